@@ -1,0 +1,1 @@
+//! The configuration tree of mcastd: loading, validation and canonical JSON.

@@ -1,0 +1,1 @@
+//! The MRT_ and MRT6_ socket API of Linux, safe to call.

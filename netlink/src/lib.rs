@@ -1,0 +1,1 @@
+//! Links, addresses, routes and tun devices, as Linux reports them.

@@ -1,0 +1,1 @@
+//! Tests, demo and benchmarks that put real packets through a real kernel.
