@@ -1,1 +1,16 @@
-//! The configuration tree of mcastd: loading, validation and canonical JSON.
+//! The configuration of mcastd: an RFC 7951 tree written as YAML, read into typed values and canonical JSON.
+#![forbid(unsafe_code)]
+
+mod diagnostic;
+mod family;
+mod load;
+mod model;
+
+pub use diagnostic::{Diagnostic, Escaped, LoadError, Position};
+pub use family::{Family, Version};
+pub use load::text::{MAX_FILE_BYTES, read_text};
+pub use model::Config;
+pub use model::acl::{Acl, AclEntry};
+pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert, SsmMap, StaticGroup, Timers};
+pub use model::port::{Boundary, Marking, PortSettings};
+pub use model::upstream::{ProxyInstance, Upstream};

@@ -1,0 +1,173 @@
+//! ietf-access-control-list (RFC 8519), as far as it can describe sources and groups.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use crate::Family;
+use crate::load::leaf::{OneOf, Prefix, Text};
+use crate::load::nearest;
+use crate::load::reader::Reader;
+
+const NAME: Text = Text(1..=64);
+
+/// The first matching entry decides, and no match denies.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Acl {
+    pub name: String,
+    pub entries: Vec<AclEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AclEntry {
+    /// `None` matches both families.
+    pub family: Option<Family>,
+    pub source: Option<IpNet>,
+    pub destination: Option<IpNet>,
+    pub accept: bool,
+}
+
+impl AclEntry {
+    fn matches_destination(&self, destination: IpAddr) -> bool {
+        self.family.is_none_or(|family| family == Family::of(destination))
+            && self.destination.is_none_or(|network| network.contains(&destination))
+    }
+}
+
+impl Acl {
+    pub fn permits(&self, source: IpAddr, destination: IpAddr) -> bool {
+        self.entries_for(destination)
+            .find(|entry| entry.source.is_none_or(|network| network.contains(&source)))
+            .is_some_and(|entry| entry.accept)
+    }
+
+    /// Whether an any-source membership of the group could receive anything.
+    pub fn permits_some_source(&self, group: IpAddr) -> bool {
+        self.entries_for(group)
+            .find(|entry| entry.accept || entry.source.is_none_or(|network| network.prefix_len() == 0))
+            .is_some_and(|entry| entry.accept)
+    }
+
+    /// The single hosts that the list names, and permits, as sources of the group.
+    pub fn named_sources(&self, group: IpAddr) -> impl Iterator<Item = IpAddr> {
+        let hosts = self.entries_for(group).filter_map(|entry| entry.source).filter(is_host);
+        hosts.map(|network| network.addr()).filter(move |&source| self.permits(source, group))
+    }
+
+    pub(super) fn accepts_only_named_sources(&self) -> bool {
+        self.entries.iter().all(|entry| !entry.accept || entry.source.as_ref().is_some_and(is_host))
+    }
+
+    fn entries_for(&self, destination: IpAddr) -> impl Iterator<Item = &AclEntry> {
+        self.entries.iter().filter(move |entry| entry.matches_destination(destination))
+    }
+}
+
+fn is_host(network: &IpNet) -> bool {
+    network.prefix_len() == network.max_prefix_len()
+}
+
+pub(super) struct Acls(BTreeMap<String, Arc<Acl>>);
+
+/// Each type of list with the families that it may match.
+const TYPES: [(&str, &[Family]); 5] = [
+    ("ietf-access-control-list:ipv4-acl-type", &[Family::Ipv4]),
+    ("ietf-access-control-list:ipv6-acl-type", &[Family::Ipv6]),
+    ("ietf-access-control-list:mixed-eth-ipv4-ipv6-acl-type", &Family::BOTH),
+    ("ietf-access-control-list:mixed-eth-ipv4-acl-type", &[Family::Ipv4]),
+    ("ietf-access-control-list:mixed-eth-ipv6-acl-type", &[Family::Ipv6]),
+];
+
+const ACTIONS: [(&str, bool); 3] = [
+    ("ietf-access-control-list:accept", true),
+    ("ietf-access-control-list:drop", false),
+    ("ietf-access-control-list:reject", false),
+];
+
+impl Acls {
+    pub fn read(root: &mut Reader<'_>) -> Self {
+        let lists = root.container("ietf-access-control-list:acls", |acls| {
+            acls.unsupported(&["attachment-points"], "name the list in a policy leaf instead");
+            acls.list("acl", &["name"], read_acl)
+        });
+        Self(lists.into_iter().flatten().map(|acl| (acl.name.clone(), Arc::new(acl))).collect())
+    }
+
+    /// Reads a leaf that names a list, to be used in `family` or in both.
+    pub fn reference(&self, reader: &mut Reader<'_>, leaf: &'static str, family: Option<Family>) -> Option<Arc<Acl>> {
+        let name = reader.leaf(leaf, NAME)?;
+        self.resolve(reader, leaf, &name, family)
+    }
+
+    pub fn resolve(
+        &self,
+        reader: &Reader<'_>,
+        leaf: &'static str,
+        name: &str,
+        family: Option<Family>,
+    ) -> Option<Arc<Acl>> {
+        let Some(acl) = self.0.get(name) else {
+            let guess = nearest(name, self.0.keys().map(String::as_str));
+            let hint = guess.map(|guess| format!("; did you mean `{guess}`?")).unwrap_or_default();
+            reader.conflict(leaf, format!("expected the name of an ACL under /acls, found `{name}`{hint}"));
+            return None;
+        };
+        if let Some(family) = family
+            && !acl.entries.iter().any(|entry| entry.accept && entry.family.is_none_or(|own| own == family))
+        {
+            reader.warn(leaf, format!("the ACL `{name}` accepts nothing in {family}"));
+        }
+        Some(Arc::clone(acl))
+    }
+}
+
+fn read_acl(acl: &mut Reader<'_>) -> Option<Acl> {
+    let name = acl.mandatory("name", NAME);
+    let families = acl.leaf("type", OneOf(&TYPES));
+    let entries = acl.list_in("aces", "ace", &["name"], |ace| read_entry(ace, families.unwrap_or(&Family::BOTH)));
+    // The model allows a match only in a list that has a type.
+    let used: Vec<_> = Family::BOTH.into_iter().filter(|&f| entries.iter().any(|e| e.family == Some(f))).collect();
+    if let Some((identity, _)) = TYPES.iter().find(|(_, families)| *families == used) {
+        acl.supply("type", (*identity).into());
+    }
+    Some(Acl { name: name?, entries })
+}
+
+fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
+    const SENSELESS: &str = "a membership has only a source and a group to match";
+    ace.mandatory("name", NAME);
+    ace.read_only(&["statistics"]);
+    let mut entry = AclEntry { family: None, source: None, destination: None, accept: false };
+    ace.container("matches", |matches| {
+        matches.unsupported(&["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"], SENSELESS);
+        for family in Family::BOTH {
+            let Some(networks) = matches.container(family.name(), |ip| {
+                ip.unsupported(&["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"], SENSELESS);
+                ip.unsupported(&["identification", "flow-label"], SENSELESS);
+                let kind = Prefix::Any(Some(family));
+                let source = ip.leaf(family.pick("source-ipv4-network", "source-ipv6-network"), kind);
+                (source, ip.leaf(family.pick("destination-ipv4-network", "destination-ipv6-network"), kind))
+            }) else {
+                continue;
+            };
+            (entry.source, entry.destination) = networks;
+            if entry.family.replace(family).is_some() {
+                matches.conflict(family.name(), "an entry matches either `ipv4` or `ipv6`, not both");
+            } else if !families.contains(&family) {
+                matches.conflict(family.name(), format!("the `type` of this ACL allows no {family} match"));
+            }
+        }
+    });
+    let accept = ace.container("actions", |actions| {
+        // Refusals are always counted and logged, so the model's default is the only value.
+        actions.leaf("logging", OneOf(&[("ietf-access-control-list:log-none", ())]));
+        actions.mandatory("forwarding", OneOf(&ACTIONS))
+    });
+    if accept.is_none() {
+        ace.conflict("actions", "expected `actions: {forwarding: accept}` or `actions: {forwarding: drop}`");
+    }
+    entry.accept = accept??;
+    Some(entry)
+}

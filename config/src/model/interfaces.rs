@@ -1,0 +1,134 @@
+//! ietf-interfaces and ietf-ip. mcastd sets up no interface, so they only name and disable what it uses.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use crate::Family;
+use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType};
+use crate::load::reader::Reader;
+
+const ROOT: &str = "ietf-interfaces:interfaces";
+const UNKNOWN_TYPE: &str = "iana-if-type:other";
+const NOT_OURS: &str = "interfaces are set up by the network manager";
+
+#[derive(Default)]
+pub(super) struct Interfaces {
+    disabled: BTreeSet<(String, Family)>,
+    /// The families in which other nodes refer to each interface.
+    referenced: BTreeMap<String, BTreeSet<Family>>,
+    /// The role of each enabled interface.
+    roles: BTreeMap<(String, Family), &'static str>,
+}
+
+fn ip_container(family: Family) -> &'static str {
+    family.pick("ietf-ip:ipv4", "ietf-ip:ipv6")
+}
+
+impl Interfaces {
+    pub fn read(root: &mut Reader<'_>) -> Self {
+        let mut interfaces = Self::default();
+        root.list_in(ROOT, "interface", &["name"], |entry| {
+            let name = entry.mandatory("name", INTERFACE_NAME).unwrap_or_default();
+            interfaces.refer(&name, None);
+            entry.leaf("description", ANY_TEXT);
+            entry.leaf("type", InterfaceType);
+            entry.supply("type", UNKNOWN_TYPE.into());
+            let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
+            entry.unsupported(&["link-up-down-trap-enable", "ietf-network-instance:bind-ni-name"], NOT_OURS);
+            entry.read_only(&["admin-status", "oper-status", "last-change", "if-index", "phys-address"]);
+            entry.read_only(&["higher-layer-if", "lower-layer-if", "speed", "statistics"]);
+            for family in Family::BOTH {
+                let family_enabled = entry.container(ip_container(family), |ip| read_ip(ip, family));
+                if !enabled || family_enabled == Some(false) {
+                    interfaces.disabled.insert((name.clone(), family));
+                }
+            }
+            Some(())
+        });
+        interfaces
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.referenced.keys().cloned().collect()
+    }
+
+    pub fn refer(&mut self, name: &str, family: Option<Family>) {
+        self.referenced.entry(name.to_owned()).or_default().extend(family);
+    }
+
+    /// Gives the interface in the leaf `key` its one role in the family. Returns whether it is to be used.
+    pub fn claim(
+        &mut self,
+        entry: &Reader<'_>,
+        key: &'static str,
+        (name, family): (&str, Family),
+        role: &'static str,
+        enabled: bool,
+    ) -> bool {
+        self.refer(name, Some(family));
+        let interface = (name.to_owned(), family);
+        let enabled = enabled && !self.disabled.contains(&interface);
+        if enabled && let Some(earlier) = self.roles.insert(interface, role) {
+            entry.conflict(key, format!("`{name}` is already {earlier} for {family}, and can have only one role"));
+        }
+        enabled
+    }
+
+    /// Adds the entries that the models' references need.
+    pub fn complete(&self, tree: &mut Value) {
+        if self.referenced.is_empty() {
+            return;
+        }
+        let mut entries = tree[ROOT]["interface"].as_array_mut().map(std::mem::take).unwrap_or_default();
+        let listed: BTreeSet<_> = entries.iter().filter_map(|entry| entry["name"].as_str().map(String::from)).collect();
+        let unlisted = self.referenced.keys().filter(|name| !listed.contains(*name));
+        entries.extend(unlisted.map(|name| json!({"name": name, "type": UNKNOWN_TYPE})));
+        for entry in &mut entries {
+            let families = entry["name"].as_str().and_then(|name| self.referenced.get(name));
+            for &family in families.into_iter().flatten() {
+                if entry[ip_container(family)].is_null() {
+                    entry[ip_container(family)] = json!({});
+                }
+            }
+        }
+        tree[ROOT]["interface"] = entries.into();
+    }
+}
+
+/// Returns whether the family is enabled.
+fn read_ip(ip: &mut Reader<'_>, family: Family) -> bool {
+    ip.unsupported(&["forwarding", "mtu", "neighbor", "dup-addr-detect-transmits", "autoconf"], NOT_OURS);
+    ip.unsupported(&["ietf-network-instance:bind-ni-name"], NOT_OURS);
+    let addresses = ip.list("address", &["ip"], |address| {
+        address.read_only(&["origin", "status"]);
+        let ip = address.mandatory("ip", Address::Own(Some(family)));
+        if family == Family::Ipv4 && address.has("netmask") && !address.has("prefix-length") {
+            address.leaf("netmask", Address::Own(Some(family)));
+        } else {
+            address.mandatory("prefix-length", 0..=family.pick(32u8, 128));
+        }
+        ip
+    });
+    if !addresses.is_empty() {
+        ip.warn("address", "addresses are left to the network manager; mcastd uses those that the kernel reports");
+    }
+    ip.leaf("enabled", Boolean).unwrap_or(true)
+}
+
+/// A name from IANA's ifType registry.
+struct InterfaceType;
+
+impl LeafType for InterfaceType {
+    type Value = ();
+
+    fn read(&self, text: &str) -> Option<((), Value)> {
+        let name = text.strip_prefix("iana-if-type:").unwrap_or(text);
+        let known = include_str!("iana-interface-types.txt").split_whitespace().any(|known| known == name);
+        known.then(|| ((), format!("iana-if-type:{name}").into()))
+    }
+
+    fn expected(&self) -> String {
+        "an identity of iana-if-type, such as ethernetCsmacd".into()
+    }
+}

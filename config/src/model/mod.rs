@@ -1,0 +1,121 @@
+//! The tree itself: one module for each YANG model.
+
+pub(crate) mod acl;
+pub(crate) mod downstream;
+mod interfaces;
+pub(crate) mod port;
+pub(crate) mod upstream;
+
+use std::cell::RefCell;
+use std::path::Path;
+
+use self::acl::Acls;
+use self::downstream::Querier;
+use self::interfaces::Interfaces;
+use self::upstream::ProxyInstance;
+use crate::load::leaf::{ANY_TEXT, OneOf};
+use crate::load::reader::{Findings, Reader};
+use crate::load::{Content, text, yaml};
+use crate::{Diagnostic, Family, LoadError};
+
+/// A valid configuration, with defaults and inheritance applied.
+#[derive(Debug, Default)]
+pub struct Config {
+    pub queriers: Vec<Querier>,
+    pub proxies: Vec<ProxyInstance>,
+    /// Every interface that the tree names.
+    pub interface_names: Vec<String>,
+    /// The tree as canonical RFC 7951 JSON.
+    pub json: String,
+    pub warnings: Vec<Diagnostic>,
+}
+
+/// What one part of the tree needs to know of the others.
+struct Context {
+    acls: Acls,
+    interfaces: Interfaces,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, LoadError> {
+        let file = path.display().to_string();
+        Self::from_text(&text::read_text(path)?).map_err(|faults| LoadError { file, faults })
+    }
+
+    /// Reads a file's content. `file` names it in errors.
+    pub fn parse(file: &str, bytes: &[u8]) -> Result<Self, LoadError> {
+        text::decode(bytes)
+            .map_err(|fault| vec![fault])
+            .and_then(|text| Self::from_text(&text))
+            .map_err(|faults| LoadError { file: file.to_owned(), faults })
+    }
+
+    fn from_text(text: &str) -> Result<Self, Vec<Diagnostic>> {
+        let document = yaml::parse(text).map_err(|fault| vec![fault])?;
+        if matches!(document.value, Content::Null) {
+            // Reloading a file that an editor has just truncated must not stop every stream.
+            return Err(vec![Diagnostic::new(None, "the file is empty; `mcastd init` prints a configuration")]);
+        }
+        let findings = RefCell::new(Findings::default());
+        let ((mut config, context), mut tree) = Reader::root(&document, &findings, read_root);
+        let Findings { malformed, conflicts, warnings } = findings.take();
+        let mut faults = if malformed.is_empty() { conflicts } else { malformed };
+        if !faults.is_empty() {
+            faults.sort_by_key(|fault| fault.position);
+            return Err(faults);
+        }
+        context.interfaces.complete(&mut tree);
+        config.interface_names = context.interfaces.names();
+        config.json = tree.to_string();
+        config.warnings = warnings;
+        Ok(config)
+    }
+}
+
+fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
+    let mut context = Context { acls: Acls::read(root), interfaces: Interfaces::read(root) };
+    let mut config = Config::default();
+    root.read_only(&["ietf-routing:routing-state", "ietf-interfaces:interfaces-state"]);
+    root.container("ietf-routing:routing", |routing| {
+        routing.read_only(&["interfaces", "mcastd:multicast-routes"]);
+        routing.unsupported(&["router-id", "ribs"], "mcastd does no unicast routing");
+        routing.container("control-plane-protocols", |protocols| {
+            protocols.list("control-plane-protocol", &["type", "name"], |entry| {
+                read_protocol(entry, &mut context, &mut config)
+            });
+        });
+    });
+    (config, context)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Protocol {
+    Querier(Family),
+    Proxy(Family),
+}
+
+/// Each identity is also the name of its container.
+const PROTOCOLS: [(&str, Protocol); 4] = [
+    ("ietf-igmp-mld:igmp", Protocol::Querier(Family::Ipv4)),
+    ("ietf-igmp-mld:mld", Protocol::Querier(Family::Ipv6)),
+    ("ietf-igmp-mld-proxy:igmp-proxy", Protocol::Proxy(Family::Ipv4)),
+    ("ietf-igmp-mld-proxy:mld-proxy", Protocol::Proxy(Family::Ipv6)),
+];
+
+fn read_protocol(entry: &mut Reader<'_>, context: &mut Context, config: &mut Config) -> Option<()> {
+    let kind = entry.mandatory("type", OneOf(&PROTOCOLS));
+    let name = entry.mandatory("name", ANY_TEXT).unwrap_or_default();
+    entry.leaf("description", ANY_TEXT);
+    entry.unsupported(&["static-routes"], "mcastd does no unicast routing");
+    for (container, protocol) in PROTOCOLS {
+        if entry.has(container) && kind != Some(protocol) {
+            let bare = crate::load::leaf::bare(container);
+            entry.conflict(container, format!("`{bare}` belongs in an entry with `type: {bare}`"));
+        }
+        entry.container(container, |body| match protocol {
+            Protocol::Querier(family) => config.queriers.push(Querier::read(body, family, &name, context)),
+            Protocol::Proxy(family) => config.proxies.push(ProxyInstance::read(body, family, &name, context)),
+        });
+    }
+    Some(())
+}

@@ -1,0 +1,82 @@
+//! ietf-igmp-mld-proxy (RFC 9398): the interfaces on which we are a host.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::Context;
+use super::port::{Boundary, PortSettings};
+use crate::load::leaf::{Address, Boolean, INTERFACE_NAME, Prefix};
+use crate::load::reader::Reader;
+use crate::{Family, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ProxyInstance {
+    pub family: Family,
+    pub name: String,
+    pub interfaces: Vec<Upstream>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Upstream {
+    pub name: String,
+    pub enabled: bool,
+    pub version: Version,
+    pub sender_address: Option<IpAddr>,
+    /// The groups that it serves; empty for all.
+    pub groups: Vec<IpNet>,
+    /// The sources that it serves; empty for all.
+    pub sources: Vec<IpNet>,
+    /// Of the upstreams that serve a channel and are up, the one with the lowest number is used.
+    pub priority: u8,
+    /// How often memberships are reported although nobody asks.
+    pub refresh_interval: Option<Duration>,
+    pub forward_lan_sources: bool,
+    pub port: PortSettings,
+}
+
+impl ProxyInstance {
+    pub(super) fn read(body: &mut Reader<'_>, family: Family, name: &str, context: &mut Context) -> Self {
+        let interfaces = body.list_in("interfaces", "interface", &["name"], |e| Upstream::read(e, family, context));
+        Self { family, name: name.to_owned(), interfaces }
+    }
+}
+
+impl Upstream {
+    /// An upstream of the newest version that serves everything.
+    pub fn new(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            enabled: true,
+            version: Version::V3,
+            sender_address: None,
+            groups: Vec::new(),
+            sources: Vec::new(),
+            priority: 100,
+            refresh_interval: None,
+            forward_lan_sources: true,
+            port: PortSettings { boundary: Boundary::site(), ..PortSettings::default() },
+        }
+    }
+
+    fn read(entry: &mut Reader<'_>, family: Family, context: &mut Context) -> Option<Self> {
+        entry.read_only(&["group", "mcastd:status"]);
+        let default = Self::new(&entry.mandatory("name", INTERFACE_NAME).unwrap_or_default());
+        let version = entry.leaf(family.pick("igmp-version", "mld-version"), 1..=Version::V3.number(family));
+        let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
+        let boundary = Boundary::read_site(entry, Some(family));
+        Some(Self {
+            enabled: context.interfaces.claim(entry, "name", (&default.name, family), "an upstream", enabled),
+            version: Version::from_number(family, version.unwrap_or(2)),
+            sender_address: entry.leaf("sender-source-address", Address::Own(Some(family))),
+            groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
+            sources: entry.leaf_list("mcastd:source-prefix", Prefix::Any(Some(family))),
+            priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
+            refresh_interval: entry.leaf("mcastd:refresh-interval", 1..=31744u64).map(Duration::from_secs),
+            forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),
+            port: PortSettings::read(entry, family, boundary),
+            name: default.name,
+        })
+    }
+}

@@ -1,0 +1,117 @@
+//! The command line.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+#[derive(Parser)]
+#[command(version, about)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the daemon in the foreground
+    Run(Run),
+    /// Print a proxy's configuration as commented YAML
+    Init(Interfaces),
+    /// Validate a configuration; needs neither root nor the interfaces
+    Check {
+        file: PathBuf,
+        /// Print it as canonical RFC 7951 JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the running daemon's state
+    Show(Show),
+    /// Make the running daemon forget what it has learnt
+    #[command(subcommand)]
+    Clear(ClearTarget),
+}
+
+#[derive(Args)]
+pub struct Control {
+    /// The daemon's control socket
+    #[arg(long, value_name = "PATH", default_value = "/run/mcastd/mcastd.sock")]
+    pub socket: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// The configuration file
+    #[arg(long, value_name = "FILE", default_value = "/etc/mcastd/mcastd.yaml")]
+    #[arg(conflicts_with_all = ["upstream", "downstream"])]
+    pub config: PathBuf,
+    /// Run without a file, with this interface towards the provider; a second one is the backup
+    #[arg(long, value_name = "INTERFACE", requires = "downstream")]
+    pub upstream: Vec<String>,
+    /// Run without a file, with this interface towards viewers; may be repeated
+    #[arg(long, value_name = "INTERFACE", requires = "upstream")]
+    pub downstream: Vec<String>,
+    /// Log each message sent and each route change
+    #[arg(long)]
+    pub verbose: bool,
+    #[command(flatten)]
+    pub control: Control,
+}
+
+#[derive(Args)]
+pub struct Interfaces {
+    /// The interface towards the provider; a second one is the backup
+    #[arg(long, value_name = "INTERFACE", required = true)]
+    pub upstream: Vec<String>,
+    /// An interface towards viewers; may be repeated
+    #[arg(long, value_name = "INTERFACE", required = true)]
+    pub downstream: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Show {
+    /// What to show; everything if left out
+    pub topic: Option<Topic>,
+    /// Print the operational tree as RFC 7951 JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub control: Control,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Topic {
+    Interfaces,
+    Groups,
+    Routes,
+}
+
+#[derive(Subcommand)]
+pub enum ClearTarget {
+    /// Forget memberships, and ask the hosts to report again
+    Groups {
+        /// Only on this downstream interface
+        #[arg(long)]
+        interface: Option<String>,
+        /// Only this group
+        #[arg(long, default_value = "*", value_parser = |text: &str| selector(text, true))]
+        group: Selector,
+        /// Only this source
+        #[arg(long, default_value = "*", value_parser = |text: &str| selector(text, false))]
+        source: Selector,
+        #[command(flatten)]
+        control: Control,
+    },
+}
+
+/// One address, or all.
+#[derive(Clone, Copy)]
+pub struct Selector(pub Option<IpAddr>);
+
+fn selector(text: &str, group: bool) -> Result<Selector, String> {
+    match text.parse::<IpAddr>() {
+        Ok(address) if address.is_multicast() == group => Ok(Selector(Some(address))),
+        _ if text == "*" => Ok(Selector(None)),
+        _ => Err(format!("expected a {} address or *", if group { "multicast" } else { "unicast" })),
+    }
+}

@@ -1,0 +1,63 @@
+//! The command line's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
+use crate::report::{Answer, Request};
+
+const PATIENCE: Duration = Duration::from_secs(25);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no daemon answers on {0}; start it, or name its socket with --socket")]
+    NotRunning(PathBuf),
+    #[error("only root and the service's group may use {0}; use sudo, or join the group mcastd")]
+    Forbidden(PathBuf),
+    #[error("the daemon does not answer: {0}")]
+    Broken(#[from] io::Error),
+    #[error("the daemon's answer is unreadable ({0}); if it is of another version, restart it")]
+    Unreadable(#[from] serde_json::Error),
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub struct Client(BufReader<UnixStream>);
+
+impl Client {
+    pub fn connect(path: &Path) -> Result<Self, Error> {
+        let stream = UnixStream::connect(path).map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Error::NotRunning(path.to_owned()),
+            io::ErrorKind::PermissionDenied => Error::Forbidden(path.to_owned()),
+            _ => Error::Broken(error),
+        })?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Error> {
+        let mut line = serde_json::to_vec(request)?;
+        line.push(b'\n');
+        self.0.get_mut().write_all(&line)?;
+        line.clear();
+        if self.0.read_until(b'\n', &mut line)? == 0 {
+            return Err(Error::Broken(io::ErrorKind::UnexpectedEof.into()));
+        }
+        serde_json::from_slice::<Answer<T>>(&line)?.map_err(Error::Refused)
+    }
+
+    /// Fetches a whole table. `request` asks for the page that follows a row.
+    pub fn pages<T: DeserializeOwned>(&mut self, request: impl Fn(Option<&T>) -> Request) -> Result<Vec<T>, Error> {
+        let mut rows = Vec::new();
+        loop {
+            let page: Vec<T> = self.ask(&request(rows.last()))?;
+            if page.is_empty() {
+                return Ok(rows);
+            }
+            rows.extend(page);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The configuration that `--upstream` and `--downstream` stand for.
+
+use mcastd_config::Family;
+
+/// What errors call it, in place of a file name.
+pub const ORIGIN: &str = "the configuration from --upstream and --downstream";
+
+/// A YAML scalar that every reader takes as this text.
+pub fn scalar(text: &str) -> String {
+    let plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
+        && !["null", "true", "false", "yes", "no", "on", "off", "y", "n"].contains(&text.to_lowercase().as_str());
+    if plain { text.to_owned() } else { serde_json::Value::from(text).to_string() }
+}
+
+pub fn configuration(upstreams: &[String], downstreams: &[String]) -> String {
+    let mut text = String::from(
+        "# An IGMP and MLD proxy. After a change: mcastd check FILE, then mcastd reload.\n\
+         routing:\n  control-plane-protocols:\n    control-plane-protocol:\n",
+    );
+    for family in Family::BOTH {
+        let (protocol, version) = family.pick(("igmp", 3), ("mld", 2));
+        text += &format!(
+            "      # {family}, towards the viewers. mcastd is the querier here.
+      - type: {protocol}
+        name: lans
+        {protocol}:
+          interfaces:
+            version: {version}  # hosts of older versions are served too
+            interface:\n"
+        );
+        for name in downstreams {
+            text += &format!(
+                "              - interface-name: {}
+                explicit-tracking: true  # a stream stops as soon as its last viewer leaves\n",
+                scalar(name)
+            );
+        }
+        text += &format!(
+            "      # {family}, towards the provider. mcastd joins here what the viewers want.
+      - type: {protocol}-proxy
+        name: provider
+        {protocol}-proxy:
+          interfaces:
+            interface:\n"
+        );
+        for (priority, name) in (100..).zip(upstreams) {
+            text += &format!(
+                "              - name: {}
+                {protocol}-version: {version}  # falls back if the provider queries with an older one\n",
+                scalar(name)
+            );
+            if upstreams.len() > 1 {
+                text += &format!("                priority: {priority}  # the lowest that is up serves\n");
+            }
+        }
+    }
+    text
+}

@@ -1,0 +1,96 @@
+//! The subcommands. Results go to standard output and errors to standard error.
+
+mod arguments;
+mod client;
+mod init;
+mod show;
+mod snapshot;
+mod table;
+mod units;
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+use mcastd_config::{Config, LoadError};
+
+use self::arguments::{Arguments, ClearTarget, Command, Run};
+use self::client::Client;
+use crate::daemon;
+use crate::report::Request;
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Config(#[from] LoadError),
+    #[error("mcastd: {0}")]
+    Daemon(#[from] daemon::Failure),
+    #[error("mcastd: {0}")]
+    Control(#[from] client::Error),
+    #[error("mcastd: cannot write the output: {0}")]
+    Output(#[from] io::Error),
+}
+
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    let mut output = BufWriter::new(io::stdout());
+    match execute(command, &mut output).and_then(|status| Ok(output.flush().map(|()| status)?)) {
+        Ok(status) => status,
+        // The reader of a pipe has seen enough.
+        Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error> {
+    match command {
+        Command::Run(arguments) => run(arguments)?,
+        Command::Init(interfaces) => {
+            let text = init::configuration(&interfaces.upstream, &interfaces.downstream);
+            Config::parse(init::ORIGIN, text.as_bytes())?;
+            output.write_all(text.as_bytes())?;
+        }
+        Command::Check { file, json } => check(&file, json, output)?,
+        Command::Show(arguments) => show::show(&arguments, output)?,
+        Command::Clear(ClearTarget::Groups { interface, group, source, control }) => {
+            let request = Request::ClearGroups { interface, group: group.0, source: source.0 };
+            let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
+            writeln!(output, "cleared {}", units::count(cleared, "group"))?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn run(arguments: Run) -> Result<(), Error> {
+    let (config, config_path) = if arguments.upstream.is_empty() && arguments.downstream.is_empty() {
+        (Config::load(&arguments.config)?, Some(arguments.config))
+    } else {
+        let text = init::configuration(&arguments.upstream, &arguments.downstream);
+        (Config::parse(init::ORIGIN, text.as_bytes())?, None)
+    };
+    let socket = arguments.control.socket;
+    Ok(daemon::run(daemon::Options { config, config_path, socket, verbose: arguments.verbose })?)
+}
+
+fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
+    let config = Config::load(file)?;
+    let name = file.display().to_string();
+    for warning in &config.warnings {
+        writeln!(io::stderr(), "warning: {}", warning.in_file(&name))?;
+    }
+    if json {
+        let tree: serde_json::Value = serde_json::from_str(&config.json).map_err(io::Error::from)?;
+        Ok(write_json(&tree, output)?)
+    } else {
+        Ok(writeln!(output, "{} is valid", mcastd_config::Escaped(&name))?)
+    }
+}
+
+fn write_json(tree: &serde_json::Value, output: &mut impl Write) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut *output, tree)?;
+    writeln!(output)
+}

@@ -1,0 +1,50 @@
+//! `mcastd show`.
+
+mod tables;
+mod tree;
+
+use std::io::Write;
+use std::time::Duration;
+
+use super::arguments::{Show, Topic};
+use super::client::Client;
+use super::snapshot::{Rates, Snapshot};
+use super::{Error, write_json};
+
+/// The time between the two readings that a rate is taken from.
+const RATE_WINDOW: Duration = Duration::from_millis(500);
+
+pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
+    let shows = |topic| arguments.topic.is_none_or(|wanted| wanted == topic);
+    let mut client = Client::connect(&arguments.control.socket)?;
+    let mut snapshot = Snapshot::fetch(&mut client)?;
+    if shows(Topic::Groups) {
+        snapshot.fetch_groups(&mut client)?;
+    }
+    let mut rates = Rates::new();
+    if shows(Topic::Routes) {
+        snapshot.fetch_routes(&mut client)?;
+        if !arguments.json && !snapshot.routes.rows.is_empty() {
+            std::thread::sleep(RATE_WINDOW);
+            let earlier = snapshot.fetch_routes(&mut client)?;
+            rates = snapshot.routes.rates_since(&earlier);
+        }
+    }
+    drop(client);
+    if arguments.json {
+        return Ok(write_json(&tree::operational(&snapshot)?, output)?);
+    }
+    for (position, topic) in
+        [Topic::Interfaces, Topic::Groups, Topic::Routes].into_iter().filter(|&t| shows(t)).enumerate()
+    {
+        if position > 0 {
+            writeln!(output)?;
+        }
+        match topic {
+            Topic::Interfaces => tables::interfaces(&snapshot, output)?,
+            Topic::Groups => tables::groups(&snapshot, output)?,
+            Topic::Routes => tables::routes(&snapshot, &rates, output)?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! The operational tree in RFC 7951 form: the running configuration, with state added to it.
+
+mod membership;
+
+use std::io;
+
+use mcastd_config::Family;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::cli::snapshot::Snapshot;
+use crate::report::LinkStatus;
+use crate::time::Time;
+
+const ROUTING: &str = "ietf-routing:routing";
+
+pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
+    let mut tree: Value = serde_json::from_str(&snapshot.status.configuration)?;
+    for entry in entries(&mut tree, "/ietf-interfaces:interfaces/interface") {
+        let link = snapshot.status.links.iter().find(|link| entry["name"] == link.name);
+        add_link(entry, link);
+    }
+    for entry in entries(&mut tree, "/ietf-routing:routing/control-plane-protocols/control-plane-protocol") {
+        membership::add_protocol(snapshot, entry);
+    }
+    let mut used: Vec<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
+    used.sort();
+    used.dedup();
+    merge(&mut tree[ROUTING], json!({"interfaces": {"interface": used}, "mcastd:multicast-routes": routes(snapshot)}));
+    prune(&mut tree);
+    Ok(tree)
+}
+
+fn entries<'a>(tree: &'a mut Value, pointer: &str) -> impl Iterator<Item = &'a mut Value> + use<'a> {
+    tree.pointer_mut(pointer).and_then(Value::as_array_mut).into_iter().flatten()
+}
+
+/// Adds the members of `addition` to a container, which need not exist yet.
+fn merge(container: &mut Value, addition: Value) {
+    let Value::Object(members) = addition else { return };
+    for (name, value) in members {
+        if value.is_object() {
+            merge(&mut container[name], value);
+        } else {
+            container[name] = value;
+        }
+    }
+}
+
+/// YANG has no null and no empty list: such nodes are absent.
+fn prune(node: &mut Value) {
+    match node {
+        Value::Object(members) => {
+            members.retain(|_, value| !value.is_null() && value.as_array().is_none_or(|list| !list.is_empty()));
+            members.values_mut().for_each(prune);
+        }
+        Value::Array(entries) => entries.iter_mut().for_each(prune),
+        _ => {}
+    }
+}
+
+/// RFC 7951 writes 64-bit numbers as strings.
+fn counter(value: u64) -> String {
+    value.to_string()
+}
+
+fn date_and_time(snapshot: &Snapshot, time: Time) -> Option<String> {
+    let timestamp = jiff::Timestamp::try_from(snapshot.status.wall_clock.checked_sub(snapshot.age(time))?).ok()?;
+    Some(format!("{timestamp:.0}"))
+}
+
+/// The name that an enumeration's variant has in YANG.
+pub fn name_of(variant: impl Serialize) -> String {
+    json!(variant).as_str().unwrap_or_default().to_owned()
+}
+
+fn add_link(entry: &mut Value, link: Option<&LinkStatus>) {
+    let status = |up| if up { "up" } else { "down" };
+    let hardware = link
+        .filter(|link| !link.hardware_address.is_empty())
+        .map(|link| link.hardware_address.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(":"));
+    let state = json!({
+        "admin-status": status(link.is_some_and(|link| link.enabled)),
+        "oper-status": link.map_or("not-present", |link| status(link.running)),
+        "if-index": link.map(|link| link.index),
+        "phys-address": hardware,
+    });
+    merge(entry, state);
+    for family in Family::BOTH {
+        let Some(ip) = entry.get_mut(format!("ietf-ip:{}", family.name())) else { continue };
+        let mut addresses: Vec<_> = link.iter().flat_map(|link| &link.addresses).collect();
+        addresses.sort_by_key(|address| address.addr());
+        addresses.dedup_by_key(|address| address.addr());
+        let in_use = addresses.into_iter().filter(|address| Family::of(address.addr()) == family);
+        ip["address"] = in_use.map(|it| json!({"ip": it.addr(), "prefix-length": it.prefix_len()})).collect();
+    }
+}
+
+fn routes(snapshot: &Snapshot) -> Value {
+    let name = |&id| snapshot.status.port_name(id);
+    let routes = snapshot.routes.rows.iter().map(|(table, row)| {
+        json!({
+            "table": table.vrf.unwrap_or(0),
+            "source-address": row.channel.source,
+            "group-address": row.channel.group,
+            "incoming-interface": name(&row.input),
+            "outgoing-interface": row.outputs.iter().map(name).collect::<Vec<_>>(),
+            "barrier": row.barrier,
+            "up-time": snapshot.age(row.since).as_secs(),
+            "packets": counter(row.packets),
+            "octets": counter(row.bytes),
+            "wrong-interface-packets": counter(row.wrong_interface),
+        })
+    });
+    json!({"route": routes.collect::<Value>()})
+}

@@ -1,0 +1,173 @@
+//! Follows the kernel's links: each port gets a socket and a slot while its link exists.
+
+use std::io;
+use std::time::Duration;
+
+use mcastd_config::{Escaped, Family};
+use mcastd_mroute::OpenError;
+use mcastd_netlink::{Link, Links};
+use tracing::{error, info};
+
+use super::{Device, Edge, Interface, Table, address};
+use crate::daemon::kernel_table::KernelTable;
+use crate::daemon::link_socket::LinkSocket;
+use crate::daemon::{sysctl, watch};
+use crate::proxy::PortId;
+use crate::report::{Condition, TableId};
+use crate::time::{Time, fired};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Edge {
+    /// The first call of [`Edge::follow_links`] should come after this, which fails where that would only log.
+    pub fn take_tables(&mut self, now: Time, links: &Links) -> Result<(), OpenError> {
+        self.release_stale(now, links);
+        let mut ipv4_works = false;
+        for (&id, table) in &mut self.tables {
+            match table.provide_kernel(id) {
+                Ok(()) => ipv4_works |= table.kernel.is_some(),
+                // Many boxes have IPv6 switched off, and should still get their IPv4 streams.
+                Err(OpenError::Unsupported { .. }) if id.family == Family::Ipv6 && ipv4_works => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_retry_due(&mut self, now: Time) -> bool {
+        fired(&mut self.retry_at, now)
+    }
+
+    pub fn follow_links(&mut self, now: Time, links: &Links) {
+        self.release_stale(now, links);
+        for (&id, table) in &mut self.tables {
+            table.fault = table.provide_kernel(id).err().map(|error| error.to_string());
+        }
+        for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            let link = links.named(&self.interfaces[&id].name);
+            let condition = match link.map(|link| self.attach(id, link).map(|()| link)) {
+                None => Condition::Absent,
+                Some(Err(error)) => Condition::Failed(error.to_string()),
+                Some(Ok(link)) => condition(self.interfaces[&id].table.family, link),
+            };
+            self.set_condition(now, id, condition, link);
+        }
+        let failed = self.interfaces.values().any(|interface| matches!(interface.condition, Condition::Failed(_)));
+        self.retry_at = failed.then_some(now + RETRY_INTERVAL);
+    }
+
+    /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
+    fn release_stale(&mut self, now: Time, links: &Links) {
+        for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
+            let Interface { name, table: old, device, .. } = &self.interfaces[&id];
+            let (link, old) = (links.named(name), *old);
+            let new = link.map_or(old, |link| TableId { vrf: link.vrf_table, ..old });
+            let replaced = device.as_ref().is_some_and(|it| link.is_none_or(|link| link.identity != it.link.identity));
+            let lost_slot = self.tables[&old].kernel.as_ref().is_some_and(|kernel| kernel.has_lost(id));
+            if replaced || lost_slot || new != old {
+                self.detach(now, id);
+            }
+            if new != old
+                && let Some(port) = self.table(old).proxy.remove_port(now, id)
+            {
+                self.table(new).proxy.add_port(id, port);
+                self.interfaces.entry(id).and_modify(|interface| interface.table = new);
+            }
+        }
+        self.tables.retain(|_, table| table.proxy.ports().next().is_some());
+    }
+
+    pub(super) fn detach(&mut self, now: Time, id: PortId) {
+        let Some(interface) = self.interfaces.get_mut(&id).filter(|interface| interface.device.is_some()) else {
+            return;
+        };
+        interface.device = None;
+        let Some(table) = self.tables.get_mut(&interface.table) else { return };
+        table.proxy.unplug(now, id);
+        // Routes keep a slot's number, so they are changed before the slot is free.
+        table.advance(now, &mut self.interfaces, &mut self.log);
+        if let Some(kernel) = &mut table.kernel {
+            kernel.remove(id);
+        }
+    }
+
+    fn attach(&mut self, id: PortId, link: &Link) -> io::Result<()> {
+        let table_id = self.interfaces[&id].table;
+        let uses_link = |it: &Interface| it.device.as_ref().is_some_and(|device| device.link.index == link.index);
+        let twin = self.interfaces.iter().find(|&(&other, it)| other != id && it.table == table_id && uses_link(it));
+        if let Some((_, twin)) = twin {
+            let twin = Escaped(&twin.name);
+            return Err(io::Error::other(format!("it is the same link as `{twin}`; configure it only once")));
+        }
+        let (Some(interface), Some(table)) = (self.interfaces.get_mut(&id), self.tables.get_mut(&table_id)) else {
+            return Ok(());
+        };
+        let Some(port) = table.proxy.port(id) else { return Ok(()) };
+        let device = match &mut interface.device {
+            Some(device) => device,
+            vacant => {
+                let socket = watch(LinkSocket::open(table_id.family, link.index)?)?;
+                vacant.insert(Device { link: link.clone(), socket, joins: Default::default() })
+            }
+        };
+        device.link.clone_from(link);
+        device.socket.get_ref().set_priority(port.settings().marking.priority)?;
+        if port.carries_data() {
+            match (&mut table.kernel, &table.fault) {
+                (Some(kernel), _) => kernel.add(id, link.index)?,
+                (None, Some(fault)) => return Err(io::Error::other(fault.clone())),
+                (None, None) => {}
+            }
+        }
+        let joined_groups = port.router().map_or(&[][..], |router| &router.settings().joined_groups);
+        device.joins.set(link.index, joined_groups).map_err(|error| io::Error::other(format!("`join-group`: {error}")))
+    }
+
+    /// A port that cannot forward stays silent, since it might otherwise win an election and starve its LAN.
+    fn set_condition(&mut self, now: Time, id: PortId, condition: Condition, link: Option<&Link>) {
+        let Some(state) = self.interfaces.get_mut(&id) else { return };
+        let Some(Table { proxy, .. }) = self.tables.get_mut(&state.table) else { return };
+        let family = proxy.family();
+        let running = link.filter(|_| condition == Condition::Up).zip(proxy.port(id));
+        proxy.set_link(now, id, running.map(|(link, port)| address::attachment(family, port, link)));
+        if condition != state.condition || (condition == Condition::Absent && state.since == now) {
+            let (interface, protocol) = (Escaped(&state.name), family.protocol());
+            match &condition {
+                Condition::Up => info!(%interface, protocol, "{interface}: {protocol} is running"),
+                Condition::Failed(why) => error!(%interface, protocol, "{interface}: {protocol} cannot run: {why}"),
+                waiting => {
+                    info!(%interface, protocol, "{interface}: {protocol} waits for the link ({})", waiting.name())
+                }
+            }
+            (state.condition, state.since) = (condition, now);
+        }
+    }
+}
+
+impl Table {
+    fn provide_kernel(&mut self, id: TableId) -> Result<(), OpenError> {
+        let needed = self.proxy.ports().filter(|(_, port)| port.carries_data()).count() > 1;
+        match (&self.kernel, needed) {
+            (None, true) => self.kernel = Some(KernelTable::open(id)?),
+            (Some(kernel), false) => {
+                let _ = kernel.socket.get_ref().release();
+                self.kernel = None;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn condition(family: Family, link: &Link) -> Condition {
+    let has_ipv6 = link.addresses.iter().any(|address| address.local.is_ipv6());
+    if !link.enabled {
+        Condition::Down
+    } else if !link.running {
+        Condition::NoCarrier
+    } else if family == Family::Ipv6 && !has_ipv6 && sysctl(family, &link.name, "disable_ipv6") != Some(0) {
+        Condition::Ipv6Disabled
+    } else {
+        Condition::Up
+    }
+}

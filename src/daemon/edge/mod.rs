@@ -1,0 +1,185 @@
+//! The proxies of all tables, joined to the links and routing sockets that they run on.
+
+mod address;
+mod configure;
+mod inspect;
+mod links;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::task::Context;
+
+use mcastd_config::{Escaped, Family};
+use mcastd_mroute::UpcallKind;
+use mcastd_netlink::Link;
+use tokio::io::unix::AsyncFd;
+use tracing::{debug, warn};
+
+use super::joins::KernelJoins;
+use super::kernel_table::KernelTable;
+use super::link_socket::LinkSocket;
+use super::log::{RateLimit, Topic};
+use super::read_batch;
+use crate::membership::router::Census;
+use crate::proxy::{Action, Channel, PortId, Proxy};
+use crate::report::{Answer, Condition, TableId};
+use crate::time::{Time, earliest};
+
+#[derive(Default)]
+pub struct Edge {
+    interfaces: BTreeMap<PortId, Interface>,
+    tables: BTreeMap<TableId, Table>,
+    /// One for each instance of IGMP or MLD, by name.
+    censuses: BTreeMap<(Family, String), Census>,
+    next_port: u32,
+    /// When to try again what failed for no reason that netlink would report the end of.
+    retry_at: Option<Time>,
+    log: RateLimit,
+}
+
+/// The operating system's side of a proxy's port.
+struct Interface {
+    name: String,
+    /// That of the link's VRF; while the link is absent, where it last was.
+    table: TableId,
+    device: Option<Device>,
+    condition: Condition,
+    since: Time,
+    configured_since: Time,
+    send_failures: u64,
+}
+
+struct Device {
+    link: Link,
+    socket: AsyncFd<LinkSocket>,
+    joins: KernelJoins,
+}
+
+struct Table {
+    proxy: Proxy,
+    /// Open only while there is something to forward.
+    kernel: Option<KernelTable>,
+    /// Why it is not, although there is.
+    fault: Option<String>,
+}
+
+impl Edge {
+    /// Reads a bounded batch from each socket that is ready. Returns whether any was.
+    pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
+        let mut busy = false;
+        for (&id, interface) in &self.interfaces {
+            let (Some(device), Some(table)) = (&interface.device, self.tables.get_mut(&interface.table)) else {
+                continue;
+            };
+            busy |= read_batch(&device.socket, context, |socket| {
+                socket.receive(buffer).map(|length| table.proxy.on_packet(now, id, &buffer[..length]))
+            });
+        }
+        for Table { proxy, kernel, .. } in self.tables.values_mut() {
+            let Some(kernel) = kernel else { continue };
+            busy |= read_batch(&kernel.socket, context, |socket| {
+                let Some(upcall) = socket.read_upcall()? else { return Ok(()) };
+                let channel = Channel { group: upcall.group, source: upcall.source };
+                match (upcall.kind, kernel.port_in(upcall.slot)) {
+                    (UpcallKind::NoRoute, Some(port)) => proxy.on_unrouted(now, channel, port),
+                    (UpcallKind::WrongInterface, Some(port)) => proxy.on_wrong_interface(now, channel, port),
+                    (UpcallKind::NoRoute, None) => kernel.discard(channel),
+                    (UpcallKind::WrongInterface, None) => {}
+                }
+                Ok(())
+            });
+        }
+        busy
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest(self.tables.values().map(|table| table.proxy.deadline()).chain([self.retry_at]))
+    }
+
+    pub fn is_reporting(&self) -> bool {
+        self.tables.values().any(|table| table.proxy.is_reporting())
+    }
+
+    /// Runs every proxy's timers, and carries out what it asks for.
+    pub fn advance(&mut self, now: Time) {
+        for table in self.tables.values_mut() {
+            table.advance(now, &mut self.interfaces, &mut self.log);
+        }
+    }
+
+    pub fn clear_groups(
+        &mut self,
+        now: Time,
+        name: Option<&str>,
+        group: Option<IpAddr>,
+        source: Option<IpAddr>,
+    ) -> Answer<usize> {
+        let mut cleared = None;
+        for (&id, interface) in self.interfaces.iter().filter(|(_, it)| name.is_none_or(|name| name == it.name)) {
+            let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else { continue };
+            if proxy.port(id).is_some_and(|port| port.router().is_some()) {
+                *cleared.get_or_insert(0) += proxy.clear(now, id, group, source);
+            }
+        }
+        match (cleared, name) {
+            (None, Some(name)) => Err(format!("`{}` is not a downstream interface", Escaped(name))),
+            (cleared, _) => Ok(cleared.unwrap_or(0)),
+        }
+    }
+}
+
+impl Table {
+    fn advance(&mut self, now: Time, interfaces: &mut BTreeMap<PortId, Interface>, log: &mut RateLimit) {
+        let mut answered = true;
+        while answered {
+            let actions = self.proxy.advance(now);
+            answered = actions.iter().any(|action| matches!(action, Action::CountPackets(_)));
+            actions.into_iter().for_each(|action| self.execute(now, action, interfaces, log));
+        }
+    }
+
+    fn execute(
+        &mut self,
+        now: Time,
+        action: Action,
+        interfaces: &mut BTreeMap<PortId, Interface>,
+        log: &mut RateLimit,
+    ) {
+        match (action, &self.kernel) {
+            (Action::Send(id, packet), _) => {
+                let Some(Interface { name, device: Some(device), send_failures, .. }) = interfaces.get_mut(&id) else {
+                    return;
+                };
+                let interface = Escaped(name);
+                debug!(%interface, "{interface}: sending {:?}", packet.message);
+                let sent = device.socket.get_ref().send(&device.link, packet.header.destination, &packet.encode());
+                if let Err(error) = sent {
+                    *send_failures += 1;
+                    // A link that has just gone is not worth a warning; netlink is about to say so.
+                    let gone = matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENXIO | libc::ENOBUFS));
+                    if !gone && log.allows(now, Topic::SendFailed(id)) {
+                        warn!(%interface, "{interface}: cannot send {}: {error}", self.proxy.family().protocol());
+                    }
+                }
+            }
+            (Action::Tell(id, notice), _) => {
+                let name = self.proxy.port(id).map_or("", |port| port.name());
+                log.tell(now, id, name, self.proxy.family(), notice);
+            }
+            (Action::SetRoute(channel @ Channel { source, group }, route), Some(kernel)) => {
+                debug!(%source, %group, "routing {source} to {group}: {route:?}");
+                if let Err(error) = kernel.set_route(&self.proxy, channel, &route)
+                    && log.allows(now, Topic::RouteFailed)
+                {
+                    warn!(%source, %group, "the kernel refuses the route from {source} to {group}: {error}");
+                }
+            }
+            (Action::RemoveRoute(channel), Some(kernel)) => kernel.remove_route(channel),
+            (Action::CountPackets(channel), kernel) => {
+                let counters = kernel.as_ref().map(|kernel| kernel.counters(channel)).unwrap_or_default();
+                self.proxy.on_packet_count(now, channel, counters.packets.saturating_sub(counters.wrong_interface));
+            }
+            (Action::SetRoute(..) | Action::RemoveRoute(_), None) => {}
+        }
+    }
+}

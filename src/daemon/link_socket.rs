@@ -1,0 +1,127 @@
+//! IGMP or MLD on one link, through a packet socket.
+//!
+//! A raw IP socket hears reports only for groups that it joined, and only past the firewall and `rp_filter`. It also
+//! cannot send from 0.0.0.0. Each link has its own socket, so that a flood on one fills no other's queue.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
+
+use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+use mcastd_config::Family;
+use mcastd_netlink::Link;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::syscall;
+use crate::wire::ip;
+
+/// Holds the answers of a LAN with 100,000 groups to one General Query. It takes memory only while it is full.
+const BUFFER_SIZE: usize = 8 << 20;
+
+pub struct LinkSocket {
+    socket: Socket,
+    family: Family,
+    index: u32,
+}
+
+pub fn ethertype(family: Family) -> u16 {
+    family.pick(libc::ETH_P_IP, libc::ETH_P_IPV6) as u16
+}
+
+/// An unbound packet socket, which receives nothing.
+pub fn packet_socket() -> io::Result<Socket> {
+    Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)
+}
+
+/// Asks for large buffers. Past `net.core.rmem_max` that takes CAP_NET_ADMIN.
+pub fn enlarge_buffers(socket: &Socket, size: usize) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &size).or_else(|_| setsockopt(socket, sockopt::RcvBuf, &size))?;
+    Ok(setsockopt(socket, sockopt::SndBufForce, &size).or_else(|_| setsockopt(socket, sockopt::SndBuf, &size))?)
+}
+
+impl LinkSocket {
+    pub fn open(family: Family, index: u32) -> io::Result<Self> {
+        let socket = packet_socket()?;
+        socket.attach_filter(&filter(family, index))?;
+        enlarge_buffers(&socket, BUFFER_SIZE)?;
+        socket.bind(&syscall::link_address(index, ethertype(family), &[]))?;
+        syscall::receive_all_multicast(&socket, index)?;
+        Ok(Self { socket, family, index })
+    }
+
+    pub fn set_priority(&self, priority: u8) -> io::Result<()> {
+        self.socket.set_priority(priority.into())
+    }
+
+    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        (&self.socket).read(buffer)
+    }
+
+    pub fn send(&self, link: &Link, destination: IpAddr, packet: &[u8]) -> io::Result<()> {
+        let mac = ip::group_mac(destination);
+        let hardware = if link.ethernet { &mac[..] } else { &link.broadcast_address };
+        let address = syscall::link_address(self.index, ethertype(self.family), hardware);
+        // The first call after an outage only collects the error that the outage left on the socket.
+        match self.socket.send_to(packet, &address) {
+            Err(error) if error.kind() == io::ErrorKind::NetworkDown => self.socket.send_to(packet, &address).map(drop),
+            outcome => outcome.map(drop),
+        }
+    }
+}
+
+impl AsRawFd for LinkSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}
+
+pub mod bpf {
+    use super::*;
+
+    pub fn load_byte(offset: u32) -> SockFilter {
+        SockFilter::new((BPF_LD | BPF_B | BPF_ABS) as u16, 0, 0, offset)
+    }
+
+    pub fn load_metadata(field: i32) -> SockFilter {
+        SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, (libc::SKF_AD_OFF + field) as u32)
+    }
+
+    /// Skips `then` instructions if the comparison holds, and `otherwise` if not.
+    pub fn jump(comparison: u32, value: u32, then: u8, otherwise: u8) -> SockFilter {
+        SockFilter::new((BPF_JMP | comparison) as u16, then, otherwise, value)
+    }
+
+    pub fn keep(bytes: u32) -> SockFilter {
+        SockFilter::new(BPF_RET as u16, 0, 0, bytes)
+    }
+}
+
+fn filter(family: Family, index: u32) -> Vec<SockFilter> {
+    use bpf::{jump, keep, load_byte, load_metadata};
+    // The socket is also offered the traffic of VLANs on top of the link, and of VLANs that are not set up.
+    let mut program = vec![
+        load_metadata(libc::SKF_AD_IFINDEX),
+        jump(BPF_JEQ, index, 0, 2),
+        load_metadata(libc::SKF_AD_PKTTYPE),
+        jump(BPF_JGT, libc::PACKET_MULTICAST.into(), 0, 1),
+        keep(0),
+    ];
+    match family {
+        Family::Ipv4 => program.extend([load_byte(9), jump(BPF_JEQ, ip::IGMP.into(), 0, 1)]),
+        Family::Ipv6 => program.extend([
+            load_byte(6),
+            jump(BPF_JEQ, ip::HOP_BY_HOP.into(), 0, 2),
+            load_byte(40),
+            jump(BPF_JEQ, ip::ICMPV6.into(), 5, 6),
+            // Without Hop-by-Hop Options, only MLD's own types.
+            jump(BPF_JEQ, ip::ICMPV6.into(), 0, 5),
+            load_byte(40),
+            jump(BPF_JEQ, 143, 2, 0),
+            jump(BPF_JGE, 130, 0, 2),
+            jump(BPF_JGT, 132, 1, 0),
+        ]),
+    }
+    program.extend([keep(u32::MAX), keep(0)]);
+    program
+}

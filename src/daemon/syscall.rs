@@ -1,0 +1,57 @@
+//! The system calls of the daemon that no library wraps safely.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use socket2::{SockAddr, SockAddrStorage, Socket};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// A type that owns one descriptor, and never closes or replaces it before it is dropped.
+pub trait OwnsDescriptor: AsRawFd {}
+
+impl OwnsDescriptor for mcastd_mroute::RoutingSocket {}
+impl OwnsDescriptor for mcastd_netlink::LinkMonitor {}
+impl OwnsDescriptor for super::clock::Timer {}
+impl OwnsDescriptor for super::link_socket::LinkSocket {}
+
+/// Has the runtime watch for something to read.
+pub fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: each type above keeps its descriptor open and the same for as long as it lives.
+    Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)
+}
+
+/// The address of a packet socket. `hardware` may be longer than `sll_addr`, as that of an IPv6 tunnel is.
+pub fn link_address(index: u32, ethertype: u16, hardware: &[u8]) -> SockAddr {
+    const HEADER_LEN: usize = std::mem::offset_of!(libc::sockaddr_ll, sll_addr);
+    const MAX_ADDR_LEN: usize = 32;
+    let hardware = &hardware[..hardware.len().min(MAX_ADDR_LEN)];
+    let mut storage = SockAddrStorage::zeroed();
+    // SAFETY: the storage is zeroed, and large and aligned enough for every socket address.
+    let header = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+    header.sll_family = libc::AF_PACKET as u16;
+    header.sll_protocol = ethertype.to_be();
+    header.sll_ifindex = index as i32;
+    header.sll_halen = hardware.len() as u8;
+    // SAFETY: the storage has 128 bytes, and any content is valid for bytes.
+    let bytes = unsafe { storage.view_as::<[u8; HEADER_LEN + MAX_ADDR_LEN]>() };
+    bytes[HEADER_LEN..][..hardware.len()].copy_from_slice(hardware);
+    // SAFETY: that many bytes are initialised, as an address of the family that they name.
+    unsafe { SockAddr::new(storage, (HEADER_LEN + MAX_ADDR_LEN) as libc::socklen_t) }
+}
+
+/// Opens the device's hardware filter to every group, for as long as the packet socket lives.
+pub fn receive_all_multicast(socket: &Socket, index: u32) -> io::Result<()> {
+    let request = libc::packet_mreq {
+        mr_ifindex: index as i32,
+        mr_type: libc::PACKET_MR_ALLMULTI as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    let (pointer, length) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+    // SAFETY: the kernel reads `length` bytes of `request`, which outlives the call.
+    let status =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, pointer, length) };
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

@@ -1,0 +1,13 @@
+//! The parts of the mcastd binary. They are a library only so that benchmarks and fuzz targets can reach them.
+//!
+//! Dependencies point from `cli` and `daemon` towards `wire`. Only those two do I/O or read a clock.
+
+pub mod cli;
+mod daemon;
+pub mod membership;
+pub mod proxy;
+mod report;
+#[cfg(test)]
+mod testing;
+pub mod time;
+pub mod wire;

@@ -1,0 +1,83 @@
+//! What one host has said of one group. This is the state of explicit tracking (RFC 6636 section 3).
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Filter, SourceSet};
+use crate::time::{Time, earliest, fired};
+use crate::wire::gmp::RecordKind;
+
+/// Each wish has its own timer, so that a lost leave is forgotten although the host keeps reporting other sources.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listener {
+    /// Runs while the host wants every source but `blocked`.
+    any_source_until: Option<Time>,
+    blocked: SourceSet,
+    named: Box<[(IpAddr, Time)]>,
+}
+
+impl Listener {
+    pub fn apply(&mut self, kind: RecordKind, sources: &SourceSet, until: Time) {
+        let others = self.named.iter().copied().filter(|&(source, _)| !sources.contains(source));
+        let renewed = sources.iter().map(|source| (source, until));
+        match kind {
+            // IS_IN adds, as it may answer a source-specific query, or be one part of a long list.
+            RecordKind::IsInclude | RecordKind::Allow => {
+                self.named = others.chain(renewed).collect::<Vec<_>>().as_slice().into();
+                self.blocked = &self.blocked - sources;
+            }
+            RecordKind::Block => {
+                self.named = others.collect();
+                if self.any_source_until.is_some() {
+                    self.blocked = &self.blocked + sources;
+                }
+            }
+            RecordKind::ToInclude => *self = Self { named: renewed.collect(), ..Self::default() },
+            RecordKind::IsExclude | RecordKind::ToExclude => {
+                *self = Self { any_source_until: Some(until), blocked: sources.clone(), named: Box::default() };
+            }
+        }
+    }
+
+    /// Returns whether anything timed out.
+    pub fn expire(&mut self, now: Time) -> bool {
+        let due = self.deadline().is_some_and(|deadline| deadline <= now);
+        if due {
+            self.named = self.named().filter(|&(_, until)| until > now).collect();
+            if fired(&mut self.any_source_until, now) {
+                self.blocked = SourceSet::default();
+            }
+        }
+        due
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.any_source_until, self.named().map(|(_, until)| until).min()])
+    }
+
+    pub fn any_source_until(&self) -> Option<Time> {
+        self.any_source_until
+    }
+
+    /// The sources that the host asked for by name, and when each wish ends.
+    pub fn named(&self) -> impl Iterator<Item = (IpAddr, Time)> {
+        self.named.iter().copied()
+    }
+
+    pub fn filter(&self) -> Filter {
+        match self.any_source_until {
+            Some(_) => Filter::exclude(self.blocked.clone()),
+            None => Filter::include(self.named().map(|(source, _)| source).collect()),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.any_source_until.is_none() && self.named.is_empty()
+    }
+
+    /// The number of addresses that it takes to remember this host.
+    pub fn weight(&self) -> usize {
+        1 + self.blocked.len() + self.named.len()
+    }
+}

@@ -1,0 +1,95 @@
+//! Querier election and the schedule of General Queries (sections 6.6.2 and 8).
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use mcastd_config::Timers;
+
+use crate::time::Time;
+use crate::wire::gmp::Query;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Election {
+    /// The link is not running.
+    Idle,
+    Querier {
+        next_query: Time,
+        /// Start-up queries that are still to be sent.
+        startup_queries: u8,
+    },
+    NonQuerier {
+        querier: IpAddr,
+        /// The Other-Querier-Present Timer.
+        until: Time,
+        /// Our timers, with the querier's QRV and QQI.
+        adopted: Timers,
+    },
+}
+
+impl Election {
+    pub fn starting(now: Time, own: Timers) -> Self {
+        Self::Querier { next_query: now, startup_queries: own.robustness }
+    }
+
+    pub fn timers(&self, own: Timers) -> Timers {
+        if let Self::NonQuerier { adopted, .. } = self { *adopted } else { own }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        match *self {
+            Self::Idle => None,
+            Self::Querier { next_query: deadline, .. } | Self::NonQuerier { until: deadline, .. } => Some(deadline),
+        }
+    }
+
+    /// Returns whether a General Query is to be sent now.
+    pub fn advance(&mut self, now: Time, own: Timers) -> bool {
+        let startup_queries = match *self {
+            Self::Querier { next_query, startup_queries } if next_query <= now => startup_queries.saturating_sub(1),
+            Self::NonQuerier { until, .. } if until <= now => 0,
+            _ => return false,
+        };
+        let pause = if startup_queries > 0 { own.query_interval / 4 } else { own.query_interval };
+        *self = Self::Querier { next_query: now + pause, startup_queries };
+        true
+    }
+
+    pub fn yield_to(&mut self, now: Time, querier: IpAddr, query: &Query, own: Timers) {
+        let adopted = Timers {
+            robustness: if query.robustness == 0 { own.robustness } else { query.robustness },
+            query_interval: if query.interval.is_zero() { own.query_interval } else { query.interval },
+            ..own
+        };
+        let until = now + missed_queries(adopted) + own.query_response_interval / 2;
+        *self = Self::NonQuerier { querier, until, adopted };
+    }
+}
+
+/// Whether `other` wins over `own`. Switches query from 0.0.0.0 and forward nothing, so that address never does.
+pub(super) fn outranks(other: IpAddr, own: IpAddr) -> bool {
+    let key = |address| match address {
+        IpAddr::V4(address) => u64::from(address.to_bits()),
+        // RFC 9777 section 7.6.2 compares the interface identifiers.
+        IpAddr::V6(address) => address.to_bits() as u64,
+    };
+    !other.is_unspecified() && (own.is_unspecified() || key(other) < key(own))
+}
+
+fn missed_queries(timers: Timers) -> Duration {
+    timers.query_interval * timers.robustness.into()
+}
+
+/// Section 8.4.
+pub fn group_membership_interval(timers: Timers) -> Duration {
+    missed_queries(timers) + timers.query_response_interval * 2
+}
+
+/// Section 8.13.
+pub(super) fn older_host_present_interval(timers: Timers) -> Duration {
+    missed_queries(timers) + timers.query_response_interval
+}
+
+/// Section 8.10.
+pub(super) fn last_member_query_time(timers: Timers) -> Duration {
+    timers.last_member_query_interval * timers.robustness.into()
+}

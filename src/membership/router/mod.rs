@@ -1,0 +1,329 @@
+//! The router side of one interface (section 6).
+
+mod admission;
+mod election;
+mod group;
+mod groups;
+mod queries;
+mod reports;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::ops::Bound;
+use std::time::Duration;
+
+use mcastd_config::{Downstream, Family, Timers, Version};
+
+use self::admission::Request;
+pub use self::admission::{BUILT_IN_MAX_ENTRIES, BUILT_IN_MAX_GROUP_SOURCES, BUILT_IN_MAX_GROUPS};
+pub use self::election::group_membership_interval;
+use self::election::{Election, last_member_query_time, outranks};
+pub use self::group::{Group, Source};
+pub use self::groups::Census;
+use self::groups::Groups;
+use self::queries::{Due, SpecificQueries};
+use self::reports::Reporter;
+use super::{Attachment, Filter, Reason, Refusal, SourceSet};
+use crate::time::{Time, earliest, fired};
+use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
+
+/// How long memberships outlive their link, so that a flap costs the viewers behind a switch nothing.
+const LINK_GRACE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Send(Query),
+    /// The group's filter is no longer what it was.
+    Changed(IpAddr),
+    /// Another router is now the querier, or with `None` we are again.
+    Querier(Option<IpAddr>),
+    /// Section 7.3.1 leaves it to the operator to align the versions.
+    OtherVersion {
+        querier: IpAddr,
+        version: Version,
+    },
+    Refused(Refusal),
+}
+
+#[derive(Debug)]
+pub struct Router {
+    family: Family,
+    settings: Downstream,
+    link: Option<Attachment>,
+    forget_at: Option<Time>,
+    election: Election,
+    /// Whether the link has run before.
+    returning: bool,
+    /// The next General Query is to be answered quickly, as viewers may be waiting.
+    hurry: bool,
+    groups: Groups,
+    /// From `static-group` and `join-group`.
+    configured: BTreeMap<IpAddr, Filter>,
+    queries: SpecificQueries,
+    events: Vec<Event>,
+}
+
+fn configured_filters(settings: &Downstream) -> BTreeMap<IpAddr, Filter> {
+    let joined = settings.joined_groups.iter().filter(|&&group| !Family::is_link_local_group(group));
+    let mut sources = BTreeMap::<IpAddr, Vec<Option<IpAddr>>>::new();
+    for (group, source) in joined.map(|&g| (g, None)).chain(settings.static_groups.iter().map(|s| (s.group, s.source)))
+    {
+        sources.entry(group).or_default().push(source);
+    }
+    let filter =
+        |sources: Vec<_>| sources.into_iter().collect::<Option<_>>().map_or(Filter::any_source(), Filter::include);
+    sources.into_iter().map(|(group, sources)| (group, filter(sources))).collect()
+}
+
+impl Router {
+    pub fn new(family: Family, settings: Downstream, census: Census) -> Self {
+        let configured = configured_filters(&settings);
+        let mut groups = Groups::default();
+        groups.count_in(census);
+        Self {
+            family,
+            settings,
+            link: None,
+            forget_at: None,
+            election: Election::Idle,
+            returning: false,
+            hurry: false,
+            groups,
+            events: configured.keys().copied().map(Event::Changed).collect(),
+            configured,
+            queries: SpecificQueries::default(),
+        }
+    }
+
+    pub fn settings(&self) -> &Downstream {
+        &self.settings
+    }
+
+    /// The timers in use, which are partly the querier's while that is another router.
+    pub fn timers(&self) -> Timers {
+        self.election.timers(self.settings.timers)
+    }
+
+    pub fn is_querier(&self) -> bool {
+        matches!(self.election, Election::Querier { .. })
+    }
+
+    pub fn other_querier(&self) -> Option<IpAddr> {
+        if let Election::NonQuerier { querier, .. } = self.election { Some(querier) } else { None }
+    }
+
+    pub fn learnt(&self, group: IpAddr) -> Option<&Group> {
+        self.groups.get(group)
+    }
+
+    pub fn configured(&self) -> &BTreeMap<IpAddr, Filter> {
+        &self.configured
+    }
+
+    pub fn census(&self) -> &Census {
+        self.groups.census()
+    }
+
+    /// Learnt and configured groups together.
+    pub fn group_count(&self) -> usize {
+        self.groups.records().len() + self.configured.keys().filter(|&&group| self.learnt(group).is_none()).count()
+    }
+
+    /// At most `limit` learnt or configured groups, in order.
+    pub fn groups_after(&self, after: Option<IpAddr>, limit: usize) -> Vec<IpAddr> {
+        let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let learnt = self.groups.records().range(range).map(|(&group, _)| group).take(limit);
+        let configured = self.configured.range(range).map(|(&group, _)| group).take(limit);
+        learnt.chain(configured).collect::<BTreeSet<_>>().into_iter().take(limit).collect()
+    }
+
+    pub fn filter(&self, group: IpAddr) -> Filter {
+        let learnt = self.learnt(group).map(Group::filter).unwrap_or_default();
+        learnt.merged(self.configured.get(&group).cloned().unwrap_or_default())
+    }
+
+    pub fn wants(&self, source: IpAddr, group: IpAddr) -> bool {
+        self.configured.get(&group).is_some_and(|filter| filter.admits(source))
+            || (self.learnt(group).is_some_and(|record| record.forwards(source))
+                && admission::permits(&self.settings.policy, source, group))
+    }
+
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.events)
+    }
+
+    pub fn set_link(&mut self, now: Time, link: Option<Attachment>) {
+        match (&self.link, &link) {
+            (None, None) => {}
+            (Some(_), None) => {
+                (self.election, self.forget_at) = (Election::Idle, Some(now + LINK_GRACE));
+                self.queries = SpecificQueries::default();
+            }
+            (Some(old), Some(new)) if old.run == new.run => {
+                let beaten = self.other_querier().is_some_and(|querier| outranks(querier, new.address));
+                if old.address != new.address && !beaten {
+                    self.elect(Election::starting(now, self.settings.timers));
+                }
+            }
+            (_, Some(_)) => {
+                self.elect(Election::starting(now, self.settings.timers));
+                (self.forget_at, self.hurry, self.returning) = (None, self.returning, true);
+            }
+        }
+        self.link = link;
+    }
+
+    fn elect(&mut self, election: Election) {
+        let before = self.other_querier();
+        self.election = election;
+        if self.other_querier() != before {
+            self.events.push(Event::Querier(self.other_querier()));
+        }
+    }
+
+    /// An error means that the whole message was dropped.
+    pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
+        let Some(link) = &self.link else { return Ok(()) };
+        let own_address = link.address;
+        admission::check_sender(&self.settings, link, &packet)?;
+        self.expire(now);
+        let reporter = Reporter { address: packet.header.source, version: packet.message.version() };
+        let older = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
+        let records = match packet.message {
+            Message::Query(query) => {
+                self.on_query(now, reporter.address, own_address, query);
+                Vec::new()
+            }
+            Message::Report(records) => records,
+            // Tables 13 and 14.
+            Message::OlderReport { group, .. } => older(RecordKind::IsExclude, group),
+            Message::Leave { group } => older(RecordKind::ToInclude, group),
+        };
+        for Record { kind, group, sources } in records {
+            self.on_record(now, reporter, Request { group, kind, sources: sources.into() });
+        }
+        self.send_specific_queries(now);
+        Ok(())
+    }
+
+    fn on_query(&mut self, now: Time, querier: IpAddr, own_address: IpAddr, query: Query) {
+        // A switch's query may have reached one port only, and our own may have been reflected.
+        if querier.is_unspecified() || querier == own_address {
+            return;
+        }
+        if query.group.is_none() && query.version != self.settings.version {
+            self.events.push(Event::OtherVersion { querier, version: query.version });
+        }
+        // IGMP elects by General Queries, MLD by any.
+        if outranks(querier, own_address) && (query.group.is_none() || self.family == Family::Ipv6) {
+            let mut election = self.election;
+            election.yield_to(now, querier, &query, self.settings.timers);
+            self.elect(election);
+        }
+        // Section 6.6.1. Members have as long to answer as the query gives them.
+        if let Some(group) = query.group.filter(|&group| !query.suppress && self.learnt(group).is_some()) {
+            let mut timers = self.timers();
+            timers.last_member_query_interval = timers.last_member_query_interval.max(query.max_response);
+            let sources = SourceSet::from(query.sources);
+            self.edit(now, group, |record, _| {
+                record.lower_timers(sources.is_empty(), &sources, now + last_member_query_time(timers));
+            });
+        }
+    }
+
+    fn edit(&mut self, now: Time, group: IpAddr, change: impl FnOnce(&mut Group, &Downstream)) {
+        if self.groups.edit(now, group, |record| change(record, &self.settings)) {
+            self.events.push(Event::Changed(group));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.election.deadline(), self.groups.deadline(), self.queries.deadline(), self.forget_at])
+    }
+
+    pub fn advance(&mut self, now: Time) {
+        if fired(&mut self.forget_at, now) {
+            self.forget(now, None, None);
+        }
+        self.expire(now);
+        let mut election = self.election;
+        if election.advance(now, self.settings.timers) {
+            self.elect(election);
+            let Timers { query_response_interval: usual, last_member_query_interval: short, .. } = self.timers();
+            let max_response = if std::mem::take(&mut self.hurry) { short.min(usual) } else { usual };
+            self.events.push(Event::Send(Query { max_response, ..self.query(None, false, &[]) }));
+        }
+        self.send_specific_queries(now);
+    }
+
+    fn expire(&mut self, now: Time) {
+        while let Some(group) = self.groups.pop_due(now) {
+            self.edit(now, group, |record, settings| {
+                if record.expire(now, settings.lite_exclude_filter) && record.untracked_until.is_none() {
+                    record.follow_listeners(now, settings);
+                }
+            });
+        }
+    }
+
+    /// Section 6.6.3.
+    fn send_specific_queries(&mut self, now: Time) {
+        let timers = self.timers();
+        let limit = Some(now + last_member_query_time(timers));
+        let per_query = gmp::max_query_sources(self.family, self.link.as_ref().map_or(0, |link| link.mtu));
+        while let Some(Due { group, query_group, sources }) = self.queries.pop_due(now, timers) {
+            let record = self.learnt(group);
+            let mut queries = Vec::new();
+            if query_group || self.settings.version < Version::V3 {
+                queries.push(self.query(Some(group), record.is_some_and(|record| record.timer > limit), &[]));
+            }
+            if self.settings.version == Version::V3 {
+                let renewed = sources.filtered(|source| record.and_then(|r| r.source(source)?.timer) > limit);
+                for (suppress, sources) in [(true, renewed.to_vec()), (false, (&sources - &renewed).to_vec())] {
+                    queries.extend(sources.chunks(per_query).map(|part| self.query(Some(group), suppress, part)));
+                }
+            }
+            self.events.extend(queries.into_iter().map(Event::Send));
+        }
+    }
+
+    fn query(&self, group: Option<IpAddr>, suppress: bool, sources: &[IpAddr]) -> Query {
+        let timers = self.timers();
+        Query {
+            version: self.settings.version,
+            group,
+            max_response: timers.last_member_query_interval,
+            suppress,
+            robustness: timers.robustness,
+            interval: timers.query_interval,
+            sources: sources.to_vec(),
+        }
+    }
+
+    /// The `clear-groups` action. Members are asked to report again. Returns how many groups were touched.
+    pub fn clear(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
+        let cleared = self.forget(now, group, source);
+        if cleared > 0 && self.is_querier() {
+            let group = group.filter(|_| self.settings.version > Version::V1);
+            self.events.push(Event::Send(self.query(group, true, &[])));
+        }
+        cleared
+    }
+
+    fn forget(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
+        let range = group.map_or((Bound::Unbounded, Bound::Unbounded), |g| (Bound::Included(g), Bound::Included(g)));
+        let records = self.groups.records().range(range);
+        let has_source = |record: &Group| source.is_none_or(|source| record.source(source).is_some());
+        let matching: Vec<_> = records.filter(|(_, record)| has_source(record)).map(|(&group, _)| group).collect();
+        for &group in &matching {
+            self.edit(now, group, |record, _| match source {
+                Some(source) => record.drop_sources(now, &SourceSet::from(vec![source])),
+                None => *record = Group::new(now, group),
+            });
+        }
+        matching.len()
+    }
+}

@@ -1,0 +1,117 @@
+//! The flows that the kernel has seen, and the counts that bound them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Bound;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Barrier, PortId};
+use crate::time::{Deadlines, Time};
+
+/// Ordered by group first, so that a group's flows lie together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Channel {
+    pub group: IpAddr,
+    pub source: IpAddr,
+}
+
+impl Channel {
+    /// Sorts before every channel of the group.
+    pub fn first_of(group: IpAddr) -> Self {
+        Self { group, source: Ipv4Addr::UNSPECIFIED.into() }
+    }
+}
+
+/// A route without outputs is installed too: the kernel would otherwise hold stale packets for a later viewer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub input: PortId,
+    pub outputs: Vec<PortId>,
+    pub barrier: Option<Barrier>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Flow {
+    pub route: Route,
+    pub since: Time,
+    pub(super) check_at: Time,
+    /// The packets that had come in through the input at the last check.
+    pub(super) packets: u64,
+    pub(super) dispute: Option<Dispute>,
+}
+
+/// The flow also arrives on another interface, which takes over if the input stays silent.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Dispute {
+    pub challenger: PortId,
+    /// Whether `packets` was read after the dispute began.
+    pub counted: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Flows {
+    table: BTreeMap<Channel, Flow>,
+    checks: Deadlines<Channel>,
+    inputs: BTreeMap<PortId, Load>,
+}
+
+/// What one input feeds.
+#[derive(Debug, Default)]
+pub(super) struct Load {
+    pub flows: usize,
+    /// The flows without outputs, oldest first.
+    pub unwanted: BTreeSet<(Time, Channel)>,
+}
+
+impl Flows {
+    pub fn get(&self, channel: Channel) -> Option<&Flow> {
+        self.table.get(&channel)
+    }
+
+    pub fn after(&self, channel: Option<Channel>) -> impl Iterator<Item = (Channel, &Flow)> {
+        let start = channel.map_or(Bound::Unbounded, Bound::Excluded);
+        self.table.range((start, Bound::Unbounded)).map(|(&channel, flow)| (channel, flow))
+    }
+
+    pub fn of_group(&self, group: IpAddr) -> Vec<Channel> {
+        self.table.range(Channel::first_of(group)..).map(|(&c, _)| c).take_while(|c| c.group == group).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn load(&self, input: PortId) -> Option<&Load> {
+        self.inputs.get(&input)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.checks.next()
+    }
+
+    pub fn pop_due(&mut self, now: Time) -> Option<Channel> {
+        self.checks.pop_due(now)
+    }
+
+    pub fn insert(&mut self, channel: Channel, flow: Flow) {
+        self.remove(channel);
+        self.checks.reschedule(channel, None, Some(flow.check_at));
+        let load = self.inputs.entry(flow.route.input).or_default();
+        load.flows += 1;
+        load.unwanted.extend(flow.route.outputs.is_empty().then_some((flow.since, channel)));
+        self.table.insert(channel, flow);
+    }
+
+    pub fn remove(&mut self, channel: Channel) -> Option<Flow> {
+        let flow = self.table.remove(&channel)?;
+        self.checks.reschedule(channel, Some(flow.check_at), None);
+        let load = self.inputs.get_mut(&flow.route.input)?;
+        load.flows -= 1;
+        load.unwanted.remove(&(flow.since, channel));
+        if load.flows == 0 {
+            self.inputs.remove(&flow.route.input);
+        }
+        Some(flow)
+    }
+}

@@ -1,0 +1,246 @@
+//! The proxy of one routing table and family (RFC 4605).
+//!
+//! Downstream interfaces yield memberships, upstream interfaces are told their merge, and routes follow from both.
+
+mod decision;
+mod flows;
+mod port;
+mod routing;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use mcastd_config::{Family, Version};
+
+pub use self::decision::Barrier;
+use self::decision::Ports;
+use self::flows::Flows;
+pub use self::flows::{Channel, Flow, Route};
+pub use self::port::{Port, PortId, Role};
+pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
+use crate::membership::router::Event;
+use crate::membership::{Attachment, Reason, Refusal};
+use crate::time::{Time, earliest};
+use crate::wire::gmp::{Message, Packet};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    Send(PortId, Packet),
+    SetRoute(Channel, Route),
+    RemoveRoute(Channel),
+    /// To be answered with [`Proxy::on_packet_count`].
+    CountPackets(Channel),
+    Tell(PortId, Notice),
+}
+
+/// Something that the operator may want to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// Another router is now the querier, or with `None` we are again.
+    Querier(Option<IpAddr>),
+    OtherVersion {
+        querier: IpAddr,
+        version: Version,
+    },
+    /// An older querier made the upstream fall back.
+    FellBack(Version),
+    Refused(Refusal),
+}
+
+/// Inputs only change state. [`Proxy::advance`] then says what follows from them.
+#[derive(Debug)]
+pub struct Proxy {
+    family: Family,
+    ports: Ports,
+    flows: Flows,
+    changed_groups: BTreeSet<IpAddr>,
+    /// An interface came, went or changed its standing, so every decision is made again.
+    everything_changed: bool,
+    actions: Vec<Action>,
+}
+
+impl Proxy {
+    pub fn new(family: Family) -> Self {
+        Self {
+            family,
+            ports: Ports::new(),
+            flows: Flows::default(),
+            changed_groups: BTreeSet::new(),
+            everything_changed: false,
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
+    pub fn port(&self, id: PortId) -> Option<&Port> {
+        self.ports.get(&id)
+    }
+
+    pub fn ports(&self) -> impl Iterator<Item = (PortId, &Port)> {
+        self.ports.iter().map(|(&id, port)| (id, port))
+    }
+
+    pub fn flows_after(&self, channel: Option<Channel>) -> impl Iterator<Item = (Channel, &Flow)> {
+        self.flows.after(channel)
+    }
+
+    pub fn flow_count(&self) -> usize {
+        self.flows.len()
+    }
+
+    pub fn add_port(&mut self, id: PortId, port: Port) {
+        self.ports.insert(id, port);
+        self.everything_changed = true;
+    }
+
+    pub fn remove_port(&mut self, now: Time, id: PortId) -> Option<Port> {
+        self.unplug(now, id);
+        self.everything_changed = true;
+        self.ports.remove(&id)
+    }
+
+    /// `None` while the link is absent or down.
+    pub fn set_link(&mut self, now: Time, id: PortId, link: Option<Attachment>) {
+        let Some(port) = self.ports.get_mut(&id).filter(|port| port.link != link) else { return };
+        match &mut port.role {
+            Role::Downstream(router) => router.set_link(now, link.clone()),
+            Role::Upstream(_, host) => host.set_link(link.clone()),
+        }
+        port.link = link;
+        self.everything_changed = true;
+    }
+
+    /// Takes an IP packet that arrived on a port.
+    pub fn on_packet(&mut self, now: Time, id: PortId, bytes: &[u8]) {
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        let packet = match Packet::decode(bytes) {
+            Ok(packet) if packet.header.family() == self.family => packet,
+            Ok(_) => return,
+            Err(damaged) => return port.statistics.count_damaged(damaged),
+        };
+        let (sender, class) = (packet.header.source, Some(packet.message.class()));
+        port.statistics.received.count(class);
+        let outcome = match &mut port.role {
+            Role::Downstream(router) => router.handle(now, packet),
+            Role::Upstream(_, host) => {
+                let before = host.version();
+                let outcome = host.handle(now, packet);
+                let fell_back = host.version() < before;
+                self.actions.extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
+                outcome
+            }
+        };
+        // Every IPv6 host reports from :: while it checks its first address. That is no fault.
+        if let Err(reason) = outcome
+            && !(reason == Reason::NotFromThisLink && sender.is_unspecified())
+        {
+            port.statistics.errors.count(class);
+            self.refuse(now, id, Refusal { reason, sender, group: None });
+        }
+    }
+
+    fn refuse(&mut self, now: Time, id: PortId, refusal: Refusal) {
+        if let Some(port) = self.ports.get_mut(&id) {
+            port.statistics.count_refusal(now, refusal);
+            self.actions.push(Action::Tell(id, Notice::Refused(refusal)));
+        }
+    }
+
+    /// Forgets learnt memberships of a downstream port. Returns how many groups were touched.
+    pub fn clear(&mut self, now: Time, id: PortId, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
+        match self.ports.get_mut(&id).map(|port| &mut port.role) {
+            Some(Role::Downstream(router)) => router.clear(now, group, source),
+            _ => 0,
+        }
+    }
+
+    /// Whether an upstream has still to send or repeat a change.
+    pub fn is_reporting(&self) -> bool {
+        self.ports.values().filter_map(Port::host).any(|host| host.is_reporting())
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let deadline = |port: &Port| match &port.role {
+            Role::Downstream(router) => router.deadline(),
+            Role::Upstream(_, host) => host.deadline(),
+        };
+        earliest(self.ports.values().map(deadline).chain([self.flows.deadline()]))
+    }
+
+    /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
+    pub fn advance(&mut self, now: Time) -> Vec<Action> {
+        self.follow_changes(now);
+        let mut reports = Vec::new();
+        for (&id, port) in &mut self.ports {
+            if let Role::Upstream(_, host) = &mut port.role {
+                reports.extend(host.advance(now).into_iter().map(|message| (id, message)));
+            }
+        }
+        reports.into_iter().for_each(|(id, message)| self.send(id, message));
+        self.actions.extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
+        std::mem::take(&mut self.actions)
+    }
+
+    fn send(&mut self, id: PortId, message: Message) {
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        let Some(link) = &port.link else { return };
+        port.statistics.sent.count(Some(message.class()));
+        self.actions.push(Action::Send(id, Packet::new(link.address, port.settings().marking.dscp, message)));
+    }
+
+    fn follow_changes(&mut self, now: Time) {
+        let mut events = Vec::new();
+        for (&id, port) in &mut self.ports {
+            if let Role::Downstream(router) = &mut port.role {
+                router.advance(now);
+                events.extend(router.take_events().into_iter().map(|event| (id, event)));
+            }
+        }
+        events.into_iter().for_each(|(id, event)| self.on_router_event(now, id, event));
+        if std::mem::take(&mut self.everything_changed) {
+            self.changed_groups.extend(self.flows.after(None).map(|(channel, _)| channel.group));
+            for port in self.ports.values() {
+                match &port.role {
+                    Role::Downstream(router) => self.changed_groups.extend(router.groups_after(None, usize::MAX)),
+                    Role::Upstream(_, host) => self.changed_groups.extend(host.groups().keys()),
+                }
+            }
+        }
+        while let Some(group) = self.changed_groups.pop_first() {
+            self.decide(now, group);
+        }
+    }
+
+    fn on_router_event(&mut self, now: Time, id: PortId, event: Event) {
+        match event {
+            Event::Send(query) => self.send(id, Message::Query(query)),
+            Event::Changed(group) => drop(self.changed_groups.insert(group)),
+            Event::Refused(refusal) => self.refuse(now, id, refusal),
+            Event::Querier(querier) => {
+                self.everything_changed = true;
+                self.actions.push(Action::Tell(id, Notice::Querier(querier)));
+            }
+            Event::OtherVersion { querier, version } => {
+                self.actions.push(Action::Tell(id, Notice::OtherVersion { querier, version }));
+            }
+        }
+    }
+
+    fn decide(&mut self, now: Time, group: IpAddr) {
+        let mut subscriptions = decision::subscriptions(&self.ports, group);
+        for (id, port) in &mut self.ports {
+            if let Role::Upstream(_, host) = &mut port.role {
+                let share = subscriptions.iter_mut().find(|(upstream, _)| upstream == id);
+                host.set_filter(now, group, share.map(|(_, filter)| std::mem::take(filter)).unwrap_or_default());
+            }
+        }
+        for channel in self.flows.of_group(group) {
+            self.reroute(channel, None);
+        }
+    }
+}

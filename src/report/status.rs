@@ -1,0 +1,211 @@
+//! The daemon's state as plain data. Times are on the daemon's clock, whose reading is in [`Status::now`].
+
+use std::net::IpAddr;
+use std::time::{Duration, SystemTime};
+
+use ipnet::IpNet;
+use mcastd_config::{Family, Version};
+use serde::{Deserialize, Serialize};
+
+use crate::membership::router::Group;
+use crate::membership::{Filter, Statistics};
+use crate::proxy::{Barrier, Channel, PortId};
+use crate::time::Time;
+
+/// A kernel table of multicast routes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TableId {
+    pub family: Family,
+    /// `None` for the default table.
+    pub vrf: Option<u32>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub now: Time,
+    pub wall_clock: SystemTime,
+    pub started: Time,
+    /// Canonical JSON.
+    pub configuration: String,
+    pub links: Vec<LinkStatus>,
+    pub instances: Vec<InstanceStatus>,
+    pub ports: Vec<PortStatus>,
+    pub tables: Vec<TableStatus>,
+}
+
+/// A link that the configuration names, under that name.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub name: String,
+    pub index: u32,
+    pub enabled: bool,
+    pub running: bool,
+    pub mtu: u32,
+    pub hardware_address: Vec<u8>,
+    pub addresses: Vec<IpNet>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct InstanceStatus {
+    pub family: Family,
+    pub name: String,
+    pub groups: usize,
+    pub entries: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TableStatus {
+    pub id: TableId,
+    pub routes: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PortStatus {
+    pub id: PortId,
+    pub name: String,
+    pub table: TableId,
+    pub condition: Condition,
+    /// When the condition last changed.
+    pub since: Time,
+    pub address: Option<IpAddr>,
+    pub version: Version,
+    pub groups: usize,
+    pub statistics: Statistics,
+    pub send_failures: u64,
+    pub role: RoleStatus,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    Absent,
+    Down,
+    NoCarrier,
+    Ipv6Disabled,
+    /// The link is there but cannot be used; the text gives cause and remedy.
+    Failed(String),
+    Up,
+}
+
+impl Condition {
+    /// Its name in yang/mcastd.yang.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Absent => "absent",
+            Self::Down => "down",
+            Self::NoCarrier => "no-carrier",
+            Self::Ipv6Disabled => "ipv6-disabled",
+            Self::Failed(_) => "failed",
+            Self::Up => "up",
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum RoleStatus {
+    Downstream(DownstreamStatus),
+    Upstream(UpstreamStatus),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DownstreamStatus {
+    pub other_querier: Option<IpAddr>,
+    /// Whether the querier rule holds data back.
+    pub held_back: bool,
+    pub robustness: u8,
+    pub query_interval: Duration,
+    pub query_response_interval: Duration,
+    pub last_member_query_interval: Duration,
+    pub requires_router_alert: bool,
+    pub tracks_hosts: bool,
+    pub joined_groups: Vec<IpAddr>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    /// The sender and time of the last General Query.
+    pub last_query: Option<(IpAddr, Time)>,
+    pub query_interval: Duration,
+    pub refreshes: bool,
+}
+
+/// A downstream interface's membership of one group.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GroupRow {
+    pub group: IpAddr,
+    pub learnt: Option<Group>,
+    /// From `static-group` or `join-group`.
+    pub configured: Option<Filter>,
+    pub configured_since: Time,
+}
+
+/// An upstream interface's membership of one group.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SubscriptionRow {
+    pub group: IpAddr,
+    pub filter: Filter,
+    pub since: Time,
+    /// For each source of the filter, when it was first named.
+    pub source_since: Vec<Time>,
+    /// The downstream interfaces that it was merged from.
+    pub members: Vec<(PortId, Filter)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouteRow {
+    pub channel: Channel,
+    pub input: PortId,
+    pub outputs: Vec<PortId>,
+    pub barrier: Option<Barrier>,
+    pub since: Time,
+    /// The kernel's counters. The first two include the packets on wrong interfaces.
+    pub packets: u64,
+    pub bytes: u64,
+    pub wrong_interface: u64,
+}
+
+impl Status {
+    pub fn port(&self, id: PortId) -> Option<&PortStatus> {
+        self.ports.iter().find(|port| port.id == id)
+    }
+
+    pub fn port_name(&self, id: PortId) -> &str {
+        self.port(id).map_or("?", |port| &port.name)
+    }
+}
+
+impl PortStatus {
+    pub fn family(&self) -> Family {
+        self.table.family
+    }
+
+    pub fn downstream(&self) -> Option<&DownstreamStatus> {
+        if let RoleStatus::Downstream(downstream) = &self.role { Some(downstream) } else { None }
+    }
+
+    pub fn upstream(&self) -> Option<&UpstreamStatus> {
+        if let RoleStatus::Upstream(upstream) = &self.role { Some(upstream) } else { None }
+    }
+
+    /// The querier of the link, as far as it is known.
+    pub fn querier(&self) -> Option<IpAddr> {
+        match &self.role {
+            RoleStatus::Downstream(downstream) => downstream.other_querier.or(self.address),
+            RoleStatus::Upstream(upstream) => upstream.last_query.map(|(querier, _)| querier),
+        }
+    }
+}
+
+impl GroupRow {
+    pub fn filter(&self) -> Filter {
+        self.learnt.as_ref().map(Group::filter).unwrap_or_default().merged(self.configured.clone().unwrap_or_default())
+    }
+
+    pub fn since(&self) -> Time {
+        self.learnt.as_ref().filter(|_| self.configured.is_none()).map_or(self.configured_since, |group| group.since)
+    }
+
+    /// `None` for a configured group, which never does.
+    pub fn expires(&self) -> Option<Time> {
+        self.learnt.as_ref().filter(|_| self.configured.is_none()).and_then(Group::expires)
+    }
+}

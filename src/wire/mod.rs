@@ -1,0 +1,21 @@
+//! Codecs. They take and give bytes, and keep no state.
+
+mod cursor;
+pub mod gmp;
+pub mod ip;
+#[cfg(test)]
+mod tests;
+
+/// Why a packet could not be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("the packet is too short")]
+    TooShort,
+    #[error("a checksum is wrong")]
+    Checksum,
+    #[error("a field has an impossible value")]
+    Malformed,
+    /// Another protocol or message type, which is no fault.
+    #[error("the message is of an unknown type")]
+    Foreign,
+}
