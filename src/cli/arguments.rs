@@ -30,6 +30,11 @@ pub enum Command {
     /// Make the running daemon forget what it has learnt
     #[command(subcommand)]
     Clear(ClearTarget),
+    /// Say why a stream does not flow, and how to mend it; fails if there is a problem
+    Doctor(Control),
+    /// Print the equivalent of another daemon's configuration
+    #[command(subcommand)]
+    Import(ImportFormat),
 }
 
 #[derive(Args)]
@@ -102,6 +107,12 @@ pub enum ClearTarget {
         #[command(flatten)]
         control: Control,
     },
+}
+
+#[derive(Subcommand)]
+pub enum ImportFormat {
+    /// Convert an igmpproxy.conf
+    Igmpproxy { file: PathBuf },
 }
 
 /// One address, or all.

@@ -2,6 +2,8 @@
 
 mod arguments;
 mod client;
+mod doctor;
+pub mod import;
 mod init;
 mod show;
 mod snapshot;
@@ -15,7 +17,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use mcastd_config::{Config, LoadError};
 
-use self::arguments::{Arguments, ClearTarget, Command, Run};
+use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Run};
 use self::client::Client;
 use crate::daemon;
 use crate::report::Request;
@@ -55,6 +57,12 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
             output.write_all(text.as_bytes())?;
         }
         Command::Check { file, json } => check(&file, json, output)?,
+        Command::Doctor(control) => return doctor::examine(&control.socket, output),
+        Command::Import(ImportFormat::Igmpproxy { file }) => {
+            let yaml = import::igmpproxy(&mcastd_config::read_text(&file)?)
+                .map_err(|fault| LoadError { file: file.display().to_string(), faults: vec![fault] })?;
+            output.write_all(yaml.as_bytes())?;
+        }
         Command::Show(arguments) => show::show(&arguments, output)?,
         Command::Clear(ClearTarget::Groups { interface, group, source, control }) => {
             let request = Request::ClearGroups { interface, group: group.0, source: source.0 };

@@ -7,6 +7,7 @@ mod joins;
 mod kernel_table;
 mod link_socket;
 mod log;
+mod probe;
 mod syscall;
 
 use std::future::poll_fn;
@@ -79,7 +80,7 @@ fn read_batch<T: AsRawFd>(
 }
 
 /// Reads a setting of one link, or of `all`.
-fn sysctl(family: Family, link: &str, key: &str) -> Option<u32> {
+pub fn sysctl(family: Family, link: &str, key: &str) -> Option<u32> {
     std::fs::read_to_string(format!("/proc/sys/net/{}/conf/{link}/{key}", family.name())).ok()?.trim().parse().ok()
 }
 
@@ -200,6 +201,9 @@ impl Daemon {
             Request::Groups { port, after } => reply.send(Ok(self.edge.group_rows(port, after))),
             Request::Subscriptions { port, after } => reply.send(Ok(self.edge.subscription_rows(port, after))),
             Request::Routes { table, after } => reply.send(Ok(self.edge.route_rows(table, after))),
+            Request::Probe => drop(tokio::task::spawn_blocking(|| {
+                reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
+            })),
             Request::ClearGroups { interface, group, source } => {
                 reply.send(self.edge.clear_groups(now, interface.as_deref(), group, source));
             }
@@ -215,6 +219,11 @@ impl Daemon {
                 enabled: link.enabled,
                 running: link.running,
                 mtu: link.mtu,
+                kernel_name: link.name.clone(),
+                rp_filter: [&link.name, "all"]
+                    .map(|it| sysctl(Family::Ipv4, it, "rp_filter").unwrap_or(0))
+                    .into_iter()
+                    .max()?,
                 hardware_address: link.hardware_address.clone(),
                 addresses: link.addresses.iter().flat_map(|it| IpNet::new(it.local, it.subnet.prefix_len())).collect(),
             })

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Filter, SourceSet};
+use super::{Few, Filter, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::RecordKind;
 
@@ -14,7 +14,7 @@ pub struct Listener {
     /// Runs while the host wants every source but `blocked`.
     any_source_until: Option<Time>,
     blocked: SourceSet,
-    named: Box<[(IpAddr, Time)]>,
+    named: Few<(IpAddr, Time)>,
 }
 
 impl Listener {
@@ -24,7 +24,7 @@ impl Listener {
         match kind {
             // IS_IN adds, as it may answer a source-specific query, or be one part of a long list.
             RecordKind::IsInclude | RecordKind::Allow => {
-                self.named = others.chain(renewed).collect::<Vec<_>>().as_slice().into();
+                self.named = others.chain(renewed).collect();
                 self.blocked = &self.blocked - sources;
             }
             RecordKind::Block => {
@@ -35,7 +35,7 @@ impl Listener {
             }
             RecordKind::ToInclude => *self = Self { named: renewed.collect(), ..Self::default() },
             RecordKind::IsExclude | RecordKind::ToExclude => {
-                *self = Self { any_source_until: Some(until), blocked: sources.clone(), named: Box::default() };
+                *self = Self { any_source_until: Some(until), blocked: sources.clone(), named: Few::new() };
             }
         }
     }

@@ -16,6 +16,9 @@ pub use self::filter::{Filter, FilterMode, SourceSet};
 pub use self::listener::Listener;
 pub use self::statistics::{MessageCounts, Reason, Refusal, RefusalCount, Statistics};
 
+/// A list that nearly always has one element, which then needs no allocation.
+pub type Few<T> = smallvec::SmallVec<[T; 1]>;
+
 /// What the protocols need to know of a link that is running.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attachment {

@@ -22,6 +22,8 @@ pub enum Request {
     Subscriptions { port: PortId, after: Option<IpAddr> },
     /// Answered likewise with [`RouteRow`]s.
     Routes { table: TableId, after: Option<Channel> },
+    /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
+    Probe,
     /// Answered with the number of groups that were touched.
     ClearGroups { interface: Option<String>, group: Option<IpAddr>, source: Option<IpAddr> },
 }

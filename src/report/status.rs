@@ -13,7 +13,7 @@ use crate::proxy::{Barrier, Channel, PortId};
 use crate::time::Time;
 
 /// A kernel table of multicast routes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TableId {
     pub family: Family,
     /// `None` for the default table.
@@ -43,6 +43,10 @@ pub struct LinkStatus {
     pub mtu: u32,
     pub hardware_address: Vec<u8>,
     pub addresses: Vec<IpNet>,
+    /// The name that its sysctls have.
+    pub kernel_name: String,
+    /// The higher of its own setting and that of `all`, as the kernel reckons.
+    pub rp_filter: u32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -72,6 +76,7 @@ pub struct PortStatus {
     pub groups: usize,
     pub statistics: Statistics,
     pub send_failures: u64,
+    pub ttl_threshold: u8,
     pub role: RoleStatus,
 }
 
@@ -163,7 +168,24 @@ pub struct RouteRow {
     pub wrong_interface: u64,
 }
 
+/// The packets of one flow that crossed one link in one direction.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Sighting {
+    pub index: u32,
+    pub outgoing: bool,
+    pub channel: Channel,
+    pub packets: u64,
+    /// The highest that was seen.
+    pub hop_limit: u8,
+    /// Of the largest packet that no router may split.
+    pub unfragmentable_length: usize,
+}
+
 impl Status {
+    pub fn link(&self, name: &str) -> Option<&LinkStatus> {
+        self.links.iter().find(|link| link.name == name)
+    }
+
     pub fn port(&self, id: PortId) -> Option<&PortStatus> {
         self.ports.iter().find(|port| port.id == id)
     }

@@ -92,6 +92,37 @@ impl Header {
     }
 }
 
+/// What forwarding needs of a data packet, from its fixed header alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub protocol: u8,
+    pub hop_limit: u8,
+    /// Of the whole packet, as the header gives it.
+    pub length: usize,
+    /// Whether a router may split it.
+    pub may_fragment: bool,
+}
+
+impl Datagram {
+    pub fn peek(packet: &[u8]) -> Result<Self, DecodeError> {
+        let mut cursor = Cursor(packet);
+        let [first, _, high, low, third, fourth, fifth, sixth] = cursor.array()?;
+        let word = |high, low| usize::from(u16::from_be_bytes([high, low]));
+        let (family, length, may_fragment, [hop_limit, protocol]) = match first {
+            0x45..=0x4f => {
+                let [hop_limit, protocol, _, _] = cursor.array()?;
+                (Family::Ipv4, word(high, low), fifth & (DONT_FRAGMENT >> 8) as u8 == 0, [hop_limit, protocol])
+            }
+            0x60..=0x6f => (Family::Ipv6, 40 + word(third, fourth), false, [sixth, fifth]),
+            _ => return Err(DecodeError::Malformed),
+        };
+        let (source, destination) = (cursor.address(family)?, cursor.address(family)?);
+        Ok(Self { source, destination, protocol, hop_limit, length, may_fragment })
+    }
+}
+
 fn decode_ipv4(packet: &[u8]) -> Result<(Header, &[u8]), DecodeError> {
     let mut cursor = Cursor(packet);
     let header_len = usize::from(cursor.u8()? & 0x0f) * 4;

@@ -79,8 +79,11 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
     let line = at.and_then(|at| text.lines().nth(at.line as usize - 1)).unwrap_or_default();
     let said = serde_saphyr::MessageFormatter::format_message(&UserMessageFormatter, error.original_error());
     let indentation = &line[..line.len() - line.trim_start().len()];
+    let too_deep = || format!("the nesting is past the depth limit of {MAX_DEPTH}");
     let message = match error.budget_breach() {
-        Some(BudgetBreach::Depth { .. }) => format!("the nesting is past the depth limit of {MAX_DEPTH}"),
+        Some(BudgetBreach::Depth { .. }) => too_deep(),
+        // The scanner reads ahead, and has a limit of its own.
+        None if said.contains("recursion limit") => too_deep(),
         Some(BudgetBreach::Aliases { .. } | BudgetBreach::MergeKeys { .. }) => {
             format!("the file is past the alias limit of {MAX_ALIASES}")
         }
@@ -89,7 +92,8 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
             format!("aliases expand past the alias limit of {MAX_ALIASED_EVENTS} nodes")
         }
         None if indentation.contains('\t') => "a tab indents this line, and YAML allows only spaces there".into(),
-        None if indentation.contains('\u{a0}') => "a no-break space indents this line; use plain spaces".into(),
+        None if line.contains('\u{a0}') => "this line has a no-break space; use plain spaces".into(),
+        None if line.starts_with("```") => "this is a Markdown code fence; remove the line".into(),
         None if line.split([' ', ',', '}', ']']).any(|word| word == "*") => {
             "a bare * starts an alias in YAML; write \"*\" in quotes".into()
         }

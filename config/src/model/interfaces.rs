@@ -86,9 +86,10 @@ impl Interfaces {
         entries.extend(unlisted.map(|name| json!({"name": name, "type": UNKNOWN_TYPE})));
         for entry in &mut entries {
             let families = entry["name"].as_str().and_then(|name| self.referenced.get(name));
-            for &family in families.into_iter().flatten() {
-                if entry[ip_container(family)].is_null() {
-                    entry[ip_container(family)] = json!({});
+            for family in Family::BOTH {
+                let given = entry.as_object_mut().and_then(|entry| entry.shift_remove(ip_container(family)));
+                if let Some(ip) = given.or_else(|| families?.contains(&family).then(|| json!({}))) {
+                    entry[ip_container(family)] = ip;
                 }
             }
         }

@@ -65,6 +65,7 @@ impl Config {
             return Err(faults);
         }
         context.interfaces.complete(&mut tree);
+        tree.as_object_mut().into_iter().for_each(serde_json::Map::sort_keys);
         config.interface_names = context.interfaces.names();
         config.json = tree.to_string();
         config.warnings = warnings;

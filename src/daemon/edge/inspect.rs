@@ -141,6 +141,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port) -> PortStatus {
         groups,
         statistics: port.statistics.clone(),
         send_failures: interface.send_failures,
+        ttl_threshold: port.settings().ttl_threshold,
         role,
     }
 }

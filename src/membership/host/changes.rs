@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 
-use crate::membership::{Filter, FilterMode};
+use crate::membership::{Few, Filter, FilterMode};
 use crate::wire::gmp::{Record, RecordKind};
 
 /// Past this many changed sources, a group's whole state is reported instead.
@@ -23,7 +23,7 @@ pub(super) struct Changes {
 #[derive(Debug, Default)]
 struct Change {
     mode: u8,
-    sources: Box<[(IpAddr, u8)]>,
+    sources: Few<(IpAddr, u8)>,
     fresh: bool,
 }
 
@@ -33,11 +33,10 @@ impl Changes {
         let change = self.pending.entry(group).or_default();
         let differing = &(&old.sources - &new.sources) + &(&new.sources - &old.sources);
         if old.mode != new.mode || change.sources.len() + differing.len() > MAX_CHANGED_SOURCES {
-            (change.mode, change.sources) = (robustness, Box::default());
+            (change.mode, change.sources) = (robustness, Few::new());
         } else {
             let earlier = change.sources.iter().copied().filter(|&(source, _)| !differing.contains(source));
-            let sources: Vec<_> = earlier.chain(differing.iter().map(|source| (source, robustness))).collect();
-            change.sources = sources.as_slice().into();
+            change.sources = earlier.chain(differing.iter().map(|source| (source, robustness))).collect();
         }
         if !std::mem::replace(&mut change.fresh, true) {
             self.fresh.push_back(group);
@@ -86,7 +85,7 @@ impl Changes {
             both.into_iter().filter(|record| !record.sources.is_empty()).collect()
         };
         let repeated = change.sources.iter().filter(|&&(_, left)| left > 1);
-        change.sources = repeated.map(|&(source, left)| (source, left - 1)).collect::<Vec<_>>().as_slice().into();
+        change.sources = repeated.map(|&(source, left)| (source, left - 1)).collect();
         change.fresh = false;
         if overloaded || (change.mode == 0 && change.sources.is_empty()) {
             self.pending.remove(&group);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::admission::max_group_sources;
 use super::table::{Row, State};
-use crate::membership::{Filter, FilterMode, Listener, SourceSet};
+use crate::membership::{Few, Filter, FilterMode, Listener, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::RecordKind;
 
@@ -17,8 +17,8 @@ pub struct Group {
     /// The Group Timer. It runs exactly while the filter mode is EXCLUDE.
     pub timer: Option<Time>,
     /// Sorted by address, as `listeners` is.
-    pub sources: Box<[Source]>,
-    pub listeners: Box<[(IpAddr, Listener)]>,
+    pub sources: Few<Source>,
+    pub listeners: Few<(IpAddr, Listener)>,
     pub since: Time,
     pub last_reporter: IpAddr,
     pub(super) v1_host_until: Option<Time>,
@@ -42,8 +42,8 @@ impl Group {
     pub(super) fn new(now: Time, reporter: IpAddr) -> Self {
         Self {
             timer: None,
-            sources: Box::default(),
-            listeners: Box::default(),
+            sources: Few::new(),
+            listeners: Few::new(),
             since: now,
             last_reporter: reporter,
             v1_host_until: None,
@@ -170,8 +170,7 @@ impl Group {
     pub(super) fn track(&mut self, host: IpAddr, kind: RecordKind, sources: &SourceSet, until: Time, room: usize) {
         let place = self.listeners.binary_search_by_key(&host, |&(address, _)| address);
         let (Ok(at) | Err(at)) = place;
-        let mut listeners = std::mem::take(&mut self.listeners).into_vec();
-        let mut listener = if place.is_ok() { listeners.remove(at).1 } else { Listener::default() };
+        let mut listener = if place.is_ok() { self.listeners.remove(at).1 } else { Listener::default() };
         let allowed = room + if place.is_ok() { listener.weight() } else { 0 };
         listener.apply(kind, sources, until);
         if listener.is_empty() {
@@ -180,10 +179,8 @@ impl Group {
             // Any number of hosts may report from 0.0.0.0 (section 4.2.14).
             self.untracked_until = Some(until);
         } else {
-            listeners.reserve_exact(1);
-            listeners.insert(at, (host, listener));
+            self.listeners.insert(at, (host, listener));
         }
-        self.listeners = listeners.into();
     }
 
     /// Replaces the record with exactly what the tracked hosts want.
@@ -214,8 +211,10 @@ impl Group {
     }
 }
 
-fn retain<T>(items: &mut Box<[T]>, keep: impl Fn(&T) -> bool) {
-    if !items.iter().all(&keep) {
-        *items = std::mem::take(items).into_iter().filter(keep).collect();
+/// Also gives memory back, since the limits count only what is there.
+fn retain<T>(items: &mut Few<T>, keep: impl Fn(&T) -> bool) {
+    items.retain(|item| keep(item));
+    if items.capacity() > 2 * items.len() {
+        items.shrink_to_fit();
     }
 }

@@ -106,7 +106,7 @@ impl Groups {
             (group.filter(), group.deadline(), group.entries(), group.tracked_weight());
         change(group);
         if group.entries() == 0 {
-            group.listeners = Box::default();
+            group.listeners.clear();
         }
         self.deadlines.reschedule(address, deadline, group.deadline());
         self.census.update(address, entries, group.entries());

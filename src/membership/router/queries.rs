@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use mcastd_config::Timers;
 
-use crate::membership::SourceSet;
+use crate::membership::{Few, SourceSet};
 use crate::time::{Deadlines, Time};
 
 /// Bounds the groups and sources that wait for a retransmission. Past it, a query is sent only once.
@@ -24,7 +24,7 @@ struct Pending {
     next: Option<Time>,
     /// Transmissions left.
     group: u8,
-    sources: Vec<(IpAddr, u8)>,
+    sources: Few<(IpAddr, u8)>,
 }
 
 /// What to ask about one group now.
@@ -41,7 +41,7 @@ impl SpecificQueries {
         if query_group {
             pending.group = count;
         }
-        pending.sources.retain(|&(source, _)| !sources.contains(source));
+        pending.sources.retain(|&mut (source, _)| !sources.contains(source));
         pending.sources.extend(sources.iter().map(|source| (source, count)));
         self.insert(group, pending, now);
     }

@@ -1,0 +1,40 @@
+//! The loader, from the bytes of a file to typed values or errors.
+
+mod errors;
+mod forms;
+mod values;
+
+use mcastd_config::{Config, Downstream};
+
+fn load(text: &str) -> Config {
+    Config::parse("f.yaml", text.as_bytes()).unwrap_or_else(|error| panic!("{error}"))
+}
+
+fn refusal(text: &str) -> String {
+    Config::parse("f.yaml", text.as_bytes()).map(|config| config.json).expect_err(text).to_string()
+}
+
+fn protocol(kind: &str, body: &str) -> String {
+    format!(
+        "routing: {{control-plane-protocols: {{control-plane-protocol: [{{type: {kind}, name: x, {kind}: {{{body}}}}}]}}}}\n"
+    )
+}
+
+/// One downstream interface. `shared` is for all interfaces and `own` for this one.
+fn lan(kind: &str, shared: &str, own: &str) -> String {
+    protocol(kind, &format!("interfaces: {{interface: [{{interface-name: lan, {own}}}], {shared}}}"))
+}
+
+fn wan(kind: &str, leaves: &str) -> String {
+    protocol(kind, &format!("interfaces: {{interface: [{{name: wan, {leaves}}}]}}"))
+}
+
+fn acl(header: &str, matches: &str) -> String {
+    format!(
+        "acls: {{acl: [{{name: tv, aces: {{ace: [{{name: a, matches: {{{matches}}}, actions: {{forwarding: accept}}}}]}}, {header}}}]}}\n"
+    )
+}
+
+fn downstream(text: &str) -> Downstream {
+    load(text).queriers.remove(0).interfaces.remove(0)
+}

@@ -1,0 +1,75 @@
+//! `mcastd doctor`. The daemon gathers the evidence, since it may live in another network namespace.
+
+mod data;
+mod host;
+mod interfaces;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use mcastd_config::Escaped;
+
+use super::client::{self, Client};
+use super::snapshot::Snapshot;
+use super::{Error, units};
+use crate::report::{Request, Sighting};
+
+/// Of one kind of finding, this many are spelt out.
+const SHOWN_OF_A_KIND: usize = 10;
+
+struct Finding {
+    /// False for what may yet become one.
+    is_problem: bool,
+    cause: String,
+    remedy: String,
+}
+
+fn problem(cause: impl Into<String>, remedy: impl Into<String>) -> Finding {
+    Finding { is_problem: true, cause: cause.into(), remedy: remedy.into() }
+}
+
+fn note(cause: impl Into<String>, remedy: impl Into<String>) -> Finding {
+    Finding { is_problem: false, ..problem(cause, remedy) }
+}
+
+/// Splits a sentence of the form "cause; remedy".
+fn problem_from(context: &str, sentence: &str) -> Finding {
+    let (cause, remedy) = sentence.split_once("; ").unwrap_or((sentence, "see the daemon's log"));
+    problem(format!("{context}{cause}"), remedy)
+}
+
+pub fn examine(socket: &Path, output: &mut impl Write) -> Result<ExitCode, Error> {
+    let mut findings = match Client::connect(socket) {
+        Ok(mut client) => examine_daemon(&mut client)?,
+        Err(client::Error::NotRunning(_)) => host::without_daemon(socket),
+        Err(error) => return Err(error.into()),
+    };
+    findings.sort_by_key(|finding| !finding.is_problem);
+    for Finding { is_problem, cause, remedy } in &findings {
+        let label = if *is_problem { "problem:" } else { "note:" };
+        writeln!(output, "{label:8} {}\n remedy: {}\n", Escaped(cause), Escaped(remedy))?;
+    }
+    let problems = findings.iter().filter(|finding| finding.is_problem).count();
+    if problems == 0 {
+        writeln!(output, "No problem found.")?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    writeln!(output, "{} found.", units::count(problems, "problem"))?;
+    Ok(ExitCode::FAILURE)
+}
+
+fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
+    let mut snapshot = Snapshot::fetch(client)?;
+    snapshot.fetch_groups(client)?;
+    snapshot.fetch_routes(client)?;
+    let sightings: Vec<Sighting> = client.ask(&Request::Probe)?;
+    let earlier = snapshot.fetch_routes(client)?;
+    let mut findings: Vec<_> =
+        snapshot.status.ports.iter().flat_map(|port| interfaces::examine(&snapshot, port)).collect();
+    findings.extend(data::Evidence::new(&snapshot, &sightings, &earlier).examine());
+    // IGMP and MLD share a link, and so its faults.
+    let mut said = std::collections::HashSet::new();
+    findings.retain(|finding| said.insert(finding.cause.clone()));
+    Ok(findings)
+}

@@ -1,0 +1,138 @@
+//! The proxy against a simulated kernel, in virtual time.
+
+mod flows;
+mod model;
+mod upstreams;
+
+use std::collections::BTreeMap;
+
+use mcastd_config::{Downstream, Upstream};
+
+use super::*;
+use crate::membership::Filter;
+use crate::membership::host::Host;
+use crate::membership::router::{Census, Router};
+use crate::testing::*;
+use crate::wire::gmp::{Record, RecordKind};
+
+const WAN: PortId = PortId(0);
+const LAN: PortId = PortId(1);
+const LAN2: PortId = PortId(2);
+const WAN2: PortId = PortId(3);
+
+struct Edge {
+    plan: Plan,
+    proxy: Proxy,
+    now: Time,
+    /// Each route with the packets that came through its input.
+    kernel: BTreeMap<Channel, (Route, u64)>,
+    sent: Vec<(PortId, Packet)>,
+}
+
+impl Edge {
+    fn new(plan: Plan) -> Self {
+        Self::with(plan, |_| {}, |_| {})
+    }
+
+    fn with(plan: Plan, wan: impl FnOnce(&mut Upstream), lan: impl Fn(&mut Downstream)) -> Self {
+        let mut edge = Self { plan, proxy: Proxy::new(plan.0), now: at(0), kernel: BTreeMap::new(), sent: Vec::new() };
+        edge.add_upstream(WAN, wan);
+        for id in [LAN, LAN2] {
+            let mut settings = Downstream::new("lan");
+            lan(&mut settings);
+            edge.add(id, Role::Downstream(Router::new(plan.0, settings, Census::default()).into()));
+        }
+        edge
+    }
+
+    fn add_upstream(&mut self, id: PortId, change: impl FnOnce(&mut Upstream)) {
+        let mut settings = Upstream::new(&format!("wan{}", id.0));
+        change(&mut settings);
+        self.add(id, Role::Upstream(settings.into(), Host::new(self.plan.0, Version::V3, None, 1).into()));
+    }
+
+    fn add(&mut self, id: PortId, role: Role) {
+        self.proxy.add_port(id, Port::new(role));
+        self.set_link(id, Some(self.plan.link(1)));
+    }
+
+    fn set_link(&mut self, id: PortId, link: Option<Attachment>) {
+        self.proxy.set_link(self.now, id, link);
+        self.settle();
+    }
+
+    fn settle(&mut self) {
+        loop {
+            let actions = self.proxy.advance(self.now);
+            if actions.is_empty() {
+                return;
+            }
+            for action in actions {
+                match action {
+                    Action::Send(id, packet) => self.sent.push((id, packet)),
+                    Action::SetRoute(channel, route) => {
+                        let packets = self.kernel.get(&channel).map_or(0, |&(_, packets)| packets);
+                        self.kernel.insert(channel, (route, packets));
+                    }
+                    Action::RemoveRoute(channel) => drop(self.kernel.remove(&channel)),
+                    Action::CountPackets(channel) => {
+                        self.proxy.on_packet_count(self.now, channel, self.kernel[&channel].1)
+                    }
+                    Action::Tell(..) => {}
+                }
+            }
+        }
+    }
+
+    fn run(&mut self, duration: u64) {
+        let end = self.now + seconds(duration);
+        while let Some(deadline) = self.proxy.deadline().filter(|&deadline| deadline <= end) {
+            self.now = self.now.max(deadline);
+            self.settle();
+        }
+        self.now = end;
+    }
+
+    fn hear(&mut self, id: PortId, neighbour: u32, message: Message) {
+        self.proxy.on_packet(self.now, id, &Packet::new(self.plan.neighbour(neighbour), 0, message).encode());
+        self.settle();
+    }
+
+    fn report(&mut self, id: PortId, group: IpAddr, kind: RecordKind, sources: &[u32]) {
+        self.hear(id, 21, Message::Report(vec![Record { group, ..self.plan.record(kind, sources) }]));
+    }
+
+    fn join(&mut self, id: PortId, group: IpAddr) {
+        self.report(id, group, RecordKind::ToExclude, &[]);
+    }
+
+    /// One datagram arrives. Returns where the kernel sends it.
+    fn data(&mut self, arrival: PortId, source: IpAddr, group: IpAddr) -> Vec<PortId> {
+        let channel = Channel { group, source };
+        if !self.kernel.contains_key(&channel) {
+            self.proxy.on_unrouted(self.now, channel, arrival);
+            self.settle();
+        }
+        match self.kernel.get_mut(&channel) {
+            Some((route, packets)) if route.input == arrival => {
+                *packets += 1;
+                BTreeSet::from_iter(route.outputs.clone()).into_iter().collect()
+            }
+            _ => {
+                self.proxy.on_wrong_interface(self.now, channel, arrival);
+                self.settle();
+                Vec::new()
+            }
+        }
+    }
+
+    /// A datagram from source 1 to group 1.
+    fn stream(&mut self, arrival: PortId) -> Vec<PortId> {
+        self.data(arrival, self.plan.source(1), self.plan.group(1))
+    }
+
+    fn subscription(&self, id: PortId, group: IpAddr) -> Filter {
+        let host = self.proxy.port(id).and_then(Port::host).unwrap();
+        host.groups().get(&group).map(|subscription| subscription.filter.clone()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,99 @@
+//! The commands that need no daemon, run as a user runs them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use tempfile::NamedTempFile;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn mcastd(arguments: &[&str]) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_mcastd")).args(arguments).output().unwrap()
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.to_vec()).unwrap()
+}
+
+fn file_with(content: &[u8]) -> NamedTempFile {
+    let file = NamedTempFile::with_suffix(".json").unwrap();
+    fs::write(&file, content).unwrap();
+    file
+}
+
+fn shared(path: &str) -> Option<PathBuf> {
+    let path = Path::new(ROOT).join("../shared").join(path);
+    if !path.exists() {
+        eprintln!("skipped: {} is not there", path.display());
+    }
+    path.exists().then_some(path)
+}
+
+/// Returns the warnings. The canonical form has to satisfy the YANG models, where they are at hand.
+#[track_caller]
+fn assert_valid(configuration: &[u8]) -> String {
+    let checked = mcastd(&["check", "--json", file_with(configuration).path().to_str().unwrap()]);
+    assert!(checked.status.success(), "{}", text(&checked.stderr));
+    if let Some(lint) = shared("yang/lint") {
+        let json = file_with(&checked.stdout);
+        let linted = Command::new("bash").arg(lint).arg("config").arg(json.path()).current_dir(ROOT).output().unwrap();
+        assert!(linted.status.success(), "{}", text(&linted.stderr));
+    }
+    text(&checked.stderr)
+}
+
+#[test]
+fn every_example_is_valid_without_a_warning() {
+    let examples: Vec<_> = Path::new(ROOT).join("config/examples").read_dir().unwrap().flatten().collect();
+    assert!(examples.len() >= 5);
+    for example in examples {
+        assert_eq!(assert_valid(&fs::read(example.path()).unwrap()), "", "{}", example.path().display());
+    }
+}
+
+#[test]
+fn every_leaf_has_its_place_in_the_models() {
+    assert_valid(include_bytes!("every-leaf.yaml"));
+}
+
+#[test]
+fn init_prints_a_valid_file_for_any_names() {
+    let printed =
+        mcastd(&["init", "--upstream", "no", "--upstream", "a: b", "--downstream", "0100", "--downstream", "#"]);
+    assert_eq!(assert_valid(&printed.stdout), "");
+    let config = mcastd_config::Config::parse("init", &printed.stdout).unwrap();
+    assert_eq!(config.interface_names, ["#", "0100", "a: b", "no"]);
+}
+
+#[test]
+fn import_prints_a_valid_file() {
+    let source = file_with(b"\xef\xbb\xbfquickleave\r\nphyint wan upstream blacklist 239.1.0.0/16\r\nphyint lan downstream whitelist 239.0.0.0/8");
+    assert_eq!(assert_valid(&mcastd(&["import", "igmpproxy", source.path().to_str().unwrap()]).stdout), "");
+}
+
+#[test]
+fn the_example_of_rfc_9398_is_valid_as_printed() {
+    let Some(path) = shared("rfc/rfc9398.txt") else { return };
+    let rfc = fs::read_to_string(path).unwrap();
+    let example = rfc.split("The configuration data for R1").nth(1).unwrap();
+    let example = &example[example.find('{').unwrap()..example.find("The corresponding").unwrap()];
+    assert!(assert_valid(example.as_bytes()).contains("left to the network manager"));
+}
+
+#[test]
+fn failures_go_to_standard_error_with_status_1_and_usage_errors_with_2() {
+    for (arguments, status, said) in [
+        (&["check", "/no/such/file"][..], 1, "/no/such/file: cannot read"),
+        (&["check", "/dev/zero"], 1, "size limit"),
+        (&["show", "--socket", "/no/such/socket"], 1, "no daemon answers"),
+        (&["init", "--upstream", "a", "--downstream", "a"], 1, "only one role"),
+        (&["run", "--upstream", "wan"], 2, "--downstream"),
+        (&["run", "--config", "f", "--upstream", "a", "--downstream", "b"], 2, "cannot be used with"),
+        (&["clear", "groups", "--group", "192.0.2.1"], 2, "multicast address"),
+    ] {
+        let output = mcastd(arguments);
+        assert_eq!((output.status.code(), output.stdout.len()), (Some(status), 0), "{arguments:?}");
+        assert!(text(&output.stderr).contains(said), "{}", text(&output.stderr));
+    }
+}
