@@ -1,1 +1,34 @@
 //! Tests, demo and benchmarks that put real packets through a real kernel.
+//!
+//! Every helper panics when it fails, and cleans up when it is dropped. Nothing here shares code with the daemon, so
+//! that a mistake in one does not hide the same mistake in the other.
+
+pub mod config;
+mod daemon;
+mod edge;
+mod family;
+mod host;
+mod link;
+mod process;
+mod stream;
+mod supervisor;
+mod syscall;
+mod tap;
+mod viewer;
+mod wait;
+pub mod wire;
+
+pub use nix::sys::signal::Signal;
+
+pub use crate::config::ProxyConfig;
+pub use crate::daemon::{Daemon, Launch};
+pub use crate::edge::Edge;
+pub use crate::family::{Family, address};
+pub use crate::host::{Host, Route};
+pub use crate::link::Link;
+pub use crate::process::Process;
+pub use crate::stream::Stream;
+pub use crate::supervisor::Supervisor;
+pub use crate::tap::Tap;
+pub use crate::viewer::Viewer;
+pub use crate::wait::{PATIENCE, eventually, wait_for, wait_up_to};

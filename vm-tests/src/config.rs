@@ -1,0 +1,73 @@
+//! Configurations as JSON, which the daemon reads as it does YAML.
+
+use serde_json::{Value, json};
+
+use crate::Family;
+
+/// One entry of `control-plane-protocol`.
+pub fn protocol(kind: &str, body: Value) -> Value {
+    json!({"type": kind, "name": kind, kind: body})
+}
+
+pub fn routing(protocols: Vec<Value>) -> Value {
+    json!({"routing": {"control-plane-protocols": {"control-plane-protocol": protocols}}})
+}
+
+/// A proxy that speaks IGMPv3 and MLDv2 on both sides, and otherwise has the models' defaults.
+#[derive(Clone)]
+pub struct ProxyConfig {
+    families: Vec<Family>,
+    upstream: String,
+    downstreams: Vec<String>,
+    upstream_leaves: Vec<(String, Value)>,
+    downstream_leaves: Vec<(String, Value)>,
+}
+
+impl ProxyConfig {
+    pub fn new(upstream: &str, downstreams: &[impl AsRef<str>]) -> Self {
+        Self {
+            families: Family::BOTH.into(),
+            upstream: upstream.to_owned(),
+            downstreams: downstreams.iter().map(|name| name.as_ref().to_owned()).collect(),
+            upstream_leaves: Vec::new(),
+            downstream_leaves: Vec::new(),
+        }
+    }
+
+    /// Leaves the other family out, as leaves that hold an address or a version demand.
+    pub fn only(self, family: Family) -> Self {
+        Self { families: vec![family], ..self }
+    }
+
+    pub fn upstream(mut self, leaf: &str, value: impl Into<Value>) -> Self {
+        self.upstream_leaves.push((leaf.to_owned(), value.into()));
+        self
+    }
+
+    /// Sets the leaf on every downstream interface.
+    pub fn downstream(mut self, leaf: &str, value: impl Into<Value>) -> Self {
+        self.downstream_leaves.push((leaf.to_owned(), value.into()));
+        self
+    }
+
+    fn protocols(&self, family: Family) -> [Value; 2] {
+        let entry = |mut keys: Value, leaves: &[(String, Value)]| {
+            keys.as_object_mut().unwrap().extend(leaves.iter().cloned());
+            keys
+        };
+        let (kind, version) = (family.protocol(), family.pick(3, 2));
+        let lan = |name| entry(json!({"interface-name": name}), &self.downstream_leaves);
+        let lans: Vec<_> = self.downstreams.iter().map(lan).collect();
+        let wan = entry(json!({"name": self.upstream, format!("{kind}-version"): version}), &self.upstream_leaves);
+        [
+            protocol(kind, json!({"interfaces": {"version": version, "interface": lans}})),
+            protocol(&format!("{kind}-proxy"), json!({"interfaces": {"interface": [wan]}})),
+        ]
+    }
+}
+
+impl From<ProxyConfig> for Value {
+    fn from(config: ProxyConfig) -> Self {
+        routing(config.families.iter().flat_map(|&family| config.protocols(family)).collect())
+    }
+}

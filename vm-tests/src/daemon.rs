@@ -1,0 +1,177 @@
+//! The mcastd under test.
+
+use std::ffi::OsString;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Output};
+use std::{env, fs};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Host, Process, Signal, Supervisor, eventually};
+
+/// `MCASTD`, or else the release build. A relative path starts at the workspace's root.
+fn binary() -> PathBuf {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
+    let path = root.join(env::var_os("MCASTD").unwrap_or("target/release/mcastd".into()));
+    assert!(path.is_file(), "{} is missing; run `make`, or set MCASTD", path.display());
+    path
+}
+
+/// How a daemon is to be started.
+pub struct Launch {
+    host: Host,
+    wrapper: Vec<OsString>,
+    arguments: Vec<OsString>,
+    supervisor: Option<Supervisor>,
+    directory: TempDir,
+}
+
+impl Launch {
+    /// `mcastd run` with these arguments, and a control socket of its own.
+    pub fn with_arguments(host: &Host, arguments: &[&str]) -> Self {
+        let arguments = arguments.iter().map(OsString::from).collect();
+        let directory = TempDir::new_in("/run").unwrap();
+        Self { host: host.clone(), wrapper: Vec::new(), arguments, supervisor: None, directory }
+    }
+
+    pub fn with_config(host: &Host, config: impl Into<Value>) -> Self {
+        let mut launch = Self::with_arguments(host, &["--config"]);
+        launch.arguments.push(launch.config_path().into());
+        fs::write(launch.config_path(), config.into().to_string()).unwrap();
+        launch
+    }
+
+    /// Under a stand-in for systemd.
+    pub fn supervised(self) -> Self {
+        Self { supervisor: Some(Supervisor::new(self.directory.path())), ..self }
+    }
+
+    /// Through a program that ends by executing its arguments, such as `setpriv`.
+    pub fn wrapped_in(self, words: &[&str]) -> Self {
+        Self { wrapper: words.iter().map(OsString::from).collect(), ..self }
+    }
+
+    /// Returns when the daemon is ready.
+    #[track_caller]
+    pub fn start(self) -> Daemon {
+        let mut daemon = Daemon { process: self.spawn(), launch: self };
+        daemon.wait_until_ready();
+        daemon
+    }
+
+    /// For a start that is meant to fail: the exit status and standard error.
+    #[track_caller]
+    pub fn run_to_end(self) -> (ExitStatus, String) {
+        let mut process = self.spawn();
+        (process.wait(), process.log())
+    }
+
+    fn spawn(&self) -> Process {
+        let words = [&self.wrapper[..], &[binary().into(), "run".into()], &self.arguments].concat();
+        let mut command = match &self.supervisor {
+            Some(supervisor) => supervisor.command(&words[0]),
+            None => {
+                // The tests themselves may be running under a service manager.
+                let mut command = Command::new(&words[0]);
+                command.env_remove("NOTIFY_SOCKET").env_remove("RUNTIME_DIRECTORY");
+                command
+            }
+        };
+        Process::spawn(&self.host, command.args(&words[1..]).arg("--socket").arg(self.socket_path()))
+    }
+
+    fn config_path(&self) -> PathBuf {
+        self.directory.path().join("mcastd.yaml")
+    }
+
+    fn socket_path(&self) -> PathBuf {
+        self.directory.path().join("mcastd.sock")
+    }
+}
+
+#[must_use = "the daemon is killed when this is dropped"]
+pub struct Daemon {
+    pub process: Process,
+    launch: Launch,
+}
+
+impl Daemon {
+    /// Unsupervised; [`Launch`] has the other ways.
+    #[track_caller]
+    pub fn start(host: &Host, config: impl Into<Value>) -> Self {
+        Launch::with_config(host, config).start()
+    }
+
+    #[track_caller]
+    fn wait_until_ready(&mut self) {
+        eventually("mcastd is ready", || {
+            assert!(self.process.is_running(), "mcastd has ended");
+            match &self.launch.supervisor {
+                Some(supervisor) => supervisor.has_heard("READY=1"),
+                None => UnixStream::connect(self.socket_path()).is_ok(),
+            }
+        });
+    }
+
+    #[track_caller]
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.process.signal(signal);
+        self.process.wait()
+    }
+
+    /// Starts it again after [`Daemon::stop`], with the same files and stored descriptors.
+    #[track_caller]
+    pub fn start_again(&mut self) {
+        self.process = self.launch.spawn();
+        self.wait_until_ready();
+    }
+
+    #[track_caller]
+    pub fn supervisor(&self) -> &Supervisor {
+        self.launch.supervisor.as_ref().expect("the daemon is supervised")
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        self.launch.config_path()
+    }
+
+    pub fn socket_path(&self) -> PathBuf {
+        self.launch.socket_path()
+    }
+
+    /// Runs a subcommand against this daemon, in its host.
+    pub fn call(&self, words: &[&str]) -> Output {
+        let mut command = Command::new(binary());
+        self.launch.host.inside(|| command.args(words).arg("--socket").arg(self.socket_path()).output()).unwrap()
+    }
+
+    /// The output of a subcommand that has to succeed.
+    #[track_caller]
+    pub fn output(&self, words: &[&str]) -> String {
+        let result = self.call(words);
+        assert!(result.status.success(), "mcastd {words:?} failed: {}", String::from_utf8_lossy(&result.stderr));
+        String::from_utf8(result.stdout).unwrap()
+    }
+
+    /// The operational tree.
+    #[track_caller]
+    pub fn state(&self) -> Value {
+        serde_json::from_str(&self.output(&["show", "--json"])).unwrap()
+    }
+
+    /// Whether one row of `show TOPIC` has all these words, in this order.
+    #[track_caller]
+    pub fn shows(&self, topic: &str, words: &[&str]) -> bool {
+        self.output(&["show", topic]).lines().any(|row| {
+            let mut cells = row.split_whitespace();
+            words.iter().all(|word| cells.any(|cell| cell == *word))
+        })
+    }
+
+    #[track_caller]
+    pub fn expect_row(&self, topic: &str, words: &[&str]) {
+        eventually(&format!("`show {topic}` has a row with {words:?}"), || self.shows(topic, words));
+    }
+}

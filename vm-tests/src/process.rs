@@ -1,0 +1,61 @@
+//! A program that runs in a host.
+
+use std::fs;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::NamedTempFile;
+
+use crate::{Host, wait_for};
+
+/// Killed when dropped. A failing test prints its log.
+#[must_use = "the program is killed when this is dropped"]
+pub struct Process {
+    child: Child,
+    stderr: NamedTempFile,
+}
+
+impl Process {
+    #[track_caller]
+    pub fn spawn(host: &Host, command: &mut Command) -> Self {
+        let stderr = NamedTempFile::new_in("/run").unwrap();
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr.reopen().unwrap());
+        let child = host.inside(|| command.spawn()).unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        Self { child, stderr }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.stderr.path()).unwrap()).into_owned()
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    #[track_caller]
+    pub fn signal(&mut self, signal: Signal) {
+        assert!(self.is_running(), "the program has ended by itself");
+        kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("the program ends", || self.child.try_wait().unwrap())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("log of process {}, exit status {:?}:\n{}", self.id(), self.child.try_wait(), self.log());
+        }
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,73 @@
+//! A sender of numbered datagrams.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+use std::{fmt, io};
+
+use socket2::{Socket, Type};
+
+use crate::wait::Repeater;
+use crate::wire::{DATA_HOP_LIMIT, DATA_PORT, Datagram};
+use crate::{Family, Link, eventually};
+
+const INTERVAL: Duration = Duration::from_millis(40);
+
+/// Sends until it is dropped, and pauses while its link is down or gone.
+#[must_use = "the stream stops when this is dropped"]
+pub struct Stream {
+    pub source: IpAddr,
+    pub group: IpAddr,
+    /// Tells it from other streams of the same source and group.
+    pub(crate) id: u32,
+    sent: Arc<AtomicU32>,
+    _sender: Repeater,
+}
+
+impl Stream {
+    pub(crate) fn start(link: &Link, source: IpAddr, group: IpAddr) -> Self {
+        static NEXT_ID: AtomicU32 = AtomicU32::new(0);
+        let (id, sent) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::new(AtomicU32::new(0)));
+        let socket = link.host.inside(|| open(source)).unwrap();
+        let (counter, name, target) = (sent.clone(), link.name.clone(), SocketAddr::new(group, DATA_PORT).into());
+        let sender = Repeater::start(INTERVAL, move || {
+            let payload = Datagram { stream: id, number: counter.load(Ordering::Relaxed) }.payload();
+            // The name may have come to mean another link.
+            if socket.bind_device(Some(name.as_bytes())).and_then(|()| socket.send_to(&payload, &target)).is_ok() {
+                counter.fetch_add(1, Ordering::Relaxed);
+            }
+        });
+        Self { source, group, id, sent, _sender: sender }
+    }
+
+    /// Also the number of the next datagram.
+    pub fn sent(&self) -> u32 {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    #[track_caller]
+    pub fn wait_for_more(&self, datagrams: u32) {
+        let goal = self.sent() + datagrams;
+        eventually(&format!("{self} has sent {datagrams} more datagrams"), || self.sent() >= goal);
+    }
+}
+
+impl fmt::Display for Stream {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "({}, {})", self.source, self.group)
+    }
+}
+
+fn open(source: IpAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Family::of(source).domain(), Type::DGRAM, None)?;
+    if source.is_ipv4() {
+        socket.set_ip_transparent_v4(true)?;
+        socket.set_multicast_ttl_v4(DATA_HOP_LIMIT.into())?;
+    } else {
+        socket.set_freebind_v6(true)?;
+        socket.set_multicast_hops_v6(DATA_HOP_LIMIT.into())?;
+    }
+    socket.bind(&SocketAddr::new(source, 0).into())?;
+    Ok(socket)
+}
