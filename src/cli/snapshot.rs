@@ -81,7 +81,7 @@ impl Routes {
             let key = (row.input, row.channel);
             let old = before.get(&key)?;
             let all = row.packets.checked_sub(old.packets)? as f64;
-            let packets = (all - row.wrong_interface.saturating_sub(old.wrong_interface) as f64).max(0.0);
+            let packets = row.accepted_packets().saturating_sub(old.accepted_packets()) as f64;
             let bytes = row.bytes.checked_sub(old.bytes)? as f64 * packets / all.max(1.0);
             Some((key, Rate { packets: packets / seconds, bits: bytes * 8.0 / seconds }))
         };

@@ -8,6 +8,9 @@ use super::{Few, Filter, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::RecordKind;
 
+/// A TO_IN of more sources than this may be split over several reports (section 4.2.17).
+const LONG_LIST: usize = 64;
+
 /// Each wish has its own timer, so that a lost leave is forgotten although the host keeps reporting other sources.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listener {
@@ -21,7 +24,8 @@ impl Listener {
     pub fn apply(&mut self, kind: RecordKind, sources: &SourceSet, until: Time) {
         let others = self.named.iter().copied().filter(|&(source, _)| !sources.contains(source));
         let renewed = sources.iter().map(|source| (source, until));
-        match kind {
+        let may_be_a_part = kind == RecordKind::ToInclude && !sources.is_empty() && self.named.len() >= LONG_LIST;
+        match if may_be_a_part && self.any_source_until.is_none() { RecordKind::Allow } else { kind } {
             // IS_IN adds, as it may answer a source-specific query, or be one part of a long list.
             RecordKind::IsInclude | RecordKind::Allow => {
                 self.named = others.chain(renewed).collect();

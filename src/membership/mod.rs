@@ -11,10 +11,12 @@ mod statistics;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use mcastd_config::Family;
 
 pub use self::filter::{Filter, FilterMode, SourceSet};
 pub use self::listener::Listener;
 pub use self::statistics::{MessageCounts, Reason, Refusal, RefusalCount, Statistics};
+use crate::wire::gmp::{Query, all_systems};
 
 /// A list that nearly always has one element, which then needs no allocation.
 pub type Few<T> = smallvec::SmallVec<[T; 1]>;
@@ -30,7 +32,27 @@ pub struct Attachment {
     pub run: u64,
 }
 
+/// How a query was addressed (sections 4.1.12 and 9.1).
+#[derive(Clone, Copy, PartialEq)]
+enum Addressing {
+    /// To the members, so it came from this link and they all heard it.
+    Multicast,
+    /// To us alone. It may come from anywhere, so it is answered and changes nothing.
+    Unicast,
+    Elsewhere,
+}
+
 impl Attachment {
+    fn addressing(&self, destination: IpAddr, query: &Query) -> Addressing {
+        if destination == all_systems(Family::of(destination)) || Some(destination) == query.group {
+            Addressing::Multicast
+        } else if destination == self.address || self.is_on_link(destination) {
+            Addressing::Unicast
+        } else {
+            Addressing::Elsewhere
+        }
+    }
+
     pub fn is_on_link(&self, address: IpAddr) -> bool {
         self.subnets.iter().any(|subnet| subnet.contains(&address))
     }

@@ -28,7 +28,9 @@ fn candidates(ports: &Ports, group: IpAddr) -> Vec<(PortId, &Upstream)> {
         let upstream = port.upstream().filter(|_| port.link.is_some() && port.carries(group))?;
         let matching = upstream.groups.iter().filter(|prefix| prefix.contains(&group));
         let longest = matching.map(|prefix| prefix.prefix_len()).max().or(upstream.groups.is_empty().then_some(0))?;
-        Some((upstream.priority, Reverse(longest), upstream.sources.is_empty(), id))
+        // Routers discard MLD from ::, so a link that has just come up is no use until its address is valid.
+        let mute = port.link.as_ref().is_some_and(|link| link.address.is_ipv6() && link.address.is_unspecified());
+        Some(((mute, upstream.priority), Reverse(longest), upstream.sources.is_empty(), id))
     };
     let mut ranks: Vec<_> = ports.iter().filter_map(ranked).collect();
     // Names break ties, since they do not depend on the order of reloads.

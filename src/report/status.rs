@@ -231,3 +231,10 @@ impl GroupRow {
         self.learnt.as_ref().filter(|_| self.configured.is_none()).and_then(Group::expires)
     }
 }
+
+impl RouteRow {
+    /// Those that came in through the input.
+    pub fn accepted_packets(&self) -> u64 {
+        self.packets.saturating_sub(self.wrong_interface)
+    }
+}

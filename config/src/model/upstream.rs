@@ -65,11 +65,15 @@ impl Upstream {
         let default = Self::new(&entry.mandatory("name", INTERFACE_NAME).unwrap_or_default());
         let version = entry.leaf(family.pick("igmp-version", "mld-version"), 1..=Version::V3.number(family));
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
+        let sender_address = entry.leaf("sender-source-address", Address::Own(Some(family)));
+        if matches!(sender_address, Some(IpAddr::V6(address)) if !address.is_unicast_link_local()) {
+            entry.warn("sender-source-address", "routers discard MLD that is not from a link-local address");
+        }
         let boundary = Boundary::read_site(entry, Some(family));
         Some(Self {
             enabled: context.interfaces.claim(entry, "name", (&default.name, family), "an upstream", enabled),
             version: Version::from_number(family, version.unwrap_or(2)),
-            sender_address: entry.leaf("sender-source-address", Address::Own(Some(family))),
+            sender_address,
             groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
             sources: entry.leaf_list("mcastd:source-prefix", Prefix::Any(Some(family))),
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),

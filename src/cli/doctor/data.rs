@@ -40,7 +40,7 @@ impl<'a> Evidence<'a> {
                 .map(|it| it.0)
                 .collect(),
             routed: rows()
-                .filter(|(row, old)| old.is_none_or(|old| old.packets != row.packets))
+                .filter(|(row, old)| old.is_none_or(|old| old.accepted_packets() != row.accepted_packets()))
                 .map(|(row, _)| (row.channel, row))
                 .collect(),
         }
@@ -71,7 +71,10 @@ impl<'a> Evidence<'a> {
             let seen = self.arrivals.range((link.index, first)..).map(|(_, sighting)| sighting);
             let mut seen = seen.take_while(|it| it.index == link.index && it.channel.group == row.group);
             let routed = self.routed.range(first..).take_while(|(channel, _)| channel.group == row.group);
-            let routed: Vec<_> = routed.filter(|(channel, _)| wanted(channel)).map(|(_, route)| route).collect();
+            let routed: Vec<_> = routed
+                .filter(|(channel, route)| wanted(channel) && Self::may_feed(route, row))
+                .map(|(_, route)| route)
+                .collect();
             if let Some(route) = routed.first().filter(|_| routed.iter().all(|route| route.barrier.is_some())) {
                 findings.extend(self.barred(route));
             } else if !routed.is_empty() {
@@ -98,6 +101,11 @@ impl<'a> Evidence<'a> {
         }
         findings.extend((!silent.is_empty()).then(|| no_data(port, &silent)));
         findings
+    }
+
+    /// A stream from another LAN is an answer to a join too, but what a viewer's own LAN sends is none.
+    fn may_feed(route: &RouteRow, row: &SubscriptionRow) -> bool {
+        row.members.iter().any(|&(member, _)| member != route.input)
     }
 
     fn barred(&self, route: &RouteRow) -> Option<Finding> {

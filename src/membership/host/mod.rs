@@ -16,7 +16,7 @@ use mcastd_config::{Family, Timers, Version};
 
 use self::answers::Answers;
 use self::changes::Changes;
-use super::{Attachment, Filter, FilterMode, Reason};
+use super::{Addressing, Attachment, Filter, FilterMode, Reason};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
 use crate::wire::ip::is_ipv6_link_local;
@@ -139,7 +139,11 @@ impl Host {
         if self.family == Family::Ipv6 && (!is_ipv6_link_local(packet.header.source) || packet.header.hop_limit != 1) {
             return Err(Reason::NotFromThisLink);
         }
-        if query.group.is_none() {
+        let addressing = self.link.as_ref().map(|link| link.addressing(packet.header.destination, &query));
+        if addressing.is_none_or(|addressing| addressing == Addressing::Elsewhere) {
+            return Ok(());
+        }
+        if query.group.is_none() && addressing == Some(Addressing::Multicast) {
             self.last_query = Some((packet.header.source, now));
             self.learn_from(now, &query);
         }

@@ -187,6 +187,18 @@ fn a_change_of_version_cancels_retransmissions() {
 }
 
 #[test]
+fn a_unicast_query_is_answered_but_cannot_lower_the_version() {
+    let plan = Plan(Family::Ipv4);
+    for (destination, answers) in [(plan.neighbour(10), 1), (plan.source(9), 0), (plan.group(9), 0)] {
+        let mut wan = Wan::settled(plan, plan.include(&[1]));
+        let mut packet = Packet::new(plan.source(1), 0, Message::Query(plan.older_query(Version::V1, None)));
+        packet.header.destination = destination;
+        wan.host.handle(wan.now, packet).unwrap();
+        assert_eq!((wan.run(seconds(9)).len(), wan.host.version()), (answers, Version::V3));
+    }
+}
+
+#[test]
 fn the_configured_version_is_never_exceeded() {
     for plan in both() {
         let mut wan = Wan::with(plan, Version::V2, None);

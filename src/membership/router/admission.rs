@@ -112,10 +112,6 @@ fn room(limit: Option<u32>, reason: Reason, built_in: usize, used: usize) -> (us
     (limit.saturating_sub(used), reason)
 }
 
-pub(super) fn max_group_sources(policy: &Policy) -> usize {
-    policy.max_group_sources.map_or(BUILT_IN_MAX_GROUP_SOURCES, |limit| limit as usize)
-}
-
 /// Limits refuse only what is new, so that they never interrupt a viewer.
 pub(super) fn apply_limits(policy: &Policy, groups: &Groups, request: &mut Request) -> Verdict {
     let (known, census) = (groups.get(request.group), groups.census());
@@ -143,11 +139,13 @@ pub(super) fn apply_limits(policy: &Policy, groups: &Groups, request: &mut Reque
     if request.kind == RecordKind::Block && !excluding {
         return Verdict::Take(None);
     }
-    let used = known.map_or(0, |group| group.sources.len());
+    // An any-source report deletes source records, but their tracked viewers keep their places.
+    let tracked = known.filter(|_| excluding && !request.sources.is_empty()).into_iter().flat_map(|it| &it.listeners);
+    let tracked = tracked.flat_map(|(_, listener)| listener.named()).map(|(source, _)| source);
+    let held: SourceSet = known.iter().flat_map(|it| &it.sources).map(|source| source.address).chain(tracked).collect();
+    let used = held.len();
     let sources = room(policy.max_group_sources, Reason::MaxGroupSources, BUILT_IN_MAX_GROUP_SOURCES, used);
     let (left, reason) = sources.min(entries);
     let mut places = 0..left;
-    Verdict::Take(request.keep_sources(reason, |source| {
-        known.is_some_and(|group| group.source(source).is_some()) || places.next().is_some()
-    }))
+    Verdict::Take(request.keep_sources(reason, |source| held.contains(source) || places.next().is_some()))
 }

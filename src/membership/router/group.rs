@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use mcastd_config::{Downstream, Version};
 use serde::{Deserialize, Serialize};
 
-use super::admission::max_group_sources;
 use super::table::{Row, State};
 use crate::membership::{Few, Filter, FilterMode, Listener, SourceSet};
 use crate::time::{Time, earliest, fired};
@@ -197,7 +196,7 @@ impl Group {
             timers.entry(source).or_default();
         }
         let source = |(address, timer)| Source { timer, ..self.source_or_new(now, address) };
-        let sources = timers.into_iter().take(max_group_sources(&settings.policy)).map(source).collect();
+        let sources = timers.into_iter().map(source).collect();
         (self.timer, self.sources) = (listeners().filter_map(Listener::any_source_until).max(), sources);
     }
 

@@ -26,7 +26,7 @@ pub use self::groups::Census;
 use self::groups::Groups;
 use self::queries::{Due, SpecificQueries};
 use self::reports::Reporter;
-use super::{Attachment, Filter, Reason, Refusal, SourceSet};
+use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
 
@@ -179,7 +179,7 @@ impl Router {
     fn elect(&mut self, election: Election) {
         let before = self.other_querier();
         self.election = election;
-        if self.other_querier() != before {
+        if self.other_querier().is_some() != before.is_some() {
             self.events.push(Event::Querier(self.other_querier()));
         }
     }
@@ -189,6 +189,10 @@ impl Router {
         let Some(link) = &self.link else { return Ok(()) };
         let own_address = link.address;
         admission::check_sender(&self.settings, link, &packet)?;
+        if matches!(&packet.message, Message::Query(query) if link.addressing(packet.header.destination, query) != Addressing::Multicast)
+        {
+            return Ok(());
+        }
         self.expire(now);
         let reporter = Reporter { address: packet.header.source, version: packet.message.version() };
         let older = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
@@ -306,7 +310,8 @@ impl Router {
     /// The `clear-groups` action. Members are asked to report again. Returns how many groups were touched.
     pub fn clear(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
         let cleared = self.forget(now, group, source);
-        if cleared > 0 && self.is_querier() {
+        // Even a non-querier asks, or its viewers would wait for the next General Query.
+        if cleared > 0 && self.link.is_some() {
             let group = group.filter(|_| self.settings.version > Version::V1);
             self.events.push(Event::Send(self.query(group, true, &[])));
         }

@@ -23,6 +23,12 @@ impl Router {
         if Family::is_link_local_group(request.group) {
             return;
         }
+        // RFC 4604 section 3.7.
+        let older_leave = reporter.version < Version::V3 && !request.joins();
+        let is_mapped = self.learnt(request.group).is_some_and(|group| group.mapped);
+        if older_leave && !is_mapped && self.settings.policy.is_source_specific(request.group) {
+            return;
+        }
         let mapped = self.map_to_sources(&mut request);
         if self.admit(reporter.address, &mut request) {
             self.apply(now, reporter, request, mapped);

@@ -59,3 +59,13 @@ fn a_returning_upstream_is_told_at_once() {
         assert_eq!(messages, [(WAN, Message::Report(vec![plan.record(RecordKind::ToExclude, &[])]))]);
     }
 }
+
+#[test]
+fn the_backup_serves_until_the_better_upstream_has_a_valid_ipv6_address() {
+    let plan = Plan(Family::Ipv6);
+    let mut edge = Edge::new(plan);
+    edge.add_upstream(WAN2, |wan| wan.priority = 200);
+    edge.join(LAN, plan.group(1));
+    edge.set_link(WAN, Some(Attachment { address: plan.0.unspecified(), ..plan.link(2) }));
+    assert_eq!(edge.stream(WAN2), [LAN]);
+}

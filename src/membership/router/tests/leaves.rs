@@ -164,3 +164,26 @@ fn clearing_forgets_a_source_or_a_group_and_asks_again() {
         assert_eq!(lan.sent[1..].iter().map(|(_, it)| it.group).collect::<Vec<_>>(), [None, Some(plan.group(1))]);
     }
 }
+
+#[test]
+fn a_long_to_in_that_comes_in_parts_loses_none_of_them() {
+    let mut lan = tracking(Plan(Family::Ipv6));
+    lan.report(21, ToExclude, &[]);
+    lan.report(21, ToInclude, &Vec::from_iter(1..=89));
+    lan.report(21, ToInclude, &[90]);
+    assert_eq!(lan.filter().sources.len(), 90);
+}
+
+#[test]
+fn neither_a_unicast_query_nor_an_older_leave_cuts_a_source_specific_viewer() {
+    for plan in both() {
+        let (mut lan, group) = (Lan::with(plan, |settings| settings.immediate_leave = true), plan.ssm_group(1));
+        lan.report_for(21, group, Allow, &[1]);
+        lan.hear(22, Message::Leave { group });
+        let mut query = Packet::new(plan.neighbour(1), 0, Message::Query(plan.query(Some(group), &[1])));
+        query.header.destination = plan.neighbour(10);
+        lan.receive(query).unwrap();
+        lan.run_to(10);
+        assert_eq!((lan.router.filter(group), lan.router.is_querier()), (plan.include(&[1]), true));
+    }
+}

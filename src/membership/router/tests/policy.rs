@@ -185,3 +185,14 @@ fn configured_groups_merge_with_learnt_ones_and_outlast_them() {
         assert_eq!([1, 2].map(|n| lan.router.filter(plan.group(n))), [plan.include(&[1]), plan.exclude(&[])]);
     }
 }
+
+#[test]
+fn a_tracked_viewer_keeps_its_places_while_an_any_source_viewer_hides_it() {
+    let plan = Plan(Family::Ipv4);
+    let mut lan = Lan::with(plan, |it| (it.explicit_tracking, it.policy.max_group_sources) = (true, Some(2)));
+    lan.report(21, Allow, &[3, 4]);
+    lan.report(22, ToExclude, &[]);
+    lan.report(23, Allow, &[1, 2]);
+    lan.report(22, ToInclude, &[]);
+    assert_eq!(lan.filter(), plan.include(&[3, 4]));
+}
