@@ -50,6 +50,12 @@ impl ProxyConfig {
         self
     }
 
+    /// Finds viewers within [`crate::PATIENCE`] even if the first query is lost, as it is when a link comes up a moment
+    /// before the bridge port at its other end.
+    pub fn querying_briskly(self) -> Self {
+        self.downstream("query-interval", 30).downstream("query-max-response-time", 1)
+    }
+
     fn protocols(&self, family: Family) -> [Value; 2] {
         let entry = |mut keys: Value, leaves: &[(String, Value)]| {
             keys.as_object_mut().unwrap().extend(leaves.iter().cloned());

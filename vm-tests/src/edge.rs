@@ -104,7 +104,8 @@ impl Edge {
     /// The marker is a new flow, so it queues behind any other that the kernel has asked the daemon about.
     #[track_caller]
     pub fn flush_data(&self, family: Family) {
-        self.lan2.expect_stream(&self.broadcast(self.join_marker(&self.tv3, family)));
+        let marker = self.broadcast(self.join_marker(&self.tv3, family));
+        eventually("a marker's data arrives", || !self.lan2.numbers(&marker).is_empty());
     }
 
     #[track_caller]

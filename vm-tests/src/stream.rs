@@ -14,6 +14,9 @@ use crate::{Family, Link, eventually};
 
 const INTERVAL: Duration = Duration::from_millis(40);
 
+/// The kernel holds this many datagrams of a new flow while it asks the daemon for a route, and drops those that follow.
+pub(crate) const HELD_BY_KERNEL: u32 = 4;
+
 /// Sends until it is dropped, and pauses while its link is down or gone.
 #[must_use = "the stream stops when this is dropped"]
 pub struct Stream {
@@ -44,6 +47,11 @@ impl Stream {
     /// Also the number of the next datagram.
     pub fn sent(&self) -> u32 {
         self.sent.load(Ordering::Relaxed)
+    }
+
+    /// The first number whose arrival would prove that the stream is flowing now.
+    pub(crate) fn next_fresh(&self) -> u32 {
+        self.sent().max(HELD_BY_KERNEL)
     }
 
     #[track_caller]

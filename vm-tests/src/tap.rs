@@ -11,6 +11,7 @@ use nix::sys::socket::{ControlMessageOwned, LinkAddr, MsgFlags, recvmsg, setsock
 use nix::sys::time::TimeSpec;
 use socket2::{Domain, Protocol, Socket, Type};
 
+use crate::stream::HELD_BY_KERNEL;
 use crate::wire::{Content, Packet, Query, Record};
 use crate::{Host, Stream, eventually, wait_for};
 
@@ -99,15 +100,16 @@ impl Tap {
     /// Waits for a datagram that is sent after this call.
     #[track_caller]
     pub fn expect_stream(&self, stream: &Stream) {
-        let first = stream.sent();
+        let first = stream.next_fresh();
         eventually(&format!("{stream} arrives"), || self.numbers(stream).last() >= Some(&first));
     }
 
-    /// The stream flows, and has done so without loss, repetition or disorder since its first datagram here.
+    /// The stream flows, and has done so without loss, repetition or disorder since it got its route.
     #[track_caller]
     pub fn expect_unbroken(&self, stream: &Stream) {
         self.expect_stream(stream);
-        let numbers = self.numbers(stream);
+        let mut numbers = self.numbers(stream);
+        numbers.retain(|&number| number >= HELD_BY_KERNEL);
         let breaks: Vec<_> = numbers.windows(2).filter(|pair| pair[1] != pair[0] + 1).collect();
         assert!(breaks.is_empty(), "{stream} jumps between {breaks:?}");
     }

@@ -54,7 +54,7 @@ impl Viewer {
     /// Waits for a datagram that is sent after this call.
     #[track_caller]
     pub fn expect_stream(&self, stream: &Stream) {
-        let first = stream.sent();
+        let first = stream.next_fresh();
         eventually(&format!("the viewer gets {stream}"), || self.numbers(stream).last() >= Some(&first));
     }
 

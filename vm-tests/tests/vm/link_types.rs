@@ -1,0 +1,100 @@
+//! Links other than a plain Ethernet in the main table.
+
+use crate::prelude::*;
+
+/// A link that enters a VRF goes down and up, which would cost it its IPv6 addresses.
+fn move_to_vrf(router: &Host, links: &[&str]) {
+    router.sysctl("ipv6/conf/all/keep_addr_on_down", 1);
+    let moves: String = links.iter().map(|link| format!("link set {link} master tenant\n")).collect();
+    router.ip(&format!("link add tenant up type vrf table 10\n{moves}"));
+    links.iter().for_each(|link| router.link(link).wait_until_running());
+}
+
+#[apply(both_families)]
+fn links_in_a_vrf_are_routed_in_its_table(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    move_to_vrf(&edge.router, &["wan", "lan", "lan2"]);
+    let _daemon = edge.start(Edge::config());
+    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    viewer.expect_stream(&stream);
+    edge.wan.expect_record(&Record::join(group));
+    assert_eq!(edge.router.multicast_interfaces(family), [""; 0], "the main table is in use");
+
+    viewer.leave();
+    edge.expect_stop(&edge.lan, &stream);
+}
+
+#[apply(both_families)]
+fn links_that_move_to_a_vrf_take_their_service_along(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    let _daemon = edge.start(Edge::config().querying_briskly());
+    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    viewer.expect_stream(&stream);
+    move_to_vrf(&edge.router, &["wan", "lan", "lan2"]);
+    eventually("the main table is empty", || edge.router.multicast_interfaces(family).is_empty());
+    viewer.expect_stream(&stream);
+}
+
+#[apply(both_families)]
+fn a_lan_in_another_vrf_than_the_upstream_gets_nothing(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    move_to_vrf(&edge.router, &["lan"]);
+    let daemon = edge.start(Edge::config());
+    let _viewer = edge.tv1.join(group);
+    daemon.expect_row("groups", &["lan", &group.to_string()]);
+    edge.expect_absent(&edge.lan, &edge.broadcast(group));
+    assert_eq!(edge.wan.records(group), []);
+}
+
+#[apply(both_families)]
+fn a_snooping_bridge_as_the_lan_delivers_to_the_viewers_port_alone(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    edge.router.ip("address flush dev lan
+                    address flush dev lan2
+                    link add br-lan type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_mld_version 2
+                    link set lan master br-lan
+                    link set lan2 master br-lan");
+    let bridge = edge.router.link("br-lan");
+    bridge.up(&Edge::LAN_ADDRESSES);
+    bridge.wait_until_running();
+    let _daemon = edge.start(ProxyConfig::new("wan", &["br-lan"]).querying_briskly());
+    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    viewer.expect_stream(&stream);
+
+    // The bridge floods until a querier has been present for one response time.
+    let (_other_viewer, control) = (edge.tv3.join(family.group(2)), edge.broadcast(family.group(2)));
+    let stops_at = |tap: &Tap| {
+        let later = tap.henceforth();
+        stream.wait_for_more(4);
+        edge.lan2.expect_stream(&control);
+        later.numbers(&stream).is_empty()
+    };
+    eventually("the other port is spared", || stops_at(&edge.lan2));
+    viewer.expect_stream(&stream);
+
+    viewer.leave();
+    edge.wan.expect_record(&Record::leave(group));
+    eventually("the stream stops", || stops_at(&edge.lan));
+}
+
+#[apply(both_families)]
+fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    let tunnel = |host: &Host, [near, far]: [u8; 2]| {
+        host.ip(&format!(
+            "link add ptp type gre local 192.0.2.{near} remote 192.0.2.{far} ttl 64
+             address add 198.18.0.{near} peer 198.18.0.{far} dev ptp
+             address add fe80::a:{near}/64 dev ptp
+             link set ptp multicast on up"
+        ));
+        host.link("ptp")
+    };
+    let (near, far) = (tunnel(&edge.router, [2, 1]), tunnel(&edge.provider.host, [1, 2]));
+    let _daemon = edge.start(ProxyConfig::new("ptp", &["lan"]));
+    let viewer = edge.tv1.join(group);
+    assert_eq!(edge.wan.expect_record(&Record::join(group)).source, near.control_address(family));
+    viewer.expect_stream(&far.stream(family.source(1), group));
+
+    far.inject(&Query::general(family).packet(far.control_address(family)));
+    edge.wan.expect_record(&Record::new(Kind::IsExclude, group, &[]));
+}
