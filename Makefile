@@ -1,0 +1,54 @@
+PREFIX ?= /usr/local
+CARGO_TARGET_DIR ?= target
+RELEASE_BINARY := $(abspath $(CARGO_TARGET_DIR))/release/mcastd
+PEERS := $(abspath $(CARGO_TARGET_DIR))/peers
+
+# The daemon that the vm-tests, the demo and the benchmarks run.
+export MCASTD ?= $(RELEASE_BINARY)
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin
+
+# Cargo builds on this machine, and starts what it has built through the runner.
+IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CURDIR)/vm-tests/vm"]'
+# A scenario mostly waits for protocol timers, so several share a core.
+THREADS ?= 8
+
+.PHONY: release install test lint host-test vm-test demo bench toolchain
+.NOTPARALLEL:
+
+release: toolchain
+	cargo build --release --locked
+
+# Builds only if it has to, since root often has no toolchain.
+install: $(if $(wildcard $(RELEASE_BINARY)),,release)
+	install -D --mode 755 $(RELEASE_BINARY) $(DESTDIR)$(PREFIX)/sbin/mcastd
+
+test: lint host-test vm-test
+
+lint: toolchain
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets -- -D warnings
+	cargo check --workspace --locked
+
+host-test: toolchain
+	scripts/need-packages tcpdump libyang2-tools
+	cargo test --workspace --exclude mcastd-vm-tests
+	cargo test --package mcastd-vm-tests --lib
+
+# ONLY=word runs the scenarios whose names contain it.
+vm-test: release
+	cargo test $(IN_VM) --test vm -- --include-ignored --test-threads $(THREADS) $(ONLY)
+
+demo: release
+	cargo run --quiet $(IN_VM) --bin demo
+
+bench: release $(if $(shell PATH="$(PATH)" command -v igmpproxy),,$(PEERS)/usr/sbin/igmpproxy)
+	cargo bench --package mcastd
+	cargo run --quiet $(IN_VM) --bin bench -- $(ONLY)
+
+# Unpacked rather than installed, since the package would start a service.
+$(PEERS)/usr/sbin/igmpproxy:
+	mkdir -p $(PEERS)
+	cd $(PEERS) && apt-get download -qq igmpproxy && dpkg-deb --extract igmpproxy_*.deb .
+
+toolchain:
+	@scripts/need-rust

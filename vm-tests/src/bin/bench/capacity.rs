@@ -1,0 +1,44 @@
+//! How many of a viewer's groups the provider hears of, with the kernel's default settings.
+
+use std::collections::HashSet;
+use std::thread;
+use std::time::Duration;
+
+use mcastd_vm_tests::wire::{self, Kind};
+use mcastd_vm_tests::{Family, Tap};
+
+use crate::proxies::Proxy;
+use crate::usage;
+
+const GROUPS: u32 = 10_000;
+/// Slow enough that this measures a limit on groups, and not the size of a socket's buffer.
+const PAUSE_BETWEEN_JOINS: Duration = Duration::from_millis(2);
+/// The count is final when it has not grown for this long.
+const SETTLING_TIME: Duration = Duration::from_secs(3);
+
+pub fn run() {
+    let groups: Vec<_> = (1..=GROUPS).map(|number| Family::Ipv4.group(number)).collect();
+    let reported = |tap: &Tap| {
+        let records = tap.collect(|packet| packet.records().to_vec());
+        let joined: HashSet<_> = records.iter().filter(|it| it.kind == Kind::ToExclude).map(|it| it.group).collect();
+        groups.iter().filter(|group| joined.contains(group)).count()
+    };
+    for proxy in Proxy::ALL {
+        let running = proxy.start();
+        let edge = &running.edge;
+        let (inject, viewer) = (edge.tv1.injector(), edge.tv1.address(Family::Ipv4));
+        for &group in &groups {
+            inject(&wire::older_report(viewer, group));
+            thread::sleep(PAUSE_BETWEEN_JOINS);
+        }
+        let count = loop {
+            let before = reported(&edge.wan);
+            thread::sleep(SETTLING_TIME);
+            if reported(&edge.wan) == before {
+                break before;
+            }
+        };
+        let memory = usage::resident_megabytes(running.process());
+        println!("  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident", proxy.name());
+    }
+}
