@@ -1,0 +1,116 @@
+//! `doctor` on faults of the box, its links and the protocol.
+
+use std::os::unix::fs::symlink;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::prelude::*;
+
+fn diagnose_without_daemon(host: &Host, mut mcastd: Command) -> Diagnosis {
+    let empty = TempDir::new_in("/run").unwrap();
+    mcastd.args(["doctor", "--socket"]).arg(empty.path().join("mcastd.sock"));
+    Diagnosis::read(&host.inside(|| mcastd.output()).unwrap())
+}
+
+#[apply(scenario)]
+fn a_healthy_box_has_no_findings() {
+    let edge = Edge::build();
+    let daemon = edge.start(Edge::config());
+    let _watching = Family::BOTH.map(|family| {
+        edge.provider.inject(&Query::general(family).packet(edge.provider.control_address(family)));
+        let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
+        viewer.expect_stream(&stream);
+        (viewer, stream)
+    });
+    assert_eq!(daemon.output(&["doctor"]), "No problem found.\n");
+}
+
+/// Such a kernel lacks two files in /proc/net, so an empty /proc stands in for it.
+#[apply(scenario)]
+fn a_kernel_without_multicast_routing_is_named() {
+    let host = Host::router();
+    let capable = diagnose_without_daemon(&host, mcastd());
+    assert!(capable.names(&["mcastd is not running"], "start it") && capable.problems.len() == 1);
+
+    let hiding = mcastd_through(&["unshare", "--mount", "sh", "-c", r#"mount -t tmpfs none /proc && exec "$@""#, "sh"]);
+    let incapable = diagnose_without_daemon(&host, hiding);
+    assert!(incapable.names(&["no IPv4 multicast routing"], "CONFIG_IP_MROUTE"));
+    assert!(incapable.names(&["no IPv6 multicast routing"], "CONFIG_IPV6_MROUTE"));
+}
+
+#[apply(both_families)]
+fn a_rival_daemon_is_named_with_its_process(family: Family) {
+    let (edge, folder) = (Edge::build(), TempDir::new_in("/run").unwrap());
+    let [program, config, socket] = ["smcrouted", "config", "socket"].map(|name| folder.path().join(name));
+    // A process is named after the link that it was started through.
+    symlink(mcastd_path(), &program).unwrap();
+    std::fs::write(&config, Value::from(Model::new(family)).to_string()).unwrap();
+    let mut command = Command::new(program);
+    let rival = Process::spawn(&edge.router, command.args(["run", "--config"]).arg(config).arg("--socket").arg(socket));
+    eventually("the rival holds the table", || !edge.router.multicast_interfaces(family).is_empty());
+
+    let diagnosis = diagnose_without_daemon(&edge.router, mcastd());
+    let process = format!("smcrouted (process {})", rival.id());
+    assert!(diagnosis.names(&["another multicast routing daemon", family.pick("IPv4", "IPv6"), &process], "stop"));
+    assert!(!diagnosis.names(&[family.pick("IPv6", "IPv4")], ""));
+}
+
+#[apply(scenario)]
+fn absent_down_and_unplugged_interfaces_are_named_once_for_both_families() {
+    let edge = Edge::without_wan();
+    edge.router.ip("link set lan down");
+    edge.tv3.host.ip("link set eth down");
+    let daemon = edge.start(Edge::config());
+    daemon.expect_row("interfaces", &["lan2", "no-carrier"]);
+    let diagnosis = Diagnosis::of(&daemon);
+    assert!(diagnosis.names(&["wan:", "absent"], "correct its name"));
+    assert!(diagnosis.names(&["lan:", "is down"], "ip link set lan up"));
+    assert!(diagnosis.names(&["lan2:", "no carrier"], "cable"));
+    assert_eq!(diagnosis.problems.len(), 3);
+}
+
+#[apply(both_families)]
+fn a_provider_that_has_stopped_querying_is_named(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    let daemon = edge.start(Model::new(family));
+    edge.tv1.report(&[Record::join(group)]);
+    let stream = edge.broadcast(group);
+    edge.lan.expect_stream(&stream);
+    let provider = edge.provider.control_address(family);
+    edge.provider.inject(&Query { interval_code: 1, ..Query::general(family) }.packet(provider));
+    expect_problem(&daemon, &["wan:", "query heard upstream"], "refresh-interval");
+
+    edge.provider.inject(&Query::general(family).packet(provider));
+    expect_no_problem(&daemon);
+}
+
+#[apply(both_families)]
+fn a_querier_that_has_won_is_named(family: Family) {
+    let (edge, rival) = (Edge::build(), family.address("198.51.100.1", "fe80::1"));
+    let daemon = edge.start(Model::new(family));
+    edge.tv2.inject(&Query::general(family).packet(rival));
+    expect_problem(&daemon, &["lan:", &format!("another querier, {rival},")], "forwarding: always");
+}
+
+#[apply(both_families)]
+fn a_policy_that_refuses_a_join_is_named(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    let model = Model::new(family)
+        .acl("channels", &[("accept", "any", &only(family.group(2)))])
+        .downstream("lan", json!({"group-policy": "channels"}));
+    let daemon = edge.start(model);
+    edge.tv1.report(&[Record::join(group)]);
+    let refusal = format!("lan: refused {group} from {}", edge.tv1.control_address(family));
+    expect_problem(&daemon, &[&refusal, "`group-policy`"], "ACL");
+}
+
+#[apply(both_families)]
+fn a_limit_that_refuses_a_join_is_named(family: Family) {
+    let (edge, [watched, excess]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let daemon = edge.start(Model::new(family).downstream("lan", json!({"max-groups": 1})));
+    edge.tv1.report(&[watched, excess].map(Record::join));
+    let stream = edge.broadcast(watched);
+    edge.lan.expect_stream(&stream);
+    expect_problem(&daemon, &[&format!("lan: refused {excess}"), "limit"], "`max-groups`");
+}

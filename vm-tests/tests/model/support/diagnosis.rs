@@ -1,0 +1,50 @@
+//! Reads what `mcastd doctor` prints.
+
+use std::process::Output;
+
+use mcastd_vm_tests::{Daemon, wait_for};
+
+use super::text;
+
+#[derive(Debug)]
+pub struct Diagnosis {
+    /// Each with its remedy. Notes are left out.
+    pub problems: Vec<String>,
+}
+
+impl Diagnosis {
+    /// Also checks that the exit status agrees with the findings.
+    #[track_caller]
+    pub fn read(result: &Output) -> Self {
+        let printed = text(&result.stdout);
+        eprintln!("doctor says:\n{printed}{}", text(&result.stderr));
+        let problems: Vec<_> = printed.split("\n\n").filter(|it| it.starts_with("problem:")).map(Into::into).collect();
+        assert_eq!(result.status.code(), Some(i32::from(!problems.is_empty())));
+        Self { problems }
+    }
+
+    #[track_caller]
+    pub fn of(daemon: &Daemon) -> Self {
+        Self::read(&daemon.call(&["doctor"]))
+    }
+
+    /// Whether one problem has all these phrases in its cause, and that one in its remedy.
+    pub fn names(&self, cause: &[&str], remedy: &str) -> bool {
+        let mut halves = self.problems.iter().filter_map(|problem| problem.split_once("remedy:"));
+        halves.any(|(said, advised)| cause.iter().all(|phrase| said.contains(phrase)) && advised.contains(remedy))
+    }
+}
+
+/// Waits until the doctor names this problem and no other.
+#[track_caller]
+pub fn expect_problem(daemon: &Daemon, cause: &[&str], remedy: &str) {
+    let diagnosis = wait_for(&format!("the doctor finds {cause:?} and advises {remedy:?}"), || {
+        Some(Diagnosis::of(daemon)).filter(|diagnosis| diagnosis.names(cause, remedy))
+    });
+    assert_eq!(diagnosis.problems.len(), 1, "{diagnosis:?}");
+}
+
+#[track_caller]
+pub fn expect_no_problem(daemon: &Daemon) {
+    wait_for("the doctor finds no problem", || Diagnosis::of(daemon).problems.is_empty().then_some(()));
+}
