@@ -2,12 +2,15 @@
 //!
 //! Dependencies point from `cli` and `daemon` towards `wire`. Only those two do I/O or read a clock.
 
+pub mod amt;
 pub mod cli;
 mod daemon;
+mod datapath;
 pub mod membership;
 pub mod proxy;
 mod report;
 #[cfg(test)]
 mod testing;
 pub mod time;
+pub mod tunnel;
 pub mod wire;

@@ -1,16 +1,18 @@
 //! What the tests of protocol logic share. Small numbers stand for addresses, so that one test serves both families.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use mcastd_config::{Family, Version};
+use mcastd_config::{Acl, AclEntry, Family, Version};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use crate::membership::{Attachment, Filter, SourceSet};
 use crate::time::Time;
 use crate::wire::gmp::{Query, Record, RecordKind};
+use crate::wire::ip::Header;
 
 pub fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(9776), failure_persistence: None, ..ProptestConfig::default() }
@@ -43,6 +45,23 @@ pub fn ip(text: &str) -> IpAddr {
 
 pub fn net(text: &str) -> IpNet {
     text.parse().unwrap()
+}
+
+/// The same in every run of a test, and different at each call.
+pub fn entropy(bytes: &mut [u8]) {
+    thread_local!(static RANDOM: std::cell::RefCell<fastrand::Rng> = fastrand::Rng::with_seed(7450).into());
+    RANDOM.with_borrow_mut(|random| random.fill(bytes));
+}
+
+/// Each entry is (accept, source, destination).
+pub fn acl(entries: &[(bool, Option<IpAddr>, Option<IpAddr>)]) -> Arc<Acl> {
+    let entry = |&(accept, source, destination): &(_, Option<IpAddr>, Option<IpAddr>)| AclEntry {
+        family: None,
+        source: source.map(Into::into),
+        destination: destination.map(Into::into),
+        accept,
+    };
+    Arc::new(Acl { name: "list".into(), entries: entries.iter().map(entry).collect() })
 }
 
 /// Numbered addresses in one family.
@@ -91,6 +110,19 @@ impl Plan {
     /// A record for group 1.
     pub fn record(self, kind: RecordKind, sources: &[u32]) -> Record {
         Record { kind, group: self.group(1), sources: self.sources(sources).to_vec() }
+    }
+
+    /// A data packet from source 1.
+    pub fn datagram(self, group: IpAddr, payload: &[u8]) -> Vec<u8> {
+        let header = Header {
+            source: self.source(1),
+            destination: group,
+            protocol: 17,
+            hop_limit: 9,
+            dscp: 0,
+            router_alert: false,
+        };
+        header.encode(payload)
     }
 
     pub fn link(self, run: u64) -> Attachment {

@@ -108,3 +108,50 @@ routing:
                 source-prefix: ["::/0"]
                 accepted-source: ["2001:db8::/32"]
                 boundary: ["ff08::/16"]
+    amt:
+      relay:
+        addresses:
+          address:
+            - {family: ipv4, anycast-prefix: 192.0.2.128/25, local-address: 192.0.2.1, advertised-address: 192.0.2.3}
+            - {family: ipv6, anycast-prefix: "2001:db8:1::/48", local-address: "2001:db8::1"}
+        tunnel-limit: 9
+        secret-key-rotation-interval: 9
+        relay-dns-resource-records:
+          record:
+            - {source-address: 192.0.2.9, precedence: 1, d-bit: true, relay-type: ipv4-address, discovery-address: 192.0.2.1}
+            - {source-address: "2001:db8::9", relay-type: domain-name, domain-name: relay.example.com}
+        interface: relay0
+        gateway-policy: all
+        channel-policy: all
+        boundary: [239.9.0.0/16]
+        default-boundary: false
+        ssm-range: [232.0.0.0/8]
+        max-tunnels-per-address: 9
+        max-channels: 9
+        max-channels-per-address: 9
+        max-channels-per-tunnel: 9
+        answer-rate: 9
+        answer-rate-per-address: 9
+        query-interval: 9
+        robustness-variable: 3
+        keep-verified-mac: false
+        path-mtu: 1400
+        path-mtu-discovery: false
+        minimum-path-mtu: 600
+        unreachable-limit: 0
+        threads: 2
+      gateway:
+        pseudo-interfaces:
+          interface:
+            - name: amt0
+              discovery-method: by-dns-reverse-ip
+              relay-discovery-address: 192.0.2.7
+              relay-address: 192.0.2.8
+              relay-port: 2269
+              upstream-interface: wan
+              discovery-timeout: 2
+              discovery-retrans-count: 2
+              request-timeout: 2
+              request-retrans-count: 2
+              dest-unreach-retry-count: 2
+              dns-server: [192.0.2.53]

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -50,6 +51,17 @@ impl Family {
             IpAddr::V4(group) => group.octets()[..3] == [224, 0, 0],
             IpAddr::V6(group) => group.is_multicast() && group.octets()[1] & 0x0f <= 2,
         }
+    }
+}
+
+/// Whether a group is in the SSM ranges. Where `ranges` has none of its family, those that IANA assigned apply.
+pub fn is_source_specific(ranges: &[IpNet], group: IpAddr) -> bool {
+    match group {
+        _ if ranges.iter().any(|range| Family::of(range.addr()) == Family::of(group)) => {
+            ranges.iter().any(|range| range.contains(&group))
+        }
+        IpAddr::V4(group) => group.octets()[0] == 232,
+        IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
     }
 }
 

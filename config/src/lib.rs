@@ -7,10 +7,13 @@ mod load;
 mod model;
 
 pub use diagnostic::{Diagnostic, Escaped, LoadError, Position};
-pub use family::{Family, Version};
+pub use family::{Family, Version, is_source_specific};
 pub use load::text::{MAX_FILE_BYTES, read_text};
 pub use model::Config;
 pub use model::acl::{Acl, AclEntry};
+pub use model::amt::{
+    AMT_PORT, Amt, DnsRecord, Gateway, Relay, RelayAddress, RelayCandidate, RelayLimits, RelayName, Retransmission,
+};
 pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert, SsmMap, StaticGroup, Timers};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::upstream::{ProxyInstance, Upstream};

@@ -5,7 +5,11 @@
 
 mod link;
 mod monitor;
+mod setup;
 mod socket;
+mod tun;
 
 pub use link::{Address, Link, Links};
 pub use monitor::{LinkMonitor, Update};
+pub use setup::{DeviceSettings, add_local_route, remove_local_route, set_up_device, transmit_drops};
+pub use tun::Tun;

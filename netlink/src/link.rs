@@ -11,7 +11,7 @@ use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 
 use crate::socket::{Message, attribute, attributes, ip_address, number};
 
-const LINK_HEADER_LEN: usize = 16;
+pub(crate) const LINK_HEADER_LEN: usize = 16;
 const ADDRESS_HEADER_LEN: usize = 8;
 /// `IFLA_VRF_TABLE` and `IFLA_VRF_PORT_TABLE`.
 const VRF_TABLE: u16 = 1;

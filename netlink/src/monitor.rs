@@ -45,6 +45,11 @@ impl LinkMonitor {
         &self.links
     }
 
+    /// Applies the events that are queued, such as those of a device that we have just made.
+    pub fn catch_up(&mut self) {
+        while self.read().is_ok() {}
+    }
+
     /// Applies one datagram of events.
     pub fn read(&mut self) -> io::Result<Update> {
         match self.receive() {

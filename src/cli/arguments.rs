@@ -3,13 +3,25 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
 #[derive(Parser)]
 #[command(version, about)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+}
+
+impl Arguments {
+    /// Exits with status 2 if they are wrong.
+    pub fn read() -> Command {
+        let command = Self::parse().command;
+        if matches!(&command, Command::Show(show) if show.zone && show.topic != Some(Topic::Amt)) {
+            Self::command().error(ErrorKind::ArgumentConflict, "--zone goes with `show amt`").exit();
+        }
+        command
+    }
 }
 
 #[derive(Subcommand)]
@@ -80,6 +92,9 @@ pub struct Show {
     /// Print the operational tree as RFC 7951 JSON
     #[arg(long)]
     pub json: bool,
+    /// With `amt`: print the configured AMTRELAY records as lines of a zone file
+    #[arg(long, requires = "topic", conflicts_with = "json")]
+    pub zone: bool,
     #[command(flatten)]
     pub control: Control,
 }
@@ -89,6 +104,7 @@ pub enum Topic {
     Interfaces,
     Groups,
     Routes,
+    Amt,
 }
 
 #[derive(Subcommand)]

@@ -14,7 +14,6 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::Parser;
 use mcastd_config::{Config, LoadError};
 
 use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Run};
@@ -35,7 +34,7 @@ enum Error {
 }
 
 pub fn main() -> ExitCode {
-    let command = Arguments::parse().command;
+    let command = Arguments::read();
     let mut output = BufWriter::new(io::stdout());
     match execute(command, &mut output).and_then(|status| Ok(output.flush().map(|()| status)?)) {
         Ok(status) => status,

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use super::client::{Client, Error};
+use crate::amt::relay::TunnelRow;
 use crate::proxy::{Channel, PortId};
 use crate::report::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId};
 use crate::time::Time;
@@ -13,6 +14,7 @@ pub struct Snapshot {
     pub groups: BTreeMap<PortId, Vec<GroupRow>>,
     pub subscriptions: BTreeMap<PortId, Vec<SubscriptionRow>>,
     pub routes: Routes,
+    pub tunnels: Vec<TunnelRow>,
 }
 
 pub struct Routes {
@@ -37,6 +39,7 @@ impl Snapshot {
             status: client.ask(&Request::Status)?,
             groups: <_>::default(),
             subscriptions: <_>::default(),
+            tunnels: Vec::new(),
             routes,
         })
     }
@@ -49,6 +52,12 @@ impl Snapshot {
                 |last: Option<&SubscriptionRow>| Request::Subscriptions { port, after: last.map(|row| row.group) };
             self.subscriptions.insert(port, client.pages(subscriptions)?);
         }
+        Ok(())
+    }
+
+    pub fn fetch_tunnels(&mut self, client: &mut Client) -> Result<(), Error> {
+        self.tunnels =
+            client.pages(|last: Option<&TunnelRow>| Request::Tunnels { after: last.map(|row| row.gateway) })?;
         Ok(())
     }
 

@@ -10,14 +10,14 @@ use std::os::fd::{AsRawFd, RawFd};
 use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
 use mcastd_config::Family;
 use mcastd_netlink::Link;
-use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::syscall;
+use crate::datapath::enlarge_buffers;
 use crate::wire::ip;
 
 /// Holds the answers of a LAN with 100,000 groups to one General Query. It takes memory only while it is full.
-const BUFFER_SIZE: usize = 8 << 20;
+const BUFFER_SIZE: i32 = 8 << 20;
 
 pub struct LinkSocket {
     socket: Socket,
@@ -34,17 +34,11 @@ pub fn packet_socket() -> io::Result<Socket> {
     Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)
 }
 
-/// Asks for large buffers. Past `net.core.rmem_max` that takes CAP_NET_ADMIN.
-pub fn enlarge_buffers(socket: &Socket, size: usize) -> io::Result<()> {
-    setsockopt(socket, sockopt::RcvBufForce, &size).or_else(|_| setsockopt(socket, sockopt::RcvBuf, &size))?;
-    Ok(setsockopt(socket, sockopt::SndBufForce, &size).or_else(|_| setsockopt(socket, sockopt::SndBuf, &size))?)
-}
-
 impl LinkSocket {
     pub fn open(family: Family, index: u32) -> io::Result<Self> {
         let socket = packet_socket()?;
         socket.attach_filter(&filter(family, index))?;
-        enlarge_buffers(&socket, BUFFER_SIZE)?;
+        enlarge_buffers(&socket, BUFFER_SIZE, BUFFER_SIZE)?;
         socket.bind(&syscall::link_address(index, ethertype(family), &[]))?;
         syscall::receive_all_multicast(&socket, index)?;
         Ok(Self { socket, family, index })

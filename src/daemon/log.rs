@@ -9,6 +9,7 @@ use tracing::{info, warn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
+use crate::amt::{gateway, relay};
 use crate::membership::{Reason, Refusal};
 use crate::proxy::{Notice, PortId};
 use crate::time::Time;
@@ -51,6 +52,9 @@ pub enum Topic {
     Refused(PortId, Reason),
     SendFailed(PortId),
     RouteFailed,
+    RelayRefused(relay::Reason),
+    Tunnel(Option<gateway::Fault>),
+    Device,
     Netlink,
 }
 

@@ -1,7 +1,10 @@
 //! The running service, and the only owner of sockets, clock and signals. Control runs on one thread.
 
+mod amt;
 mod clock;
 mod control;
+mod device;
+mod dns;
 mod edge;
 mod joins;
 mod kernel_table;
@@ -24,20 +27,23 @@ use mcastd_netlink::{LinkMonitor, Update};
 use sd_notify::NotifyState;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
+use self::amt::Amt;
 use self::clock::Alarm;
 use self::control::{ControlSocket, Reply};
 use self::edge::Edge;
 use self::log::{RateLimit, Topic};
 use self::syscall::watch;
 use crate::report::{LinkStatus, Request, Status};
-use crate::time::Time;
+use crate::time::{Time, earliest, fired};
 
 /// Messages read from one socket before the others, and the timers, get their turn.
 const BATCH: usize = 32;
 /// The longest that a stop waits for its leaves to be sent and repeated.
 const FAREWELL_TIME: Duration = Duration::from_secs(8);
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Options {
     pub config: Config,
@@ -55,6 +61,8 @@ pub enum Failure {
     AlreadyRunning(PathBuf),
     #[error("cannot create the control socket {0}: {1}; choose another with --socket")]
     ControlSocket(PathBuf, io::Error),
+    #[error(transparent)]
+    Tunnels(io::Error),
     #[error("the operating system refused a basic service: {0}")]
     System(#[from] io::Error),
 }
@@ -88,6 +96,9 @@ struct Daemon {
     config: Config,
     started: Time,
     edge: Edge,
+    amt: Amt,
+    /// When to try again what failed for a reason whose end netlink does not report.
+    retry_at: Option<Time>,
     links: AsyncFd<LinkMonitor>,
     control: ControlSocket,
     alarm: Alarm,
@@ -104,12 +115,16 @@ impl Daemon {
             return Err(OpenError::MissingCapability { capability: "CAP_NET_RAW" }.into());
         }
         ControlSocket::check_free(&options.socket)?;
-        let (now, links, mut edge) = (clock::now(), watch(LinkMonitor::open()?)?, Edge::default());
+        let (now, mut links, mut edge, mut amt) =
+            (clock::now(), watch(LinkMonitor::open()?)?, Edge::default(), Amt::default());
+        amt.configure(now, &options.config);
+        amt.follow_links(now, links.get_ref().links()).map_err(Failure::Tunnels)?;
+        links.get_mut().catch_up();
         edge.configure(now, &options.config);
         edge.take_tables(now, links.get_ref().links())?;
         let file = options.config_path.as_ref().map(|path| path.display().to_string()).unwrap_or_default();
         options.config.warnings.iter().for_each(|warning| warn!("{}", warning.in_file(&file)));
-        edge.follow_links(now, links.get_ref().links());
+        let retry_at = (!edge.follow_links(now, links.get_ref().links())).then_some(now + RETRY_INTERVAL);
         let control = ControlSocket::open(&options.socket)?;
         info!("mcastd {} is ready", env!("CARGO_PKG_VERSION"));
         if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
@@ -119,6 +134,8 @@ impl Daemon {
             config: options.config,
             started: now,
             edge,
+            amt,
+            retry_at,
             links,
             control,
             alarm: Alarm::new()?,
@@ -132,14 +149,15 @@ impl Daemon {
     async fn serve(mut self) -> Result<(), Failure> {
         loop {
             let now = clock::now();
-            if self.edge.is_retry_due(now) {
+            if fired(&mut self.retry_at, now) {
                 self.follow_links(now);
             }
+            self.amt.advance(now, &mut self.edge);
             self.edge.advance(now);
-            if self.stop_by.is_some_and(|limit| limit <= now || !self.edge.is_reporting()) {
+            if self.stop_by.is_some_and(|limit| limit <= now || !(self.edge.is_reporting() || self.amt.is_closing())) {
                 return Ok(());
             }
-            self.alarm.set(crate::time::earliest([self.edge.deadline(), self.stop_by]))?;
+            self.alarm.set(earliest([self.edge.deadline(), self.amt.deadline(), self.retry_at, self.stop_by]))?;
             // Lets the runtime look at all sockets, even while one of them is never empty.
             tokio::task::yield_now().await;
             poll_fn(|context| if self.poll(context) { Poll::Ready(()) } else { Poll::Pending }).await;
@@ -150,7 +168,7 @@ impl Daemon {
     fn poll(&mut self, context: &mut Context<'_>) -> bool {
         let now = clock::now();
         let mut busy = self.alarm.has_rung(context) | self.poll_links(context, now);
-        busy |= self.edge.poll(context, now, &mut self.buffer);
+        busy |= self.edge.poll(context, now, &mut self.buffer) | self.amt.poll(context, now);
         if let Some((request, reply)) = self.control.poll_request(context) {
             self.answer(now, request, reply);
             busy = true;
@@ -159,6 +177,7 @@ impl Daemon {
             info!("stopping, and leaving all groups");
             let _ = sd_notify::notify(&[NotifyState::Stopping]);
             self.edge.withdraw(now);
+            self.amt.withdraw();
             self.stop_by = Some(now + FAREWELL_TIME);
             busy = true;
         }
@@ -190,9 +209,15 @@ impl Daemon {
     }
 
     fn follow_links(&mut self, now: Time) {
-        if self.stop_by.is_none() {
-            self.edge.follow_links(now, self.links.get_ref().links());
+        if self.stop_by.is_some() {
+            return;
         }
+        let links = self.links.get_ref().links();
+        let tunnels = self.amt.follow_links(now, links);
+        if let Some(error) = tunnels.as_ref().err().filter(|_| self.log.allows(now, Topic::Device)) {
+            error!("{error}");
+        }
+        self.retry_at = (!self.edge.follow_links(now, links) || tunnels.is_err()).then_some(now + RETRY_INTERVAL);
     }
 
     fn answer(&mut self, now: Time, request: Request, reply: Reply) {
@@ -201,6 +226,7 @@ impl Daemon {
             Request::Groups { port, after } => reply.send(Ok(self.edge.group_rows(port, after))),
             Request::Subscriptions { port, after } => reply.send(Ok(self.edge.subscription_rows(port, after))),
             Request::Routes { table, after } => reply.send(Ok(self.edge.route_rows(table, after))),
+            Request::Tunnels { after } => reply.send(Ok(self.amt.tunnel_rows(after))),
             Request::Probe => drop(tokio::task::spawn_blocking(|| {
                 reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
             })),
@@ -237,6 +263,7 @@ impl Daemon {
             instances: self.edge.instance_statuses(),
             ports: self.edge.port_statuses(),
             tables: self.edge.table_statuses(),
+            amt: self.amt.status(&self.config, self.links.get_ref().links()),
         }
     }
 }

@@ -11,11 +11,12 @@ use libc::{BPF_JEQ, BPF_JGE};
 use nix::sys::socket::{LinkAddr, recvfrom};
 
 use super::link_socket::bpf::{jump, keep, load_byte, load_metadata};
-use super::link_socket::{enlarge_buffers, packet_socket};
+use super::link_socket::packet_socket;
 use super::syscall::link_address;
+use crate::datapath::enlarge_buffers;
 use crate::proxy::Channel;
 use crate::report::Sighting;
-use crate::wire::ip::{self, Datagram};
+use crate::wire::ip::Datagram;
 
 const WINDOW: Duration = Duration::from_millis(1200);
 const MAX_SIGHTINGS: usize = 1 << 14;
@@ -35,7 +36,7 @@ pub fn watch_data() -> io::Result<Vec<Sighting>> {
         keep(HEADER_LEN as u32),
         keep(0),
     ])?;
-    enlarge_buffers(&socket, 4 << 20)?;
+    enlarge_buffers(&socket, 4 << 20, 0)?;
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(WINDOW / 12))?;
     socket.bind(&link_address(0, libc::ETH_P_ALL as u16, &[]))?;
@@ -45,7 +46,7 @@ pub fn watch_data() -> io::Result<Vec<Sighting>> {
         let Ok(datagram) = Datagram::peek(&header[..length]) else { continue };
         let channel = Channel { group: datagram.destination, source: datagram.source };
         let key @ (index, outgoing, _) = (link.ifindex() as u32, link.pkttype() == libc::PACKET_OUTGOING, channel);
-        let is_data = channel.group.is_multicast() && ![ip::IGMP, ip::HOP_BY_HOP].contains(&datagram.protocol);
+        let is_data = channel.group.is_multicast() && !datagram.is_membership();
         if is_data && (sightings.len() < MAX_SIGHTINGS || sightings.contains_key(&key)) {
             let new = Sighting { index, outgoing, channel, packets: 0, hop_limit: 0, unfragmentable_length: 0 };
             let sighting = sightings.entry(key).or_insert(new);

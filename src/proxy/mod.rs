@@ -18,10 +18,10 @@ pub use self::decision::Barrier;
 use self::decision::Ports;
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
-pub use self::port::{Port, PortId, Role};
+pub use self::port::{Port, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
 use crate::membership::router::Event;
-use crate::membership::{Attachment, Reason, Refusal};
+use crate::membership::{Attachment, Filter, Reason, Refusal};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Message, Packet};
 
@@ -110,6 +110,7 @@ impl Proxy {
         match &mut port.role {
             Role::Downstream(router) => router.set_link(now, link.clone()),
             Role::Upstream(_, host) => host.set_link(link.clone()),
+            Role::Tunnels(_) => {}
         }
         port.link = link;
         self.everything_changed = true;
@@ -134,6 +135,7 @@ impl Proxy {
                 self.actions.extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
                 outcome
             }
+            Role::Tunnels(_) => Ok(()),
         };
         // Every IPv6 host reports from :: while it checks its first address. That is no fault.
         if let Err(reason) = outcome
@@ -148,6 +150,15 @@ impl Proxy {
         if let Some(port) = self.ports.get_mut(&id) {
             port.statistics.count_refusal(now, refusal);
             self.actions.push(Action::Tell(id, Notice::Refused(refusal)));
+        }
+    }
+
+    /// Tells a port with tunnels what they want of a group.
+    pub fn set_membership(&mut self, id: PortId, group: IpAddr, filter: Filter) {
+        let Some(Port { role: Role::Tunnels(Tunnels { groups, .. }), .. }) = self.ports.get_mut(&id) else { return };
+        let old = if filter.is_empty() { groups.remove(&group) } else { groups.insert(group, filter.clone()) };
+        if old.unwrap_or_default() != filter {
+            self.changed_groups.insert(group);
         }
     }
 
@@ -168,6 +179,7 @@ impl Proxy {
         let deadline = |port: &Port| match &port.role {
             Role::Downstream(router) => router.deadline(),
             Role::Upstream(_, host) => host.deadline(),
+            Role::Tunnels(_) => None,
         };
         earliest(self.ports.values().map(deadline).chain([self.flows.deadline()]))
     }
@@ -208,6 +220,7 @@ impl Proxy {
                 match &port.role {
                     Role::Downstream(router) => self.changed_groups.extend(router.groups_after(None, usize::MAX)),
                     Role::Upstream(_, host) => self.changed_groups.extend(host.groups().keys()),
+                    Role::Tunnels(tunnels) => self.changed_groups.extend(tunnels.groups.keys()),
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! One interface of a proxy.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::{Forwarding, PortSettings, Upstream};
@@ -24,6 +25,25 @@ pub struct Port {
 pub enum Role {
     Downstream(Box<Router>),
     Upstream(Box<Upstream>, Box<Host>),
+    Tunnels(Tunnels),
+}
+
+/// A tun device with tunnels behind it. It is a downstream interface that is told its memberships.
+#[derive(Debug)]
+pub struct Tunnels {
+    name: String,
+    settings: PortSettings,
+    pub(super) groups: BTreeMap<IpAddr, Filter>,
+}
+
+impl Tunnels {
+    pub fn new(name: &str) -> Self {
+        Self { name: name.to_owned(), settings: PortSettings::default(), groups: BTreeMap::new() }
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
 }
 
 impl Port {
@@ -47,6 +67,7 @@ impl Port {
         match &self.role {
             Role::Downstream(router) => &router.settings().name,
             Role::Upstream(settings, _) => &settings.name,
+            Role::Tunnels(tunnels) => &tunnels.name,
         }
     }
 
@@ -54,6 +75,7 @@ impl Port {
         match &self.role {
             Role::Downstream(router) => &router.settings().port,
             Role::Upstream(settings, _) => &settings.port,
+            Role::Tunnels(tunnels) => &tunnels.settings,
         }
     }
 
@@ -77,14 +99,23 @@ impl Port {
 
     /// This interface's part in the merge.
     pub fn subscription(&self, group: IpAddr) -> Filter {
-        self.router().filter(|_| self.carries(group)).map(|router| router.filter(group)).unwrap_or_default()
+        match &self.role {
+            Role::Downstream(router) if self.carries(group) => router.filter(group),
+            Role::Tunnels(tunnels) => tunnels.groups.get(&group).cloned().unwrap_or_default(),
+            _ => Filter::default(),
+        }
     }
 
     /// RFC 4605 section 4.2.
     pub(super) fn takes(&self, source: IpAddr, group: IpAddr) -> bool {
-        self.router().is_some_and(|router| {
-            let elected = router.is_querier() || router.settings().forwarding == Forwarding::Always;
-            elected && self.link.is_some() && self.carries(group) && router.wants(source, group)
-        })
+        let wanted = match &self.role {
+            Role::Downstream(router) => {
+                (router.is_querier() || router.settings().forwarding == Forwarding::Always)
+                    && router.wants(source, group)
+            }
+            Role::Tunnels(tunnels) => tunnels.groups.get(&group).is_some_and(|filter| filter.admits(source)),
+            Role::Upstream(..) => false,
+        };
+        wanted && self.link.is_some() && self.carries(group)
     }
 }

@@ -2,12 +2,14 @@
 //!
 //! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
 
+mod amt;
 mod status;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::amt::*;
 pub use self::status::*;
 use crate::proxy::{Channel, PortId};
 
@@ -22,6 +24,8 @@ pub enum Request {
     Subscriptions { port: PortId, after: Option<IpAddr> },
     /// Answered likewise with [`RouteRow`]s.
     Routes { table: TableId, after: Option<Channel> },
+    /// Answered likewise with the relay's [`crate::amt::relay::TunnelRow`]s.
+    Tunnels { after: Option<SocketAddr> },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
     Probe,
     /// Answered with the number of groups that were touched.
@@ -29,3 +33,17 @@ pub enum Request {
 }
 
 pub type Answer<T> = Result<T, String>;
+
+pub const PAGE_ROWS: usize = 256;
+/// A page also ends once it has this many sources and hosts.
+const PAGE_WEIGHT: usize = 2048;
+
+pub fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> Vec<T> {
+    let mut total = 0;
+    let fits = |row: &T| {
+        let had_room = total < PAGE_WEIGHT;
+        total += weight(row);
+        had_room
+    };
+    rows.take(PAGE_ROWS).take_while(fits).collect()
+}

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
+use super::AmtStatus;
 use crate::membership::router::Group;
 use crate::membership::{Filter, Statistics};
 use crate::proxy::{Barrier, Channel, PortId};
@@ -31,6 +32,7 @@ pub struct Status {
     pub instances: Vec<InstanceStatus>,
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
+    pub amt: AmtStatus,
 }
 
 /// A link that the configuration names, under that name.
@@ -109,6 +111,7 @@ impl Condition {
 pub enum RoleStatus {
     Downstream(DownstreamStatus),
     Upstream(UpstreamStatus),
+    Relay,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -213,6 +216,7 @@ impl PortStatus {
         match &self.role {
             RoleStatus::Downstream(downstream) => downstream.other_querier.or(self.address),
             RoleStatus::Upstream(upstream) => upstream.last_query.map(|(querier, _)| querier),
+            RoleStatus::Relay => None,
         }
     }
 }

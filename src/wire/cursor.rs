@@ -26,6 +26,10 @@ impl<'a> Cursor<'a> {
         self.array().map(u16::from_be_bytes)
     }
 
+    pub fn u32(&mut self) -> Result<u32, DecodeError> {
+        self.array().map(u32::from_be_bytes)
+    }
+
     pub fn address(&mut self, family: Family) -> Result<IpAddr, DecodeError> {
         match family {
             Family::Ipv4 => self.array::<4>().map(IpAddr::from),

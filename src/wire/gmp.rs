@@ -215,6 +215,17 @@ impl Message {
         }
     }
 
+    /// A report or leave of any version as group records (RFC 9776 tables 13 and 14).
+    pub fn into_records(self) -> Vec<Record> {
+        let older = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
+        match self {
+            Self::Query(_) => Vec::new(),
+            Self::Report(records) => records,
+            Self::OlderReport { group, .. } => older(RecordKind::IsExclude, group),
+            Self::Leave { group } => older(RecordKind::ToInclude, group),
+        }
+    }
+
     pub fn class(&self) -> Class {
         self.kind().class()
     }

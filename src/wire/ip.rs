@@ -106,6 +106,17 @@ pub struct Datagram {
 }
 
 impl Datagram {
+    /// IGMP, or IPv6 with Hop-by-Hop Options as MLD has them.
+    pub fn is_membership(&self) -> bool {
+        self.protocol == Family::of(self.source).pick(IGMP, HOP_BY_HOP)
+    }
+
+    /// A whole multicast packet that may cross a tunnel, without any padding after it.
+    pub fn multicast_data(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let datagram = Self::peek(bytes).ok().filter(|it| it.destination.is_multicast() && !it.is_membership())?;
+        Some((datagram, bytes.get(..datagram.length).filter(|packet| packet.len() >= 20)?))
+    }
+
     pub fn peek(packet: &[u8]) -> Result<Self, DecodeError> {
         let mut cursor = Cursor(packet);
         let [first, _, high, low, third, fourth, fifth, sixth] = cursor.array()?;

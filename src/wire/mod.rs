@@ -1,10 +1,13 @@
 //! Codecs. They take and give bytes, and keep no state.
 
+pub mod amt;
 mod cursor;
+pub mod driad;
 pub mod gmp;
 pub mod ip;
 #[cfg(test)]
 mod tests;
+pub mod too_big;
 
 /// Why a packet could not be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -78,6 +78,45 @@ impl LeafType for Text {
     }
 }
 
+/// The name of a device that mcastd creates.
+pub(crate) struct DeviceName;
+
+impl LeafType for DeviceName {
+    type Value = String;
+
+    fn read(&self, text: &str) -> Option<(String, Value)> {
+        let legal = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte));
+        let reserved = [".", "..", "all", "default"].contains(&text);
+        (legal && !reserved && (1..=15).contains(&text.len())).then(|| as_string(text.to_owned()))
+    }
+
+    fn expected(&self) -> String {
+        "a device name of 1 to 15 ASCII characters without spaces, /, : or %".into()
+    }
+}
+
+pub(crate) struct DomainName;
+
+impl LeafType for DomainName {
+    type Value = String;
+
+    fn read(&self, text: &str) -> Option<(String, Value)> {
+        let is_label = |label: &str| {
+            let legal = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            legal
+                && label.len() <= 63
+                && !label.starts_with('-')
+                && label.ends_with(|c: char| c.is_ascii_alphanumeric())
+        };
+        let legal = text.len() <= 253 && text.strip_suffix('.').unwrap_or(text).split('.').all(is_label);
+        legal.then(|| as_string(text.to_ascii_lowercase()))
+    }
+
+    fn expected(&self) -> String {
+        "a domain name such as relay.example.com".into()
+    }
+}
+
 /// An enumeration, or identities when the names have a module prefix, which the file may leave out.
 pub(crate) struct OneOf<'a, T>(pub &'a [(&'a str, T)]);
 

@@ -33,6 +33,8 @@ pub(crate) struct Reader<'a> {
     path: String,
     asked: Vec<Name>,
     missing: Vec<Name>,
+    /// Each name with the spelling that it had in a draft of its model.
+    former_names: Vec<(Name, &'static str)>,
     taken: Vec<bool>,
     canonical: Map<String, Value>,
     findings: &'a RefCell<Findings>,
@@ -59,6 +61,7 @@ impl<'a> Reader<'a> {
             path,
             asked: Vec::new(),
             missing: Vec::new(),
+            former_names: Vec::new(),
             taken: vec![false; members.len()],
             canonical: Map::new(),
             findings,
@@ -96,11 +99,20 @@ impl<'a> Reader<'a> {
 
     fn is_named(&self, member: &Member, name: Name) -> bool {
         let (prefix, key) = member.split_key();
-        key == bare(name) && prefix.is_none_or(|prefix| prefix == self.module_of(name))
+        (key == bare(name) || self.former_names.contains(&(name, key)))
+            && prefix.is_none_or(|prefix| prefix == self.module_of(name))
     }
 
     fn find(&self, name: Name) -> Option<&'a Member> {
         self.members.iter().find(|member| self.is_named(member, name))
+    }
+
+    /// Also accepts an earlier spelling of the node, with a warning.
+    pub fn formerly(&mut self, name: Name, former: &'static str) {
+        self.former_names.push((name, former));
+        if self.find(name).is_some_and(|member| member.split_key().1 == former) {
+            self.warn(name, format!("`{former}` is an earlier draft's spelling, and is read as `{name}`"));
+        }
     }
 
     pub fn has(&self, name: Name) -> bool {

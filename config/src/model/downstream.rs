@@ -11,7 +11,7 @@ use super::acl::Acl;
 use super::port::{Boundary, PortSettings};
 use crate::load::leaf::{ANY_TEXT, Address, AddressOr, Boolean, INTERFACE_NAME, OneOf, Prefix, UINT32};
 use crate::load::reader::Reader;
-use crate::{Family, Version};
+use crate::{Family, Version, is_source_specific};
 
 /// An instance of IGMP or MLD.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -107,11 +107,7 @@ const FORWARDING: [(&str, Forwarding); 3] =
 
 impl Policy {
     pub fn is_source_specific(&self, group: IpAddr) -> bool {
-        match group {
-            _ if !self.ssm_ranges.is_empty() => self.ssm_ranges.iter().any(|range| range.contains(&group)),
-            IpAddr::V4(group) => group.octets()[0] == 232,
-            IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
-        }
+        is_source_specific(&self.ssm_ranges, group)
     }
 }
 

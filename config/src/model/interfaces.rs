@@ -75,6 +75,11 @@ impl Interfaces {
         enabled
     }
 
+    pub fn role_other_than(&self, name: &str, allowed: &str) -> Option<&'static str> {
+        let roles = Family::BOTH.into_iter().filter_map(|family| self.roles.get(&(name.to_owned(), family)));
+        roles.copied().find(|&role| role != allowed)
+    }
+
     /// Adds the entries that the models' references need.
     pub fn complete(&self, tree: &mut Value) {
         if self.referenced.is_empty() {

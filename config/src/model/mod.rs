@@ -1,6 +1,7 @@
 //! The tree itself: one module for each YANG model.
 
 pub(crate) mod acl;
+pub(crate) mod amt;
 pub(crate) mod downstream;
 mod interfaces;
 pub(crate) mod port;
@@ -10,6 +11,7 @@ use std::cell::RefCell;
 use std::path::Path;
 
 use self::acl::Acls;
+use self::amt::Amt;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
 use self::upstream::ProxyInstance;
@@ -23,6 +25,7 @@ use crate::{Diagnostic, Family, LoadError};
 pub struct Config {
     pub queriers: Vec<Querier>,
     pub proxies: Vec<ProxyInstance>,
+    pub amt: Amt,
     /// Every interface that the tree names.
     pub interface_names: Vec<String>,
     /// The tree as canonical RFC 7951 JSON.
@@ -84,6 +87,7 @@ fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
             protocols.list("control-plane-protocol", &["type", "name"], |entry| {
                 read_protocol(entry, &mut context, &mut config)
             });
+            config.amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, &mut context)).unwrap_or_default();
         });
     });
     (config, context)

@@ -11,12 +11,6 @@ const BLOCK: &str = "routing:
               - interface-name: lan
 ";
 
-#[track_caller]
-fn assert_refused(text: &str, expected: &str) {
-    let said = refusal(text);
-    assert!(said.contains(expected), "{said}");
-}
-
 #[test]
 fn an_error_has_file_line_column_path_and_expectation() {
     assert_eq!(

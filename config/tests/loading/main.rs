@@ -1,5 +1,6 @@
 //! The loader, from the bytes of a file to typed values or errors.
 
+mod amt;
 mod errors;
 mod forms;
 mod values;
@@ -12,6 +13,12 @@ fn load(text: &str) -> Config {
 
 fn refusal(text: &str) -> String {
     Config::parse("f.yaml", text.as_bytes()).map(|config| config.json).expect_err(text).to_string()
+}
+
+#[track_caller]
+fn assert_refused(text: &str, expected: &str) {
+    let said = refusal(text);
+    assert!(said.contains(expected), "{said}");
 }
 
 fn protocol(kind: &str, body: &str) -> String {

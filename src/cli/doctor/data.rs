@@ -122,7 +122,9 @@ impl<'a> Evidence<'a> {
         let status = &self.snapshot.status;
         let (input, output) = (status.port(route.input)?, status.port(output)?);
         // LANs are full of discovery traffic that is not meant to go anywhere.
-        output.downstream()?;
+        if output.upstream().is_some() {
+            return None;
+        }
         let arrived = self.arrivals.get(&(status.link(&input.name)?.index, route.channel))?;
         let (name, link, Channel { source, group }) = (&output.name, status.link(&output.name)?, route.channel);
         let cause = format!("{group} from {source} arrives on {}, but does not leave on {name}", input.name);

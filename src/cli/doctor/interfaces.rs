@@ -11,7 +11,7 @@ use crate::membership::{Reason, RefusalCount};
 use crate::report::{Condition, DownstreamStatus, PortStatus, RoleStatus, UpstreamStatus};
 
 /// A host that still wants what was refused asks again at each query.
-const RECENT: Duration = Duration::from_secs(300);
+pub(super) const RECENT: Duration = Duration::from_secs(300);
 
 pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
     let name = &port.name;
@@ -34,6 +34,7 @@ pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
             match &port.role {
                 RoleStatus::Downstream(downstream) => findings.extend(lost_election(port, downstream)),
                 RoleStatus::Upstream(upstream) => findings.extend(silent_provider(snapshot, port, upstream)),
+                RoleStatus::Relay => {}
             }
             return findings;
         }

@@ -1,5 +1,6 @@
 //! `mcastd doctor`. The daemon gathers the evidence, since it may live in another network namespace.
 
+mod amt;
 mod data;
 mod host;
 mod interfaces;
@@ -13,7 +14,7 @@ use mcastd_config::Escaped;
 use super::client::{self, Client};
 use super::snapshot::Snapshot;
 use super::{Error, units};
-use crate::report::{Request, Sighting};
+use crate::report::{Request, Sighting, Status};
 
 /// Of one kind of finding, this many are spelt out.
 const SHOWN_OF_A_KIND: usize = 10;
@@ -68,6 +69,7 @@ fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
     let mut findings: Vec<_> =
         snapshot.status.ports.iter().flat_map(|port| interfaces::examine(&snapshot, port)).collect();
     findings.extend(data::Evidence::new(&snapshot, &sightings, &earlier).examine());
+    findings.extend(amt::examine(&snapshot, &client.ask::<Status>(&Request::Status)?.amt));
     // IGMP and MLD share a link, and so its faults.
     let mut said = std::collections::HashSet::new();
     findings.retain(|finding| said.insert(finding.cause.clone()));

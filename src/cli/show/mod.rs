@@ -1,15 +1,20 @@
 //! `mcastd show`.
 
+mod amt;
 mod tables;
 mod tree;
 
 use std::io::Write;
 use std::time::Duration;
 
+use clap::ValueEnum;
+
+pub use self::tree::name_of;
 use super::arguments::{Show, Topic};
 use super::client::Client;
 use super::snapshot::{Rates, Snapshot};
 use super::{Error, write_json};
+use crate::wire::driad;
 
 /// The time between the two readings that a rate is taken from.
 const RATE_WINDOW: Duration = Duration::from_millis(500);
@@ -18,6 +23,13 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     let shows = |topic| arguments.topic.is_none_or(|wanted| wanted == topic);
     let mut client = Client::connect(&arguments.control.socket)?;
     let mut snapshot = Snapshot::fetch(&mut client)?;
+    if arguments.zone {
+        let mut records = snapshot.status.amt.dns_records.iter();
+        return Ok(records.try_for_each(|record| writeln!(output, "{}", driad::zone_line(record)))?);
+    }
+    if shows(Topic::Amt) {
+        snapshot.fetch_tunnels(&mut client)?;
+    }
     if shows(Topic::Groups) {
         snapshot.fetch_groups(&mut client)?;
     }
@@ -34,9 +46,10 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     if arguments.json {
         return Ok(write_json(&tree::operational(&snapshot)?, output)?);
     }
-    for (position, topic) in
-        [Topic::Interfaces, Topic::Groups, Topic::Routes].into_iter().filter(|&t| shows(t)).enumerate()
-    {
+    let amt = &snapshot.status.amt;
+    let is_in_use = |topic: &Topic| *topic != Topic::Amt || amt.relay.is_some() || !amt.gateways.is_empty();
+    let topics = Topic::value_variants().iter().copied().filter(is_in_use);
+    for (position, topic) in arguments.topic.map_or(topics.collect(), |topic| vec![topic]).into_iter().enumerate() {
         if position > 0 {
             writeln!(output)?;
         }
@@ -44,6 +57,7 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
             Topic::Interfaces => tables::interfaces(&snapshot, output)?,
             Topic::Groups => tables::groups(&snapshot, output)?,
             Topic::Routes => tables::routes(&snapshot, &rates, output)?,
+            Topic::Amt => amt::tables(&snapshot, output)?,
         }
     }
     Ok(())

@@ -18,6 +18,7 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
             }
             RoleStatus::Downstream(_) => ("downstream", optional(port.querier())),
             RoleStatus::Upstream(_) => ("upstream", optional(port.querier())),
+            RoleStatus::Relay => ("relay", String::new()),
         };
         [
             port.name.clone(),
@@ -36,7 +37,7 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
 }
 
 /// `*` for every source, with `!` before each exception.
-fn sources(filter: &Filter) -> String {
+pub fn sources(filter: &Filter) -> String {
     match filter.mode {
         FilterMode::Include => short_list(filter.sources.iter(), LISTED),
         FilterMode::Exclude => {

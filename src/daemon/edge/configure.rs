@@ -5,7 +5,7 @@ use mcastd_config::{Config, Family};
 use super::{Edge, Interface, Table};
 use crate::membership::host::Host;
 use crate::membership::router::Router;
-use crate::proxy::{Port, PortId, Proxy, Role};
+use crate::proxy::{Port, PortId, Proxy, Role, Tunnels};
 use crate::report::{Condition, TableId};
 use crate::time::Time;
 
@@ -24,6 +24,9 @@ impl Edge {
                 let router = Router::new(instance.family, downstream.clone(), census.clone());
                 self.add(now, instance.family, Role::Downstream(router.into()));
             }
+        }
+        for (relay, family) in config.amt.relay.iter().flat_map(|relay| Family::BOTH.map(|family| (relay, family))) {
+            self.add(now, family, Role::Tunnels(Tunnels::new(&relay.interface)));
         }
     }
 

@@ -4,27 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Bound;
 
-use mcastd_config::{Forwarding, RouterAlert};
+use mcastd_config::{Forwarding, RouterAlert, Version};
 
 use super::{Edge, Interface};
 use crate::membership::router::{Census, Router};
 use crate::membership::{FilterMode, host::Subscription};
 use crate::proxy::{Channel, Port, PortId, Proxy, Role};
 use crate::report::*;
-
-const PAGE_ROWS: usize = 256;
-/// A page also ends once it has this many sources and hosts.
-const PAGE_WEIGHT: usize = 2048;
-
-fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> Vec<T> {
-    let mut total = 0;
-    let fits = |row: &T| {
-        let had_room = total < PAGE_WEIGHT;
-        total += weight(row);
-        had_room
-    };
-    rows.take(PAGE_ROWS).take_while(fits).collect()
-}
 
 impl Edge {
     fn find(&self, id: PortId) -> Option<(&Interface, &Proxy, &Port)> {
@@ -129,6 +115,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port) -> PortStatus {
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
+        Role::Tunnels(tunnels) => (Version::V3, tunnels.group_count(), RoleStatus::Relay),
     };
     PortStatus {
         id,
@@ -136,7 +123,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port) -> PortStatus {
         table: interface.table,
         condition: interface.condition.clone(),
         since: interface.since,
-        address: port.link.as_ref().map(|link| link.address),
+        address: port.link.as_ref().filter(|_| !matches!(port.role, Role::Tunnels(_))).map(|link| link.address),
         version,
         groups,
         statistics: port.statistics.clone(),

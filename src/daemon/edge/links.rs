@@ -1,7 +1,6 @@
 //! Follows the kernel's links: each port gets a socket and a slot while its link exists.
 
 use std::io;
-use std::time::Duration;
 
 use mcastd_config::{Escaped, Family};
 use mcastd_mroute::OpenError;
@@ -12,11 +11,9 @@ use super::{Device, Edge, Interface, Table, address};
 use crate::daemon::kernel_table::KernelTable;
 use crate::daemon::link_socket::LinkSocket;
 use crate::daemon::{sysctl, watch};
-use crate::proxy::PortId;
+use crate::proxy::{PortId, Role};
 use crate::report::{Condition, TableId};
-use crate::time::{Time, fired};
-
-const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+use crate::time::Time;
 
 impl Edge {
     /// The first call of [`Edge::follow_links`] should come after this, which fails where that would only log.
@@ -34,11 +31,8 @@ impl Edge {
         Ok(())
     }
 
-    pub fn is_retry_due(&mut self, now: Time) -> bool {
-        fired(&mut self.retry_at, now)
-    }
-
-    pub fn follow_links(&mut self, now: Time, links: &Links) {
+    /// Returns false if some link is there but could not be used.
+    pub fn follow_links(&mut self, now: Time, links: &Links) -> bool {
         self.release_stale(now, links);
         for (&id, table) in &mut self.tables {
             table.fault = table.provide_kernel(id).err().map(|error| error.to_string());
@@ -52,8 +46,7 @@ impl Edge {
             };
             self.set_condition(now, id, condition, link);
         }
-        let failed = self.interfaces.values().any(|interface| matches!(interface.condition, Condition::Failed(_)));
-        self.retry_at = failed.then_some(now + RETRY_INTERVAL);
+        !self.interfaces.values().any(|interface| matches!(interface.condition, Condition::Failed(_)))
     }
 
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
@@ -106,12 +99,13 @@ impl Edge {
         let device = match &mut interface.device {
             Some(device) => device,
             vacant => {
-                let socket = watch(LinkSocket::open(table_id.family, link.index)?)?;
+                let speaks = !matches!(port.role, Role::Tunnels(_));
+                let socket = speaks.then(|| watch(LinkSocket::open(table_id.family, link.index)?)).transpose()?;
                 vacant.insert(Device { link: link.clone(), socket, joins: Default::default() })
             }
         };
         device.link.clone_from(link);
-        device.socket.get_ref().set_priority(port.settings().marking.priority)?;
+        device.socket.iter().try_for_each(|socket| socket.get_ref().set_priority(port.settings().marking.priority))?;
         if port.carries_data() {
             match (&mut table.kernel, &table.fault) {
                 (Some(kernel), _) => kernel.add(id, link.index)?,

@@ -20,6 +20,7 @@ use super::kernel_table::KernelTable;
 use super::link_socket::LinkSocket;
 use super::log::{RateLimit, Topic};
 use super::read_batch;
+use crate::membership::Filter;
 use crate::membership::router::Census;
 use crate::proxy::{Action, Channel, PortId, Proxy};
 use crate::report::{Answer, Condition, TableId};
@@ -32,8 +33,6 @@ pub struct Edge {
     /// One for each instance of IGMP or MLD, by name.
     censuses: BTreeMap<(Family, String), Census>,
     next_port: u32,
-    /// When to try again what failed for no reason that netlink would report the end of.
-    retry_at: Option<Time>,
     log: RateLimit,
 }
 
@@ -51,7 +50,8 @@ struct Interface {
 
 struct Device {
     link: Link,
-    socket: AsyncFd<LinkSocket>,
+    /// `None` for a device with tunnels behind it, where we speak neither IGMP nor MLD.
+    socket: Option<AsyncFd<LinkSocket>>,
     joins: KernelJoins,
 }
 
@@ -68,10 +68,9 @@ impl Edge {
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
         let mut busy = false;
         for (&id, interface) in &self.interfaces {
-            let (Some(device), Some(table)) = (&interface.device, self.tables.get_mut(&interface.table)) else {
-                continue;
-            };
-            busy |= read_batch(&device.socket, context, |socket| {
+            let socket = interface.device.as_ref().and_then(|device| device.socket.as_ref());
+            let Some((socket, table)) = socket.zip(self.tables.get_mut(&interface.table)) else { continue };
+            busy |= read_batch(socket, context, |socket| {
                 socket.receive(buffer).map(|length| table.proxy.on_packet(now, id, &buffer[..length]))
             });
         }
@@ -93,7 +92,7 @@ impl Edge {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(self.tables.values().map(|table| table.proxy.deadline()).chain([self.retry_at]))
+        earliest(self.tables.values().map(|table| table.proxy.deadline()))
     }
 
     pub fn is_reporting(&self) -> bool {
@@ -104,6 +103,16 @@ impl Edge {
     pub fn advance(&mut self, now: Time) {
         for table in self.tables.values_mut() {
             table.advance(now, &mut self.interfaces, &mut self.log);
+        }
+    }
+
+    /// Tells the ports on a tun device what its tunnels want.
+    pub fn set_memberships(&mut self, device: &str, filters: Vec<(IpAddr, Filter)>) {
+        for (&id, interface) in self.interfaces.iter().filter(|(_, it)| !filters.is_empty() && it.name == device) {
+            let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else { continue };
+            for (group, filter) in filters.iter().filter(|(group, _)| Family::of(*group) == interface.table.family) {
+                proxy.set_membership(id, *group, filter.clone());
+            }
         }
     }
 
@@ -147,12 +156,11 @@ impl Table {
     ) {
         match (action, &self.kernel) {
             (Action::Send(id, packet), _) => {
-                let Some(Interface { name, device: Some(device), send_failures, .. }) = interfaces.get_mut(&id) else {
-                    return;
-                };
+                let Some(Interface { name, device, send_failures, .. }) = interfaces.get_mut(&id) else { return };
+                let Some(Device { link, socket: Some(socket), .. }) = device else { return };
                 let interface = Escaped(name);
                 debug!(%interface, "{interface}: sending {:?}", packet.message);
-                let sent = device.socket.get_ref().send(&device.link, packet.header.destination, &packet.encode());
+                let sent = socket.get_ref().send(link, packet.header.destination, &packet.encode());
                 if let Err(error) = sent {
                     *send_failures += 1;
                     // A link that has just gone is not worth a warning; netlink is about to say so.

@@ -115,6 +115,12 @@ impl Host {
         }
     }
 
+    /// Reports the state of every group without the usual delay, as an AMT gateway may (RFC 7450 section 5.2.1).
+    pub fn answer_at_once(&mut self, query: &Query) {
+        self.adopt_timers(query);
+        self.sweep = Some(Bound::Unbounded);
+    }
+
     pub fn set_filter(&mut self, now: Time, group: IpAddr, filter: Filter) {
         let old = self.groups.get(&group).map(|subscription| subscription.filter.clone()).unwrap_or_default();
         if old == filter {
@@ -163,14 +169,18 @@ impl Host {
         Ok(())
     }
 
-    /// Section 7.2.1.
-    fn learn_from(&mut self, now: Time, query: &Query) {
+    fn adopt_timers(&mut self, query: &Query) {
         if query.robustness > 0 {
             self.timers.robustness = query.robustness;
         }
         if !query.interval.is_zero() {
             self.timers.query_interval = query.interval;
         }
+    }
+
+    /// Section 7.2.1.
+    fn learn_from(&mut self, now: Time, query: &Query) {
+        self.adopt_timers(query);
         // Section 8.12, and RFC 9777 section 9.12. An older query carries no interval, so the defaults apply.
         let Timers { robustness, query_interval, query_response_interval, .. } = Timers::default();
         let slack = self.family.pick(query.max_response * 10, query_response_interval);

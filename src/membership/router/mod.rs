@@ -28,7 +28,7 @@ use self::queries::{Due, SpecificQueries};
 use self::reports::Reporter;
 use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
-use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
+use crate::wire::gmp::{self, Message, Packet, Query, Record};
 
 /// How long memberships outlive their link, so that a flap costs the viewers behind a switch nothing.
 const LINK_GRACE: Duration = Duration::from_secs(3);
@@ -195,19 +195,13 @@ impl Router {
         }
         self.expire(now);
         let reporter = Reporter { address: packet.header.source, version: packet.message.version() };
-        let older = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
-        let records = match packet.message {
-            Message::Query(query) => {
-                self.on_query(now, reporter.address, own_address, query);
-                Vec::new()
+        match packet.message {
+            Message::Query(query) => self.on_query(now, reporter.address, own_address, query),
+            report => {
+                for Record { kind, group, sources } in report.into_records() {
+                    self.on_record(now, reporter, Request { group, kind, sources: sources.into() });
+                }
             }
-            Message::Report(records) => records,
-            // Tables 13 and 14.
-            Message::OlderReport { group, .. } => older(RecordKind::IsExclude, group),
-            Message::Leave { group } => older(RecordKind::ToInclude, group),
-        };
-        for Record { kind, group, sources } in records {
-            self.on_record(now, reporter, Request { group, kind, sources: sources.into() });
         }
         self.send_specific_queries(now);
         Ok(())

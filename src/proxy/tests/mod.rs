@@ -9,7 +9,6 @@ use std::collections::BTreeMap;
 use mcastd_config::{Downstream, Upstream};
 
 use super::*;
-use crate::membership::Filter;
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::testing::*;

@@ -1,5 +1,6 @@
 //! The operational tree in RFC 7951 form: the running configuration, with state added to it.
 
+mod amt;
 mod membership;
 
 use std::io;
@@ -22,6 +23,9 @@ pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
     }
     for entry in entries(&mut tree, "/ietf-routing:routing/control-plane-protocols/control-plane-protocol") {
         membership::add_protocol(snapshot, entry);
+    }
+    if let Some(amt) = tree.pointer_mut("/ietf-routing:routing/control-plane-protocols/ietf-amt:amt") {
+        amt::add_amt(snapshot, amt);
     }
     let mut used: Vec<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
     used.sort();
@@ -62,6 +66,13 @@ fn prune(node: &mut Value) {
 /// RFC 7951 writes 64-bit numbers as strings.
 fn counter(value: u64) -> String {
     value.to_string()
+}
+
+/// A container whose leaves are the fields of a structure of counters.
+fn counters(fields: impl Serialize) -> Value {
+    let mut container = json!(fields);
+    container.as_object_mut().into_iter().flatten().for_each(|(_, value)| *value = value.to_string().into());
+    container
 }
 
 fn date_and_time(snapshot: &Snapshot, time: Time) -> Option<String> {

@@ -8,7 +8,7 @@ mod tables;
 
 use super::*;
 use crate::testing::*;
-pub use crate::wire::gmp::RecordKind::*;
+pub use crate::wire::gmp::RecordKind::{self, *};
 
 struct Lan {
     plan: Plan,

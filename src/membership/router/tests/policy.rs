@@ -1,21 +1,8 @@
 //! What is refused, mapped or configured.
 
-use std::sync::Arc;
-
-use mcastd_config::{Acl, AclEntry, RouterAlert, SsmMap, StaticGroup};
+use mcastd_config::{RouterAlert, SsmMap, StaticGroup};
 
 use super::*;
-
-/// Each entry is (accept, source, group).
-fn acl(entries: &[(bool, Option<IpAddr>, Option<IpAddr>)]) -> Arc<Acl> {
-    let entry = |&(accept, source, group): &(_, Option<IpAddr>, Option<IpAddr>)| AclEntry {
-        family: None,
-        source: source.map(Into::into),
-        destination: group.map(Into::into),
-        accept,
-    };
-    Arc::new(Acl { name: "list".into(), entries: entries.iter().map(entry).collect() })
-}
 
 #[test]
 fn the_ssm_range_takes_only_named_sources_and_can_be_moved() {

@@ -3,10 +3,10 @@ use std::time::Duration;
 use mcastd_config::{Family, Version};
 use proptest::prelude::*;
 
-use super::DecodeError;
-use super::gmp::{self, Class, Damaged, Message, Packet, Query, Record, RecordKind};
-use super::ip::{Datagram, Header};
 use crate::testing::*;
+use crate::wire::DecodeError;
+use crate::wire::gmp::{self, Class, Damaged, Message, Packet, Query, Record, RecordKind};
+use crate::wire::ip::{Datagram, Header};
 
 fn any_record(plan: Plan, max_sources: usize) -> impl Strategy<Value = Record> {
     (any_record_kind(), 0..1000u32, 0..=max_sources as u32).prop_map(move |(kind, group, sources)| Record {

@@ -1,0 +1,79 @@
+//! What is wanted on the pseudo-interface.
+//!
+//! The tun device is a link with two hosts: the kernel, for local programs, and the proxy, where it lists the device as
+//! an upstream. The gateway is that link's router, so neither needs to know of AMT.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use mcastd_config::{Downstream, Family, RouterAlert, Timers};
+
+use crate::amt::inner_address;
+use crate::membership::router::{Census, Event, Router};
+use crate::membership::{Attachment, Filter};
+use crate::time::{Time, earliest};
+use crate::wire::gmp::{Class, Message, Packet};
+
+pub(super) struct LocalLink {
+    routers: [Router; 2],
+}
+
+impl LocalLink {
+    pub fn new(now: Time, name: &str) -> Self {
+        // Both hosts have one address and cannot be tracked, but they answer at once and lose nothing.
+        let timers = Timers {
+            query_response_interval: Duration::from_millis(500),
+            last_member_query_interval: Duration::from_millis(300),
+            ..Timers::default()
+        };
+        let router = |family| {
+            let settings = Downstream { timers, router_alert: RouterAlert::Optional, ..Downstream::new(name) };
+            let mut router = Router::new(family, settings, Census::default());
+            let link = Attachment { address: inner_address(family, 1), subnets: Vec::new(), mtu: 1500, run: 1 };
+            router.set_link(now, Some(link));
+            router
+        };
+        Self { routers: Family::BOTH.map(router) }
+    }
+
+    fn router(&self, family: Family) -> &Router {
+        &self.routers[family as usize]
+    }
+
+    pub fn filter(&self, group: IpAddr) -> Filter {
+        self.router(Family::of(group)).filter(group)
+    }
+
+    /// Takes a packet that a host sent into the device.
+    pub fn handle(&mut self, now: Time, bytes: &[u8]) {
+        let Some(mut packet) = Packet::decode(bytes).ok().filter(|it| it.message.class() != Class::Query) else {
+            return;
+        };
+        let family = packet.header.family();
+        // The device may have no address to report from.
+        packet.header.source = inner_address(family, 2);
+        let _ = self.routers[family as usize].handle(now, packet);
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest(self.routers.iter().map(Router::deadline))
+    }
+
+    /// Returns the groups that changed, and the queries to write to the device.
+    pub fn advance(&mut self, now: Time) -> (Vec<IpAddr>, Vec<Vec<u8>>) {
+        let (mut changed, mut queries) = (Vec::new(), Vec::new());
+        for (router, family) in self.routers.iter_mut().zip(Family::BOTH) {
+            router.advance(now);
+            for event in router.take_events() {
+                match event {
+                    Event::Changed(group) => changed.push(group),
+                    Event::Send(query) => {
+                        queries.push(Packet::new(inner_address(family, 1), 0, Message::Query(query)).encode())
+                    }
+                    _ => {}
+                }
+            }
+        }
+        (changed, queries)
+    }
+}

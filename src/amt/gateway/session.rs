@@ -1,0 +1,390 @@
+//! The tunnel to one relay: discovery (section 5.2.3.4), the membership cycle (5.2.3.5) and Teardown (5.2.3.7).
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use mcastd_config::{self as config, Family, Marking, RelayCandidate, Version};
+use serde::{Deserialize, Serialize};
+
+use super::backoff::{self, LONGEST_WAIT, LONGEST_WAIT_WITH_VIEWER};
+use super::{Fault, Outbox, TunnelState};
+use crate::amt::{Entropy, inner_address};
+use crate::membership::host::Host;
+use crate::membership::{Attachment, Filter};
+use crate::time::{Time, earliest};
+use crate::wire::amt::{Message, Proof};
+use crate::wire::gmp::{self, Packet, Query};
+use crate::wire::ip::is_sender;
+
+/// Leaves room for the tunnel's headers on any IPv4 path in common use.
+const REPORT_MTU: u32 = 1280;
+const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Session {
+    candidate: RelayCandidate,
+    phase: Phase,
+    /// When the phase's timer ends.
+    wake_at: Time,
+    /// It stays through a new discovery, so that a stream which still flows is not cut.
+    tunnel: Option<Tunnel>,
+    hosts: [Host; 2],
+    /// Messages without an answer, over all rounds.
+    unanswered: u32,
+    unreachable: u32,
+    /// Whether this relay answers only a Request for IGMP, as that of Linux does.
+    needs_igmp_request: bool,
+    teardown: Option<Teardown>,
+    fault: Option<Fault>,
+    failed: bool,
+    entropy: Entropy,
+    random: fastrand::Rng,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// Before the first round, and between two.
+    Resting,
+    Discovering {
+        nonce: u32,
+        retries: u32,
+    },
+    Requesting {
+        relay: SocketAddr,
+        nonce: u32,
+        retries: u32,
+    },
+    /// A Query for the other family may still come, with the same nonce.
+    Up {
+        awaited: Option<Family>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Tunnel {
+    relay: SocketAddr,
+    /// For IGMP and for MLD. Both have the newest nonce, since a Linux relay honours no other.
+    proofs: [Proof; 2],
+    /// Our address as the relay sees it.
+    mapping: Option<SocketAddr>,
+    robustness: u8,
+    /// Differs whenever the relay has to hear every join anew.
+    run: u64,
+    full: bool,
+}
+
+struct Teardown {
+    tunnel: Tunnel,
+    left: u8,
+    at: Time,
+}
+
+impl Session {
+    pub fn new(now: Time, candidate: RelayCandidate, entropy: Entropy) -> Self {
+        let mut random = fastrand::Rng::with_seed(nonce(entropy).into());
+        Self {
+            candidate,
+            phase: Phase::Resting,
+            wake_at: now,
+            tunnel: None,
+            hosts: Family::BOTH.map(|family| Host::new(family, Version::V3, None, random.u64(..))),
+            unanswered: 0,
+            unreachable: 0,
+            needs_igmp_request: false,
+            teardown: None,
+            fault: None,
+            failed: false,
+            entropy,
+            random,
+        }
+    }
+
+    pub fn state(&self) -> TunnelState {
+        match self.phase {
+            Phase::Resting => TunnelState::Initial,
+            Phase::Discovering { .. } => TunnelState::Discovering,
+            // A routine refresh is no change of state.
+            Phase::Requesting { retries: 0, .. } if self.tunnel.is_some() && self.unanswered == 0 => TunnelState::Up,
+            Phase::Requesting { .. } => TunnelState::Requesting,
+            Phase::Up { .. } => TunnelState::Up,
+        }
+    }
+
+    /// The relay that data is taken from.
+    pub fn relay(&self) -> Option<SocketAddr> {
+        self.tunnel.map(|tunnel| tunnel.relay)
+    }
+
+    /// Whom we are talking to.
+    pub fn peer(&self, port: u16) -> SocketAddr {
+        match (self.phase, self.tunnel) {
+            (Phase::Requesting { relay, .. }, _) | (Phase::Up { .. }, Some(Tunnel { relay, .. })) => relay,
+            _ => SocketAddr::new(self.candidate.address, port),
+        }
+    }
+
+    pub fn mapping(&self) -> Option<SocketAddr> {
+        self.tunnel?.mapping
+    }
+
+    /// Why the last round failed, until one succeeds.
+    pub fn fault(&self) -> Option<Fault> {
+        self.fault
+    }
+
+    /// The fault, once for each round that fails.
+    pub fn take_failure(&mut self) -> Option<Fault> {
+        self.fault.filter(|_| std::mem::take(&mut self.failed))
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.hosts.iter().map(|host| host.groups().len()).sum()
+    }
+
+    pub fn is_reporting(&self) -> bool {
+        self.hosts.iter().any(Host::is_reporting)
+    }
+
+    fn wants(&self, family: Family) -> bool {
+        !self.hosts[family as usize].groups().is_empty()
+    }
+
+    pub fn set_filter(&mut self, now: Time, group: IpAddr, filter: Filter) {
+        let (family, was_idle) = (Family::of(group), self.group_count() == 0);
+        let is_first = !self.wants(family) && !filter.is_empty();
+        self.hosts[family as usize].set_filter(now, group, filter);
+        if is_first && self.tunnel.is_none_or(|tunnel| tunnel.full) && was_idle {
+            self.hurry(now);
+        } else if is_first && matches!(self.phase, Phase::Up { .. }) {
+            // The relay has yet to query in this family, or may have forgotten an idle gateway's MAC.
+            self.wake_at = now;
+        }
+    }
+
+    /// Something suggests that the relay, or the way to it, has changed: tries now.
+    pub fn hurry(&mut self, now: Time) {
+        if self.unanswered > 1 || matches!(self.phase, Phase::Resting | Phase::Up { .. }) {
+            (self.wake_at, self.unanswered) = (now, self.unanswered.min(1));
+        }
+    }
+
+    /// No data comes. A new cycle mends a restarted relay or a changed NAT mapping.
+    pub fn on_silence(&mut self, now: Time) {
+        match (self.phase, self.tunnel) {
+            (Phase::Up { .. }, Some(Tunnel { full: true, .. })) => self.fail(now, Fault::RelayFull),
+            (Phase::Up { .. }, _) => self.wake_at = now,
+            _ => {}
+        }
+    }
+
+    /// Section 5.2.3.9.
+    pub fn on_unreachable(&mut self, now: Time, settings: &config::Gateway) {
+        if matches!(self.phase, Phase::Up { .. }) {
+            self.wake_at = now;
+        } else if self.phase != Phase::Resting {
+            // Both families' Requests bounce, and count as one try.
+            self.unreachable = self.unreachable.max(self.retries() + 1);
+            if self.unreachable > settings.unreachable_retries {
+                self.fail(now, Fault::Unreachable);
+            }
+        }
+    }
+
+    fn retries(&self) -> u32 {
+        if let Phase::Discovering { retries, .. } | Phase::Requesting { retries, .. } = self.phase {
+            retries
+        } else {
+            0
+        }
+    }
+
+    fn wait(&mut self, now: Time, initial: Duration) {
+        let longest = if self.group_count() > 0 { LONGEST_WAIT_WITH_VIEWER } else { LONGEST_WAIT };
+        self.wake_at = now + backoff::timeout(&mut self.random, initial, self.unanswered, longest);
+    }
+
+    /// Ends a round. The next one starts after a pause, so the gateway never gives up for good.
+    fn fail(&mut self, now: Time, fault: Fault) {
+        (self.phase, self.fault, self.failed, self.unreachable) = (Phase::Resting, Some(fault), true, 0);
+        self.unanswered = self.unanswered.saturating_add(1);
+        self.wait(now, Duration::from_secs(1));
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        let own = [Some(self.wake_at), self.teardown.as_ref().map(|teardown| teardown.at)];
+        earliest(self.hosts.iter().map(Host::deadline).chain(own))
+    }
+
+    pub fn advance(&mut self, now: Time, settings: &config::Gateway, outbox: &mut Outbox) {
+        if let Some(tunnel) = self.tunnel {
+            for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
+                for report in host.advance(now) {
+                    let packet = &Packet::new(inner_address(family, 2), Marking::default().dscp, report).encode();
+                    outbox.send(tunnel.relay, Message::Update { proof: tunnel.proofs[family as usize], packet });
+                }
+            }
+        }
+        if let Some(teardown) = self.teardown.take_if(|teardown| teardown.at <= now) {
+            send_teardown(&teardown.tunnel, outbox);
+            let next = Teardown { left: teardown.left - 1, at: now + TEARDOWN_INTERVAL, ..teardown };
+            self.teardown = Some(next).filter(|next| next.left > 0);
+        }
+        if self.wake_at <= now {
+            self.on_timer(now, settings, outbox);
+        }
+    }
+
+    fn on_timer(&mut self, now: Time, settings: &config::Gateway, outbox: &mut Outbox) {
+        let peer = self.peer(settings.relay_port);
+        if matches!(self.phase, Phase::Discovering { .. } | Phase::Requesting { .. }) {
+            self.unanswered = self.unanswered.saturating_add(1);
+        }
+        self.phase = match self.phase {
+            Phase::Resting if self.candidate.discover => Phase::Discovering { nonce: nonce(self.entropy), retries: 0 },
+            Phase::Resting | Phase::Up { .. } => {
+                Phase::Requesting { relay: peer, nonce: nonce(self.entropy), retries: 0 }
+            }
+            Phase::Discovering { nonce, retries } if retries < settings.discovery.count => {
+                Phase::Discovering { nonce, retries: retries + 1 }
+            }
+            Phase::Requesting { relay, nonce, retries } if retries < settings.request.count => {
+                Phase::Requesting { relay, nonce, retries: retries + 1 }
+            }
+            Phase::Discovering { .. } => return self.give_up_round(now, Fault::NoAdvertisement),
+            Phase::Requesting { .. } => return self.give_up_round(now, Fault::NoQuery),
+        };
+        self.transmit(now, settings, outbox);
+    }
+
+    /// The last retransmission has already been waited for, so the next round needs no pause.
+    fn give_up_round(&mut self, now: Time, fault: Fault) {
+        self.fail(now, fault);
+        self.wake_at = now;
+    }
+
+    fn transmit(&mut self, now: Time, settings: &config::Gateway, outbox: &mut Outbox) {
+        let peer = self.peer(settings.relay_port);
+        match self.phase {
+            Phase::Discovering { nonce, .. } => {
+                outbox.send(peer, Message::Discovery { nonce });
+                self.wait(now, settings.discovery.initial_timeout);
+            }
+            Phase::Requesting { nonce, .. } => {
+                let mld = self.wants(Family::Ipv6);
+                let igmp = !mld || self.wants(Family::Ipv4) || self.needs_igmp_request || self.unanswered > 0;
+                for (family, _) in Family::BOTH.into_iter().zip([igmp, mld]).filter(|&(_, asked)| asked) {
+                    outbox.send(peer, Message::Request { nonce, family, padded: false });
+                }
+                self.wait(now, settings.request.initial_timeout);
+            }
+            Phase::Resting | Phase::Up { .. } => {}
+        }
+    }
+
+    /// Returns whether the message was for this session.
+    pub fn handle(
+        &mut self,
+        now: Time,
+        from: SocketAddr,
+        message: Message<'_>,
+        settings: &config::Gateway,
+        outbox: &mut Outbox,
+    ) -> bool {
+        let peer = self.peer(settings.relay_port);
+        match (message, self.phase) {
+            (Message::Advertisement { nonce: echoed, relay }, Phase::Discovering { nonce: sent, .. }) => {
+                let relay = SocketAddr::new(relay, settings.relay_port);
+                // A Linux relay answers from its own address, whichever was asked.
+                let valid = echoed == sent && (from == peer || from == relay) && is_sender(relay.ip());
+                if valid {
+                    (self.phase, self.unreachable) =
+                        (Phase::Requesting { relay, nonce: nonce(self.entropy), retries: 0 }, 0);
+                    self.transmit(now, settings, outbox);
+                }
+                valid
+            }
+            (Message::Query { proof, full, packet, gateway }, phase) if from == peer => {
+                let Some((family, query)) = general_query(packet) else { return false };
+                let expected = match (phase, self.tunnel) {
+                    (Phase::Requesting { nonce, .. }, _) => proof.nonce == nonce,
+                    (Phase::Up { awaited }, Some(tunnel)) => {
+                        awaited == Some(family) && proof.nonce == tunnel.proofs[0].nonce
+                    }
+                    _ => false,
+                };
+                if expected {
+                    let tunnel =
+                        Tunnel { relay: from, proofs: [proof; 2], mapping: gateway, robustness: 0, run: 0, full };
+                    self.on_query(now, tunnel, family, &query);
+                }
+                expected
+            }
+            _ => false,
+        }
+    }
+
+    /// Section 5.2.3.5.4. amtrelayd queries in one family whatever was asked, so either will do.
+    fn on_query(&mut self, now: Time, mut tunnel: Tunnel, family: Family, query: &Query) {
+        let moved = |old: &Tunnel| old.mapping.zip(tunnel.mapping).is_some_and(|(old, new)| old != new);
+        let stale = self.tunnel.take_if(|old| old.relay != tunnel.relay || moved(old));
+        if let Some(stale) = stale.filter(|stale| stale.mapping.is_some() && self.group_count() > 0) {
+            self.teardown = Some(Teardown { left: stale.robustness, at: now, tunnel: stale });
+        }
+        if tunnel.full && (self.tunnel.is_none() || self.group_count() == 0 || self.fault == Some(Fault::RelayFull)) {
+            self.tunnel = None;
+            self.hosts.iter_mut().for_each(|host| host.set_link(None));
+            return self.fail(now, Fault::RelayFull);
+        }
+        let other = family.pick(Family::Ipv6, Family::Ipv4);
+        let is_first = matches!(self.phase, Phase::Requesting { .. });
+        if let Some(known) = self.tunnel.filter(|_| !is_first) {
+            tunnel.proofs[other as usize] = known.proofs[other as usize];
+        }
+        self.needs_igmp_request = family == Family::Ipv4 && is_first && self.wants(Family::Ipv6);
+        tunnel.run =
+            self.tunnel.filter(|_| self.unanswered == 0).map_or_else(|| self.random.u64(..), |known| known.run);
+        for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
+            host.set_link(Some(Attachment {
+                address: inner_address(family, 2),
+                subnets: vec![],
+                mtu: REPORT_MTU,
+                run: tunnel.run,
+            }));
+            host.answer_at_once(query);
+        }
+        let timers = self.hosts[0].timers();
+        self.tunnel = Some(Tunnel { robustness: timers.robustness, ..tunnel });
+        (self.phase, self.wake_at) = (Phase::Up { awaited: is_first.then_some(other) }, now + timers.query_interval);
+        (self.unanswered, self.unreachable, self.fault) = (0, 0, None);
+    }
+
+    /// Section 5.2.3.8. The leaves go first, for a relay that knows no Teardown.
+    pub fn close(&mut self, outbox: &mut Outbox) {
+        if let Some(tunnel) = self.tunnel.take() {
+            send_teardown(&tunnel, outbox);
+        }
+    }
+}
+
+fn send_teardown(tunnel: &Tunnel, outbox: &mut Outbox) {
+    if let Some(gateway) = tunnel.mapping {
+        outbox.send(tunnel.relay, Message::Teardown { proof: tunnel.proofs[0], gateway });
+    }
+}
+
+fn general_query(packet: &[u8]) -> Option<(Family, Query)> {
+    match Packet::decode(packet).ok()? {
+        Packet { header, message: gmp::Message::Query(query) }
+            if query.version == Version::V3 && query.group.is_none() =>
+        {
+            Some((header.family(), query))
+        }
+        _ => None,
+    }
+}
+
+/// Never zero (section 5.2.3.4.5).
+fn nonce(entropy: Entropy) -> u32 {
+    let mut bytes = [0; 4];
+    entropy(&mut bytes);
+    u32::from_ne_bytes(bytes).max(1)
+}

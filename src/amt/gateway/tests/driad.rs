@@ -1,0 +1,115 @@
+use super::*;
+
+fn network(fallback: Vec<RelayCandidate>) -> Network {
+    Network::new(fallback, |settings| settings.driad = true)
+}
+
+fn publish(network: &mut Network, source: u32, relays: &[(u8, RelayCandidate)]) {
+    network.dns.insert(FOUR.source(source), Resolution::Relays(relays.to_vec(), seconds(30)));
+}
+
+#[test]
+fn each_source_takes_its_best_relay_and_the_d_bit_skips_discovery() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(20, relay(3, false)), (10, relay(1, false))]);
+    publish(&mut network, 2, &[(10, relay(2, true))]);
+    network.run(5);
+    assert!(network.sent.is_empty());
+    network.watch(FOUR, &[1, 2]);
+    network.run(1);
+    assert_eq!(
+        ([1, 2].map(|n| network.server(FOUR, n)), network.sent_of(Kind::Discovery).len()),
+        ([Some(1), Some(2)], 1)
+    );
+    network.watch(FOUR, &[2]);
+    network.run(3);
+    assert_eq!([1, 2, 3].map(|n| network.remote(n).relay.tunnel_count()), [0, 1, 0]);
+    assert_eq!((network.gateway.sessions.len(), network.gateway.paths().len()), (1, 1));
+}
+
+#[test]
+fn a_dead_full_or_silent_relay_gives_way_to_the_next() {
+    let faults: [fn(&mut Network); 3] = [
+        |network| network.remote(1).dead = true,
+        |network| network.start_relay(1, |settings| settings.limits.tunnels = 0),
+        |network| network.remote(1).has_data = false,
+    ];
+    for (spoil, limit) in faults.into_iter().zip([16, 1, 6]) {
+        let mut network = network(vec![]);
+        publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
+        spoil(&mut network);
+        network.watch(FOUR, &[1]);
+        network.run(limit);
+        assert_eq!(network.server(FOUR, 1), Some(2));
+        network.start_relay(1, |_| {});
+        network.run(1000);
+        assert_eq!(network.server(FOUR, 1), Some(2), "a relay that works is kept");
+    }
+}
+
+#[test]
+fn a_silent_relay_is_held_down_for_three_minutes() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
+    (network.remote(1).has_data, network.remote(2).has_data) = (false, false);
+    network.watch(FOUR, &[1]);
+    network.run(20);
+    network.remote(1).has_data = true;
+    network.run(160);
+    assert_eq!((network.server(FOUR, 1), network.fault()), (None, Some(Fault::NoData)));
+    network.run(40);
+    assert_eq!(network.server(FOUR, 1), Some(1));
+}
+
+#[test]
+fn relays_that_are_all_down_keep_being_tried_in_turn() {
+    for survivor in [1, 2] {
+        let mut network = network(vec![]);
+        publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
+        [1, 2].into_iter().for_each(|n| network.start_relay(n, |settings| settings.limits.tunnels = 0));
+        network.watch(FOUR, &[1]);
+        network.run(100);
+        assert!(network.sent.len() < 100);
+        network.start_relay(survivor, |_| {});
+        network.run(30);
+        assert_eq!(network.server(FOUR, 1), Some(survivor));
+    }
+}
+
+#[test]
+fn a_record_holds_until_its_ttl_ends_and_through_a_failure_of_dns() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false))]);
+    network.watch(FOUR, &[1]);
+    network.run(1);
+    publish(&mut network, 1, &[(1, relay(2, false))]);
+    network.run(28);
+    assert_eq!((network.server(FOUR, 1), network.lookups.len()), (Some(1), 1));
+    network.run(3);
+    assert_eq!((network.server(FOUR, 1), network.remote(1).relay.tunnel_count()), (Some(2), 0));
+    network.dns.insert(FOUR.source(1), Resolution::Failed);
+    network.run(100);
+    assert_eq!(network.server(FOUR, 1), Some(2));
+}
+
+#[test]
+fn the_configured_relay_serves_what_dns_does_not_know_but_not_what_it_forbids() {
+    let mut network = network(vec![relay(3, true)]);
+    publish(&mut network, 2, &[]);
+    network.watch(FOUR, &[1, 2]);
+    network.set(FOUR.group(1), Filter::any_source());
+    network.run(2);
+    let any_source = network.served_by(Channel { group: FOUR.group(1), source: FOUR.source(2) });
+    assert_eq!([network.server(FOUR, 1), network.server(FOUR, 2), any_source], [Some(3), None, Some(3)]);
+    assert_eq!(network.gateway.paths()[2].fault, Some(Fault::DnsForbids));
+}
+
+#[test]
+fn sources_and_the_rate_of_look_ups_are_bounded() {
+    let mut network = network(vec![]);
+    network.set(FOUR.ssm_group(1), FOUR.include(&Vec::from_iter(1..=1000)));
+    network.set(FOUR.ssm_group(2), FOUR.include(&Vec::from_iter(1001..=1100)));
+    network.run(1);
+    assert_eq!((network.gateway.paths().len(), network.fault()), (1 + MAX_SOURCES, Some(Fault::TooManySources)));
+    assert_eq!(network.lookups.len(), 20);
+}

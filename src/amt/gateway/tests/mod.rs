@@ -1,0 +1,189 @@
+//! The gateway against our own relays, over a simulated network and in virtual time.
+
+mod driad;
+mod tunnel;
+
+use mcastd_config::{AMT_PORT, RelayAddress, Version};
+
+use super::*;
+use crate::amt::relay::{Ends, Relay};
+use crate::membership::Attachment;
+use crate::membership::host::Host;
+use crate::proxy::Channel;
+use crate::testing::*;
+use crate::tunnel::Replication;
+use crate::wire::amt::Kind;
+use crate::wire::gmp::Packet;
+
+const FOUR: Plan = Plan(Family::Ipv4);
+const SIX: Plan = Plan(Family::Ipv6);
+
+/// Relay `n` has the address 100 + `n`, and is discovered at 200 + `n`.
+fn relay(n: u32, discover: bool) -> RelayCandidate {
+    RelayCandidate { address: FOUR.source(if discover { 200 } else { 100 } + n), discover }
+}
+
+struct Remote {
+    relay: Relay,
+    table: Replication,
+    /// It neither answers nor sends.
+    dead: bool,
+    has_data: bool,
+}
+
+/// Changes a datagram on its way, or by returning false loses it.
+type Meddler = Box<dyn FnMut(&mut SocketAddr, &mut Vec<u8>) -> bool>;
+
+struct Network {
+    now: Time,
+    gateway: Gateway,
+    /// The kernel behind the tun device.
+    hosts: [Host; 2],
+    relays: BTreeMap<u32, Remote>,
+    /// The gateway's address after NAT.
+    mapping: SocketAddr,
+    sends_icmp: bool,
+    meddler: Meddler,
+    dns: BTreeMap<IpAddr, Resolution>,
+    lookups: Vec<Time>,
+    sent: Vec<(Time, SocketAddr, Vec<u8>)>,
+    watched: Vec<Channel>,
+}
+
+impl Network {
+    fn new(relays: Vec<RelayCandidate>, change: impl FnOnce(&mut config::Gateway)) -> Self {
+        let mut settings = config::Gateway::new("amt0", relays);
+        change(&mut settings);
+        let host = |plan: Plan| {
+            let mut host = Host::new(plan.0, Version::V3, None, 1);
+            host.set_link(Some(Attachment { address: plan.0.unspecified(), ..plan.link(1) }));
+            host
+        };
+        let mut network = Self {
+            now: at(0),
+            gateway: Gateway::new(at(0), settings, Boundary::site(), entropy),
+            hosts: both().map(host),
+            relays: BTreeMap::new(),
+            mapping: SocketAddr::new(FOUR.source(50), 5000),
+            sends_icmp: false,
+            meddler: Box::new(|_, _| true),
+            dns: BTreeMap::new(),
+            lookups: Vec::new(),
+            sent: Vec::new(),
+            watched: Vec::new(),
+        };
+        (1..=3).for_each(|n| network.start_relay(n, |_| {}));
+        network
+    }
+
+    fn start_relay(&mut self, n: u32, change: impl FnOnce(&mut config::Relay)) {
+        let (anycast_prefix, local) = (Some(relay(n, true).address.into()), Some(relay(n, false).address));
+        let address = RelayAddress { family: Family::Ipv4, anycast_prefix, local, advertised: None };
+        let mut settings = config::Relay { addresses: vec![address], ..Default::default() };
+        change(&mut settings);
+        let relay = Relay::new(self.now, settings, entropy);
+        self.relays.insert(n, Remote { relay, table: Replication::default(), dead: false, has_data: true });
+    }
+
+    fn remote(&mut self, n: u32) -> &mut Remote {
+        self.relays.get_mut(&n).unwrap()
+    }
+
+    fn set(&mut self, group: IpAddr, filter: Filter) {
+        self.hosts[Family::of(group) as usize].set_filter(self.now, group, filter);
+    }
+
+    fn watch(&mut self, plan: Plan, sources: &[u32]) {
+        self.set(plan.ssm_group(1), plan.include(sources));
+        self.watched.extend(sources.iter().map(|&n| Channel { group: plan.ssm_group(1), source: plan.source(n) }));
+    }
+
+    fn transmit(&mut self, mut to: SocketAddr, mut bytes: Vec<u8>) {
+        self.sent.push((self.now, to, bytes.clone()));
+        if !(self.meddler)(&mut to, &mut bytes) {
+            return;
+        }
+        let is_there =
+            |n: u32| [true, false].iter().any(|&discover| to == (relay(n, discover).address, AMT_PORT).into());
+        let Some((_, remote)) = self.relays.iter_mut().find(|(n, remote)| is_there(**n) && !remote.dead) else {
+            if self.sends_icmp {
+                self.gateway.on_unreachable(self.now, to);
+            }
+            return;
+        };
+        let answer = remote.relay.handle(self.now, Ends { gateway: self.mapping, local: to.ip() }, &bytes, &|_| None);
+        if let Some(mut answer) = answer
+            && (self.meddler)(&mut to, &mut answer)
+        {
+            self.gateway.on_datagram(self.now, to, &answer);
+        }
+    }
+
+    fn step(&mut self) {
+        for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
+            for report in host.advance(self.now) {
+                self.gateway.on_local_packet(self.now, &Packet::new(family.unspecified(), 0, report).encode());
+            }
+        }
+        while let actions = self.gateway.advance(self.now)
+            && !actions.is_empty()
+        {
+            for action in actions {
+                match action {
+                    Action::Send(to, bytes) => self.transmit(to, bytes),
+                    Action::Deliver(query) => {
+                        let query = Packet::decode(&query).unwrap();
+                        self.hosts[query.header.family() as usize].handle(self.now, query).unwrap();
+                    }
+                    Action::Resolve(source) => {
+                        self.lookups.push(self.now);
+                        let resolution = self.dns.get(&source).cloned().unwrap_or(Resolution::NoRecord(None));
+                        self.gateway.on_resolution(self.now, source, resolution);
+                    }
+                    Action::Publish | Action::Tell(..) => {}
+                }
+            }
+        }
+        assert!(self.gateway.deadline() > Some(self.now), "the gateway would spin");
+        for remote in self.relays.values_mut() {
+            remote.relay.advance(self.now);
+            remote.relay.take_replication().into_iter().for_each(|table| remote.table = table);
+        }
+        for &channel in self.watched.iter().filter(|&&channel| self.served_by(channel).is_some()) {
+            self.gateway.admission.get(channel).unwrap().packets.add(1);
+        }
+    }
+
+    fn run(&mut self, duration: u64) {
+        let end = self.now + seconds(duration);
+        while self.now < end {
+            self.step();
+            let deadlines = self.hosts.iter().map(Host::deadline).chain([self.gateway.deadline(), Some(end)]);
+            self.now = earliest(deadlines).unwrap().max(self.now + Duration::from_millis(1));
+        }
+    }
+
+    /// The relay whose data for the channel reaches the viewer.
+    fn served_by(&self, channel: Channel) -> Option<u32> {
+        let peer = self.gateway.admission.get(channel)?.peer;
+        let (&n, remote) = self.relays.iter().find(|(n, _)| relay(**n, false).address == peer.ip())?;
+        (!remote.dead && remote.has_data && remote.table.targets(channel).any(|(to, _)| to == self.mapping))
+            .then_some(n)
+    }
+
+    fn server(&self, plan: Plan, source: u32) -> Option<u32> {
+        self.served_by(Channel { group: plan.ssm_group(1), source: plan.source(source) })
+    }
+
+    fn sent_of(&self, kind: Kind) -> Vec<(Time, &[u8])> {
+        self.sent
+            .iter()
+            .filter(|(.., bytes)| Kind::of(bytes) == Some(kind))
+            .map(|(at, _, bytes)| (*at, &bytes[..]))
+            .collect()
+    }
+
+    fn fault(&self) -> Option<Fault> {
+        self.gateway.paths()[0].fault
+    }
+}

@@ -1,0 +1,70 @@
+//! Findings about the AMT relay and gateways.
+
+use super::interfaces::RECENT;
+use super::{Finding, SHOWN_OF_A_KIND, note, problem, problem_from};
+use crate::amt::gateway::{PathStatus, TunnelState};
+use crate::cli::show::name_of;
+use crate::cli::snapshot::Snapshot;
+use crate::cli::units::duration;
+use crate::report::{AmtStatus, GatewayStatus, RelayStatus};
+
+/// `later` was read a moment after the snapshot, to see which counters move.
+pub(super) fn examine(snapshot: &Snapshot, later: &AmtStatus) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    if let Some((before, after)) = snapshot.status.amt.relay.as_ref().zip(later.relay.as_ref()) {
+        findings.extend(relay(snapshot, before, after));
+    }
+    for after in &later.gateways {
+        findings.extend(after.fault.iter().map(|fault| problem_from(&format!("{}: ", after.name), fault)));
+        findings.extend(after.paths.iter().filter_map(|path| stuck(after, path)).take(SHOWN_OF_A_KIND));
+    }
+    findings
+}
+
+fn relay(snapshot: &Snapshot, before: &RelayStatus, after: &RelayStatus) -> Vec<Finding> {
+    let mut findings = Vec::from_iter(after.fault.as_ref().map(|fault| problem_from("", fault)));
+    findings.extend(after.missing_addresses.iter().map(|address| {
+        problem(
+            format!("the AMT relay's `local-address` {address} is on no interface"),
+            "add it to one; behind NAT, the public address belongs in `advertised-address`",
+        )
+    }));
+    for (reason, refusals) in after.statistics.refusals.iter().filter(|(_, it)| snapshot.age(it.last_at) <= RECENT) {
+        let what = refusals.last_group.map_or("service".into(), |group| group.to_string());
+        let (gateway, age) = (refusals.last_gateway, duration(snapshot.age(refusals.last_at)));
+        let context = format!("the AMT relay refused {what} to {gateway} {age} ago ({} so far): ", refusals.count);
+        findings.extend(reason.explanation().map(|explanation| problem_from(&context, explanation)));
+    }
+    let (old, new) = (before.data, after.data);
+    let losses = [
+        (
+            new.too_big > old.too_big,
+            "they exceed a tunnel's MTU and may not be fragmented; have the sender use smaller ones, or clear DF",
+        ),
+        (new.queue_drops > old.queue_drops, "it cannot keep up; give it more cores, or fewer gateways"),
+        (
+            new.send_failures > old.send_failures,
+            "the kernel refuses them; check the routes, the output chain and the links' load",
+        ),
+    ];
+    let context = "the AMT relay drops packets: ";
+    findings.extend(losses.into_iter().filter(|&(grows, _)| grows).map(|(_, why)| problem_from(context, why)));
+    findings
+}
+
+fn stuck(gateway: &GatewayStatus, path: &PathStatus) -> Option<Finding> {
+    let source = path.source.map(|source| format!(" for {source}")).unwrap_or_default();
+    let peer = path.peer.map(|peer| format!(" to {}", peer.ip())).unwrap_or_default();
+    let tunnel = format!("{}: the AMT tunnel{source}{peer}", gateway.name);
+    let state = name_of(path.state);
+    match (path.fault, path.state) {
+        (None, TunnelState::Up) => None,
+        (Some(fault), TunnelState::Up) => Some(problem_from(&format!("{tunnel}: "), fault.explanation())),
+        (Some(fault), _) => Some(problem_from(&format!("{tunnel} is stuck ({state}): "), fault.explanation())),
+        (None, TunnelState::Initial) => Some(note(format!("{tunnel} waits for DNS"), "run doctor again in a moment")),
+        (None, _) => Some(problem(
+            format!("{tunnel} is stuck ({state}): no relay has answered yet"),
+            "check the relay's address, the route to it, and that UDP port 2268 is open",
+        )),
+    }
+}

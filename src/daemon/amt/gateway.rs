@@ -1,0 +1,205 @@
+//! A gateway's side of the operating system.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZero;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use arc_swap::Cache;
+use mcastd_config::{self as config, Boundary, Escaped, Family};
+use mcastd_netlink::{Address, Links};
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use super::{BATCH, entropy};
+use crate::amt::Bounce;
+use crate::amt::gateway::{Action, Gateway, Resolution};
+use crate::daemon::device::Device;
+use crate::daemon::dns;
+use crate::daemon::log::{RateLimit, Topic};
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Sockets, Transport};
+use crate::report::GatewayStatus;
+use crate::time::Time;
+use crate::tunnel::Admission;
+use crate::wire::amt::{DATA_HEADER, Kind};
+
+pub struct GatewayService {
+    pub logic: Gateway,
+    since: Time,
+    /// First, so that it ends before its device and sockets close.
+    receiver: Option<Receiver>,
+    device: Option<Device>,
+    sockets: Sockets,
+    /// The kernel's name for `upstream-interface`. While that is absent, nothing is sent.
+    upstream: Option<String>,
+    /// The usable addresses of the running links, to tell a change of the network from other news.
+    network: Vec<(u64, Address)>,
+    table: Published<Admission>,
+    inbox: Inbox,
+    lookups: JoinSet<(IpAddr, Resolution)>,
+    meters: Meters,
+    fault: Option<String>,
+    log: RateLimit,
+}
+
+impl GatewayService {
+    pub fn new(now: Time, settings: config::Gateway, boundary: Boundary) -> Self {
+        let meters = Meters::default();
+        Self {
+            logic: Gateway::new(now, settings, boundary, entropy),
+            since: now,
+            receiver: None,
+            device: None,
+            sockets: Sockets::default(),
+            upstream: None,
+            network: Vec::new(),
+            table: Published::default(),
+            inbox: Inbox::new(meters.control_drops.clone()),
+            lookups: JoinSet::new(),
+            meters,
+            fault: None,
+            log: RateLimit::default(),
+        }
+    }
+
+    pub fn follow_links(&mut self, now: Time, links: &Links) -> io::Result<()> {
+        let outcome = self.provide().and_then(|()| self.bind(links));
+        self.fault = outcome.as_ref().err().map(ToString::to_string);
+        let others = links.iter().filter(|link| link.running && link.name != self.logic.settings().name);
+        let addresses = others.flat_map(|link| link.addresses.iter().map(|&address| (link.run, address)));
+        let network: Vec<_> = addresses.filter(|(_, address)| !address.tentative).collect();
+        if std::mem::replace(&mut self.network, network) != self.network {
+            self.logic.on_network_change(now);
+        }
+        outcome
+    }
+
+    fn provide(&mut self) -> io::Result<()> {
+        if self.device.take_if(|device| !device.exists()).is_some() {
+            self.receiver = None;
+        }
+        if self.receiver.is_some() {
+            return Ok(());
+        }
+        for family in Family::BOTH {
+            if self.sockets.get(family).is_none() {
+                match datapath::open_socket(family, Transport::Udp(0)) {
+                    // A box without IPv6 can still reach relays over IPv4.
+                    Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
+                    socket => self.sockets.set(family, Some(socket?)),
+                }
+            }
+        }
+        let device = match &mut self.device {
+            Some(device) => device,
+            vacant => vacant.insert(Device::open(&self.logic.settings().name)?),
+        };
+        device.set_up(1500, None)?;
+        let (tun, meters, mut table) =
+            (Arc::clone(&device.tun), self.meters.clone(), Cache::new(Arc::clone(&self.table)));
+        let take_data = move |peer, bytes: &[u8]| {
+            let is_data = Kind::of(bytes) == Some(Kind::Data);
+            if is_data {
+                datapath::deliver(
+                    &tun,
+                    table.load(),
+                    &meters,
+                    peer,
+                    bytes.get(DATA_HEADER.len()..).unwrap_or_default(),
+                );
+            }
+            is_data
+        };
+        self.receiver =
+            Some(Receiver::spawn(self.sockets.clone(), Some(Arc::clone(&device.tun)), &self.inbox, take_data)?);
+        Ok(())
+    }
+
+    fn bind(&mut self, links: &Links) -> io::Result<()> {
+        let link = self.logic.settings().upstream_interface.as_deref().and_then(|name| links.named(name));
+        self.upstream = link.map(|link| link.name.clone());
+        let index = link.and_then(|link| NonZero::new(link.index));
+        self.sockets.iter().try_for_each(|socket| socket.bind_device_by_index_v4(index))
+    }
+
+    pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let mut busy = false;
+        for event in std::iter::from_fn(|| self.inbox.poll(context)).take(BATCH) {
+            busy = true;
+            match event {
+                Event::Datagram { peer, bytes, .. } => self.logic.on_datagram(now, peer, &bytes),
+                Event::Bounce { peer, bounce: Bounce::Unreachable } => self.logic.on_unreachable(now, peer),
+                Event::Bounce { .. } => {}
+                Event::FromDevice(packet) => self.logic.on_local_packet(now, &packet),
+            }
+        }
+        while let Poll::Ready(Some(Ok((source, resolution)))) = self.lookups.poll_join_next(context) {
+            self.logic.on_resolution(now, source, resolution);
+            busy = true;
+        }
+        busy
+    }
+
+    pub fn advance(&mut self, now: Time) {
+        let (actions, mut unroutable) = (self.logic.advance(now), Vec::new());
+        // Before any Update, as data may follow it at once.
+        if actions.contains(&Action::Publish) {
+            self.table.store(Arc::new(self.logic.admission()));
+        }
+        for action in actions {
+            match action {
+                Action::Send(peer, bytes) => unroutable.extend(self.send(peer, &bytes).err().map(|_| peer)),
+                Action::Deliver(packet) => self.device.iter().for_each(|device| drop(device.tun.write(&packet))),
+                Action::Resolve(source) => {
+                    let servers = self.logic.settings().dns_servers.clone();
+                    self.lookups.spawn(async move { (source, dns::resolve(source, servers).await) });
+                }
+                Action::Publish => {}
+                Action::Tell(relay, fault) => {
+                    let interface = &self.logic.settings().name;
+                    match fault {
+                        _ if !self.log.allows(now, Topic::Tunnel(fault)) => {}
+                        None => info!(interface, %relay, "{interface}: the tunnel to {relay} is up"),
+                        Some(fault) => warn!(interface, %relay, "{interface}: {relay}: {}", fault.explanation()),
+                    }
+                }
+            }
+        }
+        unroutable.into_iter().for_each(|peer| self.logic.on_unreachable(now, peer));
+    }
+
+    fn is_waiting_for_upstream(&self) -> bool {
+        self.logic.settings().upstream_interface.is_some() && self.upstream.is_none()
+    }
+
+    fn send(&self, peer: SocketAddr, bytes: &[u8]) -> io::Result<()> {
+        let sent = match self.is_waiting_for_upstream() {
+            true => Err(io::ErrorKind::NetworkUnreachable.into()),
+            false => self.sockets.send(peer, Family::of(peer.ip()).unspecified(), bytes),
+        };
+        sent.inspect_err(|_| self.meters.send_failures.add(1))
+    }
+
+    pub fn status(&self) -> GatewayStatus {
+        let (settings, paths) = (self.logic.settings(), self.logic.paths());
+        let peer =
+            paths.iter().filter(|path| path.peer.is_some()).max_by_key(|path| path.state).and_then(|path| path.peer);
+        let local = peer.and_then(|peer| {
+            let port = self.sockets.get(Family::of(peer.ip()))?.local_addr().ok()?.as_socket()?.port();
+            Some(SocketAddr::new(datapath::route_to(peer, self.upstream.as_deref())?.0, port))
+        });
+        let absent = settings.upstream_interface.as_deref().filter(|_| self.is_waiting_for_upstream()).map(|name| {
+            format!("its `upstream-interface` {} is absent; create it, or correct the name", Escaped(name))
+        });
+        GatewayStatus {
+            name: settings.name.clone(),
+            since: self.since,
+            fault: self.fault.clone().or(absent),
+            local,
+            paths,
+            counters: self.logic.counters(),
+            data: self.meters.read(0),
+        }
+    }
+}

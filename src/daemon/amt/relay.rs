@@ -1,0 +1,175 @@
+//! The relay's side of the operating system.
+
+use std::io;
+use std::net::IpAddr;
+use std::num::NonZero;
+use std::sync::Arc;
+use std::task::Context;
+
+use ipnet::IpNet;
+use mcastd_config::{self as config, AMT_PORT, Family};
+use mcastd_netlink::Links;
+use tracing::{info, warn};
+
+use super::{BATCH, entropy};
+use crate::amt::relay::{Ends, Relay};
+use crate::daemon::device::Device;
+use crate::daemon::edge::Edge;
+use crate::daemon::log::{RateLimit, Topic};
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator, Sockets, Transport};
+use crate::report::RelayStatus;
+use crate::time::Time;
+use crate::tunnel::Replication;
+
+/// More threads than this contend for the one socket, and are used only if the configuration asks for them.
+const MAX_DEFAULT_THREADS: usize = 8;
+
+pub struct RelayService {
+    pub logic: Relay,
+    since: Time,
+    /// First, so that they end before their device and sockets close.
+    threads: Option<(Replicator, Receiver)>,
+    device: Option<Device>,
+    sockets: Sockets,
+    anycast_prefixes: Vec<IpNet>,
+    table: Published<Replication>,
+    inbox: Inbox,
+    meters: Meters,
+    fault: Option<String>,
+    log: RateLimit,
+}
+
+impl RelayService {
+    pub fn new(now: Time, settings: config::Relay) -> Self {
+        let meters = Meters::default();
+        Self {
+            logic: Relay::new(now, settings, entropy),
+            since: now,
+            threads: None,
+            device: None,
+            sockets: Sockets::default(),
+            anycast_prefixes: Vec::new(),
+            table: Published::default(),
+            inbox: Inbox::new(meters.control_drops.clone()),
+            meters,
+            fault: None,
+            log: RateLimit::default(),
+        }
+    }
+
+    pub fn follow_links(&mut self, links: &Links) -> io::Result<()> {
+        let outcome = self.provide(links);
+        self.fault = outcome.as_ref().err().map(ToString::to_string);
+        outcome
+    }
+
+    fn thread_count(&self) -> usize {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_DEFAULT_THREADS);
+        self.logic.settings().threads.map_or_else(cores, usize::from)
+    }
+
+    fn provide(&mut self, links: &Links) -> io::Result<()> {
+        let settings = self.logic.settings();
+        if self.device.take_if(|device| !device.exists()).is_some() {
+            self.threads = None;
+        }
+        for family in Family::BOTH.into_iter().filter(|&family| settings.address(family).is_some()) {
+            if self.sockets.get(family).is_none() {
+                let socket = datapath::open_socket(family, Transport::Udp(AMT_PORT)).map_err(|error| {
+                    io::Error::other(format!(
+                        "the AMT relay cannot open UDP port {AMT_PORT} for {family} ({error}); \
+                         stop any other relay, or remove that family from `addresses`"
+                    ))
+                })?;
+                self.sockets.set(family, Some(socket));
+            }
+        }
+        let threads = self.thread_count();
+        let device = match &mut self.device {
+            Some(device) => device,
+            vacant => vacant.insert(Device::open(&settings.interface)?),
+        };
+        if self.threads.is_none() {
+            // Local senders then fragment, as they would on any link, and do not set DF on what cannot fit.
+            device.set_up(settings.path_mtu.unwrap_or(0).max(1500).into(), None)?;
+            let replicator =
+                Replicator::spawn(Arc::clone(&device.tun), &self.sockets, &self.table, &self.meters, threads)?;
+            self.threads = Some((replicator, Receiver::spawn(self.sockets.clone(), None, &self.inbox, |_, _| false)?));
+            info!("the AMT relay is running on {}", settings.interface);
+        } else if links.get(device.index).is_some_and(|link| !link.enabled) {
+            return Ok(());
+        }
+        // The kernel drops these routes whenever the device is set down.
+        let prefixes: Vec<_> = settings.addresses.iter().filter_map(|address| address.anycast_prefix).collect();
+        for stale in
+            std::mem::replace(&mut self.anycast_prefixes, prefixes.clone()).iter().filter(|it| !prefixes.contains(it))
+        {
+            let _ = mcastd_netlink::remove_local_route(device.index, *stale);
+        }
+        prefixes.iter().try_for_each(|&prefix| {
+            mcastd_netlink::add_local_route(device.index, prefix).map_err(|error| {
+                io::Error::other(format!(
+                    "cannot take the anycast prefix {prefix} ({error}); enable its family, or remove it"
+                ))
+            })
+        })
+    }
+
+    pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let route_mtu = |gateway| datapath::route_to(gateway, None).map(|(_, mtu)| mtu);
+        let mut busy = false;
+        for event in std::iter::from_fn(|| self.inbox.poll(context)).take(BATCH) {
+            busy = true;
+            match event {
+                Event::Datagram { peer, local, bytes } => {
+                    let answer = self.logic.handle(now, Ends { gateway: peer, local }, &bytes, &route_mtu);
+                    if answer.is_some_and(|answer| self.sockets.send(peer, local, &answer).is_err()) {
+                        self.meters.send_failures.add(1);
+                    }
+                }
+                Event::Bounce { peer, bounce } => self.logic.on_bounce(now, peer, bounce),
+                Event::FromDevice(_) => {}
+            }
+        }
+        busy
+    }
+
+    pub fn advance(&mut self, now: Time, edge: &mut Edge) {
+        self.logic.advance(now);
+        if let Some(table) = self.logic.take_replication() {
+            self.table.store(Arc::new(table));
+        }
+        let subscriptions = self.logic.take_subscriptions();
+        edge.set_memberships(&self.logic.settings().interface, subscriptions);
+        for (reason, refusals) in self.logic.take_refusals() {
+            if let Some(explanation) =
+                reason.explanation().filter(|_| self.log.allows(now, Topic::RelayRefused(reason)))
+            {
+                let (gateway, group) = (refusals.last_gateway, refusals.last_group);
+                let what = group.map_or("service".into(), |group| group.to_string());
+                warn!(%gateway, group = group.map(tracing::field::display), "the AMT relay refused {what} to {gateway}: {explanation}");
+            }
+        }
+    }
+
+    pub fn status(&self, links: &Links) -> RelayStatus {
+        let settings = self.logic.settings();
+        let local_addresses: Vec<_> = settings.addresses.iter().filter_map(|address| address.local).collect();
+        let is_ours = |address: &IpAddr| {
+            let assigned = links.iter().flat_map(|link| &link.addresses).any(|own| own.local == *address);
+            assigned || self.anycast_prefixes.iter().any(|prefix| prefix.contains(address))
+        };
+        RelayStatus {
+            interface: settings.interface.clone(),
+            missing_addresses: local_addresses.iter().copied().filter(|address| !is_ours(address)).collect(),
+            local_addresses,
+            since: self.since,
+            fault: self.fault.clone(),
+            threads: self.thread_count(),
+            tunnels: self.logic.tunnel_count(),
+            channels: self.logic.channel_count(),
+            statistics: self.logic.statistics().clone(),
+            data: self.meters.read(self.device.as_ref().map_or(0, Device::drops)),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The transmitter over loopback.
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+use mcastd_config::Family;
+use proptest::prelude::*;
+
+use super::replicator::by_flow;
+use super::syscall::set_option;
+use super::transmit::{Shard, Transmitter};
+use super::*;
+use crate::testing::*;
+use crate::tunnel::{Header, Replication, Target};
+
+const PLAN: Plan = Plan(Family::Ipv4);
+
+struct Bench {
+    sockets: Sockets,
+    table: Replication,
+    meters: Meters,
+    peers: Vec<UdpSocket>,
+}
+
+impl Bench {
+    fn new() -> Self {
+        let mut sockets = Sockets::default();
+        sockets.set(Family::Ipv4, Some(open_socket(Family::Ipv4, Transport::Udp(0)).unwrap()));
+        Self { sockets, table: Replication::default(), meters: Meters::default(), peers: Vec::new() }
+    }
+
+    /// Each peer wants groups 1 and 2, behind a header of its own.
+    fn add_peer(&mut self, mtu: u16) -> SocketAddr {
+        let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
+        peer.set_read_timeout(Some(seconds(20))).unwrap();
+        let (address, header) = (peer.local_addr().unwrap(), Header::new([self.peers.len() as u8 / 2]));
+        let target = Target { local: IpAddr::from([127, 0, 0, 1]), header, mtu, blocked: <_>::default() };
+        (1..=2).for_each(|group| self.table.insert(PLAN.group(group), None, address, target.clone()));
+        self.peers.push(peer);
+        address
+    }
+
+    fn transmit(&self, packets: &[Vec<u8>], shards: usize) {
+        for index in 0..shards {
+            let mut transmitter =
+                Transmitter::new(Shard { index, of: shards }, self.sockets.clone(), self.meters.clone());
+            transmitter.transmit(&self.table, &by_flow(packets.iter().map(Vec::as_slice)));
+        }
+    }
+
+    fn received(&self, n: usize, count: usize) -> Vec<Vec<u8>> {
+        let mut buffer = [0; 2000];
+        let datagram = |_| {
+            let length = self.peers[n].recv(&mut buffer).unwrap();
+            assert_eq!(buffer[0], n as u8 / 2);
+            buffer[1..length].to_vec()
+        };
+        (0..count).map(datagram).collect()
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn every_peer_gets_every_packet_once_and_each_flow_in_order(
+        packets in prop::collection::vec((1..=2u32, prop_oneof![8 => Just(100usize), 1 => 1..200usize]), 1..80),
+        (peers, shards, segments) in (1..40usize, 1..4usize, any::<bool>()),
+    ) {
+        let mut bench = Bench::new();
+        (0..peers).for_each(|_| _ = bench.add_peer(1470));
+        // The kernel refuses to segment what is to have no checksum.
+        set_option(bench.sockets.get(Family::Ipv4).unwrap(), libc::SOL_SOCKET, libc::SO_NO_CHECK, (!segments).into()).unwrap();
+        let mut packets: Vec<_> = (0..).zip(packets).map(|(n, (group, size))| PLAN.datagram(PLAN.group(group), &vec![n; size])).collect();
+        bench.transmit(&packets, shards);
+        packets.sort_by_key(|packet| packet[19]);
+        for n in 0..peers {
+            prop_assert_eq!(&bench.received(n, packets.len()), &packets);
+        }
+        prop_assert_eq!(bench.meters.sent.read(), (peers * packets.len()) as u64);
+        prop_assert!(!segments || bench.meters.unsegmented.read() == 0);
+    }
+}
+
+#[test]
+fn a_dead_peer_costs_its_neighbours_nothing() {
+    let mut bench = Bench::new();
+    (0..20).for_each(|_| _ = bench.add_peer(1470));
+    bench.peers.truncate(10);
+    let packets = vec![PLAN.datagram(PLAN.group(1), b"data"); 3];
+    (0..5).for_each(|_| bench.transmit(&packets, 1));
+    (0..10).for_each(|n| assert_eq!(bench.received(n, 15).len(), 15));
+}
+
+#[test]
+fn a_narrow_tunnel_gets_fragments_or_nothing_and_a_wide_one_the_packet() {
+    let mut bench = Bench::new();
+    [600, 1470].into_iter().for_each(|mtu| _ = bench.add_peer(mtu));
+    let [whole, small] = [1000, 10].map(|size| PLAN.datagram(PLAN.group(1), &vec![1; size]));
+    let mut splittable = whole.clone();
+    splittable[6] = 0;
+    bench.transmit(&[whole, splittable, small], 1);
+    let lengths = |n| bench.received(n, 3).iter().map(Vec::len).collect::<Vec<_>>();
+    assert_eq!([lengths(0), lengths(1)], [[596, 444, 30], [1020, 1020, 30]]);
+    assert_eq!((bench.meters.too_big.read(), bench.meters.fragmented.read()), (1, 1));
+}
+
+#[test]
+fn a_full_inbox_counts_what_it_drops() {
+    let meters = Meters::default();
+    let inbox = Inbox::new(meters.control_drops.clone());
+    (0..10).for_each(|_| inbox.sender().send(Event::FromDevice(vec![0; 1 << 20])));
+    assert_eq!(meters.control_drops.read(), 2);
+}

@@ -1,0 +1,54 @@
+//! Which flows may come out of a tunnel, and from whom.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rpds::RedBlackTreeMapSync;
+
+use crate::membership::SourceSet;
+use crate::proxy::Channel;
+
+/// A count that a data-path thread adds to and control reads. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub struct Meter(Arc<AtomicU64>);
+
+impl Meter {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    pub fn read(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Admitted {
+    pub peer: SocketAddr,
+    /// The exceptions, where every source is wanted.
+    pub blocked: SourceSet,
+    pub packets: Meter,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Admission(RedBlackTreeMapSync<(IpAddr, Option<IpAddr>), Admitted>);
+
+impl Admission {
+    /// A source of `None` stands for every source that has no entry of its own.
+    pub fn insert(&mut self, group: IpAddr, source: Option<IpAddr>, admitted: Admitted) {
+        self.0.insert_mut((group, source), admitted);
+    }
+
+    pub fn remove_group(&mut self, group: IpAddr) {
+        let keys = self.0.range((group, None)..).map(|(&key, _)| key).take_while(|key| key.0 == group);
+        for key in keys.collect::<Vec<_>>() {
+            self.0.remove_mut(&key);
+        }
+    }
+
+    pub fn get(&self, Channel { group, source }: Channel) -> Option<&Admitted> {
+        let any_source = || self.0.get(&(group, None)).filter(|admitted| !admitted.blocked.contains(source));
+        self.0.get(&(group, Some(source))).or_else(any_source)
+    }
+}

@@ -1,0 +1,77 @@
+//! Which tunnel ends get a copy of each flow.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use mcastd_config::{Acl, Family};
+use rpds::RedBlackTreeMapSync;
+
+use crate::membership::SourceSet;
+use crate::proxy::Channel;
+
+/// What goes in front of each packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    bytes: [u8; 4],
+    length: u8,
+}
+
+impl Header {
+    pub fn new<const N: usize>(header: [u8; N]) -> Self {
+        const { assert!(N <= 4) };
+        let mut bytes = [0; 4];
+        bytes[..N].copy_from_slice(&header);
+        Self { bytes, length: N as u8 }
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.length.into()]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    /// Our own end.
+    pub local: IpAddr,
+    pub header: Header,
+    /// The largest packet that fits inside.
+    pub mtu: u16,
+    /// The exceptions, where every source is wanted.
+    pub blocked: SourceSet,
+}
+
+/// The group, the source or `None` for every one, and the far end.
+type Key = (IpAddr, Option<IpAddr>, SocketAddr);
+
+#[derive(Clone, Debug, Default)]
+pub struct Replication {
+    targets: RedBlackTreeMapSync<Key, Target>,
+    /// Applied to each flow, since a target for every source names none that could have been refused.
+    pub policy: Option<Arc<Acl>>,
+    /// The source of a flow in these ranges is told when its packets are too big.
+    pub ssm_ranges: Arc<[IpNet]>,
+}
+
+impl Replication {
+    /// A far end has either one entry for every source of a group, or one for each source.
+    pub fn insert(&mut self, group: IpAddr, source: Option<IpAddr>, peer: SocketAddr, target: Target) {
+        self.targets.insert_mut((group, source, peer), target);
+    }
+
+    pub fn remove(&mut self, group: IpAddr, source: Option<IpAddr>, peer: SocketAddr) {
+        self.targets.remove_mut(&(group, source, peer));
+    }
+
+    pub fn targets(&self, Channel { group, source }: Channel) -> impl Iterator<Item = (SocketAddr, &Target)> {
+        let lowest = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+        let under = move |wanted| {
+            let entries = self.targets.range((group, wanted, lowest)..);
+            entries.take_while(move |(key, _)| (key.0, key.1) == (group, wanted)).map(|(key, target)| (key.2, target))
+        };
+        let allowed =
+            !Family::is_link_local_group(group) && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
+        let all = under(Some(source)).chain(under(None).filter(move |(_, target)| !target.blocked.contains(source)));
+        all.take_while(move |_| allowed)
+    }
+}

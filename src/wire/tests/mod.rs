@@ -1,0 +1,2 @@
+mod amt;
+mod gmp;

@@ -1,0 +1,54 @@
+//! What becomes of a packet that does not fit a tunnel: fragments, or an ICMP message to its source.
+
+use internet_checksum::checksum;
+use mcastd_config::Family;
+
+const MORE_FRAGMENTS: u16 = 0x2000;
+const OFFSET_MASK: u16 = 0x1fff;
+
+/// Splits an IPv4 packet, which may be a fragment itself (RFC 791 section 3.2). `None` if that cannot be done.
+pub fn fragments(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
+    let (header, payload) = packet.split_at_checked(usize::from(packet.first()? & 0x0f) * 4)?;
+    let (fixed, options) = header.split_first_chunk::<20>()?;
+    let field = u16::from_be_bytes([fixed[6], fixed[7]]);
+    let step = Some(mtu.checked_sub(header.len())? & !7).filter(|&step| step > 0)?;
+    let later_header = [fixed, &copied_options(options)[..]].concat();
+    let fragment = |(n, part): (usize, &[u8])| {
+        let offset = Some(usize::from(field & OFFSET_MASK) + n * step / 8).filter(|&it| it <= OFFSET_MASK.into())?;
+        let more = if (n + 1) * step < payload.len() { MORE_FRAGMENTS } else { field & MORE_FRAGMENTS };
+        let mut bytes = [if n == 0 { header } else { &later_header }, part].concat();
+        let length = bytes.len() as u16;
+        bytes[2..4].copy_from_slice(&length.to_be_bytes());
+        bytes[6..8].copy_from_slice(&(more | offset as u16).to_be_bytes());
+        bytes[10..12].fill(0);
+        let sum = checksum(&bytes[..header.len()]);
+        bytes[10..12].copy_from_slice(&sum);
+        Some(bytes)
+    };
+    payload.chunks(step).enumerate().map(fragment).collect()
+}
+
+/// The options, with No Operation in place of those that only the first fragment carries.
+fn copied_options(options: &[u8]) -> Vec<u8> {
+    let (mut copied, mut at) = (options.to_vec(), 0);
+    while let Some(&[kind, length]) = options.get(at..at + 2).filter(|option| option[0] != 0) {
+        let end = (at + if kind == 1 { 1 } else { usize::from(length).max(2) }).min(options.len());
+        if kind & 0x80 == 0 {
+            copied[at..end].fill(1);
+        }
+        at = end;
+    }
+    copied
+}
+
+/// Fragmentation Needed (RFC 1191) or Packet Too Big (RFC 4443). The kernel fills in the ICMPv6 checksum.
+pub fn icmp_message(family: Family, packet: &[u8], mtu: u16) -> Vec<u8> {
+    let ([kind, code], longest_quote) = family.pick(([3, 4], 548), ([2, 0], 1232));
+    let [high, low] = mtu.to_be_bytes();
+    let mut message = [&[kind, code, 0, 0, 0, 0, high, low], &packet[..packet.len().min(longest_quote)]].concat();
+    if family == Family::Ipv4 {
+        let sum = checksum(&message);
+        message[2..4].copy_from_slice(&sum);
+    }
+    message
+}
