@@ -33,6 +33,7 @@ mod prelude {
 mod ageing;
 mod election;
 mod flows;
+mod harness;
 mod interfaces;
 mod leaving;
 mod link_types;
