@@ -42,7 +42,7 @@ demo: release
 	cargo run --quiet $(IN_VM) --bin demo
 
 bench: release $(if $(shell PATH="$(PATH)" command -v igmpproxy),,$(PEERS)/usr/sbin/igmpproxy)
-	cargo bench --package mcastd
+	cargo bench --package mcastd --bench '*'
 	cargo run --quiet $(IN_VM) --bin bench -- $(ONLY)
 
 # Unpacked rather than installed, since the package would start a service.
