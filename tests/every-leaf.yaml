@@ -7,6 +7,7 @@ interfaces:
       enabled: true
       ipv4: {enabled: true, address: [{ip: 192.0.2.1, prefix-length: 24}, {ip: 192.0.2.2, netmask: 255.255.255.0}]}
       ipv6: {enabled: true, address: [{ip: "2001:db8::1", prefix-length: 64}]}
+metrics: {address: "::1", port: 9999}
 acls:
   acl:
     - name: all

@@ -5,12 +5,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd::membership::Attachment;
-use mcastd::membership::host::Host;
-use mcastd::membership::router::{Census, Router};
-use mcastd::proxy::{Port, PortId, Proxy, Role};
+use mcastd::membership::router::Census;
+use mcastd::proxy::{Port, PortConfig, PortId, Proxy};
 use mcastd::time::Time;
 use mcastd::wire::gmp::{Message, Packet, Record, RecordKind};
-use mcastd_config::{Downstream, Family, Upstream, Version};
+use mcastd_config::{Downstream, Family, Upstream};
 
 use crate::{Table, nth};
 
@@ -47,9 +46,8 @@ impl<const SPECIFIC: bool> Table for Groups<SPECIFIC> {
     fn filled(size: u32) -> Self {
         let (family, lan) = (Self::FAMILY, Downstream { explicit_tracking: true, ..Downstream::new("lan") });
         let mut proxy = Proxy::new(family);
-        proxy.add_port(LAN, Port::new(Role::Downstream(Router::new(family, lan, Census::default()).into())));
-        let host = Host::new(family, Version::V3, None, 1);
-        proxy.add_port(WAN, Port::new(Role::Upstream(Upstream::new("wan").into(), host.into())));
+        proxy.add_port(LAN, Port::new(family, PortConfig::Downstream(lan.into(), Census::default()), 1));
+        proxy.add_port(WAN, Port::new(family, PortConfig::Upstream(Upstream::new("wan").into()), 1));
         let link = Attachment { address: Self::neighbour(1), subnets: vec![], mtu: 1500, run: 1 };
         [WAN, LAN].into_iter().for_each(|id| proxy.set_link(Time::START, id, Some(link.clone())));
         let mut this = Self { proxy, reports: 0 };

@@ -7,7 +7,7 @@ mod syscall;
 mod upcall;
 
 pub use error::OpenError;
-pub use socket::{RouteCounters, RoutingSocket};
+pub use socket::{RouteCounters, RoutingSocket, SlotCounters};
 pub use socket2::Domain;
 pub use upcall::{Upcall, UpcallKind};
 

@@ -4,7 +4,7 @@
 use std::ffi::c_int;
 use std::io::{self, Read};
 use std::net::IpAddr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
@@ -30,7 +30,21 @@ pub struct RouteCounters {
     pub wrong_interface: u64,
 }
 
+/// What came in through an interface, and what went out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotCounters {
+    pub packets: [u64; 2],
+    pub bytes: [u64; 2],
+}
+
 impl RoutingSocket {
+    /// Takes over an earlier process's socket, with its table as it is. `MRT_INIT` must not be repeated.
+    pub fn adopt(domain: Domain, descriptor: OwnedFd) -> io::Result<Self> {
+        let socket = Socket::from(descriptor);
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket, domain })
+    }
+
     /// Takes a VRF's table, or the default one. The socket does not block.
     pub fn open(domain: Domain, table: Option<u32>) -> Result<Self, OpenError> {
         let failed = |step| move |error| OpenError::new(domain, step, error);
@@ -90,8 +104,11 @@ impl RoutingSocket {
         self.set_slot(abi::MRT_DEL_VIF, slot, 0)
     }
 
-    pub fn has_interface(&self, slot: Slot) -> bool {
-        syscall::read_counters(&self.socket, Counters::Slot, &slot.to_ne_bytes()).is_ok()
+    /// Fails for an empty slot.
+    pub fn slot_counters(&self, slot: Slot) -> io::Result<SlotCounters> {
+        let [packets_in, packets_out, bytes_in, bytes_out] =
+            syscall::read_counters(&self.socket, Counters::Slot, &slot.to_ne_bytes())?;
+        Ok(SlotCounters { packets: [packets_in, packets_out], bytes: [bytes_in, bytes_out] })
     }
 
     /// Adds a route, or changes it without losing a packet. Outputs whose slot is empty now are left out for good.
@@ -104,7 +121,7 @@ impl RoutingSocket {
     }
 
     pub fn route_counters(&self, source: IpAddr, group: IpAddr) -> io::Result<RouteCounters> {
-        let [packets, bytes, wrong_interface] =
+        let [packets, bytes, wrong_interface, _] =
             syscall::read_counters(&self.socket, Counters::Route, &abi::route_key(source, group))?;
         Ok(RouteCounters { packets, bytes, wrong_interface })
     }

@@ -27,8 +27,8 @@ pub fn set_option(socket: &Socket, level: c_int, option: c_int, value: &[u8]) ->
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value.as_ptr().cast(), value.len() as _) })
 }
 
-/// Both requests are a key of at most 56 bytes followed by words. Returns the first three words.
-pub fn read_counters(socket: &Socket, counters: Counters, key: &[u8]) -> io::Result<[u64; 3]> {
+/// Both requests are a key of at most 56 bytes followed by words. Returns the first four words.
+pub fn read_counters(socket: &Socket, counters: Counters, key: &[u8]) -> io::Result<[u64; 4]> {
     let mut request: [c_ulong; 32] = [0; 32];
     request.as_mut_bytes()[..key.len()].copy_from_slice(key);
     // SAFETY: the largest structure of either request has 80 bytes; the buffer is larger, aligned and ours alone.

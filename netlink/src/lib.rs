@@ -5,11 +5,13 @@
 
 mod link;
 mod monitor;
+mod route;
 mod setup;
 mod socket;
 mod tun;
 
 pub use link::{Address, Link, Links};
 pub use monitor::{LinkMonitor, Update};
+pub use route::{MulticastRoute, multicast_routes};
 pub use setup::{DeviceSettings, add_local_route, remove_local_route, set_up_device, transmit_drops};
 pub use tun::Tun;

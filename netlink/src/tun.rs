@@ -18,6 +18,13 @@ impl Tun {
         Ok(tun)
     }
 
+    /// Takes over an earlier process's descriptor, unless its device is gone or has another name now.
+    pub fn adopt(descriptor: OwnedFd, name: &str) -> Option<Self> {
+        let tun = Self(descriptor.into());
+        let actual = tun.control(libc::TUNGETIFF, "").ok()?.ifr_name.map(|byte| byte as u8);
+        (actual.split(|&byte| byte == 0).next() == Some(name.as_bytes())).then_some(tun)
+    }
+
     fn control(&self, request: libc::Ioctl, name: &str) -> io::Result<libc::ifreq> {
         // SAFETY: zero is a valid value of every field.
         let mut argument: libc::ifreq = unsafe { std::mem::zeroed() };
@@ -48,12 +55,6 @@ impl Tun {
     /// Gives the kernel one packet as if it had arrived on the device.
     pub fn write(&self, packet: &[u8]) -> io::Result<()> {
         (&self.0).write(packet).map(drop)
-    }
-}
-
-impl From<OwnedFd> for Tun {
-    fn from(descriptor: OwnedFd) -> Self {
-        Self(descriptor.into())
     }
 }
 

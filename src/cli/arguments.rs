@@ -17,10 +17,12 @@ impl Arguments {
     /// Exits with status 2 if they are wrong.
     pub fn read() -> Command {
         let command = Self::parse().command;
-        if matches!(&command, Command::Show(show) if show.zone && show.topic != Some(Topic::Amt)) {
-            Self::command().error(ErrorKind::ArgumentConflict, "--zone goes with `show amt`").exit();
-        }
-        command
+        let misuse = match &command {
+            Command::Show(show) if show.zone && show.topic != Some(Topic::Amt) => "--zone goes with `show amt`",
+            Command::Show(show) if show.watch && show.topic != Some(Topic::Routes) => "--watch goes with `show routes`",
+            _ => return command,
+        };
+        Self::command().error(ErrorKind::ArgumentConflict, misuse).exit()
     }
 }
 
@@ -39,6 +41,8 @@ pub enum Command {
     },
     /// Show the running daemon's state
     Show(Show),
+    /// Make the running daemon apply its file again; fails, and changes nothing, if that is invalid
+    Reload(Control),
     /// Make the running daemon forget what it has learnt
     #[command(subcommand)]
     Clear(ClearTarget),
@@ -95,6 +99,9 @@ pub struct Show {
     /// With `amt`: print the configured AMTRELAY records as lines of a zone file
     #[arg(long, requires = "topic", conflicts_with = "json")]
     pub zone: bool,
+    /// With `routes`: print them with their rates every second, until interrupted
+    #[arg(long, requires = "topic", conflicts_with = "json")]
+    pub watch: bool,
     #[command(flatten)]
     pub control: Control,
 }

@@ -33,6 +33,11 @@ enum Error {
     Output(#[from] io::Error),
 }
 
+/// The definition of the command line, for the manual page and shell completions.
+pub fn definition() -> clap::Command {
+    <Arguments as clap::CommandFactory>::command()
+}
+
 pub fn main() -> ExitCode {
     let command = Arguments::read();
     let mut output = BufWriter::new(io::stdout());
@@ -56,6 +61,11 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
             output.write_all(text.as_bytes())?;
         }
         Command::Check { file, json } => check(&file, json, output)?,
+        Command::Reload(control) => {
+            let warnings: Vec<String> = Client::connect(&control.socket)?.ask(&Request::Reload)?;
+            warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+            writeln!(output, "reloaded")?;
+        }
         Command::Doctor(control) => return doctor::examine(&control.socket, output),
         Command::Import(ImportFormat::Igmpproxy { file }) => {
             let yaml = import::igmpproxy(&mcastd_config::read_text(&file)?)

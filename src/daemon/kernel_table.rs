@@ -1,68 +1,144 @@
 //! A kernel table of multicast routes, and which port has which of its slots.
 
 use std::io;
+use std::net::{IpAddr, Ipv6Addr};
 
-use mcastd_mroute::{Domain, MAX_SLOTS, OpenError, RouteCounters, RoutingSocket, Slot, Thresholds};
+use mcastd_config::Family;
+use mcastd_mroute::{Domain, MAX_SLOTS, OpenError, RouteCounters, RoutingSocket, Slot, SlotCounters, Thresholds};
+use mcastd_netlink::{MulticastRoute, multicast_routes};
 use tokio::io::unix::AsyncFd;
 
+use super::store::{Kept, Store};
 use crate::proxy::{Channel, PortId, Proxy, Route};
 use crate::report::TableId;
 
 pub struct KernelTable {
     pub socket: AsyncFd<RoutingSocket>,
-    slots: [Option<PortId>; MAX_SLOTS],
+    slots: [Option<Occupant>; MAX_SLOTS],
+    inherited_routes: Vec<MulticastRoute>,
+    _kept: Kept,
+}
+
+#[derive(Clone, Copy)]
+struct Occupant {
+    index: u32,
+    /// `None` while it is inherited and unclaimed.
+    port: Option<PortId>,
+}
+
+/// Neither the socket nor netlink tells which interface has which slot. But netlink shows a route's outputs in the
+/// order of their slots, so a route to all of them does. No packet can match it, as its group is link-local.
+fn survey(socket: &RoutingSocket, id: TableId) -> io::Result<([Option<Occupant>; MAX_SLOTS], Vec<MulticastRoute>)> {
+    let source = id.family.pick(IpAddr::from([127, 0, 0, 1]), Ipv6Addr::LOCALHOST.into());
+    let group = id.family.pick(IpAddr::from([224, 0, 0, 0]), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into());
+    socket.set_route(source, group, 0, &[1; MAX_SLOTS])?;
+    let routes = multicast_routes(id.family == Family::Ipv6, id.vrf);
+    socket.remove_route(source, group)?;
+    let (probe, routes): (Vec<_>, _) =
+        routes?.into_iter().partition(|route| (route.source, route.group) == (source, group));
+    let mut indexes = probe.into_iter().flat_map(|route| route.outputs);
+    let occupant = |slot| {
+        socket.slot_counters(slot as Slot).ok().and_then(|_| Some(Occupant { index: indexes.next()?, port: None }))
+    };
+    Ok((std::array::from_fn(occupant), routes))
 }
 
 impl KernelTable {
-    pub fn open(id: TableId) -> Result<Self, OpenError> {
-        let socket = RoutingSocket::open(id.family.pick(Domain::IPV4, Domain::IPV6), id.vrf)?;
+    pub fn open(id: TableId, store: &mut Store) -> Result<Self, OpenError> {
+        let (domain, mut inheritance) = (id.family.pick(Domain::IPV4, Domain::IPV6), ([None; MAX_SLOTS], Vec::new()));
+        let adopt = |descriptor| {
+            let socket = RoutingSocket::adopt(domain, descriptor).ok()?;
+            inheritance = survey(&socket, id).inspect_err(|_| drop(socket.release())).ok()?;
+            Some(socket)
+        };
+        let name = format!("mroute-{}-{}", id.family.name(), id.vrf.unwrap_or(0));
+        let (socket, kept) = store.obtain(name, adopt, || RoutingSocket::open(domain, id.vrf))?;
         let family = id.family.pick("IPv4", "IPv6");
         let socket = super::watch(socket).map_err(|source| OpenError::Other { family, source })?;
-        Ok(Self { socket, slots: [None; MAX_SLOTS] })
+        Ok(Self { socket, slots: inheritance.0, inherited_routes: inheritance.1, _kept: kept })
     }
 
-    fn slot_of(&self, port: Option<PortId>) -> Option<Slot> {
-        self.slots.iter().position(|&owner| owner == port).map(|slot| slot as Slot)
+    /// Stops all forwarding at once, although the service manager still holds the socket.
+    pub fn release(self) {
+        let _ = self.socket.get_ref().release();
+    }
+
+    fn find(&self, wanted: impl Fn(Occupant) -> bool) -> Option<Slot> {
+        self.slots.iter().position(|occupant| occupant.is_some_and(&wanted)).map(|slot| slot as Slot)
+    }
+
+    fn slot_of(&self, port: PortId) -> Option<Slot> {
+        self.find(|occupant| occupant.port == Some(port))
     }
 
     pub fn port_in(&self, slot: Slot) -> Option<PortId> {
-        *self.slots.get(usize::from(slot))?
+        self.slots.get(usize::from(slot))?.as_ref()?.port
     }
 
     /// Whether the kernel has emptied the port's slot, as it does when the device goes.
     pub fn has_lost(&self, port: PortId) -> bool {
-        self.slot_of(Some(port)).is_some_and(|slot| !self.socket.get_ref().has_interface(slot))
+        self.slot_of(port).is_some() && self.slot_counters(port).is_none()
     }
 
-    /// Gives the port a slot, unless it has one.
+    pub fn slot_counters(&self, port: PortId) -> Option<SlotCounters> {
+        self.socket.get_ref().slot_counters(self.slot_of(port)?).ok()
+    }
+
+    /// Gives the port a slot, unless it has or inherits one.
     pub fn add(&mut self, port: PortId, index: u32) -> io::Result<()> {
-        if self.slot_of(Some(port)).is_some() {
-            return Ok(());
-        }
-        let slot = self.slot_of(None).ok_or_else(|| {
-            io::Error::other(format!(
-                "the kernel routes multicast between at most {MAX_SLOTS} interfaces in one table; \
-                 bridge some LANs together, or move them to a VRF"
-            ))
-        })?;
-        self.socket.get_ref().add_interface(slot, index)?;
-        self.slots[usize::from(slot)] = Some(port);
+        let slot = match self.slot_of(port).or(self.find(|occupant| occupant.port.is_none() && occupant.index == index))
+        {
+            Some(slot) => slot,
+            None => {
+                let free = self.slots.iter().position(Option::is_none).ok_or_else(|| {
+                    io::Error::other(format!(
+                        "the kernel routes multicast between at most {MAX_SLOTS} interfaces in one table; \
+                         bridge some LANs together, or move them to a VRF"
+                    ))
+                })?;
+                self.socket.get_ref().add_interface(free as Slot, index).map(|()| free as Slot)?
+            }
+        };
+        self.slots[usize::from(slot)] = Some(Occupant { index, port: Some(port) });
         Ok(())
     }
 
+    fn free(&mut self, slot: Slot) {
+        // This fails if the device is gone, and its slot with it.
+        let _ = self.socket.get_ref().remove_interface(slot);
+        self.slots[usize::from(slot)] = None;
+    }
+
     pub fn remove(&mut self, port: PortId) {
-        if let Some(slot) = self.slot_of(Some(port)) {
-            // This fails if the device is gone, and its slot with it.
-            let _ = self.socket.get_ref().remove_interface(slot);
-            self.slots[usize::from(slot)] = None;
+        self.slot_of(port).into_iter().for_each(|slot| self.free(slot));
+    }
+
+    pub fn free_unclaimed_slots(&mut self) {
+        while let Some(slot) = self.find(|occupant| occupant.port.is_none()) {
+            self.free(slot);
         }
     }
 
+    /// The inherited routes in terms of ports. Those whose input is none of ours are removed.
+    pub fn take_inherited_flows(&mut self) -> Vec<(Channel, Route)> {
+        let routes = std::mem::take(&mut self.inherited_routes);
+        let port = |index| self.port_in(self.find(|occupant| occupant.index == index)?);
+        let flow = |MulticastRoute { source, group, input, outputs }| {
+            let channel = Channel { group, source };
+            let Some(input) = input.and_then(port) else {
+                self.discard(channel);
+                return None;
+            };
+            Some((channel, Route { input, outputs: outputs.into_iter().filter_map(port).collect(), barrier: None }))
+        };
+        routes.into_iter().filter_map(flow).collect()
+    }
+
     pub fn set_route(&self, proxy: &Proxy, channel: Channel, route: &Route) -> io::Result<()> {
-        let input = self.slot_of(Some(route.input)).ok_or(io::ErrorKind::NotFound)?;
-        let outputs: Thresholds = self.slots.map(|owner| {
-            let output = owner.filter(|port| route.outputs.contains(port)).and_then(|port| proxy.port(port));
-            output.map_or(0, |port| port.settings().ttl_threshold)
+        let input = self.slot_of(route.input).ok_or(io::ErrorKind::NotFound)?;
+        let outputs: Thresholds = self.slots.map(|occupant| {
+            let output = occupant.and_then(|it| it.port).filter(|port| route.outputs.contains(port));
+            output.and_then(|port| proxy.port(port)).map_or(0, |port| port.settings().ttl_threshold)
         });
         self.socket.get_ref().set_route(channel.source, channel.group, input, &outputs)
     }
@@ -72,7 +148,7 @@ impl KernelTable {
         let _ = self.socket.get_ref().remove_route(channel.source, channel.group);
     }
 
-    /// Drops what the kernel holds of an unresolved flow. It would otherwise not ask about it again for 10 s.
+    /// Drops a route, or what the kernel holds of an unresolved flow, of which it would not ask again for 10 s.
     pub fn discard(&self, channel: Channel) {
         if self.socket.get_ref().set_route(channel.source, channel.group, 0, &Thresholds::default()).is_ok() {
             self.remove_route(channel);

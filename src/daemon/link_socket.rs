@@ -5,13 +5,15 @@
 
 use std::io::{self, Read};
 use std::net::IpAddr;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
 use mcastd_config::Family;
 use mcastd_netlink::Link;
+use nix::sys::socket::{LinkAddr, getsockname};
 use socket2::{Domain, SockFilter, Socket, Type};
 
+use super::store::{Kept, Store};
 use super::syscall;
 use crate::datapath::enlarge_buffers;
 use crate::wire::ip;
@@ -35,7 +37,17 @@ pub fn packet_socket() -> io::Result<Socket> {
 }
 
 impl LinkSocket {
-    pub fn open(family: Family, index: u32) -> io::Result<Self> {
+    /// An inherited socket still holds the reports and queries that came while no process ran.
+    pub fn obtain(family: Family, index: u32, store: &mut Store) -> io::Result<(Self, Kept)> {
+        let adopt = |descriptor: OwnedFd| {
+            // A socket whose device was deleted stays unbound, even if another has taken the index.
+            let bound = getsockname::<LinkAddr>(descriptor.as_raw_fd()).ok()?.ifindex() == index as usize;
+            bound.then(|| Self { socket: descriptor.into(), family, index })
+        };
+        store.obtain(format!("link-{}-{index}", family.name()), adopt, || Self::open(family, index))
+    }
+
+    fn open(family: Family, index: u32) -> io::Result<Self> {
         let socket = packet_socket()?;
         socket.attach_filter(&filter(family, index))?;
         enlarge_buffers(&socket, BUFFER_SIZE, BUFFER_SIZE)?;
@@ -61,6 +73,12 @@ impl LinkSocket {
             Err(error) if error.kind() == io::ErrorKind::NetworkDown => self.socket.send_to(packet, &address).map(drop),
             outcome => outcome.map(drop),
         }
+    }
+}
+
+impl AsFd for LinkSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

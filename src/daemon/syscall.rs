@@ -2,7 +2,8 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use socket2::{SockAddr, SockAddrStorage, Socket};
 use tokio::io::Interest;
@@ -20,6 +21,14 @@ impl OwnsDescriptor for super::link_socket::LinkSocket {}
 pub fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: each type above keeps its descriptor open and the same for as long as it lives.
     Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)
+}
+
+/// The descriptors that the service manager passed, with their names. Only the first call returns them.
+pub fn inherited_descriptors() -> Vec<(String, OwnedFd)> {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    let passed = sd_notify::listen_fds_with_names().ok().filter(|_| !TAKEN.swap(true, Ordering::Relaxed));
+    // SAFETY: the service manager opened each for this process, and nothing else here owns it.
+    passed.into_iter().flatten().map(|(descriptor, name)| (name, unsafe { OwnedFd::from_raw_fd(descriptor) })).collect()
 }
 
 /// The address of a packet socket. `hardware` may be longer than `sll_addr`, as that of an IPv6 tunnel is.

@@ -5,6 +5,8 @@ use std::ops::{Add, Mul, Sub};
 
 use serde::{Deserialize, Serialize};
 
+use crate::wire::gmp::{Record, RecordKind};
+
 /// `&a + &b` is the union, `&a * &b` the intersection and `&a - &b` the difference (section 4.2.16).
 ///
 /// A sorted slice, because there is one for each group and nearly all have one element or none.
@@ -111,6 +113,12 @@ impl Filter {
 
     pub fn admits(&self, source: IpAddr) -> bool {
         self.sources.contains(source) == (self.mode == FilterMode::Include)
+    }
+
+    /// The Current-State Record that says this (section 4.2.13).
+    pub fn current_state(&self, group: IpAddr) -> Record {
+        let kind = if self.mode == FilterMode::Include { RecordKind::IsInclude } else { RecordKind::IsExclude };
+        Record { kind, group, sources: self.sources.to_vec() }
     }
 
     /// What either filter admits (section 3.2, and RFC 4605 section 4.1).

@@ -4,6 +4,7 @@
 
 mod decision;
 mod flows;
+mod handover;
 mod port;
 mod routing;
 #[cfg(test)]
@@ -18,7 +19,8 @@ pub use self::decision::Barrier;
 use self::decision::Ports;
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
-pub use self::port::{Port, PortId, Role, Tunnels};
+pub use self::handover::SavedPort;
+pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
 use crate::membership::router::Event;
 use crate::membership::{Attachment, Filter, Reason, Refusal};
@@ -58,6 +60,7 @@ pub struct Proxy {
     changed_groups: BTreeSet<IpAddr>,
     /// An interface came, went or changed its standing, so every decision is made again.
     everything_changed: bool,
+    revision: u64,
     actions: Vec<Action>,
 }
 
@@ -69,6 +72,7 @@ impl Proxy {
             flows: Flows::default(),
             changed_groups: BTreeSet::new(),
             everything_changed: false,
+            revision: 0,
             actions: Vec::new(),
         }
     }
@@ -132,6 +136,7 @@ impl Proxy {
                 let before = host.version();
                 let outcome = host.handle(now, packet);
                 let fell_back = host.version() < before;
+                self.revision += u64::from(fell_back);
                 self.actions.extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
                 outcome
             }
@@ -195,6 +200,11 @@ impl Proxy {
         }
         reports.into_iter().for_each(|(id, message)| self.send(id, message));
         self.actions.extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
+        self.take_actions()
+    }
+
+    /// Only what the inputs have asked for directly.
+    pub fn take_actions(&mut self) -> Vec<Action> {
         std::mem::take(&mut self.actions)
     }
 
@@ -232,9 +242,13 @@ impl Proxy {
     fn on_router_event(&mut self, now: Time, id: PortId, event: Event) {
         match event {
             Event::Send(query) => self.send(id, Message::Query(query)),
-            Event::Changed(group) => drop(self.changed_groups.insert(group)),
+            Event::Changed(group) => {
+                self.revision += 1;
+                self.changed_groups.insert(group);
+            }
             Event::Refused(refusal) => self.refuse(now, id, refusal),
             Event::Querier(querier) => {
+                self.revision += 1;
                 self.everything_changed = true;
                 self.actions.push(Action::Tell(id, Notice::Querier(querier)));
             }

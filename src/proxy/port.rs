@@ -3,16 +3,36 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use mcastd_config::{Forwarding, PortSettings, Upstream};
+use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
 use serde::{Deserialize, Serialize};
 
 use crate::membership::host::Host;
-use crate::membership::router::Router;
+use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
 
 /// Names an interface in one family, for as long as the configuration has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PortId(pub u32);
+
+#[derive(Debug)]
+pub enum PortConfig {
+    Downstream(Box<Downstream>, Census),
+    Upstream(Box<Upstream>),
+    /// The name of the AMT relay's device.
+    Relay(String),
+}
+
+impl PortConfig {
+    /// Whether this is the port's interface in the port's role, whatever its settings.
+    pub fn describes(&self, port: &Port) -> bool {
+        match (self, &port.role) {
+            (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
+            (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
+            (Self::Relay(name), Role::Tunnels(_)) => name == port.name(),
+            _ => false,
+        }
+    }
+}
 
 #[derive(Debug)]
 pub struct Port {
@@ -37,17 +57,24 @@ pub struct Tunnels {
 }
 
 impl Tunnels {
-    pub fn new(name: &str) -> Self {
-        Self { name: name.to_owned(), settings: PortSettings::default(), groups: BTreeMap::new() }
-    }
-
     pub fn group_count(&self) -> usize {
         self.groups.len()
     }
 }
 
 impl Port {
-    pub fn new(role: Role) -> Self {
+    /// `seed` is for the delays of an upstream's reports.
+    pub fn new(family: Family, config: PortConfig, seed: u64) -> Self {
+        let role = match config {
+            PortConfig::Downstream(settings, census) => Role::Downstream(Router::new(family, *settings, census).into()),
+            PortConfig::Upstream(settings) => {
+                let host = Host::new(family, settings.version, settings.refresh_interval, seed);
+                Role::Upstream(settings, host.into())
+            }
+            PortConfig::Relay(name) => {
+                Role::Tunnels(Tunnels { name, settings: <_>::default(), groups: BTreeMap::new() })
+            }
+        };
         Self { role, link: None, statistics: Statistics::default() }
     }
 

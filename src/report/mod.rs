@@ -28,6 +28,8 @@ pub enum Request {
     Tunnels { after: Option<SocketAddr> },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
     Probe,
+    /// Answered with the warnings about the file.
+    Reload,
     /// Answered with the number of groups that were touched.
     ClearGroups { interface: Option<String>, group: Option<IpAddr>, source: Option<IpAddr> },
 }
@@ -46,4 +48,15 @@ pub fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> V
         had_room
     };
     rows.take(PAGE_ROWS).take_while(fits).collect()
+}
+
+/// The name that an enumeration's variant has in YANG and in metrics.
+pub fn name_of(variant: impl Serialize) -> String {
+    serde_json::json!(variant).as_str().unwrap_or_default().to_owned()
+}
+
+/// The names and values in a structure of counters.
+pub fn fields_of(counters: impl Serialize) -> Vec<(String, u64)> {
+    let serde_json::Value::Object(fields) = serde_json::json!(counters) else { return Vec::new() };
+    fields.into_iter().filter_map(|(name, value)| Some((name, value.as_u64()?))).collect()
 }

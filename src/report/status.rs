@@ -33,6 +33,23 @@ pub struct Status {
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
     pub amt: AmtStatus,
+    pub events: EventCounts,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct EventCounts {
+    pub reloads: u64,
+    pub failed_reloads: u64,
+    /// After netlink had dropped events.
+    pub resynchronisations: u64,
+}
+
+/// What the kernel routed in from an interface, and out to it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Traffic {
+    pub packets: [u64; 2],
+    pub bytes: [u64; 2],
 }
 
 /// A link that the configuration names, under that name.
@@ -78,6 +95,7 @@ pub struct PortStatus {
     pub groups: usize,
     pub statistics: Statistics,
     pub send_failures: u64,
+    pub data: Option<Traffic>,
     pub ttl_threshold: u8,
     pub role: RoleStatus,
 }
@@ -195,6 +213,16 @@ impl Status {
 
     pub fn port_name(&self, id: PortId) -> &str {
         self.port(id).map_or("?", |port| &port.name)
+    }
+}
+
+impl RoleStatus {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Downstream(_) => "downstream",
+            Self::Upstream(_) => "upstream",
+            Self::Relay => "relay",
+        }
     }
 }
 

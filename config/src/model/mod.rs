@@ -8,6 +8,7 @@ pub(crate) mod port;
 pub(crate) mod upstream;
 
 use std::cell::RefCell;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use self::acl::Acls;
@@ -15,7 +16,7 @@ use self::amt::Amt;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
 use self::upstream::ProxyInstance;
-use crate::load::leaf::{ANY_TEXT, OneOf};
+use crate::load::leaf::{ANY_TEXT, Address, OneOf};
 use crate::load::reader::{Findings, Reader};
 use crate::load::{Content, text, yaml};
 use crate::{Diagnostic, Family, LoadError};
@@ -26,6 +27,8 @@ pub struct Config {
     pub queriers: Vec<Querier>,
     pub proxies: Vec<ProxyInstance>,
     pub amt: Amt,
+    /// Where Prometheus metrics are served, if at all.
+    pub metrics: Option<SocketAddr>,
     /// Every interface that the tree names.
     pub interface_names: Vec<String>,
     /// The tree as canonical RFC 7951 JSON.
@@ -89,6 +92,10 @@ fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
             });
             config.amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, &mut context)).unwrap_or_default();
         });
+    });
+    config.metrics = root.container("mcastd:metrics", |metrics| {
+        let address = metrics.leaf("address", Address::Own(None)).unwrap_or(Ipv4Addr::LOCALHOST.into());
+        SocketAddr::new(address, metrics.mandatory("port", 1..=u16::MAX).unwrap_or_default())
     });
     (config, context)
 }

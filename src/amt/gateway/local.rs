@@ -9,7 +9,7 @@ use std::time::Duration;
 use mcastd_config::{Downstream, Family, RouterAlert, Timers};
 
 use crate::amt::inner_address;
-use crate::membership::router::{Census, Event, Router};
+use crate::membership::router::{Census, Event, Router, SavedRouter};
 use crate::membership::{Attachment, Filter};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Class, Message, Packet};
@@ -42,6 +42,14 @@ impl LocalLink {
 
     pub fn filter(&self, group: IpAddr) -> Filter {
         self.router(Family::of(group)).filter(group)
+    }
+
+    pub fn save(&self) -> [SavedRouter; 2] {
+        self.routers.each_ref().map(Router::save)
+    }
+
+    pub fn restore(&mut self, now: Time, saved: [SavedRouter; 2]) {
+        self.routers.iter_mut().zip(saved).for_each(|(router, saved)| router.restore(now, Some(saved), false));
     }
 
     /// Takes a packet that a host sent into the device.

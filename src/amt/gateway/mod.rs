@@ -4,6 +4,7 @@
 
 mod backoff;
 mod local;
+mod saved;
 mod selection;
 mod session;
 mod status;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use mcastd_config::{self as config, Boundary, Family, RelayCandidate};
 
 use self::local::LocalLink;
+pub use self::saved::SavedGateway;
 use self::selection::Selection;
 pub use self::selection::{MAX_CANDIDATES, Resolution};
 use self::session::Session;
@@ -109,6 +111,10 @@ impl Gateway {
         &self.settings
     }
 
+    pub fn boundary(&self) -> &Boundary {
+        &self.boundary
+    }
+
     pub fn counters(&self) -> Counters {
         self.outbox.counters
     }
@@ -186,6 +192,11 @@ impl Gateway {
     /// Leaves everything. The messages for that go on while [`Gateway::is_closing`].
     pub fn stop(&mut self) {
         self.stopping = true;
+    }
+
+    /// Ends the tunnels without waiting for the leaves to be repeated.
+    pub fn tear_down(&mut self) {
+        std::mem::take(&mut self.sessions).values_mut().for_each(|session| session.close(&mut self.outbox));
     }
 
     pub fn is_closing(&self) -> bool {
@@ -279,7 +290,7 @@ impl Gateway {
                 rest.push(source);
                 continue;
             }
-            self.selections.entry(Some(source)).or_insert_with(|| Selection::awaiting_dns(now));
+            self.selections.entry(Some(source)).or_insert_with(|| Selection::awaiting_dns(now, Vec::new()));
             shares.push((Some(source), Filter::include(vec![source].into())));
         }
         shares.extend((!rest.is_empty()).then(|| (None, Filter::include(rest.into()))));

@@ -68,8 +68,14 @@ impl Selection {
         }
     }
 
-    pub fn awaiting_dns(now: Time) -> Self {
-        Self { resolve_at: Some(now), ..Self::new(now, Vec::new()) }
+    /// `candidates` serve until DNS has answered.
+    pub fn awaiting_dns(now: Time, candidates: Vec<RelayCandidate>) -> Self {
+        Self { resolve_at: Some(now), ..Self::new(now, candidates) }
+    }
+
+    /// Keeps using a relay from before a restart, if it is still a candidate.
+    pub fn stay_with(&mut self, candidate: RelayCandidate) {
+        self.current = Some(candidate).filter(|it| self.candidates.contains(it)).or(self.current);
     }
 
     pub fn current(&self) -> Option<RelayCandidate> {

@@ -59,6 +59,7 @@ enum Phase {
     },
 }
 
+/// Part of the restart state's format.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Tunnel {
     relay: SocketAddr,
@@ -96,6 +97,28 @@ impl Session {
             entropy,
             random,
         }
+    }
+
+    /// Goes on with an earlier tunnel, and starts a cycle at once.
+    pub fn resume(now: Time, candidate: RelayCandidate, tunnel: Tunnel, port: u16, entropy: Entropy) -> Self {
+        let mut session = Self::new(now, candidate, entropy);
+        session.attach(tunnel);
+        if tunnel.relay.port() == port {
+            session.phase = Phase::Up { awaited: None };
+        }
+        session
+    }
+
+    fn attach(&mut self, tunnel: Tunnel) {
+        for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
+            let address = inner_address(family, 2);
+            host.set_link(Some(Attachment { address, subnets: vec![], mtu: REPORT_MTU, run: tunnel.run }));
+        }
+        self.tunnel = Some(Tunnel { robustness: tunnel.robustness.max(1), ..tunnel });
+    }
+
+    pub fn tunnel(&self) -> Option<Tunnel> {
+        self.tunnel
     }
 
     pub fn state(&self) -> TunnelState {
@@ -342,17 +365,9 @@ impl Session {
         self.needs_igmp_request = family == Family::Ipv4 && is_first && self.wants(Family::Ipv6);
         tunnel.run =
             self.tunnel.filter(|_| self.unanswered == 0).map_or_else(|| self.random.u64(..), |known| known.run);
-        for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
-            host.set_link(Some(Attachment {
-                address: inner_address(family, 2),
-                subnets: vec![],
-                mtu: REPORT_MTU,
-                run: tunnel.run,
-            }));
-            host.answer_at_once(query);
-        }
+        self.hosts.iter_mut().for_each(|host| host.answer_at_once(query));
         let timers = self.hosts[0].timers();
-        self.tunnel = Some(Tunnel { robustness: timers.robustness, ..tunnel });
+        self.attach(Tunnel { robustness: timers.robustness, ..tunnel });
         (self.phase, self.wake_at) = (Phase::Up { awaited: is_first.then_some(other) }, now + timers.query_interval);
         (self.unanswered, self.unreachable, self.fault) = (0, 0, None);
     }

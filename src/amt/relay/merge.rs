@@ -61,6 +61,11 @@ impl Merge {
         }
     }
 
+    /// Takes the place of `old`, all of whose groups then count as changed.
+    pub fn succeed(&mut self, old: Self) {
+        self.changed.extend(old.counts.into_keys().map(|(group, _)| group).chain(old.changed));
+    }
+
     /// Each group that may have changed, with its filter.
     pub fn take_changes(&mut self) -> Vec<(IpAddr, Filter)> {
         std::mem::take(&mut self.changed).into_iter().map(|group| (group, self.filter(group))).collect()

@@ -2,6 +2,7 @@
 
 mod merge;
 mod rate;
+mod saved;
 mod secret;
 mod statistics;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use mcastd_config::{self as config, Family, Marking, Version};
 use serde::{Deserialize, Serialize};
 
 use self::rate::AnswerRate;
+pub use self::saved::SavedRelay;
 use self::secret::Secret;
 pub use self::statistics::{Reason, Refusals, Statistics};
 use self::tunnels::Tunnels;
@@ -63,6 +65,7 @@ pub struct Relay {
     rate: AnswerRate,
     tunnels: Tunnels,
     statistics: Statistics,
+    revision: u64,
     /// The reasons for which something was refused since this was cleared.
     fresh_refusals: Vec<Reason>,
 }
@@ -71,16 +74,13 @@ impl Relay {
     pub fn new(now: Time, settings: config::Relay, entropy: Entropy) -> Self {
         let mut salt = [0; 8];
         entropy(&mut salt);
-        let mut tunnels = Tunnels::default();
-        tunnels.replication.policy = settings.channel_policy.clone();
-        tunnels.replication.ssm_ranges = settings.ssm_ranges.as_slice().into();
-        tunnels.unpublished = true;
         Self {
+            tunnels: Tunnels::new(&settings),
+            revision: 0,
             settings,
             entropy,
             secret: Secret::new(now, entropy),
             rate: AnswerRate::new(u64::from_ne_bytes(salt)),
-            tunnels,
             statistics: Statistics::default(),
             fresh_refusals: Vec::new(),
         }
@@ -124,7 +124,13 @@ impl Relay {
 
     /// The data path's table, if it has changed since the last call.
     pub fn take_replication(&mut self) -> Option<Replication> {
+        self.revision += u64::from(self.tunnels.unpublished);
         std::mem::take(&mut self.tunnels.unpublished).then(|| self.tunnels.replication.clone())
+    }
+
+    /// Differs once the secret, or a table that was taken, has changed.
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
     /// The latest refusal for each reason that has had one since the last call.
@@ -147,7 +153,8 @@ impl Relay {
             self.refuse(now, Reason::GatewayPolicy, ends.gateway, None);
             return None;
         }
-        self.secret.rotate(now, self.settings.secret_rotation, self.settings.query_interval * 2, self.entropy);
+        let (interval, grace) = (self.settings.secret_rotation, self.settings.query_interval * 2);
+        self.revision += u64::from(self.secret.rotate(now, interval, grace, self.entropy));
         match message {
             Message::Discovery { nonce } if self.may_answer(now, ends.gateway) => {
                 let address = self.settings.address(Family::of(ends.local))?;

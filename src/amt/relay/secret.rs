@@ -31,7 +31,9 @@ impl Secret {
     }
 
     /// Called before each use, so that an idle relay needs no timer. The old secret lasts `grace` longer.
-    pub fn rotate(&mut self, now: Time, interval: Duration, grace: Duration, entropy: Entropy) {
+    ///
+    /// Returns whether there is a new secret.
+    pub fn rotate(&mut self, now: Time, interval: Duration, grace: Duration, entropy: Entropy) -> bool {
         let due = self.since + interval;
         if due <= now {
             let on_time = now < due + grace.min(interval);
@@ -41,6 +43,12 @@ impl Secret {
             };
         }
         self.previous = self.previous.filter(|_| now < self.since + grace);
+        due <= now
+    }
+
+    /// A secret from before a reboot would seem to come from the future, and never be rotated.
+    pub fn no_younger_than(self, now: Time) -> Self {
+        Self { since: self.since.min(now), ..self }
     }
 
     /// The MAC does not cover the P flag, as the Linux gateway keeps one MAC for both families.

@@ -326,3 +326,29 @@ proptest! {
         prop_assert_eq!((site.relay.tunnel_count(), site.relay.channel_count(), site.relay.deadline()), (0, 0, None));
     }
 }
+
+#[test]
+fn a_restarted_relay_sends_on_and_honours_the_old_macs() {
+    let mut site = Site::new(FOUR, |_| {});
+    site.join(0, ToExclude, &[2]);
+    let (unused, _) = site.request(1).unwrap();
+    let mut next = Site::new(FOUR, |_| {});
+    next.relay.restore(next.now, site.relay.save());
+    next.update(1, unused, FOUR.record(Allow, &[2]));
+    assert_eq!([next.receivers(FOUR, 1), next.receivers(FOUR, 2)], [[0], [1]]);
+}
+
+#[test]
+fn new_settings_apply_to_existing_tunnels_and_keep_the_oldest() {
+    let mut site = Site::new(FOUR, |_| {});
+    for (second, n, sources) in [(0, 2, &[1, 2][..]), (1, 1, &[1]), (2, 0, &[3])] {
+        site.run_to(second);
+        site.join(n, Allow, sources);
+    }
+    site.relay.take_subscriptions();
+    let mut settings = site.relay.settings().clone();
+    (settings.limits.tunnels, settings.channel_policy) = (2, Some(acl(&[(true, Some(FOUR.source(1)), None)])));
+    site.relay.reconfigure(site.now, settings);
+    assert_eq!((site.receivers(FOUR, 1), site.relay.tunnel_count()), (vec![1, 2], 2));
+    assert_eq!(site.relay.take_subscriptions(), [(FOUR.group(1), FOUR.include(&[1]))]);
+}

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 
-use mcastd_config::Family;
-use serde::{Deserialize, Serialize};
+use mcastd_config::{self as config, Family};
 
 use super::merge::Merge;
 use super::rate::subscriber;
@@ -15,7 +14,7 @@ use crate::wire::amt::{DATA_HEADER, Proof};
 
 const UDP_HEADER_LEN: u16 = 8;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub(super) struct Tunnel {
     /// The address that the gateway talks to.
     pub local: IpAddr,
@@ -103,6 +102,13 @@ pub(super) struct Tunnels {
 }
 
 impl Tunnels {
+    pub fn new(settings: &config::Relay) -> Self {
+        let mut tunnels = Self { unpublished: true, ..Self::default() };
+        tunnels.replication.policy = settings.channel_policy.clone();
+        tunnels.replication.ssm_ranges = settings.ssm_ranges.as_slice().into();
+        tunnels
+    }
+
     pub fn all(&self) -> &BTreeMap<SocketAddr, Box<Tunnel>> {
         &self.by_gateway
     }
@@ -138,11 +144,9 @@ impl Tunnels {
         }
     }
 
-    pub fn open(&mut self, gateway: SocketAddr, mut tunnel: Tunnel) {
-        let groups = std::mem::take(&mut tunnel.groups);
-        self.by_gateway.insert(gateway, Box::new(Tunnel { check_at: None, channels: 0, ..tunnel }));
+    pub fn open(&mut self, gateway: SocketAddr, tunnel: Tunnel) {
+        self.by_gateway.insert(gateway, Box::new(tunnel));
         self.account(gateway, 1, 0);
-        groups.into_iter().for_each(|(group, listener)| self.set(gateway, group, listener));
     }
 
     pub fn close(&mut self, gateway: SocketAddr) {

@@ -41,6 +41,10 @@ impl Relay {
         (tunnel.proof, tunnel.unreachable, tunnel.updates) = (proof, None, tunnel.updates + 1);
         let known_mtu = (!fired(&mut tunnel.path_mtu_until, now)).then_some(tunnel.path_mtu);
         self.tunnels.set_path(gateway, local, known_mtu.unwrap_or_else(|| self.initial_path_mtu(gateway, route_mtu)));
+        self.on_records(now, gateway, records);
+    }
+
+    pub(super) fn on_records(&mut self, now: Time, gateway: SocketAddr, records: impl IntoIterator<Item = Record>) {
         for record in records {
             let group = record.group;
             if let Err(reason) = self.on_record(now, gateway, record) {
@@ -76,7 +80,7 @@ impl Relay {
         }
     }
 
-    pub(super) fn group_fault(&self, group: IpAddr, any_source: bool) -> Option<Reason> {
+    fn group_fault(&self, group: IpAddr, any_source: bool) -> Option<Reason> {
         let policy = self.settings.channel_policy.as_ref();
         if !group.is_multicast() {
             Some(Reason::InvalidAddress)
@@ -89,7 +93,7 @@ impl Relay {
         }
     }
 
-    pub(super) fn permits(&self, source: IpAddr, group: IpAddr) -> bool {
+    fn permits(&self, source: IpAddr, group: IpAddr) -> bool {
         self.settings.channel_policy.as_ref().is_none_or(|acl| acl.permits(source, group))
     }
 

@@ -3,10 +3,9 @@
 use super::interfaces::RECENT;
 use super::{Finding, SHOWN_OF_A_KIND, note, problem, problem_from};
 use crate::amt::gateway::{PathStatus, TunnelState};
-use crate::cli::show::name_of;
 use crate::cli::snapshot::Snapshot;
 use crate::cli::units::duration;
-use crate::report::{AmtStatus, GatewayStatus, RelayStatus};
+use crate::report::{AmtStatus, GatewayStatus, RelayStatus, name_of};
 
 /// `later` was read a moment after the snapshot, to see which counters move.
 pub(super) fn examine(snapshot: &Snapshot, later: &AmtStatus) -> Vec<Finding> {

@@ -3,12 +3,11 @@
 use std::io::{self, Write};
 
 use super::tables::sources;
-use super::tree::name_of;
 use crate::amt::relay::TunnelRow;
 use crate::cli::snapshot::Snapshot;
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::duration;
-use crate::report::{GatewayStatus, RelayStatus};
+use crate::report::{GatewayStatus, RelayStatus, name_of};
 
 pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let amt = &snapshot.status.amt;

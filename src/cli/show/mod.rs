@@ -4,12 +4,11 @@ mod amt;
 mod tables;
 mod tree;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 use clap::ValueEnum;
 
-pub use self::tree::name_of;
 use super::arguments::{Show, Topic};
 use super::client::Client;
 use super::snapshot::{Rates, Snapshot};
@@ -19,8 +18,36 @@ use crate::wire::driad;
 /// The time between the two readings that a rate is taken from.
 const RATE_WINDOW: Duration = Duration::from_millis(500);
 
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Prints the routes again and again. It connects each time, so that it outlasts a restart of the daemon.
+fn watch(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
+    let separator = if std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
+    let fetch = || {
+        let mut client = Client::connect(&arguments.control.socket)?;
+        let mut snapshot = Snapshot::fetch(&mut client)?;
+        snapshot.fetch_routes(&mut client).map(|_| snapshot)
+    };
+    let mut earlier = fetch()?;
+    loop {
+        std::thread::sleep(WATCH_INTERVAL);
+        write!(output, "{separator}")?;
+        match fetch() {
+            Ok(snapshot) => {
+                tables::routes(&snapshot, &snapshot.routes.rates_since(&earlier.routes), output)?;
+                earlier = snapshot;
+            }
+            Err(error) => writeln!(output, "{error}")?,
+        }
+        output.flush()?;
+    }
+}
+
 pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     let shows = |topic| arguments.topic.is_none_or(|wanted| wanted == topic);
+    if arguments.watch {
+        return watch(arguments, output);
+    }
     let mut client = Client::connect(&arguments.control.socket)?;
     let mut snapshot = Snapshot::fetch(&mut client)?;
     if arguments.zone {

@@ -6,23 +6,17 @@ use crate::cli::snapshot::{Rates, Snapshot};
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::{duration, scaled};
 use crate::membership::{Filter, FilterMode};
-use crate::report::{GroupRow, PortStatus, RoleStatus};
+use crate::report::{GroupRow, PortStatus, name_of};
 
 const LISTED: usize = 4;
 
 pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let row = |port: &PortStatus| {
-        let (role, querier) = match &port.role {
-            RoleStatus::Downstream(it) if it.other_querier.is_none() => {
-                ("downstream", optional(port.address.map(|_| "self")))
-            }
-            RoleStatus::Downstream(_) => ("downstream", optional(port.querier())),
-            RoleStatus::Upstream(_) => ("upstream", optional(port.querier())),
-            RoleStatus::Relay => ("relay", String::new()),
-        };
+        let is_querier = port.downstream().is_some_and(|it| it.other_querier.is_none()) && port.address.is_some();
+        let querier = if is_querier { "self".into() } else { optional(port.querier()) };
         [
             port.name.clone(),
-            role.into(),
+            port.role.name().into(),
             port.version.label(port.family()),
             port.condition.name().into(),
             duration(snapshot.age(port.since)),
@@ -95,7 +89,7 @@ pub fn routes(snapshot: &Snapshot, rates: &Rates, output: &mut impl Write) -> io
             row.channel.source.to_string(),
             row.channel.group.to_string(),
             snapshot.status.port_name(row.input).into(),
-            row.barrier.map_or(outputs, |barrier| format!("({})", super::tree::name_of(barrier))),
+            row.barrier.map_or(outputs, |barrier| format!("({})", name_of(barrier))),
             optional(rate.map(|rate| scaled(rate.bits))),
             optional(rate.map(|rate| scaled(rate.packets))),
             row.packets.to_string(),

@@ -14,11 +14,12 @@ use tracing::{info, warn};
 
 use super::{BATCH, entropy};
 use crate::amt::Bounce;
-use crate::amt::gateway::{Action, Gateway, Resolution};
-use crate::daemon::device::Device;
+use crate::amt::gateway::{Action, Gateway, Resolution, SavedGateway};
+use crate::daemon::device::{Device, KeptSockets};
 use crate::daemon::dns;
 use crate::daemon::log::{RateLimit, Topic};
-use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Sockets, Transport};
+use crate::daemon::store::Store;
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Transport};
 use crate::report::GatewayStatus;
 use crate::time::Time;
 use crate::tunnel::Admission;
@@ -26,11 +27,13 @@ use crate::wire::amt::{DATA_HEADER, Kind};
 
 pub struct GatewayService {
     pub logic: Gateway,
+    /// Differs once the tunnels or what they carry have changed.
+    pub revision: u64,
     since: Time,
     /// First, so that it ends before its device and sockets close.
     receiver: Option<Receiver>,
     device: Option<Device>,
-    sockets: Sockets,
+    sockets: KeptSockets,
     /// The kernel's name for `upstream-interface`. While that is absent, nothing is sent.
     upstream: Option<String>,
     /// The usable addresses of the running links, to tell a change of the network from other news.
@@ -48,10 +51,11 @@ impl GatewayService {
         let meters = Meters::default();
         Self {
             logic: Gateway::new(now, settings, boundary, entropy),
+            revision: 0,
             since: now,
             receiver: None,
             device: None,
-            sockets: Sockets::default(),
+            sockets: KeptSockets::default(),
             upstream: None,
             network: Vec::new(),
             table: Published::default(),
@@ -63,8 +67,22 @@ impl GatewayService {
         }
     }
 
-    pub fn follow_links(&mut self, now: Time, links: &Links) -> io::Result<()> {
-        let outcome = self.provide().and_then(|()| self.bind(links));
+    pub fn reconfigure(&mut self, now: Time, settings: config::Gateway, boundary: Boundary) {
+        if (self.logic.settings(), self.logic.boundary()) != (&settings, &boundary) {
+            let saved = self.logic.save();
+            (self.logic, self.since) = (Gateway::new(now, settings, boundary, entropy), now);
+            self.restore(now, saved);
+        }
+    }
+
+    /// Publishes at once, as a thread that starts with an empty table would drop what has queued up.
+    pub fn restore(&mut self, now: Time, saved: SavedGateway) {
+        self.logic.restore(now, saved);
+        self.table.store(Arc::new(self.logic.admission()));
+    }
+
+    pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> io::Result<()> {
+        let outcome = self.provide(store).and_then(|()| self.bind(links));
         self.fault = outcome.as_ref().err().map(ToString::to_string);
         let others = links.iter().filter(|link| link.running && link.name != self.logic.settings().name);
         let addresses = others.flat_map(|link| link.addresses.iter().map(|&address| (link.run, address)));
@@ -75,7 +93,7 @@ impl GatewayService {
         outcome
     }
 
-    fn provide(&mut self) -> io::Result<()> {
+    fn provide(&mut self, store: &mut Store) -> io::Result<()> {
         if self.device.take_if(|device| !device.exists()).is_some() {
             self.receiver = None;
         }
@@ -83,17 +101,20 @@ impl GatewayService {
             return Ok(());
         }
         for family in Family::BOTH {
-            if self.sockets.get(family).is_none() {
-                match datapath::open_socket(family, Transport::Udp(0)) {
-                    // A box without IPv6 can still reach relays over IPv4.
-                    Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-                    socket => self.sockets.set(family, Some(socket?)),
-                }
+            match self.sockets.provide(
+                &format!("amt-gateway-{}", self.logic.settings().name),
+                family,
+                Transport::Udp(0),
+                store,
+            ) {
+                // A box without IPv6 can still reach relays over IPv4.
+                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
+                outcome => outcome?,
             }
         }
         let device = match &mut self.device {
             Some(device) => device,
-            vacant => vacant.insert(Device::open(&self.logic.settings().name)?),
+            vacant => vacant.insert(Device::obtain(&self.logic.settings().name, store)?),
         };
         device.set_up(1500, None)?;
         let (tun, meters, mut table) =
@@ -112,7 +133,7 @@ impl GatewayService {
             is_data
         };
         self.receiver =
-            Some(Receiver::spawn(self.sockets.clone(), Some(Arc::clone(&device.tun)), &self.inbox, take_data)?);
+            Some(Receiver::spawn(self.sockets.shared.clone(), Some(Arc::clone(&device.tun)), &self.inbox, take_data)?);
         Ok(())
     }
 
@@ -120,7 +141,7 @@ impl GatewayService {
         let link = self.logic.settings().upstream_interface.as_deref().and_then(|name| links.named(name));
         self.upstream = link.map(|link| link.name.clone());
         let index = link.and_then(|link| NonZero::new(link.index));
-        self.sockets.iter().try_for_each(|socket| socket.bind_device_by_index_v4(index))
+        self.sockets.shared.iter().try_for_each(|socket| socket.bind_device_by_index_v4(index))
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
@@ -147,6 +168,8 @@ impl GatewayService {
         if actions.contains(&Action::Publish) {
             self.table.store(Arc::new(self.logic.admission()));
         }
+        self.revision +=
+            u64::from(actions.iter().any(|action| matches!(action, Action::Publish | Action::Tell(_, None))));
         for action in actions {
             match action {
                 Action::Send(peer, bytes) => unroutable.extend(self.send(peer, &bytes).err().map(|_| peer)),
@@ -176,7 +199,7 @@ impl GatewayService {
     fn send(&self, peer: SocketAddr, bytes: &[u8]) -> io::Result<()> {
         let sent = match self.is_waiting_for_upstream() {
             true => Err(io::ErrorKind::NetworkUnreachable.into()),
-            false => self.sockets.send(peer, Family::of(peer.ip()).unspecified(), bytes),
+            false => self.sockets.shared.send(peer, Family::of(peer.ip()).unspecified(), bytes),
         };
         sent.inspect_err(|_| self.meters.send_failures.add(1))
     }
@@ -186,7 +209,7 @@ impl GatewayService {
         let peer =
             paths.iter().filter(|path| path.peer.is_some()).max_by_key(|path| path.state).and_then(|path| path.peer);
         let local = peer.and_then(|peer| {
-            let port = self.sockets.get(Family::of(peer.ip()))?.local_addr().ok()?.as_socket()?.port();
+            let port = self.sockets.shared.get(Family::of(peer.ip()))?.local_addr().ok()?.as_socket()?.port();
             Some(SocketAddr::new(datapath::route_to(peer, self.upstream.as_deref())?.0, port))
         });
         let absent = settings.upstream_interface.as_deref().filter(|_| self.is_waiting_for_upstream()).map(|name| {

@@ -12,6 +12,8 @@ use mcastd_netlink::Links;
 use self::gateway::GatewayService;
 use self::relay::RelayService;
 use super::edge::Edge;
+use super::restart_state::RestartState;
+use super::store::Store;
 use crate::amt::relay::TunnelRow;
 use crate::report::{AmtStatus, page};
 use crate::time::{Time, earliest};
@@ -45,18 +47,70 @@ fn boundary_of(config: &Config, device: &str) -> Boundary {
 }
 
 impl Amt {
+    /// [`Amt::follow_links`] has to follow.
     pub fn configure(&mut self, now: Time, config: &Config) {
-        self.relay = config.amt.relay.clone().map(|settings| RelayService::new(now, settings));
-        let gateway = |settings: &mcastd_config::Gateway| {
-            GatewayService::new(now, settings.clone(), boundary_of(config, &settings.name))
-        };
-        self.gateways = config.amt.gateways.iter().map(gateway).collect();
+        match (&mut self.relay, config.amt.relay.clone()) {
+            (Some(relay), Some(settings)) => relay.reconfigure(now, settings),
+            (relay, settings) => *relay = settings.map(|settings| RelayService::new(now, settings)),
+        }
+        let mut old = std::mem::take(&mut self.gateways);
+        for settings in config.amt.gateways.iter().cloned() {
+            let boundary = boundary_of(config, &settings.name);
+            let known = old.extract_if(.., |gateway| gateway.logic.settings().name == settings.name).next();
+            self.gateways.push(match known {
+                None => GatewayService::new(now, settings, boundary),
+                Some(mut gateway) => {
+                    gateway.reconfigure(now, settings, boundary);
+                    gateway
+                }
+            });
+        }
+        for mut removed in old {
+            removed.logic.stop();
+            removed.advance(now);
+            removed.logic.tear_down();
+            removed.advance(now);
+        }
+    }
+
+    /// Differs whenever something that [`Amt::save`] keeps has changed.
+    pub fn revision(&self) -> u64 {
+        self.gateways
+            .iter()
+            .map(|gateway| gateway.revision)
+            .chain(self.relay.iter().map(|it| it.logic.revision()))
+            .sum()
+    }
+
+    pub fn save(&self, state: &mut RestartState) {
+        if let Some(relay) = &self.relay {
+            (state.relay, state.anycast_prefixes) = (Some(relay.logic.save()), relay.anycast_prefixes.clone());
+        }
+        state.gateways = self.gateways.iter().map(|it| (it.logic.settings().name.clone(), it.logic.save())).collect();
+    }
+
+    pub fn restore(&mut self, now: Time, state: &mut RestartState) {
+        if let Some((relay, saved)) = self.relay.as_mut().zip(state.relay.take()) {
+            relay.logic.restore(now, saved);
+            relay.anycast_prefixes = std::mem::take(&mut state.anycast_prefixes);
+        }
+        for gateway in &mut self.gateways {
+            state
+                .gateways
+                .remove(&gateway.logic.settings().name)
+                .into_iter()
+                .for_each(|saved| gateway.restore(now, saved));
+        }
+    }
+
+    pub fn tunnel_count(&self) -> usize {
+        self.relay.as_ref().map_or(0, |relay| relay.logic.tunnel_count() as usize)
     }
 
     /// Makes whatever device, socket or thread is missing. Returns the first failure.
-    pub fn follow_links(&mut self, now: Time, links: &Links) -> io::Result<()> {
-        let relay = self.relay.as_mut().map_or(Ok(()), |relay| relay.follow_links(links));
-        self.gateways.iter_mut().map(|gateway| gateway.follow_links(now, links)).fold(relay, Result::and)
+    pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> io::Result<()> {
+        let relay = self.relay.as_mut().map_or(Ok(()), |relay| relay.follow_links(links, store));
+        self.gateways.iter_mut().map(|gateway| gateway.follow_links(now, links, store)).fold(relay, Result::and)
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {

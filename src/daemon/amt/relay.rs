@@ -13,10 +13,11 @@ use tracing::{info, warn};
 
 use super::{BATCH, entropy};
 use crate::amt::relay::{Ends, Relay};
-use crate::daemon::device::Device;
+use crate::daemon::device::{Device, KeptSockets};
 use crate::daemon::edge::Edge;
 use crate::daemon::log::{RateLimit, Topic};
-use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator, Sockets, Transport};
+use crate::daemon::store::Store;
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator, Transport};
 use crate::report::RelayStatus;
 use crate::time::Time;
 use crate::tunnel::Replication;
@@ -30,8 +31,8 @@ pub struct RelayService {
     /// First, so that they end before their device and sockets close.
     threads: Option<(Replicator, Receiver)>,
     device: Option<Device>,
-    sockets: Sockets,
-    anycast_prefixes: Vec<IpNet>,
+    sockets: KeptSockets,
+    pub anycast_prefixes: Vec<IpNet>,
     table: Published<Replication>,
     inbox: Inbox,
     meters: Meters,
@@ -47,7 +48,7 @@ impl RelayService {
             since: now,
             threads: None,
             device: None,
-            sockets: Sockets::default(),
+            sockets: KeptSockets::default(),
             anycast_prefixes: Vec::new(),
             table: Published::default(),
             inbox: Inbox::new(meters.control_drops.clone()),
@@ -57,8 +58,30 @@ impl RelayService {
         }
     }
 
-    pub fn follow_links(&mut self, links: &Links) -> io::Result<()> {
-        let outcome = self.provide(links);
+    /// The device's queue holds the data while threads are replaced, so none is lost.
+    pub fn reconfigure(&mut self, now: Time, settings: config::Relay) {
+        let old = self.logic.settings();
+        let layout =
+            |it: &config::Relay| (it.threads, it.path_mtu, Family::BOTH.map(|family| it.address(family).is_some()));
+        if layout(old) != layout(&settings) || old.interface != settings.interface {
+            self.threads = None;
+            self.device.take_if(|_| old.interface != settings.interface);
+        }
+        if *old != settings {
+            self.logic.reconfigure(now, settings);
+        }
+    }
+
+    /// Threads that start with an empty table would drop what has queued up.
+    fn publish(&mut self) {
+        if let Some(table) = self.logic.take_replication() {
+            self.table.store(Arc::new(table));
+        }
+    }
+
+    pub fn follow_links(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
+        self.publish();
+        let outcome = self.provide(links, store);
         self.fault = outcome.as_ref().err().map(ToString::to_string);
         outcome
     }
@@ -68,33 +91,35 @@ impl RelayService {
         self.logic.settings().threads.map_or_else(cores, usize::from)
     }
 
-    fn provide(&mut self, links: &Links) -> io::Result<()> {
+    fn provide(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
         let settings = self.logic.settings();
         if self.device.take_if(|device| !device.exists()).is_some() {
             self.threads = None;
         }
-        for family in Family::BOTH.into_iter().filter(|&family| settings.address(family).is_some()) {
-            if self.sockets.get(family).is_none() {
-                let socket = datapath::open_socket(family, Transport::Udp(AMT_PORT)).map_err(|error| {
-                    io::Error::other(format!(
-                        "the AMT relay cannot open UDP port {AMT_PORT} for {family} ({error}); \
-                         stop any other relay, or remove that family from `addresses`"
-                    ))
-                })?;
-                self.sockets.set(family, Some(socket));
+        for family in Family::BOTH {
+            if settings.address(family).is_none() {
+                self.sockets.close(family);
+                continue;
             }
+            self.sockets.provide("amt-relay", family, Transport::Udp(AMT_PORT), store).map_err(|error| {
+                io::Error::other(format!(
+                    "the AMT relay cannot open UDP port {AMT_PORT} for {family} ({error}); \
+                     stop any other relay, or remove that family from `addresses`"
+                ))
+            })?;
         }
         let threads = self.thread_count();
         let device = match &mut self.device {
             Some(device) => device,
-            vacant => vacant.insert(Device::open(&settings.interface)?),
+            vacant => vacant.insert(Device::obtain(&settings.interface, store)?),
         };
         if self.threads.is_none() {
             // Local senders then fragment, as they would on any link, and do not set DF on what cannot fit.
             device.set_up(settings.path_mtu.unwrap_or(0).max(1500).into(), None)?;
             let replicator =
-                Replicator::spawn(Arc::clone(&device.tun), &self.sockets, &self.table, &self.meters, threads)?;
-            self.threads = Some((replicator, Receiver::spawn(self.sockets.clone(), None, &self.inbox, |_, _| false)?));
+                Replicator::spawn(Arc::clone(&device.tun), &self.sockets.shared, &self.table, &self.meters, threads)?;
+            self.threads =
+                Some((replicator, Receiver::spawn(self.sockets.shared.clone(), None, &self.inbox, |_, _| false)?));
             info!("the AMT relay is running on {}", settings.interface);
         } else if links.get(device.index).is_some_and(|link| !link.enabled) {
             return Ok(());
@@ -123,7 +148,7 @@ impl RelayService {
             match event {
                 Event::Datagram { peer, local, bytes } => {
                     let answer = self.logic.handle(now, Ends { gateway: peer, local }, &bytes, &route_mtu);
-                    if answer.is_some_and(|answer| self.sockets.send(peer, local, &answer).is_err()) {
+                    if answer.is_some_and(|answer| self.sockets.shared.send(peer, local, &answer).is_err()) {
                         self.meters.send_failures.add(1);
                     }
                 }
@@ -136,9 +161,7 @@ impl RelayService {
 
     pub fn advance(&mut self, now: Time, edge: &mut Edge) {
         self.logic.advance(now);
-        if let Some(table) = self.logic.take_replication() {
-            self.table.store(Arc::new(table));
-        }
+        self.publish();
         let subscriptions = self.logic.take_subscriptions();
         edge.set_memberships(&self.logic.settings().interface, subscriptions);
         for (reason, refusals) in self.logic.take_refusals() {

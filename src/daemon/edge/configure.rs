@@ -1,43 +1,65 @@
-//! From a configuration to ports.
+//! From a configuration to ports. A port that it leaves as it was is not touched.
+
+use std::collections::BTreeMap;
 
 use mcastd_config::{Config, Family};
 
 use super::{Edge, Interface, Table};
-use crate::membership::host::Host;
-use crate::membership::router::Router;
-use crate::proxy::{Port, PortId, Proxy, Role, Tunnels};
+use crate::proxy::{Port, PortConfig, PortId, Proxy};
 use crate::report::{Condition, TableId};
 use crate::time::Time;
 
 impl Edge {
-    pub fn configure(&mut self, now: Time, config: &Config) {
-        // Upstreams come first, so that they get a slot where there are too few.
+    /// Upstreams come first, so that they get a slot where there are too few.
+    fn wanted_ports(&mut self, config: &Config) -> Vec<(Family, PortConfig)> {
+        let mut wanted = Vec::new();
         for instance in &config.proxies {
-            for upstream in instance.interfaces.iter().filter(|upstream| upstream.enabled) {
-                let host = Host::new(instance.family, upstream.version, upstream.refresh_interval, fastrand::u64(..));
-                self.add(now, instance.family, Role::Upstream(upstream.clone().into(), host.into()));
-            }
+            let upstreams = instance.interfaces.iter().filter(|upstream| upstream.enabled);
+            wanted.extend(upstreams.map(|it| (instance.family, PortConfig::Upstream(it.clone().into()))));
         }
+        let mut censuses = BTreeMap::new();
         for instance in &config.queriers {
-            let census = self.censuses.entry((instance.family, instance.name.clone())).or_default().clone();
-            for downstream in instance.interfaces.iter().filter(|downstream| downstream.enabled) {
-                let router = Router::new(instance.family, downstream.clone(), census.clone());
-                self.add(now, instance.family, Role::Downstream(router.into()));
-            }
+            let key = (instance.family, instance.name.clone());
+            let census = self.censuses.remove(&key).unwrap_or_default();
+            let downstreams = instance.interfaces.iter().filter(|downstream| downstream.enabled);
+            wanted.extend(
+                downstreams.map(|it| (instance.family, PortConfig::Downstream(it.clone().into(), census.clone()))),
+            );
+            censuses.insert(key, census);
         }
-        for (relay, family) in config.amt.relay.iter().flat_map(|relay| Family::BOTH.map(|family| (relay, family))) {
-            self.add(now, family, Role::Tunnels(Tunnels::new(&relay.interface)));
+        self.censuses = censuses;
+        if let Some(relay) = &config.amt.relay {
+            wanted.extend(Family::BOTH.map(|family| (family, PortConfig::Relay(relay.interface.clone()))));
         }
+        wanted
     }
 
-    fn add(&mut self, now: Time, family: Family, role: Role) {
-        let (id, port, table) = (PortId(self.next_port), Port::new(role), TableId { family, vrf: None });
+    /// [`Edge::follow_links`] has to follow.
+    pub fn configure(&mut self, now: Time, config: &Config) {
+        let mut wanted = self.wanted_ports(config);
+        for (id, table) in self.interfaces.iter().map(|(&id, it)| (id, it.table)).collect::<Vec<_>>() {
+            let proxy = &mut self.table(table).proxy;
+            let is_it = |(family, it): &(_, PortConfig)| {
+                *family == table.family && proxy.port(id).is_some_and(|p| it.describes(p))
+            };
+            match wanted.iter().position(is_it) {
+                Some(at) => proxy.reconfigure(now, id, wanted.remove(at).1),
+                None => self.remove(now, id),
+            }
+        }
+        wanted.into_iter().for_each(|(family, port)| self.add(now, family, port));
+    }
+
+    fn add(&mut self, now: Time, family: Family, config: PortConfig) {
+        let (id, port) = (PortId(self.next_port), Port::new(family, config, fastrand::u64(..)));
+        let table = TableId { family, vrf: None };
         self.next_port += 1;
         let interface = Interface {
             name: port.name().to_owned(),
             table,
             device: None,
             condition: Condition::Absent,
+            announced: false,
             since: now,
             configured_since: now,
             send_failures: 0,
@@ -51,6 +73,13 @@ impl Edge {
     }
 
     fn remove(&mut self, now: Time, id: PortId) {
+        let Some(table) = self.interfaces.get(&id).and_then(|interface| self.tables.get_mut(&interface.table)) else {
+            return;
+        };
+        table.proxy.leave_upstream(id);
+        for action in table.proxy.take_actions() {
+            table.execute(now, action, &mut self.interfaces, &mut self.log);
+        }
         self.detach(now, id);
         if let Some(interface) = self.interfaces.remove(&id) {
             self.table(interface.table).proxy.remove_port(now, id);
@@ -63,8 +92,6 @@ impl Edge {
         for id in ports.filter(|(_, port)| port.upstream().is_none()).map(|(id, _)| id).collect::<Vec<_>>() {
             self.remove(now, id);
         }
-        for kernel in self.tables.values_mut().filter_map(|table| table.kernel.take()) {
-            let _ = kernel.socket.get_ref().release();
-        }
+        self.tables.values_mut().filter_map(|table| table.kernel.take()).for_each(|kernel| kernel.release());
     }
 }

@@ -7,6 +7,7 @@ use std::ops::Bound;
 use mcastd_config::{Forwarding, RouterAlert, Version};
 
 use super::{Edge, Interface};
+use crate::daemon::service::Summary;
 use crate::membership::router::{Census, Router};
 use crate::membership::{FilterMode, host::Subscription};
 use crate::proxy::{Channel, Port, PortId, Proxy, Role};
@@ -21,7 +22,22 @@ impl Edge {
 
     pub fn port_statuses(&self) -> Vec<PortStatus> {
         let found = self.interfaces.keys().filter_map(|&id| Some((id, self.find(id)?)));
-        found.map(|(id, (interface, _, port))| port_status(id, interface, port)).collect()
+        let data = |id, interface: &Interface| {
+            let counters = self.tables.get(&interface.table)?.kernel.as_ref()?.slot_counters(id)?;
+            Some(Traffic { packets: counters.packets, bytes: counters.bytes })
+        };
+        found.map(|(id, (interface, _, port))| port_status(id, interface, port, data(id, interface))).collect()
+    }
+
+    /// Cheap enough for every turn of the event loop.
+    pub fn summary(&self) -> Summary {
+        Summary {
+            interfaces: self.interfaces.len(),
+            interfaces_up: self.interfaces.values().filter(|interface| interface.condition == Condition::Up).count(),
+            groups: self.censuses.values().map(Census::groups).sum(),
+            routes: self.tables.values().map(|table| table.proxy.flow_count()).sum(),
+            tunnels: 0,
+        }
     }
 
     pub fn table_statuses(&self) -> Vec<TableStatus> {
@@ -101,7 +117,7 @@ impl Edge {
     }
 }
 
-fn port_status(id: PortId, interface: &Interface, port: &Port) -> PortStatus {
+fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traffic>) -> PortStatus {
     let (version, groups, role) = match &port.role {
         Role::Downstream(router) => {
             let role = RoleStatus::Downstream(downstream_status(interface, router));
@@ -127,6 +143,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port) -> PortStatus {
         version,
         groups,
         statistics: port.statistics.clone(),
+        data,
         send_failures: interface.send_failures,
         ttl_threshold: port.settings().ttl_threshold,
         role,

@@ -10,6 +10,7 @@ use tracing::{error, info};
 use super::{Device, Edge, Interface, Table, address};
 use crate::daemon::kernel_table::KernelTable;
 use crate::daemon::link_socket::LinkSocket;
+use crate::daemon::store::Store;
 use crate::daemon::{sysctl, watch};
 use crate::proxy::{PortId, Role};
 use crate::report::{Condition, TableId};
@@ -17,11 +18,11 @@ use crate::time::Time;
 
 impl Edge {
     /// The first call of [`Edge::follow_links`] should come after this, which fails where that would only log.
-    pub fn take_tables(&mut self, now: Time, links: &Links) -> Result<(), OpenError> {
+    pub fn take_tables(&mut self, now: Time, links: &Links, store: &mut Store) -> Result<(), OpenError> {
         self.release_stale(now, links);
         let mut ipv4_works = false;
         for (&id, table) in &mut self.tables {
-            match table.provide_kernel(id) {
+            match table.provide_kernel(id, store) {
                 Ok(()) => ipv4_works |= table.kernel.is_some(),
                 // Many boxes have IPv6 switched off, and should still get their IPv4 streams.
                 Err(OpenError::Unsupported { .. }) if id.family == Family::Ipv6 && ipv4_works => {}
@@ -31,22 +32,26 @@ impl Edge {
         Ok(())
     }
 
-    /// Returns false if some link is there but could not be used.
-    pub fn follow_links(&mut self, now: Time, links: &Links) -> bool {
+    /// Returns why some links are there but could not be used.
+    pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<String> {
         self.release_stale(now, links);
         for (&id, table) in &mut self.tables {
-            table.fault = table.provide_kernel(id).err().map(|error| error.to_string());
+            table.fault = table.provide_kernel(id, store).err().map(|error| error.to_string());
         }
         for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
             let link = links.named(&self.interfaces[&id].name);
-            let condition = match link.map(|link| self.attach(id, link).map(|()| link)) {
+            let condition = match link.map(|link| self.attach(id, link, store).map(|()| link)) {
                 None => Condition::Absent,
                 Some(Err(error)) => Condition::Failed(error.to_string()),
                 Some(Ok(link)) => condition(self.interfaces[&id].table.family, link),
             };
             self.set_condition(now, id, condition, link);
         }
-        !self.interfaces.values().any(|interface| matches!(interface.condition, Condition::Failed(_)))
+        let fault = |interface: &Interface| match &interface.condition {
+            Condition::Failed(why) => Some(format!("{}: {why}", Escaped(&interface.name))),
+            _ => None,
+        };
+        self.interfaces.values().filter_map(fault).collect()
     }
 
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
@@ -56,8 +61,12 @@ impl Edge {
             let (link, old) = (links.named(name), *old);
             let new = link.map_or(old, |link| TableId { vrf: link.vrf_table, ..old });
             let replaced = device.as_ref().is_some_and(|it| link.is_none_or(|link| link.identity != it.link.identity));
-            let lost_slot = self.tables[&old].kernel.as_ref().is_some_and(|kernel| kernel.has_lost(id));
-            if replaced || lost_slot || new != old {
+            let is_only_querier = self.tables[&old].proxy.port(id).is_some_and(|port| !port.carries_data());
+            let wrong_slot = self.tables[&old]
+                .kernel
+                .as_ref()
+                .is_some_and(|kernel| kernel.has_lost(id) || (is_only_querier && kernel.slot_counters(id).is_some()));
+            if replaced || wrong_slot || new != old {
                 self.detach(now, id);
             }
             if new != old
@@ -67,7 +76,8 @@ impl Edge {
                 self.interfaces.entry(id).and_modify(|interface| interface.table = new);
             }
         }
-        self.tables.retain(|_, table| table.proxy.ports().next().is_some());
+        let empty = self.tables.extract_if(.., |_, table| table.proxy.ports().next().is_none());
+        empty.filter_map(|(_, table)| table.kernel).for_each(KernelTable::release);
     }
 
     pub(super) fn detach(&mut self, now: Time, id: PortId) {
@@ -84,7 +94,7 @@ impl Edge {
         }
     }
 
-    fn attach(&mut self, id: PortId, link: &Link) -> io::Result<()> {
+    fn attach(&mut self, id: PortId, link: &Link, store: &mut Store) -> io::Result<()> {
         let table_id = self.interfaces[&id].table;
         let uses_link = |it: &Interface| it.device.as_ref().is_some_and(|device| device.link.index == link.index);
         let twin = self.interfaces.iter().find(|&(&other, it)| other != id && it.table == table_id && uses_link(it));
@@ -100,12 +110,16 @@ impl Edge {
             Some(device) => device,
             vacant => {
                 let speaks = !matches!(port.role, Role::Tunnels(_));
-                let socket = speaks.then(|| watch(LinkSocket::open(table_id.family, link.index)?)).transpose()?;
+                let socket = speaks.then(|| LinkSocket::obtain(table_id.family, link.index, store)).transpose()?;
+                let socket = socket.map(|(socket, kept)| watch(socket).map(|socket| (socket, kept))).transpose()?;
                 vacant.insert(Device { link: link.clone(), socket, joins: Default::default() })
             }
         };
         device.link.clone_from(link);
-        device.socket.iter().try_for_each(|socket| socket.get_ref().set_priority(port.settings().marking.priority))?;
+        device
+            .socket
+            .iter()
+            .try_for_each(|(socket, _)| socket.get_ref().set_priority(port.settings().marking.priority))?;
         if port.carries_data() {
             match (&mut table.kernel, &table.fault) {
                 (Some(kernel), _) => kernel.add(id, link.index)?,
@@ -124,7 +138,7 @@ impl Edge {
         let family = proxy.family();
         let running = link.filter(|_| condition == Condition::Up).zip(proxy.port(id));
         proxy.set_link(now, id, running.map(|(link, port)| address::attachment(family, port, link)));
-        if condition != state.condition || (condition == Condition::Absent && state.since == now) {
+        if !std::mem::replace(&mut state.announced, true) || condition != state.condition {
             let (interface, protocol) = (Escaped(&state.name), family.protocol());
             match &condition {
                 Condition::Up => info!(%interface, protocol, "{interface}: {protocol} is running"),
@@ -139,14 +153,11 @@ impl Edge {
 }
 
 impl Table {
-    fn provide_kernel(&mut self, id: TableId) -> Result<(), OpenError> {
+    fn provide_kernel(&mut self, id: TableId, store: &mut Store) -> Result<(), OpenError> {
         let needed = self.proxy.ports().filter(|(_, port)| port.carries_data()).count() > 1;
         match (&self.kernel, needed) {
-            (None, true) => self.kernel = Some(KernelTable::open(id)?),
-            (Some(kernel), false) => {
-                let _ = kernel.socket.get_ref().release();
-                self.kernel = None;
-            }
+            (None, true) => self.kernel = Some(KernelTable::open(id, store)?),
+            (Some(_), false) => self.kernel.take().into_iter().for_each(KernelTable::release),
             _ => {}
         }
         Ok(())

@@ -4,6 +4,7 @@ mod address;
 mod configure;
 mod inspect;
 mod links;
+mod restart;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -20,6 +21,7 @@ use super::kernel_table::KernelTable;
 use super::link_socket::LinkSocket;
 use super::log::{RateLimit, Topic};
 use super::read_batch;
+use super::store::Kept;
 use crate::membership::Filter;
 use crate::membership::router::Census;
 use crate::proxy::{Action, Channel, PortId, Proxy};
@@ -43,6 +45,8 @@ struct Interface {
     table: TableId,
     device: Option<Device>,
     condition: Condition,
+    /// Whether any condition has been logged yet.
+    announced: bool,
     since: Time,
     configured_since: Time,
     send_failures: u64,
@@ -51,7 +55,7 @@ struct Interface {
 struct Device {
     link: Link,
     /// `None` for a device with tunnels behind it, where we speak neither IGMP nor MLD.
-    socket: Option<AsyncFd<LinkSocket>>,
+    socket: Option<(AsyncFd<LinkSocket>, Kept)>,
     joins: KernelJoins,
 }
 
@@ -69,7 +73,7 @@ impl Edge {
         let mut busy = false;
         for (&id, interface) in &self.interfaces {
             let socket = interface.device.as_ref().and_then(|device| device.socket.as_ref());
-            let Some((socket, table)) = socket.zip(self.tables.get_mut(&interface.table)) else { continue };
+            let Some(((socket, _), table)) = socket.zip(self.tables.get_mut(&interface.table)) else { continue };
             busy |= read_batch(socket, context, |socket| {
                 socket.receive(buffer).map(|length| table.proxy.on_packet(now, id, &buffer[..length]))
             });
@@ -157,7 +161,7 @@ impl Table {
         match (action, &self.kernel) {
             (Action::Send(id, packet), _) => {
                 let Some(Interface { name, device, send_failures, .. }) = interfaces.get_mut(&id) else { return };
-                let Some(Device { link, socket: Some(socket), .. }) = device else { return };
+                let Some(Device { link, socket: Some((socket, _)), .. }) = device else { return };
                 let interface = Escaped(name);
                 debug!(%interface, "{interface}: sending {:?}", packet.message);
                 let sent = socket.get_ref().send(link, packet.header.destination, &packet.encode());

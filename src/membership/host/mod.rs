@@ -13,10 +13,11 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use mcastd_config::{Family, Timers, Version};
+use serde::{Deserialize, Serialize};
 
 use self::answers::Answers;
 use self::changes::Changes;
-use super::{Addressing, Attachment, Filter, FilterMode, Reason};
+use super::{Addressing, Attachment, Filter, Reason};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
 use crate::wire::ip::is_ipv6_link_local;
@@ -30,6 +31,13 @@ const BURST_PAUSE: Duration = Duration::from_millis(2);
 pub struct Subscription {
     pub filter: Filter,
     pub since: Time,
+}
+
+/// Part of the restart state's format. The groups follow from the downstream interfaces'.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct SavedHost {
+    /// The ends of the IGMPv1 and IGMPv2 Querier Present timers.
+    older_queriers: [Option<Time>; 2],
 }
 
 #[derive(Debug)]
@@ -97,6 +105,35 @@ impl Host {
 
     pub fn timers(&self) -> Timers {
         self.timers
+    }
+
+    pub fn save(&self) -> SavedHost {
+        SavedHost { older_queriers: [self.v1_querier_until, self.v2_querier_until] }
+    }
+
+    /// The state may be older than the last query, so a fallback lasts at least until the next.
+    pub fn restore(&mut self, now: Time, saved: SavedHost) {
+        let renewed = now + self.timers.query_interval * self.timers.robustness.into();
+        [self.v1_querier_until, self.v2_querier_until] = saved.older_queriers.map(|until| until.map(|_| renewed));
+    }
+
+    pub fn reconfigure(&mut self, version: Version, refresh_interval: Option<Duration>) {
+        let before = self.version();
+        self.switch_version(|host| host.configured_version = version);
+        if self.version() != before {
+            self.announce();
+        }
+        (self.refresh_interval, self.refresh_at) = (refresh_interval, None);
+    }
+
+    /// Leaves every group in one go, as there will be no later call to repeat or pace the reports.
+    pub fn farewell(&mut self) -> Vec<Message> {
+        let mut records = Vec::new();
+        for (group, Subscription { filter, .. }) in std::mem::take(&mut self.groups) {
+            self.changes.note(group, &filter, &Filter::default(), 1);
+            records.extend(self.changes.transmit(group, &Filter::default()));
+        }
+        self.messages(records)
     }
 
     pub fn set_link(&mut self, link: Option<Attachment>) {
@@ -224,8 +261,8 @@ impl Host {
 
     /// Runs the timers, and returns what is to be sent now.
     pub fn advance(&mut self, now: Time) -> Vec<Message> {
-        let Some(mtu) = self.link.as_ref().map(|link| link.mtu) else { return Vec::new() };
-        if self.paused_until.is_some_and(|until| until > now) && !self.changes.is_overloaded() {
+        if self.link.is_none() || (self.paused_until.is_some_and(|until| until > now) && !self.changes.is_overloaded())
+        {
             return Vec::new();
         }
         self.switch_version(|host| {
@@ -249,10 +286,7 @@ impl Host {
         }
         let refresh = self.refresh_interval.filter(|_| !self.groups.is_empty());
         self.refresh_at = refresh.map(|interval| self.refresh_at.unwrap_or(now + interval));
-        match self.version() {
-            Version::V3 => gmp::pack_reports(self.family, mtu, records),
-            version => self.older_messages(version, records),
-        }
+        self.messages(records)
     }
 
     /// Adds the records of the most urgent group. Returns false if none is due.
@@ -265,20 +299,24 @@ impl Host {
             // Table 5.
             let sources = queried.filtered(|source| filter.admits(source)).to_vec();
             if queried.is_empty() {
-                records.push(current_state(group, filter));
+                records.push(filter.current_state(group));
             } else if !sources.is_empty() {
                 records.push(Record { kind: RecordKind::IsInclude, group, sources });
             }
         } else {
             let next = self.sweep.and_then(|after| self.groups.range((after, Bound::Unbounded)).next());
             self.sweep = next.map(|(&group, _)| Bound::Excluded(group));
-            records.extend(next.map(|(&group, subscription)| current_state(group, &subscription.filter)));
+            records.extend(next.map(|(&group, subscription)| subscription.filter.current_state(group)));
             return self.sweep.is_some();
         }
         true
     }
 
-    fn older_messages(&self, version: Version, mut records: Vec<Record>) -> Vec<Message> {
+    fn messages(&self, mut records: Vec<Record>) -> Vec<Message> {
+        let version = self.version();
+        if version == Version::V3 {
+            return gmp::pack_reports(self.family, self.link.as_ref().map_or(0, |link| link.mtu), records);
+        }
         records.dedup_by_key(|record| record.group);
         let message = |Record { group, .. }| match self.groups.contains_key(&group) {
             true => Some(Message::OlderReport { version, group }),
@@ -286,9 +324,4 @@ impl Host {
         };
         records.into_iter().filter_map(message).collect()
     }
-}
-
-fn current_state(group: IpAddr, filter: &Filter) -> Record {
-    let kind = if filter.mode == FilterMode::Include { RecordKind::IsInclude } else { RecordKind::IsExclude };
-    Record { kind, group, sources: filter.sources.to_vec() }
 }

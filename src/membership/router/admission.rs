@@ -6,7 +6,7 @@ use mcastd_config::{Acl, Downstream, Family, Policy, RouterAlert, Version};
 
 use super::groups::Groups;
 use crate::membership::{Attachment, Reason, SourceSet};
-use crate::wire::gmp::{Packet, RecordKind};
+use crate::wire::gmp::{Packet, Record, RecordKind};
 use crate::wire::ip::{is_ipv6_link_local, is_sender};
 
 // These apply where no limit is configured. They are for each interface, so that one cannot starve another.
@@ -23,6 +23,12 @@ pub(super) struct Request {
     pub group: IpAddr,
     pub kind: RecordKind,
     pub sources: SourceSet,
+}
+
+impl From<Record> for Request {
+    fn from(Record { kind, group, sources }: Record) -> Self {
+        Self { group, kind, sources: sources.into() }
+    }
 }
 
 impl Request {

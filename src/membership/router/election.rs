@@ -16,6 +16,7 @@ pub(super) enum Election {
         next_query: Time,
         /// Start-up queries that are still to be sent.
         startup_queries: u8,
+        startup_interval: Duration,
     },
     NonQuerier {
         querier: IpAddr,
@@ -28,7 +29,18 @@ pub(super) enum Election {
 
 impl Election {
     pub fn starting(now: Time, own: Timers) -> Self {
-        Self::Querier { next_query: now, startup_queries: own.robustness }
+        Self::Querier { next_query: now, startup_queries: own.robustness, startup_interval: own.query_interval / 4 }
+    }
+
+    /// After an outage. A switch port may take a moment to forward, so the queries are only seconds apart.
+    pub fn returning(now: Time, own: Timers) -> Self {
+        let startup_interval = catch_up_interval(own).min(Duration::from_secs(2));
+        Self::Querier { next_query: now, startup_queries: own.robustness + 1, startup_interval }
+    }
+
+    /// Starts with queries in quick succession, to learn soon which memberships are still wanted.
+    pub fn catching_up(now: Time, own: Timers) -> Self {
+        Self::Querier { next_query: now, startup_queries: own.robustness, startup_interval: catch_up_interval(own) }
     }
 
     pub fn timers(&self, own: Timers) -> Timers {
@@ -44,13 +56,15 @@ impl Election {
 
     /// Returns whether a General Query is to be sent now.
     pub fn advance(&mut self, now: Time, own: Timers) -> bool {
-        let startup_queries = match *self {
-            Self::Querier { next_query, startup_queries } if next_query <= now => startup_queries.saturating_sub(1),
-            Self::NonQuerier { until, .. } if until <= now => 0,
+        let (startup_queries, startup_interval) = match *self {
+            Self::Querier { next_query, startup_queries, startup_interval } if next_query <= now => {
+                (startup_queries.saturating_sub(1), startup_interval)
+            }
+            Self::NonQuerier { until, .. } if until <= now => (0, Duration::ZERO),
             _ => return false,
         };
-        let pause = if startup_queries > 0 { own.query_interval / 4 } else { own.query_interval };
-        *self = Self::Querier { next_query: now + pause, startup_queries };
+        let pause = if startup_queries > 0 { startup_interval } else { own.query_interval };
+        *self = Self::Querier { next_query: now + pause, startup_queries, startup_interval };
         true
     }
 
@@ -73,6 +87,15 @@ pub(super) fn outranks(other: IpAddr, own: IpAddr) -> bool {
         IpAddr::V6(address) => address.to_bits() as u64,
     };
     !other.is_unspecified() && (own.is_unspecified() || key(other) < key(own))
+}
+
+fn catch_up_interval(timers: Timers) -> Duration {
+    (timers.query_response_interval / 2).min(timers.query_interval / 4)
+}
+
+/// Until the answers to the last query of [`Election::catching_up`] are in, with a second to spare.
+pub(super) fn catch_up_time(timers: Timers) -> Duration {
+    catch_up_interval(timers) * (timers.robustness - 1).into() + timers.query_response_interval + Duration::from_secs(1)
 }
 
 fn missed_queries(timers: Timers) -> Duration {

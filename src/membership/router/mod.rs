@@ -6,6 +6,7 @@ mod group;
 mod groups;
 mod queries;
 mod reports;
+mod saved;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,6 @@ use std::time::Duration;
 
 use mcastd_config::{Downstream, Family, Timers, Version};
 
-use self::admission::Request;
 pub use self::admission::{BUILT_IN_MAX_ENTRIES, BUILT_IN_MAX_GROUP_SOURCES, BUILT_IN_MAX_GROUPS};
 pub use self::election::group_membership_interval;
 use self::election::{Election, last_member_query_time, outranks};
@@ -26,9 +26,10 @@ pub use self::groups::Census;
 use self::groups::Groups;
 use self::queries::{Due, SpecificQueries};
 use self::reports::Reporter;
+pub use self::saved::SavedRouter;
 use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
-use crate::wire::gmp::{self, Message, Packet, Query, Record};
+use crate::wire::gmp::{self, Message, Packet, Query};
 
 /// How long memberships outlive their link, so that a flap costs the viewers behind a switch nothing.
 const LINK_GRACE: Duration = Duration::from_secs(3);
@@ -169,7 +170,8 @@ impl Router {
                 }
             }
             (_, Some(_)) => {
-                self.elect(Election::starting(now, self.settings.timers));
+                let start = if self.returning { Election::returning } else { Election::starting };
+                self.elect(start(now, self.settings.timers));
                 (self.forget_at, self.hurry, self.returning) = (None, self.returning, true);
             }
         }
@@ -194,14 +196,14 @@ impl Router {
             return Ok(());
         }
         self.expire(now);
-        let reporter = Reporter { address: packet.header.source, version: packet.message.version() };
+        let reporter = Reporter::new(
+            packet.header.source,
+            packet.message.version(),
+            now + group_membership_interval(self.timers()),
+        );
         match packet.message {
             Message::Query(query) => self.on_query(now, reporter.address, own_address, query),
-            report => {
-                for Record { kind, group, sources } in report.into_records() {
-                    self.on_record(now, reporter, Request { group, kind, sources: sources.into() });
-                }
-            }
+            report => report.into_records().into_iter().for_each(|record| self.on_record(now, reporter, record.into())),
         }
         self.send_specific_queries(now);
         Ok(())

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use mcastd_config::{Family, Version};
 
 use super::admission::{self, MAX_TRACKED, MAX_TRACKED_IN_GROUP, Request, Verdict};
-use super::election::{group_membership_interval, last_member_query_time, older_host_present_interval};
+use super::election::{last_member_query_time, older_host_present_interval};
 use super::{Event, Router, table};
 use crate::membership::{Reason, Refusal, SourceSet};
 use crate::time::Time;
@@ -16,6 +16,21 @@ use crate::wire::gmp::RecordKind;
 pub(super) struct Reporter {
     pub address: IpAddr,
     pub version: Version,
+    /// How long what it asks for lasts.
+    until: Time,
+    trackable: bool,
+}
+
+impl Reporter {
+    /// Older hosts suppress each other's reports, so none of them can be tracked.
+    pub fn new(address: IpAddr, version: Version, until: Time) -> Self {
+        Self { address, version, until, trackable: version == Version::V3 }
+    }
+
+    /// It speaks for members that are not known one by one.
+    pub fn untracked(address: IpAddr, version: Version, until: Time) -> Self {
+        Self { address, version, until, trackable: false }
+    }
 }
 
 impl Router {
@@ -72,27 +87,25 @@ impl Router {
         let (timers, is_querier) = (self.timers(), self.is_querier());
         let (settings, queries) = (&self.settings, &mut self.queries);
         let tracking_room = MAX_TRACKED.saturating_sub(self.groups.tracked_weight());
-        let until = now + group_membership_interval(timers);
-        let address = request.group;
+        let (address, until) = (request.group, reporter.until);
         let changed = self.groups.edit(now, address, |group| {
             group.expire(now, settings.lite_exclude_filter);
             group.mapped |= mapped;
-            if reporter.version < Version::V3 && request.joins() {
-                // Older hosts suppress each other's reports, so none of them can be tracked.
-                group.untracked_until = Some(until);
+            if !reporter.trackable && request.joins() {
+                group.untracked_until = group.untracked_until.max(Some(until));
                 let present = Some(now + older_host_present_interval(timers));
                 match reporter.version {
                     Version::V1 => group.v1_host_until = present,
                     // A mapped host is in INCLUDE mode, so other hosts' BLOCK records cannot harm it.
-                    _ if mapped => {}
-                    _ => group.v2_host_until = present,
+                    Version::V2 if !mapped => group.v2_host_until = present,
+                    _ => {}
                 }
             }
             let Request { kind, mut sources, .. } = request;
             if settings.lite_exclude_filter && kind.is_any_source() {
                 sources = SourceSet::default();
             }
-            if settings.explicit_tracking && reporter.version == Version::V3 {
+            if settings.explicit_tracking && reporter.trackable {
                 let room = tracking_room.min(MAX_TRACKED_IN_GROUP.saturating_sub(group.tracked_weight()));
                 group.track(reporter.address, kind, &sources, until, room);
             }

@@ -1,6 +1,7 @@
 //! The proxy against a simulated kernel, in virtual time.
 
 mod flows;
+mod handover;
 mod model;
 mod upstreams;
 
@@ -10,7 +11,7 @@ use mcastd_config::{Downstream, Upstream};
 
 use super::*;
 use crate::membership::host::Host;
-use crate::membership::router::{Census, Router};
+use crate::membership::router::Census;
 use crate::testing::*;
 use crate::wire::gmp::{Record, RecordKind};
 
@@ -39,7 +40,7 @@ impl Edge {
         for id in [LAN, LAN2] {
             let mut settings = Downstream::new("lan");
             lan(&mut settings);
-            edge.add(id, Role::Downstream(Router::new(plan.0, settings, Census::default()).into()));
+            edge.add(id, PortConfig::Downstream(settings.into(), Census::default()));
         }
         edge
     }
@@ -47,11 +48,11 @@ impl Edge {
     fn add_upstream(&mut self, id: PortId, change: impl FnOnce(&mut Upstream)) {
         let mut settings = Upstream::new(&format!("wan{}", id.0));
         change(&mut settings);
-        self.add(id, Role::Upstream(settings.into(), Host::new(self.plan.0, Version::V3, None, 1).into()));
+        self.add(id, PortConfig::Upstream(settings.into()));
     }
 
-    fn add(&mut self, id: PortId, role: Role) {
-        self.proxy.add_port(id, Port::new(role));
+    fn add(&mut self, id: PortId, config: PortConfig) {
+        self.proxy.add_port(id, Port::new(self.plan.0, config, 1));
         self.set_link(id, Some(self.plan.link(1)));
     }
 

@@ -155,6 +155,20 @@ fn stopping_leaves_and_tears_down() {
     assert!(!network.gateway.is_closing());
 }
 
+#[test]
+fn a_restarted_gateway_takes_data_at_once_and_a_new_relay_replaces_the_old() {
+    for (n, server_at_once) in [(1, Some(1)), (2, None)] {
+        let mut network = watching(true);
+        let saved = network.gateway.save();
+        let settings = config::Gateway::new("amt0", vec![relay(n, true)]);
+        network.gateway = Gateway::new(network.now, settings, Boundary::site(), entropy);
+        network.gateway.restore(network.now, saved);
+        assert_eq!(network.server(FOUR, 1), server_at_once);
+        network.run(10);
+        assert_eq!((network.server(FOUR, 1), network.remote(3 - n).relay.tunnel_count()), (Some(n), 0));
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(48))]
 

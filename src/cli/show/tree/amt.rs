@@ -3,12 +3,12 @@
 use mcastd_config::AMT_PORT;
 use serde_json::{Value, json};
 
-use super::{counter, counters, date_and_time, entries, merge, name_of};
+use super::{counter, counters, date_and_time, entries, merge};
 use crate::amt::gateway::Counters;
 use crate::amt::relay::TunnelRow;
 use crate::cli::snapshot::Snapshot;
 use crate::membership::FilterMode;
-use crate::report::{GatewayStatus, RelayStatus};
+use crate::report::{GatewayStatus, RelayStatus, name_of};
 
 pub fn add_amt(snapshot: &Snapshot, amt: &mut Value) {
     let status = &snapshot.status.amt;

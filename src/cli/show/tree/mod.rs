@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::cli::snapshot::Snapshot;
-use crate::report::LinkStatus;
+use crate::report::{LinkStatus, fields_of};
 use crate::time::Time;
 
 const ROUTING: &str = "ietf-routing:routing";
@@ -70,19 +70,12 @@ fn counter(value: u64) -> String {
 
 /// A container whose leaves are the fields of a structure of counters.
 fn counters(fields: impl Serialize) -> Value {
-    let mut container = json!(fields);
-    container.as_object_mut().into_iter().flatten().for_each(|(_, value)| *value = value.to_string().into());
-    container
+    fields_of(fields).into_iter().map(|(name, value)| (name, counter(value))).collect()
 }
 
 fn date_and_time(snapshot: &Snapshot, time: Time) -> Option<String> {
     let timestamp = jiff::Timestamp::try_from(snapshot.status.wall_clock.checked_sub(snapshot.age(time))?).ok()?;
     Some(format!("{timestamp:.0}"))
-}
-
-/// The name that an enumeration's variant has in YANG.
-pub fn name_of(variant: impl Serialize) -> String {
-    json!(variant).as_str().unwrap_or_default().to_owned()
 }
 
 fn add_link(entry: &mut Value, link: Option<&LinkStatus>) {

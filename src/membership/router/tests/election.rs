@@ -71,6 +71,7 @@ fn memberships_outlive_a_flap_but_not_an_outage() {
         lan.router.set_link(lan.now, Some(plan.link(2)));
         lan.run_to(10);
         assert_eq!(!lan.filter().is_empty(), survives);
+        assert_eq!(lan.general_query_seconds(), [0, outage, outage + 2, outage + 4]);
         assert_eq!(lan.sent[1], (at(outage), plan.query(None, &[])), "viewers are asked to answer within a second");
     }
 }

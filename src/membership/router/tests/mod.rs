@@ -2,12 +2,14 @@
 
 mod compatibility;
 mod election;
+mod handover;
 mod leaves;
 mod policy;
 mod tables;
 
 use super::*;
 use crate::testing::*;
+use crate::wire::gmp::Record;
 pub use crate::wire::gmp::RecordKind::{self, *};
 
 struct Lan {

@@ -1,0 +1,56 @@
+//! A gateway's memberships and tunnels across a restart or a change of its settings.
+
+use std::net::IpAddr;
+
+use mcastd_config::RelayCandidate;
+use serde::{Deserialize, Serialize};
+
+use super::session::Tunnel;
+use super::{Gateway, MAX_SOURCES, Selection, Session};
+use crate::membership::router::SavedRouter;
+use crate::time::Time;
+
+/// Part of the restart state's format.
+#[derive(Serialize, Deserialize)]
+pub struct SavedGateway {
+    /// IGMP's and MLD's.
+    local: [SavedRouter; 2],
+    /// Each source's relay. No source stands for the rest.
+    choices: Vec<(Option<IpAddr>, RelayCandidate)>,
+    tunnels: Vec<(RelayCandidate, Tunnel)>,
+}
+
+impl Gateway {
+    pub fn save(&self) -> SavedGateway {
+        SavedGateway {
+            local: self.local.save(),
+            choices: self.choices.iter().map(|(&key, &(candidate, _))| (key, candidate)).collect(),
+            tunnels: self
+                .sessions
+                .iter()
+                .filter_map(|(&candidate, session)| Some((candidate, session.tunnel()?)))
+                .collect(),
+        }
+    }
+
+    /// Data is taken from the old relays at once. A tunnel that the settings no longer lead to is torn down.
+    pub fn restore(&mut self, now: Time, saved: SavedGateway) {
+        self.local.restore(now, saved.local);
+        for (key, candidate) in saved.choices.into_iter().take(1 + MAX_SOURCES) {
+            if key.is_some() && self.settings.driad {
+                self.selections.insert(key, Selection::awaiting_dns(now, vec![candidate]));
+            } else if let Some(selection) = self.selections.get_mut(&key) {
+                selection.stay_with(candidate);
+            }
+        }
+        for (candidate, tunnel) in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
+            self.sessions
+                .insert(candidate, Session::resume(now, candidate, tunnel, self.settings.relay_port, self.entropy));
+        }
+        let (groups, queries) = self.local.advance(now);
+        self.outbox.actions.extend(queries.into_iter().map(super::Action::Deliver));
+        self.divide(now, groups);
+        self.selections.retain(|key, selection| key.is_none() || selection.users > 0);
+        self.follow_choices(now);
+    }
+}

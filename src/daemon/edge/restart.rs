@@ -1,0 +1,44 @@
+//! Handing memberships to the next process, and taking over the kernel's tables from the last.
+
+use mcastd_config::Family;
+
+use super::{Edge, Table};
+use crate::proxy::SavedPort;
+use crate::time::Time;
+
+impl Edge {
+    /// Differs whenever something that [`Edge::save`] keeps has changed.
+    pub fn revision(&self) -> u64 {
+        self.tables.values().map(|table| table.proxy.revision()).sum()
+    }
+
+    pub fn save(&self) -> Vec<(String, Family, SavedPort)> {
+        let ports = self.tables.iter().flat_map(|(id, table)| table.proxy.ports().map(|(_, port)| (id.family, port)));
+        ports.filter_map(|(family, port)| Some((port.name().to_owned(), family, port.save()?))).collect()
+    }
+
+    /// Comes after the first [`Edge::follow_links`], and before any route is decided.
+    pub fn restore(&mut self, now: Time, mut saved: Vec<(String, Family, SavedPort)>, current: bool) {
+        for (&id, interface) in &self.interfaces {
+            let place =
+                saved.iter().position(|(name, family, _)| (name, *family) == (&interface.name, interface.table.family));
+            if let Some(table) = self.tables.get_mut(&interface.table) {
+                table.proxy.restore(now, id, place.map(|at| saved.swap_remove(at).2), current);
+            }
+        }
+    }
+
+    /// Makes the inherited routes ours, and frees the slots of interfaces that are no longer configured.
+    pub fn adopt_routes(&mut self, now: Time) {
+        for Table { proxy, kernel, .. } in self.tables.values_mut() {
+            let Some(kernel) = kernel else { continue };
+            let flows = kernel.take_inherited_flows();
+            proxy.adopt(now, flows);
+        }
+        self.advance(now);
+        self.tables
+            .values_mut()
+            .filter_map(|table| table.kernel.as_mut())
+            .for_each(|kernel| kernel.free_unclaimed_slots());
+    }
+}

@@ -1,0 +1,63 @@
+//! Answers the control socket and the metrics endpoint.
+
+use std::time::SystemTime;
+
+use ipnet::IpNet;
+use mcastd_config::Family;
+use mcastd_netlink::Link;
+
+use super::control::Reply;
+use super::{Daemon, probe, sysctl};
+use crate::report::{LinkStatus, Request, Status};
+use crate::time::Time;
+
+impl Daemon {
+    pub(super) fn answer(&mut self, now: Time, request: Request, reply: Reply) {
+        match request {
+            Request::Status => reply.send(Ok(self.status(now))),
+            Request::Groups { port, after } => reply.send(Ok(self.edge.group_rows(port, after))),
+            Request::Subscriptions { port, after } => reply.send(Ok(self.edge.subscription_rows(port, after))),
+            Request::Routes { table, after } => reply.send(Ok(self.edge.route_rows(table, after))),
+            Request::Tunnels { after } => reply.send(Ok(self.amt.tunnel_rows(after))),
+            Request::Probe => drop(tokio::task::spawn_blocking(|| {
+                reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
+            })),
+            Request::ClearGroups { interface, group, source } => {
+                reply.send(self.edge.clear_groups(now, interface.as_deref(), group, source));
+            }
+            Request::Reload => reply.send(self.reload()),
+        }
+    }
+
+    pub(super) fn status(&self, now: Time) -> Status {
+        let links = self.links.get_ref().links();
+        let named = self.config.interface_names.iter().filter_map(|name| Some(link_status(name, links.named(name)?)));
+        Status {
+            now,
+            wall_clock: SystemTime::now(),
+            started: self.started,
+            configuration: self.config.json.clone(),
+            links: named.collect(),
+            instances: self.edge.instance_statuses(),
+            ports: self.edge.port_statuses(),
+            tables: self.edge.table_statuses(),
+            amt: self.amt.status(&self.config, links),
+            events: self.events,
+        }
+    }
+}
+
+fn link_status(name: &str, link: &Link) -> LinkStatus {
+    let rp_filter = |link| sysctl(Family::Ipv4, link, "rp_filter").unwrap_or(0);
+    LinkStatus {
+        name: name.to_owned(),
+        index: link.index,
+        enabled: link.enabled,
+        running: link.running,
+        mtu: link.mtu,
+        kernel_name: link.name.clone(),
+        rp_filter: rp_filter(&link.name).max(rp_filter("all")),
+        hardware_address: link.hardware_address.clone(),
+        addresses: link.addresses.iter().flat_map(|it| IpNet::new(it.local, it.subnet.prefix_len())).collect(),
+    }
+}

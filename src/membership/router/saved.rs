@@ -1,0 +1,135 @@
+//! A router's memberships across a restart or a change of its settings.
+//!
+//! They are replayed as reports, so whatever the settings are by then applies to them as it would to new ones.
+
+use std::net::IpAddr;
+
+use mcastd_config::{Downstream, Version};
+use serde::{Deserialize, Serialize};
+
+use super::admission::{Request, mapped_sources};
+use super::election::{Election, catch_up_time, group_membership_interval};
+use super::reports::Reporter;
+use super::{Census, Event, Group, Groups, Router, configured_filters};
+use crate::membership::Filter;
+use crate::time::Time;
+use crate::wire::gmp::RecordKind;
+
+/// Part of the restart state's format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SavedRouter {
+    /// Who had won the election, and until when.
+    other_querier: Option<(IpAddr, Time)>,
+    groups: Vec<SavedGroup>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct SavedGroup {
+    group: IpAddr,
+    since: Time,
+    expires: Option<Time>,
+    reporter: IpAddr,
+    oldest_version: Version,
+    /// Without the sources that an `ssm-map` gave it.
+    filter: Filter,
+    mapped: bool,
+    hosts: Vec<(IpAddr, Filter)>,
+    /// Whether `hosts` are all the members.
+    tracked: bool,
+}
+
+impl SavedRouter {
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
+}
+
+impl Router {
+    pub fn save(&self) -> SavedRouter {
+        let group = |(&address, group): (&IpAddr, &Group)| {
+            let mapped = mapped_sources(&self.settings.policy, address).filtered(|_| group.mapped);
+            let unmapped = |filter: Filter| Filter { sources: &filter.sources - &mapped, ..filter };
+            SavedGroup {
+                group: address,
+                since: group.since,
+                expires: group.expires(),
+                reporter: group.last_reporter,
+                oldest_version: group.compatibility(),
+                filter: unmapped(group.filter()),
+                mapped: group.mapped,
+                hosts: group.listeners.iter().map(|(host, listener)| (*host, unmapped(listener.filter()))).collect(),
+                tracked: self.settings.explicit_tracking && group.untracked_until.is_none() && !group.mapped,
+            }
+        };
+        SavedRouter {
+            other_querier: self.other_querier().zip(self.election.deadline()),
+            groups: self.groups.records().iter().map(|(address, record)| group((address, record))).collect(),
+        }
+    }
+
+    /// What no host confirms when asked is swept. `current` is false if hosts may have come since the state was saved.
+    pub fn restore(&mut self, now: Time, saved: Option<SavedRouter>, current: bool) {
+        let own = self.settings.timers;
+        self.catch_up(now);
+        let Some(SavedRouter { other_querier, groups }) = saved else { return };
+        if let Some((querier, until)) = other_querier.filter(|&(_, until)| until > now && self.link.is_some()) {
+            let until = until.min(now + group_membership_interval(own));
+            self.elect(Election::NonQuerier { querier, until, adopted: own });
+        }
+        let until = now + self.time_to_confirm();
+        self.replay(now, groups, current, |_| until);
+    }
+
+    /// Keeps a flow that the kernel was forwarding here until the hosts have been asked.
+    pub fn presume(&mut self, now: Time, source: IpAddr, group: IpAddr) {
+        if !self.wants(source, group) {
+            let reporter = Reporter::untracked(self.family.unspecified(), Version::V3, now + self.time_to_confirm());
+            self.on_record(now, reporter, Request { group, kind: RecordKind::IsInclude, sources: vec![source].into() });
+        }
+    }
+
+    pub fn reconfigure(&mut self, now: Time, settings: Downstream, census: Census) {
+        let groups = self.save().groups;
+        self.events.extend(self.groups_after(None, usize::MAX).into_iter().map(Event::Changed));
+        (self.configured, self.settings, self.groups) = (configured_filters(&settings), settings, Groups::default());
+        self.events.extend(self.configured.keys().copied().map(Event::Changed));
+        self.groups.count_in(census);
+        // Hosts whose joins were refused get to ask again at once.
+        self.catch_up(now);
+        let (soonest, latest) = (now + self.time_to_confirm(), now + group_membership_interval(self.timers()));
+        self.replay(now, groups, true, |expires| expires.unwrap_or(now).min(latest).max(soonest));
+    }
+
+    fn catch_up(&mut self, now: Time) {
+        if self.is_querier() {
+            self.election = Election::catching_up(now, self.settings.timers);
+        }
+    }
+
+    /// A non-querier cannot ask, and has to wait for the querier's round.
+    fn time_to_confirm(&self) -> std::time::Duration {
+        let timers = self.timers();
+        if self.other_querier().is_some() { group_membership_interval(timers) } else { catch_up_time(timers) }
+    }
+
+    /// The oldest come first, so that it is the newest that a lower limit drops.
+    fn replay(&mut self, now: Time, mut groups: Vec<SavedGroup>, current: bool, until: impl Fn(Option<Time>) -> Time) {
+        groups.sort_by_key(|saved| saved.since);
+        for saved in groups {
+            let (group, until) = (saved.group, until(saved.expires));
+            let anyone = Reporter::untracked(saved.reporter, saved.oldest_version, until);
+            let hosts =
+                saved.hosts.into_iter().map(|(address, filter)| (Reporter::new(address, Version::V3, until), filter));
+            let tracked = current && saved.tracked && self.settings.explicit_tracking;
+            let rest =
+                [(!tracked).then_some(saved.filter), saved.mapped.then(Filter::any_source)].into_iter().flatten();
+            for (reporter, filter) in hosts.chain(rest.map(|filter| (anyone, filter))) {
+                self.on_record(now, reporter, filter.current_state(group).into());
+            }
+            self.edit(now, group, |record, _| {
+                record.since = saved.since.min(now);
+                record.sources.iter_mut().for_each(|source| source.since = record.since);
+            });
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! What carries a proxy across a reload or a restart.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Action, Channel, Port, PortConfig, PortId, Proxy, Role, Route};
+use crate::membership::host::SavedHost;
+use crate::membership::router::SavedRouter;
+use crate::time::Time;
+
+/// Part of the restart state's format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SavedPort {
+    Downstream(SavedRouter),
+    Upstream(SavedHost),
+}
+
+impl SavedPort {
+    pub fn group_count(&self) -> usize {
+        if let Self::Downstream(router) = self { router.group_count() } else { 0 }
+    }
+}
+
+impl Port {
+    pub fn save(&self) -> Option<SavedPort> {
+        self.router()
+            .map(|router| SavedPort::Downstream(router.save()))
+            .or(self.host().map(|it| SavedPort::Upstream(it.save())))
+    }
+}
+
+impl Proxy {
+    /// Differs whenever a membership, an election or an upstream's version has changed.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// `config` has to describe the port. Nothing happens if it is what the port has.
+    pub fn reconfigure(&mut self, now: Time, id: PortId, config: PortConfig) {
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        let threshold = port.settings().ttl_threshold;
+        match (&mut port.role, config) {
+            (Role::Downstream(router), PortConfig::Downstream(new, census))
+                if *router.settings() != *new || !router.census().is(&census) =>
+            {
+                router.reconfigure(now, *new, census);
+            }
+            (Role::Upstream(settings, host), PortConfig::Upstream(new)) if *settings != new => {
+                host.reconfigure(new.version, new.refresh_interval);
+                *settings = new;
+            }
+            _ => return,
+        }
+        self.everything_changed = true;
+        if port.settings().ttl_threshold != threshold {
+            let through = self.flows.after(None).filter(|(_, flow)| flow.route.outputs.contains(&id));
+            self.actions.extend(through.map(|(channel, flow)| Action::SetRoute(channel, flow.route.clone())));
+        }
+    }
+
+    /// Leaves every group at once on an upstream that is about to be removed.
+    pub fn leave_upstream(&mut self, id: PortId) {
+        if let Some(Role::Upstream(_, host)) = self.ports.get_mut(&id).map(|port| &mut port.role) {
+            host.farewell().into_iter().for_each(|message| self.send(id, message));
+        }
+    }
+
+    /// `current` is false if hosts may have come since the state was saved.
+    pub fn restore(&mut self, now: Time, id: PortId, saved: Option<SavedPort>, current: bool) {
+        match (self.ports.get_mut(&id).map(|port| &mut port.role), saved) {
+            (Some(Role::Downstream(router)), Some(SavedPort::Downstream(saved))) => {
+                router.restore(now, Some(saved), current)
+            }
+            (Some(Role::Downstream(router)), _) => router.restore(now, None, current),
+            (Some(Role::Upstream(_, host)), Some(SavedPort::Upstream(saved))) => host.restore(now, saved),
+            _ => {}
+        }
+    }
+
+    /// Takes over the kernel's routes. Their outputs are taken to have viewers until the hosts have been asked.
+    pub fn adopt(&mut self, now: Time, flows: Vec<(Channel, Route)>) {
+        for (channel, output) in
+            flows.iter().flat_map(|(channel, route)| route.outputs.iter().map(move |id| (channel, id)))
+        {
+            if let Some(Role::Downstream(router)) = self.ports.get_mut(output).map(|port| &mut port.role) {
+                router.presume(now, channel.source, channel.group);
+            }
+        }
+        flows.into_iter().for_each(|(channel, route)| self.on_unrouted(now, channel, route.input));
+    }
+}
