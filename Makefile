@@ -11,6 +11,8 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin
 IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CURDIR)/vm-tests/vm"]'
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
+SUITE ?= *
+VM_TEST_PACKAGES := libyang2-tools nftables
 
 .PHONY: release install test lint host-test vm-test demo bench toolchain
 .NOTPARALLEL:
@@ -34,9 +36,10 @@ host-test: toolchain
 	cargo test --workspace --exclude mcastd-vm-tests
 	cargo test --package mcastd-vm-tests --lib
 
-# ONLY=word runs the scenarios whose names contain it.
+# SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
 vm-test: release
-	cargo test $(IN_VM) --test vm -- --include-ignored --test-threads $(THREADS) $(ONLY)
+	scripts/need-packages $(VM_TEST_PACKAGES)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
 
 demo: release
 	cargo run --quiet $(IN_VM) --bin demo

@@ -10,6 +10,7 @@ mod family;
 mod host;
 mod link;
 mod process;
+mod scenario;
 mod stream;
 mod supervisor;
 mod syscall;
