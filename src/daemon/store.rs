@@ -4,8 +4,11 @@
 //! the store, they outlive this process, and the next one inherits them.
 
 use std::collections::HashMap;
+use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use sd_notify::NotifyState;
 use tracing::warn;
@@ -16,7 +19,7 @@ pub struct Kept {
 }
 
 pub struct Store {
-    inherited: HashMap<String, OwnedFd>,
+    inherited: HashMap<String, Option<OwnedFd>>,
     stored: HashMap<String, Weak<()>>,
 }
 
@@ -37,11 +40,13 @@ impl Store {
         adopt: impl FnOnce(OwnedFd) -> Option<T>,
         create: impl FnOnce() -> Result<T, E>,
     ) -> Result<(T, Kept), E> {
-        let owner = match self.inherited.remove(&name).and_then(adopt) {
+        let owner = match self.inherited.remove(&name).flatten().and_then(adopt) {
             Some(owner) => owner,
             None => {
                 if self.stored.remove(&name).is_some() {
                     forget(&name);
+                    // Until the manager has closed its copy, the table, port or device name is taken.
+                    let _ = wait_for_manager();
                 }
                 let owner = create()?;
                 // systemd would otherwise drop a socket at its first ICMP error, and a link's when that goes down.
@@ -66,4 +71,13 @@ impl Store {
 
 fn forget(name: &str) {
     let _ = sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]);
+}
+
+/// Returns once the manager has handled all that was sent before, which it shows by closing a descriptor.
+fn wait_for_manager() -> io::Result<usize> {
+    let (mut ours, theirs) = UnixStream::pair()?;
+    sd_notify::notify_with_fds(&[NotifyState::Custom("BARRIER=1")], &[theirs.as_fd()])?;
+    drop(theirs);
+    ours.set_read_timeout(Some(Duration::from_secs(1)))?;
+    ours.read(&mut [0])
 }

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use socket2::{SockAddr, SockAddrStorage, Socket};
@@ -24,11 +24,21 @@ pub fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
 }
 
 /// The descriptors that the service manager passed, with their names. Only the first call returns them.
-pub fn inherited_descriptors() -> Vec<(String, OwnedFd)> {
+///
+/// A wrapper script may have closed some on the way. sd-notify then gives up on all, and so on the routing table.
+pub fn inherited_descriptors() -> Vec<(String, Option<OwnedFd>)> {
+    const FIRST: RawFd = 3;
     static TAKEN: AtomicBool = AtomicBool::new(false);
-    let passed = sd_notify::listen_fds_with_names().ok().filter(|_| !TAKEN.swap(true, Ordering::Relaxed));
-    // SAFETY: the service manager opened each for this process, and nothing else here owns it.
-    passed.into_iter().flatten().map(|(descriptor, name)| (name, unsafe { OwnedFd::from_raw_fd(descriptor) })).collect()
+    let variable = |name| std::env::var(name).unwrap_or_default();
+    if variable("LISTEN_PID").parse() != Ok(std::process::id()) || TAKEN.swap(true, Ordering::Relaxed) {
+        return Vec::new();
+    }
+    // SAFETY: if it is open, the service manager opened it for this process, and nothing else here owns it.
+    let take = |descriptor| unsafe {
+        (libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| OwnedFd::from_raw_fd(descriptor))
+    };
+    let (names, count) = (variable("LISTEN_FDNAMES"), variable("LISTEN_FDS").parse().unwrap_or(0));
+    names.split(':').take(count).zip(FIRST..).map(|(name, descriptor)| (name.to_owned(), take(descriptor))).collect()
 }
 
 /// The address of a packet socket. `hardware` may be longer than `sll_addr`, as that of an IPv6 tunnel is.
