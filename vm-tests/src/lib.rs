@@ -3,6 +3,7 @@
 //! Every helper panics when it fails, and cleans up when it is dropped. Nothing here shares code with the daemon, so
 //! that a mistake in one does not hide the same mistake in the other.
 
+pub mod amt;
 pub mod config;
 mod daemon;
 mod edge;

@@ -7,7 +7,7 @@ use internet_checksum::checksum;
 use super::{DATA_HOP_LIMIT, DATA_PORT, Datagram, Query, Record, Version};
 use crate::Family;
 
-fn octets(address: IpAddr) -> Vec<u8> {
+pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
@@ -66,10 +66,15 @@ pub fn control(source: IpAddr, destination: IpAddr, mut message: Vec<u8>, router
 }
 
 pub fn data(source: IpAddr, destination: IpAddr, datagram: Datagram) -> Vec<u8> {
+    udp(source, destination, &datagram.payload())
+}
+
+/// Any payload, to [`DATA_PORT`] and without DF.
+pub fn udp(source: IpAddr, destination: IpAddr, payload: &[u8]) -> Vec<u8> {
     let protocol = libc::IPPROTO_UDP as u8;
     let header = Header { source, destination, protocol, hop_limit: DATA_HOP_LIMIT, router_alert: false };
-    let (port, payload) = (DATA_PORT.to_be_bytes(), datagram.payload());
-    let mut message = [&port[..], &port, &count(8 + payload.len()), &[0, 0], &payload].concat();
+    let port = DATA_PORT.to_be_bytes();
+    let mut message = [&port[..], &port, &count(8 + payload.len()), &[0, 0], payload].concat();
     header.sum(&mut message, 6);
     header.wrap(&message)
 }

@@ -6,7 +6,8 @@ mod parse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub use self::build::{control, data, older_report, report};
+pub(crate) use self::build::octets;
+pub use self::build::{control, data, older_report, report, udp};
 use crate::Family;
 
 pub const DATA_PORT: u16 = 5000;
