@@ -39,7 +39,7 @@ impl Launch {
     pub fn with_config(host: &Host, config: impl Into<Value>) -> Self {
         let mut launch = Self::with_arguments(host, &["--config"]);
         launch.arguments.push(launch.config_path().into());
-        fs::write(launch.config_path(), config.into().to_string()).unwrap();
+        launch.write_config(config.into());
         launch
     }
 
@@ -80,6 +80,10 @@ impl Launch {
             }
         };
         Process::spawn(&self.host, command.args(&words[1..]).arg("--socket").arg(self.socket_path()))
+    }
+
+    fn write_config(&self, config: Value) {
+        fs::write(self.config_path(), config.to_string()).unwrap();
     }
 
     fn config_path(&self) -> PathBuf {
@@ -128,6 +132,53 @@ impl Daemon {
         self.wait_until_ready();
     }
 
+    /// Stops it, does something while no process runs, and starts it again.
+    #[track_caller]
+    pub fn restart<T>(&mut self, signal: Signal, meanwhile: impl FnOnce(&Self) -> T) -> T {
+        let status = self.stop(signal);
+        assert!(status.success() || signal == Signal::SIGKILL, "mcastd ended with {status}");
+        let outcome = meanwhile(self);
+        self.start_again();
+        outcome
+    }
+
+    /// For a start after [`Daemon::stop`] that is meant to fail: its standard error.
+    #[track_caller]
+    pub fn fail_to_start_again(&mut self) -> String {
+        self.process = self.launch.spawn();
+        assert_eq!(self.process.wait().code(), Some(1));
+        self.process.log()
+    }
+
+    /// Replaces the file, and does not tell the daemon.
+    pub fn write_config(&self, config: impl Into<Value>) {
+        self.launch.write_config(config.into());
+    }
+
+    /// Returns when the configuration is in force.
+    #[track_caller]
+    pub fn reload(&self, config: impl Into<Value>) {
+        self.write_config(config);
+        self.output(&["reload"]);
+    }
+
+    /// [`Daemon::reload`] by SIGHUP.
+    #[track_caller]
+    pub fn reload_by_signal(&mut self, config: impl Into<Value>) {
+        let reloads = |process: &Process| process.log().matches("the configuration is reloaded").count();
+        let before = reloads(&self.process);
+        self.write_config(config);
+        self.process.signal(Signal::SIGHUP);
+        eventually("the reload is logged", || reloads(&self.process) > before);
+    }
+
+    /// Waits until one line of the latest process's log has all these words.
+    #[track_caller]
+    pub fn expect_log(&self, words: &[&str]) {
+        let has_them = |line: &str| words.iter().all(|word| line.contains(word));
+        eventually(&format!("the log has a line with {words:?}"), || self.process.log().lines().any(has_them));
+    }
+
     #[track_caller]
     pub fn supervisor(&self) -> &Supervisor {
         self.launch.supervisor.as_ref().expect("the daemon is supervised")
@@ -141,10 +192,21 @@ impl Daemon {
         self.launch.socket_path()
     }
 
+    /// Where a supervised daemon keeps its restart state.
+    pub fn state_path(&self) -> PathBuf {
+        self.launch.directory.path().join("restart-state.json")
+    }
+
+    /// A subcommand that is aimed at this daemon.
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(binary());
+        command.args(words).arg("--socket").arg(self.socket_path());
+        command
+    }
+
     /// Runs a subcommand against this daemon, in its host.
     pub fn call(&self, words: &[&str]) -> Output {
-        let mut command = Command::new(binary());
-        self.launch.host.inside(|| command.args(words).arg("--socket").arg(self.socket_path()).output()).unwrap()
+        self.launch.host.inside(|| self.command(words).output()).unwrap()
     }
 
     /// The output of a subcommand that has to succeed.

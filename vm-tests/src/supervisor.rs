@@ -74,6 +74,11 @@ impl Supervisor {
         self.inbox().store.iter().map(|(name, _)| name.clone()).collect()
     }
 
+    /// What `systemctl stop` does once the process has ended.
+    pub fn close_store(&self) {
+        self.inbox().store.clear();
+    }
+
     /// The command for the service's next process, which inherits the stored descriptors.
     pub(crate) fn command(&self, program: &OsStr) -> Command {
         let names = self.stored_names();
