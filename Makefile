@@ -12,17 +12,22 @@ IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CUR
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
 SUITE ?= *
-VM_TEST_PACKAGES := libyang2-tools nftables
+VM_TEST_PACKAGES := libyang2-tools nftables systemd
 
-.PHONY: release install test lint host-test vm-test demo bench toolchain
+.PHONY: release install deb test lint host-test vm-test demo bench toolchain
 .NOTPARALLEL:
 
 release: toolchain
 	cargo build --release --locked
 
 # Builds only if it has to, since root often has no toolchain.
-install: $(if $(wildcard $(RELEASE_BINARY)),,release)
-	install -D --mode 755 $(RELEASE_BINARY) $(DESTDIR)$(PREFIX)/sbin/mcastd
+install: $(if $(wildcard $(MCASTD)),,release)
+	scripts/install-files $(MCASTD) $(PREFIX) $(DESTDIR)
+
+# These are the packages of `host-test`, so that Cargo finds the generator built after it.
+deb: toolchain $(if $(filter $(RELEASE_BINARY),$(MCASTD)),release)
+	cargo build --locked --workspace --exclude mcastd-vm-tests --example manuals
+	scripts/build-deb $(MCASTD) $(CARGO_TARGET_DIR)/debug/examples/manuals $(CARGO_TARGET_DIR)/debian
 
 test: lint host-test vm-test
 
@@ -37,7 +42,7 @@ host-test: toolchain
 	cargo test --package mcastd-vm-tests --lib
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: release
+vm-test: release $(if $(filter * systemd,$(SUITE)),deb)
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
 

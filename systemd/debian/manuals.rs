@@ -22,7 +22,7 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 
 fn main() -> io::Result<()> {
     let share = PathBuf::from(std::env::args_os().nth(1).ok_or_else(|| io::Error::other("usage: manuals FOLDER"))?);
-    let mut command = mcastd::cli::definition().disable_help_subcommand(true);
+    let mut command = mcastd::cli::definition().bin_name("mcastd").disable_help_subcommand(true);
     command.build();
     for (shell, path) in COMPLETIONS {
         shell.try_generate(&command, &mut create(&share.join(path))?)?;
