@@ -28,7 +28,7 @@ pub use crate::edge::Edge;
 pub use crate::family::{Family, address};
 pub use crate::host::{Host, Route};
 pub use crate::link::Link;
-pub use crate::process::Process;
+pub use crate::process::{Process, find_program};
 pub use crate::stream::Stream;
 pub use crate::supervisor::Supervisor;
 pub use crate::tap::Tap;

@@ -1,13 +1,19 @@
 //! A program that runs in a host.
 
-use std::fs;
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::{env, fs};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 
 use crate::{Host, wait_for};
+
+/// Looks on PATH.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file())
+}
 
 /// Killed when dropped. A failing test prints its log.
 #[must_use = "the program is killed when this is dropped"]
