@@ -33,4 +33,4 @@ pub use crate::stream::Stream;
 pub use crate::supervisor::Supervisor;
 pub use crate::tap::Tap;
 pub use crate::viewer::Viewer;
-pub use crate::wait::{PATIENCE, eventually, wait_for, wait_up_to};
+pub use crate::wait::{PATIENCE, Repeater, eventually, wait_for, wait_up_to};

@@ -35,7 +35,7 @@ pub fn wait_up_to<T>(patience: Duration, expectation: &str, mut probe: impl FnMu
 }
 
 /// A thread that repeats a step until this is dropped. It starts in the network namespace of its creator.
-pub(crate) struct Repeater(Option<(Sender<()>, JoinHandle<()>)>);
+pub struct Repeater(Option<(Sender<()>, JoinHandle<()>)>);
 
 impl Repeater {
     pub fn start(pause: Duration, mut step: impl FnMut() + Send + 'static) -> Self {
