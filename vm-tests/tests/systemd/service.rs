@@ -1,0 +1,109 @@
+//! The unit: what it tells, what it confines, and what it gets the viewers through.
+
+use crate::prelude::*;
+
+#[apply(scenario)]
+fn viewers_lose_nothing_from_start_to_stop() {
+    let edge = Edge::build();
+    let machine = Machine::boot(&edge.router);
+    machine.run("dpkg --install /mcastd.deb");
+    the_service_waits_for_its_configuration(&machine);
+    machine.run("mcastd init --upstream wan --downstream lan >/etc/mcastd/mcastd.yaml; systemctl start mcastd");
+    let audience = Audience::gather(&edge);
+
+    the_status_has_counts(&machine);
+    the_process_is_confined(&machine);
+    only_the_group_can_ask(&machine);
+    a_reload_is_applied_or_refused(&machine, &edge);
+    audience.expect_served();
+
+    for disturbance in ["systemctl restart mcastd", "systemctl kill --signal KILL mcastd"] {
+        machine.replace_process(disturbance);
+        audience.expect_served();
+    }
+    the_watchdog_is_fed_and_catches_a_stall(&machine);
+    audience.expect_served();
+    streams_outlast_failing_starts(&machine, &audience);
+    the_journal_has_fields(&machine, &edge);
+
+    machine.run("systemctl stop mcastd");
+    assert_eq!(machine.property("Result"), "success");
+    expect_clean_kernel(&edge.router);
+    assert!(!machine.path("/run/mcastd").exists());
+}
+
+fn broken_config() -> ProxyConfig {
+    Edge::config().downstream("query-interval", 0)
+}
+
+fn the_service_waits_for_its_configuration(machine: &Machine) {
+    let state = machine.run("systemctl show mcastd --property UnitFileState,SubState,NRestarts");
+    assert!(["=enabled\n", "=dead\n", "NRestarts=0\n"].iter().all(|it| state.contains(it)), "{state}");
+}
+
+fn the_status_has_counts(machine: &Machine) {
+    let expected = "Interfaces up: 4 of 4; groups: 2; routes: 2; AMT tunnels: 0";
+    eventually(&format!("the status is `{expected}`"), || machine.property("StatusText") == expected);
+}
+
+fn the_process_is_confined(machine: &Machine) {
+    const NET_BIND_SERVICE_ADMIN_AND_RAW: &str = "0000000000003400";
+    let status = machine.read(&format!("/proc/{}/status", machine.ready_process().unwrap()));
+    let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim();
+    let users = machine.read("/etc/passwd");
+    let account: Vec<_> = users.lines().find(|line| line.starts_with("mcastd:")).unwrap().split(':').collect();
+    for (name, number) in [("Uid:", account[2]), ("Gid:", account[3])] {
+        assert!(number != "0" && field(name).split('\t').all(|id| id == number), "{status}");
+    }
+    assert_eq!(["CapEff:", "CapPrm:", "CapBnd:"].map(field), [NET_BIND_SERVICE_ADMIN_AND_RAW; 3]);
+    assert_eq!(["NoNewPrivs:", "Seccomp:"].map(field), ["1", "2"]);
+    // It fails above an exposure of 2.0.
+    machine.run("systemd-analyze security --threshold 20 mcastd.service");
+}
+
+fn only_the_group_can_ask(machine: &Machine) {
+    let show_as = |groups| format!("setpriv --reuid 1000 --regid 1000 {groups} mcastd show groups");
+    assert!(machine.run(&show_as("--groups mcastd")).contains(&Family::Ipv6.group(1).to_string()));
+    assert!(machine.run_to_failure(&show_as("--clear-groups")).contains("join the group mcastd"));
+}
+
+fn a_reload_is_applied_or_refused(machine: &Machine, edge: &Edge) {
+    let process = machine.ready_process();
+    machine.configure(broken_config());
+    machine.run_to_failure("systemctl reload mcastd");
+    machine.expect_logged("--unit mcastd", "query-interval");
+    assert!(machine.run_to_failure("mcastd reload").contains("query-interval"));
+
+    machine.configure(Edge::config());
+    machine.run("systemctl reload mcastd");
+    for family in Family::BOTH {
+        assert!(edge.router.multicast_interfaces(family).contains(&"lan2".to_owned()));
+    }
+    assert_eq!(machine.ready_process(), process);
+}
+
+fn the_watchdog_is_fed_and_catches_a_stall(machine: &Machine) {
+    let (process, fed) = (machine.ready_process(), machine.property("WatchdogTimestampMonotonic"));
+    eventually("the watchdog is fed", || machine.property("WatchdogTimestampMonotonic") != fed);
+    assert_eq!(machine.ready_process(), process);
+    machine.replace_process("systemctl kill --signal STOP mcastd");
+    machine.expect_logged("UNIT=mcastd.service", "Failed with result 'watchdog'");
+}
+
+fn streams_outlast_failing_starts(machine: &Machine, audience: &Audience) {
+    machine.configure(broken_config());
+    machine.run_to_failure("systemctl restart mcastd");
+    let attempts = machine.property("NRestarts");
+    eventually("systemd tries again", || machine.property("NRestarts") != attempts);
+    audience.expect_undisturbed();
+    machine.configure(Edge::config());
+    machine.wait_until_ready();
+    audience.expect_served();
+}
+
+fn the_journal_has_fields(machine: &Machine, edge: &Edge) {
+    let (group, sender) = (Family::Ipv4.ssm_group(1), edge.tv3.control_address(Family::Ipv4));
+    edge.tv3.report(&[Record::join(group)]);
+    let fields = format!("--unit mcastd INTERFACE=lan2 PROTOCOL=IGMP GROUP={group} SENDER={sender} PRIORITY=4");
+    machine.expect_logged(&fields, "refused");
+}
