@@ -12,7 +12,7 @@ IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CUR
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
 SUITE ?= *
-VM_TEST_PACKAGES := libyang2-tools nftables systemd
+VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables systemd
 
 .PHONY: release install deb test lint host-test vm-test demo bench toolchain
 .NOTPARALLEL:
@@ -42,21 +42,32 @@ host-test: toolchain
 	cargo test --package mcastd-vm-tests --lib
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: release $(if $(filter * systemd,$(SUITE)),deb)
+vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
 
 demo: release
 	cargo run --quiet $(IN_VM) --bin demo
 
+# ONLY=word runs the benchmarks whose names start with it. Those of AMT run on this machine's own kernel.
 bench: release $(if $(shell PATH="$(PATH)" command -v igmpproxy),,$(PEERS)/usr/sbin/igmpproxy)
 	cargo bench --package mcastd --bench '*'
+ifeq ($(filter amt%,$(ONLY)),)
 	cargo run --quiet $(IN_VM) --bin bench -- $(ONLY)
+endif
+ifneq ($(if $(ONLY),$(filter amt%,$(ONLY)),all),)
+	scripts/need-packages iproute2 ethtool
+	cargo build --release --locked --package mcastd-vm-tests --bin bench-amt
+	$(if $(filter 0,$(shell id -u)),,sudo) env PATH="$(PATH)" MCASTD="$(MCASTD)" $(dir $(RELEASE_BINARY))bench-amt $(ONLY)
+endif
 
-# Unpacked rather than installed, since the package would start a service.
+# Unpacked rather than installed, since these packages would start a service.
 $(PEERS)/usr/sbin/igmpproxy:
-	mkdir -p $(PEERS)
-	cd $(PEERS) && apt-get download -qq igmpproxy && dpkg-deb --extract igmpproxy_*.deb .
+	scripts/unpack-packages $(PEERS) igmpproxy
+
+# It runs only with the libraries of its own release. Theirs come with bind9-utils.
+$(PEERS)/usr/sbin/named:
+	scripts/unpack-packages $(PEERS) bind9-libs bind9
 
 toolchain:
 	@scripts/need-rust
