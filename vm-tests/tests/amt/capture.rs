@@ -1,0 +1,74 @@
+//! Wireshark's opinion of what we send.
+
+use std::fs;
+
+use crate::prelude::*;
+
+/// A capture file of raw IP.
+fn pcap(packets: &[Vec<u8>]) -> Vec<u8> {
+    const LINKTYPE_RAW: u32 = 101;
+    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, LINKTYPE_RAW]);
+    for packet in packets {
+        file.extend(words(&[0, 0, packet.len() as u32, packet.len() as u32]));
+        file.extend(packet);
+    }
+    file
+}
+
+/// One session over this family: joins of both families, data, leaves and a Teardown.
+fn session(net: &Internet, outer: Family) {
+    let mut gateway = net.start_gateway(GatewayConfig::discovering(Internet::anycast(outer, 1)));
+    let streams = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
+    let _viewers = streams.each_ref().map(|stream| {
+        let viewer = net.pseudo_interface().join_source(stream.source, stream.group);
+        viewer.expect_stream(stream);
+        viewer
+    });
+    assert!(gateway.stop(Signal::SIGTERM).success());
+}
+
+#[apply(scenario)]
+fn tshark_decodes_every_message_without_complaint() {
+    let net = Internet::build();
+    for host in [&net.relay, &net.gateway] {
+        without_offload(&host.link("net"));
+    }
+    for host in [&net.provider.host, &net.gateway] {
+        // tshark takes the ports from 33434 on for traceroute's.
+        host.sysctl("ipv4/ip_local_port_range", "50000 60000");
+    }
+    let (tunnel, _relay) = (Tap::on(&net.transit), net.start_relay(Internet::relay_config()));
+    Family::BOTH.into_iter().for_each(|outer| session(&net, outer));
+    let mut packets: Vec<_> = tunnelled(&tunnel).into_iter().map(|(packet, _)| packet.bytes).collect();
+    // To show that a complaint would be seen.
+    let mut damaged = packets[0].clone();
+    *damaged.last_mut().unwrap() ^= 1;
+    packets.push(damaged);
+
+    let file = tempfile::NamedTempFile::new_in("/run").unwrap();
+    fs::write(&file, pcap(&packets)).unwrap();
+    let options = format!(
+        "-n -r {} -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -d udp.port=={},data \
+         -T fields -e amt.type -e frame.protocols -e _ws.expert.message -e _ws.malformed",
+        file.path().display(),
+        wire::DATA_PORT,
+    );
+    let listing = net.transit.run("tshark", &options.split(' ').collect::<Vec<_>>());
+    let mut rows: Vec<Vec<_>> = listing.lines().map(|row| row.split('\t').collect()).collect();
+    assert_eq!(rows.len(), packets.len());
+    assert!(rows.pop().unwrap()[2].contains("Bad checksum"));
+    assert!(rows.iter().all(|row| row[2..] == ["", ""]), "tshark complains:\n{listing}");
+
+    let (igmp, mld, ipv4, ipv6) = ("igmp", "icmpv6", "ip:udp:data", "ipv6:udp:data");
+    let kinds = [(1, "amt"), (2, "amt"), (3, "amt"), (7, "amt")];
+    let carriers = [(4, igmp), (4, mld), (5, igmp), (5, mld), (6, ipv4), (6, ipv6)];
+    for outer in ["raw:ip:udp:amt", "raw:ipv6:udp:amt"] {
+        for (kind, innermost) in kinds.into_iter().chain(carriers) {
+            let fits = |row: &Vec<&str>| {
+                row[0] == kind.to_string() && row[1].starts_with(outer) && row[1].ends_with(innermost)
+            };
+            assert!(rows.iter().any(fits), "no type {kind} from {outer} to {innermost} in:\n{listing}");
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Batches, threads, and gateways that have died.
+
+use std::net::UdpSocket;
+
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::prelude::*;
+
+/// Runs of one size, up to beyond what one write holds, between sizes that rise and fall. No two are alike.
+fn mixed_payloads() -> Vec<Vec<u8>> {
+    let runs =
+        [(1316, 60), (188, 1), (1316, 2), (1400, 1), (4, 70), (700, 1), (699, 1), (698, 1), (699, 1), (1316, 70)];
+    let sizes = runs.into_iter().flat_map(|(size, count)| vec![size; count]);
+    sizes.zip(0u8..).map(|(size, number)| vec![number; size]).collect()
+}
+
+#[track_caller]
+fn expect_exactly(expected: &[Vec<u8>], arrived: impl Fn() -> Vec<Vec<u8>>) {
+    let is_complete = |payloads: &Vec<_>| payloads.contains(expected.last().unwrap());
+    let arrived = wait_for("the burst's last packet arrives", || Some(arrived()).filter(is_complete));
+    let outline = |payloads: &[Vec<u8>]| payloads.iter().map(|it| (it[0], it.len())).collect::<Vec<_>>();
+    assert_eq!(outline(&arrived), outline(expected));
+    assert!(arrived == expected, "a payload is damaged");
+}
+
+#[apply(both_families)]
+fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
+    stay_on_one_core();
+    let net = Internet::build();
+    let mut relay = net.start_relay(Internet::relay_config());
+    let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)).serving("lan"));
+    let (lan, tunnel) = (Tap::on(&net.tv.host), Tap::on(&net.transit));
+    let stream = net.broadcast(family.ssm_group(1));
+    net.tv.report(&[allow(&stream)]);
+    lan.expect_stream(&stream);
+
+    let burst = mixed_payloads();
+    burst_while_stopped(&net, &mut relay, &stream, &burst);
+    expect_exactly(&burst, || payloads(&lan.packets(|_| true), stream.group));
+    assert!(!tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty(), "nothing was written with UDP_SEGMENT");
+}
+
+#[apply(scenario)]
+fn several_threads_keep_each_flow_in_order() {
+    stay_on_one_core();
+    let net = Internet::build();
+    without_offload(&net.relay.link("net"));
+    let mut relay = net.start_relay(Internet::relay_config().set("threads", 4));
+    let streams = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
+    let gateways: Vec<_> = Family::BOTH.repeat(4).into_iter().map(|outer| net.mock_gateway(outer)).collect();
+    gateways.iter().for_each(|gateway| streams.iter().for_each(|stream| gateway.report(&[allow(stream)])));
+    streams.iter().for_each(|stream| gateways.last().unwrap().expect_stream(stream));
+    assert_eq!(relay_state(&relay)["mcastd:status"]["threads-in-use"], 4);
+
+    let burst = mixed_payloads();
+    for stream in &streams {
+        burst_while_stopped(&net, &mut relay, stream, &burst);
+        gateways.iter().for_each(|gateway| expect_exactly(&burst, || payloads(&*gateway.data(), stream.group)));
+    }
+}
+
+#[apply(both_families)]
+fn offloaded_input_is_split_and_gets_its_checksums(inner: Family) {
+    stay_on_one_core();
+    let (net, group) = (Internet::build(), inner.ssm_group(1));
+    let _relay = net.start_relay(Internet::relay_config());
+    let source = net.provider.address(inner);
+    let gateway = net.mock_gateway(Family::Ipv4);
+    gateway.watch(&net.provider.stream(source, group));
+    let sender = net.provider.host.inside(|| UdpSocket::bind((source, wire::DATA_PORT))).unwrap();
+    let options = socket2::SockRef::from(&sender);
+    options.bind_device(Some(net.provider.name.as_bytes())).unwrap();
+    if inner == Family::Ipv4 { options.set_multicast_ttl_v4(8) } else { options.set_multicast_hops_v6(8) }.unwrap();
+    setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
+
+    let burst: Vec<_> = (0..10).map(|number| vec![number; 1000]).collect();
+    sender.send_to(&burst.concat(), (group, wire::DATA_PORT)).unwrap();
+    expect_exactly(&burst, || payloads(&*gateway.data(), group));
+    let header = inner.pick(20, 40);
+    for (packet, payload) in gateway.data().iter().filter(|packet| packet.bytes.len() > 1000).zip(&burst) {
+        assert_eq!(packet.bytes[header..][..8], wire::udp(source, group, payload)[header..][..8], "the UDP header");
+    }
+}
+
+#[apply(both_families)]
+fn dead_gateways_do_not_disturb_a_live_one(outer: Family) {
+    stay_on_one_core();
+    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let neighbour = outer.pick("198.51.100.50/26", "2001:db8:a::50/64");
+    net.transit.link("to-relay").up(&[neighbour]);
+    // The kernel would otherwise limit the ICMP that the closed port causes.
+    net.gateway.sysctl(outer.pick("ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit"), 0);
+    let mut relay = net.start_relay(Internet::relay_config().set("threads", 1));
+    let stream = net.broadcast(outer.ssm_group(1));
+    let unplugged = MockGateway::at(&net.transit, outer.address("198.51.100.50", "2001:db8:a::50"), address);
+    let [one, other] = [(); 2].map(|()| net.mock_gateway(outer));
+    // The relay writes in the order of addresses and ports, so the live gateway comes last.
+    let (closed, live) = if one.address() < other.address() { (one, other) } else { (other, one) };
+    [&unplugged, &closed, &live].into_iter().for_each(|gateway| gateway.watch(&stream));
+
+    let closed_address = closed.address();
+    net.transit.ip(&format!("address delete {neighbour} dev to-relay"));
+    net.relay.ip(&format!("neighbour flush to {}", unplugged.address().ip()));
+    drop(closed);
+    let burst = mixed_payloads();
+    burst_while_stopped(&net, &mut relay, &stream, &burst);
+    expect_exactly(&burst, || payloads(&*live.data(), stream.group));
+
+    eventually("the closed port's tunnel ends", || !tunnels(&relay_state(&relay)).contains(&closed_address));
+    expect_refusal(&relay, "unreachable");
+    live.expect_stream(&stream);
+    let numbers = live.numbers(&stream);
+    assert!(numbers.windows(2).all(|pair| pair[1] == pair[0] + 1), "the live gateway got {numbers:?}");
+}

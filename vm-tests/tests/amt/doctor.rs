@@ -1,0 +1,58 @@
+//! What `mcastd doctor` says of tunnels that are stuck.
+
+use crate::prelude::*;
+
+#[apply(scenario)]
+fn the_doctor_follows_a_tunnel_from_a_closed_port_to_data() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let (address, source, group) = (Internet::relay_address(family, 1), family.source(1), family.ssm_group(1));
+    let gateway = net.start_gateway(GatewayConfig::fixed(address).set("dest-unreach-retry-count", 0));
+    let viewer = net.pseudo_interface().join_source(source, group);
+    expect_problem(&gateway, &["amt0", &address.to_string(), "stuck", "unreachable"], "firewall");
+
+    let _relay = net.start_relay(Internet::relay_config());
+    wait_up_to(2 * PATIENCE, "the tunnel has no data", || gateway.shows("amt", &["up", "no-data"]).then_some(()));
+    expect_problem(&gateway, &["amt0", "no data arrives"], "source and group");
+
+    let stream = net.broadcast(group);
+    viewer.expect_stream(&stream);
+    expect_no_problem(&gateway);
+}
+
+#[apply(scenario)]
+fn the_doctor_names_the_step_that_gets_no_answer() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let [anycast, relay] =
+        [1, 2].map(|number| MockRelay::start(&net.relay, Internet::relay_address(family, number), Manner::Silent));
+    anycast.advertise(relay.address());
+    let config = GatewayConfig::discovering(anycast.address()).set("discovery-retrans-count", 0);
+    let gateway = net.start_gateway(config.set("request-retrans-count", 0));
+    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    expect_problem(&gateway, &["stuck", "no relay answers our Discovery"], "UDP port 2268");
+    anycast.behave(Manner::Standard);
+    expect_problem(&gateway, &["stuck", "does not answer our Request"], "policy");
+}
+
+#[apply(scenario)]
+fn both_doctors_find_a_full_relay() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let relay = net.start_relay(Internet::relay_config().set("tunnel-limit", 1));
+    let (first, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
+    first.watch(&stream);
+    expect_no_problem(&relay);
+
+    let gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)));
+    let _viewer = net.pseudo_interface().join_source(stream.source, stream.group);
+    expect_problem(&gateway, &["stuck", "the relay is full"], "use another");
+    expect_problem(&relay, &["refused", &Internet::gateway_address(family).to_string()], "tunnel-limit");
+}
+
+#[apply(scenario)]
+fn the_doctor_finds_a_missing_address_and_a_missing_name_server() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let relay = net.start_relay(RelayConfig::new(&[Internet::relay_address(family, 9)]));
+    let gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(family)));
+    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    expect_problem(&relay, &["198.51.100.9", "on no interface"], "advertised-address");
+    expect_problem(&gateway, &[&family.source(1).to_string(), "DNS does not answer"], "dns-server");
+}

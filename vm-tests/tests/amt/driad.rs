@@ -1,0 +1,178 @@
+//! Each source's relay is looked up in DNS (RFC 8777), which BIND serves.
+
+use crate::prelude::*;
+
+fn mocks<const N: usize>(net: &Internet, relays: [(Family, u32, Manner); N]) -> [MockRelay; N] {
+    relays.map(|(family, number, manner)| MockRelay::start(&net.relay, Internet::relay_address(family, number), manner))
+}
+
+fn has_heard_of(relay: &MockRelay, source: IpAddr) -> bool {
+    relay.heard().iter().flat_map(|heard| &heard.records).any(|record| record.sources.contains(&source))
+}
+
+fn began_with_discovery(relay: &MockRelay) -> bool {
+    matches!(relay.heard()[0].message, Message::Discovery { .. })
+}
+
+#[apply(scenario)]
+fn sources_get_relays_of_every_type_at_once() {
+    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
+    let relays =
+        [(ipv4, 1), (ipv4, 2), (ipv6, 3), (ipv4, 4), (ipv4, 5)].map(|(it, number)| (it, number, Manner::Standard));
+    let [anycast, discovered, direct, named, fallback] = mocks(&net, relays);
+    anycast.advertise(discovered.address());
+    let _server = NameServer::start(
+        &net,
+        "1.113.0.203.in-addr.arpa. AMTRELAY 10 0 1 198.51.100.1
+         2.113.0.203.in-addr.arpa. AMTRELAY 10 1 2 2001:db8:a::3
+         3.113.0.203.in-addr.arpa. AMTRELAY 10 0 3 relay.test.
+         relay.test. A 198.51.100.4
+         4.113.0.203.in-addr.arpa. AMTRELAY \\# 2 0a00
+         4.113.0.203.in-addr.arpa. AMTRELAY 20 1 1 198.51.100.2",
+    );
+    let config = GatewayConfig::driad(NameServer::address(ipv4)).set("relay-address", json!(fallback.address()));
+    let (gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
+    let group = ipv4.ssm_group(1);
+    let _viewers = [1, 2, 3, 4, 5].map(|number| net.pseudo_interface().join_source(ipv4.source(number), group));
+
+    let served = [(1, &discovered), (2, &direct), (3, &named), (5, &fallback)];
+    served.iter().for_each(|&(number, relay)| _ = expect_delivery(relay, ipv4.source(number), group, &tap));
+    assert!(began_with_discovery(&anycast) && began_with_discovery(&named), "the D bit is clear");
+    assert!(!began_with_discovery(&direct), "the D bit is set");
+    gateway.expect_row("amt", &["amt0", &ipv4.source(4).to_string(), "dns-forbids"]);
+    for (own, relay) in &served[..3] {
+        let heard: Vec<_> = (1..=5).filter(|&number| has_heard_of(relay, ipv4.source(number))).collect();
+        assert_eq!(heard, [*own], "the sources that {} was asked for", relay.address());
+    }
+
+    let (from, lately) = (direct.expect_join(ipv4.source(2), group), tap.henceforth());
+    [1, 2]
+        .into_iter()
+        .for_each(|number| direct.send(from, &Message::Data(wire::udp(ipv4.source(number), group, &[number]))));
+    let taken = wait_for("data arrives", || {
+        Some(payloads(&lately.packets(|_| true), group)).filter(|it| it.contains(&vec![2]))
+    });
+    assert_eq!(taken, [[2]], "a relay may send only its own sources");
+}
+
+#[apply(scenario)]
+fn the_systems_name_server_is_asked_and_cname_and_dname_are_followed() {
+    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
+    let [by_cname, by_dname] = mocks(&net, [(ipv6, 1, Manner::Standard), (ipv4, 2, Manner::Standard)]);
+    let name = reverse_name(ipv6.source(1));
+    let (host, network) = name.split_at(32);
+    let records = format!(
+        "1.113.0.203.in-addr.arpa. CNAME 1.customer.test.
+         1.customer.test. AMTRELAY 10 1 3 alias.test.
+         alias.test. CNAME relay.test.
+         relay.test. AAAA 2001:db8:a::1
+         {network} DNAME sources.test.
+         {host}sources.test. AMTRELAY 10 1 1 198.51.100.2"
+    );
+    let _server = NameServer::start(&net, &records);
+    let server = NameServer::address(ipv6);
+    let own_etc = format!(r#"mount -t tmpfs none /etc && echo nameserver {server} >/etc/resolv.conf && exec "$@""#);
+    let launch = Launch::with_config(&net.gateway, GatewayConfig::driad(server).set("dns-server", json!([])));
+    let _gateway = launch.wrapped_in(&["unshare", "--mount", "sh", "-c", &own_etc, "sh"]).start();
+    net.pseudo_interface().wait_until_running();
+    let tap = Tap::on(&net.gateway);
+    for (inner, relay) in [(ipv4, &by_cname), (ipv6, &by_dname)] {
+        let _viewer = net.pseudo_interface().join_source(inner.source(1), inner.ssm_group(1));
+        expect_delivery(relay, inner.source(1), inner.ssm_group(1), &tap);
+    }
+}
+
+#[apply(scenario)]
+fn candidates_are_tried_by_precedence_until_one_sends_data() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let (source, group) = (family.source(1), family.ssm_group(1));
+    let manners = [(4, Manner::Silent), (1, Manner::Full), (5, Manner::Standard), (2, Manner::Standard)];
+    let relays = mocks(&net, manners.map(|(number, manner)| (family, number, manner)));
+    let _server = NameServer::start(
+        &net,
+        "1.113.0.203.in-addr.arpa. AMTRELAY 30 1 1 198.51.100.1
+         1.113.0.203.in-addr.arpa. AMTRELAY 200 1 1 198.51.100.2
+         1.113.0.203.in-addr.arpa. AMTRELAY 10 1 1 198.51.100.3 ; nothing listens here
+         1.113.0.203.in-addr.arpa. AMTRELAY 20 1 1 198.51.100.4
+         1.113.0.203.in-addr.arpa. AMTRELAY 40 1 1 198.51.100.5",
+    );
+    let config = GatewayConfig::driad(NameServer::address(family)).set("dest-unreach-retry-count", 0);
+    let (_gateway, tap) = (net.start_gateway(config.set("request-retrans-count", 1)), Tap::on(&net.gateway));
+    let tunnel = Tap::on(&net.transit);
+    let _viewer = net.pseudo_interface().join_source(source, group);
+
+    let [_, _, without_data, working] = &relays;
+    without_data.expect_join(source, group);
+    expect_delivery(working, source, group, &tap);
+    let requests = tunnelled(&tunnel).into_iter().filter(|(_, message)| matches!(message, Message::Request { .. }));
+    let mut asked: Vec<_> = requests.map(|(packet, _)| packet.destination).collect();
+    asked.dedup();
+    assert_eq!(asked[..5], [3, 4, 1, 5, 2].map(|number| Internet::relay_address(family, number)));
+    without_data.expect("that the gateway has gone", |heard| matches!(heard.message, Message::Teardown { .. }));
+}
+
+#[apply(scenario)]
+fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let [brief, lasting] = [1, 2].map(|number| family.source(number));
+    let group = family.ssm_group(1);
+    let [old, new] = mocks(&net, [1, 2].map(|number| (family, number, Manner::Standard)));
+    let records = |relay: &MockRelay| {
+        let record = |source, ttl| format!("{} {ttl} AMTRELAY 10 1 1 {}\n", reverse_name(source), relay.address());
+        record(brief, 1) + &record(lasting, 3600)
+    };
+    let server = NameServer::start(&net, &records(&old));
+    let (_gateway, tap) = (net.start_gateway(GatewayConfig::driad(NameServer::address(family))), Tap::on(&net.gateway));
+    let _viewers = [brief, lasting].map(|source| net.pseudo_interface().join_source(source, group));
+    [brief, lasting].into_iter().for_each(|source| _ = expect_delivery(&old, source, group, &tap));
+
+    drop(server);
+    let outage = Tap::on(&net.transit);
+    eventually("look-ups fail", || {
+        outage.packets(|packet| packet.destination == NameServer::address(family)).len() > 3
+    });
+    expect_delivery(&old, brief, group, &tap);
+
+    let _server = NameServer::start(&net, &records(&new));
+    expect_delivery(&new, brief, group, &tap);
+    old.expect("the leave", |heard| heard.records.contains(&Record::new(Kind::Block, group, &[brief])));
+    expect_delivery(&old, lasting, group, &tap);
+    assert!(!has_heard_of(&new, lasting));
+}
+
+#[apply(scenario)]
+fn the_zone_that_a_relay_prints_is_accepted_by_bind_and_leads_a_gateway_to_it() {
+    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
+    let records = json!({"record": [
+        {"source-address": ipv4.source(1), "relay-type": "ipv4-address", "discovery-address": Internet::anycast(ipv4, 1)},
+        {
+            "source-address": ipv6.source(1), "precedence": 255, "d-bit": true,
+            "relay-type": "ipv6-address", "discovery-address": Internet::relay_address(ipv6, 1),
+        },
+        {"source-address": ipv4.source(2), "precedence": 0, "relay-type": "domain-name", "domain-name": "relay.test"},
+        {"source-address": ipv4.source(3), "relay-type": "empty"},
+    ]});
+    let relay = net.start_relay(Internet::relay_config().set("relay-dns-resource-records", records));
+    let zone = relay.output(&["show", "amt", "--zone"]) + "relay.test. A 198.51.100.1";
+
+    let folder = tempfile::tempdir_in("/run").unwrap();
+    let file = write_zone(folder.path(), &zone);
+    let read = net.transit.run("named-checkzone", &["-i", "none", "-o", "-", ".", file.to_str().unwrap()]);
+    let rows: Vec<_> = read.lines().map(|row| row.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    for (source, data) in [
+        (ipv4.source(1), "10 0 1 198.51.100.201"),
+        (ipv6.source(1), "255 1 2 2001:db8:a::1"),
+        (ipv4.source(2), "0 0 3 relay.test."),
+        (ipv4.source(3), "10 0 0"),
+    ] {
+        let expected = format!("{} 3600 IN AMTRELAY {data}", reverse_name(source));
+        assert!(rows.iter().any(|row| row.starts_with(&expected)), "no `{expected}` in {read}");
+    }
+
+    let _server = NameServer::start(&net, &zone);
+    let _gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(ipv4)).serving("lan"));
+    for source in [ipv4.source(1), ipv4.source(2), ipv6.source(1)] {
+        let stream = net.provider.stream(source, Family::of(source).ssm_group(1));
+        net.tv.join_source(source, stream.group).expect_stream(&stream);
+    }
+}

@@ -1,0 +1,36 @@
+//! The AMT relay and gateway, against mocks and against each other.
+//!
+//! A scenario that takes `outer` runs its tunnel over that family, and one that takes `inner` carries that family.
+
+mod prelude {
+    pub use std::net::{IpAddr, SocketAddr};
+    pub use std::time::{Duration, Instant};
+
+    pub use macro_rules_attribute::apply;
+    pub use mcastd_vm_tests::amt::*;
+    pub use mcastd_vm_tests::wire::{Datagram, Kind, Packet, Record};
+    pub use mcastd_vm_tests::*;
+    pub use serde_json::{Value, json};
+
+    pub use crate::model_support::{assert_has, counter, expect_no_problem, expect_problem, only};
+    pub use crate::support::*;
+}
+
+#[path = "../model/support/mod.rs"]
+#[allow(unused, reason = "the other suite uses the rest")]
+mod model_support;
+mod support;
+
+mod capture;
+mod data_path;
+mod discovery;
+mod doctor;
+mod driad;
+mod end_to_end;
+mod gateway;
+mod limits;
+mod mtu;
+mod outages;
+mod peers;
+mod show;
+mod tunnels;
