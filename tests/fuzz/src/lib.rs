@@ -1,0 +1,54 @@
+//! Mends packets, since a fuzzer hardly ever guesses a checksum. Nothing here shares code with the daemon.
+
+use internet_checksum::checksum;
+
+const HOP_BY_HOP: u8 = 0;
+const IGMP: u8 = 2;
+const ICMPV6: u8 = 58;
+
+pub fn word(bytes: &[u8], at: usize) -> usize {
+    u16::from_be_bytes([bytes[at], bytes[at + 1]]).into()
+}
+
+pub fn ipv4_header_len(packet: &[u8]) -> usize {
+    usize::from(packet[0] & 0x0f) * 4
+}
+
+/// The packet as it is, with right checksums, and with a right length too.
+pub fn variants(packet: &[u8]) -> [Vec<u8>; 3] {
+    let [plain, mut summed, mut whole] = [(); 3].map(|()| packet.to_vec());
+    set_checksums(&mut summed);
+    set_length(&mut whole);
+    set_checksums(&mut whole);
+    [plain, summed, whole]
+}
+
+fn set_length(packet: &mut [u8]) -> Option<()> {
+    let (at, length) = if packet.first()? >> 4 == 6 { (4, packet.len().checked_sub(40)?) } else { (2, packet.len()) };
+    packet.get_mut(at..at + 2)?.copy_from_slice(&u16::try_from(length).ok()?.to_be_bytes());
+    Some(())
+}
+
+/// Of the IPv4 header, and of IGMP or ICMPv6. It goes as far as the packet makes sense.
+fn set_checksums(packet: &mut [u8]) -> Option<()> {
+    if packet.get(..20)?[0] >> 4 == 4 {
+        let (start, end, protocol) = (ipv4_header_len(packet), word(packet, 2), packet[9]);
+        set_checksum(&[], packet.get_mut(..start)?, 10)?;
+        return set_checksum(&[], packet.get_mut(start..end).filter(|_| protocol == IGMP)?, 2);
+    }
+    let (protocol, start) = match packet[6] {
+        HOP_BY_HOP => (*packet.get(40)?, 48 + 8 * usize::from(*packet.get(41)?)),
+        protocol => (protocol, 40),
+    };
+    let end = 40 + word(packet, 4);
+    let length = u16::try_from(packet.get(start..end).filter(|_| protocol == ICMPV6)?.len()).ok()?;
+    let pseudo_header = [&packet[8..40], &[0, protocol], &length.to_be_bytes()].concat();
+    set_checksum(&pseudo_header, &mut packet[start..end], 2)
+}
+
+fn set_checksum(pseudo_header: &[u8], covered: &mut [u8], at: usize) -> Option<()> {
+    covered.get_mut(at..at + 2)?.fill(0);
+    let sum = checksum(&[pseudo_header, covered].concat());
+    covered[at..at + 2].copy_from_slice(&sum);
+    Some(())
+}
