@@ -5,7 +5,7 @@ PEERS := $(abspath $(CARGO_TARGET_DIR))/peers
 
 # The daemon that the vm-tests, the demo and the benchmarks run.
 export MCASTD ?= $(RELEASE_BINARY)
-export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin:$(PEERS)/usr/bin
 
 # Cargo builds on this machine, and starts what it has built through the runner.
 IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CURDIR)/vm-tests/vm"]'
@@ -14,7 +14,7 @@ THREADS ?= 8
 SUITE ?= *
 VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables systemd
 
-.PHONY: release install deb test lint host-test vm-test demo bench toolchain
+.PHONY: release install deb test lint host-test vm-test demo bench soak fuzz toolchain
 .NOTPARALLEL:
 
 release: toolchain
@@ -31,17 +31,21 @@ deb: toolchain $(if $(filter $(RELEASE_BINARY),$(MCASTD)),release)
 
 test: lint host-test vm-test
 
-lint: toolchain
+lint: toolchain tests/fuzz/Cargo.lock
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
 	cargo check --workspace --locked
+	cargo fmt --manifest-path tests/fuzz/Cargo.toml --check
+	cargo clippy --manifest-path tests/fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features \
+	  --all-targets -- -D warnings
 
 host-test: toolchain
 	scripts/need-packages tcpdump libyang2-tools
 	cargo test --workspace --exclude mcastd-vm-tests
-	cargo test --package mcastd-vm-tests --lib
+	cargo test --package mcastd-vm-tests --lib --bin soak
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
+vm-test: $(if $(filter * service,$(SUITE)),$(PEERS)/usr/bin/promtool)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
@@ -61,6 +65,26 @@ ifneq ($(if $(ONLY),$(filter amt%,$(ONLY)),all),)
 	$(if $(filter 0,$(shell id -u)),,sudo) env PATH="$(PATH)" MCASTD="$(MCASTD)" $(dir $(RELEASE_BINARY))bench-amt $(ONLY)
 endif
 
+SOAK_SECONDS ?= 600
+soak: release
+	VM_TIMEOUT=$$(($(SOAK_SECONDS) + 300)) cargo run --quiet $(IN_VM) --bin soak -- $(SOAK_SECONDS)
+
+FUZZ_SECONDS ?= 120
+FUZZ_CORPUS := $(CARGO_TARGET_DIR)/fuzz-corpus
+# ONLY=name runs one target. A sanitizer would need a nightly compiler, and the parsers have no `unsafe`.
+fuzz: toolchain tests/fuzz/Cargo.lock
+	scripts/need-packages g++
+	command -v cargo-fuzz >/dev/null || cargo install cargo-fuzz --debug --locked
+	mkdir -p $(FUZZ_CORPUS)/config && cp config/examples/*.yaml tests/every-leaf.yaml $(FUZZ_CORPUS)/config
+	set -e; for name in $(or $(ONLY),$(basename $(notdir $(wildcard tests/fuzz/targets/*.rs)))); do \
+	  mkdir -p $(FUZZ_CORPUS)/$$name; \
+	  cargo fuzz run --fuzz-dir tests/fuzz --target-dir $(CARGO_TARGET_DIR) --sanitizer none $$name $(FUZZ_CORPUS)/$$name \
+	    -- -max_total_time=$(FUZZ_SECONDS) -timeout=10 $$(find tests/fuzz -maxdepth 1 -name $$name.dict -printf -dict=%p); \
+	done
+
+tests/fuzz/Cargo.lock: Cargo.lock
+	cp $< $@
+
 # Unpacked rather than installed, since these packages would start a service.
 $(PEERS)/usr/sbin/igmpproxy:
 	scripts/unpack-packages $(PEERS) igmpproxy
@@ -68,6 +92,9 @@ $(PEERS)/usr/sbin/igmpproxy:
 # It runs only with the libraries of its own release. Theirs come with bind9-utils.
 $(PEERS)/usr/sbin/named:
 	scripts/unpack-packages $(PEERS) bind9-libs bind9
+
+$(PEERS)/usr/bin/promtool:
+	scripts/unpack-packages $(PEERS) $(if $(shell apt-cache search --names-only '^promtool$$'),promtool,prometheus)
 
 toolchain:
 	@scripts/need-rust

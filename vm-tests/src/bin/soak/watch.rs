@@ -1,0 +1,80 @@
+//! A stream that is watched from start to end, in constant memory.
+
+use std::io::Read;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use mcastd_vm_tests::wire::{self, DATA_PORT, Datagram, Kind};
+use mcastd_vm_tests::{Family, Host, Repeater, Tap, Viewer, eventually};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Socket, Type};
+
+use crate::site::Site;
+
+const INTERVAL: Duration = Duration::from_millis(5);
+/// Holds what arrives between two checks.
+const BUFFER_BYTES: usize = 32 << 20;
+
+pub fn watched_group(family: Family) -> IpAddr {
+    family.group(1)
+}
+
+pub struct Watch {
+    group: IpAddr,
+    sender: Option<Repeater>,
+    sent: Arc<AtomicU32>,
+    received: u32,
+    socket: Socket,
+    provider: Host,
+    upstream: Tap,
+    _membership: Viewer,
+}
+
+impl Watch {
+    pub fn start(site: &Site, family: Family) -> Self {
+        let (source, group) = (family.source(1), watched_group(family));
+        let membership = site.viewer.join(group);
+        // Once the route is there, the very first datagram has to arrive.
+        membership.expect_stream(&site.provider.stream(source, group));
+        let socket = site.viewer.host.inside(|| Socket::new(family.domain(), Type::DGRAM.nonblocking(), None)).unwrap();
+        socket.set_reuse_address(true).unwrap();
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
+        socket.bind(&SocketAddr::new(group, DATA_PORT).into()).unwrap();
+
+        let (inject, sent) = (site.provider.injector(), Arc::new(AtomicU32::new(0)));
+        let counter = sent.clone();
+        let sender = Some(Repeater::start(INTERVAL, move || {
+            let number = counter.fetch_add(1, Ordering::Relaxed);
+            inject(&wire::data(source, group, Datagram { stream: u32::MAX, number }));
+        }));
+        let (provider, upstream) = (site.provider.host.clone(), Tap::on(&site.provider.host));
+        Self { group, sender, sent, received: 0, socket, provider, upstream, _membership: membership }
+    }
+
+    /// All that has been sent arrives, once and in order, and the provider has not been told to stop.
+    pub fn check(&mut self) {
+        let (group, goal, mut buffer) = (self.group, self.sent.load(Ordering::Relaxed), [0; 2048]);
+        eventually(&format!("datagram {goal} of {group} arrives"), || {
+            while let Ok(length) = (&self.socket).read(&mut buffer) {
+                let Datagram { stream, number } =
+                    Datagram::parse(&buffer[..length]).expect("the datagram is undamaged");
+                if stream == u32::MAX {
+                    assert_eq!(number, self.received, "the stream to {group} is broken");
+                    self.received += 1;
+                }
+            }
+            self.received >= goal
+        });
+        // The taps overlap, so that no report falls between them.
+        let records = std::mem::replace(&mut self.upstream, Tap::on(&self.provider)).records(group);
+        assert!(records.iter().all(|record| record.kind != Kind::ToInclude), "{group} was left upstream");
+    }
+
+    pub fn finish(mut self) {
+        self.sender = None;
+        self.check();
+        println!("{}: {} of {} datagrams arrived", self.group, self.received, self.sent.load(Ordering::Relaxed));
+    }
+}
