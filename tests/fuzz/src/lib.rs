@@ -1,6 +1,10 @@
-//! Mends packets, since a fuzzer hardly ever guesses a checksum. Nothing here shares code with the daemon.
+//! What several targets need. Packets are mended, since a fuzzer hardly ever guesses a checksum.
+
+use std::time::Duration;
 
 use internet_checksum::checksum;
+use mcastd::wire::gmp::{Message, Packet};
+use mcastd_config::Version;
 
 const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
@@ -21,6 +25,22 @@ pub fn variants(packet: &[u8]) -> [Vec<u8>; 3] {
     set_length(&mut whole);
     set_checksums(&mut whole);
     [plain, summed, whole]
+}
+
+/// The IGMP or MLD that the variants hold. Each has been checked to survive a round trip.
+pub fn membership_packets(bytes: &[u8]) -> Vec<Packet> {
+    let packets: Vec<_> = variants(bytes).iter().filter_map(|bytes| Packet::decode(bytes).ok()).collect();
+    for mut packet in packets.iter().cloned() {
+        let again = Packet::decode(&packet.encode());
+        // The encoder never writes a zero there, which in IGMP would mean version 1.
+        if let Message::Query(query) = &mut packet.message
+            && query.version == Version::V2
+        {
+            query.max_response = query.max_response.max(Duration::from_millis(1));
+        }
+        assert_eq!(again, Ok(packet));
+    }
+    packets
 }
 
 fn set_length(packet: &mut [u8]) -> Option<()> {

@@ -3,9 +3,9 @@
 
 use libfuzzer_sys::fuzz_target;
 use mcastd::wire::amt::{Kind, Message};
-use mcastd::wire::gmp::Packet;
 use mcastd::wire::ip::Datagram;
 use mcastd_config::Family;
+use mcastd_fuzz::membership_packets;
 
 fuzz_target!(|bytes: &[u8]| {
     for outer in [Family::Ipv4, Family::Ipv6] {
@@ -14,11 +14,7 @@ fuzz_target!(|bytes: &[u8]| {
         assert_eq!(Message::decode(outer, &encoded), Ok(message));
         assert!(Kind::of(&encoded) == Kind::of(bytes) && encoded.len() <= bytes.len());
         match message {
-            Message::Query { packet, .. } | Message::Update { packet, .. } => {
-                for inner in mcastd_fuzz::variants(packet).iter().filter_map(|bytes| Packet::decode(bytes).ok()) {
-                    assert_eq!(Packet::decode(&inner.encode()), Ok(inner));
-                }
-            }
+            Message::Query { packet, .. } | Message::Update { packet, .. } => drop(membership_packets(packet)),
             Message::Data(packet) => {
                 if let Some((datagram, whole)) = Datagram::multicast_data(packet) {
                     assert_eq!(Datagram::peek(whole), Ok(datagram));

@@ -1,12 +1,14 @@
-//! IGMP and MLD, from the IP header on.
+//! IGMP and MLD. The input is tried as a whole packet, and as the message behind a sound header of each family.
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use mcastd::wire::gmp::{Message, Packet, Record, pack_reports};
+use mcastd_config::Family;
+use mcastd_fuzz::membership_packets;
 
 fuzz_target!(|bytes: &[u8]| {
-    for packet in mcastd_fuzz::variants(bytes).iter().filter_map(|bytes| Packet::decode(bytes).ok()) {
-        assert_eq!(Packet::decode(&packet.encode()).as_ref(), Ok(&packet));
+    let wrapped = |family: Family| Packet::new(family.unspecified(), 0, Message::Report(vec![])).header.encode(bytes);
+    for packet in [bytes, &wrapped(Family::Ipv4), &wrapped(Family::Ipv6)].into_iter().flat_map(membership_packets) {
         match &packet.message {
             Message::Query(query) => {
                 assert!(query.group.map_or(query.sources.is_empty(), |group| group.is_multicast()));
