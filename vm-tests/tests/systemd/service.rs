@@ -14,6 +14,8 @@ fn viewers_lose_nothing_from_start_to_stop() {
     the_status_has_counts(&machine);
     the_process_is_confined(&machine);
     only_the_group_can_ask(&machine);
+    doctor_sees_through_the_sandbox(&machine, &edge);
+    assert_eq!(machine.run("journalctl --quiet --unit mcastd --priority warning"), "");
     a_reload_is_applied_or_refused(&machine, &edge);
     audience.expect_served();
 
@@ -30,6 +32,7 @@ fn viewers_lose_nothing_from_start_to_stop() {
     assert_eq!(machine.property("Result"), "success");
     expect_clean_kernel(&edge.router);
     assert!(!machine.path("/run/mcastd").exists());
+    an_interrupt_leaves_upstream_and_is_final(&machine, &edge);
 }
 
 fn broken_config() -> ProxyConfig {
@@ -65,6 +68,17 @@ fn only_the_group_can_ask(machine: &Machine) {
     let show_as = |groups| format!("setpriv --reuid 1000 --regid 1000 {groups} mcastd show groups");
     assert!(machine.run(&show_as("--groups mcastd")).contains(&Family::Ipv6.group(1).to_string()));
     assert!(machine.run_to_failure(&show_as("--clear-groups")).contains("join the group mcastd"));
+}
+
+/// It is the daemon that reads /proc/sys/net and watches the links for `doctor`.
+fn doctor_sees_through_the_sandbox(machine: &Machine, edge: &Edge) {
+    let group = Family::Ipv4.group(2);
+    // The audience's source has a route back, and passes.
+    edge.router.ip(&format!("route add {} dev wan", Family::Ipv4.source(1)));
+    edge.router.sysctl("ipv4/conf/wan/rp_filter", 1);
+    let (_viewer, _stream) = (edge.tv1.join(group), edge.provider.stream(Family::Ipv4.source(2), group));
+    eventually("doctor names the filter", || machine.run("mcastd doctor || true").contains("rp_filter=1 drops it"));
+    edge.router.sysctl("ipv4/conf/wan/rp_filter", 0);
 }
 
 fn a_reload_is_applied_or_refused(machine: &Machine, edge: &Edge) {
@@ -106,4 +120,15 @@ fn the_journal_has_fields(machine: &Machine, edge: &Edge) {
     edge.tv3.report(&[Record::join(group)]);
     let fields = format!("--unit mcastd INTERFACE=lan2 PROTOCOL=IGMP GROUP={group} SENDER={sender} PRIORITY=4");
     machine.expect_logged(&fields, "refused");
+}
+
+fn an_interrupt_leaves_upstream_and_is_final(machine: &Machine, edge: &Edge) {
+    let group = Family::Ipv6.group(3);
+    machine.run("systemctl start mcastd");
+    edge.tv1.report(&[Record::join(group)]);
+    edge.wan.expect_record(&Record::join(group));
+    machine.run("systemctl kill --signal INT mcastd");
+    edge.wan.expect_record(&Record::leave(group));
+    eventually("the service has ended", || machine.property("ActiveState") == "inactive");
+    expect_clean_kernel(&edge.router);
 }
