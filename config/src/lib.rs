@@ -14,6 +14,10 @@ pub use model::acl::{Acl, AclEntry};
 pub use model::amt::{
     AMT_PORT, Amt, DnsRecord, Gateway, Relay, RelayAddress, RelayCandidate, RelayLimits, RelayName, Retransmission,
 };
+pub use model::bgp::{Bgp, BgpIdentity, Key, Neighbor};
 pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert, SsmMap, StaticGroup, Timers};
+pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::upstream::{ProxyInstance, Upstream};
+pub use model::vpn::{Targets, Vpn, VpnFamily, stable_hash};
+pub use model::vpn_name::{RouteDistinguisher, RouteTarget};

@@ -36,7 +36,7 @@ impl Daemon {
             now,
             wall_clock: SystemTime::now(),
             started: self.started,
-            configuration: self.config.json.clone(),
+            configuration: self.config.public_json.clone(),
             links: named.collect(),
             instances: self.edge.instance_statuses(),
             ports: self.edge.port_statuses(),

@@ -1,8 +1,10 @@
 //! Codecs. They take and give bytes, and keep no state.
 
 pub mod amt;
+pub mod bgp;
 mod cursor;
 pub mod driad;
+pub mod encapsulation;
 pub mod gmp;
 pub mod ip;
 #[cfg(test)]

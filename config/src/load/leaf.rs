@@ -12,6 +12,8 @@ use crate::Family;
 
 pub(crate) trait LeafType {
     type Value;
+    /// Errors then leave out what they found, as they may be logged.
+    const IS_SECRET: bool = false;
 
     /// The typed value and its canonical form, if the text is valid.
     fn read(&self, text: &str) -> Option<(Self::Value, Value)>;

@@ -163,6 +163,20 @@ impl<'a> Reader<'a> {
         self.note(&mut self.findings.borrow_mut().conflicts, self.position_of(name), name, || message.into());
     }
 
+    /// For a constraint that only a later part of the tree can settle.
+    pub fn diagnostic(&self, name: Name, message: String) -> Diagnostic {
+        Diagnostic { position: Some(self.position_of(name)), path: self.path_of(name), message }
+    }
+
+    pub fn raise(&self, conflict: Diagnostic) {
+        self.findings.borrow_mut().conflicts.push(conflict);
+    }
+
+    /// Refuses a value that the model allows.
+    pub fn refuse_value(&self, name: Name, message: String) {
+        self.malformed(self.position_of(name), name, || message);
+    }
+
     pub fn warn(&self, name: Name, message: impl Into<String>) {
         self.note(&mut self.findings.borrow_mut().warnings, self.position_of(name), name, || message.into());
     }
@@ -193,7 +207,8 @@ impl<'a> Reader<'a> {
         let read = if let Content::Scalar(text) = &node.value { kind.read(text) } else { None };
         if read.is_none() {
             let position = if matches!(node.value, Content::Null) { self.position_of(name) } else { node.position };
-            self.malformed(position, name, || format!("expected {}, found {}", kind.expected(), node.describe()));
+            let found = || if L::IS_SECRET { String::new() } else { format!(", found {}", node.describe()) };
+            self.malformed(position, name, || format!("expected {}{}", kind.expected(), found()));
         }
         read
     }
@@ -205,10 +220,15 @@ impl<'a> Reader<'a> {
         Some(value)
     }
 
-    pub fn mandatory<L: LeafType>(&mut self, name: Name, kind: L) -> Option<L::Value> {
+    /// Refuses the file if the node is absent.
+    pub fn demand(&mut self, name: Name) {
         if !self.has(name) {
             self.missing.push(name);
         }
+    }
+
+    pub fn mandatory<L: LeafType>(&mut self, name: Name, kind: L) -> Option<L::Value> {
+        self.demand(name);
         self.leaf(name, kind)
     }
 

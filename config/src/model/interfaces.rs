@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use crate::Family;
 use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType};
 use crate::load::reader::Reader;
+use crate::{Diagnostic, Family};
 
 const ROOT: &str = "ietf-interfaces:interfaces";
 const UNKNOWN_TYPE: &str = "iana-if-type:other";
@@ -19,6 +19,8 @@ pub(super) struct Interfaces {
     referenced: BTreeMap<String, BTreeSet<Family>>,
     /// The role of each enabled interface.
     roles: BTreeMap<(String, Family), &'static str>,
+    /// Each `bind-ni-name`, with the error for when no such instance follows.
+    bindings: Vec<(String, Diagnostic)>,
 }
 
 fn ip_container(family: Family) -> &'static str {
@@ -35,11 +37,15 @@ impl Interfaces {
             entry.leaf("type", InterfaceType);
             entry.supply("type", UNKNOWN_TYPE.into());
             let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
-            entry.unsupported(&["link-up-down-trap-enable", "ietf-network-instance:bind-ni-name"], NOT_OURS);
+            entry.unsupported(&["link-up-down-trap-enable"], NOT_OURS);
+            interfaces.read_binding(entry);
             entry.read_only(&["admin-status", "oper-status", "last-change", "if-index", "phys-address"]);
             entry.read_only(&["higher-layer-if", "lower-layer-if", "speed", "statistics"]);
             for family in Family::BOTH {
-                let family_enabled = entry.container(ip_container(family), |ip| read_ip(ip, family));
+                let family_enabled = entry.container(ip_container(family), |ip| {
+                    interfaces.read_binding(ip);
+                    read_ip(ip, family)
+                });
                 if !enabled || family_enabled == Some(false) {
                     interfaces.disabled.insert((name.clone(), family));
                 }
@@ -47,6 +53,21 @@ impl Interfaces {
             Some(())
         });
         interfaces
+    }
+
+    fn read_binding(&mut self, reader: &mut Reader<'_>) {
+        const LEAF: &str = "ietf-network-instance:bind-ni-name";
+        if let Some(instance) = reader.leaf(LEAF, INTERFACE_NAME) {
+            reader
+                .warn(LEAF, "this is left to the network manager; an interface is in the VRF that the kernel reports");
+            let error = reader.diagnostic(LEAF, format!("expected the name of a network instance, found `{instance}`"));
+            self.bindings.push((instance, error));
+        }
+    }
+
+    pub fn check_bindings(&mut self, root: &Reader<'_>, instances: &BTreeSet<String>) {
+        let dangling = self.bindings.drain(..).find(|(instance, _)| !instances.contains(instance));
+        dangling.into_iter().for_each(|(_, error)| root.raise(error));
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -105,7 +126,6 @@ impl Interfaces {
 /// Returns whether the family is enabled.
 fn read_ip(ip: &mut Reader<'_>, family: Family) -> bool {
     ip.unsupported(&["forwarding", "mtu", "neighbor", "dup-addr-detect-transmits", "autoconf"], NOT_OURS);
-    ip.unsupported(&["ietf-network-instance:bind-ni-name"], NOT_OURS);
     let addresses = ip.list("address", &["ip"], |address| {
         address.read_only(&["origin", "status"]);
         let ip = address.mandatory("ip", Address::Own(Some(family)));

@@ -2,20 +2,27 @@
 
 pub(crate) mod acl;
 pub(crate) mod amt;
+pub(crate) mod bgp;
 pub(crate) mod downstream;
 mod interfaces;
+pub(crate) mod pmsi;
 pub(crate) mod port;
 pub(crate) mod upstream;
+pub(crate) mod vpn;
+pub(crate) mod vpn_name;
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use self::acl::Acls;
 use self::amt::Amt;
+use self::bgp::Bgp;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
 use self::upstream::ProxyInstance;
+use self::vpn::Vpn;
 use crate::load::leaf::{ANY_TEXT, Address, OneOf};
 use crate::load::reader::{Findings, Reader};
 use crate::load::{Content, text, yaml};
@@ -27,12 +34,16 @@ pub struct Config {
     pub queriers: Vec<Querier>,
     pub proxies: Vec<ProxyInstance>,
     pub amt: Amt,
+    pub bgp: Option<Bgp>,
+    pub vpns: Vec<Vpn>,
     /// Where Prometheus metrics are served, if at all.
     pub metrics: Option<SocketAddr>,
     /// Every interface that the tree names.
     pub interface_names: Vec<String>,
     /// The tree as canonical RFC 7951 JSON.
     pub json: String,
+    /// The same without its secrets.
+    pub public_json: String,
     pub warnings: Vec<Diagnostic>,
 }
 
@@ -40,6 +51,8 @@ pub struct Config {
 struct Context {
     acls: Acls,
     interfaces: Interfaces,
+    /// The names of the network instances.
+    instances: BTreeSet<String>,
 }
 
 impl Config {
@@ -54,6 +67,12 @@ impl Config {
             .map_err(|fault| vec![fault])
             .and_then(|text| Self::from_text(&text))
             .map_err(|faults| LoadError { file: file.to_owned(), faults })
+    }
+
+    /// The tun devices that mcastd is to create.
+    pub fn devices(&self) -> impl Iterator<Item = &str> {
+        let amt = self.amt.relay.iter().map(|it| &it.interface).chain(self.amt.gateways.iter().map(|it| &it.name));
+        amt.chain(self.vpns.iter().map(|vpn| &vpn.device)).map(String::as_str)
     }
 
     fn from_text(text: &str) -> Result<Self, Vec<Diagnostic>> {
@@ -74,13 +93,16 @@ impl Config {
         tree.as_object_mut().into_iter().for_each(serde_json::Map::sort_keys);
         config.interface_names = context.interfaces.names();
         config.json = tree.to_string();
+        bgp::remove_keys(&mut tree);
+        config.public_json = tree.to_string();
         config.warnings = warnings;
         Ok(config)
     }
 }
 
 fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
-    let mut context = Context { acls: Acls::read(root), interfaces: Interfaces::read(root) };
+    let mut context =
+        Context { acls: Acls::read(root), interfaces: Interfaces::read(root), instances: BTreeSet::new() };
     let mut config = Config::default();
     root.read_only(&["ietf-routing:routing-state", "ietf-interfaces:interfaces-state"]);
     root.container("ietf-routing:routing", |routing| {
@@ -91,8 +113,11 @@ fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
                 read_protocol(entry, &mut context, &mut config)
             });
             config.amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, &mut context)).unwrap_or_default();
+            config.bgp = protocols.container(bgp::NODE, Bgp::read).flatten();
         });
     });
+    config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref());
+    context.interfaces.check_bindings(root, &context.instances);
     config.metrics = root.container("mcastd:metrics", |metrics| {
         let address = metrics.leaf("address", Address::Own(None)).unwrap_or(Ipv4Addr::LOCALHOST.into());
         SocketAddr::new(address, metrics.mandatory("port", 1..=u16::MAX).unwrap_or_default())

@@ -1,0 +1,135 @@
+//! The iBGP speaker, which is our own augment.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr};
+
+use serde_json::Value;
+
+use crate::Family;
+use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType, Text};
+use crate::load::reader::Reader;
+
+pub(super) const NODE: &str = "mcastd:bgp";
+const MAX_NEIGHBORS: usize = 1024;
+/// `TCP_MD5SIG_MAXKEYLEN`.
+const MAX_KEY_LEN: usize = 80;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bgp {
+    pub identity: BgpIdentity,
+    pub listen: bool,
+    /// The link that provider groups are joined and sent on.
+    pub core_interface: Option<String>,
+    pub neighbors: Vec<Neighbor>,
+}
+
+/// What the other PEs know us by. A change restarts every session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BgpIdentity {
+    pub as_number: u32,
+    /// Of sessions, routes and tunnels alike.
+    pub address: IpAddr,
+    pub router_id: Ipv4Addr,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    pub address: IpAddr,
+    pub key: Option<Key>,
+    /// In seconds; 0 for none.
+    pub hold_time: u16,
+    pub passive: bool,
+    pub max_prefixes: u32,
+}
+
+/// A TCP MD5 key. It cannot be printed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key(String);
+
+impl Key {
+    pub fn expose(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}
+
+struct KeyText;
+
+impl LeafType for KeyText {
+    type Value = Key;
+    const IS_SECRET: bool = true;
+
+    fn read(&self, text: &str) -> Option<(Key, Value)> {
+        Text(1..=MAX_KEY_LEN).read(text).filter(|_| text.len() <= MAX_KEY_LEN).map(|(key, form)| (Key(key), form))
+    }
+
+    fn expected(&self) -> String {
+        format!("text of 1 to {MAX_KEY_LEN} bytes")
+    }
+}
+
+impl Bgp {
+    pub(super) fn read(bgp: &mut Reader<'_>) -> Option<Self> {
+        bgp.read_only(&["status"]);
+        let as_number = bgp.mandatory("as", 1..=u32::MAX);
+        let address = bgp.mandatory("local-address", Address::Unicast(None));
+        let router_id = bgp.leaf("router-id", Address::Unicast(Some(Family::Ipv4)));
+        let listen = bgp.leaf("listen", Boolean).unwrap_or(true);
+        let core_interface = bgp.leaf("core-interface", INTERFACE_NAME);
+        let neighbors = bgp.list("neighbor", &["address"], |entry| Neighbor::read(entry, address, listen));
+        if neighbors.len() > MAX_NEIGHBORS {
+            bgp.conflict("neighbor", format!("at most {MAX_NEIGHBORS} neighbours are allowed; use a route reflector"));
+        }
+        if matches!(address?, IpAddr::V6(address) if address.is_unicast_link_local()) {
+            bgp.conflict("local-address", "every PE has to reach this address, so it cannot be link-local");
+        }
+        let IpAddr::V4(router_id) = router_id.or(address)? else {
+            bgp.conflict("local-address", "an IPv6 `local-address` needs a `router-id`");
+            return None;
+        };
+        let identity = BgpIdentity { as_number: as_number?, address: address?, router_id };
+        Some(Self { identity, listen, core_interface, neighbors })
+    }
+}
+
+impl Neighbor {
+    pub fn new(address: IpAddr) -> Self {
+        Self { address, key: None, hold_time: 30, passive: false, max_prefixes: 250_000 }
+    }
+
+    fn read(entry: &mut Reader<'_>, local: Option<IpAddr>, listen: bool) -> Option<Self> {
+        entry.read_only(&["status"]);
+        entry.leaf("description", ANY_TEXT);
+        let address = entry.mandatory("address", Address::Unicast(local.map(Family::of)));
+        let default = Self::new(address.unwrap_or(Family::Ipv4.unspecified()));
+        let this = Self {
+            key: entry.leaf("password", KeyText),
+            hold_time: entry.leaf("hold-time", 0..=u16::MAX).unwrap_or(default.hold_time),
+            passive: entry.leaf("passive", Boolean).unwrap_or(default.passive),
+            max_prefixes: entry.leaf("max-prefixes", 1..=u32::MAX).unwrap_or(default.max_prefixes),
+            ..default
+        };
+        if matches!(this.hold_time, 1 | 2) {
+            entry.conflict("hold-time", "expected 0, or at least 3 seconds");
+        }
+        if address == local {
+            entry.conflict("address", "this is our own `local-address`");
+        }
+        if this.passive && !listen {
+            entry.conflict("passive", "with `listen: false`, a passive neighbour could never connect");
+        }
+        address.map(|_| this)
+    }
+}
+
+pub(super) fn remove_keys(tree: &mut Value) {
+    let neighbors = tree.pointer_mut(&format!("/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor"));
+    for neighbor in neighbors.and_then(Value::as_array_mut).into_iter().flatten().filter_map(Value::as_object_mut) {
+        neighbor.shift_remove("password");
+    }
+}

@@ -1,0 +1,115 @@
+//! BGP-4 (RFC 4271) with the multiprotocol extensions (RFC 4760), for multicast VPNs.
+//!
+//! What cannot be decoded is returned as the NOTIFICATION that it calls for.
+
+mod attributes;
+mod nlri;
+mod notification;
+mod open;
+mod update;
+
+use mcastd_config::Family;
+use serde::{Deserialize, Serialize};
+
+pub use self::attributes::{Attributes, Pmsi, RouteImport, Target, Tunnel};
+pub use self::nlri::{Destination, Join, Nlri, SelectiveRoute, Selector};
+pub use self::notification::Notification;
+pub use self::open::Open;
+pub use self::update::{Update, put_updates};
+use super::cursor::{Cursor, Put};
+
+pub const PORT: u16 = 179;
+pub const HEADER_LEN: usize = 19;
+pub const MAX_MESSAGE_LEN: usize = 4096;
+const MARKER: [u8; 16] = [0xff; 16];
+
+const OPEN: u8 = 1;
+const UPDATE: u8 = 2;
+const NOTIFICATION: u8 = 3;
+const KEEPALIVE: u8 = 4;
+/// RFC 2918.
+const ROUTE_REFRESH: u8 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Safi {
+    McastVpn = 5,
+    VpnUnicast = 128,
+    VpnMulticast = 129,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AfiSafi(pub Family, pub Safi);
+
+impl AfiSafi {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let of = |family| [Safi::McastVpn, Safi::VpnUnicast, Safi::VpnMulticast].map(|safi| Self(family, safi));
+        Family::BOTH.into_iter().flat_map(of)
+    }
+
+    fn afi(self) -> u16 {
+        self.0.pick(1, 2)
+    }
+
+    fn from_numbers(afi: u16, safi: u8) -> Option<Self> {
+        Self::all().find(|it| (it.afi(), it.1 as u8) == (afi, safi))
+    }
+
+    /// As a capability and a ROUTE-REFRESH have it.
+    fn from_word([high, low, _, safi]: [u8; 4]) -> Option<Self> {
+        Self::from_numbers(u16::from_be_bytes([high, low]), safi)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Open(Open),
+    Update(Update),
+    Notification(Notification),
+    Keepalive,
+    /// `None` for a family that we do not speak.
+    RouteRefresh(Option<AfiSafi>),
+}
+
+impl Message {
+    /// The first message of a stream and its length, or `None` until all of it is there.
+    pub fn decode(stream: &[u8], four_octet_as: bool) -> Result<Option<(Self, usize)>, Notification> {
+        let Some([marker @ .., high, low, kind]) = stream.first_chunk::<HEADER_LEN>().copied() else { return Ok(None) };
+        if marker != MARKER {
+            return Err(Notification::NOT_SYNCHRONIZED);
+        }
+        let length = usize::from(u16::from_be_bytes([high, low]));
+        let lengths = match kind {
+            OPEN => 29..=MAX_MESSAGE_LEN,
+            UPDATE | ROUTE_REFRESH => 23..=MAX_MESSAGE_LEN,
+            NOTIFICATION => 21..=MAX_MESSAGE_LEN,
+            KEEPALIVE => HEADER_LEN..=HEADER_LEN,
+            _ => return Err(Notification::BAD_MESSAGE_TYPE.with(&[kind])),
+        };
+        if !lengths.contains(&length) {
+            return Err(Notification::BAD_MESSAGE_LENGTH.with(&[high, low]));
+        }
+        let Some(body) = stream.get(HEADER_LEN..length) else { return Ok(None) };
+        let message = match (kind, body) {
+            (OPEN, _) => Self::Open(Open::decode(body)?),
+            (UPDATE, _) => Self::Update(Update::decode(body, four_octet_as)?),
+            (NOTIFICATION, [code, subcode, data @ ..]) => {
+                Self::Notification(Notification::new(*code, *subcode).with(data))
+            }
+            (ROUTE_REFRESH, _) => Self::RouteRefresh(Cursor(body).array().ok().and_then(AfiSafi::from_word)),
+            _ => Self::Keepalive,
+        };
+        Ok(Some((message, length)))
+    }
+}
+
+fn put_message(stream: &mut Vec<u8>, kind: u8, body: &[u8]) {
+    stream.extend(MARKER);
+    stream.put_u16((HEADER_LEN + body.len()) as u16);
+    stream.push(kind);
+    stream.extend(body);
+}
+
+pub fn put_keepalive(stream: &mut Vec<u8>) {
+    put_message(stream, KEEPALIVE, &[]);
+}
