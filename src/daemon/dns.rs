@@ -56,7 +56,7 @@ async fn look_up(source: IpAddr, servers: Vec<IpAddr>) -> Result<Resolution, Net
     if records.is_empty() {
         return Ok(Resolution::NoRecord(Some(time_left(valid_until))));
     }
-    let mut complete = true;
+    let mut complete = records.len() <= MAX_CANDIDATES;
     // A record of type 0 forbids all relays but those that rank with it or before it.
     let cut = records.iter().find(|record| record.relay == RelayName::None).map_or(u8::MAX, |record| record.precedence);
     for record in records.into_iter().take(MAX_CANDIDATES).filter(|record| record.precedence <= cut) {
@@ -69,14 +69,18 @@ async fn look_up(source: IpAddr, servers: Vec<IpAddr>) -> Result<Resolution, Net
                     valid_until.min(found.as_ref().map_or(Instant::now() + RETRY, |found| found.valid_until()));
                 found.iter().flat_map(|found| found.iter()).collect()
             }
-            _ => Vec::new(),
+            RelayName::Domain(_) => {
+                complete = false;
+                Vec::new()
+            }
+            RelayName::None => Vec::new(),
         };
         let candidate = |address| (record.precedence, RelayCandidate { address, discover: !record.discovery_optional });
         relays.extend(addresses.into_iter().filter(|&address| is_sender(address)).map(candidate));
     }
-    Ok(if relays.is_empty() && !complete {
-        Resolution::Failed
-    } else {
-        Resolution::Relays(relays, time_left(valid_until))
+    Ok(match (complete, relays.is_empty()) {
+        (true, _) => Resolution::Relays(relays, time_left(valid_until)),
+        (false, false) => Resolution::SomeRelays(relays, time_left(valid_until)),
+        (false, true) => Resolution::Failed,
     })
 }

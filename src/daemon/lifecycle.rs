@@ -90,7 +90,8 @@ impl Daemon {
             log: RateLimit::default(),
         };
         // Slots that were inherited and have just been freed may be what another interface needs.
-        let _ = this.follow_links(clock::now());
+        let _ = this.follow_links(now);
+        this.edge.make_up_for_stall(now, clock::now());
         info!("mcastd {} is ready", env!("CARGO_PKG_VERSION"));
         Ok(this)
     }
@@ -133,6 +134,12 @@ impl Daemon {
         let without_file = "the daemon runs without a file; write one with `mcastd init`, and restart with --config";
         let path = self.config_path.as_deref().ok_or_else(|| refused(&without_file))?;
         let config = Config::load(path).map_err(|error| refused(&error))?;
+        // Only a tun device, which has no hardware address, can be taken over.
+        let is_taken =
+            |name: &&str| self.links.get_ref().links().named(name).is_some_and(|it| !it.hardware_address.is_empty());
+        if let Some(name) = config.devices().find(is_taken) {
+            return Err(refused(&format!("another device has the name {name}, so choose a different one")));
+        }
         Endpoint::reopen(&mut self.metrics, config.metrics).map_err(|error| refused(&error))?;
         let (now, warnings) = (clock::now(), log_warnings(&config, Some(path)));
         let known_faults = self.follow_links(now);
@@ -143,6 +150,7 @@ impl Daemon {
         let _ = self.follow_links(now);
         self.links.get_mut().catch_up();
         let mut faults = self.follow_links(now);
+        self.edge.make_up_for_stall(now, clock::now());
         faults.retain(|fault| !known_faults.contains(fault));
         if !faults.is_empty() {
             return Err(format!("the configuration is applied, but parts of it cannot run:\n{}", faults.join("\n")));

@@ -10,7 +10,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
 use mcastd_config::Family;
 use mcastd_netlink::Link;
-use nix::sys::socket::{LinkAddr, getsockname};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::store::{Kept, Store};
@@ -41,8 +40,8 @@ impl LinkSocket {
     pub fn obtain(family: Family, index: u32, store: &mut Store) -> io::Result<(Self, Kept)> {
         let adopt = |descriptor: OwnedFd| {
             // A socket whose device was deleted stays unbound, even if another has taken the index.
-            let bound = getsockname::<LinkAddr>(descriptor.as_raw_fd()).ok()?.ifindex() == index as usize;
-            bound.then(|| Self { socket: descriptor.into(), family, index })
+            let socket = Socket::from(descriptor);
+            (syscall::link_index(socket.local_addr().ok()?) == index).then_some(Self { socket, family, index })
         };
         store.obtain(format!("link-{}-{index}", family.name()), adopt, || Self::open(family, index))
     }

@@ -60,6 +60,12 @@ pub fn link_address(index: u32, ethertype: u16, hardware: &[u8]) -> SockAddr {
     unsafe { SockAddr::new(storage, (HEADER_LEN + MAX_ADDR_LEN) as libc::socklen_t) }
 }
 
+/// The interface in the address of a packet socket.
+pub fn link_index(address: SockAddr) -> u32 {
+    // SAFETY: the storage is initialised and large enough, and any content is valid for this structure.
+    unsafe { address.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex as u32 }
+}
+
 /// Opens the device's hardware filter to every group, for as long as the packet socket lives.
 pub fn receive_all_multicast(socket: &Socket, index: u32) -> io::Result<()> {
     let request = libc::packet_mreq {

@@ -76,22 +76,28 @@ impl Transmitter {
         let mut peers = Vec::new();
         for flow in packets.chunk_by(|a, b| a.channel == b.channel) {
             let Shard { index, of } = self.shard;
+            let mut narrowest = u16::MAX;
+            let all = table.targets(flow[0].channel).inspect(|(_, target)| narrowest = narrowest.min(target.mtu));
             peers.clear();
-            peers.extend(
-                table.targets(flow[0].channel).filter(|&(peer, _)| of == 1 || Shard::index_of(peer, of) == index),
-            );
+            peers.extend(all.filter(|&(peer, _)| of == 1 || Shard::index_of(peer, of) == index));
+            // The first thread sees every packet, and speaks for all.
+            if index == 0
+                && let Some(packet) = flow.iter().find(|it| !it.may_fragment && it.bytes.len() > narrowest.into())
+            {
+                self.tell_source(table, packet, narrowest);
+            }
             let longest = flow.iter().map(|packet| packet.bytes.len()).max().unwrap_or(0);
             let mut narrow: Vec<_> = peers.extract_if(.., |(_, target)| usize::from(target.mtu) < longest).collect();
             self.send_flow(&flow.iter().map(|packet| packet.bytes).collect::<Vec<_>>(), &peers);
             narrow.sort_by_key(|(_, target)| target.mtu);
             for peers in narrow.chunk_by(|a, b| a.1.mtu == b.1.mtu) {
-                self.send_narrow(table, flow, peers);
+                self.send_narrow(flow, peers);
             }
         }
     }
 
     /// RFC 7450 section 5.3.3.6.2, for peers that have one MTU which some of the packets exceed.
-    fn send_narrow(&mut self, table: &Replication, flow: &[Packet<'_>], peers: &[Peer<'_>]) {
+    fn send_narrow(&self, flow: &[Packet<'_>], peers: &[Peer<'_>]) {
         let mtu = peers[0].1.mtu;
         let mut pieces = Vec::new();
         for packet in flow {
@@ -104,17 +110,15 @@ impl Transmitter {
                 pieces.extend(fragments);
             } else {
                 self.meters.too_big.add(peers.len() as u64);
-                if is_source_specific(&table.ssm_ranges, packet.channel.group) {
-                    self.tell_source(packet, mtu);
-                }
             }
         }
         self.send_flow(&pieces.iter().map(Vec::as_slice).collect::<Vec<_>>(), peers);
     }
 
-    /// The narrowest tunnel comes first, so its MTU is the one that the source hears of.
-    fn tell_source(&mut self, packet: &Packet<'_>, mtu: u16) {
-        if self.last_icmp.is_some_and(|last| last.elapsed() < ICMP_INTERVAL) {
+    fn tell_source(&mut self, table: &Replication, packet: &Packet<'_>, mtu: u16) {
+        if !is_source_specific(&table.ssm_ranges, packet.channel.group)
+            || self.last_icmp.is_some_and(|last| last.elapsed() < ICMP_INTERVAL)
+        {
             return;
         }
         self.last_icmp = Some(Instant::now());

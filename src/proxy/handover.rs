@@ -75,6 +75,16 @@ impl Proxy {
             (Some(Role::Upstream(_, host)), Some(SavedPort::Upstream(saved))) => host.restore(now, saved),
             _ => {}
         }
+        self.everything_changed = true;
+    }
+
+    /// See [`crate::membership::router::Router::make_up_for_stall`].
+    pub fn make_up_for_stall(&mut self, now: Time) {
+        for port in self.ports.values_mut() {
+            if let Role::Downstream(router) = &mut port.role {
+                router.make_up_for_stall(now);
+            }
+        }
     }
 
     /// Takes over the kernel's routes. Their outputs are taken to have viewers until the hosts have been asked.

@@ -375,7 +375,7 @@ impl Code {
 
 /// The room for a message in a packet of the link's size.
 fn room(family: Family, mtu: u32) -> usize {
-    (mtu as usize).clamp(family.pick(68, 1280), 0xffff) - Header::alerted_len(family)
+    (mtu as usize).clamp(family.pick(68, 256), 0xffff) - Header::alerted_len(family)
 }
 
 pub fn max_query_sources(family: Family, mtu: u32) -> usize {

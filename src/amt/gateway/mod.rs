@@ -127,7 +127,7 @@ impl Gateway {
     pub fn paths(&self) -> Vec<PathStatus> {
         let path = |(&source, selection): (&Key, &Selection)| {
             let session = selection.current().and_then(|candidate| self.sessions.get(&candidate));
-            let crowded = self.selections.len() > MAX_SOURCES;
+            let crowded = self.selections.len() > MAX_SOURCES && self.longest_unused().is_none();
             let unserved = if crowded { Fault::TooManySources } else { Fault::NoRelayConfigured };
             let unserved = (source.is_none() && selection.current().is_none()).then_some(unserved);
             PathStatus {
@@ -141,6 +141,11 @@ impl Gateway {
             }
         };
         self.selections.iter().filter(|(_, selection)| self.is_in_use(selection)).map(path).collect()
+    }
+
+    fn longest_unused(&self) -> Option<Key> {
+        let unused = self.selections.iter().filter_map(|(&key, selection)| Some((selection.unused_since?, key)));
+        unused.min().map(|(_, key)| key)
     }
 
     /// Without DRIAD the tunnel is kept up while idle, so that a join is served at once.
@@ -204,7 +209,7 @@ impl Gateway {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let lookup = earliest(self.selections.values().map(|it| it.resolve_at)).map(|at| at.max(self.next_lookup));
+        let lookup = earliest(self.selections.values().map(Selection::next_lookup)).map(|at| at.max(self.next_lookup));
         let selections = self.selections.values().map(Selection::deadline);
         earliest(selections.chain(self.sessions.values().map(Session::deadline)).chain([lookup, self.local.deadline()]))
     }
@@ -221,7 +226,9 @@ impl Gateway {
             self.review_choices(now);
         }
         self.follow_choices(now);
-        let due = self.selections.iter_mut().find(|(_, selection)| selection.resolve_at.is_some_and(|at| at <= now));
+        let due =
+            self.selections.iter_mut().filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now));
+        let due = due.min_by_key(|(_, selection)| selection.resolve_at);
         if let Some((&Some(source), selection)) = due.filter(|_| self.next_lookup <= now) {
             (selection.resolve_at, self.next_lookup) = (None, now + LOOKUP_PAUSE);
             self.outbox.actions.push(Action::Resolve(source));
@@ -242,7 +249,8 @@ impl Gateway {
         for selection in self.selections.values_mut() {
             let session = selection.current().and_then(|candidate| self.sessions.get_mut(&candidate));
             let is_up = session.as_ref().is_some_and(|session| session.state() == TunnelState::Up);
-            if selection.has_fallen_silent(now, is_up, &mut self.random) {
+            let is_full = session.as_ref().is_some_and(|session| session.relay_is_full());
+            if selection.has_fallen_silent(now, is_up, is_full, &mut self.random) {
                 session.into_iter().for_each(|session| session.on_silence(now));
             }
         }
@@ -266,11 +274,12 @@ impl Gateway {
         }
         let in_use: BTreeSet<_> = self.choices.values().map(|&(candidate, _)| candidate).collect();
         let relays: Vec<_> = self.choices.values().filter_map(|&(_, relay)| relay).collect();
-        for (_, mut session) in
-            self.sessions.extract_if(.., |candidate, it| !in_use.contains(candidate) && !it.is_reporting())
+        // Two addresses may lead to one relay, which then sees one tunnel. A repeated leave would undo the other's join.
+        let is_shared = |session: &Session| session.relay().is_some_and(|relay| relays.contains(&relay));
+        let is_done = |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_news());
+        for (_, mut session) in self.sessions.extract_if(.., |candidate, it| !in_use.contains(candidate) && is_done(it))
         {
-            // Two discovery addresses may lead to one relay, which then sees one tunnel.
-            if session.relay().is_none_or(|relay| !relays.contains(&relay)) {
+            if !is_shared(&session) {
                 session.close(&mut self.outbox);
             }
         }
@@ -281,20 +290,34 @@ impl Gateway {
         if filter.is_empty() || self.stopping || self.boundary.stops(group) {
             return Vec::new();
         }
-        if !self.settings.driad || filter.mode == FilterMode::Exclude {
-            return vec![(None, filter)];
-        }
-        let (mut shares, mut rest) = (Vec::new(), Vec::new());
-        for source in filter.sources.iter() {
-            if self.selections.len() > MAX_SOURCES && !self.selections.contains_key(&Some(source)) {
-                rest.push(source);
-                continue;
+        let (own, rest) = match filter.mode {
+            _ if !self.settings.driad => return vec![(None, filter)],
+            FilterMode::Include => {
+                let own = filter.sources.filtered(|source| self.select_for(now, source));
+                (own.clone(), Filter::include(&filter.sources - &own))
             }
-            self.selections.entry(Some(source)).or_insert_with(|| Selection::awaiting_dns(now, Vec::new()));
-            shares.push((Some(source), Filter::include(vec![source].into())));
+            // An any-source join hides who named a source, so those that have a relay keep it.
+            FilterMode::Exclude => {
+                let known = self.divided.get(&group).into_iter().flatten().flatten().copied();
+                let own: SourceSet = known.filter(|&source| filter.admits(source)).collect();
+                (own.clone(), Filter::exclude(&filter.sources + &own))
+            }
+        };
+        let shares = own.iter().map(|source| (Some(source), Filter::include(vec![source].into())));
+        shares.chain((!rest.is_empty()).then_some((None, rest))).collect()
+    }
+
+    /// Returns false if there is no room for one more source.
+    fn select_for(&mut self, now: Time, source: IpAddr) -> bool {
+        if self.selections.get_mut(&Some(source)).is_some_and(|selection| selection.reuse(now)) {
+            return true;
         }
-        shares.extend((!rest.is_empty()).then(|| (None, Filter::include(rest.into()))));
-        shares
+        if self.selections.len() > MAX_SOURCES {
+            let Some(unused) = self.longest_unused() else { return false };
+            self.selections.remove(&unused);
+        }
+        self.selections.insert(Some(source), Selection::awaiting_dns(now, Vec::new()));
+        true
     }
 
     /// Tells each session its part of each group, and the data path from whom to take it.
@@ -328,10 +351,9 @@ impl Gateway {
                 by_relay.insert(candidate, merged);
             }
             for key in old.into_iter().flatten() {
-                let users = self.selections.get_mut(&key).map(|selection| &mut selection.users);
-                if users.is_some_and(|users| std::mem::replace(users, *users - 1) == 1) && key.is_some() {
-                    self.selections.remove(&key);
-                }
+                let Some(selection) = self.selections.get_mut(&key) else { continue };
+                selection.users -= 1;
+                selection.unused_since = (selection.users == 0 && key.is_some()).then_some(now);
             }
             for (candidate, session) in &mut self.sessions {
                 session.set_filter(now, group, by_relay.remove(candidate).unwrap_or_default());

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use mcastd_config::RelayCandidate;
 use serde::{Deserialize, Serialize};
 
-use super::session::Tunnel;
+use super::session::SavedSession;
 use super::{Gateway, MAX_SOURCES, Selection, Session};
 use crate::membership::router::SavedRouter;
 use crate::time::Time;
@@ -17,7 +17,7 @@ pub struct SavedGateway {
     local: [SavedRouter; 2],
     /// Each source's relay. No source stands for the rest.
     choices: Vec<(Option<IpAddr>, RelayCandidate)>,
-    tunnels: Vec<(RelayCandidate, Tunnel)>,
+    tunnels: Vec<SavedSession>,
 }
 
 impl Gateway {
@@ -25,15 +25,11 @@ impl Gateway {
         SavedGateway {
             local: self.local.save(),
             choices: self.choices.iter().map(|(&key, &(candidate, _))| (key, candidate)).collect(),
-            tunnels: self
-                .sessions
-                .iter()
-                .filter_map(|(&candidate, session)| Some((candidate, session.tunnel()?)))
-                .collect(),
+            tunnels: self.sessions.values().filter_map(Session::save).collect(),
         }
     }
 
-    /// Data is taken from the old relays at once. A tunnel that the settings no longer lead to is torn down.
+    /// Data is taken from the old relays at once. A tunnel that the settings no longer lead to is left and torn down.
     pub fn restore(&mut self, now: Time, saved: SavedGateway) {
         self.local.restore(now, saved.local);
         for (key, candidate) in saved.choices.into_iter().take(1 + MAX_SOURCES) {
@@ -43,11 +39,11 @@ impl Gateway {
                 selection.stay_with(candidate);
             }
         }
-        for (candidate, tunnel) in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
-            self.sessions
-                .insert(candidate, Session::resume(now, candidate, tunnel, self.settings.relay_port, self.entropy));
+        for session in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
+            self.sessions.insert(session.0, Session::resume(now, session, self.settings.relay_port, self.entropy));
         }
-        let (groups, queries) = self.local.advance(now);
+        let (mut groups, queries) = self.local.advance(now);
+        groups.extend(self.sessions.values().flat_map(Session::groups));
         self.outbox.actions.extend(queries.into_iter().map(super::Action::Deliver));
         self.divide(now, groups);
         self.selections.retain(|key, selection| key.is_none() || selection.users > 0);

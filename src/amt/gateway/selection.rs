@@ -26,6 +26,8 @@ pub const MAX_CANDIDATES: usize = 16;
 pub enum Resolution {
     /// Each relay with its precedence. None at all means that no relay is to be used.
     Relays(Vec<(u8, RelayCandidate)>, Duration),
+    /// The same, with some of the names left unresolved.
+    SomeRelays(Vec<(u8, RelayCandidate)>, Duration),
     NoRecord(Option<Duration>),
     Failed,
 }
@@ -40,6 +42,8 @@ pub(super) struct Selection {
     pub fault: Option<Fault>,
     /// The groups that depend on this choice.
     pub users: usize,
+    /// It outlasts its last user, so that changing channel forgets neither hold-downs nor the answer of DNS.
+    pub unused_since: Option<Time>,
     pub resolve_at: Option<Time>,
     resolve_failures: u32,
     pub packets: Meter,
@@ -58,6 +62,7 @@ impl Selection {
             since: now,
             fault: None,
             users: 0,
+            unused_since: None,
             resolve_at: None,
             resolve_failures: 0,
             packets: Meter::default(),
@@ -78,6 +83,16 @@ impl Selection {
         self.current = Some(candidate).filter(|it| self.candidates.contains(it)).or(self.current);
     }
 
+    /// Returns false if what it knows is too old to go by.
+    pub fn reuse(&mut self, now: Time) -> bool {
+        self.unused_since.take_if(|since| now.since(*since) < FULL_HOLD_DOWN);
+        self.unused_since.is_none()
+    }
+
+    pub fn next_lookup(&self) -> Option<Time> {
+        self.resolve_at.filter(|_| self.users > 0)
+    }
+
     pub fn current(&self) -> Option<RelayCandidate> {
         self.current
     }
@@ -96,12 +111,16 @@ impl Selection {
     ) {
         let retry = backoff::timeout(random, TTL_RANGE[0], self.resolve_failures, LONGEST_WAIT_WITH_VIEWER);
         self.resolve_failures = self.resolve_failures.saturating_add(1);
+        let in_doubt = self.current.filter(|_| matches!(resolution, Resolution::SomeRelays(..)));
         let (candidates, ttl, fault) = match resolution {
-            Resolution::Relays(mut relays, ttl) => {
+            Resolution::Relays(mut relays, ttl) | Resolution::SomeRelays(mut relays, ttl) => {
                 self.resolve_failures = 0;
                 random.shuffle(&mut relays);
                 relays.sort_by_key(|&(precedence, _)| precedence);
-                (relays.into_iter().map(|(_, relay)| relay).take(MAX_CANDIDATES).collect(), ttl, Fault::DnsForbids)
+                let listed = self.current.filter(|&current| relays.iter().any(|&(_, relay)| relay == current));
+                let mut best: Vec<_> = relays.into_iter().map(|(_, relay)| relay).take(MAX_CANDIDATES).collect();
+                best.extend(listed.or(in_doubt).filter(|current| !best.contains(current)));
+                (best, ttl, Fault::DnsForbids)
             }
             Resolution::NoRecord(ttl) => {
                 (fallback.to_vec(), ttl.unwrap_or(retry).min(LONGEST_WAIT), Fault::NoDnsRecord)
@@ -146,10 +165,16 @@ impl Selection {
     }
 
     /// Watches for data while the tunnel is up. Returns true each time that none has come for too long.
-    pub fn has_fallen_silent(&mut self, now: Time, tunnel_is_up: bool, random: &mut fastrand::Rng) -> bool {
+    pub fn has_fallen_silent(
+        &mut self,
+        now: Time,
+        tunnel_is_up: bool,
+        relay_is_full: bool,
+        random: &mut fastrand::Rng,
+    ) -> bool {
         if !tunnel_is_up || self.users == 0 {
             (self.check_at, self.silent_at) = (None, None);
-            self.fault = self.fault.filter(|&fault| fault != Fault::NoData);
+            self.fault = self.fault.filter(|&fault| !matches!(fault, Fault::NoData | Fault::RelayFull));
             return false;
         }
         if self.check_at.is_some() && !fired(&mut self.check_at, now) {
@@ -162,8 +187,10 @@ impl Selection {
         }
         let silent = fired(&mut self.silent_at, now);
         if silent {
-            (self.silences, self.fault) = (self.silences.saturating_add(1), Some(Fault::NoData));
-            self.hold_current(now + SILENT_HOLD_DOWN);
+            let (fault, hold_down) =
+                if relay_is_full { (Fault::RelayFull, FULL_HOLD_DOWN) } else { (Fault::NoData, SILENT_HOLD_DOWN) };
+            (self.silences, self.fault) = (self.silences.saturating_add(1), Some(fault));
+            self.hold_current(now + hold_down);
             self.choose(now, self.available(now).or(self.current));
         }
         let timeout = backoff::timeout(random, SILENCE_TIMEOUT, self.silences, 3 * LONGEST_WAIT_WITH_VIEWER);

@@ -9,15 +9,17 @@ use serde::{Deserialize, Serialize};
 use super::backoff::{self, LONGEST_WAIT, LONGEST_WAIT_WITH_VIEWER};
 use super::{Fault, Outbox, TunnelState};
 use crate::amt::{Entropy, inner_address};
-use crate::membership::host::Host;
+use crate::membership::host::{Host, SavedHost};
 use crate::membership::{Attachment, Filter};
 use crate::time::{Time, earliest};
 use crate::wire::amt::{Message, Proof};
 use crate::wire::gmp::{self, Packet, Query};
 use crate::wire::ip::is_sender;
 
-/// Leaves room for the tunnel's headers on any IPv4 path in common use.
-const REPORT_MTU: u32 = 1280;
+/// With the tunnel's headers, a report fits the narrowest IPv6 path.
+const REPORT_MTU: u32 = 1220;
+/// While Updates bounce, a new cycle starts no sooner than this after the last.
+const BOUNCE_PAUSE: Duration = Duration::from_secs(1);
 const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Session {
@@ -31,6 +33,11 @@ pub(super) struct Session {
     /// Messages without an answer, over all rounds.
     unanswered: u32,
     unreachable: u32,
+    /// The cycles in a row whose Updates bounced.
+    bounced_cycles: u32,
+    queried_at: Time,
+    /// Whether the last Requests included one for MLD.
+    asked_for_mld: bool,
     /// Whether this relay answers only a Request for IGMP, as that of Linux does.
     needs_igmp_request: bool,
     teardown: Option<Teardown>,
@@ -73,6 +80,8 @@ pub(super) struct Tunnel {
     full: bool,
 }
 
+pub(super) type SavedSession = (RelayCandidate, Tunnel, [SavedHost; 2]);
+
 struct Teardown {
     tunnel: Tunnel,
     left: u8,
@@ -90,6 +99,9 @@ impl Session {
             hosts: Family::BOTH.map(|family| Host::new(family, Version::V3, None, random.u64(..))),
             unanswered: 0,
             unreachable: 0,
+            bounced_cycles: 0,
+            queried_at: now,
+            asked_for_mld: false,
             needs_igmp_request: false,
             teardown: None,
             fault: None,
@@ -100,9 +112,10 @@ impl Session {
     }
 
     /// Goes on with an earlier tunnel, and starts a cycle at once.
-    pub fn resume(now: Time, candidate: RelayCandidate, tunnel: Tunnel, port: u16, entropy: Entropy) -> Self {
+    pub fn resume(now: Time, (candidate, tunnel, hosts): SavedSession, port: u16, entropy: Entropy) -> Self {
         let mut session = Self::new(now, candidate, entropy);
         session.attach(tunnel);
+        session.hosts.iter_mut().zip(hosts).for_each(|(host, saved)| host.restore(now, saved));
         if tunnel.relay.port() == port {
             session.phase = Phase::Up { awaited: None };
         }
@@ -117,8 +130,17 @@ impl Session {
         self.tunnel = Some(Tunnel { robustness: tunnel.robustness.max(1), ..tunnel });
     }
 
-    pub fn tunnel(&self) -> Option<Tunnel> {
-        self.tunnel
+    pub fn save(&self) -> Option<SavedSession> {
+        Some((self.candidate, self.tunnel?, self.hosts.each_ref().map(Host::save)))
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.hosts.iter().flat_map(|host| host.groups().keys().copied())
+    }
+
+    /// Whether the relay has set the L flag, which does not end a tunnel that it has.
+    pub fn relay_is_full(&self) -> bool {
+        self.tunnel.is_some_and(|tunnel| tunnel.full)
     }
 
     pub fn state(&self) -> TunnelState {
@@ -167,6 +189,10 @@ impl Session {
         self.hosts.iter().any(Host::is_reporting)
     }
 
+    pub fn has_news(&self) -> bool {
+        self.hosts.iter().any(Host::has_news)
+    }
+
     fn wants(&self, family: Family) -> bool {
         !self.hosts[family as usize].groups().is_empty()
     }
@@ -175,10 +201,11 @@ impl Session {
         let (family, was_idle) = (Family::of(group), self.group_count() == 0);
         let is_first = !self.wants(family) && !filter.is_empty();
         self.hosts[family as usize].set_filter(now, group, filter);
-        if is_first && self.tunnel.is_none_or(|tunnel| tunnel.full) && was_idle {
+        if is_first && was_idle {
+            // The relay may have forgotten an idle gateway's MAC, or be back from an outage.
             self.hurry(now);
         } else if is_first && matches!(self.phase, Phase::Up { .. }) {
-            // The relay has yet to query in this family, or may have forgotten an idle gateway's MAC.
+            // The relay has yet to query in this family.
             self.wake_at = now;
         }
     }
@@ -192,17 +219,24 @@ impl Session {
 
     /// No data comes. A new cycle mends a restarted relay or a changed NAT mapping.
     pub fn on_silence(&mut self, now: Time) {
-        match (self.phase, self.tunnel) {
-            (Phase::Up { .. }, Some(Tunnel { full: true, .. })) => self.fail(now, Fault::RelayFull),
-            (Phase::Up { .. }, _) => self.wake_at = now,
-            _ => {}
+        if matches!(self.phase, Phase::Up { .. }) {
+            self.wake_at = now;
         }
     }
 
     /// Section 5.2.3.9.
     pub fn on_unreachable(&mut self, now: Time, settings: &config::Gateway) {
         if matches!(self.phase, Phase::Up { .. }) {
-            self.wake_at = now;
+            // Many Updates may bounce in one cycle, and count as one try.
+            let next_cycle = now.max(self.queried_at + BOUNCE_PAUSE);
+            if self.wake_at > next_cycle {
+                self.bounced_cycles = if next_cycle > now { self.bounced_cycles + 1 } else { 1 };
+                self.wake_at = next_cycle;
+            }
+            if self.bounced_cycles > settings.unreachable_retries {
+                self.bounced_cycles = 0;
+                self.fail(now, Fault::Unreachable);
+            }
         } else if self.phase != Phase::Resting {
             // Both families' Requests bounce, and count as one try.
             self.unreachable = self.unreachable.max(self.retries() + 1);
@@ -293,6 +327,7 @@ impl Session {
             }
             Phase::Requesting { nonce, .. } => {
                 let mld = self.wants(Family::Ipv6);
+                self.asked_for_mld = mld;
                 let igmp = !mld || self.wants(Family::Ipv4) || self.needs_igmp_request || self.unanswered > 0;
                 for (family, _) in Family::BOTH.into_iter().zip([igmp, mld]).filter(|&(_, asked)| asked) {
                     outbox.send(peer, Message::Request { nonce, family, padded: false });
@@ -352,7 +387,7 @@ impl Session {
         if let Some(stale) = stale.filter(|stale| stale.mapping.is_some() && self.group_count() > 0) {
             self.teardown = Some(Teardown { left: stale.robustness, at: now, tunnel: stale });
         }
-        if tunnel.full && (self.tunnel.is_none() || self.group_count() == 0 || self.fault == Some(Fault::RelayFull)) {
+        if tunnel.full && (self.tunnel.is_none() || self.group_count() == 0) {
             self.tunnel = None;
             self.hosts.iter_mut().for_each(|host| host.set_link(None));
             return self.fail(now, Fault::RelayFull);
@@ -369,7 +404,10 @@ impl Session {
         let timers = self.hosts[0].timers();
         self.attach(Tunnel { robustness: timers.robustness, ..tunnel });
         (self.phase, self.wake_at) = (Phase::Up { awaited: is_first.then_some(other) }, now + timers.query_interval);
-        (self.unanswered, self.unreachable, self.fault) = (0, 0, None);
+        (self.unanswered, self.unreachable, self.fault, self.queried_at) = (0, 0, None, now);
+        if self.wants(Family::Ipv6) && !self.asked_for_mld {
+            self.wake_at = now;
+        }
     }
 
     /// Section 5.2.3.8. The leaves go first, for a relay that knows no Teardown.

@@ -21,6 +21,8 @@ struct Counts {
 
 /// The most sources in one group's merge. It bounds the work that one report can cause.
 pub const MAX_GROUP_SOURCES: usize = 1 << 10;
+/// Half of them are kept for addresses with no more than this, so that one cannot lock the others out of a group.
+const MODEST_SHARE: u32 = 16;
 
 impl Merge {
     /// One tunnel's filter for the group went from `old` to `new`.
@@ -44,9 +46,11 @@ impl Merge {
         of_group.filter_map(|(&(_, source), &counts)| Some((source?, counts)))
     }
 
-    pub fn has_room_for(&self, group: IpAddr, filter: &Filter) -> bool {
+    /// `own` is how many channels the asking address would have in the group.
+    pub fn has_room_for(&self, group: IpAddr, filter: &Filter, own: u32) -> bool {
+        let room = if own <= MODEST_SHARE { MAX_GROUP_SOURCES } else { MAX_GROUP_SOURCES / 2 };
         let new = filter.sources.iter().filter(|&source| !self.counts.contains_key(&(group, Some(source)))).count();
-        new == 0 || self.sources(group).count() + new <= MAX_GROUP_SOURCES
+        new == 0 || self.sources(group).count() + new <= room
     }
 
     pub fn filter(&self, group: IpAddr) -> Filter {

@@ -17,7 +17,7 @@ use std::time::Duration;
 use mcastd_config::{self as config, Family, Marking, Version};
 use serde::{Deserialize, Serialize};
 
-use self::rate::AnswerRate;
+use self::rate::Rates;
 pub use self::saved::SavedRelay;
 use self::secret::Secret;
 pub use self::statistics::{Reason, Refusals, Statistics};
@@ -62,7 +62,7 @@ pub struct Relay {
     settings: config::Relay,
     entropy: Entropy,
     secret: Secret,
-    rate: AnswerRate,
+    rate: Rates,
     tunnels: Tunnels,
     statistics: Statistics,
     revision: u64,
@@ -80,7 +80,7 @@ impl Relay {
             settings,
             entropy,
             secret: Secret::new(now, entropy),
-            rate: AnswerRate::new(u64::from_ne_bytes(salt)),
+            rate: Rates::new(u64::from_ne_bytes(salt)),
             statistics: Statistics::default(),
             fresh_refusals: Vec::new(),
         }
@@ -108,7 +108,7 @@ impl Relay {
             gateway,
             local: tunnel.local,
             since: tunnel.since,
-            expires: tunnel.groups().iter().filter_map(|(_, listener)| listener.deadline()).max(),
+            expires: tunnel.expires(),
             mtu: tunnel.mtu(),
             requests: tunnel.requests,
             queries: tunnel.queries,
@@ -209,7 +209,8 @@ impl Relay {
     }
 
     fn may_answer(&mut self, now: Time, gateway: SocketAddr) -> bool {
-        let allowed = self.rate.allows(now, gateway.ip(), self.tunnels.get(gateway).is_some(), &self.settings.limits);
+        let allowed =
+            self.rate.allows_answer(now, gateway.ip(), self.tunnels.get(gateway).is_some(), &self.settings.limits);
         if !allowed {
             self.refuse(now, Reason::AnswerRate, gateway, None);
         }
@@ -274,6 +275,13 @@ impl Relay {
 
     /// Sections 5.3.3.6.1 and 5.3.3.6.4.
     pub fn on_bounce(&mut self, now: Time, gateway: SocketAddr, bounce: Bounce) {
+        // When our own link is too narrow for an IPv4 packet, the kernel names no port.
+        if gateway.port() == 0 && matches!(bounce, Bounce::TooBig { local: true, .. }) {
+            let ports = SocketAddr::new(gateway.ip(), 1)..=SocketAddr::new(gateway.ip(), u16::MAX);
+            for gateway in self.tunnels.all().range(ports).map(|(&gateway, _)| gateway).collect::<Vec<_>>() {
+                self.on_bounce(now, gateway, bounce);
+            }
+        }
         let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
         match bounce {
             Bounce::TooBig { mtu, local } if local || self.settings.path_mtu_discovery => {

@@ -26,6 +26,7 @@ struct SavedTunnel {
     local: IpAddr,
     since: Time,
     proof: Proof,
+    expires: Option<Time>,
     path_mtu: u16,
     /// Requests, Queries and Updates.
     messages: [u64; 3],
@@ -45,6 +46,7 @@ impl Relay {
             local: tunnel.local,
             since: tunnel.since,
             proof: tunnel.proof,
+            expires: tunnel.expires(),
             path_mtu: tunnel.path_mtu,
             messages: [tunnel.requests, tunnel.queries, tunnel.updates],
             groups: tunnel.groups().iter().map(|(group, listener)| (*group, listener.filter())).collect(),
@@ -57,7 +59,7 @@ impl Relay {
         self.secret = secret.no_younger_than(now);
         // It is the newest that a lower limit drops.
         tunnels.sort_by_key(|tunnel| tunnel.since);
-        for SavedTunnel { gateway, local, since, proof, path_mtu, messages, groups } in tunnels {
+        for SavedTunnel { gateway, local, since, proof, expires, path_mtu, messages, groups } in tunnels {
             let address = self.settings.address(Family::of(gateway.ip()));
             if self.tunnels.get(gateway).is_some() || address.is_none_or(|it| it.local.is_some_and(|it| it != local)) {
                 continue;
@@ -73,7 +75,12 @@ impl Relay {
             // The next Update looks at the route again.
             tunnel.path_mtu_until = Some(now);
             self.tunnels.open(gateway, tunnel);
-            self.on_records(now, gateway, groups.into_iter().map(|(group, filter)| filter.current_state(group)));
+            // The gateway still goes by the query interval that it was told.
+            let until = self.membership_end(now).max(expires.unwrap_or(now));
+            groups
+                .into_iter()
+                .for_each(|(group, filter)| self.on_record(now, gateway, filter.current_state(group), until));
+            self.tunnels.close_if_empty(gateway);
         }
     }
 

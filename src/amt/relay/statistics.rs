@@ -65,6 +65,7 @@ pub enum Reason {
     AnySourceInSsmRange,
     InvalidAddress,
     AnswerRate,
+    UpdateRate,
     TunnelLimit,
     MaxTunnelsPerAddress,
     MaxChannels,
@@ -87,7 +88,8 @@ impl Reason {
             Self::MaxChannels => "the relay has all its channels; raise `max-channels`",
             Self::MaxChannelsPerAddress => "that address has all its channels; raise `max-channels-per-address`",
             Self::MaxChannelsPerTunnel => "that tunnel has all its channels; raise `max-channels-per-tunnel`",
-            Self::MaxGroupSources => "the group has 1024 sources already; limit them with `channel-policy`",
+            Self::MaxGroupSources => "the group has too many sources already; limit them with `channel-policy`",
+            Self::UpdateRate => "its address sends Updates too fast; if that goes on, deny it in `gateway-policy`",
             Self::Boundary | Self::InvalidAddress | Self::Unreachable => return None,
         })
     }

@@ -352,3 +352,33 @@ fn new_settings_apply_to_existing_tunnels_and_keep_the_oldest() {
     assert_eq!((site.receivers(FOUR, 1), site.relay.tunnel_count()), (vec![1, 2], 2));
     assert_eq!(site.relay.take_subscriptions(), [(FOUR.group(1), FOUR.include(&[1]))]);
 }
+
+#[test]
+fn one_address_can_neither_crowd_others_out_of_a_group_nor_keep_the_relay_busy() {
+    let mut site = Site::new(FOUR, |_| {});
+    (0..4).for_each(|n| _ = site.join(n, Allow, &Vec::from_iter((0..256).map(|it| 1000 + 256 * u32::from(n) + it))));
+    site.join(10, Allow, &[1]);
+    assert_eq!((site.receivers(FOUR, 1), site.refused()), (vec![10], vec![Reason::MaxGroupSources]));
+    let (proof, _) = site.request(0).unwrap();
+    let idle = gmp::Message::Report(vec![FOUR.record(Allow, &[]); 4000]);
+    site.send(0, Message::Update { proof, packet: &Packet::new(FOUR.source(1), 0, idle).encode() });
+    site.join(20, Allow, &[1]);
+    assert_eq!((site.receivers(FOUR, 1), site.refused()[0]), (vec![10, 20], Reason::UpdateRate));
+}
+
+#[test]
+fn a_narrow_link_of_our_own_applies_to_every_port_of_the_address() {
+    let mut site = Site::new(FOUR, |_| {});
+    site.join(0, Allow, &[1]);
+    site.relay.on_bounce(site.now, SocketAddr::new(site.gateway(0).ip(), 0), Bounce::TooBig { mtu: 1000, local: true });
+    assert_eq!(site.mtu(), 970);
+}
+
+#[test]
+fn a_shorter_query_interval_ends_no_tunnel_before_its_gateway_has_heard_of_it() {
+    let mut site = Site::new(FOUR, |_| {});
+    site.join(0, Allow, &[1]);
+    site.relay.reconfigure(site.now, config::Relay { query_interval: seconds(5), ..site.relay.settings().clone() });
+    site.run_to(200);
+    assert_eq!(site.receivers(FOUR, 1), [0]);
+}

@@ -22,7 +22,7 @@ pub(super) struct Tunnel {
     /// The last one that was verified.
     pub proof: Proof,
     pub path_mtu: u16,
-    /// When a lowered path MTU is to be forgotten.
+    /// When the route is to be looked at again.
     pub path_mtu_until: Option<Time>,
     /// How many Destination Unreachable messages came in a row, and when the last did.
     pub unreachable: Option<(u8, Time)>,
@@ -67,6 +67,10 @@ impl Tunnel {
         self.channels
     }
 
+    pub fn expires(&self) -> Option<Time> {
+        self.groups.iter().filter_map(|(_, listener)| listener.deadline()).max()
+    }
+
     /// The Tunnel MTU of section 5.3.3.6.1.
     pub fn mtu(&self) -> u16 {
         let headers = Family::of(self.local).pick(20, 40) + UDP_HEADER_LEN + DATA_HEADER.len() as u16;
@@ -94,6 +98,8 @@ pub(super) struct Tunnels {
     by_gateway: BTreeMap<SocketAddr, Box<Tunnel>>,
     deadlines: Deadlines<SocketAddr>,
     by_subscriber: HashMap<IpAddr, Usage>,
+    /// The channels of each subscriber in each group.
+    by_subscriber_and_group: HashMap<(IpAddr, IpAddr), u32>,
     channels: u32,
     pub merge: Merge,
     pub replication: Replication,
@@ -128,6 +134,10 @@ impl Tunnels {
 
     pub fn usage_of(&self, gateway: SocketAddr) -> Usage {
         self.by_subscriber.get(&subscriber(gateway.ip())).copied().unwrap_or_default()
+    }
+
+    pub fn channels_in_group(&self, gateway: SocketAddr, group: IpAddr) -> u32 {
+        self.by_subscriber_and_group.get(&(subscriber(gateway.ip()), group)).copied().unwrap_or(0)
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -191,7 +201,13 @@ impl Tunnels {
             replicate(&mut self.replication, gateway, tunnel, group, &old, &new);
             self.unpublished = true;
         }
-        self.account(gateway, 0, added);
+        if added != 0 {
+            self.account(gateway, 0, added);
+            match (self.channels_in_group(gateway, group).saturating_add_signed(added), subscriber(gateway.ip())) {
+                (0, subscriber) => self.by_subscriber_and_group.remove(&(subscriber, group)),
+                (channels, subscriber) => self.by_subscriber_and_group.insert((subscriber, group), channels),
+            };
+        }
     }
 
     pub fn set_path(&mut self, gateway: SocketAddr, local: IpAddr, path_mtu: u16) {

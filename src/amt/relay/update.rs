@@ -6,7 +6,7 @@ use std::time::Duration;
 use mcastd_config::{Family, Version, is_source_specific};
 
 use super::tunnels::{Tunnel, channels};
-use super::{Ends, Reason, Relay, RouteMtu};
+use super::{Ends, PATH_MTU_LIFETIME, Reason, Relay, RouteMtu};
 use crate::membership::{Listener, SourceSet};
 use crate::time::{Time, fired};
 use crate::wire::DecodeError;
@@ -16,6 +16,8 @@ use crate::wire::ip::is_sender;
 
 /// Section 5.3.3.7 asks for at least this.
 const QUERY_RESPONSE_INTERVAL: Duration = Duration::from_secs(10);
+/// What any record costs, counted in sources.
+const RECORD_WORK: usize = 4;
 
 impl Relay {
     pub(super) fn on_update(&mut self, now: Time, ends: Ends, proof: Proof, packet: &[u8], route_mtu: RouteMtu<'_>) {
@@ -39,19 +41,31 @@ impl Relay {
         }
         let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
         (tunnel.proof, tunnel.unreachable, tunnel.updates) = (proof, None, tunnel.updates + 1);
+        // The route's MTU may be one that the kernel learnt from ICMP, so that too is read again in time.
         let known_mtu = (!fired(&mut tunnel.path_mtu_until, now)).then_some(tunnel.path_mtu);
+        tunnel.path_mtu_until.get_or_insert(now + PATH_MTU_LIFETIME);
         self.tunnels.set_path(gateway, local, known_mtu.unwrap_or_else(|| self.initial_path_mtu(gateway, route_mtu)));
-        self.on_records(now, gateway, records);
-    }
-
-    pub(super) fn on_records(&mut self, now: Time, gateway: SocketAddr, records: impl IntoIterator<Item = Record>) {
         for record in records {
-            let group = record.group;
-            if let Err(reason) = self.on_record(now, gateway, record) {
-                self.refuse(now, reason, gateway, Some(group));
+            let known = self.tunnels.get(gateway).and_then(|tunnel| tunnel.listener(record.group));
+            let work = RECORD_WORK + record.sources.len() + known.map_or(0, Listener::weight);
+            if !self.rate.allows_work(now, gateway.ip(), work) {
+                self.refuse(now, Reason::UpdateRate, gateway, Some(record.group));
+                break;
             }
+            self.on_record(now, gateway, record, self.membership_end(now));
         }
         self.tunnels.close_if_empty(gateway);
+    }
+
+    pub(super) fn membership_end(&self, now: Time) -> Time {
+        now + self.settings.query_interval * self.settings.robustness.into() + QUERY_RESPONSE_INTERVAL
+    }
+
+    pub(super) fn on_record(&mut self, now: Time, gateway: SocketAddr, record: Record, until: Time) {
+        let group = record.group;
+        if let Err(reason) = self.apply_record(gateway, record, until) {
+            self.refuse(now, reason, gateway, Some(group));
+        }
     }
 
     /// Any source address will do, and so will a missing Router Alert, which VLC leaves out.
@@ -98,11 +112,11 @@ impl Relay {
     }
 
     /// An error means that some or all of the record was refused.
-    fn on_record(
+    fn apply_record(
         &mut self,
-        now: Time,
         gateway: SocketAddr,
         Record { kind, group, sources }: Record,
+        until: Time,
     ) -> Result<(), Reason> {
         // A gateway's kernel reports its link-local groups as a matter of course.
         if Family::is_link_local_group(group) {
@@ -113,7 +127,6 @@ impl Relay {
         let valid = listed.filtered(is_sender);
         let permitted = valid.filtered(|source| !kind.requests_sources() || self.permits(source, group));
         let known = self.tunnels.get(gateway).and_then(|tunnel| tunnel.listener(group)).cloned().unwrap_or_default();
-        let until = now + self.settings.query_interval * self.settings.robustness.into() + QUERY_RESPONSE_INTERVAL;
         let applied = |sources: &SourceSet| {
             let mut listener = known.clone();
             // Some gateways leave an any-source group with a BLOCK of nothing, as amtrelayd has taught them.
@@ -150,7 +163,9 @@ impl Relay {
             (self.tunnels.total().channels, limits.channels, Reason::MaxChannels),
         ];
         let exceeded = in_use.into_iter().find(|&(used, limit, _)| added > 0 && used.saturating_add(added) > limit);
-        let crowded = || (!self.tunnels.merge.has_room_for(group, &new.filter())).then_some(Reason::MaxGroupSources);
+        let own = self.tunnels.channels_in_group(gateway, group).saturating_add(added);
+        let crowded =
+            || (!self.tunnels.merge.has_room_for(group, &new.filter(), own)).then_some(Reason::MaxGroupSources);
         exceeded.map(|(.., reason)| reason).or_else(crowded)
     }
 }

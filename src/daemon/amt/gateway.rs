@@ -172,7 +172,11 @@ impl GatewayService {
             u64::from(actions.iter().any(|action| matches!(action, Action::Publish | Action::Tell(_, None))));
         for action in actions {
             match action {
-                Action::Send(peer, bytes) => unroutable.extend(self.send(peer, &bytes).err().map(|_| peer)),
+                Action::Send(peer, bytes) => {
+                    let is_about_route =
+                        |error: &io::Error| !matches!(error.raw_os_error(), Some(libc::EMSGSIZE | libc::ENOBUFS));
+                    unroutable.extend(self.send(peer, &bytes).err().filter(is_about_route).map(|_| peer));
+                }
                 Action::Deliver(packet) => self.device.iter().for_each(|device| drop(device.tun.write(&packet))),
                 Action::Resolve(source) => {
                     let servers = self.logic.settings().dns_servers.clone();

@@ -61,9 +61,7 @@ impl RelayService {
     /// The device's queue holds the data while threads are replaced, so none is lost.
     pub fn reconfigure(&mut self, now: Time, settings: config::Relay) {
         let old = self.logic.settings();
-        let layout =
-            |it: &config::Relay| (it.threads, it.path_mtu, Family::BOTH.map(|family| it.address(family).is_some()));
-        if layout(old) != layout(&settings) || old.interface != settings.interface {
+        if (old.threads, old.path_mtu, &old.interface) != (settings.threads, settings.path_mtu, &settings.interface) {
             self.threads = None;
             self.device.take_if(|_| old.interface != settings.interface);
         }
@@ -81,7 +79,9 @@ impl RelayService {
 
     pub fn follow_links(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
         self.publish();
-        let outcome = self.provide(links, store);
+        // One family's failure must not stop the other's tunnels.
+        let [ipv4, ipv6] = Family::BOTH.map(|family| self.provide_socket(family, store));
+        let outcome = ipv4.and(ipv6).and(self.provide(links, store));
         self.fault = outcome.as_ref().err().map(ToString::to_string);
         outcome
     }
@@ -91,23 +91,30 @@ impl RelayService {
         self.logic.settings().threads.map_or_else(cores, usize::from)
     }
 
-    fn provide(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
-        let settings = self.logic.settings();
-        if self.device.take_if(|device| !device.exists()).is_some() {
-            self.threads = None;
+    fn provide_socket(&mut self, family: Family, store: &mut Store) -> io::Result<()> {
+        let wanted = self.logic.settings().address(family).is_some();
+        if wanted == self.sockets.shared.get(family).is_some() {
+            return Ok(());
         }
-        for family in Family::BOTH {
-            if settings.address(family).is_none() {
-                self.sockets.close(family);
-                continue;
-            }
+        if wanted {
             self.sockets.provide("amt-relay", family, Transport::Udp(AMT_PORT), store).map_err(|error| {
                 io::Error::other(format!(
                     "the AMT relay cannot open UDP port {AMT_PORT} for {family} ({error}); \
                      stop any other relay, or remove that family from `addresses`"
                 ))
             })?;
+        } else {
+            self.sockets.close(family);
         }
+        self.threads = None;
+        Ok(())
+    }
+
+    fn provide(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
+        if self.device.take_if(|device| !device.exists()).is_some() {
+            self.threads = None;
+        }
+        let settings = self.logic.settings();
         let threads = self.thread_count();
         let device = match &mut self.device {
             Some(device) => device,

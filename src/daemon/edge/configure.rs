@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use mcastd_config::{Config, Family};
 
 use super::{Edge, Interface, Table};
+use crate::amt::inner_address;
 use crate::proxy::{Port, PortConfig, PortId, Proxy};
 use crate::report::{Condition, TableId};
 use crate::time::Time;
@@ -14,8 +15,13 @@ impl Edge {
     fn wanted_ports(&mut self, config: &Config) -> Vec<(Family, PortConfig)> {
         let mut wanted = Vec::new();
         for instance in &config.proxies {
-            let upstreams = instance.interfaces.iter().filter(|upstream| upstream.enabled);
-            wanted.extend(upstreams.map(|it| (instance.family, PortConfig::Upstream(it.clone().into()))));
+            for mut upstream in instance.interfaces.iter().filter(|upstream| upstream.enabled).cloned() {
+                // A gateway's device may never get a link-local address, and would rank last without one.
+                if instance.family == Family::Ipv6 && config.amt.gateways.iter().any(|it| it.name == upstream.name) {
+                    upstream.sender_address.get_or_insert(inner_address(Family::Ipv6, 2));
+                }
+                wanted.push((instance.family, PortConfig::Upstream(upstream.into())));
+            }
         }
         let mut censuses = BTreeMap::new();
         for instance in &config.queriers {

@@ -1,5 +1,7 @@
 //! Handing memberships to the next process, and taking over the kernel's tables from the last.
 
+use std::time::Duration;
+
 use mcastd_config::Family;
 
 use super::{Edge, Table};
@@ -25,6 +27,13 @@ impl Edge {
             if let Some(table) = self.tables.get_mut(&interface.table) {
                 table.proxy.restore(now, id, place.map(|at| saved.swap_remove(at).2), current);
             }
+        }
+    }
+
+    /// `began` is the time that a start or reload gave its timers.
+    pub fn make_up_for_stall(&mut self, began: Time, now: Time) {
+        if now.since(began) > Duration::from_secs(1) {
+            self.tables.values_mut().for_each(|table| table.proxy.make_up_for_stall(now));
         }
     }
 

@@ -58,6 +58,10 @@ impl Changes {
         self.pending.is_empty()
     }
 
+    pub fn has_fresh(&self) -> bool {
+        !self.fresh.is_empty()
+    }
+
     pub fn has_due(&self) -> bool {
         !self.fresh.is_empty() || !self.repeats.is_empty()
     }

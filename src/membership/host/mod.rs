@@ -33,11 +33,13 @@ pub struct Subscription {
     pub since: Time,
 }
 
-/// Part of the restart state's format. The groups follow from the downstream interfaces'.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+/// Part of the restart state's format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedHost {
     /// The ends of the IGMPv1 and IGMPv2 Querier Present timers.
     older_queriers: [Option<Time>; 2],
+    /// What the router has been told, so that whatever the next process does not want is left.
+    groups: Vec<(IpAddr, Filter)>,
 }
 
 #[derive(Debug)]
@@ -108,13 +110,16 @@ impl Host {
     }
 
     pub fn save(&self) -> SavedHost {
-        SavedHost { older_queriers: [self.v1_querier_until, self.v2_querier_until] }
+        let groups = self.groups.iter().map(|(&group, subscription)| (group, subscription.filter.clone())).collect();
+        SavedHost { older_queriers: [self.v1_querier_until, self.v2_querier_until], groups }
     }
 
     /// The state may be older than the last query, so a fallback lasts at least until the next.
     pub fn restore(&mut self, now: Time, saved: SavedHost) {
         let renewed = now + self.timers.query_interval * self.timers.robustness.into();
         [self.v1_querier_until, self.v2_querier_until] = saved.older_queriers.map(|until| until.map(|_| renewed));
+        let valid = saved.groups.into_iter().filter(|&(group, _)| Family::of(group) == self.family);
+        valid.collect::<Vec<_>>().into_iter().for_each(|(group, filter)| self.set_filter(now, group, filter));
     }
 
     pub fn reconfigure(&mut self, version: Version, refresh_interval: Option<Duration>) {
@@ -164,7 +169,9 @@ impl Host {
             return;
         }
         // Older versions know only joining and leaving (RFC 4605 section 4.1).
-        if self.version() == Version::V3 || old.is_empty() || filter.is_empty() {
+        let is_news = self.version() == Version::V3 || old.is_empty() || filter.is_empty();
+        // Without a link nothing drains the changes, and every group is announced when there is one.
+        if is_news && (self.link.is_some() || !self.changes.is_overloaded()) {
             self.changes.note(group, &old, &filter, self.timers.robustness);
         }
         if filter.is_empty() {
@@ -251,6 +258,11 @@ impl Host {
     /// Whether a change has still to be sent or repeated.
     pub fn is_reporting(&self) -> bool {
         self.link.is_some() && !self.changes.is_empty()
+    }
+
+    /// Whether a change has not been sent even once.
+    pub fn has_news(&self) -> bool {
+        self.link.is_some() && self.changes.has_fresh()
     }
 
     pub fn deadline(&self) -> Option<Time> {

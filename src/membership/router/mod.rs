@@ -55,6 +55,7 @@ pub struct Router {
     settings: Downstream,
     link: Option<Attachment>,
     forget_at: Option<Time>,
+    no_expiry_before: Time,
     election: Election,
     /// Whether the link has run before.
     returning: bool,
@@ -89,6 +90,7 @@ impl Router {
             settings,
             link: None,
             forget_at: None,
+            no_expiry_before: Time::START,
             election: Election::Idle,
             returning: false,
             hurry: false,
@@ -241,7 +243,12 @@ impl Router {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.election.deadline(), self.groups.deadline(), self.queries.deadline(), self.forget_at])
+        earliest([
+            self.election.deadline(),
+            self.groups.deadline().map(|at| at.max(self.no_expiry_before)),
+            self.queries.deadline(),
+            self.forget_at,
+        ])
     }
 
     pub fn advance(&mut self, now: Time) {
@@ -260,7 +267,9 @@ impl Router {
     }
 
     fn expire(&mut self, now: Time) {
-        while let Some(group) = self.groups.pop_due(now) {
+        while now >= self.no_expiry_before
+            && let Some(group) = self.groups.pop_due(now)
+        {
             self.edit(now, group, |record, settings| {
                 if record.expire(now, settings.lite_exclude_filter) && record.untracked_until.is_none() {
                     record.follow_listeners(now, settings);

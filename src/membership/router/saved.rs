@@ -100,6 +100,11 @@ impl Router {
         self.replay(now, groups, true, |expires| expires.unwrap_or(now).min(latest).max(soonest));
     }
 
+    /// Replaying took so long that the hosts' answers are still unread. Nothing expires until they have had their time.
+    pub fn make_up_for_stall(&mut self, now: Time) {
+        self.no_expiry_before = now + catch_up_time(self.timers());
+    }
+
     fn catch_up(&mut self, now: Time) {
         if self.is_querier() {
             self.election = Election::catching_up(now, self.settings.timers);

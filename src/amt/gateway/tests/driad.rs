@@ -113,3 +113,77 @@ fn sources_and_the_rate_of_look_ups_are_bounded() {
     assert_eq!((network.gateway.paths().len(), network.fault()), (1 + MAX_SOURCES, Some(Fault::TooManySources)));
     assert_eq!(network.lookups.len(), 20);
 }
+
+#[test]
+fn a_silent_source_costs_no_other_its_place_on_a_full_relay() {
+    let mut network = network(vec![]);
+    (1..=2).for_each(|source| publish(&mut network, source, &[(1, relay(1, false))]));
+    network.watch(FOUR, &[1, 2]);
+    network.watched.truncate(1);
+    network.run(1);
+    network.meddler = Box::new(|_, bytes| {
+        bytes[1] |= if Kind::of(bytes) == Some(Kind::Query) { 0x02 } else { 0 };
+        true
+    });
+    network.run(600);
+    assert_eq!((network.server(FOUR, 1), network.gateway.paths()[1].fault), (Some(1), Some(Fault::RelayFull)));
+}
+
+#[test]
+fn changing_channel_and_back_remembers_that_a_relay_is_dead() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
+    network.remote(1).dead = true;
+    for (sources, duration) in [(&[1][..], 16), (&[], 5), (&[1], 1)] {
+        network.watch(FOUR, sources);
+        network.run(duration);
+    }
+    assert_eq!((network.server(FOUR, 1), network.lookups.len()), (Some(2), 1));
+}
+
+#[test]
+fn short_ttls_starve_no_source_of_its_look_up() {
+    let mut network = network(vec![]);
+    for source in 1..=40 {
+        network.dns.insert(FOUR.source(source), Resolution::Relays(vec![(1, relay(1, false))], seconds(1)));
+    }
+    network.watch(FOUR, &Vec::from_iter(1..=40));
+    network.run(4);
+    assert_eq!(network.server(FOUR, 40), Some(1));
+}
+
+#[test]
+fn a_relay_whose_name_does_not_resolve_for_once_is_kept() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
+    network.watch(FOUR, &[1]);
+    network.run(1);
+    network.dns.insert(FOUR.source(1), Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10)));
+    network.run(60);
+    assert_eq!(network.server(FOUR, 1), Some(1));
+}
+
+#[test]
+fn an_any_source_join_leaves_a_source_with_its_relay() {
+    let (mut network, channel) = (network(vec![]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    publish(&mut network, 1, &[(1, relay(1, false))]);
+    network.watched.push(channel);
+    for filter in [FOUR.include(&[1]), Filter::any_source()] {
+        network.set(channel.group, filter);
+        network.run(300);
+        assert_eq!(network.served_by(channel), Some(1));
+    }
+}
+
+#[test]
+fn another_address_of_the_same_relay_takes_over_without_a_gap() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false))]);
+    network.watch(FOUR, &[1]);
+    for round in 0..8 {
+        network.run(30);
+        publish(&mut network, 1, &[(1, relay(1, round % 2 == 0))]);
+        network.run(2);
+        assert_eq!(network.server(FOUR, 1), Some(1));
+    }
+}
