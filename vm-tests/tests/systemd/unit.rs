@@ -9,10 +9,10 @@ use crate::prelude::*;
 const RESTART_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Machine {
+    /// In one step, since the service may be starting.
     pub fn configure(&self, config: impl Into<Value>) {
-        fs::create_dir_all(self.path("/etc/mcastd")).unwrap();
-        fs::write(self.path("/etc/mcastd/mcastd.yaml"), config.into().to_string()).unwrap();
-        self.run("chmod -R a+rX /etc/mcastd");
+        fs::write(self.path("/new.yaml"), config.into().to_string()).unwrap();
+        self.run("chmod 644 /new.yaml; install -d /etc/mcastd; mv /new.yaml /etc/mcastd/mcastd.yaml");
     }
 
     #[track_caller]
