@@ -41,6 +41,25 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
 }
 
 #[apply(scenario)]
+fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
+    stay_on_one_core();
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let ends = format!("src {} dst {}", Internet::relay_address(family, 1), Internet::gateway_address(family));
+    let association = format!(r#"xfrm state add {ends} proto esp spi 256 enc ecb(cipher_null) """#);
+    net.gateway.ip(&association);
+    net.relay.ip(&format!("{association}\nxfrm policy add {ends} dir out tmpl proto esp"));
+    let mut relay = net.start_relay(Internet::relay_config());
+    let (gateway, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
+    gateway.watch(&stream);
+
+    let burst = mixed_payloads();
+    burst_while_stopped(&net, &mut relay, &stream, &burst);
+    expect_exactly(&burst, || payloads(&*gateway.data(), stream.group));
+    let data = &relay_state(&relay)["mcastd:status"]["data"];
+    assert!(counter(&data["unsegmented"]) > 0 && counter(&data["send-failures"]) == 0, "{data}");
+}
+
+#[apply(scenario)]
 fn several_threads_keep_each_flow_in_order() {
     stay_on_one_core();
     let net = Internet::build();

@@ -139,7 +139,10 @@ fn one_address_cannot_use_up_the_answers_of_another() {
     (0..200).for_each(|number| eager.send(&Message::Request { nonce: [9, 9, 9, number], flags: 0 }));
 
     expect_counter(|| relay_state(&relay), "/relay-message-statistics/received/request", 201);
-    MockGateway::new(&net.transit, Internet::relay_address(family, 1)).request(family);
+    // Two, since any one may by chance share the eager address's bucket.
+    let others = Family::BOTH.map(|outer| MockGateway::new(&net.transit, Internet::relay_address(outer, 1)));
+    others.iter().for_each(|other| other.send(&Message::Discovery { nonce: [1; 4] }));
+    eventually("another address is answered", || others.iter().any(|other| !other.answers().is_empty()));
     expect_refusal(&relay, "answer-rate");
     let (answers, burst) = (eager.answers().len() as u64, 2 * RATE);
     assert!((burst..=burst + RATE * (start.elapsed().as_secs() + 1)).contains(&answers), "{answers} answers");
