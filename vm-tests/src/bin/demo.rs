@@ -1,11 +1,19 @@
-//! A provider, a router and two viewers, one of whom changes channel.
+//! A proxy whose viewer changes channel, and then a stream that crosses a network without multicast.
 
-use mcastd_vm_tests::{Daemon, Edge, Family, Launch, Signal, Stream, Viewer, eventually};
+use mcastd_vm_tests::amt::{GatewayConfig, Internet};
+use mcastd_vm_tests::{Daemon, Edge, Family, Launch, Signal, Stream, Tap, Viewer, eventually};
 
 /// One second of a stream.
 const DATAGRAMS: usize = 25;
 
 fn main() {
+    proxy();
+    tunnel();
+    println!("The namespaces end with this program.");
+}
+
+fn proxy() {
+    println!("== IGMP and MLD proxy ==\n");
     println!("provider -- wan [router] lan  -- tv1");
     println!("                         lan2 -- tv3\n");
     let edge = Edge::build();
@@ -20,7 +28,7 @@ fn main() {
     let (tv1, tv3) = (edge.tv1.join(news.group), edge.tv3.join_source(film.source, film.group));
     watch("tv1", &tv1, &news);
     watch("tv3", &tv3, &film);
-    show(&daemon, &["show"]);
+    show("router", &daemon, &["show"]);
 
     println!("tv1 changes to sport.");
     tv1.leave();
@@ -29,12 +37,35 @@ fn main() {
     watch("tv1", &tv1, &sport);
     watch("tv3", &tv3, &film);
     println!("  datagrams of the news on tv1's LAN since the change: {}", since_the_change.numbers(&news).len());
-    show(&daemon, &["show", "routes"]);
+    show("router", &daemon, &["show", "routes"]);
 
     let status = daemon.stop(Signal::SIGTERM);
     let routes: usize = Family::BOTH.map(|family| edge.router.routes(family).len()).iter().sum();
-    println!("mcastd has stopped ({status}) and left {routes} routes. The namespaces end with this program.");
+    println!("mcastd has stopped ({status}) and left {routes} routes.");
     assert!(status.success() && routes == 0);
+}
+
+fn tunnel() {
+    println!("\n== AMT ==\n");
+    println!("provider -- [relay] -- transit -- [gateway] -- tv\n");
+    let (net, anycast) = (Internet::build(), Internet::anycast(Family::Ipv4, 1));
+    let transit = Tap::on(&net.transit);
+    let [news, film] = Family::BOTH.map(|family| net.broadcast(family.ssm_group(1)));
+    println!("The provider sends news {news} and a film {film}.");
+    println!("transit routes unicast only. The gateway finds the relay at the anycast address {anycast}.");
+    let relay = net.start_relay(Internet::relay_config());
+    let gateway = net.start_gateway(GatewayConfig::discovering(anycast).serving("lan"));
+
+    println!("tv joins both.");
+    let viewers = [&news, &film].map(|stream| net.tv.join_source(stream.source, stream.group));
+    watch("tv", &viewers[0], &news);
+    watch("tv", &viewers[1], &film);
+    let native = transit.numbers(&news).len() + transit.numbers(&film).len();
+    let tunnelled = transit.packets(|packet| packet.destination == Internet::gateway_address(Family::Ipv4)).len();
+    println!("  transit has seen {native} of them as multicast, and {tunnelled} unicast packets for the gateway");
+    assert_eq!(native, 0);
+    show("relay", &relay, &["show", "amt"]);
+    show("gateway", &gateway, &["show", "amt"]);
 }
 
 fn watch(name: &str, viewer: &Viewer, stream: &Stream) {
@@ -44,6 +75,6 @@ fn watch(name: &str, viewer: &Viewer, stream: &Stream) {
     println!("  {name} has received {count} datagrams of {}, numbered {first} to {last}", stream.group);
 }
 
-fn show(daemon: &Daemon, words: &[&str]) {
-    println!("\nrouter$ mcastd {}\n{}", words.join(" "), daemon.output(words));
+fn show(host: &str, daemon: &Daemon, words: &[&str]) {
+    println!("\n{host}$ mcastd {}\n{}", words.join(" "), daemon.output(words));
 }
