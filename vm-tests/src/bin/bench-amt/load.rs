@@ -1,0 +1,96 @@
+//! Senders in the background, and the rate of what they cause.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use mcastd_vm_tests::amt::Message;
+use mcastd_vm_tests::{Link, wire};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, Socket, Type};
+
+use crate::bed::{GROUP, SOURCE};
+
+/// Seven packets of an MPEG transport stream.
+pub const PAYLOAD_BYTES: usize = 1316;
+/// As many as fit in one write.
+pub const SEGMENTS: usize = 48;
+pub const ROUNDS: usize = 3;
+const WARM_UP: Duration = Duration::from_secs(1);
+const PERIOD: Duration = Duration::from_secs(2);
+
+/// A thread that repeats a step, which is told its number, until this is dropped.
+#[must_use = "the load ends when this is dropped"]
+pub struct Load {
+    ended: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Load {
+    pub fn start(step: impl FnMut(u32) + Send + 'static) -> Self {
+        let ended = Arc::new(AtomicBool::new(false));
+        let flag = ended.clone();
+        let thread = thread::spawn(move || (0..).take_while(|_| !flag.load(Ordering::Relaxed)).for_each(step));
+        Self { ended, thread: Some(thread) }
+    }
+
+    /// The stream, at this many datagrams a second.
+    pub fn offer(link: &Link, rate: u32) -> Self {
+        const BURST: u32 = 10;
+        let (socket, start) = (source_on(link), Instant::now());
+        Self::start(move |number| {
+            sleep_until(start + Duration::from_secs(1) * BURST * number / rate);
+            (0..BURST).for_each(|_| _ = socket.send(&[0; PAYLOAD_BYTES]).unwrap());
+        })
+    }
+
+    /// One prepared buffer of Data messages, written to each end in turn without a pause.
+    pub fn flood(socket: UdpSocket, ends: Vec<SocketAddr>) -> Self {
+        let message = Message::Data(wire::udp(SOURCE, GROUP, &[0; PAYLOAD_BYTES])).encode();
+        setsockopt(&socket, sockopt::UdpGsoSegment, &(message.len() as i32)).unwrap();
+        let batch = message.repeat(SEGMENTS);
+        Self::start(move |number| _ = socket.send_to(&batch, ends[number as usize % ends.len()]).unwrap())
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.ended.store(true, Ordering::Relaxed);
+        assert!(self.thread.take().unwrap().join().is_ok() || thread::panicking(), "a sender failed");
+    }
+}
+
+pub fn sleep_until(time: Instant) {
+    thread::sleep(time.saturating_duration_since(Instant::now()));
+}
+
+/// Sends the stream's datagrams out of this link.
+pub fn source_on(link: &Link) -> Socket {
+    let socket = link.host.inside(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap();
+    socket.set_ip_transparent_v4(true).unwrap();
+    socket.set_multicast_ttl_v4(wire::DATA_HOP_LIMIT.into()).unwrap();
+    socket.bind_device(Some(link.name.as_bytes())).unwrap();
+    socket.bind(&SocketAddr::new(SOURCE, 0).into()).unwrap();
+    socket.connect(&SocketAddr::new(GROUP, wire::DATA_PORT).into()).unwrap();
+    socket
+}
+
+/// How much each counter grows in a second, once things have warmed up.
+pub fn rates<const N: usize>(read: impl Fn() -> [u64; N]) -> [f64; N] {
+    thread::sleep(WARM_UP);
+    let (before, start) = (read(), Instant::now());
+    thread::sleep(PERIOD);
+    let (after, period) = (read(), start.elapsed());
+    std::array::from_fn(|n| (after[n] - before[n]) as f64 / period.as_secs_f64())
+}
+
+pub fn median(mut rates: Vec<f64>) -> f64 {
+    rates.sort_by(f64::total_cmp);
+    rates[rates.len() / 2]
+}
+
+pub fn describe(rate: f64) -> String {
+    format!("{rate:8.0} datagrams/s, {:4.1} Gbit/s", rate * PAYLOAD_BYTES as f64 * 8.0 / 1e9)
+}

@@ -1,0 +1,41 @@
+//! Measures AMT's data path and memory on the machine's own kernel, which needs no multicast routing for it.
+//!
+//! Arguments select benchmarks by the start of their names.
+
+mod bed;
+mod cores;
+mod fanout;
+mod gateway;
+mod load;
+mod replicators;
+mod stream;
+mod tunnels;
+#[path = "../bench/usage.rs"]
+#[allow(dead_code, reason = "the proxy's benchmarks use the rest")]
+mod usage;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+const BENCHMARKS: [(&str, fn()); 4] = [
+    ("amt-fanout", fanout::run),
+    ("amt-stream", stream::run),
+    ("amt-gateway", gateway::run),
+    ("amt-tunnels", tunnels::run),
+];
+
+fn main() {
+    let prefixes: Vec<_> = std::env::args().skip(1).collect();
+    let mut wanted = BENCHMARKS.to_vec();
+    wanted.retain(|(name, _)| prefixes.is_empty() || prefixes.iter().any(|prefix| name.starts_with(prefix)));
+    assert!(!wanted.is_empty(), "the benchmarks are {:?}", BENCHMARKS.map(|(name, _)| name));
+
+    // Each gateway is a socket.
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    cores::leave_measured_core();
+    print!("Linux {}", std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap());
+    for (name, run) in wanted {
+        println!("\n{name}");
+        run();
+    }
+}

@@ -1,0 +1,64 @@
+//! AMT relays.
+
+use std::net::{IpAddr, UdpSocket};
+use std::process::Command;
+use std::time::Duration;
+
+use mcastd_vm_tests::amt::{Message, MockGateway, PORT, RelayConfig};
+use mcastd_vm_tests::wire::{self, Kind, Record};
+use mcastd_vm_tests::{Daemon, Family, Process, find_program, wait_for};
+
+use super::{Replicator, Running};
+use crate::bed::{Bed, GROUP, REPLICATOR, SOURCE};
+use crate::cores::on_measured_core;
+
+/// It relays what is sent to its device, since the kernel may not route multicast.
+pub const MCASTD: Replicator = Replicator {
+    name: "mcastd",
+    port: 0,
+    start: |bed, gateways| {
+        let daemon = start_mcastd(bed);
+        subscribe_all(gateways);
+        Running { input: bed.replicator.link("amtr0"), _program: Box::new(daemon) }
+    },
+};
+
+pub fn amtrelayd() -> Option<Replicator> {
+    let start = |bed: &Bed, gateways: &[UdpSocket]| {
+        let mut command = Command::new("amtrelayd");
+        command.args(["-c", "wan", "-a", &REPLICATOR.to_string(), "-n", "inet", "-l", "inet"]);
+        let process = on_measured_core(|| Process::spawn(&bed.replicator, &mut command));
+        subscribe_all(gateways);
+        Running { input: bed.provider.clone(), _program: Box::new(process) }
+    };
+    find_program("amtrelayd").map(|_| Replicator { name: "amtrelayd", port: 0, start })
+}
+
+pub fn start_mcastd(bed: &Bed) -> Daemon {
+    let daemon = on_measured_core(|| Daemon::start(&bed.replicator, RelayConfig::new(&[REPLICATOR])));
+    bed.replicator.link("amtr0").wait_until_running();
+    daemon
+}
+
+fn subscribe_all(gateways: &[UdpSocket]) {
+    gateways.iter().for_each(|gateway| subscribe(gateway, GROUP));
+    // Its Query comes after the last Update has been read.
+    subscribe(&gateways[0], GROUP);
+}
+
+/// A whole handshake. Unlike a [`MockGateway`] it does not poll, and so keeps up with the relay.
+pub fn subscribe(gateway: &UdpSocket, group: IpAddr) {
+    let (nonce, mut buffer) = (MockGateway::fresh_nonce(), [0; 256]);
+    let send = |message: Message| gateway.send_to(&message.encode(), (REPLICATOR, PORT)).unwrap();
+    gateway.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    let proof = wait_for("the relay sends a Query", || {
+        send(Message::Request { nonce, flags: 0 });
+        let length = gateway.recv(&mut buffer).ok()?;
+        match Message::parse(&buffer[..length], Family::Ipv4)? {
+            Message::Query { proof, .. } => Some(proof),
+            _ => None,
+        }
+    });
+    let packet = wire::report(Family::Ipv4.unspecified(), &[Record::new(Kind::Allow, group, &[SOURCE])]);
+    send(Message::Update { proof, packet });
+}

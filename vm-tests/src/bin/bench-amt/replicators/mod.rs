@@ -1,0 +1,39 @@
+//! Programs that copy one stream to many receivers. Another kind is a module, and an entry in [`available`].
+
+pub mod amt;
+
+use std::any::Any;
+use std::net::UdpSocket;
+
+use mcastd_vm_tests::Link;
+
+use crate::bed::Bed;
+
+pub struct Replicator {
+    pub name: &'static str,
+    /// Where its receivers listen, or 0 for any port.
+    pub port: u16,
+    /// Starts it on the measured core, and returns once every receiver has asked for the stream.
+    pub start: fn(&Bed, &[UdpSocket]) -> Running,
+}
+
+pub struct Running {
+    /// The link that the stream is to be sent out of.
+    pub input: Link,
+    /// Ends the program when it is dropped.
+    pub _program: Box<dyn Any>,
+}
+
+impl Replicator {
+    pub fn receivers(&self, bed: &Bed, count: u32) -> Vec<UdpSocket> {
+        (0..count).map(|number| bed.receiver(number, self.port)).collect()
+    }
+}
+
+pub fn available() -> Vec<Replicator> {
+    let peer = amt::amtrelayd();
+    if peer.is_none() {
+        println!("  amtrelayd is not on PATH, and is left out");
+    }
+    [amt::MCASTD].into_iter().chain(peer).collect()
+}

@@ -1,0 +1,113 @@
+//! Loss, order and delay of one television stream to 300 receivers.
+
+use std::io::IoSliceMut;
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::thread;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use mcastd_vm_tests::Link;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
+use nix::sys::time::TimeSpec;
+
+use crate::bed::Bed;
+use crate::load::{PAYLOAD_BYTES, sleep_until, source_on};
+use crate::replicators::{self, Replicator};
+
+const RECEIVERS: u32 = 300;
+/// Datagrams a second, for 10 Mbit/s.
+const RATE: u32 = 950;
+const DATAGRAMS: u32 = 10 * RATE;
+/// The kernel notes when a datagram arrives, so it can be read late, and many in one call.
+const READING_PAUSE: Duration = Duration::from_millis(20);
+const BATCH: usize = 32;
+/// A datagram that takes longer counts as lost.
+const GRACE: Duration = Duration::from_secs(1);
+
+pub fn run() {
+    replicators::available().iter().for_each(measure);
+}
+
+fn measure(replicator: &Replicator) {
+    let bed = Bed::build();
+    let sockets = replicator.receivers(&bed, RECEIVERS);
+    let running = (replicator.start)(&bed, &sockets);
+    let mut receivers: Vec<_> = sockets.into_iter().map(Receiver::new).collect();
+    let sender = thread::spawn({
+        let input = running.input.clone();
+        move || send(&input)
+    });
+    let mut is_last_pass = false;
+    while !is_last_pass {
+        is_last_pass = sender.is_finished();
+        receivers.iter_mut().for_each(Receiver::catch_up);
+        thread::sleep(READING_PAUSE);
+    }
+    let sent_at = sender.join().unwrap();
+
+    let (mut lost, mut reordered, mut delays) = (0, 0, Vec::new());
+    for Receiver { arrivals, .. } in receivers {
+        reordered += arrivals.windows(2).filter(|pair| pair[1].0 <= pair[0].0).count();
+        let mut missing = vec![true; sent_at.len()];
+        arrivals.iter().for_each(|&(number, _)| missing[number] = false);
+        lost += missing.into_iter().filter(|&it| it).count();
+        delays.extend(arrivals.iter().map(|&(number, time)| time.saturating_sub(sent_at[number])));
+    }
+    assert!(!delays.is_empty(), "nothing is delivered");
+    delays.sort();
+    let [median, high] = [50, 99].map(|percent| delays[delays.len() * percent / 100].as_secs_f64() * 1e3);
+    println!(
+        "  {:10} of {} datagrams, {lost} lost ({} at a full receiver) and {reordered} reordered; \
+         delay: median {median:.2} ms, 99th percentile {high:.2} ms",
+        replicator.name,
+        DATAGRAMS * RECEIVERS,
+        bed.overflows(),
+    );
+}
+
+/// Returns when each datagram was sent, by the clock of the kernel's timestamps.
+fn send(input: &Link) -> Vec<Duration> {
+    let (socket, start, mut payload) = (source_on(input), Instant::now(), [0; PAYLOAD_BYTES]);
+    let send = |number: u32| {
+        // At the end, it is found behind the headers of any tunnel.
+        *payload.last_chunk_mut().unwrap() = number.to_be_bytes();
+        sleep_until(start + Duration::from_secs(1) * number / RATE);
+        let now = UNIX_EPOCH.elapsed().unwrap();
+        socket.send(&payload).unwrap();
+        now
+    };
+    let times = (0..DATAGRAMS).map(send).collect();
+    thread::sleep(GRACE);
+    times
+}
+
+struct Receiver {
+    socket: UdpSocket,
+    /// The number of each datagram, and its time.
+    arrivals: Vec<(usize, Duration)>,
+}
+
+impl Receiver {
+    fn new(socket: UdpSocket) -> Self {
+        setsockopt(&socket, sockopt::RcvBufForce, &(2 << 20)).unwrap();
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
+        Self { socket, arrivals: Vec::with_capacity(DATAGRAMS as usize) }
+    }
+
+    fn catch_up(&mut self) {
+        let mut buffers = [[0; 1500]; BATCH];
+        loop {
+            let mut headers = MultiHeaders::<()>::preallocate(BATCH, Some(nix::cmsg_space!(TimeSpec)));
+            let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
+            let read = recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_DONTWAIT, None);
+            let Ok(messages) = read else { return };
+            for message in messages.filter(|message| message.bytes > PAYLOAD_BYTES) {
+                let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs().unwrap().next() else {
+                    panic!("a datagram has no timestamp");
+                };
+                let number = u32::from_be_bytes(*message.iovs().next().unwrap().last_chunk().unwrap());
+                self.arrivals.push((number as usize, time.into()));
+            }
+        }
+    }
+}
