@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use internet_checksum::checksum;
+use mcastd::wire::DecodeError;
 use mcastd::wire::gmp::{Message, Packet};
 use mcastd_config::Version;
 
@@ -12,6 +12,13 @@ const ICMPV6: u8 = 58;
 
 pub fn word(bytes: &[u8], at: usize) -> usize {
     u16::from_be_bytes([bytes[at], bytes[at + 1]]).into()
+}
+
+/// RFC 1071 in the plainest way, so that the daemon's is held against something else.
+pub fn checksum(bytes: &[u8]) -> [u8; 2] {
+    let words = bytes.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
+    let add = |sum: u16, word| sum.checked_add(word).unwrap_or_else(|| sum.wrapping_add(word) + 1);
+    (!words.fold(0, add)).to_be_bytes()
 }
 
 pub fn ipv4_header_len(packet: &[u8]) -> usize {
@@ -29,7 +36,9 @@ pub fn variants(packet: &[u8]) -> [Vec<u8>; 3] {
 
 /// The IGMP or MLD that the variants hold. Each has been checked to survive a round trip.
 pub fn membership_packets(bytes: &[u8]) -> Vec<Packet> {
-    let packets: Vec<_> = variants(bytes).iter().filter_map(|bytes| Packet::decode(bytes).ok()).collect();
+    let outcomes = variants(bytes).map(|bytes| Packet::decode(&bytes));
+    assert!(outcomes[1..].iter().flat_map(|it| it.as_ref().err()).all(|it| it.error != DecodeError::Checksum));
+    let packets: Vec<_> = outcomes.into_iter().flatten().collect();
     for mut packet in packets.iter().cloned() {
         let again = Packet::decode(&packet.encode());
         // The encoder never writes a zero there, which in IGMP would mean version 1.

@@ -1,12 +1,11 @@
 //! IP headers, and what becomes of a packet that is too big. The first two bytes are the MTU.
 #![no_main]
 
-use internet_checksum::checksum;
 use libfuzzer_sys::fuzz_target;
 use mcastd::wire::ip::{Datagram, HOP_BY_HOP, Header};
 use mcastd::wire::too_big::{fragments, icmp_message};
 use mcastd_config::Family;
-use mcastd_fuzz::{ipv4_header_len, variants, word};
+use mcastd_fuzz::{checksum, ipv4_header_len, variants, word};
 
 const MORE_FRAGMENTS: usize = 0x2000;
 const OFFSET_MASK: usize = 0x1fff;
