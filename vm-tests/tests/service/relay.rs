@@ -19,12 +19,12 @@ fn tunnelled(edge: &Edge, gateway: &MockGateway, group: IpAddr) -> Stream {
     stream
 }
 
+/// The tunnel has carried every datagram from the number `first` on, and the provider was never told to stop.
 #[track_caller]
-fn expect_whole(edge: &Edge, gateway: &MockGateway, stream: &Stream) {
+fn expect_whole(edge: &Edge, gateway: &MockGateway, stream: &Stream, first: u32) {
     gateway.expect_stream(stream);
-    // The kernel hands over the first few that it held for a new flow, and may have dropped those that followed.
-    let numbers: Vec<_> = gateway.numbers(stream).into_iter().filter(|&number| number >= 4).collect();
-    assert!(numbers.windows(2).all(|pair| pair[1] == pair[0] + 1), "{stream} is broken: {numbers:?}");
+    let numbers: Vec<_> = gateway.numbers(stream).into_iter().filter(|&number| number >= first).collect();
+    assert_eq!(numbers, Vec::from_iter((first..).take(numbers.len())));
     assert!(!edge.wan.records(stream.group).contains(&leave_of(stream)));
 }
 
@@ -37,13 +37,19 @@ fn a_silent_gateway_loses_nothing_in_a_restart_and_its_mac_stays_valid(family: F
     latecomer.request(family);
     let stream = tunnelled(&edge, &viewer, family.ssm_group(1));
     wait_until_saved(&daemon, stream.group);
-    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
-        daemon.restart(signal, |_| stream.wait_for_more(10));
-        viewer.expect_stream(&stream);
-    }
-    daemon.restart(Signal::SIGTERM, |_| latecomer.update(&[Record::new(Kind::Allow, stream.group, &[stream.source])]));
+    // A crash takes along what the process has read and not yet sent, but nothing that comes later.
+    let first = daemon.restart(Signal::SIGKILL, |_| {
+        let first = stream.sent() + 1;
+        stream.wait_for_more(10);
+        first
+    });
+    viewer.expect_stream(&stream);
+    daemon.restart(Signal::SIGTERM, |_| {
+        latecomer.update(&[Record::new(Kind::Allow, stream.group, &[stream.source])]);
+        stream.wait_for_more(10);
+    });
     latecomer.expect_stream(&stream);
-    expect_whole(&edge, &viewer, &stream);
+    expect_whole(&edge, &viewer, &stream, first);
 }
 
 #[apply(both_families)]
@@ -109,6 +115,7 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
         ["amt_relay_tunnels", "amt_relay_channels"].map(|name| scrape.value(name, &[]).unwrap())
     };
     assert_eq!(sizes(), [2, 3]);
+    let first = kept.sent();
 
     daemon.reload_by_signal(config(json!({"threads": 2, "channel-policy": "ssm"})));
     edge.wan.expect_record(&leave_of(&denied));
@@ -116,7 +123,7 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
     daemon.reload(config(json!({"threads": 2, "tunnel-limit": 1})));
     edge.wan.expect_record(&leave_of(&surplus));
     assert_eq!(sizes(), [1, 1]);
-    expect_whole(&edge, &oldest, &kept);
+    expect_whole(&edge, &oldest, &kept, first);
     Scrape::when(&edge.router, "tunnel_packets_total", &["amtr0", "sent"], oldest.data().len() as u64);
     assert_eq!(Scrape::of(&edge.router).value("amt_relay_messages_total", &["membership-update"]), Some(3));
 
@@ -141,6 +148,10 @@ fn a_relay_whose_port_is_taken_fails_the_reload_and_the_rest_is_applied() {
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
 
     drop(rival);
-    eventually("the relay starts by itself", || has_link(&edge.router, "amtr0"));
-    new_gateway(&edge, family).watch(&stream);
+    let gateway = new_gateway(&edge, family);
+    eventually("the relay takes the port by itself", || {
+        gateway.send(&Message::Request { nonce: MockGateway::fresh_nonce(), flags: 0 });
+        !gateway.answers().is_empty()
+    });
+    gateway.watch(&stream);
 }
