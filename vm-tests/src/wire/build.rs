@@ -36,7 +36,8 @@ impl Header {
         let pseudo_header = [&self.ends()[..], &[0, self.protocol], &count(message.len())].concat();
         let covered = if i32::from(self.protocol) == libc::IPPROTO_IGMP { &[][..] } else { &pseudo_header };
         let sum = checksum(&[covered, message].concat());
-        message[at..at + 2].copy_from_slice(&sum);
+        // To UDP, zero means that there is no checksum, which IPv6 refuses.
+        message[at..at + 2].copy_from_slice(if sum == [0, 0] { &[0xff; 2] } else { &sum });
     }
 
     fn wrap(&self, message: &[u8]) -> Vec<u8> {
