@@ -57,7 +57,7 @@ fn soak(duration: Duration) -> bool {
         samples.push(Usage::of(&site.daemon));
     }
 
-    println!("{restarts} restarts, half of them by SIGKILL; {} reloads; {} link flaps", 2 * rounds, 2 * rounds);
+    println!("{restarts} restarts, by SIGTERM and SIGKILL in turn; {} reloads; {} link flaps", 2 * rounds, 2 * rounds);
     loads.into_iter().for_each(load::Load::finish);
     site.expect_that_the_loads_were_felt();
     watches.into_iter().for_each(Watch::finish);
