@@ -7,6 +7,7 @@ pub mod cli;
 mod daemon;
 mod datapath;
 pub mod membership;
+pub mod mvpn;
 pub mod proxy;
 mod report;
 #[cfg(test)]

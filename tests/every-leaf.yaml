@@ -4,6 +4,7 @@ interfaces:
     - name: lan
       description: viewers
       type: ethernetCsmacd
+      bind-ni-name: red
       enabled: true
       ipv4: {enabled: true, address: [{ip: 192.0.2.1, prefix-length: 24}, {ip: 192.0.2.2, netmask: 255.255.255.0}]}
       ipv6: {enabled: true, address: [{ip: "2001:db8::1", prefix-length: 64}]}
@@ -156,3 +157,74 @@ routing:
               request-retrans-count: 2
               dest-unreach-retry-count: 2
               dns-server: [192.0.2.53]
+    bgp:
+      as: 4200000000
+      local-address: 192.0.2.1
+      router-id: 192.0.2.99
+      listen: true
+      core-interface: core
+      neighbor:
+        - {address: 192.0.2.2, description: reflector, password: secret, hold-time: 9, passive: true, max-prefixes: 9}
+network-instances:
+  network-instance:
+    - name: red
+      description: a customer
+      enabled: true
+      l3vpn:
+        rd: "1:192.0.2.1:10"
+        interface: vpn0
+        ipv4:
+          unicast: &unicast
+            vpn-targets:
+              vpn-target:
+                - {route-target: "0:65000:10", route-target-type: both}
+                - {route-target: "2:4200000000:1", route-target-type: import}
+                - {route-target: "6:02:00:00:00:00:01", route-target-type: export}
+          multicast:
+            <<: &instance
+              signaling-mode: bgp
+              auto-discovery-mode: bgp
+              mvpn-type: ng-mvpn
+              is-sender-site: true
+              rpt-spt-mode: spt-only
+              upstream-selection: hash
+              default-boundary: false
+              mvpn-route-targets:
+                mvpn-route-target:
+                  - {mvpn-rt-type: import-extcommunity, mvpn-rt-value: "65000:11"}
+                  - {mvpn-rt-type: export-extcommunity, mvpn-rt-value: "192.0.2.1:11"}
+            boundary: [239.9.0.0/16]
+            ssm-range: [233.0.0.0/8]
+            mvpn-ipmsi-tunnel-ipv4: {tunnel-type: pim-ssm, ssm-default-group-addr: 232.9.9.1}
+            mvpn-spmsi-tunnels-ipv4:
+              switch-delay-time: 4
+              switch-back-holddown-time: 9
+              tunnel-limit: 9
+              mvpn-spmsi-tunnel-ipv4:
+                - tunnel-type: pim-ssm
+                  ssm-group-pool-addr: 232.9.10.0
+                  ssm-group-pool-masklength: 24
+                  switch-threshold: 9
+                  per-item-tunnel-limit: 9
+                  switch-wildcard-mode: source-star
+                  explicit-tracking-mode: leaf-info-required-per-flow
+                  ipv4-group-addr: 233.1.0.0
+                  ipv4-group-masklength: 16
+                  ipv4-source-addr: 198.51.100.0
+                  ipv4-source-masklength: 24
+                - {tunnel-type: ingress-replication, group-acl-ipv4: all}
+        ipv6:
+          unicast: *unicast
+          multicast:
+            <<: *instance
+            mvpn-ipmsi-tunnel-ipv6: {tunnel-type: pim-sm, sm-default-group-addr: 239.9.9.1}
+            mvpn-spmsi-tunnels-ipv6:
+              mvpn-spmsi-tunnel-ipv6:
+                - tunnel-type: pim-sm
+                  sm-group-pool-addr: 239.9.10.0
+                  sm-group-pool-masklength: 24
+                  ipv6-group-addr: "ff0e::"
+                  ipv6-groupmasklength: 16
+                  ipv6-source-addr: "2001:db8::"
+                  ipv6-source-masklength: 32
+                - {tunnel-type: ingress-replication, group-acl-ipv6: all}

@@ -9,9 +9,11 @@ mod route;
 mod setup;
 mod socket;
 mod tun;
+mod unicast;
 
-pub use link::{Address, Link, Links};
+pub use link::{Address, LOOPBACK_INDEX, Link, Links};
 pub use monitor::{LinkMonitor, Update};
 pub use route::{MulticastRoute, multicast_routes};
 pub use setup::{DeviceSettings, add_local_route, remove_local_route, set_up_device, transmit_drops};
 pub use tun::Tun;
+pub use unicast::{RouteMonitor, link_towards, site_routes};

@@ -11,6 +11,8 @@ use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType};
 
 use crate::socket::{Message, attribute, attributes, ip_address, number};
 
+/// The same in every network namespace.
+pub const LOOPBACK_INDEX: u32 = 1;
 pub(crate) const LINK_HEADER_LEN: usize = 16;
 const ADDRESS_HEADER_LEN: usize = 8;
 /// `IFLA_VRF_TABLE` and `IFLA_VRF_PORT_TABLE`.
@@ -32,6 +34,7 @@ pub struct Link {
     pub mtu: u32,
     /// The routing table, for a VRF device and its members.
     pub vrf_table: Option<u32>,
+    pub is_vrf: bool,
     pub addresses: Vec<Address>,
     /// Differs for a device that took the index of a deleted one.
     pub identity: u64,
@@ -58,6 +61,11 @@ impl Links {
     /// Finds a link by its name or an alternative name.
     pub fn named(&self, name: &str) -> Option<&Link> {
         self.iter().find(|link| link.name == name || link.alternative_names.iter().any(|other| other == name))
+    }
+
+    /// The VRF device of this name, and its table.
+    pub fn vrf(&self, name: &str) -> Option<(&Link, u32)> {
+        self.named(name).filter(|link| link.is_vrf).and_then(|link| Some((link, link.vrf_table?)))
     }
 
     pub fn get(&self, index: u32) -> Option<&Link> {
@@ -114,6 +122,7 @@ impl Links {
             broadcast_address: value(libc::IFLA_BROADCAST).to_vec(),
             mtu,
             vrf_table: vrf_table(value(libc::IFLA_LINKINFO)),
+            is_vrf: attribute(value(libc::IFLA_LINKINFO), libc::IFLA_INFO_KIND).is_some_and(|kind| text(kind) == "vrf"),
             addresses: known.map(|known| known.addresses.clone()).unwrap_or_default(),
             identity: known.map_or(self.stamp, |known| known.identity),
             run: known.filter(|known| known.running || !running).map_or(self.stamp, |known| known.run),

@@ -1,15 +1,15 @@
-//! The kernel's routes.
+//! The kernel's multicast routes.
 #![forbid(unsafe_code)]
 
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_route::route::{RouteHeader, RouteMessage};
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::socket::{self, attribute, ip_address, number};
 
-const ROUTE_HEADER_LEN: usize = 12;
+pub(crate) const ROUTE_HEADER_LEN: usize = 12;
 const NEXT_HOP_LEN: usize = 8;
 const RTNL_FAMILY_IPMR: u8 = 128;
 const RTNL_FAMILY_IP6MR: u8 = 129;
@@ -26,9 +26,14 @@ pub struct MulticastRoute {
 }
 
 /// Passes on the header and the attributes of each route in a table.
-fn dump_table(family: AddressFamily, table: u32, mut each: impl FnMut(&RouteHeader, &[u8])) -> io::Result<()> {
+pub(crate) fn dump_table(
+    family: AddressFamily,
+    table: u32,
+    mut each: impl FnMut(&RouteHeader, &[u8]),
+) -> io::Result<()> {
     let mut request = RouteMessage::default();
     request.header.address_family = family;
+    request.attributes.push(RouteAttribute::Table(table));
     let dumped = socket::dump(RouteNetlinkMessage::GetRoute(request), |message| {
         let (Ok(header), Some(body)) = (RouteHeader::parse(message.payload), message.payload.get(ROUTE_HEADER_LEN..))
         else {
@@ -39,7 +44,11 @@ fn dump_table(family: AddressFamily, table: u32, mut each: impl FnMut(&RouteHead
             each(&header, body);
         }
     });
-    dumped.map(drop)
+    match dumped {
+        // A table exists only from its first route on.
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
 }
 
 /// The entries of a VRF's table, or of the default one.

@@ -52,6 +52,8 @@ pub(crate) fn ip_address(value: &[u8]) -> Option<std::net::IpAddr> {
 /// Returns false if a change in the kernel interrupted a dump, which may then have gaps.
 pub(crate) fn request(body: RouteNetlinkMessage, flags: u16, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
     let socket = Socket::new(NETLINK_ROUTE)?;
+    // The kernel then heeds the table that a request for routes names, and spares us a full BGP feed.
+    socket.set_netlink_get_strict_chk(matches!(body, RouteNetlinkMessage::GetRoute(_)))?;
     let mut message = NetlinkMessage::from(body);
     message.header.flags = NLM_F_REQUEST | flags;
     message.finalize();

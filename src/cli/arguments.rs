@@ -112,6 +112,7 @@ pub enum Topic {
     Groups,
     Routes,
     Amt,
+    Mvpn,
 }
 
 #[derive(Subcommand)]

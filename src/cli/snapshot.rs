@@ -3,10 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
+use mcastd_config::Family;
+
 use super::client::{Client, Error};
 use crate::amt::relay::TunnelRow;
+use crate::mvpn::{self, VpnId};
 use crate::proxy::{Channel, PortId};
-use crate::report::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId};
+use crate::report::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId, VpnStatus};
 use crate::time::Time;
 
 pub struct Snapshot {
@@ -15,6 +18,13 @@ pub struct Snapshot {
     pub subscriptions: BTreeMap<PortId, Vec<SubscriptionRow>>,
     pub routes: Routes,
     pub tunnels: Vec<TunnelRow>,
+    pub bgp_routes: Vec<mvpn::RouteRow>,
+    pub vpns: BTreeMap<(VpnId, Family), VpnRows>,
+}
+
+pub struct VpnRows {
+    pub tunnels: Vec<mvpn::TunnelRow>,
+    pub flows: Vec<mvpn::FlowRow>,
 }
 
 pub struct Routes {
@@ -40,6 +50,8 @@ impl Snapshot {
             groups: <_>::default(),
             subscriptions: <_>::default(),
             tunnels: Vec::new(),
+            bgp_routes: Vec::new(),
+            vpns: BTreeMap::new(),
             routes,
         })
     }
@@ -59,6 +71,36 @@ impl Snapshot {
         self.tunnels =
             client.pages(|last: Option<&TunnelRow>| Request::Tunnels { after: last.map(|row| row.gateway) })?;
         Ok(())
+    }
+
+    pub fn fetch_bgp_routes(&mut self, client: &mut Client) -> Result<(), Error> {
+        let request = |last: Option<&mvpn::RouteRow>| Request::BgpRoutes {
+            after: last.map(|row| (row.destination, row.neighbor)),
+        };
+        self.bgp_routes = client.pages(request)?;
+        Ok(())
+    }
+
+    pub fn fetch_vpns(&mut self, client: &mut Client) -> Result<(), Error> {
+        let vpns = self.status.mvpn.iter().flat_map(|mvpn| &mvpn.vpns);
+        for (vpn, family) in vpns.flat_map(|vpn| vpn.instances.iter().map(|instance| (vpn.id, instance.family))) {
+            let tunnels =
+                |last: Option<&mvpn::TunnelRow>| Request::VpnTunnels { vpn, family, after: last.map(|row| row.key) };
+            let flows = |last: Option<&mvpn::FlowRow>| Request::VpnFlows {
+                vpn,
+                family,
+                after: last.map(|row| (row.role, row.channel)),
+            };
+            self.vpns.insert((vpn, family), VpnRows { tunnels: client.pages(tunnels)?, flows: client.pages(flows)? });
+        }
+        Ok(())
+    }
+
+    /// Each VPN in each of its families, once [`Snapshot::fetch_vpns`] has run.
+    pub fn instances(&self) -> impl Iterator<Item = (&VpnStatus, &mvpn::InstanceStatus, &VpnRows)> {
+        self.status.mvpn.iter().flat_map(|mvpn| &mvpn.vpns).flat_map(move |vpn| {
+            vpn.instances.iter().filter_map(move |it| Some((vpn, it, self.vpns.get(&(vpn.id, it.family))?)))
+        })
     }
 
     /// Returns the routes that were there before.

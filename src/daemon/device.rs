@@ -7,7 +7,7 @@ use mcastd_config::Family;
 use mcastd_netlink::{DeviceSettings, Tun};
 
 use super::store::{Kept, Store};
-use crate::datapath::{Sockets, Transport, open_socket};
+use crate::datapath::{Sockets, open_socket};
 
 /// Four seconds of a 10 Mbit/s stream, which also bridges a restart.
 const QUEUE_LENGTH: u32 = 4096;
@@ -55,11 +55,11 @@ pub struct KeptSockets {
 
 impl KeptSockets {
     /// Opens the family's socket unless it is open. `owner` names it in the store.
-    pub fn provide(&mut self, owner: &str, family: Family, transport: Transport, store: &mut Store) -> io::Result<()> {
+    pub fn provide(&mut self, owner: &str, family: Family, port: u16, store: &mut Store) -> io::Result<()> {
         if self.shared.get(family).is_none() {
             let name = format!("{owner}-{}", family.name());
             let (socket, kept) =
-                store.obtain(name, |descriptor| Some(descriptor.into()), || open_socket(family, transport))?;
+                store.obtain(name, |descriptor| Some(descriptor.into()), || open_socket(family, port))?;
             self.shared.set(family, Some(socket));
             self.kept[family as usize] = Some(kept);
         }

@@ -1,44 +1,52 @@
 //! Memberships that the kernel's own host stack holds for us.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
+use std::rc::Rc;
 
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
-/// `join-group` on one link. Dropping it leaves.
+use super::syscall::set_membership;
+
+/// The group, and the source or `None` for any.
+type Membership = (IpAddr, Option<IpAddr>);
+
+/// Those of one link and family. Dropping it leaves.
 #[derive(Default)]
 pub struct KernelJoins {
-    groups: Vec<IpAddr>,
-    sockets: Vec<Socket>,
+    joined: BTreeMap<Membership, Rc<Socket>>,
 }
 
 impl KernelJoins {
-    pub fn groups(&self) -> &[IpAddr] {
-        &self.groups
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.joined.keys().map(|&(group, _)| group)
     }
 
-    /// Joins before it leaves, so that the groups which stay are never left.
-    pub fn set(&mut self, index: u32, groups: &[IpAddr]) -> io::Result<()> {
-        if groups == self.groups {
-            return Ok(());
+    /// Joins before it leaves, and does not touch what stays.
+    pub fn set(&mut self, index: u32, wanted: &BTreeSet<Membership>) -> io::Result<()> {
+        let missing: Vec<_> = wanted.iter().copied().filter(|it| !self.joined.contains_key(it)).collect();
+        let outcome = missing.into_iter().try_for_each(|membership| self.join(index, membership));
+        for ((group, source), socket) in self.joined.extract_if(.., |membership, _| !wanted.contains(membership)) {
+            // This fails only if the link is gone.
+            let _ = set_membership(&socket, index, group, source, false);
         }
-        let mut sockets = Vec::<Socket>::new();
-        for &group in groups {
-            // A socket holds only 20 IPv4 groups by default.
-            if sockets.last().is_none_or(|socket| join(socket, index, group).is_err()) {
+        outcome
+    }
+
+    /// A socket holds only 20 IPv4 groups by default. It cannot have a group both with and without sources.
+    fn join(&mut self, index: u32, (group, source): Membership) -> io::Result<()> {
+        let alike = |((_, other), _): &(&Membership, &Rc<Socket>)| other.is_some() == source.is_some();
+        let before = self.joined.range(..(group, source)).rev().find(alike);
+        let mut neighbours = before.into_iter().chain(self.joined.range((group, source)..).find(alike));
+        let socket = match neighbours.find(|(_, socket)| set_membership(socket, index, group, source, true).is_ok()) {
+            Some((_, socket)) => Rc::clone(socket),
+            None => {
                 let socket = Socket::new(if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 }, Type::DGRAM, None)?;
-                join(&socket, index, group)?;
-                sockets.push(socket);
+                set_membership(&socket, index, group, source, true).map(|()| Rc::new(socket))?
             }
-        }
-        (self.groups, self.sockets) = (groups.to_vec(), sockets);
+        };
+        self.joined.insert((group, source), socket);
         Ok(())
-    }
-}
-
-fn join(socket: &Socket, index: u32, group: IpAddr) -> io::Result<()> {
-    match group {
-        IpAddr::V4(group) => socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index)),
-        IpAddr::V6(group) => socket.join_multicast_v6(&group, index),
     }
 }

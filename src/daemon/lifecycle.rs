@@ -16,6 +16,7 @@ use super::control::ControlSocket;
 use super::edge::Edge;
 use super::log::{RateLimit, Topic};
 use super::metrics::Endpoint;
+use super::mvpn::Mvpn;
 use super::restart_state::{RestartState, StateFile};
 use super::service::ServiceManager;
 use super::store::Store;
@@ -55,10 +56,13 @@ impl Daemon {
         let is_restart = store.has_inheritance();
         let mut saved = state_file.as_ref().map(|file| file.read(is_restart)).unwrap_or_default();
 
-        let (mut edge, mut amt) = (Edge::default(), Amt::default());
+        let (mut edge, mut amt, mut mvpn) = (Edge::default(), Amt::default(), None);
         amt.configure(now, &config);
         amt.restore(now, &mut saved);
         amt.follow_links(now, links.get_ref().links(), &mut store).map_err(Failure::Service)?;
+        Mvpn::configure(&mut mvpn, now, &config);
+        // What fails here is logged and tried again below, as the rest may well run.
+        mvpn.iter_mut().for_each(|mvpn| drop(mvpn.follow_links(now, links.get_ref().links(), &mut store)));
         links.get_mut().catch_up();
         edge.configure(now, &config);
         edge.take_tables(now, links.get_ref().links(), &mut store)?;
@@ -76,6 +80,7 @@ impl Daemon {
             phase: Phase::Running,
             edge,
             amt,
+            mvpn,
             retry_at: None,
             links,
             control: ControlSocket::open(&socket)?,
@@ -101,12 +106,13 @@ impl Daemon {
         if self.phase != Phase::Running {
             return Vec::new();
         }
-        let tunnels = self.amt.follow_links(now, self.links.get_ref().links(), &mut self.store).err();
-        if let Some(error) = tunnels.as_ref().filter(|_| self.log.allows(now, Topic::Device)) {
-            error!("{error}");
+        let (links, store) = (self.links.get_ref().links(), &mut self.store);
+        let mut faults = Vec::from_iter(self.amt.follow_links(now, links, store).err().map(|error| error.to_string()));
+        faults.extend(self.mvpn.iter_mut().flat_map(|mvpn| mvpn.follow_links(now, links, store)));
+        if !faults.is_empty() && self.log.allows(now, Topic::Device) {
+            faults.iter().for_each(|fault| error!("{fault}"));
         }
-        let mut faults = self.edge.follow_links(now, self.links.get_ref().links(), &mut self.store);
-        faults.extend(tunnels.map(|error| error.to_string()));
+        faults.extend(self.edge.follow_links(now, links, store));
         self.retry_at = (!faults.is_empty()).then_some(now + RETRY_INTERVAL);
         self.store.sweep();
         faults
@@ -144,6 +150,7 @@ impl Daemon {
         let (now, warnings) = (clock::now(), log_warnings(&config, Some(path)));
         let known_faults = self.follow_links(now);
         self.amt.configure(now, &config);
+        Mvpn::configure(&mut self.mvpn, now, &config);
         self.edge.configure(now, &config);
         self.config = config;
         // The first call makes devices, and the second gives them to the proxy.
@@ -163,6 +170,7 @@ impl Daemon {
     /// it is; if no process follows, the manager closes the descriptors, and the kernel cleans up.
     pub(super) fn stop(&mut self, now: Time, may_restart: bool) {
         self.manager.iter().for_each(ServiceManager::stopping);
+        self.mvpn.iter_mut().for_each(|mvpn| mvpn.stop(now));
         if may_restart && self.manager.is_some() {
             info!("stopping, and leaving the streams to the service manager");
             self.phase = Phase::HandingOver;
@@ -188,7 +196,7 @@ impl Daemon {
     pub(super) async fn finish(mut self) {
         let state = (self.phase == Phase::HandingOver).then(|| self.restart_state());
         if state.is_none() {
-            (self.edge, self.amt) = <_>::default();
+            (self.edge, self.amt, self.mvpn) = <_>::default();
             self.store.sweep();
         }
         if let Some(file) = self.state_file.take() {

@@ -1,6 +1,8 @@
-//! Where the log goes, and what it says of the proxy's notices.
+//! Where the log goes, and what it says of the protocols' notices.
 
 use std::collections::HashMap;
+use std::mem::{Discriminant, discriminant};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd_config::{Escaped, Family};
@@ -11,6 +13,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::amt::{gateway, relay};
 use crate::membership::{Reason, Refusal};
+use crate::mvpn::bgp;
 use crate::proxy::{Notice, PortId};
 use crate::time::Time;
 
@@ -54,6 +57,7 @@ pub enum Topic {
     RouteFailed,
     RelayRefused(relay::Reason),
     Tunnel(Option<gateway::Fault>),
+    Bgp(IpAddr, Discriminant<bgp::Notice>),
     Device,
     Netlink,
 }
@@ -69,6 +73,22 @@ impl RateLimit {
             self.0.insert(topic, now);
         }
         allowed
+    }
+
+    pub fn tell_of_session(&mut self, now: Time, neighbor: IpAddr, is_configured: bool, notice: bgp::Notice) {
+        match &notice {
+            _ if !self.allows(now, Topic::Bgp(neighbor, discriminant(&notice))) => {}
+            bgp::Notice::Established => info!(%neighbor, "the BGP session with {neighbor} is established"),
+            bgp::Notice::Lost(why) if is_configured => {
+                warn!(%neighbor, "the BGP session with {neighbor} is lost: {why}")
+            }
+            bgp::Notice::Lost(_) => info!(%neighbor, "the BGP session with {neighbor} is closed"),
+            bgp::Notice::Refused(why) => warn!(%neighbor, "no BGP session with {neighbor}: {why}"),
+            bgp::Notice::Malformed { attribute, message } => {
+                let hex: String = message.iter().map(|byte| format!("{byte:02x}")).collect();
+                warn!(%neighbor, "{neighbor} sent an UPDATE with a fault in {attribute}; its routes count as withdrawn: {hex}");
+            }
+        }
     }
 
     pub fn tell(&mut self, now: Time, port: PortId, name: &str, family: Family, notice: Notice) {

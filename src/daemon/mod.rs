@@ -12,6 +12,7 @@ mod lifecycle;
 mod link_socket;
 mod log;
 mod metrics;
+mod mvpn;
 mod probe;
 mod requests;
 mod restart_state;
@@ -40,6 +41,7 @@ use self::control::ControlSocket;
 use self::edge::Edge;
 use self::log::{RateLimit, Topic};
 use self::metrics::Endpoint;
+use self::mvpn::Mvpn;
 use self::restart_state::StateFile;
 use self::service::{ServiceManager, Summary};
 use self::store::Store;
@@ -98,10 +100,14 @@ fn read_batch<T: AsRawFd>(
 }
 
 /// Listens even on an address that the box does not have yet, as at boot.
-fn listen_tcp(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+fn listen_tcp(
+    address: SocketAddr,
+    prepare: impl FnOnce(&Socket) -> io::Result<()>,
+) -> io::Result<tokio::net::TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
     socket.set_freebind_v4(true)?;
+    prepare(&socket)?;
     socket.bind(&address.into())?;
     socket.listen(128)?;
     tokio::net::TcpListener::from_std(socket.into())
@@ -130,6 +136,7 @@ struct Daemon {
     phase: Phase,
     edge: Edge,
     amt: Amt,
+    mvpn: Option<Mvpn>,
     /// When to try again what failed for a reason whose end netlink does not report.
     retry_at: Option<Time>,
     links: AsyncFd<LinkMonitor>,
@@ -174,6 +181,9 @@ impl Daemon {
         }
         self.amt.advance(now, &mut self.edge);
         self.edge.advance(now);
+        while self.mvpn.as_mut().is_some_and(|mvpn| mvpn.advance(now, self.links.get_ref().links(), &mut self.edge)) {
+            self.edge.advance(now);
+        }
         if let Some(manager) = &mut self.manager {
             manager.advance(now, Summary { tunnels: self.amt.tunnel_count(), ..self.edge.summary() });
         }
@@ -185,7 +195,8 @@ impl Daemon {
             self.state_file.as_mut()?.save(began, revision, state);
         }
         let manager = self.manager.as_ref().and_then(ServiceManager::deadline);
-        earliest([self.edge.deadline(), self.amt.deadline(), self.retry_at, manager, save_at(self)])
+        let mvpn = self.mvpn.as_ref().and_then(Mvpn::deadline);
+        earliest([self.edge.deadline(), self.amt.deadline(), mvpn, self.retry_at, manager, save_at(self)])
     }
 
     /// Takes in what has happened. Returns whether anything has.
@@ -193,6 +204,7 @@ impl Daemon {
         let now = clock::now();
         let mut busy = self.alarm.has_rung(context) | self.poll_links(context, now);
         busy |= self.edge.poll(context, now, &mut self.buffer) | self.amt.poll(context, now);
+        busy |= self.mvpn.as_mut().is_some_and(|mvpn| mvpn.poll(context, now, &mut self.buffer));
         busy |= self.state_file.as_mut().is_some_and(|file| file.poll(context, now));
         if let Some((request, reply)) = self.control.poll_request(context) {
             self.answer(now, request, reply);

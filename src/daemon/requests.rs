@@ -7,18 +7,29 @@ use mcastd_config::Family;
 use mcastd_netlink::Link;
 
 use super::control::Reply;
+use super::mvpn::Mvpn;
 use super::{Daemon, probe, sysctl};
-use crate::report::{LinkStatus, Request, Status};
+use crate::report::{LinkStatus, Request, Status, page};
 use crate::time::Time;
 
 impl Daemon {
     pub(super) fn answer(&mut self, now: Time, request: Request, reply: Reply) {
+        let pe = || self.mvpn.iter().map(Mvpn::logic);
         match request {
             Request::Status => reply.send(Ok(self.status(now))),
             Request::Groups { port, after } => reply.send(Ok(self.edge.group_rows(port, after))),
             Request::Subscriptions { port, after } => reply.send(Ok(self.edge.subscription_rows(port, after))),
             Request::Routes { table, after } => reply.send(Ok(self.edge.route_rows(table, after))),
             Request::Tunnels { after } => reply.send(Ok(self.amt.tunnel_rows(after))),
+            Request::BgpRoutes { after } => {
+                reply.send(Ok(page(pe().flat_map(|pe| pe.routes_after(after)), |row| row.attributes.targets.len())));
+            }
+            Request::VpnTunnels { vpn, family, after } => {
+                reply.send(Ok(page(pe().flat_map(|pe| pe.tunnels_after(vpn, family, after)), |row| row.leaves.len())));
+            }
+            Request::VpnFlows { vpn, family, after } => {
+                reply.send(Ok(page(pe().flat_map(|pe| pe.flows_after(vpn, family, after)), |_| 0)));
+            }
             Request::Probe => drop(tokio::task::spawn_blocking(|| {
                 reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
             })),
@@ -42,6 +53,7 @@ impl Daemon {
             ports: self.edge.port_statuses(),
             tables: self.edge.table_statuses(),
             amt: self.amt.status(&self.config, links),
+            mvpn: self.mvpn.as_ref().map(Mvpn::status),
             events: self.events,
         }
     }

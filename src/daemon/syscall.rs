@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -14,6 +15,7 @@ pub trait OwnsDescriptor: AsRawFd {}
 
 impl OwnsDescriptor for mcastd_mroute::RoutingSocket {}
 impl OwnsDescriptor for mcastd_netlink::LinkMonitor {}
+impl OwnsDescriptor for mcastd_netlink::RouteMonitor {}
 impl OwnsDescriptor for super::clock::Timer {}
 impl OwnsDescriptor for super::link_socket::LinkSocket {}
 
@@ -74,9 +76,61 @@ pub fn receive_all_multicast(socket: &Socket, index: u32) -> io::Result<()> {
         mr_alen: 0,
         mr_address: [0; 8],
     };
-    let (pointer, length) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+    set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
+}
+
+/// `T` is the structure that the option takes, without any pointer in it.
+fn set_option<T>(socket: &Socket, level: i32, option: i32, request: &T) -> io::Result<()> {
+    let (pointer, length) = (std::ptr::from_ref(request).cast(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel reads `length` bytes of `request`, which outlives the call.
-    let status =
-        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, pointer, length) };
+    let status = unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, length) };
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+fn storage(address: IpAddr) -> libc::sockaddr_storage {
+    // SAFETY: the storage is a `sockaddr_storage`, and all of it is initialised.
+    unsafe { *SockAddr::from(SocketAddr::new(address, 0)).as_storage().view_as() }
+}
+
+/// Joins or leaves a group, for one source or for any (RFC 3678 section 5.1).
+pub fn set_membership(
+    socket: &Socket,
+    index: u32,
+    group: IpAddr,
+    source: Option<IpAddr>,
+    join: bool,
+) -> io::Result<()> {
+    let (level, group) = (if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 }, storage(group));
+    match source.map(storage) {
+        None => {
+            let option = if join { libc::MCAST_JOIN_GROUP } else { libc::MCAST_LEAVE_GROUP };
+            set_option(socket, level, option, &libc::group_req { gr_interface: index, gr_group: group })
+        }
+        Some(source) => {
+            let option = if join { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_LEAVE_SOURCE_GROUP };
+            set_option(
+                socket,
+                level,
+                option,
+                &libc::group_source_req { gsr_interface: index, gsr_group: group, gsr_source: source },
+            )
+        }
+    }
+}
+
+/// Signs the segments to a peer, and drops its unsigned ones (RFC 2385).
+pub fn set_md5_key(socket: &Socket, peer: IpAddr, secret: &[u8]) -> io::Result<()> {
+    /// `struct tcp_md5sig`.
+    #[repr(C)]
+    struct Signature {
+        peer: libc::sockaddr_storage,
+        flags_and_prefix_len: [u8; 2],
+        key_len: u16,
+        index: i32,
+        key: [u8; libc::TCP_MD5SIG_MAXKEYLEN],
+    }
+    let key = std::array::from_fn(|at| secret.get(at).copied().unwrap_or(0));
+    let signature =
+        Signature { peer: storage(peer), flags_and_prefix_len: [0; 2], key_len: secret.len() as u16, index: 0, key };
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, &signature)
 }

@@ -4,6 +4,7 @@
 //! goes to control through an [`Inbox`]. They share no lock with it.
 
 mod inbox;
+mod ingress;
 mod receiver;
 mod replicator;
 mod sockets;
@@ -18,9 +19,10 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 
 pub use self::inbox::{Event, Inbox};
+pub use self::ingress::{CoreMeters, Ingress};
 pub use self::receiver::{Receiver, deliver};
 pub use self::replicator::Replicator;
-pub use self::sockets::{Sockets, Transport, enlarge_buffers, open_socket, route_to};
+pub use self::sockets::{Sockets, enlarge_buffers, open_core_sockets, open_socket, route_to};
 use crate::report::DataCounters;
 use crate::tunnel::Meter;
 

@@ -1,7 +1,7 @@
 //! From the network to tun devices.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
@@ -21,14 +21,14 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// `take_data` is offered each datagram, and returns false for one that control is to get.
+    /// `take_data` is offered each datagram with its two ends, and returns false for one that control is to get.
     ///
     /// IGMP and MLD that come out of `device` go to control too, and whatever else does is dropped.
     pub fn spawn(
         sockets: Sockets,
         device: Option<Arc<Tun>>,
         inbox: &Inbox,
-        mut take_data: impl FnMut(SocketAddr, &[u8]) -> bool + Send + 'static,
+        mut take_data: impl FnMut(SocketAddr, IpAddr, &[u8]) -> bool + Send + 'static,
     ) -> io::Result<Self> {
         let watched = Watched::new(sockets.iter().map(AsFd::as_fd).chain(device.iter().map(AsFd::as_fd)))?;
         let (control, mut buffer, mut packet) = (inbox.sender(), ReceiveBuffer::new(), vec![0; MAX_PACKET_LEN]);
@@ -36,7 +36,7 @@ impl Receiver {
             let mut more = false;
             for socket in sockets.iter() {
                 let received = buffer.receive(socket, |peer, local, bytes| {
-                    if let Some(local) = local.filter(|_| !take_data(peer, bytes)) {
+                    if let Some(local) = local.filter(|&local| !take_data(peer, local, bytes)) {
                         control.send(Event::Datagram { peer, local, bytes: bytes.to_vec() });
                     }
                 });

@@ -24,7 +24,7 @@ struct Bench {
 impl Bench {
     fn new() -> Self {
         let mut sockets = Sockets::default();
-        sockets.set(Family::Ipv4, Some(open_socket(Family::Ipv4, Transport::Udp(0)).unwrap()));
+        sockets.set(Family::Ipv4, Some(open_socket(Family::Ipv4, 0).unwrap()));
         Self { sockets, table: Replication::default(), meters: Meters::default(), peers: Vec::new() }
     }
 

@@ -128,7 +128,8 @@ impl Transmitter {
         let message = too_big::icmp_message(Family::of(source), packet.bytes, mtu);
         // A raw socket that stayed open would get a copy of all ICMP. There may be no route back, which changes nothing.
         let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol));
-        let _ = socket.and_then(|socket| socket.send_to(&message, &SocketAddr::new(source, 0).into()));
+        let in_vrf = socket.and_then(|socket| socket.bind_device_by_index_v4(table.vrf).map(|()| socket));
+        let _ = in_vrf.and_then(|socket| socket.send_to(&message, &SocketAddr::new(source, 0).into()));
     }
 
     fn send_flow(&self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
@@ -141,7 +142,7 @@ impl Transmitter {
     }
 
     fn send_run<'a>(&self, run: &[&'a [u8]], peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
-        let Some(socket) = self.sockets.get(Family::of(peers[0].0.ip())) else {
+        let Some(socket) = self.sockets.towards(peers[0].0) else {
             return self.meters.send_failures.add((run.len() * peers.len()) as u64);
         };
         parts.clear();
@@ -157,7 +158,21 @@ impl Transmitter {
             let segment = (run.len() > 1).then_some((target.header.as_bytes().len() + run[0].len()) as u16);
             Outgoing { peer, local: target.local, segment, parts: &parts[Range::clone(&lists[n])] }
         };
-        self.send_all(socket, &std::array::from_fn::<_, MESSAGES_PER_CALL, _>(message)[..peers.len()]);
+        let messages = &std::array::from_fn::<_, MESSAGES_PER_CALL, _>(message)[..peers.len()];
+        match peers[0].0.port() {
+            // The kernel cannot cut up GRE.
+            0 => messages.iter().for_each(|message| self.send_singly(socket, message)),
+            _ => self.send_all(socket, messages),
+        }
+    }
+
+    fn send_singly(&self, socket: &Socket, message: &Outgoing<'_>) {
+        let single = |n: usize| Outgoing {
+            segment: None,
+            parts: message.parts.get(2 * n..2 * n + 2).unwrap_or_default(),
+            ..*message
+        };
+        self.send_all(socket, &std::array::from_fn::<_, MAX_SEGMENTS, _>(single)[..message.parts.len() / 2]);
     }
 
     /// A message that fails is skipped, so that no peer holds up another.
@@ -169,12 +184,7 @@ impl Transmitter {
                 Ok(sent) => self.meters.sent.add(*sent as u64 * datagrams),
                 Err(error) if first.segment.is_some() && refuses_segments(error) => {
                     self.meters.unsegmented.add(datagrams);
-                    let single = |n: usize| Outgoing {
-                        segment: None,
-                        parts: first.parts.get(2 * n..2 * n + 2).unwrap_or_default(),
-                        ..*first
-                    };
-                    self.send_all(socket, &std::array::from_fn::<_, MAX_SEGMENTS, _>(single)[..datagrams as usize]);
+                    self.send_singly(socket, first);
                 }
                 Err(_) => self.meters.send_failures.add(datagrams),
             }

@@ -74,7 +74,8 @@ pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId) -> Route {
     let mut outputs = Vec::new();
     if barrier.is_none() {
         outputs.extend(ports.iter().filter(|&(&id, port)| id != input && port.takes(source, group)).map(|(&id, _)| id));
-        let towards_root = candidates.iter().find(|(_, upstream)| upstream.forward_lan_sources && !from_upstream);
+        let from_lan = !from_upstream && ports.get(&arrival).is_none_or(|port| port.site().is_none());
+        let towards_root = candidates.iter().find(|(_, upstream)| upstream.forward_lan_sources && from_lan);
         outputs.extend(towards_root.map(|&(id, _)| id));
     }
     Route { input, outputs, barrier }
@@ -94,7 +95,7 @@ pub(super) fn claim(port: &Port, channel: Channel) -> Claim {
         Claim::Refused
     } else if port.is_on_link(channel.source) {
         Claim::SameSubnet
-    } else if port.upstream().is_some() {
+    } else if port.upstream().is_some() || port.site().is_some() {
         Claim::Upstream
     } else {
         Claim::Downstream

@@ -7,6 +7,7 @@ mod flows;
 mod handover;
 mod port;
 mod routing;
+mod site;
 #[cfg(test)]
 mod tests;
 
@@ -22,6 +23,7 @@ pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
 pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
+pub use self::site::{Site, SiteEvent};
 use crate::membership::router::Event;
 use crate::membership::{Attachment, Filter, Reason, Refusal};
 use crate::time::{Time, earliest};
@@ -116,7 +118,10 @@ impl Proxy {
             Role::Upstream(_, host) => host.set_link(link.clone()),
             Role::Tunnels(_) => {}
         }
-        port.link = link;
+        let attached = link.is_some();
+        if std::mem::replace(&mut port.link, link).is_some() != attached {
+            self.attach_site(id, attached);
+        }
         self.everything_changed = true;
     }
 
@@ -205,6 +210,7 @@ impl Proxy {
 
     /// Only what the inputs have asked for directly.
     pub fn take_actions(&mut self) -> Vec<Action> {
+        self.tell_site_sources();
         std::mem::take(&mut self.actions)
     }
 
@@ -232,6 +238,7 @@ impl Proxy {
                     Role::Upstream(_, host) => self.changed_groups.extend(host.groups().keys()),
                     Role::Tunnels(tunnels) => self.changed_groups.extend(tunnels.groups.keys()),
                 }
+                self.changed_groups.extend(port.site().iter().flat_map(|site| site.wanted.keys()));
             }
         }
         while let Some(group) = self.changed_groups.pop_first() {
@@ -266,6 +273,7 @@ impl Proxy {
                 host.set_filter(now, group, share.map(|(_, filter)| std::mem::take(filter)).unwrap_or_default());
             }
         }
+        self.tell_site_wish(group);
         for channel in self.flows.of_group(group) {
             self.reroute(channel, None);
         }

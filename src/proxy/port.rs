@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
 use serde::{Deserialize, Serialize};
 
+use super::Site;
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -20,6 +21,10 @@ pub enum PortConfig {
     Upstream(Box<Upstream>),
     /// The name of the AMT relay's device.
     Relay(String),
+    Vpn {
+        device: String,
+        vrf: String,
+    },
 }
 
 impl PortConfig {
@@ -28,7 +33,8 @@ impl PortConfig {
         match (self, &port.role) {
             (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
             (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
-            (Self::Relay(name), Role::Tunnels(_)) => name == port.name(),
+            (Self::Relay(name), Role::Tunnels(_)) => name == port.name() && port.site().is_none(),
+            (Self::Vpn { device, vrf }, _) => device == port.name() && port.site().is_some_and(|site| site.vrf == *vrf),
             _ => false,
         }
     }
@@ -54,9 +60,15 @@ pub struct Tunnels {
     name: String,
     settings: PortSettings,
     pub(super) groups: BTreeMap<IpAddr, Filter>,
+    /// A VPN's device is an upstream too.
+    pub(super) site: Option<Site>,
 }
 
 impl Tunnels {
+    fn new(name: String, site: Option<Site>) -> Self {
+        Self { name, settings: PortSettings::default(), groups: BTreeMap::new(), site }
+    }
+
     pub fn group_count(&self) -> usize {
         self.groups.len()
     }
@@ -71,9 +83,8 @@ impl Port {
                 let host = Host::new(family, settings.version, settings.refresh_interval, seed);
                 Role::Upstream(settings, host.into())
             }
-            PortConfig::Relay(name) => {
-                Role::Tunnels(Tunnels { name, settings: <_>::default(), groups: BTreeMap::new() })
-            }
+            PortConfig::Relay(name) => Role::Tunnels(Tunnels::new(name, None)),
+            PortConfig::Vpn { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Site::new(vrf)))),
         };
         Self { role, link: None, statistics: Statistics::default() }
     }
@@ -88,6 +99,10 @@ impl Port {
 
     pub fn host(&self) -> Option<&Host> {
         if let Role::Upstream(_, host) = &self.role { Some(host) } else { None }
+    }
+
+    pub fn site(&self) -> Option<&Site> {
+        if let Role::Tunnels(tunnels) = &self.role { tunnels.site.as_ref() } else { None }
     }
 
     pub fn name(&self) -> &str {
@@ -128,6 +143,7 @@ impl Port {
     pub fn subscription(&self, group: IpAddr) -> Filter {
         match &self.role {
             Role::Downstream(router) if self.carries(group) => router.filter(group),
+            Role::Tunnels(Tunnels { site: Some(_), .. }) if self.link.is_none() => Filter::default(),
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).cloned().unwrap_or_default(),
             _ => Filter::default(),
         }

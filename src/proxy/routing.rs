@@ -47,7 +47,7 @@ impl Proxy {
     /// Evicts the oldest unwanted flow if a limit is reached. Returns false if all flows are wanted.
     fn make_room(&mut self, input: PortId, unwanted: bool) -> bool {
         let Some(load) = self.flows.load(input) else { return true };
-        let upstream = self.ports.get(&input).is_some_and(|port| port.upstream().is_some());
+        let upstream = self.ports.get(&input).is_some_and(|port| port.upstream().is_some() || port.site().is_some());
         let limit = if upstream { MAX_FLOWS_FROM_UPSTREAM } else { MAX_FLOWS_FROM_DOWNSTREAM };
         if load.flows < limit && (!unwanted || load.unwanted.len() < MAX_UNWANTED_FLOWS) {
             return true;

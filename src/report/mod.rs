@@ -3,15 +3,20 @@
 //! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
 
 mod amt;
+mod mvpn;
 mod status;
 
 use std::net::{IpAddr, SocketAddr};
 
+use mcastd_config::Family;
 use serde::{Deserialize, Serialize};
 
 pub use self::amt::*;
+pub use self::mvpn::*;
 pub use self::status::*;
+use crate::mvpn::{Role, TunnelKey, VpnId};
 use crate::proxy::{Channel, PortId};
+use crate::wire::bgp::Destination;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -26,6 +31,12 @@ pub enum Request {
     Routes { table: TableId, after: Option<Channel> },
     /// Answered likewise with the relay's [`crate::amt::relay::TunnelRow`]s.
     Tunnels { after: Option<SocketAddr> },
+    /// Answered likewise with [`crate::mvpn::RouteRow`]s.
+    BgpRoutes { after: Option<(Destination, Option<IpAddr>)> },
+    /// Answered likewise with [`crate::mvpn::TunnelRow`]s.
+    VpnTunnels { vpn: VpnId, family: Family, after: Option<TunnelKey> },
+    /// Answered likewise with [`crate::mvpn::FlowRow`]s.
+    VpnFlows { vpn: VpnId, family: Family, after: Option<(Role, Channel)> },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
     Probe,
     /// Answered with the warnings about the file.

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
-use super::AmtStatus;
+use super::{AmtStatus, MvpnStatus};
 use crate::membership::router::Group;
 use crate::membership::{Filter, Statistics};
 use crate::proxy::{Barrier, Channel, PortId};
@@ -33,6 +33,7 @@ pub struct Status {
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
     pub amt: AmtStatus,
+    pub mvpn: Option<MvpnStatus>,
     pub events: EventCounts,
 }
 
@@ -130,6 +131,7 @@ pub enum RoleStatus {
     Downstream(DownstreamStatus),
     Upstream(UpstreamStatus),
     Relay,
+    Vpn,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -222,6 +224,7 @@ impl RoleStatus {
             Self::Downstream(_) => "downstream",
             Self::Upstream(_) => "upstream",
             Self::Relay => "relay",
+            Self::Vpn => "vpn",
         }
     }
 }
@@ -244,7 +247,7 @@ impl PortStatus {
         match &self.role {
             RoleStatus::Downstream(downstream) => downstream.other_querier.or(self.address),
             RoleStatus::Upstream(upstream) => upstream.last_query.map(|(querier, _)| querier),
-            RoleStatus::Relay => None,
+            RoleStatus::Relay | RoleStatus::Vpn => None,
         }
     }
 }

@@ -40,6 +40,10 @@ impl Admission {
         self.0.insert_mut((group, source), admitted);
     }
 
+    pub fn remove(&mut self, Channel { group, source }: Channel) {
+        self.0.remove_mut(&(group, Some(source)));
+    }
+
     pub fn remove_group(&mut self, group: IpAddr) {
         let keys = self.0.range((group, None)..).map(|(&key, _)| key).take_while(|key| key.0 == group);
         for key in keys.collect::<Vec<_>>() {

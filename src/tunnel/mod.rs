@@ -4,7 +4,9 @@
 //! publish one after every change, and a thread reads its copy without a lock.
 
 mod admission;
+mod entrances;
 mod replication;
 
 pub use self::admission::{Admission, Admitted, Meter};
-pub use self::replication::{Header, Replication, Target};
+pub use self::entrances::{Arrival, Entrance, Entrances, Stranger};
+pub use self::replication::{Bundle, Header, Replication, Target};

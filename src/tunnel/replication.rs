@@ -1,6 +1,7 @@
 //! Which tunnel ends get a copy of each flow.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZero;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -44,9 +45,15 @@ pub struct Target {
 /// The group, the source or `None` for every one, and the far end.
 type Key = (IpAddr, Option<IpAddr>, SocketAddr);
 
+/// Far ends that many flows share. Port 0 stands for GRE.
+pub type Bundle = Arc<[(SocketAddr, Target)]>;
+
 #[derive(Clone, Debug, Default)]
 pub struct Replication {
     targets: RedBlackTreeMapSync<Key, Target>,
+    bundles: RedBlackTreeMapSync<Channel, Bundle>,
+    /// The index of the VRF device in which the sources are.
+    pub vrf: Option<NonZero<u32>>,
     /// Applied to each flow, since a target for every source names none that could have been refused.
     pub policy: Option<Arc<Acl>>,
     /// The source of a flow in these ranges is told when its packets are too big.
@@ -63,6 +70,14 @@ impl Replication {
         self.targets.remove_mut(&(group, source, peer));
     }
 
+    /// Moves a flow in one step, so that each packet takes either the old tunnel or the new.
+    pub fn set_bundle(&mut self, channel: Channel, bundle: Option<Bundle>) {
+        match bundle {
+            Some(bundle) => self.bundles.insert_mut(channel, bundle),
+            None => drop(self.bundles.remove_mut(&channel)),
+        }
+    }
+
     pub fn targets(&self, Channel { group, source }: Channel) -> impl Iterator<Item = (SocketAddr, &Target)> {
         let lowest = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
         let under = move |wanted| {
@@ -72,6 +87,7 @@ impl Replication {
         let allowed =
             !Family::is_link_local_group(group) && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
         let all = under(Some(source)).chain(under(None).filter(move |(_, target)| !target.blocked.contains(source)));
-        all.take_while(move |_| allowed)
+        let bundle = self.bundles.get(&Channel { group, source }).into_iter().flat_map(|bundle| bundle.iter());
+        all.chain(bundle.map(|(peer, target)| (*peer, target))).take_while(move |_| allowed)
     }
 }

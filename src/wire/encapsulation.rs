@@ -3,6 +3,7 @@
 use mcastd_config::Family;
 
 use super::DecodeError;
+use super::checksum::checksum;
 use super::cursor::Cursor;
 
 pub const MPLS_PORT: u16 = 6635;
@@ -39,7 +40,7 @@ pub fn read_gre(bytes: &[u8]) -> Result<&[u8], DecodeError> {
     if flags & MUST_BE_ZERO != 0 || !Family::BOTH.iter().any(|&family| gre_header(family).ends_with(&protocol)) {
         return Err(DecodeError::Malformed);
     }
-    if flags & CHECKSUM_PRESENT != 0 && (packet.take(4).is_err() || internet_checksum::checksum(bytes) != [0, 0]) {
+    if flags & CHECKSUM_PRESENT != 0 && (packet.take(4).is_err() || checksum(bytes) != [0, 0]) {
         return Err(DecodeError::Checksum);
     }
     Ok(packet.0)

@@ -142,7 +142,7 @@ pub fn all_systems(family: Family) -> IpAddr {
 
 fn checksum(header: &Header, message: &[u8]) -> [u8; 2] {
     match header.family() {
-        Family::Ipv4 => internet_checksum::checksum(message),
+        Family::Ipv4 => super::checksum::checksum(message),
         Family::Ipv6 => header.payload_checksum(message),
     }
 }

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use internet_checksum::{Checksum, checksum};
 use mcastd_config::Family;
 
 use super::DecodeError;
+use super::checksum::checksum;
 use super::cursor::{Cursor, Put};
 
 pub const HOP_BY_HOP: u8 = 0;
@@ -85,10 +85,7 @@ impl Header {
         pseudo_header.put_address(self.destination);
         pseudo_header.put_u16(self.protocol.into());
         pseudo_header.put_u16(payload.len() as u16);
-        let mut sum = Checksum::new();
-        sum.add_bytes(&pseudo_header);
-        sum.add_bytes(payload);
-        sum.checksum()
+        checksum(&[&pseudo_header, payload].concat())
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod amt;
 pub mod bgp;
+mod checksum;
 mod cursor;
 pub mod driad;
 pub mod encapsulation;

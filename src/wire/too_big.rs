@@ -1,7 +1,8 @@
 //! What becomes of a packet that does not fit a tunnel: fragments, or an ICMP message to its source.
 
-use internet_checksum::checksum;
 use mcastd_config::Family;
+
+use super::checksum::checksum;
 
 const MORE_FRAGMENTS: u16 = 0x2000;
 const OFFSET_MASK: u16 = 0x1fff;

@@ -1,7 +1,7 @@
 //! Findings about the AMT relay and gateways.
 
 use super::interfaces::RECENT;
-use super::{Finding, SHOWN_OF_A_KIND, note, problem, problem_from};
+use super::{Finding, SHOWN_OF_A_KIND, losses, note, problem, problem_from};
 use crate::amt::gateway::{PathStatus, TunnelState};
 use crate::cli::snapshot::Snapshot;
 use crate::cli::units::duration;
@@ -34,20 +34,7 @@ fn relay(snapshot: &Snapshot, before: &RelayStatus, after: &RelayStatus) -> Vec<
         let context = format!("the AMT relay refused {what} to {gateway} {age} ago ({} so far): ", refusals.count);
         findings.extend(reason.explanation().map(|explanation| problem_from(&context, explanation)));
     }
-    let (old, new) = (before.data, after.data);
-    let losses = [
-        (
-            new.too_big > old.too_big,
-            "they exceed a tunnel's MTU and may not be fragmented; have the sender use smaller ones, or clear DF",
-        ),
-        (new.queue_drops > old.queue_drops, "it cannot keep up; give it more cores, or fewer gateways"),
-        (
-            new.send_failures > old.send_failures,
-            "the kernel refuses them; check the routes, the output chain and the links' load",
-        ),
-    ];
-    let context = "the AMT relay drops packets: ";
-    findings.extend(losses.into_iter().filter(|&(grows, _)| grows).map(|(_, why)| problem_from(context, why)));
+    findings.extend(losses("the AMT relay drops packets: ", before.data, after.data));
     findings
 }
 

@@ -16,6 +16,8 @@ pub(super) const RECENT: Duration = Duration::from_secs(300);
 pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
     let name = &port.name;
     let unusable = match &port.condition {
+        // The findings about its VPN say why.
+        Condition::Absent if matches!(port.role, RoleStatus::Vpn) => return Vec::new(),
         Condition::Absent => problem(
             format!("{name}: the interface is absent"),
             "create it, or correct its name in the configuration (`ip -br link` lists them)",
@@ -34,7 +36,7 @@ pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
             match &port.role {
                 RoleStatus::Downstream(downstream) => findings.extend(lost_election(port, downstream)),
                 RoleStatus::Upstream(upstream) => findings.extend(silent_provider(snapshot, port, upstream)),
-                RoleStatus::Relay => {}
+                RoleStatus::Relay | RoleStatus::Vpn => {}
             }
             return findings;
         }

@@ -4,6 +4,7 @@ mod amt;
 mod data;
 mod host;
 mod interfaces;
+mod mvpn;
 
 use std::io::Write;
 use std::path::Path;
@@ -14,7 +15,7 @@ use mcastd_config::Escaped;
 use super::client::{self, Client};
 use super::snapshot::Snapshot;
 use super::{Error, units};
-use crate::report::{Request, Sighting, Status};
+use crate::report::{DataCounters, Request, Sighting};
 
 /// Of one kind of finding, this many are spelt out.
 const SHOWN_OF_A_KIND: usize = 10;
@@ -38,6 +39,22 @@ fn note(cause: impl Into<String>, remedy: impl Into<String>) -> Finding {
 fn problem_from(context: &str, sentence: &str) -> Finding {
     let (cause, remedy) = sentence.split_once("; ").unwrap_or((sentence, "see the daemon's log"));
     problem(format!("{context}{cause}"), remedy)
+}
+
+/// What a tun device's data path has dropped between two readings.
+fn losses(context: &str, old: DataCounters, new: DataCounters) -> Vec<Finding> {
+    let losses = [
+        (
+            new.too_big > old.too_big,
+            "they exceed a tunnel's MTU and may not be fragmented; have the sender use smaller ones, or clear DF",
+        ),
+        (new.queue_drops > old.queue_drops, "it cannot keep up; give it more cores, or fewer copies to make"),
+        (
+            new.send_failures > old.send_failures,
+            "the kernel refuses them; check the routes, the output chain and the links' load",
+        ),
+    ];
+    losses.into_iter().filter(|&(grows, _)| grows).map(|(_, why)| problem_from(context, why)).collect()
 }
 
 pub fn examine(socket: &Path, output: &mut impl Write) -> Result<ExitCode, Error> {
@@ -64,12 +81,16 @@ fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
     let mut snapshot = Snapshot::fetch(client)?;
     snapshot.fetch_groups(client)?;
     snapshot.fetch_routes(client)?;
+    snapshot.fetch_vpns(client)?;
     let sightings: Vec<Sighting> = client.ask(&Request::Probe)?;
     let earlier = snapshot.fetch_routes(client)?;
     let mut findings: Vec<_> =
         snapshot.status.ports.iter().flat_map(|port| interfaces::examine(&snapshot, port)).collect();
     findings.extend(data::Evidence::new(&snapshot, &sightings, &earlier).examine());
-    findings.extend(amt::examine(&snapshot, &client.ask::<Status>(&Request::Status)?.amt));
+    let mut later = Snapshot::fetch(client)?;
+    later.fetch_vpns(client)?;
+    findings.extend(amt::examine(&snapshot, &later.status.amt));
+    findings.extend(mvpn::examine(&snapshot, &later));
     // IGMP and MLD share a link, and so its faults.
     let mut said = std::collections::HashSet::new();
     findings.retain(|finding| said.insert(finding.cause.clone()));

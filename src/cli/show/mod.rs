@@ -1,6 +1,7 @@
 //! `mcastd show`.
 
 mod amt;
+mod mvpn;
 mod tables;
 mod tree;
 
@@ -57,6 +58,10 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     if shows(Topic::Amt) {
         snapshot.fetch_tunnels(&mut client)?;
     }
+    if shows(Topic::Mvpn) {
+        snapshot.fetch_vpns(&mut client)?;
+        snapshot.fetch_bgp_routes(&mut client)?;
+    }
     if shows(Topic::Groups) {
         snapshot.fetch_groups(&mut client)?;
     }
@@ -74,7 +79,11 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
         return Ok(write_json(&tree::operational(&snapshot)?, output)?);
     }
     let amt = &snapshot.status.amt;
-    let is_in_use = |topic: &Topic| *topic != Topic::Amt || amt.relay.is_some() || !amt.gateways.is_empty();
+    let is_in_use = |topic: &Topic| match topic {
+        Topic::Amt => amt.relay.is_some() || !amt.gateways.is_empty(),
+        Topic::Mvpn => snapshot.status.mvpn.is_some(),
+        _ => true,
+    };
     let topics = Topic::value_variants().iter().copied().filter(is_in_use);
     for (position, topic) in arguments.topic.map_or(topics.collect(), |topic| vec![topic]).into_iter().enumerate() {
         if position > 0 {
@@ -85,6 +94,7 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
             Topic::Groups => tables::groups(&snapshot, output)?,
             Topic::Routes => tables::routes(&snapshot, &rates, output)?,
             Topic::Amt => amt::tables(&snapshot, output)?,
+            Topic::Mvpn => mvpn::tables(&snapshot, output)?,
         }
     }
     Ok(())

@@ -6,7 +6,7 @@ use crate::cli::snapshot::{Rates, Snapshot};
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::{duration, scaled};
 use crate::membership::{Filter, FilterMode};
-use crate::report::{GroupRow, PortStatus, name_of};
+use crate::report::{GroupRow, PortStatus, RoleStatus, name_of};
 
 const LISTED: usize = 4;
 
@@ -17,7 +17,11 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
         [
             port.name.clone(),
             port.role.name().into(),
-            port.version.label(port.family()),
+            if matches!(port.role, RoleStatus::Vpn) {
+                port.family().to_string()
+            } else {
+                port.version.label(port.family())
+            },
             port.condition.name().into(),
             duration(snapshot.age(port.since)),
             optional(port.address),

@@ -19,7 +19,7 @@ use crate::daemon::device::{Device, KeptSockets};
 use crate::daemon::dns;
 use crate::daemon::log::{RateLimit, Topic};
 use crate::daemon::store::Store;
-use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Transport};
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver};
 use crate::report::GatewayStatus;
 use crate::time::Time;
 use crate::tunnel::Admission;
@@ -101,12 +101,7 @@ impl GatewayService {
             return Ok(());
         }
         for family in Family::BOTH {
-            match self.sockets.provide(
-                &format!("amt-gateway-{}", self.logic.settings().name),
-                family,
-                Transport::Udp(0),
-                store,
-            ) {
+            match self.sockets.provide(&format!("amt-gateway-{}", self.logic.settings().name), family, 0, store) {
                 // A box without IPv6 can still reach relays over IPv4.
                 Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
                 outcome => outcome?,
@@ -119,7 +114,7 @@ impl GatewayService {
         device.set_up(1500, None)?;
         let (tun, meters, mut table) =
             (Arc::clone(&device.tun), self.meters.clone(), Cache::new(Arc::clone(&self.table)));
-        let take_data = move |peer, bytes: &[u8]| {
+        let take_data = move |peer, _, bytes: &[u8]| {
             let is_data = Kind::of(bytes) == Some(Kind::Data);
             if is_data {
                 datapath::deliver(

@@ -17,7 +17,7 @@ use crate::daemon::device::{Device, KeptSockets};
 use crate::daemon::edge::Edge;
 use crate::daemon::log::{RateLimit, Topic};
 use crate::daemon::store::Store;
-use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator, Transport};
+use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator};
 use crate::report::RelayStatus;
 use crate::time::Time;
 use crate::tunnel::Replication;
@@ -97,7 +97,7 @@ impl RelayService {
             return Ok(());
         }
         if wanted {
-            self.sockets.provide("amt-relay", family, Transport::Udp(AMT_PORT), store).map_err(|error| {
+            self.sockets.provide("amt-relay", family, AMT_PORT, store).map_err(|error| {
                 io::Error::other(format!(
                     "the AMT relay cannot open UDP port {AMT_PORT} for {family} ({error}); \
                      stop any other relay, or remove that family from `addresses`"
@@ -126,8 +126,10 @@ impl RelayService {
             let replicator =
                 Replicator::spawn(Arc::clone(&device.tun), &self.sockets.shared, &self.table, &self.meters, threads)?;
             self.threads =
-                Some((replicator, Receiver::spawn(self.sockets.shared.clone(), None, &self.inbox, |_, _| false)?));
-            info!("the AMT relay is running on {}", settings.interface);
+                Some((replicator, Receiver::spawn(self.sockets.shared.clone(), None, &self.inbox, |_, _, _| false)?));
+            if self.sockets.shared.iter().next().is_some() {
+                info!("the AMT relay is running on {}", settings.interface);
+            }
         } else if links.get(device.index).is_some_and(|link| !link.enabled) {
             return Ok(());
         }

@@ -37,6 +37,10 @@ impl Edge {
         if let Some(relay) = &config.amt.relay {
             wanted.extend(Family::BOTH.map(|family| (family, PortConfig::Relay(relay.interface.clone()))));
         }
+        for vpn in &config.vpns {
+            let port = || PortConfig::Vpn { device: vpn.device.clone(), vrf: vpn.name.clone() };
+            wanted.extend(vpn.families.iter().map(|it| (it.family, port())));
+        }
         wanted
     }
 

@@ -96,6 +96,11 @@ impl Edge {
         page(host.groups().range(range).map(row), |row| row.filter.sources.len())
     }
 
+    /// What the kernel has counted of a flow.
+    pub fn route_bytes(&self, id: TableId, channel: Channel) -> u64 {
+        self.tables.get(&id).and_then(|table| table.kernel.as_ref()).map_or(0, |kernel| kernel.counters(channel).bytes)
+    }
+
     pub fn route_rows(&self, id: TableId, after: Option<Channel>) -> Vec<RouteRow> {
         let Some((proxy, Some(kernel))) = self.tables.get(&id).map(|it| (&it.proxy, &it.kernel)) else {
             return Vec::new();
@@ -131,7 +136,9 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
-        Role::Tunnels(tunnels) => (Version::V3, tunnels.group_count(), RoleStatus::Relay),
+        Role::Tunnels(tunnels) => {
+            (Version::V3, tunnels.group_count(), port.site().map_or(RoleStatus::Relay, |_| RoleStatus::Vpn))
+        }
     };
     PortStatus {
         id,
@@ -161,6 +168,6 @@ fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus
         last_member_query_interval: timers.last_member_query_interval,
         requires_router_alert: settings.router_alert != RouterAlert::Optional,
         tracks_hosts: settings.explicit_tracking,
-        joined_groups: interface.device.as_ref().map(|device| device.joins.groups().to_vec()).unwrap_or_default(),
+        joined_groups: interface.device.as_ref().map(|device| device.joins.groups().collect()).unwrap_or_default(),
     }
 }

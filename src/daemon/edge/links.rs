@@ -12,7 +12,7 @@ use crate::daemon::kernel_table::KernelTable;
 use crate::daemon::link_socket::LinkSocket;
 use crate::daemon::store::Store;
 use crate::daemon::{sysctl, watch};
-use crate::proxy::{PortId, Role};
+use crate::proxy::{Port, PortId, Role};
 use crate::report::{Condition, TableId};
 use crate::time::Time;
 
@@ -39,7 +39,7 @@ impl Edge {
             table.fault = table.provide_kernel(id, store).err().map(|error| error.to_string());
         }
         for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
-            let link = links.named(&self.interfaces[&id].name);
+            let link = self.link_of(id, links);
             let condition = match link.map(|link| self.attach(id, link, store).map(|()| link)) {
                 None => Condition::Absent,
                 Some(Err(error)) => Condition::Failed(error.to_string()),
@@ -54,11 +54,21 @@ impl Edge {
         self.interfaces.values().filter_map(fault).collect()
     }
 
+    /// A VPN's device counts only while it is in that VPN's VRF, so that nothing crosses to another table.
+    fn link_of<'a>(&self, id: PortId, links: &'a Links) -> Option<&'a Link> {
+        let interface = self.interfaces.get(&id)?;
+        let site = self.tables.get(&interface.table)?.proxy.port(id)?.site();
+        let is_at_home = |link: &&Link| {
+            site.is_none_or(|site| links.vrf(&site.vrf).is_some_and(|(_, table)| link.vrf_table == Some(table)))
+        };
+        links.named(&interface.name).filter(is_at_home)
+    }
+
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
     fn release_stale(&mut self, now: Time, links: &Links) {
         for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
-            let Interface { name, table: old, device, .. } = &self.interfaces[&id];
-            let (link, old) = (links.named(name), *old);
+            let Interface { table: old, device, .. } = &self.interfaces[&id];
+            let (link, old) = (self.link_of(id, links), *old);
             let new = link.map_or(old, |link| TableId { vrf: link.vrf_table, ..old });
             let replaced = device.as_ref().is_some_and(|it| link.is_none_or(|link| link.identity != it.link.identity));
             let is_only_querier = self.tables[&old].proxy.port(id).is_some_and(|port| !port.carries_data());
@@ -128,7 +138,8 @@ impl Edge {
             }
         }
         let joined_groups = port.router().map_or(&[][..], |router| &router.settings().joined_groups);
-        device.joins.set(link.index, joined_groups).map_err(|error| io::Error::other(format!("`join-group`: {error}")))
+        let joined_groups = joined_groups.iter().map(|&group| (group, None)).collect();
+        device.joins.set(link.index, &joined_groups).map_err(|error| io::Error::other(format!("`join-group`: {error}")))
     }
 
     /// A port that cannot forward stays silent, since it might otherwise win an election and starve its LAN.
@@ -154,7 +165,9 @@ impl Edge {
 
 impl Table {
     fn provide_kernel(&mut self, id: TableId, store: &mut Store) -> Result<(), OpenError> {
-        let needed = self.proxy.ports().filter(|(_, port)| port.carries_data()).count() > 1;
+        // A VPN's port is in the default table only while it waits for its VRF.
+        let counts = |port: &Port| port.carries_data() && (port.site().is_none() || id.vrf.is_some());
+        let needed = self.proxy.ports().filter(|(_, port)| counts(port)).count() > 1;
         match (&self.kernel, needed) {
             (None, true) => self.kernel = Some(KernelTable::open(id, store)?),
             (Some(_), false) => self.kernel.take().into_iter().for_each(KernelTable::release),

@@ -24,7 +24,7 @@ use super::read_batch;
 use super::store::Kept;
 use crate::membership::Filter;
 use crate::membership::router::Census;
-use crate::proxy::{Action, Channel, PortId, Proxy};
+use crate::proxy::{Action, Channel, PortId, Proxy, SiteEvent};
 use crate::report::{Answer, Condition, TableId};
 use crate::time::{Time, earliest};
 
@@ -118,6 +118,16 @@ impl Edge {
                 proxy.set_membership(id, *group, filter.clone());
             }
         }
+    }
+
+    /// The news for each VPN and family that has any.
+    pub fn take_site_events(&mut self) -> Vec<(String, Family, Vec<SiteEvent>)> {
+        let news = self.interfaces.iter().filter_map(|(&id, interface)| {
+            let proxy = &mut self.tables.get_mut(&interface.table)?.proxy;
+            let events = Some(proxy.take_site_events(id)).filter(|events| !events.is_empty())?;
+            Some((proxy.port(id)?.site()?.vrf.clone(), proxy.family(), events))
+        });
+        news.collect()
     }
 
     pub fn clear_groups(

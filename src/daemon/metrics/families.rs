@@ -10,7 +10,9 @@ use prometheus_client::registry::Registry;
 use serde::Serialize;
 
 use crate::amt::gateway::TunnelState;
-use crate::report::{AmtStatus, Condition, PortStatus, Status, fields_of, name_of};
+use crate::mvpn::InstanceStatus;
+use crate::mvpn::bgp::State;
+use crate::report::{AmtStatus, Condition, MvpnStatus, PortStatus, Status, fields_of, name_of};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -32,6 +34,10 @@ impl Metrics {
 
 fn with(labels: &Labels, name: &'static str, value: impl ToString) -> Labels {
     labels.iter().cloned().chain([(name, value.to_string())]).collect()
+}
+
+fn device(name: &str) -> Labels {
+    with(&vec![], "interface", name)
 }
 
 /// One sample for each field of a structure of counters.
@@ -58,6 +64,8 @@ pub fn render(status: &Status) -> String {
     metrics.gauge("routes", "Multicast routes in the kernel", routes);
     interfaces(&mut metrics, &status.ports);
     amt(&mut metrics, &status.amt);
+    status.mvpn.iter().for_each(|status| mvpn(&mut metrics, status));
+    tunnel_packets(&mut metrics, status);
     let mut text = String::new();
     // Writing to a string cannot fail.
     let _ = prometheus_text::encode(&mut text, &metrics.0);
@@ -110,7 +118,6 @@ fn interfaces(metrics: &mut Metrics, ports: &[PortStatus]) {
 }
 
 fn amt(metrics: &mut Metrics, amt: &AmtStatus) {
-    let device = |name| with(&vec![], "interface", name);
     if let Some(relay) = &amt.relay {
         let statistics = &relay.statistics;
         metrics.gauge("amt_relay_tunnels", "Tunnels to gateways", [(vec![], relay.tunnels.into())]);
@@ -127,7 +134,44 @@ fn amt(metrics: &mut Metrics, amt: &AmtStatus) {
     metrics.gauge("amt_gateway_up", "Whether a tunnel to a relay is up", up);
     let messages = gateways().flat_map(|it| by_field(device(&it.name), "type", it.counters));
     metrics.counter("amt_gateway_messages", "AMT control messages", messages);
-    let devices = amt.relay.iter().map(|it| (&it.interface, it.data)).chain(gateways().map(|it| (&it.name, it.data)));
+}
+
+fn mvpn(metrics: &mut Metrics, mvpn: &MvpnStatus) {
+    let neighbors = || mvpn.neighbors.iter().map(|it| (with(&vec![], "neighbor", it.address), it));
+    let up = neighbors().map(|(labels, it)| (labels, (it.state == State::Established).into()));
+    metrics.gauge("bgp_neighbor_up", "Whether the session is established", up);
+    let routes = neighbors().flat_map(|(labels, it)| {
+        [("in", it.routes_received), ("out", it.routes_advertised)]
+            .map(|(way, n)| (with(&labels, "direction", way), n as u64))
+    });
+    metrics.gauge("bgp_neighbor_routes", "Routes received and advertised", routes);
+    let events = neighbors().flat_map(|(labels, it)| by_field(labels, "event", it.counters));
+    metrics.counter("bgp_neighbor_events", "Sessions, UPDATEs and discarded routes", events);
+    metrics.counter(
+        "mvpn_core_drops",
+        "Tunnel packets that belong to no VPN",
+        by_field(vec![], "reason", mvpn.dropped),
+    );
+    let each = |value: fn(&InstanceStatus) -> usize| {
+        let instances = mvpn.vpns.iter().flat_map(|vpn| vpn.instances.iter().map(move |instance| (vpn, instance)));
+        instances.map(move |(vpn, it)| {
+            (vec![("vpn", vpn.name.clone()), ("family", it.family.name().into())], value(it) as u64)
+        })
+    };
+    metrics.gauge("mvpn_members", "VRFs of the VPN on other PEs", each(|it| it.members));
+    metrics.gauge("mvpn_sent_flows", "Flows that other PEs have joined", each(|it| it.flows_sent));
+    metrics.gauge("mvpn_received_flows", "Flows that the site has joined", each(|it| it.flows_received));
+    metrics.gauge(
+        "mvpn_selective_tunnels",
+        "Selective tunnels that we are the root of",
+        each(|it| it.selective_tunnels),
+    );
+}
+
+fn tunnel_packets(metrics: &mut Metrics, Status { amt, mvpn, .. }: &Status) {
+    let devices =
+        amt.relay.iter().map(|it| (&it.interface, it.data)).chain(amt.gateways.iter().map(|it| (&it.name, it.data)));
+    let devices = devices.chain(mvpn.iter().flat_map(|mvpn| &mvpn.vpns).map(|it| (&it.interface, it.data)));
     let packets = devices.flat_map(|(name, data)| by_field(device(name), "outcome", data));
     metrics.counter("tunnel_packets", "Packets in the data path of a tun device", packets);
 }

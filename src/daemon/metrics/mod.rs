@@ -32,7 +32,7 @@ pub type Scrape = oneshot::Sender<Status>;
 
 impl Endpoint {
     pub fn open(address: SocketAddr) -> io::Result<Self> {
-        let listener = super::listen_tcp(address).map_err(|error| {
+        let listener = super::listen_tcp(address, |_| Ok(())).map_err(|error| {
             io::Error::other(format!("cannot serve metrics on {address} ({error}); choose another address or port"))
         })?;
         Ok(Self { address, listener, clients: JoinSet::new(), scrapes: mpsc::channel(MAX_CLIENTS) })

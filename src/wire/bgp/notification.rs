@@ -44,6 +44,11 @@ impl Notification {
         (self.code, self.subcode) == (other.code, other.subcode)
     }
 
+    /// A Cease is a decision, and no error.
+    pub fn is_cease(&self) -> bool {
+        self.code == Self::SHUTDOWN.code
+    }
+
     pub fn put(&self, stream: &mut Vec<u8>) {
         let data = &self.data[..self.data.len().min(super::MAX_MESSAGE_LEN - super::HEADER_LEN - 2)];
         super::put_message(stream, super::NOTIFICATION, &[&[self.code, self.subcode], data].concat());

@@ -64,7 +64,7 @@ proptest! {
         let mut whole = Vec::<u8>::new();
         for (n, fragment) in twice.iter().enumerate() {
             let field = u16::from_be_bytes([fragment[6], fragment[7]]);
-            prop_assert!(fragment.len() <= first.min(second) && internet_checksum::checksum(&fragment[..20]) == [0, 0]);
+            prop_assert!(fragment.len() <= first.min(second) && crate::wire::checksum::checksum(&fragment[..20]) == [0, 0]);
             prop_assert_eq!(Datagram::peek(fragment).unwrap().length, fragment.len());
             prop_assert_eq!((usize::from(field & 0x1fff) * 8, field & 0x2000 != 0), (whole.len(), n + 1 < twice.len()));
             whole.extend(&fragment[20..]);

@@ -46,7 +46,7 @@ fn tampered(packet: &Packet, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     if payload.len() >= 4 {
         payload[2..4].fill(0);
         let sum = match packet.header.family() {
-            Family::Ipv4 => internet_checksum::checksum(&payload),
+            Family::Ipv4 => crate::wire::checksum::checksum(&payload),
             Family::Ipv6 => packet.header.payload_checksum(&payload),
         };
         payload[2..4].copy_from_slice(&sum);

@@ -2,6 +2,7 @@
 
 mod amt;
 mod membership;
+mod mvpn;
 
 use std::io;
 
@@ -27,6 +28,7 @@ pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
     if let Some(amt) = tree.pointer_mut("/ietf-routing:routing/control-plane-protocols/ietf-amt:amt") {
         amt::add_amt(snapshot, amt);
     }
+    snapshot.status.mvpn.iter().for_each(|status| mvpn::add_mvpn(snapshot, status, &mut tree));
     let mut used: Vec<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
     used.sort();
     used.dedup();

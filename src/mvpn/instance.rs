@@ -1,0 +1,202 @@
+//! One VPN in one family. Inputs mark what they touch, and only that is decided again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use mcastd_config::RouteTarget;
+
+use super::claims::{Claim, Claims};
+use super::discovery;
+use super::flows::Flows;
+use super::imported::Imported;
+use super::receiving::Receiving;
+use super::sending::{Carrier, Sending};
+use super::vrf::{Effects, Forwarding, Setup, Subject, Vrf};
+use crate::proxy::{Channel, SiteEvent};
+use crate::time::Time;
+use crate::wire::bgp::{Attributes, Nlri, RouteImport, Selector, Target};
+
+pub(super) struct Instance {
+    pub vrf: Vrf,
+    pub receiving: Receiving,
+    pub sending: Sending,
+    /// The flows that come from the site.
+    sources: Flows<()>,
+    stale_prefixes: BTreeSet<IpNet>,
+    stale_members: bool,
+    /// Of the other PEs' selective routes, and of the leaves of ours. One wildcard may touch every flow.
+    stale_selectors: BTreeSet<Selector>,
+    stale_leaves: BTreeSet<Selector>,
+    stale_tunnels: bool,
+    held: BTreeMap<Subject, Vec<Claim>>,
+}
+
+impl Instance {
+    pub fn new(setup: Setup) -> Self {
+        Self {
+            vrf: Vrf { setup, routes: Imported::default(), prefixes: BTreeSet::new(), is_attached: false },
+            receiving: Receiving::default(),
+            sending: Sending::default(),
+            sources: Flows::default(),
+            stale_prefixes: BTreeSet::new(),
+            stale_members: true,
+            stale_selectors: BTreeSet::new(),
+            stale_leaves: BTreeSet::new(),
+            stale_tunnels: false,
+            held: BTreeMap::new(),
+        }
+    }
+
+    /// Returns whether it differs, in which case every route has to be offered again.
+    pub fn set_up(&mut self, setup: Setup) -> bool {
+        let old = std::mem::replace(&mut self.vrf.setup, setup);
+        let of_tunnels = |it: &Setup| {
+            let settings = &it.settings;
+            (
+                it.identity,
+                it.rd,
+                settings.selective.clone(),
+                settings.targets.export.clone(),
+                settings.inclusive.is_some(),
+            )
+        };
+        self.stale_tunnels |= of_tunnels(&old) != of_tunnels(&self.vrf.setup);
+        let differs = old != self.vrf.setup;
+        if differs {
+            self.mark_all();
+        }
+        differs
+    }
+
+    fn mark_all(&mut self) {
+        self.stale_members = true;
+        self.stale_prefixes.extend(&self.vrf.prefixes);
+        self.sources.mark(Selector::default());
+        self.receiving.mark_all(&self.vrf);
+        self.sending.mark_all();
+    }
+
+    pub fn on_site_event(&mut self, event: SiteEvent) {
+        match event {
+            SiteEvent::Attached(is_attached) => {
+                self.vrf.is_attached = is_attached;
+                self.receiving.forget_wishes();
+                self.mark_all();
+                self.sources.stale.clone().into_iter().for_each(|channel| _ = self.sources.remove(channel));
+            }
+            SiteEvent::Wanted(group, filter) => self.receiving.set_wanted(&self.vrf, group, filter),
+            SiteEvent::Source(channel, is_active) => {
+                self.sources.remove(channel);
+                if is_active {
+                    self.sources.insert(channel, ());
+                }
+                self.sources.stale.insert(channel);
+            }
+        }
+    }
+
+    pub fn set_prefixes(&mut self, prefixes: BTreeSet<IpNet>) {
+        for &prefix in prefixes.symmetric_difference(&self.vrf.prefixes) {
+            self.stale_prefixes.insert(prefix);
+            self.sources.mark_sources(prefix);
+            self.receiving.flows.mark_sources(prefix);
+            self.sending.flows.mark_sources(prefix);
+        }
+        self.vrf.prefixes = prefixes;
+    }
+
+    /// Every target by which a route may be for us.
+    pub fn targets(&self) -> impl Iterator<Item = Target> {
+        let settings = self.vrf.settings();
+        let configured = settings.targets.import.iter().chain(&settings.prefix_targets.import).copied();
+        configured.map(Target::Plain).chain([self.vrf.route_import().target(), self.leaf_target()])
+    }
+
+    fn leaf_target(&self) -> Target {
+        RouteImport { number: 0, ..self.vrf.route_import() }.target()
+    }
+
+    /// Sections 9.1.2, 11.3 and 12.
+    fn imports(&self, nlri: Nlri, attributes: &Attributes) -> bool {
+        let (vrf, own) = (&self.vrf, self.vrf.address());
+        let has_any = |wanted: &BTreeSet<RouteTarget>| {
+            attributes.targets.iter().any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
+        };
+        let is_discovery = || has_any(&vrf.settings().targets.import);
+        match nlri {
+            Nlri::Inclusive { origin, .. } => origin != own && is_discovery(),
+            Nlri::Selective(route) => route.root != own && is_discovery(),
+            Nlri::SourceActive { group, .. } => !vrf.is_source_specific(group) && is_discovery(),
+            Nlri::Leaf { key, .. } => {
+                key == vrf.own_route(key.selector) && attributes.targets.contains(&self.leaf_target())
+            }
+            Nlri::SourceTreeJoin(_) => attributes.targets.contains(&vrf.route_import().target()),
+            // Section 14.3.
+            Nlri::SharedTreeJoin(_) => false,
+            Nlri::Prefix { .. } => {
+                attributes.route_import.is_some_and(|import| import.pe != own)
+                    && has_any(&vrf.settings().prefix_targets.import)
+            }
+        }
+    }
+
+    /// A neighbour has announced a route, or with `None` withdrawn it.
+    pub fn offer(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<&Arc<Attributes>>) {
+        let imported = attributes.filter(|attributes| self.imports(nlri, attributes)).cloned();
+        if !self.vrf.routes.set(nlri, neighbor, imported) {
+            return;
+        }
+        match nlri {
+            Nlri::Inclusive { .. } => self.stale_members = true,
+            Nlri::Selective(route) => drop(self.stale_selectors.insert(route.selector)),
+            Nlri::Leaf { key, .. } => drop(self.stale_leaves.insert(key.selector)),
+            Nlri::SourceActive { group, source, .. } => {
+                _ = self.receiving.flows.stale.insert(Channel { group, source })
+            }
+            Nlri::SourceTreeJoin(join) | Nlri::SharedTreeJoin(join) => {
+                self.sending.flows.stale.insert(Channel { group: join.group, source: join.source });
+            }
+            Nlri::Prefix { prefix, .. } => self.receiving.flows.mark_sources(prefix),
+        }
+    }
+
+    pub fn advance(
+        &mut self,
+        now: Time,
+        claims: &mut Claims,
+        forwarding: &mut Forwarding,
+        bytes: &dyn Fn(Channel) -> u64,
+    ) {
+        let (vrf, effects) = (&self.vrf, &mut Effects { now, held: &mut self.held, claims, forwarding });
+        if std::mem::take(&mut self.stale_members) {
+            effects.claim(Subject::Presence, discovery::presence(vrf));
+            self.sending.mark_tunnel(Carrier::Inclusive);
+        }
+        if std::mem::take(&mut self.stale_tunnels) {
+            self.sending.reset_tunnels(effects);
+        }
+        while let Some(selector) = self.stale_selectors.pop_first() {
+            self.receiving.flows.mark(selector);
+        }
+        while let Some(selector) = self.stale_leaves.pop_first() {
+            self.sending.mark_tunnel(Carrier::Selective(selector));
+        }
+        while let Some(prefix) = self.stale_prefixes.pop_first() {
+            effects.claim(Subject::Prefix(prefix), discovery::prefix(vrf, prefix));
+        }
+        while let Some(channel) = self.sources.stale.pop_first() {
+            let route = self.sources.all().get(&channel).and_then(|()| discovery::active_source(vrf, channel));
+            effects.claim(Subject::Source(channel), route);
+        }
+        self.receiving.advance(vrf, effects);
+        self.sending.advance(vrf, effects, bytes);
+    }
+
+    /// Gives up every route, tunnel and flow.
+    pub fn retire(mut self, now: Time, claims: &mut Claims, forwarding: &mut Forwarding) {
+        self.on_site_event(SiteEvent::Attached(false));
+        self.advance(now, claims, forwarding, &|_| 0);
+    }
+}
