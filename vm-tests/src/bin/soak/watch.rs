@@ -1,5 +1,6 @@
 //! A stream that is watched from start to end, in constant memory.
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -16,6 +17,8 @@ use crate::site::Site;
 const INTERVAL: Duration = Duration::from_millis(5);
 /// Holds what arrives between two checks.
 const BUFFER_BYTES: usize = 32 << 20;
+/// No [`mcastd_vm_tests::Stream`] has this id.
+const STREAM: u32 = u32::MAX;
 
 pub fn watched_group(family: Family) -> IpAddr {
     family.group(1)
@@ -25,7 +28,11 @@ pub struct Watch {
     group: IpAddr,
     sender: Option<Repeater>,
     sent: Arc<AtomicU32>,
+    /// All datagrams below this number have arrived.
     received: u32,
+    /// Those that have arrived beyond a gap.
+    ahead: BTreeSet<u32>,
+    overtaken: u32,
     socket: Socket,
     provider: Host,
     upstream: Tap,
@@ -47,24 +54,28 @@ impl Watch {
         let counter = sent.clone();
         let sender = Some(Repeater::start(INTERVAL, move || {
             let number = counter.fetch_add(1, Ordering::Relaxed);
-            inject(&wire::data(source, group, Datagram { stream: u32::MAX, number }));
+            inject(&wire::data(source, group, Datagram { stream: STREAM, number }));
         }));
         let (provider, upstream) = (site.provider.host.clone(), Tap::on(&site.provider.host));
-        Self { group, sender, sent, received: 0, socket, provider, upstream, _membership: membership }
+        Self {
+            group,
+            sender,
+            sent,
+            received: 0,
+            ahead: BTreeSet::new(),
+            overtaken: 0,
+            socket,
+            provider,
+            upstream,
+            _membership: membership,
+        }
     }
 
-    /// All that has been sent arrives, once and in order, and the provider has not been told to stop.
+    /// All that has been sent arrives, exactly once, and the provider has not been told to stop.
     pub fn check(&mut self) {
-        let (group, goal, mut buffer) = (self.group, self.sent.load(Ordering::Relaxed), [0; 2048]);
-        eventually(&format!("datagram {goal} of {group} arrives"), || {
-            while let Ok(length) = (&self.socket).read(&mut buffer) {
-                let Datagram { stream, number } =
-                    Datagram::parse(&buffer[..length]).expect("the datagram is undamaged");
-                if stream == u32::MAX {
-                    assert_eq!(number, self.received, "the stream to {group} is broken");
-                    self.received += 1;
-                }
-            }
+        let (group, goal) = (self.group, self.sent.load(Ordering::Relaxed));
+        eventually(&format!("all of datagrams {}..{goal} of {group} arrive", self.received), || {
+            self.take_numbers().into_iter().for_each(|number| self.count(number));
             self.received >= goal
         });
         // The taps overlap, so that no report falls between them.
@@ -72,9 +83,28 @@ impl Watch {
         assert!(records.iter().all(|record| record.kind != Kind::ToInclude), "{group} was left upstream");
     }
 
+    /// Order is not demanded, since each CPU of the kernel has its own queue.
+    fn count(&mut self, number: u32) {
+        assert!(number >= self.received && self.ahead.insert(number), "datagram {number} came twice");
+        self.overtaken += u32::from(self.ahead.last() != Some(&number));
+        while self.ahead.remove(&self.received) {
+            self.received += 1;
+        }
+    }
+
+    fn take_numbers(&self) -> Vec<u32> {
+        let mut buffer = [0; 2048];
+        let next = || {
+            let length = (&self.socket).read(&mut buffer).ok()?;
+            Some(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"))
+        };
+        std::iter::from_fn(next).filter(|it| it.stream == STREAM).map(|it| it.number).collect()
+    }
+
     pub fn finish(mut self) {
         self.sender = None;
         self.check();
-        println!("{}: {} of {} datagrams arrived", self.group, self.received, self.sent.load(Ordering::Relaxed));
+        let Self { group, received, sent, overtaken, .. } = self;
+        println!("{group}: {received} of {} datagrams arrived, {overtaken} out of order", sent.load(Ordering::Relaxed));
     }
 }
