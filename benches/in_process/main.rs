@@ -1,6 +1,7 @@
 //! Protocol logic without a kernel: what its tables cost as they grow.
 
 mod groups;
+mod joins;
 mod tunnels;
 
 use std::process::Command;
@@ -12,6 +13,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("groups/ipv6-source-specific", growth::<groups::Groups<true>>),
     ("tunnels/one-channel", growth::<tunnels::Tunnels<1>>),
     ("tunnels/a-channel-each", growth::<tunnels::Tunnels<100_000>>),
+    ("joins/c-multicast", joins::convergence),
 ];
 
 fn main() {
@@ -65,13 +67,14 @@ fn growth<T: Table>() {
     let mut small = T::filled(10_000);
     let rounds = [(); ROUNDS].map(|()| [&mut small, &mut large].map(|table| one_round(table, &mut random)));
     for (step, name) in ["a refresh", "a join or leave"].into_iter().enumerate() {
-        let [small, large] = [0, 1].map(|size| {
-            let mut times = rounds.map(|round| round[size][step]);
-            times.sort_by(f64::total_cmp);
-            times[ROUNDS / 2]
-        });
+        let [small, large] = [0, 1].map(|size| median(rounds.map(|round| round[size][step])));
         println!("  {name}: {small:.2} µs with 10,000, {large:.2} µs with 100,000, {:.2} times as much", large / small);
     }
+}
+
+fn median<const N: usize>(mut times: [f64; N]) -> f64 {
+    times.sort_by(f64::total_cmp);
+    times[N / 2]
 }
 
 /// The address `n` after `base`.

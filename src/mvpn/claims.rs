@@ -144,6 +144,11 @@ impl Claims {
         Some(label)
     }
 
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.routes.is_empty() && self.doors.is_empty() && self.leaf_labels.is_empty()
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.closing.next()
     }

@@ -3,6 +3,7 @@
 mod amt;
 mod errors;
 mod forms;
+mod mvpn;
 mod values;
 
 use mcastd_config::{Config, Downstream};

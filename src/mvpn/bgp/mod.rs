@@ -3,8 +3,6 @@
 mod advertiser;
 mod connection;
 mod peer;
-#[cfg(test)]
-mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};

@@ -3,6 +3,7 @@
 mod flows;
 mod handover;
 mod model;
+mod site;
 mod upstreams;
 
 use std::collections::BTreeMap;

@@ -1,2 +1,3 @@
 mod amt;
+mod bgp;
 mod gmp;

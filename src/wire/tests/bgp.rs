@@ -1,0 +1,201 @@
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use mcastd_config::{Family, RouteDistinguisher, RouteTarget, Tracking};
+use proptest::prelude::*;
+
+use crate::testing::*;
+use crate::wire::bgp::*;
+use crate::wire::checksum::checksum;
+use crate::wire::encapsulation::*;
+
+fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
+    (0..8u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
+        move |(kind, (rd, source_as, given, length), n)| {
+            let (rd, source, group, origin) = (RouteDistinguisher(rd), plan.source(n), plan.group(n), core.source(n));
+            let selector = Selector { group: given[0].then_some(group), source: given[1].then_some(source) };
+            let (key, join) =
+                (SelectiveRoute { root: core.source(1), selector, rd }, Join { group, source, rd, source_as });
+            let prefix = IpNet::new(source, length % plan.0.pick(33, 129)).unwrap().trunc();
+            match kind {
+                0 => Nlri::Inclusive { origin, rd },
+                1 => Nlri::Selective(key),
+                2 => Nlri::Leaf { key, origin },
+                3 => Nlri::SourceActive { group, source, rd },
+                4 => Nlri::SharedTreeJoin(join),
+                5 => Nlri::SourceTreeJoin(join),
+                _ => Nlri::Prefix { prefix, rd, labelled: given[0] },
+            }
+        },
+    )
+}
+
+fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
+    let tunnels = vec![
+        Tunnel::NoInformation,
+        Tunnel::IngressReplication { endpoint: core.source(1) },
+        Tunnel::Pim { source_specific: true, sender: core.source(1), group: core.ssm_group(1) },
+        Tunnel::Pim { source_specific: false, sender: core.source(1), group: core.group(1) },
+        Tunnel::Other(2),
+    ];
+    let tracking = prop::sample::select(&[Tracking::Off, Tracking::PerTunnel, Tracking::PerFlow][..]);
+    let pmsi = (tracking, 0..1u32 << 20, prop::sample::select(tunnels)).prop_map(|(tracking, label, tunnel)| Pmsi {
+        tracking,
+        label,
+        tunnel,
+    });
+    let fields = (prop::option::of(pmsi), 0..256u16, any::<(bool, Option<[u8; 4]>, Option<u16>, Option<u32>)>());
+    fields.prop_map(move |(pmsi, targets, (no_export, originator, number, source_as))| {
+        let (next_hop, plain) =
+            (core.source(2), (0..targets).map(|n| Target::Plain(RouteTarget::of_address([10; 4].into(), n))));
+        let route_import = number.map(|number| RouteImport { pe: next_hop, number });
+        let targets = plain.chain(route_import.map(RouteImport::target)).collect();
+        Attributes {
+            next_hop,
+            no_export,
+            originator: originator.map(Into::into),
+            targets,
+            route_import,
+            source_as,
+            pmsi,
+        }
+    })
+}
+
+fn any_update(most: usize) -> impl Strategy<Value = (Option<Attributes>, Vec<Destination>)> {
+    (any_family(), any_family()).prop_flat_map(move |(family, core)| {
+        let routes = any_nlri(Plan(family), Plan(core)).prop_map(move |nlri| Destination(family, nlri));
+        (prop::option::weighted(0.8, any_attributes(Plan(core))), prop::collection::vec(routes, 1..most))
+    })
+}
+
+fn updates(mut stream: &[u8]) -> Vec<Update> {
+    let next = || {
+        let (Message::Update(update), length) = Message::decode(stream, true).unwrap()? else { panic!("no UPDATE") };
+        stream = &stream[length..];
+        Some(update)
+    };
+    std::iter::from_fn(next).collect()
+}
+
+proptest! {
+    #![proptest_config(seeded(128))]
+
+    #[test]
+    fn routes_survive_the_round_trip_in_messages_that_fit((attributes, mut routes) in any_update(400)) {
+        routes.sort();
+        let mut stream = Vec::new();
+        put_updates(&mut stream, attributes.as_ref(), &routes);
+        let mut decoded = Vec::new();
+        for Update { withdrawn, announced, malformed, discarded } in updates(&stream) {
+            prop_assert_eq!((announced.as_ref().map(|it| &it.0), malformed, discarded), (attributes.as_ref(), None, 0));
+            decoded.extend(announced.map_or(withdrawn, |(_, routes)| routes));
+        }
+        prop_assert_eq!(decoded, routes);
+    }
+
+    #[test]
+    fn an_open_survives_the_round_trip_and_is_awaited_until_whole(
+        (as_number, hold_time, router_id) in any::<(u32, u16, [u8; 4])>(),
+        families in prop::sample::subsequence(AfiSafi::all().collect::<Vec<_>>(), 0..=6),
+    ) {
+        let open = Open { as_number, four_octet_as: true, hold_time, router_id: router_id.into(), families: families.into_iter().collect() };
+        let mut stream = Vec::new();
+        open.put(&mut stream);
+        prop_assert!((0..stream.len()).all(|length| Message::decode(&stream[..length], false) == Ok(None)));
+        prop_assert_eq!(Message::decode(&stream, false), Ok(Some((Message::Open(open), stream.len()))));
+    }
+
+    #[test]
+    fn whatever_is_left_of_a_damaged_update_means_the_same_when_encoded_again(
+        (attributes, routes) in any_update(4),
+        damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
+    ) {
+        let mut stream = Vec::new();
+        put_updates(&mut stream, attributes.map(|it| Attributes { targets: vec![], ..it }).as_ref(), &routes);
+        damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut stream[16..]) = byte);
+        match Message::decode(&stream, true) {
+            Ok(Some((Message::Update(Update { announced: Some((attributes, routes)), .. }), _))) => {
+                let mut again = Vec::new();
+                put_updates(&mut again, Some(&attributes), &routes);
+                prop_assert!(updates(&again).into_iter().flat_map(|it| it.announced.unwrap().1).eq(routes));
+            }
+            Err(notification) => prop_assert!((1..=3).contains(&notification.code)),
+            Ok(_) => {}
+        }
+    }
+
+    #[test]
+    fn tunnel_headers_survive_the_round_trip(label in 0..1u32 << 20, family in any_family(), packet in prop::collection::vec(any::<u8>(), 0..40)) {
+        let (mpls, gre) = ([&mpls_header(label)[..], &packet].concat(), [&gre_header(family)[..], &packet].concat());
+        prop_assert_eq!((read_mpls(&mpls), read_gre(&gre)), (Ok((label, &packet[..])), Ok(&packet[..])));
+        let mut summed = [&[0x80, 0], &gre[2..4], &[0; 4], &packet].concat();
+        let sum = checksum(&summed);
+        summed[4..6].copy_from_slice(&sum);
+        prop_assert_eq!(read_gre(&summed), Ok(&packet[..]));
+        summed[6] ^= 1;
+        let (keyed, stacked) = ([&[0x20], &gre[1..]].concat(), [&[0, 1, 0, 9], &mpls[..]].concat());
+        prop_assert!(read_gre(&summed).is_err() && read_gre(&keyed).is_err() && read_mpls(&stacked).is_err());
+    }
+}
+
+const ORIGIN: &[u8] = &[0x40, 1, 1, 0];
+const AS_PATH: &[u8] = &[0x40, 2, 0];
+/// A Source Tree Join of (198.18.0.1, 232.0.0.1) with RD 0:1:2 and AS 3, from 192.0.2.1 (RFC 6514 section 4.6).
+const REACH: &[u8] = &[
+    0x80, 14, 33, 0, 1, 5, 4, 192, 0, 2, 1, 0, 7, 22, 0, 0, 0, 1, 0, 0, 0, 2, 0, 0, 0, 3, 32, 198, 18, 0, 1, 32, 232,
+    0, 0, 1,
+];
+
+fn decode(attributes: &[&[u8]]) -> Result<Update, Notification> {
+    let list = attributes.concat();
+    let stream = [&[0xff; 16][..], &[0, 23 + list.len() as u8, 2, 0, 0, 0, list.len() as u8], &list].concat();
+    let Some((Message::Update(update), _)) = Message::decode(&stream, true)? else { panic!("no UPDATE") };
+    Ok(update)
+}
+
+#[test]
+fn a_join_is_read_as_the_rfc_lays_it_out() {
+    let (attributes, routes) = decode(&[REACH, ORIGIN, AS_PATH]).unwrap().announced.unwrap();
+    let rd = RouteDistinguisher([0, 0, 0, 1, 0, 0, 0, 2]);
+    let join = Nlri::SourceTreeJoin(Join { group: ip("232.0.0.1"), source: ip("198.18.0.1"), rd, source_as: 3 });
+    assert_eq!((attributes.next_hop, routes), (IpAddr::from([192, 0, 2, 1]), vec![Destination(Family::Ipv4, join)]));
+}
+
+#[test]
+fn each_fault_is_handled_as_rfc_7606_says() {
+    let withdrawing: [&[&[u8]]; 13] = [
+        &[AS_PATH],
+        &[ORIGIN],
+        &[&[0x40, 1, 1, 3], AS_PATH],
+        &[&[0xc0, 1, 1, 0], AS_PATH],
+        &[ORIGIN, &[0x40, 2, 2, 2, 0]],
+        &[ORIGIN, &[0x40, 2, 4, 2, 1, 0, 1]],
+        &[ORIGIN, AS_PATH, &[0x40, 5, 3, 0, 0, 0]],
+        &[ORIGIN, AS_PATH, &[0xc0, 8, 0]],
+        &[ORIGIN, AS_PATH, &[0x80, 10, 5, 0, 0, 0, 0, 0]],
+        &[ORIGIN, AS_PATH, &[0xc0, 16, 4, 0, 0, 0, 0]],
+        &[ORIGIN, AS_PATH, &[0xc0, 22, 5, 0, 99, 0, 0, 0]],
+        &[ORIGIN, AS_PATH, &[0xc0, 22, 7, 0, 6, 0, 0, 0, 1, 1]],
+        &[ORIGIN, AS_PATH, &[0xc0, 99, 9, 0]],
+    ];
+    for others in withdrawing {
+        let update = decode(&[&[REACH], others].concat()).unwrap();
+        assert!(update.malformed.is_some() && update.announced.is_none() && update.withdrawn.len() == 1, "{others:?}");
+    }
+    for harmless in [&[0x40, 1, 1, 9][..], &[0x40, 6, 1, 0], &[0xc0, 7, 1, 0], &[0xc0, 99, 1, 0]] {
+        assert!(decode(&[REACH, ORIGIN, AS_PATH, harmless]).unwrap().announced.is_some(), "{harmless:?}");
+    }
+    let changed = |at: usize, byte| [&REACH[..at], &[byte], &REACH[at + 1..]].concat();
+    assert_eq!(decode(&[&changed(12, 9), ORIGIN, AS_PATH]).map(|it| (it.discarded, it.malformed)), Ok((1, None)));
+    for (list, expected) in [
+        (&[REACH, REACH][..], Notification::MALFORMED_ATTRIBUTE_LIST),
+        (&[&[0x40, 1, 1, 3], AS_PATH], Notification::MALFORMED_ATTRIBUTE_LIST),
+        (&[&changed(0, 0xc0)], Notification::OPTIONAL_ATTRIBUTE_ERROR),
+        (&[&changed(6, 5)], Notification::OPTIONAL_ATTRIBUTE_ERROR),
+        (&[&changed(13, 23)], Notification::OPTIONAL_ATTRIBUTE_ERROR),
+        (&[REACH, &[0x40, 99, 0]], Notification::UNRECOGNIZED_WELL_KNOWN),
+    ] {
+        assert!(decode(list).is_err_and(|sent| sent.is(&expected)), "{list:?}");
+    }
+}
