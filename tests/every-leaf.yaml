@@ -188,6 +188,7 @@ network-instances:
               is-sender-site: true
               rpt-spt-mode: spt-only
               upstream-selection: hash
+              max-flows: 9
               default-boundary: false
               mvpn-route-targets:
                 mvpn-route-target:

@@ -26,6 +26,7 @@ fn provider_edge(own: &str, other: &str) -> ProviderEdge {
     let bgp = config.bgp.as_mut().unwrap();
     (bgp.identity.address, bgp.identity.router_id) = (own.parse().unwrap(), own.parse().unwrap());
     bgp.neighbors = vec![mcastd_config::Neighbor::new(other.parse().unwrap())];
+    config.vpns[0].families[0].max_flows = u32::MAX;
     ProviderEdge::new(NOW, bgp, &config.vpns, 1)
 }
 
@@ -67,7 +68,7 @@ impl Pair {
         let start = Instant::now();
         for channel in &channels {
             let filter = Filter::include(wanted.then_some(channel.source).into_iter().collect());
-            self.ends[1].0.on_site_event(self.vpn, Family::Ipv4, SiteEvent::Wanted(channel.group, filter));
+            self.ends[1].0.on_site_event(self.vpn, Family::Ipv4, SiteEvent::Wanted(channel.group, filter.into()));
         }
         self.converge();
         let elapsed = start.elapsed();

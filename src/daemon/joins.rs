@@ -23,10 +23,14 @@ impl KernelJoins {
         self.joined.keys().map(|&(group, _)| group)
     }
 
-    /// Joins before it leaves, and does not touch what stays.
+    pub fn has(&self, membership: Membership) -> bool {
+        self.joined.contains_key(&membership)
+    }
+
+    /// Joins before it leaves, and does not touch what stays. Returns the first failure.
     pub fn set(&mut self, index: u32, wanted: &BTreeSet<Membership>) -> io::Result<()> {
         let missing: Vec<_> = wanted.iter().copied().filter(|it| !self.joined.contains_key(it)).collect();
-        let outcome = missing.into_iter().try_for_each(|membership| self.join(index, membership));
+        let outcome = missing.into_iter().map(|membership| self.join(index, membership)).fold(Ok(()), Result::and);
         for ((group, source), socket) in self.joined.extract_if(.., |membership, _| !wanted.contains(membership)) {
             // This fails only if the link is gone.
             let _ = set_membership(&socket, index, group, source, false);

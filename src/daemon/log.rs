@@ -84,6 +84,7 @@ impl RateLimit {
             }
             bgp::Notice::Lost(_) => info!(%neighbor, "the BGP session with {neighbor} is closed"),
             bgp::Notice::Refused(why) => warn!(%neighbor, "no BGP session with {neighbor}: {why}"),
+            bgp::Notice::Irregular(what) => warn!(%neighbor, "from {neighbor}: {what}"),
             bgp::Notice::Malformed { attribute, message } => {
                 let hex: String = message.iter().map(|byte| format!("{byte:02x}")).collect();
                 warn!(%neighbor, "{neighbor} sent an UPDATE with a fault in {attribute}; its routes count as withdrawn: {hex}");

@@ -22,7 +22,7 @@ fn to_group(vrf: &Vrf, group: IpAddr) -> Bundle {
     [far_end(vrf, group, 0, gre_header(vrf.settings().family))].into()
 }
 
-fn to_leaf(vrf: &Vrf, pmsi: Option<Pmsi>) -> Option<(SocketAddr, Target)> {
+pub(super) fn to_leaf(vrf: &Vrf, pmsi: Option<Pmsi>) -> Option<(SocketAddr, Target)> {
     let Pmsi { label, tunnel: Tunnel::IngressReplication { endpoint }, .. } = pmsi? else { return None };
     (label >= FIRST_LABEL && vrf.is_core_address(endpoint))
         .then(|| far_end(vrf, endpoint, MPLS_PORT, mpls_header(label)))

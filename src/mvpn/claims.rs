@@ -12,7 +12,7 @@ use crate::time::{Deadlines, Time};
 use crate::tunnel::{Arrival, Entrance, Entrances};
 use crate::wire::bgp::{Attributes, Destination, SelectiveRoute};
 
-/// A withdrawal may overtake the last packets of its tunnel.
+/// A selective route's withdrawal may overtake the last packets of its tunnel.
 const LINGER: Duration = Duration::from_secs(3);
 /// Those below are for inclusive tunnels.
 const LEAF_LABELS: std::ops::Range<u32> = 1 << 18..1 << 20;
@@ -35,7 +35,7 @@ pub(super) struct Door {
     /// That of the sender's VRF.
     pub rd: RouteDistinguisher,
     pub any_source: bool,
-    pub lingers: bool,
+    pub is_selective: bool,
 }
 
 enum Hold {
@@ -54,7 +54,7 @@ pub(super) struct Claims {
     closing: Deadlines<Door>,
     leaf_labels: BTreeMap<u32, LabelOwner>,
     entrances: Entrances,
-    changed_entrances: bool,
+    changed_entrances: BTreeSet<(Entrance, IpAddr)>,
     changed_groups: bool,
 }
 
@@ -97,7 +97,7 @@ impl Claims {
             }
             Claim::Door(door) => match self.doors.get_mut(&door) {
                 Some(Hold::Claimed(claims @ 2..)) => *claims -= 1,
-                _ => self.set_door(door, door.lingers.then_some(Hold::Until(now + LINGER))),
+                _ => self.set_door(door, door.is_selective.then_some(Hold::Until(now + LINGER))),
             },
         }
     }
@@ -107,21 +107,15 @@ impl Claims {
         let old = self.doors.remove(&door);
         self.closing.reschedule(door, end(&old), end(&hold));
         self.doors.extend(hold.map(|hold| (door, hold)));
-        self.entrances.set(door.entrance, door.sender, self.arrivals(door));
-        self.changed_entrances = true;
-        match door.entrance {
-            Entrance::Group(_) => self.changed_groups = true,
-            Entrance::Label(label) if !self.entrances.knows(door.entrance) => drop(self.leaf_labels.remove(&label)),
-            Entrance::Label(_) => {}
-        }
+        self.changed_entrances.insert((door.entrance, door.sender));
+        self.changed_groups |= matches!(door.entrance, Entrance::Group(_));
     }
 
-    /// Where the packets go that come from the door's sender through its entrance.
-    fn arrivals(&self, door: Door) -> Few<Arrival> {
+    /// Where the packets go that come from one sender through one entrance.
+    fn arrivals(&self, entrance: Entrance, sender: IpAddr) -> Few<Arrival> {
         let arrival = Arrival { vpn: 0, root: Ipv4Addr::UNSPECIFIED.into() };
-        let first = Door { arrival, rd: <_>::default(), any_source: false, lingers: false, ..door };
-        let same =
-            self.doors.range(first..).take_while(|(it, _)| (it.entrance, it.sender) == (door.entrance, door.sender));
+        let first = Door { entrance, sender, arrival, rd: <_>::default(), any_source: false, is_selective: false };
+        let same = self.doors.range(first..).take_while(|(it, _)| (it.entrance, it.sender) == (entrance, sender));
         let (claimed, lingering): (Vec<_>, Vec<_>) = same.partition(|(_, hold)| matches!(hold, Hold::Claimed(_)));
         let doors = if claimed.is_empty() { lingering } else { claimed };
         // A PE that gives two of its VRFs one tunnel leaves no way to tell their packets apart.
@@ -166,14 +160,26 @@ impl Claims {
     }
 
     pub fn take_entrances(&mut self) -> Option<Entrances> {
-        std::mem::take(&mut self.changed_entrances).then(|| self.entrances.clone())
+        let changed = std::mem::take(&mut self.changed_entrances);
+        for &(entrance, sender) in &changed {
+            self.entrances.set(entrance, sender, self.arrivals(entrance, sender));
+        }
+        for &(entrance, _) in changed.iter().filter(|(entrance, _)| !self.entrances.knows(*entrance)) {
+            if let Entrance::Label(label) = entrance {
+                self.leaf_labels.remove(&label);
+            }
+        }
+        (!changed.is_empty()).then(|| self.entrances.clone())
     }
 
-    pub fn take_core_groups(&mut self) -> Option<BTreeSet<CoreGroup>> {
-        let membership = |door: &Door| match door.entrance {
-            Entrance::Group(group) => Some((group, (!door.any_source).then_some(door.sender))),
-            Entrance::Label(_) => None,
-        };
-        std::mem::take(&mut self.changed_groups).then(|| self.doors.keys().filter_map(membership).collect())
+    /// Each with whether only selective tunnels need it.
+    pub fn take_core_groups(&mut self) -> Option<BTreeMap<CoreGroup, bool>> {
+        let mut groups = std::mem::take(&mut self.changed_groups).then(BTreeMap::new)?;
+        for door in self.doors.keys() {
+            if let Entrance::Group(group) = door.entrance {
+                *groups.entry((group, (!door.any_source).then_some(door.sender))).or_insert(true) &= door.is_selective;
+            }
+        }
+        Some(groups)
     }
 }

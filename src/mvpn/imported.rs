@@ -13,6 +13,8 @@ use mcastd_config::RouteDistinguisher;
 use crate::proxy::Channel;
 use crate::wire::bgp::{Attributes, Join, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector};
 
+/// Routes to one prefix that are looked at, since that is done for each flow.
+const MAX_CANDIDATES: usize = 256;
 const LOWEST: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 const LOWEST_RD: RouteDistinguisher = RouteDistinguisher([0; 8]);
 
@@ -76,6 +78,7 @@ impl Imported {
                 _ => None,
             });
         let mut ranked: Vec<_> = routes
+            .take(MAX_CANDIDATES)
             .filter_map(|(labelled, rd, it)| {
                 Some((labelled, Upstream { import: it.route_import?, rd, source_as: it.source_as }))
             })

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use mcastd_config::RouteTarget;
+use mcastd_config::{RouteTarget, Tracking};
 
 use super::claims::{Claim, Claims};
 use super::discovery;
@@ -15,7 +15,7 @@ use super::receiving::Receiving;
 use super::sending::{Carrier, Sending};
 use super::vrf::{Effects, Forwarding, Setup, Subject, Vrf};
 use crate::proxy::{Channel, SiteEvent};
-use crate::time::Time;
+use crate::time::{Time, earliest};
 use crate::wire::bgp::{Attributes, Nlri, RouteImport, Selector, Target};
 
 pub(super) struct Instance {
@@ -29,6 +29,7 @@ pub(super) struct Instance {
     /// Of the other PEs' selective routes, and of the leaves of ours. One wildcard may touch every flow.
     stale_selectors: BTreeSet<Selector>,
     stale_leaves: BTreeSet<Selector>,
+    stale_upstreams: BTreeSet<IpNet>,
     stale_tunnels: bool,
     held: BTreeMap<Subject, Vec<Claim>>,
 }
@@ -44,6 +45,7 @@ impl Instance {
             stale_members: true,
             stale_selectors: BTreeSet::new(),
             stale_leaves: BTreeSet::new(),
+            stale_upstreams: BTreeSet::new(),
             stale_tunnels: false,
             held: BTreeMap::new(),
         }
@@ -51,20 +53,9 @@ impl Instance {
 
     /// Returns whether it differs, in which case every route has to be offered again.
     pub fn set_up(&mut self, setup: Setup) -> bool {
-        let old = std::mem::replace(&mut self.vrf.setup, setup);
-        let of_tunnels = |it: &Setup| {
-            let settings = &it.settings;
-            (
-                it.identity,
-                it.rd,
-                settings.selective.clone(),
-                settings.targets.export.clone(),
-                settings.inclusive.is_some(),
-            )
-        };
-        self.stale_tunnels |= of_tunnels(&old) != of_tunnels(&self.vrf.setup);
-        let differs = old != self.vrf.setup;
+        let differs = std::mem::replace(&mut self.vrf.setup, setup) != self.vrf.setup;
         if differs {
+            self.stale_tunnels = true;
             self.mark_all();
         }
         differs
@@ -86,10 +77,10 @@ impl Instance {
                 self.mark_all();
                 self.sources.stale.clone().into_iter().for_each(|channel| _ = self.sources.remove(channel));
             }
-            SiteEvent::Wanted(group, filter) => self.receiving.set_wanted(&self.vrf, group, filter),
+            SiteEvent::Wanted(group, wish) => self.receiving.set_wanted(&self.vrf, group, wish),
             SiteEvent::Source(channel, is_active) => {
                 self.sources.remove(channel);
-                if is_active {
+                if is_active && self.sources.all().len() < self.vrf.settings().max_flows as usize {
                     self.sources.insert(channel, ());
                 }
                 self.sources.stale.insert(channel);
@@ -142,6 +133,23 @@ impl Instance {
         }
     }
 
+    /// RFC 8534 sections 2 and 8 have these told to the operator.
+    pub fn irregularity(&self, nlri: Nlri, attributes: &Attributes) -> Option<&'static str> {
+        let Nlri::Leaf { key, .. } = nlri else { return None };
+        let tunnel = self.sending.selective.tunnels.get(&key.selector).filter(|_| self.imports(nlri, attributes))?;
+        match [Some(tunnel.pmsi), attributes.pmsi].map(|pmsi| pmsi.is_some_and(|it| it.tracking == Tracking::PerFlow)) {
+            [true, false] => {
+                Some("a leaf does not support `leaf-info-required-per-flow`, and gets every flow of the tunnel")
+            }
+            [false, true] if key.selector.is_wildcard() => Some("a leaf tracks flows although it was not asked to"),
+            _ => None,
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.receiving.deadline(), self.sending.deadline()])
+    }
+
     /// A neighbour has announced a route, or with `None` withdrawn it.
     pub fn offer(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<&Arc<Attributes>>) {
         let imported = attributes.filter(|attributes| self.imports(nlri, attributes)).cloned();
@@ -158,7 +166,7 @@ impl Instance {
             Nlri::SourceTreeJoin(join) | Nlri::SharedTreeJoin(join) => {
                 self.sending.flows.stale.insert(Channel { group: join.group, source: join.source });
             }
-            Nlri::Prefix { prefix, .. } => self.receiving.flows.mark_sources(prefix),
+            Nlri::Prefix { prefix, .. } => drop(self.stale_upstreams.insert(prefix)),
         }
     }
 
@@ -175,13 +183,16 @@ impl Instance {
             self.sending.mark_tunnel(Carrier::Inclusive);
         }
         if std::mem::take(&mut self.stale_tunnels) {
-            self.sending.reset_tunnels(effects);
+            self.sending.selective.reconfigure(vrf, effects);
         }
         while let Some(selector) = self.stale_selectors.pop_first() {
             self.receiving.flows.mark(selector);
         }
         while let Some(selector) = self.stale_leaves.pop_first() {
             self.sending.mark_tunnel(Carrier::Selective(selector));
+        }
+        while let Some(prefix) = self.stale_upstreams.pop_first() {
+            self.receiving.flows.mark_sources(prefix);
         }
         while let Some(prefix) = self.stale_prefixes.pop_first() {
             effects.claim(Subject::Prefix(prefix), discovery::prefix(vrf, prefix));

@@ -22,7 +22,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
 
-use self::bgp::{Change, Speaker};
+use self::bgp::{Change, Notice, Speaker};
 use self::claims::Claims;
 pub use self::claims::CoreGroup;
 use self::instance::Instance;
@@ -34,8 +34,8 @@ use crate::time::{Time, earliest, fired};
 use crate::tunnel::{Admission, Entrances, Replication};
 use crate::wire::bgp::{Destination, Target};
 
-/// How long a VPN waits before it sends to provider groups that a reload took from another.
-const QUARANTINE: Duration = Duration::from_secs(10);
+/// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
+const QUARANTINE: Duration = Duration::from_secs(30);
 
 /// A VPN's number on this PE: the one in its VRF Route Import.
 pub type VpnId = u16;
@@ -47,7 +47,8 @@ pub enum Action {
     Replicate(VpnId, Replication),
     /// What the other PEs want of the site.
     Subscribe(VpnId, Vec<(IpAddr, Filter)>),
-    JoinCore(BTreeSet<CoreGroup>),
+    /// Each with whether only selective tunnels need it.
+    JoinCore(BTreeMap<CoreGroup, bool>),
     Bgp(bgp::Action),
 }
 
@@ -62,7 +63,10 @@ pub struct ProviderEdge {
     pub speaker: Speaker,
     vpns: BTreeMap<VpnId, Vpn>,
     importers: BTreeSet<(Target, VpnId)>,
+    /// Earlier settings of VPNs, and until when other PEs may go by them.
+    released: Vec<(config::Vpn, Time)>,
     claims: Claims,
+    irregularities: Vec<bgp::Action>,
     core_mtu: u16,
 }
 
@@ -73,7 +77,9 @@ impl ProviderEdge {
             speaker,
             vpns: BTreeMap::new(),
             importers: BTreeSet::new(),
+            released: Vec::new(),
             claims: Claims::default(),
+            irregularities: Vec::new(),
             core_mtu: 1500,
         };
         this.configure(now, bgp, vpns);
@@ -89,11 +95,14 @@ impl ProviderEdge {
         self.speaker.configure(now, bgp.identity, &bgp.neighbors);
         self.import_changes();
         let known: BTreeMap<_, _> = self.vpns().map(|(id, vpn)| (vpn.name.clone(), id)).collect();
-        let takes_over =
-            |vpn: &config::Vpn| self.vpns().any(|(_, old)| old.name != vpn.name && old.shares_groups_with(vpn));
-        let quarantined: Vec<_> = wanted.iter().map(takes_over).collect();
+        // Another PE may go by our old routes until its hold time ends.
+        let hold_time =
+            bgp.neighbors.iter().map(|it| Duration::from_secs(it.hold_time.into())).fold(QUARANTINE, Ord::max);
+        self.released.retain(|(_, until)| *until > now);
+        let changed = self.vpns.values().map(|vpn| &vpn.settings).filter(|old| !wanted.contains(old));
+        self.released.extend(changed.map(|old| (old.clone(), now + hold_time)));
         let mut kept = BTreeSet::new();
-        for (settings, is_quarantined) in wanted.iter().zip(quarantined) {
+        for settings in wanted {
             let id = known.get(&settings.name).copied().unwrap_or_else(|| self.unused_id(settings, wanted));
             let new = || Vpn {
                 settings: settings.clone(),
@@ -103,7 +112,13 @@ impl ProviderEdge {
             };
             let vpn = self.vpns.entry(id).or_insert_with(new);
             vpn.settings.clone_from(settings);
-            vpn.quiet_until = vpn.quiet_until.max(is_quarantined.then_some(now + QUARANTINE));
+            let was_its =
+                |old: &config::Vpn| old.shares_groups_with(settings) || (old.rd.is_some() && old.rd == settings.rd);
+            let taken_over = self.released.iter().filter(|(old, _)| old.name != settings.name && was_its(old));
+            vpn.quiet_until = taken_over.map(|&(_, until)| until).max();
+            let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
+            (vpn.forwarding.replication.0.ssm_ranges, vpn.forwarding.replication.1) =
+                (ssm_ranges.copied().collect(), true);
             kept.insert(id);
         }
         for (id, vpn) in &mut self.vpns {
@@ -163,7 +178,11 @@ impl ProviderEdge {
     fn import_changes(&mut self) {
         for Change { path: (Destination(family, nlri), neighbor), old, new } in self.speaker.take_changes() {
             for id in self.importers_of(old.iter().chain(&new).flat_map(|attributes| &attributes.targets)) {
-                self.instance(id, family).into_iter().for_each(|instance| instance.offer(nlri, neighbor, new.as_ref()));
+                let Some(instance) = self.instance(id, family) else { continue };
+                instance.offer(nlri, neighbor, new.as_ref());
+                let irregularity = new.as_ref().and_then(|attributes| instance.irregularity(nlri, attributes));
+                self.irregularities
+                    .extend(irregularity.map(|what| bgp::Action::Tell(neighbor, Notice::Irregular(what))));
             }
         }
     }
@@ -188,9 +207,9 @@ impl ProviderEdge {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let sending = self.vpns.values().flat_map(|vpn| vpn.instances.values()).map(|it| it.sending.deadline());
+        let instances = self.vpns.values().flat_map(|vpn| vpn.instances.values()).map(Instance::deadline);
         let quiet = self.vpns.values().map(|vpn| vpn.quiet_until);
-        earliest(sending.chain(quiet).chain([self.speaker.deadline(), self.claims.deadline()]))
+        earliest(instances.chain(quiet).chain([self.speaker.deadline(), self.claims.deadline()]))
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -218,7 +237,7 @@ impl ProviderEdge {
         actions.extend(self.claims.take_entrances().map(Action::Enter));
         actions.extend(self.claims.take_core_groups().map(Action::JoinCore));
         self.claims.take_routes().for_each(|(destination, attributes)| self.speaker.export(destination, attributes));
-        actions.extend(of_sessions.into_iter().map(Action::Bgp));
+        actions.extend(of_sessions.into_iter().chain(self.irregularities.drain(..)).map(Action::Bgp));
         actions
     }
 }

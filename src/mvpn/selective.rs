@@ -4,18 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use mcastd_config::Tracking;
+use mcastd_config::{SelectiveItem, Tracking, TunnelType};
 
 use super::flows::recount;
 use super::vrf::{Effects, Subject, Vrf};
 use crate::time::{Deadlines, Time};
 use crate::wire::bgp::{Nlri, Pmsi, Selector};
 
-/// The position of a configured item, and the tunnel that it gives a flow.
-pub(super) type Demand = (usize, Selector);
+/// The key of a configured item, and the tunnel that it gives a flow.
+pub(super) type Demand = (TunnelType, Selector);
 
 pub(super) struct OwnTunnel {
-    item: usize,
+    item: TunnelType,
     pub pmsi: Pmsi,
     /// Runs until the leaves have had time to join.
     pub ready_at: Option<Time>,
@@ -37,7 +37,7 @@ pub(super) struct Selective {
     demands: BTreeMap<Demand, usize>,
     changed: BTreeSet<Demand>,
     pub tunnels: BTreeMap<Selector, OwnTunnel>,
-    items: BTreeMap<usize, ItemUsage>,
+    items: BTreeMap<TunnelType, ItemUsage>,
     delays: Deadlines<Selector>,
 }
 
@@ -57,9 +57,27 @@ impl Selective {
         self.delays.next()
     }
 
-    /// Withdraws every tunnel, and forgets every demand.
-    pub fn clear(&mut self, effects: &mut Effects<'_>) {
-        std::mem::take(self).tunnels.into_keys().for_each(|selector| effects.claim(Subject::Tunnel(selector), None));
+    /// Keeps each tunnel that the new settings allow, so that its flows stay where they are.
+    pub fn reconfigure(&mut self, vrf: &Vrf, effects: &mut Effects<'_>) {
+        let shared = &vrf.settings().selective;
+        for selector in Vec::from_iter(self.tunnels.keys().copied()).into_iter().rev() {
+            let OwnTunnel { item: kind, pmsi, .. } = self.tunnels[&selector];
+            let group = pmsi.tunnel.group();
+            let fits = |item: &&SelectiveItem| {
+                let in_pool = group.is_none_or(|group| item.pool.is_some_and(|pool| pool.contains(&group)));
+                item.kind == kind && in_pool && self.items[&kind].tunnels <= item.limit.into()
+            };
+            match shared.items.iter().find(fits).filter(|_| self.tunnels.len() <= shared.limit.into()) {
+                Some(item) => {
+                    let pmsi = announce(vrf, item, selector, group, effects);
+                    self.tunnels.entry(selector).and_modify(|tunnel| tunnel.pmsi = pmsi);
+                }
+                None => {
+                    self.close(selector, effects);
+                    self.changed.insert((kind, selector));
+                }
+            }
+        }
     }
 
     /// Returns the tunnels that came, went or became ready.
@@ -78,7 +96,7 @@ impl Selective {
                 }
             }
         }
-        for item in 0..vrf.settings().selective.items.len() {
+        for item in &vrf.settings().selective.items {
             news.extend(std::iter::from_fn(|| self.open_next(item, vrf, effects)));
         }
         while let Some(selector) = self.delays.pop_due(effects.now) {
@@ -97,9 +115,8 @@ impl Selective {
         effects.claim(Subject::Tunnel(selector), None);
     }
 
-    fn open_next(&mut self, item: usize, vrf: &Vrf, effects: &mut Effects<'_>) -> Option<Selector> {
-        let (shared, usage) = (&vrf.settings().selective, self.items.get_mut(&item)?);
-        let settings = &shared.items[item];
+    fn open_next(&mut self, settings: &SelectiveItem, vrf: &Vrf, effects: &mut Effects<'_>) -> Option<Selector> {
+        let (shared, usage) = (&vrf.settings().selective, self.items.get_mut(&settings.kind)?);
         let pool_size = settings
             .pool
             .map_or(u32::MAX, |pool| 2u32.saturating_pow((pool.max_prefix_len() - pool.prefix_len()).into()));
@@ -110,23 +127,34 @@ impl Selective {
         let selector = usage.waiting.extract_if(.., |selector| !self.tunnels.contains_key(selector)).next()?;
         let group = settings.pool.and_then(|pool| {
             let mut turns = std::iter::repeat_with(|| {
-                let next = (usage.next_group + 1) % pool_size;
-                nth(pool, std::mem::replace(&mut usage.next_group, next))
+                let turn = usage.next_group % pool_size;
+                usage.next_group = turn + 1;
+                nth(pool, turn)
             });
             turns.find(|group| !usage.groups.contains(group))
         });
         usage.tunnels += 1;
         usage.groups.extend(group);
-        let is_wildcard = selector.source.is_none() || selector.group.is_none();
-        let tracking = if is_wildcard { settings.tracking } else { settings.tracking.min(Tracking::PerTunnel) };
-        let pmsi = Pmsi { tracking, label: 0, tunnel: vrf.own_tunnel(settings.kind, group) };
+        let pmsi = announce(vrf, settings, selector, group, effects);
         let ready_at = vrf.settings().inclusive.map(|_| effects.now + shared.delay);
         self.delays.reschedule(selector, None, ready_at);
-        self.tunnels.insert(selector, OwnTunnel { item, pmsi, ready_at });
-        let route = vrf.route(Nlri::Selective(vrf.own_route(selector)), vrf.discovery_attributes(Some(pmsi)));
-        effects.claim(Subject::Tunnel(selector), [route]);
+        self.tunnels.insert(selector, OwnTunnel { item: settings.kind, pmsi, ready_at });
         Some(selector)
     }
+}
+
+fn announce(
+    vrf: &Vrf,
+    item: &SelectiveItem,
+    selector: Selector,
+    group: Option<IpAddr>,
+    effects: &mut Effects<'_>,
+) -> Pmsi {
+    let tracking = if selector.is_wildcard() { item.tracking } else { item.tracking.min(Tracking::PerTunnel) };
+    let pmsi = Pmsi { tracking, label: 0, tunnel: vrf.own_tunnel(item.kind, group) };
+    let route = vrf.route(Nlri::Selective(vrf.own_route(selector)), vrf.discovery_attributes(Some(pmsi)));
+    effects.claim(Subject::Tunnel(selector), [route]);
+    pmsi
 }
 
 fn nth(pool: IpNet, n: u32) -> IpAddr {

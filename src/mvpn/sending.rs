@@ -18,8 +18,8 @@ use crate::tunnel::Bundle;
 use crate::wire::bgp::Selector;
 
 const MEASURING_INTERVAL: Duration = Duration::from_secs(1);
-/// Leaves go from one selective tunnel to another as soon as they hear of it, and only linger on the old one. So
-/// between two of them, this takes the place of the configured delay.
+/// Leaves go from one selective tunnel to another as soon as they hear of it, and only linger on the old one. Where
+/// the inclusive tunnel does not bridge the time, a flow follows them after this long.
 const HANDOVER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,16 +68,6 @@ impl Sending {
         self.bundles.clear();
         self.flows.mark(Selector::default());
         self.changed_groups.extend(self.flows.all().keys().map(|channel| channel.group));
-    }
-
-    pub fn reset_tunnels(&mut self, effects: &mut Effects<'_>) {
-        self.selective.clear(effects);
-        self.mark_all();
-        for channel in self.flows.stale.clone() {
-            self.flows.get_mut(channel).into_iter().for_each(|flow| {
-                (flow.demand, flow.carrier) = (None, flow.carrier.and(Some(Carrier::Inclusive)));
-            });
-        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -134,14 +124,9 @@ impl Sending {
         if is_served != old.as_ref().is_some_and(|flow| flow.refusal.is_none()) {
             self.changed_groups.insert(channel.group);
         }
-        let item = settings
-            .selective
-            .items
-            .iter()
-            .enumerate()
-            .find(|(_, it)| is_served && it.selects(channel.source, channel.group));
+        let item = settings.selective.items.iter().find(|it| is_served && it.selects(channel.source, channel.group));
         let pace = self.paces.remove(&channel).unwrap_or_default();
-        let demand = item.and_then(|(position, item)| {
+        let demand = item.and_then(|item| {
             let is_fast = item.threshold_kbps == 0 || pace.fast_at.is_some();
             self.paces.extend(
                 (item.threshold_kbps > 0).then_some((channel, Pace { threshold_kbps: item.threshold_kbps, ..pace })),
@@ -153,7 +138,7 @@ impl Sending {
                 (Wildcard::StarGroup, None) | (Wildcard::SourceStar, Some(_)) => wildcard,
                 _ => exact,
             };
-            is_fast.then_some((position, selector))
+            is_fast.then_some((item.kind, selector))
         });
         let old = old.unwrap_or_default();
         self.selective.change_demand(old.demand, demand);
@@ -171,6 +156,9 @@ impl Sending {
         let best = vrf.selectors(channel).into_iter().find_map(|it| self.selective.tunnels.get_key_value(&it));
         let carrier = match (best, flow.carrier) {
             _ if flow.refusal.is_some() || vrf.setup.is_quiet => None,
+            (Some((_, tunnel)), _) if tunnel.ready_at.is_some() && vrf.settings().inclusive.is_some() => {
+                Some(Carrier::Inclusive)
+            }
             (Some((&best, _)), Some(Carrier::Selective(current))) => {
                 if best != current && flow.handover_at.is_none_or(|at| at > effects.now) {
                     let at = *flow.handover_at.get_or_insert(effects.now + HANDOVER);
@@ -178,8 +166,8 @@ impl Sending {
                 }
                 Some(Carrier::Selective(best))
             }
-            (Some((&best, tunnel)), _) if tunnel.ready_at.is_none() => Some(Carrier::Selective(best)),
-            _ => vrf.settings().inclusive.map(|_| Carrier::Inclusive),
+            (Some((&best, _)), _) => Some(Carrier::Selective(best)),
+            (None, _) => vrf.settings().inclusive.map(|_| Carrier::Inclusive),
         };
         self.handovers.reschedule(channel, flow.handover_at.take(), None);
         flow.carrier = carrier;

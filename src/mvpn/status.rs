@@ -6,10 +6,11 @@ use std::ops::Bound::{self, Excluded, Unbounded};
 use mcastd_config::{Family, RouteDistinguisher, TunnelType};
 use serde::{Deserialize, Serialize};
 
+use super::imported::Member;
 use super::instance::Instance;
 use super::sending::Carrier;
 use super::vrf::Whereabouts;
-use super::{ProviderEdge, VpnId};
+use super::{ProviderEdge, VpnId, bundles, receiving};
 use crate::proxy::Channel;
 use crate::wire::bgp::{Attributes, Destination, Pmsi, RouteImport, Selector, Tunnel};
 
@@ -22,6 +23,8 @@ pub enum Hindrance {
     SourceNotHere,
     Boundary,
     NoTunnel,
+    NoUsableTunnel,
+    MaxFlows,
 }
 
 impl Hindrance {
@@ -33,6 +36,8 @@ impl Hindrance {
             }
             Self::NotASenderSite => "this is no sender site, or its VRF is not running; set `is-sender-site: true`",
             Self::SourceNotHere => "the VRF has no connected or static route to the source; add one",
+            Self::NoUsableTunnel => "its PE announces no tunnel that we can join; give both PEs the same `tunnel-type`",
+            Self::MaxFlows => "the site is at its `max-flows`; raise it, and the other PEs' `max-prefixes` with it",
             Self::Boundary => "the group is inside the boundary; change `boundary` or `default-boundary`",
             Self::NoTunnel => {
                 "no tunnel may carry it; add an inclusive tunnel, or widen the selective ones' ranges and limits"
@@ -167,10 +172,14 @@ impl Instance {
         }
     }
 
-    /// The type of the inclusive tunnel on which a member reaches us.
-    fn inclusive_type(&self, pmsi: Option<Pmsi>) -> Option<TunnelType> {
+    /// The type of the inclusive tunnel on which a PE reaches us. One that only sends need not be a member.
+    fn inclusive_type(&self, member: Option<&Member>) -> Option<TunnelType> {
         let replicated = self.vrf.inclusive_label().map(|_| TunnelType::IngressReplication);
-        pmsi.map_or(replicated, |pmsi| if pmsi.tunnel.group().is_some() { pmsi.tunnel.kind() } else { replicated })
+        let Some(member) = member else { return replicated };
+        match member.pmsi? {
+            Pmsi { tunnel: Tunnel::IngressReplication { .. }, .. } => replicated,
+            pmsi => self.vrf.group_door(pmsi, member.origin, member.rd).and(pmsi.tunnel.kind()),
+        }
     }
 
     fn tunnels_after(&self, last: Option<TunnelKey>) -> impl Iterator<Item = TunnelRow> {
@@ -189,10 +198,10 @@ impl Instance {
             selective.map(move |(&selector, it)| (TunnelKey { is_selective: true, selector, ..own }, it.pmsi.tunnel));
         let members = vrf.routes.members_from(None).filter_map(move |member| {
             let tunnel =
-                member.pmsi.filter(|&pmsi| vrf.is_attached && self.inclusive_type(Some(pmsi)).is_some())?.tunnel;
+                member.pmsi.filter(|_| vrf.is_attached && self.inclusive_type(Some(&member)).is_some())?.tunnel;
             Some((TunnelKey { role: Role::Leaf, root: member.origin, rd: member.rd, ..own }, tunnel))
         });
-        let joined = self.receiving.joined.keys().filter_map(|&it| {
+        let joined = self.receiving.tunnels.keys().filter_map(|&it| {
             let key =
                 TunnelKey { role: Role::Leaf, is_selective: true, root: it.root, selector: it.selector, rd: it.rd };
             Some((key, vrf.routes.selective(it)?.1.pmsi?.tunnel))
@@ -205,7 +214,11 @@ impl Instance {
         let (routes, own) = (&self.vrf.routes, self.sending.selective.tunnels.get(&key.selector));
         let (mut leaves, is_pending): (Vec<_>, _) = match (key.role, key.is_selective) {
             (Role::Leaf, _) => (Vec::new(), false),
-            (Role::Root, false) => (routes.members_from(None).map(|member| member.origin).collect(), false),
+            (Role::Root, false) => {
+                let is_reached =
+                    |member: &Member| tunnel.group().is_some() || bundles::to_leaf(&self.vrf, member.pmsi).is_some();
+                (routes.members_from(None).filter(is_reached).map(|member| member.origin).collect(), false)
+            }
             (Role::Root, true) => {
                 (routes.leaves(self.vrf.own_route(key.selector)).map(|leaf| leaf.0).collect(), own?.ready_at.is_some())
             }
@@ -238,14 +251,21 @@ impl Instance {
         sent.chain(received.map(|(&channel, flow)| {
             let upstream =
                 if let Whereabouts::Behind(upstream) = flow.whereabouts { Some(upstream.import.pe) } else { None };
-            let tunnel = upstream.and_then(|pe| match flow.tunnel {
-                Some(route) => Some((vrf.routes.selective(route)?.1.pmsi?.tunnel.kind()?, Some(route.selector))),
-                None => {
+            let tunnel = upstream.and_then(|pe| match flow.carrier? {
+                receiving::Carrier::Unusable => None,
+                receiving::Carrier::Selective(route) => {
+                    Some((vrf.routes.selective(route)?.1.pmsi?.tunnel.kind()?, Some(route.selector)))
+                }
+                receiving::Carrier::Inclusive => {
                     let member = vrf.routes.members_from(Some(pe)).next().filter(|member| member.origin == pe);
-                    Some((self.inclusive_type(member.and_then(|member| member.pmsi))?, None))
+                    Some((self.inclusive_type(member.as_ref())?, None))
                 }
             });
-            let hindrance = if upstream.is_none() { Hindrance::NoUpstreamPe } else { Hindrance::NoTunnel };
+            let hindrance = match (upstream, flow.carrier) {
+                (None, _) => Hindrance::NoUpstreamPe,
+                (_, None) => Hindrance::MaxFlows,
+                _ => Hindrance::NoUsableTunnel,
+            };
             let (hindrance, packets) = (tunnel.is_none().then_some(hindrance), Some(flow.packets.read()));
             FlowRow { role: Role::Leaf, channel, upstream, tunnel, hindrance, packets }
         }))

@@ -25,7 +25,7 @@ pub(super) struct Setup {
     pub number: u16,
     pub rd: RouteDistinguisher,
     pub core_mtu: u16,
-    /// Nothing is sent while other PEs may still take our provider groups for another VPN's.
+    /// Nothing is sent while other PEs may still take our provider groups or our RD for another VPN's.
     pub is_quiet: bool,
 }
 
@@ -101,7 +101,7 @@ impl Vrf {
             arrival: Arrival { vpn: self.setup.number, root },
             rd,
             any_source: false,
-            lingers: false,
+            is_selective: false,
         }
     }
 
@@ -122,6 +122,11 @@ impl Vrf {
 
     pub fn owns(&self, source: IpAddr) -> bool {
         Self::prefixes_of(source).any(|prefix| self.prefixes.contains(&prefix))
+    }
+
+    /// Whether the PE still has a route to the source, although another's may be better.
+    pub fn leads_to(&self, source: IpAddr, upstream: Upstream) -> bool {
+        Self::prefixes_of(source).any(|prefix| self.routes.upstreams(prefix).contains(&upstream))
     }
 
     /// RFC 6513 section 5.1.3. Every PE makes the same choice, which is Single Forwarder Selection (section 9.1.2).

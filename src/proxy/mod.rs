@@ -23,7 +23,7 @@ pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
 pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
-pub use self::site::{Site, SiteEvent};
+pub use self::site::{Site, SiteEvent, Wish};
 use crate::membership::router::Event;
 use crate::membership::{Attachment, Filter, Reason, Refusal};
 use crate::time::{Time, earliest};

@@ -4,22 +4,36 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::{Action, Channel, Port, PortId, Proxy, Role, Route, Tunnels};
-use crate::membership::Filter;
+use crate::membership::{Filter, FilterMode, SourceSet};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SiteEvent {
     /// Whether the VPN's device is running in its VRF. All that was said before is void.
     Attached(bool),
-    Wanted(IpAddr, Filter),
+    Wanted(IpAddr, Wish),
     /// Whether a flow comes from the site.
     Source(Channel, bool),
+}
+
+/// What the site's viewers want of a group.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Wish {
+    pub filter: Filter,
+    /// These are joined whether or not they are known to be active (RFC 6514 section 14.2).
+    pub named: SourceSet,
+}
+
+impl From<Filter> for Wish {
+    fn from(filter: Filter) -> Self {
+        Self { named: filter.sources.filtered(|_| filter.mode == FilterMode::Include), filter }
+    }
 }
 
 #[derive(Debug)]
 pub struct Site {
     /// The name of the VRF device.
     pub vrf: String,
-    pub(super) wanted: BTreeMap<IpAddr, Filter>,
+    pub(super) wanted: BTreeMap<IpAddr, Wish>,
     events: Vec<SiteEvent>,
 }
 
@@ -56,13 +70,17 @@ impl Proxy {
 
     pub(super) fn tell_site_wish(&mut self, group: IpAddr) {
         let Some(id) = self.attached_vpn() else { return };
-        let others = self.ports().filter(|&(other, _)| other != id).map(|(_, port)| port.subscription(group));
-        let filter = others.fold(Filter::default(), Filter::merged);
+        let mut wish = Wish::default();
+        for (_, port) in self.ports().filter(|&(other, port)| other != id && port.carries(group)) {
+            let Wish { filter, named } = port.subscription(group).into();
+            wish.named = &wish.named + &port.router().map_or(named, |router| router.named_sources(group));
+            wish.filter = wish.filter.merged(filter);
+        }
         let Some(site) = self.ports.get_mut(&id).and_then(site_of) else { return };
         let old =
-            if filter.is_empty() { site.wanted.remove(&group) } else { site.wanted.insert(group, filter.clone()) };
-        if old.unwrap_or_default() != filter {
-            site.events.push(SiteEvent::Wanted(group, filter));
+            if wish.filter.is_empty() { site.wanted.remove(&group) } else { site.wanted.insert(group, wish.clone()) };
+        if old.unwrap_or_default() != wish {
+            site.events.push(SiteEvent::Wanted(group, wish));
         }
     }
 

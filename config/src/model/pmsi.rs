@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::acl::{Acl, Acls};
 use super::vpn::read_implemented;
-use crate::Family;
 use crate::load::leaf::{Address, OneOf};
 use crate::load::reader::Reader;
+use crate::{Family, is_source_specific};
 
 pub(super) const LATER: &str = "mcastd has no BIDIR, mLDP, RSVP-TE or BIER tunnels";
 const MAX_TUNNELS: u16 = 8192;
@@ -102,6 +102,9 @@ fn read_group(
         (Some(_), false) => tunnel.conflict(leaf, format!("`{leaf}` needs `tunnel-type: {name}`")),
         (Some(group), true) if Family::is_link_local_group(group) => {
             tunnel.conflict(leaf, "a provider group cannot be link-local");
+        }
+        (Some(group), true) if owner == TunnelType::PimSm && is_source_specific(&[], group) => {
+            tunnel.warn(leaf, "routers ignore any-source joins in the SSM range; use `pim-ssm`, or another group");
         }
         _ => {}
     }

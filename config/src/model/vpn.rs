@@ -39,6 +39,8 @@ pub struct VpnFamily {
     pub is_sender: bool,
     /// Whether flows are spread over the PEs of a source, rather than all taken from the highest.
     pub hashed_upstream: bool,
+    /// The most flows that the site may join, and the most sources that it may announce.
+    pub max_flows: u32,
     pub boundary: Boundary,
     pub ssm_ranges: Vec<IpNet>,
     pub inclusive: Option<InclusiveTunnel>,
@@ -117,7 +119,7 @@ impl Vpn {
         let families: Vec<_> = Family::BOTH.map(read).into_iter().flatten().flatten().collect();
         let this = Self { name, device, rd: rd.flatten(), families };
         if this.families.is_empty() {
-            l3vpn.warn("", "nothing runs here until `signaling-mode` and `auto-discovery-mode` are `bgp`");
+            l3vpn.warn("", "multicast runs in neither family, so these settings have no effect");
             return None;
         }
         if rd.is_none() {
@@ -210,6 +212,7 @@ impl VpnFamily {
             prefix_targets: Targets { import: &own.import | &unicast.import, export: &own.export | &unicast.export },
             is_sender: multicast.leaf("is-sender-site", Boolean).unwrap_or(false),
             hashed_upstream: multicast.leaf("mcastd:upstream-selection", selections).unwrap_or(false),
+            max_flows: multicast.leaf("mcastd:max-flows", 1..=u32::MAX).unwrap_or(1 << 14),
             boundary: Boundary::read_site(multicast, Some(family)),
             ssm_ranges: multicast.leaf_list("mcastd:ssm-range", Prefix::Groups(Some(family))),
             selective: SelectiveTunnels::read(multicast, family, core, inclusive.is_some(), &context.acls),
@@ -218,7 +221,10 @@ impl VpnFamily {
         if (signaling == Some("bgp")) != (discovery == Some("bgp")) {
             multicast.conflict("", "`signaling-mode` and `auto-discovery-mode` must both be `bgp`, or both `none`");
         }
-        signaling.filter(|&mode| mode == "bgp")?;
+        if signaling != Some("bgp") {
+            multicast.warn("", "nothing runs here until `signaling-mode` and `auto-discovery-mode` are `bgp`");
+            return None;
+        }
         if this.targets.import.is_empty() || this.targets.export.is_empty() {
             multicast.warn("", "no other PE is found without a route target to import and one to export");
         }

@@ -1,6 +1,6 @@
 //! The provider's network: the tunnel sockets, the thread that reads them, and the groups joined on the core link.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
@@ -19,7 +19,8 @@ const MAX_GROUPS: usize = 4096;
 pub(super) struct Core {
     open: Option<(IpAddr, Receiver, Sockets)>,
     pub link: Option<Link>,
-    pub groups: BTreeSet<CoreGroup>,
+    /// Each with whether only selective tunnels need it.
+    pub groups: BTreeMap<CoreGroup, bool>,
     joins: KernelJoins,
     pub table: Published<Ingress>,
     pub meters: CoreMeters,
@@ -78,7 +79,11 @@ impl Core {
             let unjoined = "no core link is known to join provider groups on; check the routes, or `core-interface`";
             return if self.groups.is_empty() { Ok(()) } else { Err(io::Error::other(unjoined)) };
         };
-        let joined = self.joins.set(link.index, &self.groups.iter().copied().take(MAX_GROUPS).collect());
+        // Past the limit, inclusive tunnels come first, and then what already runs.
+        let mut ranked =
+            Vec::from_iter(self.groups.iter().map(|(&it, &is_selective)| (is_selective, !self.joins.has(it), it)));
+        ranked.sort();
+        let joined = self.joins.set(link.index, &ranked.into_iter().take(MAX_GROUPS).map(|(.., it)| it).collect());
         let (name, remedy) = (Escaped(&link.name), "use fewer selective tunnels, or ingress replication");
         joined
             .map_err(|error| io::Error::other(format!("cannot join a provider group on {name} ({error}); {remedy}")))?;

@@ -109,10 +109,11 @@ impl Site {
         }
     }
 
-    /// A static route that leaves the VRF is one to another site.
+    /// A static route that leaves the VRF is one to another site. A PE that cannot send has none, so that another
+    /// is chosen.
     pub fn prefixes(&mut self, family: Family, links: &Links) -> io::Result<BTreeSet<IpNet>> {
         let mut prefixes = BTreeSet::new();
-        let Some(Vrf { table, .. }) = self.vrf else { return Ok(prefixes) };
+        let Some(Vrf { table, .. }) = self.vrf.filter(|_| self.replicator.is_some()) else { return Ok(prefixes) };
         let own_device = self.device.as_ref().map(|device| device.index);
         mcastd_netlink::site_routes(family == Family::Ipv6, table, |prefix, index| {
             let in_vrf = links.get(index).is_some_and(|link| link.running && link.vrf_table == Some(table));

@@ -56,7 +56,7 @@ impl Group {
         self.sources.binary_search_by_key(&address, |source| source.address).ok().map(|at| &self.sources[at])
     }
 
-    fn sources_where(&self, running: bool) -> SourceSet {
+    pub(super) fn sources_where(&self, running: bool) -> SourceSet {
         self.sources.iter().filter(|source| source.timer.is_some() == running).map(|source| source.address).collect()
     }
 

@@ -112,7 +112,7 @@ impl Groups {
         self.census.update(address, entries, group.entries());
         self.entries = self.entries + group.entries() - entries;
         self.tracked_weight = self.tracked_weight + group.tracked_weight() - weight;
-        let changed = group.filter() != filter;
+        let changed = group.filter() != filter || group.entries() != entries;
         if group.entries() == 0 {
             self.records.remove(&address);
         }

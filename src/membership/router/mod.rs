@@ -27,7 +27,7 @@ use self::groups::Groups;
 use self::queries::{Due, SpecificQueries};
 use self::reports::Reporter;
 pub use self::saved::SavedRouter;
-use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
+use super::{Addressing, Attachment, Filter, FilterMode, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query};
 
@@ -146,6 +146,13 @@ impl Router {
     pub fn filter(&self, group: IpAddr) -> Filter {
         let learnt = self.learnt(group).map(Group::filter).unwrap_or_default();
         learnt.merged(self.configured.get(&group).cloned().unwrap_or_default())
+    }
+
+    /// The sources that are asked for by name, which an any-source member hides in the filter.
+    pub fn named_sources(&self, group: IpAddr) -> SourceSet {
+        let configured = self.configured.get(&group).filter(|filter| filter.mode == FilterMode::Include);
+        let learnt = self.learnt(group).map(|record| record.sources_where(true)).unwrap_or_default();
+        configured.map_or(learnt.clone(), |filter| &filter.sources + &learnt)
     }
 
     pub fn wants(&self, source: IpAddr, group: IpAddr) -> bool {

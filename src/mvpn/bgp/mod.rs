@@ -37,6 +37,8 @@ pub enum Notice {
     Lost(String),
     /// One side refused the other's OPEN, for this reason.
     Refused(String),
+    /// A route is used, although it is not as it should be.
+    Irregular(&'static str),
     /// The routes of this message were taken as withdrawn.
     Malformed {
         attribute: &'static str,

@@ -231,6 +231,8 @@ impl Peer {
                 .actions
                 .push(Action::Tell(self.settings.address, Notice::Malformed { attribute, message: bytes.into() }));
         }
+        let oddity = Notice::Irregular("a wildcard route has the flag LIR-pF without LIR");
+        router.actions.extend(update.has_odd_flags.then_some(Action::Tell(self.settings.address, oddity)));
         update.withdrawn.into_iter().for_each(|destination| self.set_route(destination, None, router));
         let Some((attributes, destinations)) = update.announced else { return Ok(()) };
         let is_reflection = attributes.originator == Some(router.identity.router_id);

@@ -142,7 +142,7 @@ impl Network {
     }
 
     fn want(&mut self, n: u8, name: &str, group: IpAddr, filter: Filter) {
-        self.tell(n, name, Family::of(group), SiteEvent::Wanted(group, filter));
+        self.tell(n, name, Family::of(group), SiteEvent::Wanted(group, filter.into()));
         self.settle();
     }
 
@@ -169,7 +169,7 @@ impl Network {
                         Action::Subscribe(id, filters) => {
                             node.subscriptions.extend(filters.into_iter().map(|it| ((id, it.0), it.1)))
                         }
-                        Action::JoinCore(groups) => node.core_groups = groups,
+                        Action::JoinCore(groups) => node.core_groups = groups.into_keys().collect(),
                         Action::Bgp(action) => of_sessions.push(action),
                     }
                 }

@@ -136,3 +136,15 @@ fn a_reload_of_the_selective_settings_loses_nothing() {
         assert_eq!(network.reached(channel).len(), if items.is_empty() { 2 } else { 1 });
     }
 }
+
+#[test]
+fn a_reload_keeps_the_tunnels_that_still_fit() {
+    let mut network = Network::new(&with_selective(REPLICATE, "", &SELECTIVE[1..]));
+    [3, 2, 1].into_iter().for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
+    network.run(6);
+    let copies = |network: &Network| [1, 2, 3].map(|group| network.copies(1, "red", ssm(FOUR, 1, group)));
+    let before = copies(&network);
+    network.reload(1, &[vpn("red", &with_selective(REPLICATE, "tunnel-limit: 2", &[SELECTIVE[1]]))]);
+    network.run(1);
+    assert_eq!((&copies(&network)[..2], network.reached(ssm(FOUR, 1, 3))), (&before[..2], vec![2, 3]));
+}

@@ -72,6 +72,39 @@ fn a_copy_from_the_wrong_pe_is_discarded() {
 }
 
 #[test]
+fn a_running_flow_stays_with_its_pe_until_a_better_one_has_had_time() {
+    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    network.watch(2, channel);
+    network.nodes[&2].admissions[&network.nodes[&2].id("red")].get(channel).unwrap().packets.add(1);
+    network.set_prefix(3, "red", Some(8));
+    for (duration, expected) in [(0, [vec![2], vec![]]), (1, [vec![], vec![2]])] {
+        network.run(duration);
+        assert_eq!([1, 3].map(|n| network.viewers(n, "red", channel)), expected);
+        assert_eq!((network.copies(3, "red", channel).len(), network.routes(2, 7).len()), (2, 2 - duration as usize));
+    }
+}
+
+#[test]
+fn a_site_joins_no_more_than_its_limit_and_the_rest_when_there_is_room() {
+    let mut network = Network::new(&format!("max-flows: 2, {}", sender(REPLICATE)));
+    [3, 2, 1].into_iter().for_each(|group| network.watch(2, ssm(FOUR, 1, group)));
+    assert_eq!(Vec::from_iter(network.flows(2).iter().map(|it| it.hindrance)), [Some(Hindrance::MaxFlows), None, None]);
+    network.want(2, "red", FOUR.ssm_group(3), Filter::default());
+    assert_eq!((network.routes(2, 7).len(), network.viewers(1, "red", ssm(FOUR, 1, 1))), (2, vec![2]));
+}
+
+#[test]
+fn a_flow_that_no_tunnel_can_bring_says_so() {
+    let mut network = Network::new(&sender(REPLICATE));
+    network.reload(2, &[vpn("red", &sender(INCLUSIVE[1]))]);
+    network.watch(2, ssm(FOUR, 1, 1));
+    assert_eq!(
+        (network.reached(ssm(FOUR, 1, 1)), network.flows(2)[0].hindrance),
+        (vec![3], Some(Hindrance::NoUsableTunnel))
+    );
+}
+
+#[test]
 fn hashing_spreads_a_sources_groups_over_its_pes() {
     let mut network = Network::new(&format!("upstream-selection: hash, {}", sender(REPLICATE)));
     network.set_prefix(3, "red", Some(8));
@@ -125,8 +158,14 @@ fn provider_groups_that_a_reload_swaps_rest_before_they_are_used() {
         1,
         &[("red", "4"), ("blue", "3")].map(|(name, it)| vpn(name, &sender(&INCLUSIVE[1].replace("NUMBER", it)))),
     );
-    network.run(1);
-    assert_eq!(["red", "blue"].map(|name| network.viewers(1, name, channel).len()), [0, 0]);
+    // Each second checks that nothing crosses, while PE 2 still has the old routes.
+    for _ in 0..40 {
+        network.run(1);
+        assert_eq!(["red", "blue"].map(|name| network.viewers(1, name, channel).len()), [0, 0]);
+    }
+    network.wires.cut_off.clear();
+    network.run(10);
+    assert_eq!(["red", "blue"].map(|name| network.viewers(1, name, channel)), [[2], [2]]);
 }
 
 #[test]

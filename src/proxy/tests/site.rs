@@ -16,7 +16,7 @@ fn a_vpn_hears_of_viewers_but_not_of_its_own_joins_and_its_flows_go_to_viewers_a
         edge.proxy.set_membership(VPN, channel.group, plan.include(&[1, 2]));
         edge.report(LAN, channel.group, RecordKind::Allow, &[1]);
         assert_eq!((edge.stream(VPN), edge.subscription(WAN, channel.group)), (vec![LAN], plan.include(&[1, 2])));
-        let expected = [SiteEvent::Wanted(channel.group, plan.include(&[1])), SiteEvent::Source(channel, false)];
+        let expected = [SiteEvent::Wanted(channel.group, plan.include(&[1]).into()), SiteEvent::Source(channel, false)];
         assert_eq!(edge.proxy.take_site_events(VPN), expected);
     }
 }
@@ -48,7 +48,18 @@ fn without_its_link_a_vpn_neither_hears_nor_asks_and_then_hears_everything() {
     edge.set_link(VPN, Some(plan.link(2)));
     let events = edge.proxy.take_site_events(VPN);
     assert!(
-        events.contains(&SiteEvent::Wanted(plan.group(2), Filter::any_source()))
+        events.contains(&SiteEvent::Wanted(plan.group(2), Filter::any_source().into()))
             && events.contains(&SiteEvent::Source(channel, true))
     );
+}
+
+#[test]
+fn an_any_source_viewer_does_not_hide_a_named_source_from_the_vpn() {
+    for (plan, lan) in both().into_iter().zip([LAN, LAN2]) {
+        let mut edge = with_vpn(plan);
+        edge.join(LAN, plan.group(1));
+        edge.report(lan, plan.group(1), RecordKind::Allow, &[1]);
+        let wish = Wish { filter: Filter::any_source(), named: plan.sources(&[1]) };
+        assert_eq!(edge.proxy.take_site_events(VPN).pop(), Some(SiteEvent::Wanted(plan.group(1), wish)));
+    }
 }

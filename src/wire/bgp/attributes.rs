@@ -178,6 +178,11 @@ impl Pmsi {
         Ok(Self { tracking, label: u32::from_be_bytes([0, a, b, c]) >> 4, tunnel })
     }
 
+    /// RFC 8534 section 2 allows that only in a Leaf A-D route.
+    pub(super) fn has_lone_per_flow_flag(value: &[u8]) -> bool {
+        value.first().is_some_and(|flags| flags & (PER_FLOW | LEAF_INFORMATION_REQUIRED) == PER_FLOW)
+    }
+
     /// A Leaf A-D route echoes the per-flow flag alone, since it asks for no answer itself.
     pub(super) fn encode(&self, in_leaf: bool) -> Vec<u8> {
         let flags = match self.tracking {

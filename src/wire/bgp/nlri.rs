@@ -116,6 +116,10 @@ impl Selector {
         if body.0.is_empty() { source.zip(group).ok_or(DecodeError::Foreign) } else { Err(DecodeError::Malformed) }
     }
 
+    pub fn is_wildcard(self) -> bool {
+        self.source.is_none() || self.group.is_none()
+    }
+
     pub fn exactly(source: IpAddr, group: IpAddr) -> Self {
         Self { group: Some(group), source: Some(source) }
     }

@@ -41,6 +41,8 @@ pub struct Update {
     pub malformed: Option<&'static str>,
     /// Routes of types that we do not know.
     pub discarded: usize,
+    /// A wildcard route asks for leaves for each flow, and not for the tunnel. It is taken to ask for both.
+    pub has_odd_flags: bool,
 }
 
 /// The name of an attribute that we know, and the flags that it must have.
@@ -167,6 +169,10 @@ impl Update {
             if read_attribute(&mut attributes, kind, value, four_octet_as).is_none() {
                 this.malformed = Some(name);
             }
+            let is_wildcard = |it: &Destination| matches!(it.1, Nlri::Selective(route) if route.selector.is_wildcard());
+            this.has_odd_flags |= kind == PMSI_TUNNEL
+                && Pmsi::has_lone_per_flow_flag(value)
+                && reached.iter().flat_map(|it| &it.1).any(is_wildcard);
         }
         if this.malformed.is_some() && !announces {
             // Section 5.2: the routes may be in what could not be read.

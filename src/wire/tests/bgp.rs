@@ -87,7 +87,8 @@ proptest! {
         let mut stream = Vec::new();
         put_updates(&mut stream, attributes.as_ref(), &routes);
         let mut decoded = Vec::new();
-        for Update { withdrawn, announced, malformed, discarded } in updates(&stream) {
+        for Update { withdrawn, announced, malformed, discarded, has_odd_flags } in updates(&stream) {
+            prop_assert!(!has_odd_flags);
             prop_assert_eq!((announced.as_ref().map(|it| &it.0), malformed, discarded), (attributes.as_ref(), None, 0));
             decoded.extend(announced.map_or(withdrawn, |(_, routes)| routes));
         }

@@ -61,7 +61,7 @@ fn check_provider_edge(stream: &[u8]) {
     let mut edge = ProviderEdge::new(now, bgp, &CONFIG.vpns, 1);
     let (vpn, group) = (edge.vpns().next().unwrap().0, [232, 0, 0, 0].into());
     edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Attached(true));
-    edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into())));
+    edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into()).into()));
     let id = edge.speaker.on_accepted(now, bgp.neighbors[0].address).unwrap();
     let mut greeting = framed(1, &[&[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18], &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat()]);
     put_keepalive(&mut greeting);
