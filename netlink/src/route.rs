@@ -21,8 +21,8 @@ pub struct MulticastRoute {
     pub group: IpAddr,
     /// `None` if its device is gone.
     pub input: Option<u32>,
-    /// In the order of their slots.
-    pub outputs: Vec<u32>,
+    /// Each with its TTL threshold, in the order of their slots.
+    pub outputs: Vec<(u32, u8)>,
 }
 
 /// Passes on the header and the attributes of each route in a table.
@@ -63,7 +63,7 @@ pub fn multicast_routes(ipv6: bool, vrf_table: Option<u32>) -> io::Result<Vec<Mu
             source,
             group,
             input: attribute(body, libc::RTA_IIF).and_then(number),
-            outputs: hops.iter().filter_map(|hop| number(&hop[4..])).collect(),
+            outputs: hops.iter().filter_map(|hop| Some((number(&hop[4..])?, hop[3]))).collect(),
         }));
     })?;
     Ok(routes)

@@ -1,5 +1,6 @@
 //! A kernel table of multicast routes, and which port has which of its slots.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -16,6 +17,9 @@ pub struct KernelTable {
     pub socket: AsyncFd<RoutingSocket>,
     slots: [Option<Occupant>; MAX_SLOTS],
     inherited_routes: Vec<MulticastRoute>,
+    /// Inherited routes that we have not written. The kernel may drop a packet while it rewrites a route, so they are
+    /// left alone for as long as they are right.
+    untouched: BTreeMap<Channel, (Slot, Thresholds)>,
     _kept: Kept,
 }
 
@@ -38,7 +42,7 @@ fn survey(socket: &RoutingSocket, id: TableId) -> io::Result<([Option<Occupant>;
         routes?.into_iter().partition(|route| (route.source, route.group) == (source, group));
     let mut indexes = probe.into_iter().flat_map(|route| route.outputs);
     let occupant = |slot| {
-        socket.slot_counters(slot as Slot).ok().and_then(|_| Some(Occupant { index: indexes.next()?, port: None }))
+        socket.slot_counters(slot as Slot).ok().and_then(|_| Some(Occupant { index: indexes.next()?.0, port: None }))
     };
     Ok((std::array::from_fn(occupant), routes))
 }
@@ -55,7 +59,15 @@ impl KernelTable {
         let (socket, kept) = store.obtain(name, adopt, || RoutingSocket::open(domain, id.vrf))?;
         let family = id.family.pick("IPv4", "IPv6");
         let socket = super::watch(socket).map_err(|source| OpenError::Other { family, source })?;
-        Ok(Self { socket, slots: inheritance.0, inherited_routes: inheritance.1, _kept: kept })
+        let (slots, inherited_routes) = inheritance;
+        let indexes = slots.map(|occupant| occupant.map(|it| it.index));
+        let in_slots = |route: &MulticastRoute| {
+            let input = indexes.iter().position(|&index| index.is_some() && index == route.input)? as Slot;
+            let outputs = indexes.map(|index| route.outputs.iter().find(|it| Some(it.0) == index).map_or(0, |it| it.1));
+            Some((Channel { group: route.group, source: route.source }, (input, outputs)))
+        };
+        let untouched = inherited_routes.iter().filter_map(in_slots).collect();
+        Ok(Self { socket, slots, inherited_routes, untouched, _kept: kept })
     }
 
     /// Stops all forwarding at once, although the service manager still holds the socket.
@@ -96,6 +108,10 @@ impl KernelTable {
                          bridge some LANs together, or move them to a VRF"
                     ))
                 })?;
+                // They may still name this slot, for a device that went while no process ran.
+                for (channel, (input, outputs)) in std::mem::take(&mut self.untouched) {
+                    self.socket.get_ref().set_route(channel.source, channel.group, input, &outputs)?;
+                }
                 self.socket.get_ref().add_interface(free as Slot, index).map(|()| free as Slot)?
             }
         };
@@ -129,21 +145,31 @@ impl KernelTable {
                 self.discard(channel);
                 return None;
             };
-            Some((channel, Route { input, outputs: outputs.into_iter().filter_map(port).collect(), barrier: None }))
+            Some((
+                channel,
+                Route { input, outputs: outputs.into_iter().filter_map(|it| port(it.0)).collect(), barrier: None },
+            ))
         };
-        routes.into_iter().filter_map(flow).collect()
+        let flows: BTreeMap<_, _> = routes.into_iter().filter_map(flow).collect();
+        self.untouched.retain(|channel, _| flows.contains_key(channel));
+        flows.into_iter().collect()
     }
 
-    pub fn set_route(&self, proxy: &Proxy, channel: Channel, route: &Route) -> io::Result<()> {
+    pub fn set_route(&mut self, proxy: &Proxy, channel: Channel, route: &Route) -> io::Result<()> {
         let input = self.slot_of(route.input).ok_or(io::ErrorKind::NotFound)?;
         let outputs: Thresholds = self.slots.map(|occupant| {
             let output = occupant.and_then(|it| it.port).filter(|port| route.outputs.contains(port));
             output.and_then(|port| proxy.port(port)).map_or(0, |port| port.settings().ttl_threshold)
         });
+        if self.untouched.get(&channel) == Some(&(input, outputs)) {
+            return Ok(());
+        }
+        self.untouched.remove(&channel);
         self.socket.get_ref().set_route(channel.source, channel.group, input, &outputs)
     }
 
-    pub fn remove_route(&self, channel: Channel) {
+    pub fn remove_route(&mut self, channel: Channel) {
+        self.untouched.remove(&channel);
         // This fails only if the route is not there.
         let _ = self.socket.get_ref().remove_route(channel.source, channel.group);
     }
@@ -151,7 +177,7 @@ impl KernelTable {
     /// Drops a route, or what the kernel holds of an unresolved flow, of which it would not ask again for 10 s.
     pub fn discard(&self, channel: Channel) {
         if self.socket.get_ref().set_route(channel.source, channel.group, 0, &Thresholds::default()).is_ok() {
-            self.remove_route(channel);
+            let _ = self.socket.get_ref().remove_route(channel.source, channel.group);
         }
     }
 

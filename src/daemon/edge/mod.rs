@@ -168,7 +168,7 @@ impl Table {
         interfaces: &mut BTreeMap<PortId, Interface>,
         log: &mut RateLimit,
     ) {
-        match (action, &self.kernel) {
+        match (action, &mut self.kernel) {
             (Action::Send(id, packet), _) => {
                 let Some(Interface { name, device, send_failures, .. }) = interfaces.get_mut(&id) else { return };
                 let Some(Device { link, socket: Some((socket, _)), .. }) = device else { return };

@@ -12,7 +12,8 @@ use mcastd::wire::bgp::{Message, Update, put_keepalive, put_updates};
 use mcastd::wire::encapsulation::{mpls_header, read_gre, read_mpls};
 use mcastd_config::{Config, Family};
 
-static CONFIG: LazyLock<Config> = LazyLock::new(|| Config::parse("", include_bytes!("../../../config/examples/mvpn-pe.yaml")).unwrap());
+static CONFIG: LazyLock<Config> =
+    LazyLock::new(|| Config::parse("", include_bytes!("../../../config/examples/mvpn-pe.yaml")).unwrap());
 
 /// A fuzzer hardly ever guesses a marker and lengths.
 fn framed(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
@@ -48,7 +49,10 @@ fn check_round_trip(stream: &[u8]) {
         Message::Update(Update { announced: Some((attributes, routes)), .. }) if routes.len() == 1 => {
             put_updates(&mut again, Some(attributes), routes);
             let Ok(Some((Message::Update(update), _))) = Message::decode(&again, true) else { panic!("no UPDATE") };
-            return assert_eq!(update.announced.map(|(it, routes)| (it.pmsi, routes)), Some((attributes.pmsi, routes.clone())));
+            return assert_eq!(
+                update.announced.map(|(it, routes)| (it.pmsi, routes)),
+                Some((attributes.pmsi, routes.clone()))
+            );
         }
         _ => return,
     }
@@ -61,9 +65,16 @@ fn check_provider_edge(stream: &[u8]) {
     let mut edge = ProviderEdge::new(now, bgp, &CONFIG.vpns, 1);
     let (vpn, group) = (edge.vpns().next().unwrap().0, [232, 0, 0, 0].into());
     edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Attached(true));
-    edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into()).into()));
+    edge.on_site_event(
+        vpn,
+        Family::Ipv4,
+        SiteEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into()).into()),
+    );
     let id = edge.speaker.on_accepted(now, bgp.neighbors[0].address).unwrap();
-    let mut greeting = framed(1, &[&[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18], &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat()]);
+    let mut greeting = framed(
+        1,
+        &[&[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18], &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat()],
+    );
     put_keepalive(&mut greeting);
     edge.speaker.on_bytes(now, id, &[&greeting, stream].concat());
     edge.advance(now, &|_, _| 0);
@@ -79,7 +90,10 @@ fuzz_target!(|bytes: &[u8]| {
     }
     assert!(read_gre(bytes).ok().is_none_or(|packet| bytes.ends_with(packet) && packet.len() + 4 <= bytes.len()));
     let bytes = &bytes[..bytes.len().min(3000)];
-    (1..=5).map(|kind| framed(kind, &[bytes])).chain([bytes.to_vec(), update(&[bytes])]).for_each(|it| check_round_trip(&it));
+    (1..=5)
+        .map(|kind| framed(kind, &[bytes]))
+        .chain([bytes.to_vec(), update(&[bytes])])
+        .for_each(|it| check_round_trip(&it));
     let updates: Vec<_> = bytes.split(|&byte| byte == 0xfe).filter_map(plausible_update).collect();
     updates.iter().for_each(|update| check_round_trip(update));
     check_provider_edge(&updates.concat());

@@ -35,6 +35,20 @@ fn after_a_restart_hosts_are_asked_twice_and_what_nobody_confirms_is_swept() {
 }
 
 #[test]
+fn a_start_that_takes_longer_than_the_hosts_have_to_answer_sweeps_nobody_unasked() {
+    let plan = Plan(Family::Ipv4);
+    let mut old = Lan::new(plan);
+    old.report(21, Allow, &[1, 2]);
+    let mut lan = restarted(&old, true);
+    lan.now = at(30);
+    lan.router.make_up_for_stall(lan.now);
+    lan.report(21, IsInclude, &[2]);
+    assert_eq!(lan.filter(), plan.include(&[1, 2]));
+    lan.run_to(46);
+    assert_eq!(lan.filter(), plan.include(&[2]));
+}
+
+#[test]
 fn tracking_is_trusted_only_if_the_state_was_current() {
     for current in [true, false] {
         let mut old = Lan::with(Plan(Family::Ipv4), |settings| settings.explicit_tracking = true);
