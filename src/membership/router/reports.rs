@@ -89,7 +89,9 @@ impl Router {
         let tracking_room = MAX_TRACKED.saturating_sub(self.groups.tracked_weight());
         let (address, until) = (request.group, reporter.until);
         let changed = self.groups.edit(now, address, |group| {
-            group.expire(now, settings.lite_exclude_filter);
+            if now >= self.no_expiry_before {
+                group.expire(now, settings.lite_exclude_filter);
+            }
             group.mapped |= mapped;
             if !reporter.trackable && request.joins() {
                 group.untracked_until = group.untracked_until.max(Some(until));
