@@ -10,6 +10,7 @@ mod edge;
 mod family;
 mod host;
 mod link;
+pub mod mvpn;
 mod process;
 mod scenario;
 mod stream;

@@ -1,0 +1,134 @@
+//! The configuration of a provider edge.
+
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+
+use super::{Backbone, Vpn};
+use crate::Family;
+use crate::config::{protocol, routing};
+
+const AS: u32 = 65000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TunnelType {
+    IngressReplication,
+    PimSsm,
+    PimSm,
+}
+
+impl TunnelType {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IngressReplication => "ingress-replication",
+            Self::PimSsm => "pim-ssm",
+            Self::PimSm => "pim-sm",
+        }
+    }
+
+    /// The provider group of an inclusive tunnel, which ingress replication does without.
+    pub fn inclusive_group(self, core: Family, vpn: Vpn, customers: Family) -> Option<IpAddr> {
+        let number = 0x900 + vpn.number() + customers.pick(0, 1);
+        match self {
+            Self::IngressReplication => None,
+            Self::PimSsm => Some(core.ssm_group(number)),
+            Self::PimSm => Some(core.group(number)),
+        }
+    }
+}
+
+/// A PE of the [`Backbone`] in a full mesh. Both VPNs carry both families by ingress replication, and have sender sites.
+#[derive(Clone)]
+pub struct PeConfig {
+    core: Family,
+    number: u32,
+    bgp: Value,
+    /// The `multicast` containers.
+    instances: Vec<(Vpn, Family, Value)>,
+}
+
+impl PeConfig {
+    pub fn new(core: Family, number: u32) -> Self {
+        let bgp = json!({
+            "as": AS,
+            "local-address": Backbone::core_address(core, number),
+            "router-id": Backbone::core_address(Family::Ipv4, number),
+        });
+        let multicast = json!({"signaling-mode": "bgp", "auto-discovery-mode": "bgp", "is-sender-site": true});
+        let instances = Vpn::BOTH.map(|vpn| Family::BOTH.map(|family| (vpn, family, multicast.clone()))).concat();
+        let others: Vec<_> = (1..=3).filter(|&other| other != number).collect();
+        Self { core, number, bgp, instances }.neighbors(&others).inclusive(TunnelType::IngressReplication)
+    }
+
+    /// By their numbers in [`Backbone::core_address`].
+    pub fn neighbors(self, numbers: &[u32]) -> Self {
+        let entry = |&number| json!({"address": Backbone::core_address(self.core, number)});
+        let entries: Value = numbers.iter().map(entry).collect();
+        self.bgp("neighbor", entries)
+    }
+
+    pub fn bgp(mut self, leaf: &str, value: impl Into<Value>) -> Self {
+        self.bgp[leaf] = value.into();
+        self
+    }
+
+    /// Sets a leaf of `multicast` in every VPN and family.
+    pub fn multicast(self, leaf: &str, value: impl Into<Value>) -> Self {
+        let value = value.into();
+        self.each_multicast(|_, _, multicast| multicast[leaf] = value.clone())
+    }
+
+    /// Edits the `multicast` container of every VPN and family.
+    pub fn each_multicast(mut self, edit: impl Fn(Vpn, Family, &mut Value)) -> Self {
+        self.instances.iter_mut().for_each(|(vpn, family, multicast)| edit(*vpn, *family, multicast));
+        self
+    }
+
+    pub fn inclusive(self, kind: TunnelType) -> Self {
+        let core = self.core;
+        self.each_multicast(|vpn, family, multicast| {
+            let mut tunnel = json!({"tunnel-type": kind.name()});
+            if let Some(group) = kind.inclusive_group(core, vpn, family) {
+                let leaf = if kind == TunnelType::PimSsm { "ssm-default-group-addr" } else { "sm-default-group-addr" };
+                tunnel[leaf] = json!(group);
+            }
+            multicast[family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6")] = tunnel;
+        })
+    }
+
+    pub fn without(mut self, unwanted: Vpn) -> Self {
+        self.instances.retain(|(vpn, ..)| *vpn != unwanted);
+        self
+    }
+
+    fn vpns(&self) -> impl Iterator<Item = Vpn> {
+        Vpn::BOTH.into_iter().filter(|&wanted| self.instances.iter().any(|(vpn, ..)| *vpn == wanted))
+    }
+
+    fn querier(&self, family: Family) -> Value {
+        let site = |vpn: Vpn| json!({"interface-name": vpn.site_link(), "explicit-tracking": true});
+        let sites: Value = self.vpns().map(site).collect();
+        protocol(family.protocol(), json!({"interfaces": {"version": family.pick(3, 2), "interface": sites}}))
+    }
+
+    fn network_instance(&self, vpn: Vpn) -> Value {
+        let target = json!({"route-target": format!("0:{AS}:{}", vpn.number()), "route-target-type": "both"});
+        let router_id = Backbone::core_address(Family::Ipv4, self.number);
+        let mut l3vpn = json!({"rd": format!("1:{router_id}:{}", vpn.number())});
+        for (_, family, multicast) in self.instances.iter().filter(|(owner, ..)| *owner == vpn) {
+            l3vpn[family.pick("ipv4", "ipv6")] =
+                json!({"unicast": {"vpn-targets": {"vpn-target": [target]}}, "multicast": multicast});
+        }
+        json!({"name": vpn.name(), "l3vpn": l3vpn})
+    }
+}
+
+impl From<PeConfig> for Value {
+    fn from(pe: PeConfig) -> Self {
+        let mut config = routing(Family::BOTH.map(|family| pe.querier(family)).into());
+        let instances: Value = pe.vpns().map(|vpn| pe.network_instance(vpn)).collect();
+        config["network-instances"] = json!({"network-instance": instances});
+        config["routing"]["control-plane-protocols"]["bgp"] = pe.bgp;
+        config
+    }
+}
