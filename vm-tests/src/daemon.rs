@@ -1,23 +1,15 @@
 //! The mcastd under test.
 
 use std::ffi::OsString;
+use std::fs;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Output};
-use std::{env, fs};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Host, Process, Signal, Supervisor, eventually};
-
-/// `MCASTD`, or else the release build. A relative path starts at the workspace's root.
-fn binary() -> PathBuf {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    let path = root.join(env::var_os("MCASTD").unwrap_or("target/release/mcastd".into()));
-    assert!(path.is_file(), "{} is missing; run `make`, or set MCASTD", path.display());
-    path
-}
+use crate::{Host, Process, Signal, Supervisor, eventually, mcastd, mcastd_path};
 
 /// How a daemon is to be started.
 pub struct Launch {
@@ -69,7 +61,7 @@ impl Launch {
     }
 
     fn spawn(&self) -> Process {
-        let words = [&self.wrapper[..], &[binary().into(), "run".into()], &self.arguments].concat();
+        let words = [&self.wrapper[..], &[mcastd_path().into(), "run".into()], &self.arguments].concat();
         let mut command = match &self.supervisor {
             Some(supervisor) => supervisor.command(&words[0]),
             None => {
@@ -199,7 +191,7 @@ impl Daemon {
 
     /// A subcommand that is aimed at this daemon.
     pub fn command(&self, words: &[&str]) -> Command {
-        let mut command = Command::new(binary());
+        let mut command = mcastd();
         command.args(words).arg("--socket").arg(self.socket_path());
         command
     }

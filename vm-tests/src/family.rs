@@ -15,6 +15,16 @@ pub fn address(literal: &str) -> IpAddr {
     literal.parse().expect(literal)
 }
 
+/// The prefix that holds this address alone.
+pub fn only(address: IpAddr) -> String {
+    format!("{address}/{}", Family::of(address).pick(32, 128))
+}
+
+/// Holds every [`Family::group`].
+pub fn numbered_groups(family: Family) -> &'static str {
+    family.pick("239.1.0.0/16", "ff0e::1:0/112")
+}
+
 impl Family {
     pub const BOTH: [Self; 2] = [Self::Ipv4, Self::Ipv6];
 

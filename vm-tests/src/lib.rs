@@ -4,11 +4,13 @@
 //! that a mistake in one does not hide the same mistake in the other.
 
 pub mod amt;
+mod command;
 pub mod config;
 mod daemon;
 mod edge;
 mod family;
 mod host;
+pub mod inspect;
 mod link;
 pub mod mvpn;
 mod process;
@@ -23,13 +25,14 @@ pub mod wire;
 
 pub use nix::sys::signal::Signal;
 
-pub use crate::config::ProxyConfig;
+pub use crate::command::{mcastd, mcastd_path, mcastd_through, text, workspace_root};
+pub use crate::config::{Model, ProxyConfig};
 pub use crate::daemon::{Daemon, Launch};
 pub use crate::edge::Edge;
-pub use crate::family::{Family, address};
+pub use crate::family::{Family, address, numbered_groups, only};
 pub use crate::host::{Host, Route};
 pub use crate::link::Link;
-pub use crate::process::{Process, find_program};
+pub use crate::process::{Process, find_program, stay_on_one_core};
 pub use crate::stream::Stream;
 pub use crate::supervisor::Supervisor;
 pub use crate::tap::Tap;

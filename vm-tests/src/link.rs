@@ -71,6 +71,11 @@ impl Link {
         self.host.sysctl(&key, version);
     }
 
+    /// A veth otherwise hands over packets that have yet to get their checksums and to be segmented.
+    pub fn disable_offload(&self) {
+        self.host.run("ethtool", &["--offload", &self.name, "tx", "off"]);
+    }
+
     /// Joins through the host's own kernel, for any source.
     pub fn join(&self, group: IpAddr) -> Viewer {
         Viewer::join(self, group, None)

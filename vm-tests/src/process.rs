@@ -1,9 +1,10 @@
 //! A program that runs in a host.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::{env, fs};
 
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
@@ -13,6 +14,20 @@ use crate::{Host, wait_for};
 /// Looks on PATH.
 pub fn find_program(name: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file())
+}
+
+/// Binds this thread, and all that it starts. A veth queues for each core, and so reorders a sender that moves.
+pub fn stay_on_one_core() {
+    let mut cores = CpuSet::new();
+    cores.set(sched_getcpu().unwrap()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
+}
+
+/// A number in the `status` file of a process or thread.
+fn status_field(folder: &Path, name: &str) -> u64 {
+    let status = fs::read_to_string(folder.join("status")).unwrap();
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).expect(name);
+    value.split_whitespace().next().unwrap().parse().unwrap()
 }
 
 /// Killed when dropped. A failing test prints its log.
@@ -38,6 +53,16 @@ impl Process {
     /// Its standard error so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.stderr.path()).unwrap()).into_owned()
+    }
+
+    pub fn resident_megabytes(&self) -> f64 {
+        status_field(format!("/proc/{}", self.id()).as_ref(), "VmRSS") as f64 * 1024.0 / 1e6
+    }
+
+    /// How often its threads have gone to sleep, which is once for each wake-up.
+    pub fn voluntary_switches(&self) -> u64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        threads.map(|thread| status_field(&thread.unwrap().path(), "voluntary_ctxt_switches")).sum()
     }
 
     pub fn is_running(&mut self) -> bool {

@@ -2,8 +2,6 @@
 
 use std::net::IpAddr;
 
-use internet_checksum::checksum;
-
 use super::{DATA_HOP_LIMIT, DATA_PORT, Datagram, Query, Record, Version};
 use crate::Family;
 
@@ -12,6 +10,13 @@ pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
     }
+}
+
+/// RFC 1071.
+pub fn checksum(bytes: &[u8]) -> [u8; 2] {
+    let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+    let sum = bytes.chunks(2).map(word).fold(0, |sum, word| ((sum + word) & 0xffff) + ((sum + word) >> 16));
+    (!(sum as u16)).to_be_bytes()
 }
 
 fn count(number: usize) -> [u8; 2] {

@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use internet_checksum::checksum;
-
+use super::checksum;
 use super::{Content, Datagram, Kind, Packet, Query, Record, Version};
 use crate::Family;
 

@@ -1,20 +1,6 @@
 //! Wireshark's opinion of what we send.
 
-use std::fs;
-
 use crate::prelude::*;
-
-/// A capture file of raw IP.
-fn pcap(packets: &[Vec<u8>]) -> Vec<u8> {
-    const LINKTYPE_RAW: u32 = 101;
-    let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, LINKTYPE_RAW]);
-    for packet in packets {
-        file.extend(words(&[0, 0, packet.len() as u32, packet.len() as u32]));
-        file.extend(packet);
-    }
-    file
-}
 
 /// One session over this family: joins of both families, data, leaves and a Teardown.
 fn session(net: &Internet, outer: Family) {
@@ -32,7 +18,7 @@ fn session(net: &Internet, outer: Family) {
 fn tshark_decodes_every_message_without_complaint() {
     let net = Internet::build();
     for host in [&net.relay, &net.gateway] {
-        without_offload(&host.link("net"));
+        host.link("net").disable_offload();
     }
     for host in [&net.provider.host, &net.gateway] {
         // tshark takes the ports from 33434 on for traceroute's.
@@ -46,15 +32,8 @@ fn tshark_decodes_every_message_without_complaint() {
     *damaged.last_mut().unwrap() ^= 1;
     packets.push(damaged);
 
-    let file = tempfile::NamedTempFile::new_in("/run").unwrap();
-    fs::write(&file, pcap(&packets)).unwrap();
-    let options = format!(
-        "-n -r {} -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -d udp.port=={},data \
-         -T fields -e amt.type -e frame.protocols -e _ws.expert.message -e _ws.malformed",
-        file.path().display(),
-        wire::DATA_PORT,
-    );
-    let listing = net.transit.run("tshark", &options.split(' ').collect::<Vec<_>>());
+    let listing =
+        inspect::tshark(&packets, "-T fields -e amt.type -e frame.protocols -e _ws.expert.message -e _ws.malformed");
     let mut rows: Vec<Vec<_>> = listing.lines().map(|row| row.split('\t').collect()).collect();
     assert_eq!(rows.len(), packets.len());
     assert!(rows.pop().unwrap()[2].contains("Bad checksum"));

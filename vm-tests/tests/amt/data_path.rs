@@ -63,7 +63,7 @@ fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
 fn several_threads_keep_each_flow_in_order() {
     stay_on_one_core();
     let net = Internet::build();
-    without_offload(&net.relay.link("net"));
+    net.relay.link("net").disable_offload();
     let mut relay = net.start_relay(Internet::relay_config().set("threads", 4));
     let streams = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
     let gateways: Vec<_> = Family::BOTH.repeat(4).into_iter().map(|outer| net.mock_gateway(outer)).collect();

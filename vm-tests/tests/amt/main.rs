@@ -8,17 +8,16 @@ mod prelude {
 
     pub use macro_rules_attribute::apply;
     pub use mcastd_vm_tests::amt::*;
+    pub use mcastd_vm_tests::inspect::{
+        assert_has, assert_valid, counter, expect_counter, expect_no_problem, expect_problem,
+    };
     pub use mcastd_vm_tests::wire::{Datagram, Kind, Packet, Record};
     pub use mcastd_vm_tests::*;
     pub use serde_json::{Value, json};
 
-    pub use crate::model_support::{assert_has, counter, expect_no_problem, expect_problem, only};
     pub use crate::support::*;
 }
 
-#[path = "../model/support/mod.rs"]
-#[allow(unused, reason = "the other suite uses the rest")]
-mod model_support;
 mod support;
 
 mod capture;

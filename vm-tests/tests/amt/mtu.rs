@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use internet_checksum::checksum;
+use mcastd_vm_tests::wire::checksum;
 
 use crate::prelude::*;
 
@@ -51,7 +51,7 @@ fn complaints(tap: &Tap) -> Vec<(IpAddr, usize, IpAddr)> {
 fn ipv4_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
     let net = Internet::build();
     let tunnel = Tap::on(&net.transit);
-    without_offload(&net.relay.link("net"));
+    net.relay.link("net").disable_offload();
     let _relay = net.start_relay(Internet::relay_config().set("path-mtu", PATH_MTU));
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
     let stream = net.broadcast(Family::Ipv4.ssm_group(1));

@@ -45,4 +45,7 @@ fn both_ends_show_the_tunnel_and_count_what_crossed_it(outer: Family) {
             seen > 0 && counted.map(counter) == [seen; 2]
         })
     });
+    for daemon in [&relay, &gateway] {
+        assert_valid(&daemon.state());
+    }
 }

@@ -5,14 +5,11 @@ mod prelude {
     pub use std::time::Duration;
 
     pub use macro_rules_attribute::apply;
+    pub use mcastd_vm_tests::inspect::*;
     pub use mcastd_vm_tests::wire::{Kind, Query, Record, Version};
     pub use mcastd_vm_tests::*;
     pub use serde_json::{Value, json};
-
-    pub use crate::support::*;
 }
-
-mod support;
 
 mod boundaries;
 mod clear;

@@ -1,25 +1,6 @@
 //! `show --json` is valid against the YANG modules, whatever state the box is in.
 
-use std::fs;
-use std::io::{Write, stderr};
-use std::path::Path;
-use std::process::Command;
-
 use crate::prelude::*;
-
-const LINT: &str = "../shared/yang/lint";
-
-fn assert_valid(tree: &Tree) {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    if !root.join(LINT).exists() {
-        // Unlike `eprintln!`, this is not hidden when the test passes.
-        return stderr().write_all(format!("{LINT} is absent, so the YANG lint is skipped\n").as_bytes()).unwrap();
-    }
-    let file = tempfile::Builder::new().suffix(".json").tempfile_in("/run").unwrap();
-    fs::write(&file, tree.root.to_string()).unwrap();
-    let result = Command::new("bash").args([LINT, "data"]).arg(file.path()).current_dir(root).output().unwrap();
-    assert!(result.status.success(), "{}in {:#}", text(&result.stderr), tree.root);
-}
 
 #[apply(both_families)]
 fn the_tree_of_a_busy_box_is_valid(family: Family) {
@@ -50,7 +31,7 @@ fn the_tree_of_a_busy_box_is_valid(family: Family) {
     assert_has(&group("lan", excluding)["source"][0], json!({"source-address": family.source(2), "expire": 0}));
     assert_has(group("lan", older), json!({"mcastd:oldest-host-version": family.pick(2, 1)}));
     assert_has(tree.refusal("lan", "group-policy"), json!({"last-group": denied}));
-    assert_valid(&tree);
+    assert_valid(&tree.root);
 }
 
 #[apply(both_families)]

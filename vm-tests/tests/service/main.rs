@@ -6,6 +6,7 @@ mod prelude {
 
     pub use macro_rules_attribute::apply;
     pub use mcastd_vm_tests::amt::{Manner, Message, MockGateway, MockRelay};
+    pub use mcastd_vm_tests::inspect::{METRICS_PORT, Scrape, http_get, with_metrics};
     pub use mcastd_vm_tests::wire::{Kind, Record};
     pub use mcastd_vm_tests::*;
     pub use serde_json::{Value, json};

@@ -8,7 +8,6 @@ use mcastd_vm_tests::wire::{self, Kind};
 use mcastd_vm_tests::{Family, Tap};
 
 use crate::proxies::Proxy;
-use crate::usage;
 
 const GROUPS: u32 = 10_000;
 /// Slow enough that this measures a limit on groups, and not the size of a socket's buffer.
@@ -38,7 +37,7 @@ pub fn run() {
                 break before;
             }
         };
-        let memory = usage::resident_megabytes(running.process());
+        let memory = running.process().resident_megabytes();
         println!("  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident", proxy.name());
     }
 }

@@ -4,7 +4,6 @@ use std::thread;
 use std::time::Duration;
 
 use crate::proxies::{Proxy, Running};
-use crate::usage;
 
 /// Lets the hosts answer the first query, which gives them 10 s.
 const SETTLING_TIME: Duration = Duration::from_secs(15);
@@ -15,7 +14,7 @@ pub fn run() {
     thread::sleep(SETTLING_TIME);
     let observe = |(_, running): &(_, Running)| {
         let queries = running.edge.lan.packets(|packet| packet.query().is_some()).len();
-        (usage::voluntary_switches(running.process()), queries)
+        (running.process().voluntary_switches(), queries)
     };
     let before = proxies.each_ref().map(observe);
     thread::sleep(PERIOD);
@@ -24,7 +23,7 @@ pub fn run() {
         println!(
             "  {:10} {:.1} MB resident; in {PERIOD:?}, {} wake-ups and {} queries sent",
             proxy.name(),
-            usage::resident_megabytes(running.process()),
+            running.process().resident_megabytes(),
             switches - switches_before,
             queries - queries_before,
         );

@@ -4,7 +4,6 @@ mod capacity;
 mod idle;
 mod join_latency;
 mod proxies;
-mod usage;
 
 use std::process::ExitCode;
 

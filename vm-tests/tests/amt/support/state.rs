@@ -2,10 +2,9 @@
 
 use std::net::SocketAddr;
 
+use mcastd_vm_tests::inspect::{entries, entry};
 use mcastd_vm_tests::{Daemon, address, eventually};
 use serde_json::Value;
-
-use crate::model_support::{counter, entry};
 
 fn amt_state(daemon: &Daemon) -> Value {
     daemon.state()["ietf-routing:routing"]["control-plane-protocols"]["ietf-amt:amt"].take()
@@ -18,10 +17,6 @@ pub fn relay_state(daemon: &Daemon) -> Value {
 /// The entry of `amt0`.
 pub fn gateway_state(daemon: &Daemon) -> Value {
     amt_state(daemon)["gateway"]["pseudo-interfaces"]["interface"][0].take()
-}
-
-fn entries(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
 }
 
 /// The gateways that have a tunnel, sorted.
@@ -50,17 +45,4 @@ pub fn expect_refusal(daemon: &Daemon, reason: &str) -> Value {
         entry(&relay["mcastd:status"]["refusal"], "reason", reason).is_object()
     });
     relay
-}
-
-/// Waits until the counter at this JSON pointer has this value, and returns the state that it is in.
-#[track_caller]
-pub fn expect_counter(read: impl Fn() -> Value, pointer: &str, expected: usize) -> Value {
-    let mut state = Value::Null;
-    eventually(&format!("{pointer} is {expected}"), || {
-        state = read();
-        let found = counter(state.pointer(pointer).expect(pointer));
-        assert!(found <= expected, "{pointer} is {found}, not {expected}");
-        found == expected
-    });
-    state
 }

@@ -4,9 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use mcastd_vm_tests::amt::{Internet, Message, MockGateway, MockRelay, PORT};
 use mcastd_vm_tests::wire::{self, Content, Datagram, Kind, Packet, Record};
-use mcastd_vm_tests::{Daemon, Family, Link, Signal, Stream, Tap, eventually};
-use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
-use nix::unistd::Pid;
+use mcastd_vm_tests::{Daemon, Family, Signal, Stream, Tap, eventually};
 
 /// How many datagrams a witness has to be ahead, to show that another gateway gets none.
 const LEAD: u32 = 8;
@@ -70,22 +68,10 @@ pub fn tunnelled(tap: &Tap) -> Vec<(Packet, Message)> {
     })
 }
 
-/// Binds this thread, and all that it starts. A veth queues for each core, and so reorders a sender that moves.
-pub fn stay_on_one_core() {
-    let mut cores = CpuSet::new();
-    cores.set(sched_getcpu().unwrap()).unwrap();
-    sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
-}
-
 /// Sends the payloads in the stream's flow while the relay cannot read, so that it finds them as one batch.
 pub fn burst_while_stopped(net: &Internet, relay: &mut Daemon, stream: &Stream, payloads: &[Vec<u8>]) {
     let inject = net.provider.injector();
     relay.process.signal(Signal::SIGSTOP);
     payloads.iter().for_each(|payload| inject(&wire::udp(stream.source, stream.group, payload)));
     relay.process.signal(Signal::SIGCONT);
-}
-
-/// A veth otherwise hands over packets that have yet to get their checksums and to be segmented.
-pub fn without_offload(link: &Link) {
-    link.host.run("ethtool", &["--offload", &link.name, "tx", "off"]);
 }

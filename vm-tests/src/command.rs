@@ -1,13 +1,18 @@
-//! The command line, for where `Daemon::call` does not fit.
+//! The binary under test, for where [`crate::Daemon::call`] does not fit.
 
 use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// The binary that the library runs as the daemon.
+pub fn workspace_root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// `MCASTD`, or else the release build. A relative path starts at the workspace's root.
 pub fn mcastd_path() -> PathBuf {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-    root.join(env::var_os("MCASTD").unwrap_or("target/release/mcastd".into()))
+    let path = workspace_root().join(env::var_os("MCASTD").unwrap_or("target/release/mcastd".into()));
+    assert!(path.is_file(), "{} is missing; run `make`, or set MCASTD", path.display());
+    path
 }
 
 pub fn mcastd() -> Command {

@@ -1,19 +1,11 @@
 //! What these scenarios need beyond the library.
 
-#[allow(dead_code, reason = "the model suite uses the rest")]
-#[path = "../../model/support/model.rs"]
-mod model;
-mod scrape;
-
 use std::fs;
 use std::net::IpAddr;
 
 use mcastd_vm_tests::wire::{Kind, Record};
-use mcastd_vm_tests::{Daemon, Edge, Family, Host, Launch, Link, Stream, Tap, eventually};
+use mcastd_vm_tests::{Daemon, Edge, Family, Host, Launch, Link, Model, Stream, Tap, eventually};
 use serde_json::{Value, json};
-
-pub use self::model::Model;
-pub use self::scrape::{METRICS_PORT, Scrape, http_get, with_metrics};
 
 #[track_caller]
 pub fn start_supervised(edge: &Edge, config: impl Into<Value>) -> Daemon {

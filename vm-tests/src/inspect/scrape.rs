@@ -4,8 +4,9 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 
-use mcastd_vm_tests::{Host, PATIENCE, wait_for};
 use serde_json::{Value, json};
+
+use crate::{Host, PATIENCE, wait_for};
 
 pub const METRICS_PORT: u16 = 9468;
 

@@ -1,7 +1,8 @@
 //! A configuration of one family in which any leaf can be set at any level.
 
-use mcastd_vm_tests::{Family, config};
 use serde_json::{Value, json};
+
+use crate::{Family, config};
 
 /// Starts as a proxy from `wan` to `lan` and `lan2`, in the newest versions.
 pub struct Model {

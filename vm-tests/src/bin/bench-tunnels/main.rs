@@ -10,9 +10,6 @@ mod load;
 mod replicators;
 mod stream;
 mod tunnels;
-#[path = "../bench/usage.rs"]
-#[allow(dead_code, reason = "the proxy's benchmarks use the rest")]
-mod usage;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 

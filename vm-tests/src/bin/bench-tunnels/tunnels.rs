@@ -4,7 +4,6 @@ use mcastd_vm_tests::Family;
 
 use crate::bed::Bed;
 use crate::replicators::amt::{start_mcastd, subscribe};
-use crate::usage::resident_megabytes;
 
 const TUNNELS: u32 = 100_000;
 const CHANNELS: u32 = 1000;
@@ -12,7 +11,7 @@ const CHANNELS: u32 = 1000;
 pub fn run() {
     let bed = Bed::build();
     let daemon = start_mcastd(&bed);
-    let report = |when: &str| println!("  {:5.1} MB resident {when}", resident_megabytes(&daemon.process));
+    let report = |when: &str| println!("  {:5.1} MB resident {when}", daemon.process.resident_megabytes());
     report("without tunnels");
     for number in 0..TUNNELS {
         subscribe(&bed.receiver(number, 0), Family::Ipv4.ssm_group(number % CHANNELS));

@@ -1,7 +1,10 @@
 //! Configurations as JSON, which the daemon reads as it does YAML.
 
+mod model;
+
 use serde_json::{Value, json};
 
+pub use self::model::Model;
 use crate::Family;
 
 /// One entry of `control-plane-protocol`.

@@ -2,9 +2,7 @@
 
 use std::process::Output;
 
-use mcastd_vm_tests::{Daemon, wait_for};
-
-use super::text;
+use crate::{Daemon, text, wait_for};
 
 #[derive(Debug)]
 pub struct Diagnosis {

@@ -1,7 +1,8 @@
 //! Finds nodes in the operational tree.
 
-use mcastd_vm_tests::{Daemon, Family, wait_for};
 use serde_json::Value;
+
+use crate::{Daemon, Family, eventually, wait_for};
 
 /// One family's part of `show --json`.
 pub struct Tree {
@@ -52,14 +53,19 @@ impl Tree {
     }
 }
 
+/// A list that is absent has none.
+pub fn entries(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
 /// The list's entry with this key, or null.
 pub fn entry<'a>(list: &'a Value, key: &str, value: impl ToString) -> &'a Value {
-    list.as_array().into_iter().flatten().find(|entry| entry[key] == value.to_string()).unwrap_or(&Value::Null)
+    entries(list).find(|entry| entry[key] == value.to_string()).unwrap_or(&Value::Null)
 }
 
 /// The keys of the list's entries, sorted, as an array.
 pub fn keys(list: &Value, key: &str) -> Value {
-    let mut keys: Vec<_> = list.as_array().into_iter().flatten().map(|entry| entry[key].as_str().unwrap()).collect();
+    let mut keys: Vec<_> = entries(list).map(|entry| entry[key].as_str().unwrap()).collect();
     keys.sort();
     keys.into()
 }
@@ -85,4 +91,17 @@ pub fn expect_refusal(daemon: &Daemon, family: Family, downstream: &str, reason:
     let expectation = format!("{downstream} counts a refusal for {reason}");
     let tree = Tree::when(daemon, family, &expectation, |tree| tree.refusal(downstream, reason).is_object());
     tree.refusal(downstream, reason).clone()
+}
+
+/// Waits until the counter at this JSON pointer has this value, and returns the state that it is in.
+#[track_caller]
+pub fn expect_counter(read: impl Fn() -> Value, pointer: &str, expected: usize) -> Value {
+    let mut state = Value::Null;
+    eventually(&format!("{pointer} is {expected}"), || {
+        state = read();
+        let found = counter(state.pointer(pointer).expect(pointer));
+        assert!(found <= expected, "{pointer} is {found}, not {expected}");
+        found == expected
+    });
+    state
 }
