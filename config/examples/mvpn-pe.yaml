@@ -1,6 +1,7 @@
 # A provider edge with one customer VPN. The network manager makes the VRF:
 #   ip link add red up type vrf table 10
 #   ip link set ce-red master red
+#   ip route add unreachable default metric 4278198272 vrf red
 routing:
   control-plane-protocols:
     # The customer's LAN is an ordinary downstream interface. Its VRF decides which VPN it is in.

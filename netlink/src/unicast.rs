@@ -53,12 +53,13 @@ pub fn site_routes(ipv6: bool, table: u32, mut each: impl FnMut(IpNet, u32)) -> 
     })
 }
 
-/// The link on which the default VRF would send to an address.
-pub fn link_towards(address: IpAddr) -> Option<u32> {
+/// The link on which the VRF with this index, or else the default VRF, would send to an address.
+pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
     let mut request = RouteMessage::default();
     request.header.address_family = family(address.is_ipv6());
     request.header.destination_prefix_length = IpNet::from(address).prefix_len();
     request.attributes.push(RouteAttribute::Destination(address.into()));
+    request.attributes.extend(vrf.map(RouteAttribute::Oif));
     let mut link = None;
     let asked = socket::request(RouteNetlinkMessage::GetRoute(request), NLM_F_ACK, |answer| {
         link = answer.payload.get(ROUTE_HEADER_LEN..).and_then(|body| attribute(body, libc::RTA_OIF)).and_then(number);

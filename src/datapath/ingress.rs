@@ -1,13 +1,13 @@
 //! From the core to the device of the VPN that each packet belongs to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use mcastd_netlink::Tun;
 
-use super::{Inbox, Meters, Published, Receiver, Sockets, deliver};
+use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets, deliver};
 use crate::report::CoreCounters;
 use crate::tunnel::{Admission, Entrance, Entrances, Meter, Stranger};
 use crate::wire::DecodeError;
@@ -17,6 +17,8 @@ use crate::wire::encapsulation::{read_gre, read_mpls};
 pub struct Ingress {
     pub entrances: Entrances,
     pub vpns: BTreeMap<u16, (Arc<Tun>, Admission, Meters)>,
+    /// The links of all VRFs. With `udp_l3mdev_accept`, our socket also hears them, and a customer could play a PE.
+    pub customer_links: Arc<BTreeSet<u32>>,
 }
 
 /// What is dropped before its VPN is known. [`CoreCounters`] says what each counts.
@@ -50,15 +52,18 @@ impl Ingress {
     pub fn spawn(sockets: Sockets, table: &Published<Self>, meters: CoreMeters) -> io::Result<Receiver> {
         // No cache: an idle thread that held an old table would keep a removed VPN's device in being.
         let table = Arc::clone(table);
-        Receiver::spawn(sockets, None, &Inbox::new(Meter::default()), move |sender, destination, bytes| {
-            table.load().take(sender.ip(), destination, bytes, &meters);
+        Receiver::spawn(sockets, None, &Inbox::new(Meter::default()), move |datagram| {
+            table.load().take(datagram, &meters);
             true
         })
     }
 
-    fn take(&self, sender: IpAddr, destination: IpAddr, bytes: &[u8], meters: &CoreMeters) {
-        let Ok((entrance, packet)) = decapsulate(destination, bytes) else { return meters.malformed.add(1) };
-        match self.entrances.get(entrance, sender) {
+    fn take(&self, Incoming { peer, local, link, bytes }: Incoming<'_>, meters: &CoreMeters) {
+        if self.customer_links.contains(&link) {
+            return meters.unknown_pe.add(1);
+        }
+        let Ok((entrance, packet)) = decapsulate(local, bytes) else { return meters.malformed.add(1) };
+        match self.entrances.get(entrance, peer.ip()) {
             Err(Stranger::UnknownTunnel) => meters.unknown_tunnel.add(1),
             Err(Stranger::UnknownPe) => meters.unknown_pe.add(1),
             Ok(arrivals) => {

@@ -23,6 +23,7 @@ pub use self::ingress::{CoreMeters, Ingress};
 pub use self::receiver::{Receiver, deliver};
 pub use self::replicator::Replicator;
 pub use self::sockets::{Sockets, enlarge_buffers, open_core_sockets, open_socket, route_to};
+pub use self::syscall::Incoming;
 use crate::report::DataCounters;
 use crate::tunnel::Meter;
 

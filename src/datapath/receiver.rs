@@ -1,14 +1,14 @@
 //! From the network to tun devices.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use mcastd_netlink::Tun;
 
 use super::sockets::read_bounce;
-use super::syscall::{MESSAGES_PER_CALL, ReceiveBuffer};
+use super::syscall::{Incoming, MESSAGES_PER_CALL, ReceiveBuffer};
 use super::worker::{Watched, Worker};
 use super::{Event, Inbox, MAX_PACKET_LEN, Meters, Sockets};
 use crate::proxy::Channel;
@@ -21,22 +21,22 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    /// `take_data` is offered each datagram with its two ends, and returns false for one that control is to get.
+    /// `take_data` is offered each datagram, and returns false for one that control is to get.
     ///
     /// IGMP and MLD that come out of `device` go to control too, and whatever else does is dropped.
     pub fn spawn(
         sockets: Sockets,
         device: Option<Arc<Tun>>,
         inbox: &Inbox,
-        mut take_data: impl FnMut(SocketAddr, IpAddr, &[u8]) -> bool + Send + 'static,
+        mut take_data: impl FnMut(Incoming<'_>) -> bool + Send + 'static,
     ) -> io::Result<Self> {
         let watched = Watched::new(sockets.iter().map(AsFd::as_fd).chain(device.iter().map(AsFd::as_fd)))?;
         let (control, mut buffer, mut packet) = (inbox.sender(), ReceiveBuffer::new(), vec![0; MAX_PACKET_LEN]);
         let worker = watched.spawn("receive", move |errors| {
             let mut more = false;
             for socket in sockets.iter() {
-                let received = buffer.receive(socket, |peer, local, bytes| {
-                    if let Some(local) = local.filter(|&local| !take_data(peer, local, bytes)) {
+                let received = buffer.receive(socket, |datagram @ Incoming { peer, local, bytes, .. }| {
+                    if !take_data(datagram) {
                         control.send(Event::Datagram { peer, local, bytes: bytes.to_vec() });
                     }
                 });

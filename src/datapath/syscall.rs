@@ -90,6 +90,16 @@ pub fn send_many(socket: &Socket, messages: &[Outgoing<'_>]) -> io::Result<usize
     count(unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), messages.len() as _, 0) })
 }
 
+#[derive(Clone, Copy)]
+pub struct Incoming<'a> {
+    pub peer: SocketAddr,
+    /// The address that it was sent to.
+    pub local: IpAddr,
+    /// The index of the link that it came in on.
+    pub link: u32,
+    pub bytes: &'a [u8],
+}
+
 /// Room for one call's datagrams. Only the pages that are written take memory.
 pub struct ReceiveBuffer(Vec<u8>);
 
@@ -98,12 +108,8 @@ impl ReceiveBuffer {
         Self(vec![0; MESSAGES_PER_CALL * MAX_PACKET_LEN])
     }
 
-    /// Passes on each datagram with its sender and the address that it went to. Returns how many messages came.
-    pub fn receive(
-        &mut self,
-        socket: &Socket,
-        mut each: impl FnMut(SocketAddr, Option<IpAddr>, &[u8]),
-    ) -> io::Result<usize> {
+    /// Passes on each datagram, and returns how many messages came.
+    pub fn receive(&mut self, socket: &Socket, mut each: impl FnMut(Incoming<'_>)) -> io::Result<usize> {
         let mut headers = empty_headers();
         let mut buffers = self.0.chunks_exact_mut(MAX_PACKET_LEN);
         let mut extras: [_; MESSAGES_PER_CALL] = std::array::from_fn(|_| {
@@ -126,19 +132,19 @@ impl ReceiveBuffer {
             // SAFETY: the kernel wrote an address of that length.
             let Some(peer) = unsafe { SockAddr::new(name, header.msg_hdr.msg_namelen) }.as_socket() else { continue };
             let find = |level, kind| control.find(header.msg_hdr.msg_controllen as _, level, kind);
-            let local = match peer {
-                SocketAddr::V4(_) => {
-                    find(libc::SOL_IP, libc::IP_PKTINFO).and_then(<[u8]>::last_chunk::<4>).map(|&it| it.into())
-                }
-                SocketAddr::V6(_) => {
-                    find(libc::SOL_IPV6, libc::IPV6_PKTINFO).and_then(<[u8]>::first_chunk::<16>).map(|&it| it.into())
-                }
+            let arrival = match peer {
+                SocketAddr::V4(_) => find(libc::SOL_IP, libc::IP_PKTINFO)
+                    .and_then(|info| Some((IpAddr::from(*info.last_chunk::<4>()?), *info.first_chunk()?))),
+                SocketAddr::V6(_) => find(libc::SOL_IPV6, libc::IPV6_PKTINFO)
+                    .and_then(|info| Some((IpAddr::from(*info.first_chunk::<16>()?), *info.last_chunk()?))),
             };
+            let Some((local, link)) = arrival else { continue };
+            let mut each = |bytes| each(Incoming { peer, local, link: u32::from_ne_bytes(link), bytes });
             let bytes = &buffer[..(header.msg_len as usize).min(buffer.len())];
             match find(libc::SOL_UDP, libc::UDP_GRO).and_then(<[u8]>::first_chunk).map(|&size| u32::from_ne_bytes(size))
             {
-                Some(size @ 1..) => bytes.chunks(size as usize).for_each(|datagram| each(peer, local, datagram)),
-                _ => each(peer, local, bytes),
+                Some(size @ 1..) => bytes.chunks(size as usize).for_each(each),
+                _ => each(bytes),
             }
         }
         Ok(received)

@@ -28,6 +28,8 @@ pub struct VpnStatus {
     pub interface: String,
     /// `None` while it has no VRF.
     pub table: Option<u32>,
+    /// Whether the customer's unicast is routed to our neighbours.
+    pub reaches_core: bool,
     pub fault: Option<String>,
     pub instances: Vec<InstanceStatus>,
     pub data: DataCounters,

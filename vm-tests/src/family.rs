@@ -74,6 +74,11 @@ impl Family {
         self.pick(Domain::IPV4, Domain::IPV6)
     }
 
+    /// As in the names of the models' nodes.
+    pub fn name(self) -> &'static str {
+        self.pick("ipv4", "ipv6")
+    }
+
     /// `igmp` or `mld`.
     pub fn protocol(self) -> &'static str {
         self.pick("igmp", "mld")

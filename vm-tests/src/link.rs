@@ -67,7 +67,7 @@ impl Link {
 
     /// Makes the host's kernel speak this version of IGMP or MLD.
     pub fn force_version(&self, family: Family, version: u8) {
-        let key = format!("{}/conf/{}/force_{}_version", family.pick("ipv4", "ipv6"), self.name, family.protocol());
+        let key = format!("{}/conf/{}/force_{}_version", family.name(), self.name, family.protocol());
         self.host.sysctl(&key, version);
     }
 

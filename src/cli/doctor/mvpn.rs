@@ -21,6 +21,7 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
     for vpn in &after.vpns {
         let context = format!("VPN {}: ", vpn.name);
         findings.extend(vpn.fault.iter().map(|fault| problem_from(&context, fault)));
+        findings.extend(vpn.reaches_core.then(|| open_core(vpn)));
         let Some(old) = before.vpns.iter().find(|old| old.id == vpn.id) else { continue };
         findings.extend(losses(&format!("{context}packets to other PEs are dropped: "), old.data, vpn.data));
     }
@@ -38,11 +39,18 @@ fn session(neighbor: &NeighborStatus) -> Option<Finding> {
     Some(problem(format!("no BGP session with {} ({}){error}", neighbor.address, name_of(neighbor.state)), remedy))
 }
 
+fn open_core(VpnStatus { name, .. }: &VpnStatus) -> Finding {
+    note(
+        format!("VPN {name}: its customers' unicast is routed into the core, where they could play a PE"),
+        format!("run `ip route add unreachable default metric 4278198272 vrf {name}`, and the same with `-6`"),
+    )
+}
+
 fn strangers(before: &MvpnStatus, after: &MvpnStatus) -> Option<Finding> {
     let (old, new) = (before.dropped, after.dropped);
     (new.unknown_tunnel > old.unknown_tunnel || new.unknown_pe > old.unknown_pe).then(|| {
         problem(
-            "tunnel packets arrive with an unknown label or group, or from an unknown PE, and are dropped",
+            "tunnel packets arrive with an unknown label or group, or from an unknown PE or a VRF, and are dropped",
             "check that route targets match in both directions, and that no NAT lies between the PEs",
         )
     })

@@ -114,7 +114,7 @@ impl GatewayService {
         device.set_up(1500, None)?;
         let (tun, meters, mut table) =
             (Arc::clone(&device.tun), self.meters.clone(), Cache::new(Arc::clone(&self.table)));
-        let take_data = move |peer, _, bytes: &[u8]| {
+        let take_data = move |datapath::Incoming { peer, bytes, .. }: datapath::Incoming<'_>| {
             let is_data = Kind::of(bytes) == Some(Kind::Data);
             if is_data {
                 datapath::deliver(

@@ -126,7 +126,7 @@ impl RelayService {
             let replicator =
                 Replicator::spawn(Arc::clone(&device.tun), &self.sockets.shared, &self.table, &self.meters, threads)?;
             self.threads =
-                Some((replicator, Receiver::spawn(self.sockets.shared.clone(), None, &self.inbox, |_, _, _| false)?));
+                Some((replicator, Receiver::spawn(self.sockets.shared.clone(), None, &self.inbox, |_| false)?));
             if self.sockets.shared.iter().next().is_some() {
                 info!("the AMT relay is running on {}", settings.interface);
             }

@@ -31,7 +31,7 @@ fn find_link<'a>(bgp: &Bgp, links: &'a Links) -> Option<&'a Link> {
     if let Some(name) = &bgp.core_interface {
         return links.named(name);
     }
-    let routed = bgp.neighbors.iter().filter_map(|it| links.get(mcastd_netlink::link_towards(it.address)?));
+    let routed = bgp.neighbors.iter().filter_map(|it| links.get(mcastd_netlink::link_towards(it.address, None)?));
     let addressed = links.iter().filter(|link| link.addresses.iter().any(|it| it.local == bgp.identity.address));
     routed.chain(addressed).find(|link| link.index != LOOPBACK_INDEX && link.vrf_table.is_none())
 }

@@ -1,6 +1,7 @@
 //! Copies the provider edge's state out for the control socket.
 
 use super::Mvpn;
+use super::site::Vrf;
 use crate::daemon::device::Device;
 use crate::mvpn::ProviderEdge;
 use crate::report::{MvpnStatus, VpnStatus};
@@ -8,6 +9,13 @@ use crate::report::{MvpnStatus, VpnStatus};
 impl Mvpn {
     pub fn logic(&self) -> &ProviderEdge {
         &self.logic
+    }
+
+    /// A lookup that fails in a VRF's table goes on in the main one, unless a default route ends it.
+    fn reaches_core(&self, vrf: Vrf) -> bool {
+        let neighbor = self.settings.neighbors.first();
+        let link = neighbor.and_then(|neighbor| mcastd_netlink::link_towards(neighbor.address, Some(vrf.index)));
+        link.is_some_and(|link| self.core.link.as_ref().is_some_and(|core| core.index == link))
     }
 
     pub fn status(&self) -> MvpnStatus {
@@ -18,6 +26,7 @@ impl Mvpn {
                 name: site.name.clone(),
                 interface: site.device_name.clone(),
                 table: site.vrf.map(|vrf| vrf.table),
+                reaches_core: site.vrf.is_some_and(|vrf| self.reaches_core(vrf)),
                 fault: site.fault.clone().or(site.has_too_many_prefixes.then(|| crowded.into())),
                 instances: self.logic.instances(id),
                 data: site.meters.read(site.device.as_ref().map_or(0, Device::drops)),

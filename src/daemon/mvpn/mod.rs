@@ -41,6 +41,7 @@ pub struct Mvpn {
     sites: BTreeMap<VpnId, Site>,
     core: Core,
     entrances: Entrances,
+    customer_links: Arc<BTreeSet<u32>>,
     routes: Option<AsyncFd<RouteMonitor>>,
     /// The VPNs whose prefixes may have changed.
     unread: BTreeSet<VpnId>,
@@ -74,6 +75,7 @@ impl Mvpn {
             sites: BTreeMap::new(),
             core: Core::default(),
             entrances: Entrances::default(),
+            customer_links: Arc::default(),
             routes: None,
             unread: BTreeSet::new(),
             next_reading: now,
@@ -114,6 +116,7 @@ impl Mvpn {
                 site.provide(links, self.core.sockets(), &mut taken, store).err().map(|error| error.to_string());
         }
         self.unread.extend(self.sites.keys());
+        self.customer_links = Arc::new(links.iter().filter(|it| it.vrf_table.is_some()).map(|it| it.index).collect());
         self.publish_ingress();
         self.faults.iter().chain(self.sites.values().flat_map(|site| &site.fault)).cloned().collect()
     }
@@ -150,7 +153,8 @@ impl Mvpn {
         let vpns = self.sites.iter().filter(|(_, site)| site.vrf.is_some()).filter_map(|(&id, site)| {
             Some((id, (Arc::clone(&site.device.as_ref()?.tun), site.admission.clone(), site.meters.clone())))
         });
-        self.core.table.store(Arc::new(Ingress { entrances: self.entrances.clone(), vpns: vpns.collect() }));
+        let (entrances, customer_links) = (self.entrances.clone(), self.customer_links.clone());
+        self.core.table.store(Arc::new(Ingress { entrances, customer_links, vpns: vpns.collect() }));
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {

@@ -123,7 +123,9 @@ impl Sessions {
                 break;
             };
             busy = true;
-            match speaker.on_accepted(now, from.ip()) {
+            // With `tcp_l3mdev_accept`, the listener also hears customers, whose connections are bound to their VRF.
+            let is_from_core = matches!(SockRef::from(&stream).device_index_v4(), Ok(None));
+            match is_from_core.then(|| speaker.on_accepted(now, from.ip())).flatten() {
                 Some(id) => drop(self.connections.insert(id, Connection::Open { stream, unsent: Vec::new() })),
                 None => self.refused += 1,
             }

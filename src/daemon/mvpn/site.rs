@@ -22,7 +22,7 @@ const MAX_PREFIXES: usize = 1 << 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Vrf {
-    index: u32,
+    pub index: u32,
     pub table: u32,
 }
 

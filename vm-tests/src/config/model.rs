@@ -80,7 +80,7 @@ impl Model {
 
     /// Each rule is an action, a source prefix and a group prefix. `any` stands for no match on that address.
     pub fn acl(mut self, name: &str, rules: &[(&str, &str, &str)]) -> Self {
-        let ip = self.family.pick("ipv4", "ipv6");
+        let ip = self.family.name();
         let ace = |(position, &(action, source, group)): (usize, &(&str, &str, &str))| {
             let ends = [("source", source), ("destination", group)].into_iter().filter(|&(_, prefix)| prefix != "any");
             let networks: Value = ends.map(|(end, prefix)| (format!("{end}-{ip}-network"), prefix)).collect();

@@ -8,7 +8,7 @@ use super::{Backbone, Vpn};
 use crate::Family;
 use crate::config::{protocol, routing};
 
-const AS: u32 = 65000;
+pub const AS: u32 = 65000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TunnelType {
@@ -28,7 +28,15 @@ impl TunnelType {
 
     /// The provider group of an inclusive tunnel, which ingress replication does without.
     pub fn inclusive_group(self, core: Family, vpn: Vpn, customers: Family) -> Option<IpAddr> {
-        let number = 0x900 + vpn.number() + customers.pick(0, 1);
+        self.group(core, 0x900 + vpn.number() + customers.pick(0, 1))
+    }
+
+    /// A pool for selective tunnels has sixteen groups.
+    pub fn first_pooled_group(self, core: Family, vpn: Vpn, customers: Family) -> Option<IpAddr> {
+        self.group(core, 0xa00 + 16 * (vpn.number() + customers.pick(0, 1)))
+    }
+
+    fn group(self, core: Family, number: u32) -> Option<IpAddr> {
         match self {
             Self::IngressReplication => None,
             Self::PimSsm => Some(core.ssm_group(number)),
@@ -92,8 +100,38 @@ impl PeConfig {
                 let leaf = if kind == TunnelType::PimSsm { "ssm-default-group-addr" } else { "sm-default-group-addr" };
                 tunnel[leaf] = json!(group);
             }
-            multicast[family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6")] = tunnel;
+            multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())] = tunnel;
         })
+    }
+
+    pub fn without_inclusive(self) -> Self {
+        self.each_multicast(|_, family, multicast| {
+            multicast.as_object_mut().unwrap().remove(&format!("mvpn-ipmsi-tunnel-{}", family.name()));
+        })
+    }
+
+    /// One entry, with the leaves that `leaves` gives for a family of customers, and the shortest timers.
+    pub fn selective(self, kind: TunnelType, leaves: impl Fn(Family) -> Value) -> Self {
+        let core = self.core;
+        self.each_multicast(|vpn, family, multicast| {
+            let mut item = json!({"tunnel-type": kind.name()});
+            if let Some(first) = kind.first_pooled_group(core, vpn, family) {
+                let mode = if kind == TunnelType::PimSsm { "ssm" } else { "sm" };
+                item[format!("{mode}-group-pool-addr")] = json!(first);
+                item[format!("{mode}-group-pool-masklength")] = json!(core.pick(28, 124));
+            }
+            item.as_object_mut().unwrap().extend(leaves(family).as_object().unwrap().clone());
+            let name = family.name();
+            multicast[format!("mvpn-spmsi-tunnels-{name}")] =
+                json!({"switch-delay-time": 3, "switch-back-holddown-time": 1, format!("mvpn-spmsi-tunnel-{name}"): [item]});
+        })
+    }
+
+    /// Sets a leaf of every neighbour.
+    pub fn each_neighbor(mut self, leaf: &str, value: impl Into<Value>) -> Self {
+        let value = value.into();
+        self.bgp["neighbor"].as_array_mut().unwrap().iter_mut().for_each(|neighbor| neighbor[leaf] = value.clone());
+        self
     }
 
     pub fn without(mut self, unwanted: Vpn) -> Self {
@@ -116,7 +154,7 @@ impl PeConfig {
         let router_id = Backbone::core_address(Family::Ipv4, self.number);
         let mut l3vpn = json!({"rd": format!("1:{router_id}:{}", vpn.number())});
         for (_, family, multicast) in self.instances.iter().filter(|(owner, ..)| *owner == vpn) {
-            l3vpn[family.pick("ipv4", "ipv6")] =
+            l3vpn[family.name()] =
                 json!({"unicast": {"vpn-targets": {"vpn-target": [target]}}, "multicast": multicast});
         }
         json!({"name": vpn.name(), "l3vpn": l3vpn})

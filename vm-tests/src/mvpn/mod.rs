@@ -1,7 +1,11 @@
-//! Multicast VPNs (RFC 6513): a provider's network, and the configuration of its edges.
+//! Multicast VPNs (RFC 6513): a provider's network, the configuration of its edges, and a BGP neighbour for them.
 
+pub mod bgp;
 mod config;
 mod network;
+pub mod state;
+mod tunnel;
 
-pub use self::config::{PeConfig, TunnelType};
+pub use self::config::{AS, PeConfig, TunnelType};
 pub use self::network::{Backbone, Pe, Vpn};
+pub use self::tunnel::{MPLS_PORT, Tunnelled, labelled};

@@ -66,13 +66,32 @@ impl Pe {
              link set dev core up"
         );
         for vpn in Vpn::BOTH {
-            let (vrf, table, link) = (vpn.name(), vpn.number(), vpn.site_link());
-            script += &format!("\nlink add name {vrf} up type vrf table {table}\nlink set dev {link} master {vrf} up");
-            script.extend(pe.site_addresses(1).map(|address| format!("\naddress add {address} dev {link}")));
+            script += &pe.vrf_script(vpn);
             pe.customer(vpn).up(&pe.site_addresses(2).each_ref().map(String::as_str));
         }
         pe.host.ip(&script);
         pe
+    }
+
+    fn vrf_script(&self, vpn: Vpn) -> String {
+        let (vrf, table, link) = (vpn.name(), vpn.number(), vpn.site_link());
+        let addresses =
+            self.site_addresses(1).map(|address| format!("\naddress replace {address} dev {link}")).concat();
+        format!("\nlink add name {vrf} up type vrf table {table}\nlink set dev {link} master {vrf} up{addresses}")
+    }
+
+    /// Makes it again after it was deleted.
+    pub fn restore_vrf(&self, vpn: Vpn) {
+        self.host.ip(&self.vrf_script(vpn));
+    }
+
+    /// Gives the VRF a static route to each [`Family::source`], through the site's host.
+    pub fn route_sources(&self, vpn: Vpn) {
+        let route = |family: Family| {
+            let (prefix, host) = (family.pick("203.0.113.0/24", "2001:db8:5::/64"), self.customer(vpn).address(family));
+            format!("route add {prefix} via {host} vrf {}\n", vpn.name())
+        };
+        self.host.ip(&Family::BOTH.map(route).concat());
     }
 
     fn site_addresses(&self, host: u32) -> [String; 3] {
@@ -121,6 +140,12 @@ impl Backbone {
     /// Every PE has one of each family.
     pub fn core_address(family: Family, number: u32) -> IpAddr {
         family.numbered("192.0.2.0", "2001:db8:c::", number)
+    }
+
+    /// Makes the hub one more host of the core, with the addresses of a PE of this number.
+    pub fn give_hub_addresses(&self, number: u32) {
+        let [ipv4, ipv6] = Family::BOTH.map(|family| Self::core_address(family, number));
+        self.hub.link("hub").up(&[&format!("{ipv4}/24"), &format!("{ipv6}/64")]);
     }
 
     /// Starts a full mesh over that family, with what `adapt` makes of each PE's configuration.

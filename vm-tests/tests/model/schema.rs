@@ -61,5 +61,5 @@ fn the_tree_is_valid_with_interfaces_that_do_not_run(family: Family) {
     for (name, condition) in [("wan", "up"), ("wan-missing", "absent"), ("wan-off", "disabled")] {
         assert_has(&tree.upstream(name)["mcastd:status"], json!({"condition": condition}));
     }
-    assert_valid(&tree);
+    assert_valid(&tree.root);
 }
