@@ -5,14 +5,14 @@ PEERS := $(abspath $(CARGO_TARGET_DIR))/peers
 
 # The daemon that the vm-tests, the demo and the benchmarks run.
 export MCASTD ?= $(RELEASE_BINARY)
-export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin:$(PEERS)/usr/bin
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:$(PEERS)/usr/sbin:$(PEERS)/usr/bin:$(PEERS)/python/bin
 
 # Cargo builds on this machine, and starts what it has built through the runner.
 IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CURDIR)/vm-tests/vm"]'
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
 SUITE ?= *
-VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables systemd
+VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables python3 systemd
 
 .PHONY: release install deb test lint host-test vm-test demo bench soak fuzz toolchain
 .NOTPARALLEL:
@@ -45,7 +45,8 @@ host-test: toolchain
 	cargo test --package mcastd-vm-tests --lib --bin soak
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: $(if $(filter * service,$(SUITE)),$(PEERS)/usr/bin/promtool)
+vm-test: $(if $(filter * service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
+vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
@@ -95,6 +96,11 @@ $(PEERS)/usr/sbin/named:
 
 $(PEERS)/usr/bin/promtool:
 	scripts/unpack-packages $(PEERS) $(if $(shell apt-cache search --names-only '^promtool$$'),promtool,prometheus)
+
+# Debian's ExaBGP 4 has no MCAST-VPN.
+$(PEERS)/python/bin/exabgp:
+	scripts/need-packages python3-pip
+	/usr/bin/python3 -m pip install --quiet --target $(PEERS)/python exabgp==5.0.15
 
 toolchain:
 	@scripts/need-rust

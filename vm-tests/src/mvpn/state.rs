@@ -1,7 +1,5 @@
 //! The provider edge's part of the operational tree.
 
-use std::net::IpAddr;
-
 use serde_json::Value;
 
 use super::Vpn;
@@ -10,19 +8,6 @@ use crate::{Daemon, Family, wait_for};
 
 pub fn bgp(daemon: &Daemon) -> Value {
     daemon.state()["ietf-routing:routing"]["control-plane-protocols"]["mcastd:bgp"].take()
-}
-
-/// Waits for a state of the session in which the condition holds.
-#[track_caller]
-pub fn session_when(daemon: &Daemon, neighbor: IpAddr, expectation: &str, holds: impl Fn(&Value) -> bool) -> Value {
-    wait_for(expectation, || {
-        Some(entry(&bgp(daemon)["neighbor"], "address", neighbor)["status"].clone()).filter(&holds)
-    })
-}
-
-#[track_caller]
-pub fn expect_session(daemon: &Daemon, neighbor: IpAddr) -> Value {
-    session_when(daemon, neighbor, "the session is up", |session| session["session-state"] == "established")
 }
 
 /// Waits for a route that has these members. A null stands for one that must be absent.
@@ -41,4 +26,10 @@ pub fn l3vpn(daemon: &Daemon, vpn: Vpn) -> Value {
 
 pub fn multicast(daemon: &Daemon, vpn: Vpn, family: Family) -> Value {
     l3vpn(daemon, vpn)[family.name()]["ietf-mvpn:multicast"].take()
+}
+
+/// The last part of the VRF Route Import, by which a join names the VRF.
+pub fn import_number(daemon: &Daemon, vpn: Vpn) -> u16 {
+    let import = multicast(daemon, vpn, Family::Ipv4)["mcastd:status"]["route-import"].take();
+    import.as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{DATA_HOP_LIMIT, DATA_PORT, Datagram, Query, Record, Version};
 use crate::Family;
 
-pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
+pub fn octets(address: IpAddr) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),

@@ -6,8 +6,7 @@ mod parse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub(crate) use self::build::octets;
-pub use self::build::{checksum, control, data, older_report, report, udp};
+pub use self::build::{checksum, control, data, octets, older_report, report, udp};
 use crate::Family;
 
 pub const DATA_PORT: u16 = 5000;

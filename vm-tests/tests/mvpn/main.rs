@@ -21,6 +21,8 @@ mod prelude {
 mod audience;
 mod forgery;
 
+mod capture;
+mod exabgp;
 mod guards;
 mod inclusive;
 mod lifecycle;

@@ -12,8 +12,15 @@ use crate::replicators::{self, Replicator};
 /// The datagrams a second that would be delivered if none were dropped.
 const DEMAND: u32 = 6_000_000;
 
-pub fn run() {
-    let replicators = replicators::available();
+pub fn of_relays() {
+    compare(&replicators::relays());
+}
+
+pub fn of_ingress_replication() {
+    compare(&[Replicator { name: "AMT relay", ..replicators::amt::MCASTD }, replicators::mvpn::MCASTD]);
+}
+
+fn compare(replicators: &[Replicator]) {
     for receivers in [100, 1000] {
         let (mut ceilings, mut samples) = (Vec::new(), vec![Vec::new(); replicators.len()]);
         // They take turns, so that all meet the same noise.
@@ -23,8 +30,14 @@ pub fn run() {
         }
         let ceiling = median(ceilings);
         println!("  {receivers} receivers");
-        for (replicator, rate) in replicators.iter().zip(samples.into_iter().map(median)) {
-            println!("    {:10} {}, {:.0}% of the ceiling", replicator.name, describe(rate), 100.0 * rate / ceiling);
+        let rates: Vec<_> = samples.into_iter().map(median).collect();
+        for (replicator, &rate) in replicators.iter().zip(&rates) {
+            let [of_first, of_ceiling] = [rates[0], ceiling].map(|other| 100.0 * rate / other);
+            println!(
+                "    {:10} {}, {of_first:3.0}% of the first, {of_ceiling:3.0}% of the ceiling",
+                replicator.name,
+                describe(rate)
+            );
         }
         println!("    {:10} {}", "ceiling", describe(ceiling));
     }

@@ -1,4 +1,4 @@
-//! Measures AMT's data path and memory on the machine's own kernel, which needs no multicast routing for it.
+//! Measures the data path and memory of tunnels. Only `mvpn-fanout` needs a kernel with VRFs and multicast routing.
 //!
 //! Arguments select benchmarks by the start of their names.
 
@@ -13,11 +13,12 @@ mod tunnels;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-const BENCHMARKS: [(&str, fn()); 4] = [
-    ("amt-fanout", fanout::run),
+const BENCHMARKS: [(&str, fn()); 5] = [
+    ("amt-fanout", fanout::of_relays),
     ("amt-stream", stream::run),
     ("amt-gateway", gateway::run),
     ("amt-tunnels", tunnels::run),
+    ("mvpn-fanout", fanout::of_ingress_replication),
 ];
 
 fn main() {

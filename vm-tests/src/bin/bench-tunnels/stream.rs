@@ -25,7 +25,7 @@ const BATCH: usize = 32;
 const GRACE: Duration = Duration::from_secs(1);
 
 pub fn run() {
-    replicators::available().iter().for_each(measure);
+    replicators::relays().iter().for_each(measure);
 }
 
 fn measure(replicator: &Replicator) {

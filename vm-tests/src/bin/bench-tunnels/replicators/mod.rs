@@ -1,6 +1,7 @@
-//! Programs that copy one stream to many receivers. Another kind is a module, and an entry in [`available`].
+//! Programs that copy one stream to many receivers.
 
 pub mod amt;
+pub mod mvpn;
 
 use std::any::Any;
 use std::net::UdpSocket;
@@ -30,7 +31,7 @@ impl Replicator {
     }
 }
 
-pub fn available() -> Vec<Replicator> {
+pub fn relays() -> Vec<Replicator> {
     let peer = amt::amtrelayd();
     if peer.is_none() {
         println!("  amtrelayd is not on PATH, and is left out");
