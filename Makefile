@@ -1,6 +1,7 @@
 PREFIX ?= /usr/local
 CARGO_TARGET_DIR ?= target
 RELEASE_BINARY := $(abspath $(CARGO_TARGET_DIR))/release/mcastd
+BENCH_TUNNELS := $(dir $(RELEASE_BINARY))bench-tunnels
 PEERS := $(abspath $(CARGO_TARGET_DIR))/peers
 
 # The daemon that the vm-tests, the demo and the benchmarks run.
@@ -14,7 +15,8 @@ THREADS ?= 8
 SUITE ?= *
 VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables python3 systemd
 
-.PHONY: release install deb test lint host-test vm-test demo bench soak fuzz toolchain
+.PHONY: release install deb test lint host-test vm-test demo soak fuzz toolchain
+.PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
 release: toolchain
@@ -54,17 +56,25 @@ vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SU
 demo: release
 	cargo run --quiet $(IN_VM) --bin demo
 
-# ONLY=word runs the benchmarks whose names start with it. Those of AMT run on this machine's own kernel.
-bench: release $(if $(shell PATH="$(PATH)" command -v igmpproxy),,$(PEERS)/usr/sbin/igmpproxy)
-	cargo bench --package mcastd --bench '*'
-ifeq ($(filter amt%,$(ONLY)),)
-	cargo run --quiet $(IN_VM) --bin bench -- $(ONLY)
-endif
-ifneq ($(if $(ONLY),$(filter amt%,$(ONLY)),all),)
+# In each part, ONLY=word runs the benchmarks whose names start with it.
+bench: bench-in-process bench-proxy bench-amt bench-mvpn
+
+bench-in-process: toolchain
+	cargo bench --package mcastd --bench '*' -- $(ONLY)
+
+bench-proxy: release $(if $(shell PATH="$(PATH)" command -v igmpproxy),,$(PEERS)/usr/sbin/igmpproxy)
+	cargo run --quiet $(IN_VM) --bin bench-proxy -- $(ONLY)
+
+# On this machine's own kernel.
+bench-amt: bench-tunnels
+	$(if $(filter 0,$(shell id -u)),,sudo) env PATH="$(PATH)" MCASTD="$(MCASTD)" $(BENCH_TUNNELS) $(or $(ONLY),amt)
+
+bench-mvpn: bench-tunnels
+	vm-tests/vm $(BENCH_TUNNELS) $(or $(ONLY),mvpn)
+
+bench-tunnels: release
 	scripts/need-packages iproute2 ethtool
-	cargo build --release --locked --package mcastd-vm-tests --bin bench-amt
-	$(if $(filter 0,$(shell id -u)),,sudo) env PATH="$(PATH)" MCASTD="$(MCASTD)" $(dir $(RELEASE_BINARY))bench-amt $(ONLY)
-endif
+	cargo build --release --locked --package mcastd-vm-tests --bin bench-tunnels
 
 SOAK_SECONDS ?= 600
 soak: release

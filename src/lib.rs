@@ -1,6 +1,7 @@
 //! The parts of the mcastd binary. They are a library only so that benchmarks and fuzz targets can reach them.
 //!
-//! Dependencies point from `cli` and `daemon` towards `wire`. Only those two do I/O or read a clock.
+//! Dependencies point from `cli` and `daemon` towards `wire`. Only those two and `datapath` do I/O or read a
+//! clock.
 
 pub mod amt;
 pub mod cli;

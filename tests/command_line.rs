@@ -59,9 +59,8 @@ fn every_leaf_has_its_place_in_the_models() {
 
 #[test]
 fn init_prints_a_valid_file_for_any_names() {
-    let printed =
-        mcastd(&["init", "--upstream", "no", "--upstream", "a: b", "--downstream", "0100", "--downstream", "#"]);
-    assert_eq!(assert_valid(&printed.stdout), "");
+    let printed = mcastd(&["init", "--upstream", "no", "--upstream", "a: b", "--downstream", "0100,#"]);
+    assert!(assert_valid(&printed.stdout).lines().all(|warning| warning.contains("`a: b` is waited for")));
     let config = mcastd_config::Config::parse("init", &printed.stdout).unwrap();
     assert_eq!(config.interface_names, ["#", "0100", "a: b", "no"]);
 }

@@ -34,6 +34,7 @@ pub enum Command {
     Init(Interfaces),
     /// Validate a configuration; needs neither root nor the interfaces
     Check {
+        /// The configuration, in YAML or JSON
         file: PathBuf,
         /// Print it as canonical RFC 7951 JSON
         #[arg(long)]
@@ -41,7 +42,7 @@ pub enum Command {
     },
     /// Show the running daemon's state
     Show(Show),
-    /// Make the running daemon apply its file again; fails, and changes nothing, if that is invalid
+    /// Make the running daemon apply its file again; an invalid one changes nothing
     Reload(Control),
     /// Make the running daemon forget what it has learnt
     #[command(subcommand)]
@@ -67,7 +68,7 @@ pub struct Run {
     #[arg(conflicts_with_all = ["upstream", "downstream"])]
     pub config: PathBuf,
     /// Run without a file, with this interface towards the provider; a second one is the backup
-    #[arg(long, value_name = "INTERFACE", requires = "downstream")]
+    #[arg(long, value_name = "INTERFACE", value_delimiter = ',', requires = "downstream")]
     pub upstream: Vec<String>,
     /// Run without a file, with this interface towards viewers; may be repeated
     #[arg(long, value_name = "INTERFACE", requires = "upstream")]
@@ -136,7 +137,10 @@ pub enum ClearTarget {
 #[derive(Subcommand)]
 pub enum ImportFormat {
     /// Convert an igmpproxy.conf
-    Igmpproxy { file: PathBuf },
+    Igmpproxy {
+        /// Usually /etc/igmpproxy.conf
+        file: PathBuf,
+    },
 }
 
 /// One address, or all.

@@ -1,4 +1,5 @@
-//! The running service, and the only owner of sockets, clock and signals. Control runs on one thread.
+//! The running service, with its sockets, clock and signals. Control runs on one thread, and tunnel data on those of
+//! `datapath`.
 
 mod amt;
 mod clock;

@@ -20,6 +20,11 @@ pub(crate) trait LeafType {
 
     /// Completes "expected ...".
     fn expected(&self) -> String;
+
+    /// The way out of a common mistake.
+    fn hint(&self, _refused: &str) -> Option<&'static str> {
+        None
+    }
 }
 
 fn as_string<T: Display>(value: T) -> (T, Value) {
@@ -171,6 +176,14 @@ impl LeafType for Address {
             Self::Group(family) => format!("an {} multicast group address", family_label(family)),
         }
     }
+
+    fn hint(&self, refused: &str) -> Option<&'static str> {
+        if refused.parse::<IpNet>().is_ok() {
+            return Some("leave out the prefix length");
+        }
+        let is_name = DomainName.read(refused).is_some() && refused.contains(|c: char| c.is_ascii_alphabetic());
+        is_name.then_some("names are not resolved")
+    }
 }
 
 /// A unicast address, or a keyword that reads as `None`.
@@ -218,5 +231,9 @@ impl LeafType for Prefix {
         };
         let example = examples[usize::from(family == Some(Family::Ipv6))];
         format!("an {}{kind} prefix such as {example}", family_label(family))
+    }
+
+    fn hint(&self, refused: &str) -> Option<&'static str> {
+        Some(Family::of(refused.parse().ok()?).pick("for one address, add /32", "for one address, add /128"))
     }
 }

@@ -7,6 +7,8 @@ pub(crate) mod yaml;
 
 use crate::Position;
 
+const NO_BREAK_SPACE: &str = "this line has a no-break space; use plain spaces";
+
 /// A YAML node. Scalars keep their spelling, since only the model knows whether `no` is a name or a boolean.
 #[derive(Debug)]
 pub(crate) struct Node {

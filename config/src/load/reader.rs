@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use serde_json::{Map, Value, json};
 
 use super::leaf::{Boolean, LeafType, bare};
-use super::{Content, Member, Node, nearest};
+use super::{Content, Member, NO_BREAK_SPACE, Node, nearest};
 use crate::{Diagnostic, Position};
 
 const MAX_DIAGNOSTICS: usize = 20;
@@ -83,6 +83,7 @@ impl<'a> Reader<'a> {
                 let guess = nearest(member.split_key().1, known.clone());
                 missing.retain(|name| Some(bare(name)) != guess);
                 match guess {
+                    _ if member.key.contains('\u{a0}') => NO_BREAK_SPACE.into(),
                     Some(guess) => format!("unknown key `{}`; did you mean `{guess}`?", member.key),
                     None => format!("unknown key `{}`; expected {}", member.key, known.collect::<Vec<_>>().join(", ")),
                 }
@@ -186,6 +187,11 @@ impl<'a> Reader<'a> {
         self.refuse(names, &format!("is not supported: {reason}"));
     }
 
+    /// Refuses nodes that are often put here by mistake.
+    pub fn misplaced(&mut self, names: &[Name], home: &str) {
+        self.refuse(names, &format!("belongs {home}"));
+    }
+
     pub fn read_only(&mut self, names: &[Name]) {
         self.refuse(names, "is read-only state and cannot be configured");
     }
@@ -208,7 +214,9 @@ impl<'a> Reader<'a> {
         if read.is_none() {
             let position = if matches!(node.value, Content::Null) { self.position_of(name) } else { node.position };
             let found = || if L::IS_SECRET { String::new() } else { format!(", found {}", node.describe()) };
-            self.malformed(position, name, || format!("expected {}{}", kind.expected(), found()));
+            let hint = if let Content::Scalar(text) = &node.value { kind.hint(text) } else { None };
+            let hint = hint.map(|hint| format!("; {hint}")).unwrap_or_default();
+            self.malformed(position, name, || format!("expected {}{}{hint}", kind.expected(), found()));
         }
         read
     }

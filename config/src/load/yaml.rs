@@ -8,7 +8,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::budget::BudgetBreach;
 use serde_saphyr::{DuplicateKeyPolicy, Location, NonFiniteFloatPolicy, Spanned, UserMessageFormatter};
 
-use super::{Content, Member, Node};
+use super::{Content, Member, NO_BREAK_SPACE, Node};
 use crate::{Diagnostic, Position};
 
 const MAX_DEPTH: usize = 32;
@@ -92,7 +92,7 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
             format!("aliases expand past the alias limit of {MAX_ALIASED_EVENTS} nodes")
         }
         None if indentation.contains('\t') => "a tab indents this line, and YAML allows only spaces there".into(),
-        None if line.contains('\u{a0}') => "this line has a no-break space; use plain spaces".into(),
+        None if line.contains('\u{a0}') => NO_BREAK_SPACE.into(),
         None if line.starts_with("```") => "this is a Markdown code fence; remove the line".into(),
         None if line.split([' ', ',', '}', ']']).any(|word| word == "*") => {
             "a bare * starts an alias in YAML; write \"*\" in quotes".into()

@@ -65,6 +65,10 @@ impl Acl {
     }
 }
 
+pub(super) fn is_of_groups(network: IpNet) -> bool {
+    network.addr().is_multicast()
+}
+
 fn is_host(network: &IpNet) -> bool {
     network.prefix_len() == network.max_prefix_len()
 }
@@ -147,7 +151,11 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
                 ip.unsupported(&["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"], SENSELESS);
                 ip.unsupported(&["identification", "flow-label"], SENSELESS);
                 let kind = Prefix::Any(Some(family));
-                let source = ip.leaf(family.pick("source-ipv4-network", "source-ipv6-network"), kind);
+                let source_leaf = family.pick("source-ipv4-network", "source-ipv6-network");
+                let source = ip.leaf(source_leaf, kind);
+                if source.is_some_and(is_of_groups) {
+                    ip.warn(source_leaf, "no source has such an address; a group is the destination");
+                }
                 (source, ip.leaf(family.pick("destination-ipv4-network", "destination-ipv6-network"), kind))
             }) else {
                 continue;

@@ -7,11 +7,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::Context;
-use super::acl::Acl;
+use super::acl::{Acl, is_of_groups};
 use super::port::Boundary;
-use crate::Family;
+use super::upstream::ProxyInstance;
 use crate::load::leaf::{Address, Boolean, DeviceName, DomainName, INTERFACE_NAME, OneOf, Prefix, UINT32};
 use crate::load::reader::Reader;
+use crate::{Family, Version};
 
 pub const AMT_PORT: u16 = 2268;
 /// RFC 7450 section 7.1.1.
@@ -119,14 +120,14 @@ pub struct Retransmission {
 }
 
 impl Amt {
-    pub(super) fn read(amt: &mut Reader<'_>, context: &mut Context) -> Self {
+    pub(super) fn read(amt: &mut Reader<'_>, context: &mut Context, proxies: &[ProxyInstance]) -> Self {
         let (relay, dns_records) =
             amt.container("relay", |relay| (Relay::read(relay, context), read_dns_records(relay))).unwrap_or_default();
         let gateways = amt.container("gateway", |gateway| {
             gateway.read_only(&["gateway-message-statistics"]);
             gateway.container("pseudo-interfaces", |interfaces| {
                 interfaces.formerly("interface", "pseudo-interface");
-                interfaces.list("interface", &["name"], |entry| Gateway::read(entry, context))
+                interfaces.list("interface", &["name"], |entry| Gateway::read(entry, context, proxies))
             })
         });
         Self { relay, dns_records, gateways: gateways.flatten().unwrap_or_default() }
@@ -204,6 +205,12 @@ impl Relay {
             unreachable_limit: relay.leaf("mcastd:unreachable-limit", 0..=255u8).unwrap_or(default.unreachable_limit),
             threads: relay.leaf("mcastd:threads", 1..=64u8),
         };
+        if this.gateway_policy.iter().flat_map(|acl| &acl.entries).any(|it| it.destination.is_some_and(is_of_groups)) {
+            relay.warn(
+                "mcastd:gateway-policy",
+                "its destination is the relay's address; use `channel-policy` for groups",
+            );
+        }
         if this.query_interval.as_secs() > 127 {
             relay.warn("mcastd:query-interval", "VLC misreads an interval above 127 s");
         }
@@ -307,7 +314,7 @@ impl Gateway {
         }
     }
 
-    fn read(entry: &mut Reader<'_>, context: &mut Context) -> Option<Self> {
+    fn read(entry: &mut Reader<'_>, context: &mut Context, proxies: &[ProxyInstance]) -> Option<Self> {
         entry.read_only(&["local-address", "local-port", "tunnel-state", "discontinuity-time", "mcastd:status"]);
         entry.read_only(&["relay-discovery-message-count", "relay-advertisement-message-count"]);
         entry.read_only(&[
@@ -344,6 +351,15 @@ impl Gateway {
                 "name",
                 format!("`{name}` is already {role}, and a gateway's device can only be an upstream"),
             );
+        }
+        if this.upstream_interface.as_ref() == Some(&name) {
+            entry.conflict("upstream-interface", "this is the link towards the relay, not the gateway's own device");
+        }
+        for proxy in
+            proxies.iter().filter(|it| it.interfaces.iter().any(|it| it.name == name && it.version != Version::V3))
+        {
+            let leaf = proxy.family.pick("igmp-version: 3", "mld-version: 2");
+            entry.warn("name", format!("the upstream `{name}` cannot ask for a source until it has `{leaf}`"));
         }
         this.upstream_interface.iter().chain([&name]).for_each(|name| context.interfaces.refer(name, None));
         Some(this)

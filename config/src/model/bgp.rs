@@ -10,6 +10,7 @@ use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType, Te
 use crate::load::reader::Reader;
 
 pub(super) const NODE: &str = "mcastd:bgp";
+const AS_TRANS: u32 = 23456;
 const MAX_NEIGHBORS: usize = 1024;
 /// `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_KEY_LEN: usize = 80;
@@ -69,7 +70,7 @@ impl LeafType for KeyText {
     }
 
     fn expected(&self) -> String {
-        format!("text of 1 to {MAX_KEY_LEN} bytes")
+        format!("text of 1 to {MAX_KEY_LEN} bytes, in quotes if it has punctuation")
     }
 }
 
@@ -84,6 +85,9 @@ impl Bgp {
         let neighbors = bgp.list("neighbor", &["address"], |entry| Neighbor::read(entry, address, listen));
         if neighbors.len() > MAX_NEIGHBORS {
             bgp.conflict("neighbor", format!("at most {MAX_NEIGHBORS} neighbours are allowed; use a route reflector"));
+        }
+        if as_number == Some(AS_TRANS) {
+            bgp.conflict("as", "this number is reserved (RFC 6793); write the four-octet number itself");
         }
         if matches!(address?, IpAddr::V6(address) if address.is_unicast_link_local()) {
             bgp.conflict("local-address", "every PE has to reach this address, so it cannot be link-local");

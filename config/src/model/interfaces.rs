@@ -88,6 +88,10 @@ impl Interfaces {
         enabled: bool,
     ) -> bool {
         self.refer(name, Some(family));
+        if name.contains(|c: char| c.is_whitespace() || ",:@*".contains(c)) {
+            let advice = "give each entry one name as `ip link` shows it, without what follows an @";
+            entry.warn(key, format!("`{name}` is waited for as it is written; {advice}"));
+        }
         let interface = (name.to_owned(), family);
         let enabled = enabled && !self.disabled.contains(&interface);
         if enabled && let Some(earlier) = self.roles.insert(interface, role) {

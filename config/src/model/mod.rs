@@ -105,18 +105,27 @@ fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
         Context { acls: Acls::read(root), interfaces: Interfaces::read(root), instances: BTreeSet::new() };
     let mut config = Config::default();
     root.read_only(&["ietf-routing:routing-state", "ietf-interfaces:interfaces-state"]);
+    let protocols = ["ietf-routing:control-plane-protocol", "ietf-amt:amt", bgp::NODE];
+    root.misplaced(&protocols, "under /routing/control-plane-protocols");
+    root.misplaced(&["ietf-routing:control-plane-protocols"], "under /routing");
     root.container("ietf-routing:routing", |routing| {
+        routing.misplaced(&protocols, "under /routing/control-plane-protocols");
+        let roots = ["ietf-access-control-list:acls", "ietf-network-instance:network-instances", "mcastd:metrics"];
+        routing.misplaced(&roots, "at the top level, without indentation");
+        routing.misplaced(&["router-id"], "under /routing/control-plane-protocols/bgp");
         routing.read_only(&["interfaces", "mcastd:multicast-routes"]);
-        routing.unsupported(&["router-id", "ribs"], "mcastd does no unicast routing");
+        routing.unsupported(&["ribs"], "mcastd does no unicast routing");
         routing.container("control-plane-protocols", |protocols| {
             protocols.list("control-plane-protocol", &["type", "name"], |entry| {
                 read_protocol(entry, &mut context, &mut config)
             });
-            config.amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, &mut context)).unwrap_or_default();
+            config.amt = protocols
+                .container("ietf-amt:amt", |amt| Amt::read(amt, &mut context, &config.proxies))
+                .unwrap_or_default();
             config.bgp = protocols.container(bgp::NODE, Bgp::read).flatten();
         });
     });
-    config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref());
+    config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);
     context.interfaces.check_bindings(root, &context.instances);
     config.metrics = root.container("mcastd:metrics", |metrics| {
         let address = metrics.leaf("address", Address::Own(None)).unwrap_or(Ipv4Addr::LOCALHOST.into());
@@ -145,9 +154,11 @@ fn read_protocol(entry: &mut Reader<'_>, context: &mut Context, config: &mut Con
     entry.leaf("description", ANY_TEXT);
     entry.unsupported(&["static-routes"], "mcastd does no unicast routing");
     for (container, protocol) in PROTOCOLS {
-        if entry.has(container) && kind != Some(protocol) {
-            let bare = crate::load::leaf::bare(container);
-            entry.conflict(container, format!("`{bare}` belongs in an entry with `type: {bare}`"));
+        let bare = crate::load::leaf::bare(container);
+        match (entry.has(container), kind == Some(protocol)) {
+            (true, false) => entry.conflict(container, format!("`{bare}` belongs in an entry with `type: {bare}`")),
+            (false, true) => entry.warn("type", format!("nothing runs here until `{bare}` lists its interfaces")),
+            _ => {}
         }
         entry.container(container, |body| match protocol {
             Protocol::Querier(family) => config.queriers.push(Querier::read(body, family, &name, context)),

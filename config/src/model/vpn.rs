@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
+use serde_json::Value;
 
 use super::Context;
+use super::amt::Gateway;
 use super::bgp::Bgp;
 use super::pmsi::{InclusiveTunnel, LATER, SelectiveTunnels};
 use super::port::Boundary;
@@ -81,7 +83,12 @@ impl Vpn {
         self.provider_groups().any(|ours| other.provider_groups().any(|it| it.contains(&ours) || ours.contains(&it)))
     }
 
-    pub(super) fn read_all(root: &mut Reader<'_>, context: &mut Context, bgp: Option<&Bgp>) -> Vec<Self> {
+    pub(super) fn read_all(
+        root: &mut Reader<'_>,
+        context: &mut Context,
+        bgp: Option<&Bgp>,
+        gateways: &[Gateway],
+    ) -> Vec<Self> {
         let mut vpns = Vec::<Self>::new();
         root.list_in("ietf-network-instance:network-instances", "network-instance", &["name"], |entry| {
             let name = entry.mandatory("name", INTERFACE_NAME).unwrap_or_default();
@@ -93,6 +100,9 @@ impl Vpn {
             let vpn = entry.container("ietf-bgp-l3vpn:l3vpn", read).flatten().filter(|_| enabled)?;
             for family in &vpn.families {
                 context.interfaces.claim(entry, "name", (&vpn.device, family.family), "a VPN's device", true);
+            }
+            if gateways.iter().any(|gateway| gateway.name == vpn.device) {
+                entry.conflict("name", format!("`{}` is already an AMT gateway's device", vpn.device));
             }
             if vpns.len() == MAX_VPNS {
                 entry.conflict("name", format!("at most {MAX_VPNS} VPNs are allowed"));
@@ -125,8 +135,12 @@ impl Vpn {
         if rd.is_none() {
             l3vpn.conflict("", "a multicast VPN needs an `rd`, which may be `auto-assigned`");
         }
-        if bgp.is_none() {
-            l3vpn.conflict("", "a multicast VPN needs /routing/control-plane-protocols/bgp");
+        match bgp {
+            None => l3vpn.conflict("", "a multicast VPN needs /routing/control-plane-protocols/bgp"),
+            Some(bgp) if bgp.neighbors.is_empty() => {
+                l3vpn.warn("", "no other PE is found until `bgp` has a `neighbor`")
+            }
+            Some(_) => {}
         }
         if let Some(other) = others.iter().find(|other| other.rd.is_some() && other.rd == this.rd) {
             l3vpn.conflict("rd", format!("`{}` has this route distinguisher too", other.name));
@@ -164,15 +178,32 @@ fn read_family(body: &mut Reader<'_>, family: Family, core: Option<Family>, cont
     body.container(MULTICAST, |multicast| VpnFamily::read(multicast, family, &unicast, core, context)).flatten()
 }
 
-/// Reads an enumeration of which we implement only some values. Returns the value's name.
+/// An enumeration whose other values are read, so that they can be refused by name, but never suggested.
+struct PartlyImplemented<'a> {
+    implemented: &'a [&'static str],
+    others: &'a [&'static str],
+}
+
+impl LeafType for PartlyImplemented<'_> {
+    type Value = &'static str;
+
+    fn read(&self, text: &str) -> Option<(&'static str, Value)> {
+        self.implemented.iter().chain(self.others).find(|&&name| name == text).map(|&name| (name, name.into()))
+    }
+
+    fn expected(&self) -> String {
+        self.implemented.join(" or ")
+    }
+}
+
+/// Returns the value's name.
 pub(super) fn read_implemented(
     reader: &mut Reader<'_>,
     leaf: &'static str,
     implemented: &[&'static str],
     others: &[&'static str],
 ) -> Option<&'static str> {
-    let names: Vec<_> = implemented.iter().chain(others).map(|&name| (name, name)).collect();
-    let value = reader.leaf(leaf, OneOf(&names))?;
+    let value = reader.leaf(leaf, PartlyImplemented { implemented, others })?;
     if others.contains(&value) {
         reader.refuse_value(leaf, format!("`{value}` is not supported: use {}", implemented.join(" or ")));
     }

@@ -57,6 +57,7 @@ fn mismatches_and_broken_musts_are_refused() {
         (record("relay-type: ipv6-address, discovery-address: 192.0.2.1"), "relay-type"),
         (record("relay-type: domain-name, domain-name: 'a; b'"), "domain name"),
         (record("relay-type: empty, precedence: 256"), "0 to 255"),
+        (gateway("upstream-interface: amt0"), "not the gateway's own device"),
         (gateway("tunnel-state: up"), "read-only"),
         (gateway("dns-server: 192.0.2.53"), "by-dns-reverse-ip"),
         (
@@ -66,6 +67,19 @@ fn mismatches_and_broken_musts_are_refused() {
     ] {
         assert_refused(&text, expected);
     }
+}
+
+#[test]
+fn settings_that_would_keep_channels_away_get_a_warning() {
+    let by_group = acl("", "ipv4: {destination-ipv4-network: 232.0.0.0/8}");
+    assert_warned(&(by_group + &relay("family: ipv4", "gateway-policy: tv")), "use `channel-policy`");
+    let proxied = |version| {
+        let upstream = format!("{{interfaces: {{interface: [{{name: amt0, igmp-version: {version}}}]}}}}");
+        let proxy = format!("control-plane-protocol: [{{type: igmp-proxy, name: x, igmp-proxy: {upstream}}}], amt:");
+        gateway("").replace("amt:", &proxy)
+    };
+    assert_warned(&proxied(2), "`igmp-version: 3`");
+    assert_eq!(load(&proxied(3)).warnings.len(), 0);
 }
 
 #[test]

@@ -119,7 +119,34 @@ fn what_makes_no_sense_is_refused_by_name() {
 }
 
 #[test]
+fn common_mistakes_get_a_hint() {
+    for (text, hint) in [
+        (wan("igmp-proxy", "accepted-source: 192.0.2.1"), "add /32"),
+        (wan("mld-proxy", "group-prefix: 'ff3e::1'"), "add /128"),
+        (wan("igmp-proxy", "sender-source-address: 192.0.2.1/24"), "leave out the prefix length"),
+        (wan("igmp-proxy", "sender-source-address: router.example"), "names are not resolved"),
+        ("amt: {}".into(), "`amt` belongs under /routing/control-plane-protocols"),
+        ("routing: {bgp: {}}".into(), "`bgp` belongs under /routing/control-plane-protocols"),
+        ("routing: {router-id: 192.0.2.1}".into(), "belongs under /routing/control-plane-protocols/bgp"),
+        ("routing: {acls: {}}".into(), "belongs at the top level"),
+    ] {
+        assert_refused(&text, hint);
+    }
+}
+
+#[test]
+fn what_is_valid_but_cannot_be_meant_gets_a_warning() {
+    for name in ["'lan, lan2'", "lan.4@eth0", "'lan*'", "'eth0:1'"] {
+        assert_warned(&BLOCK.replace("name: lan\n", &format!("name: {name}\n")), "is waited for as it is written");
+    }
+    assert_warned(&acl("", "ipv4: {source-ipv4-network: 239.0.0.0/8}"), "a group is the destination");
+    assert_warned(BLOCK.split("        igmp:").next().unwrap(), "nothing runs here until `igmp`");
+    assert_eq!(load(BLOCK).warnings.len(), 0);
+}
+
+#[test]
 fn yaml_traps_are_named() {
+    assert_refused("routing:\n\u{a0}\u{a0}control-plane-protocols:", "no-break space");
     assert_refused(&BLOCK.replace("  control-plane-protocols", "\tcontrol-plane-protocols"), "a tab");
     assert_refused(&BLOCK.replace("        name", "\tname"), "a tab");
     assert_refused(&lan("igmp", "", "static-group: [{group-addr: 239.1.1.1, source-addr: *}]"), "bare *");

@@ -22,6 +22,12 @@ fn assert_refused(text: &str, expected: &str) {
     assert!(said.contains(expected), "{said}");
 }
 
+#[track_caller]
+fn assert_warned(text: &str, expected: &str) {
+    let warnings = load(text).warnings;
+    assert!(warnings.iter().any(|warning| warning.message.contains(expected)), "{warnings:?}");
+}
+
 fn protocol(kind: &str, body: &str) -> String {
     format!(
         "routing: {{control-plane-protocols: {{control-plane-protocol: [{{type: {kind}, name: x, {kind}: {{{body}}}}}]}}}}\n"

@@ -89,6 +89,12 @@ fn what_cannot_work_is_refused() {
         instance("blue", "0:1:2", &pool("232.1.1.9")),
     ];
     for (text, expected) in [
+        (bgp("as: 23456, local-address: 192.0.2.1"), "reserved"),
+        (red("signaling-mode: bpg"), "expected bgp or none, found"),
+        (
+            red(ON).replace("bgp: {", "amt: {gateway: {pseudo-interfaces: {interface: [{name: mvpn-red}]}}}, bgp: {"),
+            "already an AMT gateway's device",
+        ),
         (bgp("as: 1"), "`local-address` is missing"),
         (bgp("as: 1, local-address: '2001:db8::1'"), "needs a `router-id`"),
         (bgp(&format!("{BGP}, neighbor: [{{address: '2001:db8::2'}}]")), "an IPv4 unicast address"),
@@ -125,6 +131,7 @@ fn what_cannot_work_is_refused() {
 fn a_vpn_runs_only_when_switched_on_and_any_name_gets_a_device() {
     let idle = load(&red("is-sender-site: true"));
     assert!(idle.vpns.is_empty() && idle.warnings[0].message.contains("nothing runs here"));
+    assert_warned(&red(ON), "until `bgp` has a `neighbor`");
     assert!(load(&red(ON).replace("name: red", "name: red, enabled: false")).vpns.is_empty());
     let config = load(&instances(
         &["red", "a-very-long-name", "a-very-long-name2"].map(|name| instance(name, "auto-assigned", ON)),
