@@ -71,7 +71,7 @@ pub struct Run {
     #[arg(long, value_name = "INTERFACE", value_delimiter = ',', requires = "downstream")]
     pub upstream: Vec<String>,
     /// Run without a file, with this interface towards viewers; may be repeated
-    #[arg(long, value_name = "INTERFACE", requires = "upstream")]
+    #[arg(long, value_name = "INTERFACE", value_delimiter = ',', requires = "upstream")]
     pub downstream: Vec<String>,
     /// Log each message sent and each route change
     #[arg(long)]
@@ -83,10 +83,10 @@ pub struct Run {
 #[derive(Args)]
 pub struct Interfaces {
     /// The interface towards the provider; a second one is the backup
-    #[arg(long, value_name = "INTERFACE", required = true)]
+    #[arg(long, value_name = "INTERFACE", value_delimiter = ',', required = true)]
     pub upstream: Vec<String>,
     /// An interface towards viewers; may be repeated
-    #[arg(long, value_name = "INTERFACE", required = true)]
+    #[arg(long, value_name = "INTERFACE", value_delimiter = ',', required = true)]
     pub downstream: Vec<String>,
 }
 
