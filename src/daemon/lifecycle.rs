@@ -20,7 +20,7 @@ use super::mvpn::Mvpn;
 use super::restart_state::{RestartState, StateFile};
 use super::service::ServiceManager;
 use super::store::Store;
-use super::{Daemon, Failure, Options, Phase, link_socket, watch};
+use super::{Daemon, Failure, Options, Phase, link_socket, resident, watch};
 use crate::report::{Answer, EventCounts};
 use crate::time::Time;
 
@@ -96,6 +96,7 @@ impl Daemon {
         };
         // Slots that were inherited and have just been freed may be what another interface needs.
         let _ = this.follow_links(now);
+        resident::release_code();
         this.edge.make_up_for_stall(now, clock::now());
         info!("mcastd {} is ready", env!("CARGO_PKG_VERSION"));
         Ok(this)
@@ -157,6 +158,7 @@ impl Daemon {
         let _ = self.follow_links(now);
         self.links.get_mut().catch_up();
         let mut faults = self.follow_links(now);
+        resident::release_code();
         self.edge.make_up_for_stall(now, clock::now());
         faults.retain(|fault| !known_faults.contains(fault));
         if !faults.is_empty() {

@@ -16,6 +16,7 @@ mod metrics;
 mod mvpn;
 mod probe;
 mod requests;
+mod resident;
 mod restart_state;
 mod service;
 mod store;

@@ -56,7 +56,15 @@ impl Process {
     }
 
     pub fn resident_megabytes(&self) -> f64 {
-        status_field(format!("/proc/{}", self.id()).as_ref(), "VmRSS") as f64 * 1024.0 / 1e6
+        self.megabytes("VmRSS")
+    }
+
+    pub fn peak_megabytes(&self) -> f64 {
+        self.megabytes("VmHWM")
+    }
+
+    fn megabytes(&self, field: &str) -> f64 {
+        status_field(format!("/proc/{}", self.id()).as_ref(), field) as f64 * 1024.0 / 1e6
     }
 
     /// How often its threads have gone to sleep, which is once for each wake-up.
