@@ -97,9 +97,20 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
         None if line.split([' ', ',', '}', ']']).any(|word| word == "*") => {
             "a bare * starts an alias in YAML; write \"*\" in quotes".into()
         }
-        None => format!("invalid YAML: {said}"),
+        None => match at.and_then(|at| unspaced_key_before(at, text)) {
+            Some(earlier) => return Diagnostic::new(Some(earlier), NO_BREAK_SPACE),
+            None => format!("invalid YAML: {said}"),
+        },
     };
     Diagnostic::new(at, message)
+}
+
+/// A no-break space after its colon turns a key into text, and the parser fails only at the next key.
+fn unspaced_key_before(error: Position, text: &str) -> Option<Position> {
+    let earlier = text.lines().zip(1..error.line);
+    let (line, number) = earlier.filter(|(line, _)| !line.trim().is_empty() && !line.trim().starts_with('#')).last()?;
+    let (key, rest) = line.split_once(':')?;
+    rest.starts_with('\u{a0}').then(|| Position { line: number, column: key.chars().count() as u64 + 2 })
 }
 
 impl<'de> Deserialize<'de> for Parsed {

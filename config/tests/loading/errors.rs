@@ -147,6 +147,10 @@ fn what_is_valid_but_cannot_be_meant_gets_a_warning() {
 #[test]
 fn yaml_traps_are_named() {
     assert_refused("routing:\n\u{a0}\u{a0}control-plane-protocols:", "no-break space");
+    assert_refused(
+        "routing:\n  - type:\u{a0}igmp\n\n    # why\n    name: lans",
+        ":2:10: this line has a no-break space",
+    );
     assert_refused(&BLOCK.replace("  control-plane-protocols", "\tcontrol-plane-protocols"), "a tab");
     assert_refused(&BLOCK.replace("        name", "\tname"), "a tab");
     assert_refused(&lan("igmp", "", "static-group: [{group-addr: 239.1.1.1, source-addr: *}]"), "bare *");
