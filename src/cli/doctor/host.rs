@@ -1,6 +1,7 @@
 //! What can be found out while no daemon answers.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 
 use mcastd_config::Family;
@@ -36,11 +37,15 @@ pub(super) fn without_daemon(socket: &Path) -> Vec<Finding> {
 
 /// A known multicast router in our network namespace.
 fn rival() -> Option<String> {
-    let namespace = |process: &Path| fs::read_link(process.join("ns/net")).ok();
-    let ours = namespace(Path::new("/proc/self"));
+    let namespace = |process: &Path| fs::read_link(process.join("ns/net"));
+    let ours = namespace(Path::new("/proc/self")).ok();
     fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
         let name = fs::read_to_string(process.path().join("comm")).ok()?;
-        let nearby = namespace(&process.path()).is_none_or(|theirs| Some(theirs) == ours);
+        let nearby = match namespace(&process.path()) {
+            Ok(theirs) => Some(theirs) == ours,
+            // Another user's process may be in ours; one that has ended is in none.
+            Err(error) => error.kind() == ErrorKind::PermissionDenied,
+        };
         (RIVALS.contains(&name.trim()) && nearby)
             .then(|| format!("{} (process {})", name.trim(), process.file_name().display()))
     })

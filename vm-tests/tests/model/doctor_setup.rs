@@ -1,7 +1,7 @@
 //! `doctor` on faults of the box, its links and the protocol.
 
 use std::os::unix::fs::symlink;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
@@ -42,15 +42,21 @@ fn a_kernel_without_multicast_routing_is_named() {
 #[apply(both_families)]
 fn a_rival_daemon_is_named_with_its_process(family: Family) {
     let (edge, folder) = (Edge::build(), TempDir::new_in("/run").unwrap());
-    let [program, config, socket] = ["smcrouted", "config", "socket"].map(|name| folder.path().join(name));
+    let [former, program, config, socket] =
+        ["igmpproxy", "smcrouted", "config", "socket"].map(|name| folder.path().join(name));
     // A process is named after the link that it was started through.
+    symlink(mcastd_path(), &former).unwrap();
     symlink(mcastd_path(), &program).unwrap();
+    let mut ended = Command::new(former).arg("--version").stdout(Stdio::null()).spawn().unwrap();
+    let status = format!("/proc/{}/status", ended.id());
+    eventually("a former rival is a zombie", || std::fs::read_to_string(&status).unwrap().contains("(zombie)"));
     std::fs::write(&config, Value::from(Model::new(family)).to_string()).unwrap();
     let mut command = Command::new(program);
     let rival = Process::spawn(&edge.router, command.args(["run", "--config"]).arg(config).arg("--socket").arg(socket));
     eventually("the rival holds the table", || !edge.router.multicast_interfaces(family).is_empty());
 
     let diagnosis = diagnose_without_daemon(&edge.router, mcastd());
+    ended.wait().unwrap();
     let process = format!("smcrouted (process {})", rival.id());
     assert!(diagnosis.names(&["another multicast routing daemon", family.pick("IPv4", "IPv6"), &process], "stop"));
     assert!(!diagnosis.names(&[family.pick("IPv6", "IPv4")], ""));
