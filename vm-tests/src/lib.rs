@@ -8,6 +8,7 @@ mod command;
 pub mod config;
 mod daemon;
 mod edge;
+mod emulator;
 mod family;
 mod host;
 pub mod inspect;
@@ -29,6 +30,7 @@ pub use crate::command::{mcastd, mcastd_path, mcastd_through, text, workspace_ro
 pub use crate::config::{Model, ProxyConfig};
 pub use crate::daemon::{Daemon, Launch};
 pub use crate::edge::Edge;
+pub use crate::emulator::steady_kernel;
 pub use crate::family::{Family, address, numbered_groups, only};
 pub use crate::host::{Host, Route};
 pub use crate::link::Link;

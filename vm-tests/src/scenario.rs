@@ -3,10 +3,14 @@
 /// Makes a test of a function. Only `make test` runs it, and a plain `cargo test` says so.
 #[macro_export]
 macro_rules! scenario {
-    ($($function:tt)*) => {
+    ($(#[$attribute:meta])* fn $name:ident() $body:block) => {
         #[test]
         #[ignore = "needs root and multicast routing: run `make test`"]
-        $($function)*
+        $(#[$attribute])*
+        fn $name() {
+            $crate::steady_kernel();
+            $body
+        }
     };
 }
 

@@ -38,6 +38,19 @@ pub fn set_membership(
     Ok(Errno::result(status).map(drop)?)
 }
 
+/// Gives an IPv4 TCP socket a key of one zero byte for the peer 0.0.0.0.
+pub fn set_md5_key(socket: &Socket) -> io::Result<()> {
+    // A `tcp_md5sig`: the peer, two bytes of flags, the key's length, an interface and the key.
+    const PEER: usize = size_of::<libc::sockaddr_storage>();
+    let mut signature = [0_u8; PEER + 8 + libc::TCP_MD5SIG_MAXKEYLEN];
+    signature[..2].copy_from_slice(&(libc::AF_INET as u16).to_ne_bytes());
+    signature[PEER + 2..PEER + 4].copy_from_slice(&1_u16.to_ne_bytes());
+    let (start, size) = (signature.as_ptr().cast(), signature.len() as _);
+    // SAFETY: the kernel reads at most `size` bytes, and `signature` has that many.
+    let status = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_MD5SIG, start, size) };
+    Ok(Errno::result(status).map(drop)?)
+}
+
 /// Where a packet socket sends to. A link without hardware addresses ignores the one given.
 pub fn link_address(index: u32, ethertype: u16, [a, b, c, d, e, f]: [u8; 6]) -> LinkAddr {
     let address = libc::sockaddr_ll {
