@@ -1,7 +1,7 @@
 //! `doctor` on faults of the box, its links and the protocol.
 
 use std::os::unix::fs::symlink;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use tempfile::TempDir;
 
@@ -47,7 +47,7 @@ fn a_rival_daemon_is_named_with_its_process(family: Family) {
     // A process is named after the link that it was started through.
     symlink(mcastd_path(), &former).unwrap();
     symlink(mcastd_path(), &program).unwrap();
-    let mut ended = Command::new(former).arg("--version").stdout(Stdio::null()).spawn().unwrap();
+    let ended = Process::spawn(&edge.router, Command::new(former).arg("--version"));
     let status = format!("/proc/{}/status", ended.id());
     eventually("a former rival is a zombie", || std::fs::read_to_string(&status).unwrap().contains("(zombie)"));
     std::fs::write(&config, Value::from(Model::new(family)).to_string()).unwrap();
@@ -56,7 +56,6 @@ fn a_rival_daemon_is_named_with_its_process(family: Family) {
     eventually("the rival holds the table", || !edge.router.multicast_interfaces(family).is_empty());
 
     let diagnosis = diagnose_without_daemon(&edge.router, mcastd());
-    ended.wait().unwrap();
     let process = format!("smcrouted (process {})", rival.id());
     assert!(diagnosis.names(&["another multicast routing daemon", family.pick("IPv4", "IPv6"), &process], "stop"));
     assert!(!diagnosis.names(&[family.pick("IPv6", "IPv4")], ""));
