@@ -13,9 +13,13 @@ IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CUR
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
 SUITE ?= *
-VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables python3 systemd
+VM_TEST_PACKAGES := bind9-utils ethtool tshark libyang2-tools nftables python3 systemd keepalived wireguard-tools
+# The commit that the upgrade test starts from.
+RELEASED_COMMIT := 0023a58
+RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
+export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb test lint host-test vm-test demo soak fuzz toolchain
+.PHONY: release install deb test lint host-test vm-test player-test demo soak fuzz toolchain
 .PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -49,9 +53,25 @@ host-test: toolchain
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
 vm-test: $(if $(filter * service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
 vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp)
+vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(ONLY)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: $(ONLY)
+
+# Apart, since ffmpeg and VLC bring some hundred packages.
+player-test: release
+	scripts/need-packages $(VM_TEST_PACKAGES) ffmpeg vlc-bin vlc-plugin-base
+	cargo test $(IN_VM) --test amt -- --include-ignored --test-threads 1 players::$(ONLY)
+
+# Unoptimised, which is built several times sooner.
+$(RELEASED)/built: | toolchain
+	rm -rf $(RELEASED) && mkdir -p $(RELEASED)
+	git archive --output $(RELEASED)/source.tar $(RELEASED_COMMIT)
+	tar --extract --file $(RELEASED)/source.tar --directory $(RELEASED)
+	cd $(RELEASED) && export CARGO_TARGET_DIR=target && \
+	  cargo build --locked --workspace --exclude mcastd-vm-tests --bin mcastd --example manuals && \
+	  scripts/build-deb target/debug/mcastd target/debug/examples/manuals target/debian
+	touch $@
 
 demo: release
 	cargo run --quiet $(IN_VM) --bin demo

@@ -127,7 +127,7 @@ impl Plan {
 
     pub fn link(self, run: u64) -> Attachment {
         let subnet = net(self.0.pick("192.0.2.0/24", "fe80::/64"));
-        Attachment { address: self.neighbour(10), subnets: vec![subnet], mtu: 1500, run }
+        Attachment { subnets: vec![subnet], ..Attachment::new(self.neighbour(10), 1500, run) }
     }
 
     /// A query with the default timers, to be answered within a second.

@@ -52,6 +52,8 @@ routing:
                   explicit-tracking: true
                   lite-exclude-filter: true
                   forwarding: always
+                  mrd: true
+                  mrd-interval: 30
                   dscp: 1
                   packet-priority: 1
                 version: 3

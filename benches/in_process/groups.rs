@@ -48,7 +48,7 @@ impl<const SPECIFIC: bool> Table for Groups<SPECIFIC> {
         let mut proxy = Proxy::new(family);
         proxy.add_port(LAN, Port::new(family, PortConfig::Downstream(lan.into(), Census::default()), 1));
         proxy.add_port(WAN, Port::new(family, PortConfig::Upstream(Upstream::new("wan").into()), 1));
-        let link = Attachment { address: Self::neighbour(1), subnets: vec![], mtu: 1500, run: 1 };
+        let link = Attachment::new(Self::neighbour(1), 1500, 1);
         [WAN, LAN].into_iter().for_each(|id| proxy.set_link(Time::START, id, Some(link.clone())));
         let mut this = Self { proxy, reports: 0 };
         (0..size).for_each(|n| this.join(n));

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mcastd::amt::relay::{Ends, Relay};
 use mcastd::time::Time;
 use mcastd::tunnel::Replication;
-use mcastd::wire::amt::{Message, Proof};
+use mcastd::wire::amt::{Dialect, Message, Proof};
 use mcastd::wire::gmp::{self, Packet, Record, RecordKind};
 use mcastd_config::{Family, RelayAddress};
 
@@ -24,7 +24,7 @@ pub struct Tunnels<const CHANNELS: u32> {
 impl<const CHANNELS: u32> Tunnels<CHANNELS> {
     fn send(&mut self, n: u32, message: Message<'_>) -> Option<Vec<u8>> {
         let ends = Ends { gateway: SocketAddr::new(nth("198.18.0.0", n), 4000), local: nth("192.0.2.0", 1) };
-        self.relay.handle(self.now, ends, &message.encode(), &|_| Some(1500))
+        self.relay.handle(self.now, ends, &message.encode(), &|_| Some(1500)).pop()
     }
 
     fn update(&mut self, n: u32, kind: RecordKind) {
@@ -44,7 +44,8 @@ impl<const CHANNELS: u32> Table for Tunnels<CHANNELS> {
         let mut this = Self { relay, proofs: Vec::new(), published: None, now: Time::START };
         for n in 0..size {
             this.now = Time::START + Duration::from_micros(100) * n;
-            let query = this.send(n, Message::Request { nonce: 1, family: Family::Ipv4, padded: false }).unwrap();
+            let query =
+                this.send(n, Message::Request { nonce: 1, family: Family::Ipv4, dialect: Dialect::Standard }).unwrap();
             let Ok(Message::Query { proof, .. }) = Message::decode(Family::Ipv4, &query) else { panic!("no Query") };
             this.proofs.push(proof);
             this.update(n, RecordKind::Allow);

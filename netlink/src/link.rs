@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
@@ -17,6 +18,8 @@ pub(crate) const LINK_HEADER_LEN: usize = 16;
 const ADDRESS_HEADER_LEN: usize = 8;
 /// `IFLA_VRF_TABLE` and `IFLA_VRF_PORT_TABLE`.
 const VRF_TABLE: u16 = 1;
+/// `IFLA_EVENT_BONDING_FAILOVER`, `IFLA_EVENT_NOTIFY_PEERS` and `IFLA_EVENT_IGMP_RESEND`.
+const ANNOUNCING_EVENTS: RangeInclusive<u32> = 3..=5;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
@@ -40,6 +43,8 @@ pub struct Link {
     pub identity: u64,
     /// Differs whenever the link has started to run again, however short the outage.
     pub run: u64,
+    /// Differs whenever switches have to learn of us anew although the link ran on, as after a bond's failover.
+    pub announcement: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +116,7 @@ impl Links {
         let known = self.by_index.get(&header.index);
         let running = header.flags.contains(LinkFlags::Up | LinkFlags::Running);
         let value = |kind| attribute(body, kind).unwrap_or_default();
+        let announces = number(value(libc::IFLA_EVENT)).is_some_and(|event| ANNOUNCING_EVENTS.contains(&event));
         let link = Link {
             index: header.index,
             name: text(value(libc::IFLA_IFNAME)),
@@ -126,6 +132,7 @@ impl Links {
             addresses: known.map(|known| known.addresses.clone()).unwrap_or_default(),
             identity: known.map_or(self.stamp, |known| known.identity),
             run: known.filter(|known| known.running || !running).map_or(self.stamp, |known| known.run),
+            announcement: if announces { self.stamp } else { known.map_or(0, |known| known.announcement) },
         };
         let changed = known != Some(&link);
         self.by_index.insert(link.index, link);
@@ -206,6 +213,18 @@ mod tests {
         apply(&mut links, libc::RTM_DELLINK, &up);
         apply(&mut links, libc::RTM_NEWLINK, &up);
         assert_ne!(links.get(7).unwrap().identity, first.identity);
+    }
+
+    #[test]
+    fn only_the_events_that_concern_switches_leave_a_trace() {
+        let up = wan(AddressFamily::Unspec, LinkFlags::all());
+        let mut links = Links::default();
+        apply(&mut links, libc::RTM_NEWLINK, &up);
+        for (event, concerns_switches) in [(1u32, false), (2, false), (3, true), (4, true), (5, true), (6, false)] {
+            let attribute = [&8u16.to_ne_bytes()[..], &libc::IFLA_EVENT.to_ne_bytes(), &event.to_ne_bytes()].concat();
+            assert_eq!(apply(&mut links, libc::RTM_NEWLINK, &[&up[..], &attribute].concat()), concerns_switches);
+            assert!(!apply(&mut links, libc::RTM_NEWLINK, &up));
+        }
     }
 
     #[test]

@@ -40,14 +40,17 @@ fn usable_links(header: &RouteHeader, body: &[u8]) -> Vec<u32> {
     links
 }
 
+fn destination(header: &RouteHeader, body: &[u8]) -> Option<IpNet> {
+    let is_ipv6 = header.address_family == AddressFamily::Inet6;
+    let default = if is_ipv6 { IpAddr::from([0; 16]) } else { IpAddr::from([0; 4]) };
+    let address = attribute(body, libc::RTA_DST).and_then(ip_address).unwrap_or(default);
+    IpNet::new(address, header.destination_prefix_length).ok()
+}
+
 /// Passes on each connected or static prefix of a table, once for each link that it is reached through.
 pub fn site_routes(ipv6: bool, table: u32, mut each: impl FnMut(IpNet, u32)) -> io::Result<()> {
     dump_table(family(ipv6), table, |header, body| {
-        let default = if ipv6 { IpAddr::from([0; 16]) } else { IpAddr::from([0; 4]) };
-        let destination = attribute(body, libc::RTA_DST).and_then(ip_address).unwrap_or(default);
-        if let Some(prefix) =
-            IpNet::new(destination, header.destination_prefix_length).ok().filter(|_| is_connected_or_static(header))
-        {
+        if let Some(prefix) = destination(header, body).filter(|_| is_connected_or_static(header)) {
             usable_links(header, body).into_iter().for_each(|link| each(prefix.trunc(), link));
         }
     })
@@ -92,6 +95,15 @@ impl RouteMonitor {
             let replaces = message.flags & NLM_F_REPLACE != 0;
             RouteHeader::parse(message.payload).ok().filter(|header| replaces || is_connected_or_static(header))?;
             attribute(message.payload.get(ROUTE_HEADER_LEN..)?, libc::RTA_TABLE).and_then(number)
+        }))
+    }
+
+    /// Like [`RouteMonitor::read`], but gives the destinations of the routes that came or went, of any kind and table.
+    pub fn read_destinations(&mut self) -> io::Result<impl Iterator<Item = IpNet>> {
+        self.datagram.clear();
+        self.socket.recv(&mut self.datagram, 0)?;
+        Ok(socket::messages(&self.datagram).filter_map(|message| {
+            destination(&RouteHeader::parse(message.payload).ok()?, message.payload.get(ROUTE_HEADER_LEN..)?)
         }))
     }
 }

@@ -16,6 +16,8 @@ pub type Entropy = fn(&mut [u8]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bounce {
     Unreachable,
+    /// The peer's own host says that nothing listens on the port.
+    PortClosed,
     /// `local` if our own link is the bottleneck, which nobody can forge.
     TooBig {
         mtu: u32,

@@ -12,6 +12,13 @@ use super::syscall::set_membership;
 /// The group, and the source or `None` for any.
 type Membership = (IpAddr, Option<IpAddr>);
 
+/// A socket with this one membership.
+pub fn joined_socket(index: u32, group: IpAddr, source: Option<IpAddr>) -> io::Result<Socket> {
+    let socket = Socket::new(if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 }, Type::DGRAM, None)?;
+    set_membership(&socket, index, group, source, true)?;
+    Ok(socket)
+}
+
 /// Those of one link and family. Dropping it leaves.
 #[derive(Default)]
 pub struct KernelJoins {
@@ -45,10 +52,7 @@ impl KernelJoins {
         let mut neighbours = before.into_iter().chain(self.joined.range((group, source)..).find(alike));
         let socket = match neighbours.find(|(_, socket)| set_membership(socket, index, group, source, true).is_ok()) {
             Some((_, socket)) => Rc::clone(socket),
-            None => {
-                let socket = Socket::new(if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 }, Type::DGRAM, None)?;
-                set_membership(&socket, index, group, source, true).map(|()| Rc::new(socket))?
-            }
+            None => Rc::new(joined_socket(index, group, source)?),
         };
         self.joined.insert((group, source), socket);
         Ok(())

@@ -72,6 +72,7 @@ impl Daemon {
             edge.restore(now, saved.ports, saved.is_final && is_restart);
             amt.advance(now, &mut edge);
             edge.adopt_routes(now);
+            edge.update_holds(&mut store);
         }
         let mut this = Self {
             config,
@@ -168,8 +169,8 @@ impl Daemon {
         Ok(warnings)
     }
 
-    /// Under a service manager, SIGTERM may be half of a restart, which only the manager knows. So everything stays as
-    /// it is; if no process follows, the manager closes the descriptors, and the kernel cleans up.
+    /// Under a service manager, SIGTERM is half of a restart, so everything stays as it is. If no process follows after
+    /// all, the manager closes the descriptors, and the kernel cleans up.
     pub(super) fn stop(&mut self, now: Time, may_restart: bool) {
         self.manager.iter().for_each(ServiceManager::stopping);
         self.mvpn.iter_mut().for_each(|mvpn| mvpn.stop(now));

@@ -2,14 +2,18 @@
 //!
 //! A raw IP socket hears reports only for groups that it joined, and only past the firewall and `rp_filter`. It also
 //! cannot send from 0.0.0.0. Each link has its own socket, so that a flood on one fills no other's queue.
+//!
+//! The socket is bound to all protocols, since only then is it shown what the box's own kernel sends. Before Linux 6.14
+//! nothing else tells when a local program joins.
 
-use std::io::{self, Read};
+use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
-use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
 use mcastd_config::Family;
 use mcastd_netlink::Link;
+use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::store::{Kept, Store};
@@ -24,6 +28,16 @@ pub struct LinkSocket {
     socket: Socket,
     family: Family,
     index: u32,
+}
+
+/// Who put a packet on the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Neighbour,
+    /// It arrived with our own hardware address, as the queries of our own bridge do.
+    OwnBridge,
+    /// It is on its way out, and not from this socket.
+    HostStack,
 }
 
 pub fn ethertype(family: Family) -> u16 {
@@ -41,17 +55,25 @@ impl LinkSocket {
         let adopt = |descriptor: OwnedFd| {
             // A socket whose device was deleted stays unbound, even if another has taken the index.
             let socket = Socket::from(descriptor);
-            (syscall::link_index(socket.local_addr().ok()?) == index).then_some(Self { socket, family, index })
+            if syscall::link_index(socket.local_addr().ok()?) != index {
+                return None;
+            }
+            // An earlier release may have had another filter.
+            Self::listen(socket, family, index).ok()
         };
         store.obtain(format!("link-{}-{index}", family.name()), adopt, || Self::open(family, index))
     }
 
     fn open(family: Family, index: u32) -> io::Result<Self> {
         let socket = packet_socket()?;
-        socket.attach_filter(&filter(family, index))?;
         enlarge_buffers(&socket, BUFFER_SIZE, BUFFER_SIZE)?;
-        socket.bind(&syscall::link_address(index, ethertype(family), &[]))?;
         syscall::receive_all_multicast(&socket, index)?;
+        Self::listen(socket, family, index)
+    }
+
+    fn listen(socket: Socket, family: Family, index: u32) -> io::Result<Self> {
+        socket.attach_filter(&filter(family))?;
+        socket.bind(&syscall::link_address(index, libc::ETH_P_ALL as u16, &[]))?;
         Ok(Self { socket, family, index })
     }
 
@@ -59,8 +81,15 @@ impl LinkSocket {
         self.socket.set_priority(priority.into())
     }
 
-    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        (&self.socket).read(buffer)
+    pub fn receive<'a>(&self, link: &Link, buffer: &'a mut [u8]) -> io::Result<(&'a [u8], Origin)> {
+        let (length, sender) = recvfrom::<LinkAddr>(self.socket.as_raw_fd(), buffer)?;
+        let has_our_address = |sender: LinkAddr| sender.addr().is_some_and(|mac| mac[..] == link.hardware_address);
+        let origin = match sender {
+            Some(sender) if sender.pkttype() == libc::PACKET_OUTGOING => Origin::HostStack,
+            Some(sender) if link.ethernet && has_our_address(sender) => Origin::OwnBridge,
+            _ => Origin::Neighbour,
+        };
+        Ok((&buffer[..length], origin))
     }
 
     pub fn send(&self, link: &Link, destination: IpAddr, packet: &[u8]) -> io::Result<()> {
@@ -108,14 +137,19 @@ pub mod bpf {
     }
 }
 
-fn filter(family: Family, index: u32) -> Vec<SockFilter> {
+fn filter(family: Family) -> Vec<SockFilter> {
     use bpf::{jump, keep, load_byte, load_metadata};
-    // The socket is also offered the traffic of VLANs on top of the link, and of VLANs that are not set up.
+    const VLAN_ID: u32 = 0x0fff;
     let mut program = vec![
-        load_metadata(libc::SKF_AD_IFINDEX),
-        jump(BPF_JEQ, index, 0, 2),
+        load_metadata(libc::SKF_AD_PROTOCOL),
+        jump(BPF_JEQ, ethertype(family).into(), 0, 6),
         load_metadata(libc::SKF_AD_PKTTYPE),
-        jump(BPF_JGT, libc::PACKET_MULTICAST.into(), 0, 1),
+        jump(BPF_JEQ, libc::PACKET_OTHERHOST.into(), 4, 0),
+        // The socket is also offered the traffic of VLANs on top of the link. A tag may bear only a priority.
+        load_metadata(libc::SKF_AD_VLAN_TAG_PRESENT),
+        jump(BPF_JEQ, 0, 3, 0),
+        load_metadata(libc::SKF_AD_VLAN_TAG),
+        jump(BPF_JSET, VLAN_ID, 0, 1),
         keep(0),
     ];
     match family {

@@ -60,6 +60,7 @@ pub enum Topic {
     Bgp(IpAddr, Discriminant<bgp::Notice>),
     Device,
     Netlink,
+    HostStack,
 }
 
 #[derive(Default)]

@@ -7,6 +7,7 @@ mod control;
 mod device;
 mod dns;
 mod edge;
+mod host_stack;
 mod joins;
 mod kernel_table;
 mod lifecycle;
@@ -185,6 +186,12 @@ impl Daemon {
         self.edge.advance(now);
         while self.mvpn.as_mut().is_some_and(|mvpn| mvpn.advance(now, self.links.get_ref().links(), &mut self.edge)) {
             self.edge.advance(now);
+        }
+        if self.edge.update_holds(&mut self.store) {
+            self.store.sweep();
+        }
+        if self.edge.finish_retirements(now) {
+            self.retry_at = Some(now);
         }
         if let Some(manager) = &mut self.manager {
             manager.advance(now, Summary { tunnels: self.amt.tunnel_count(), ..self.edge.summary() });

@@ -8,8 +8,8 @@ use mcastd_netlink::Link;
 
 use super::control::Reply;
 use super::mvpn::Mvpn;
-use super::{Daemon, probe, sysctl};
-use crate::report::{LinkStatus, Request, Status, page};
+use super::{Daemon, host_stack, probe, sysctl};
+use crate::report::{LinkStatus, LocalJoin, Request, Status, page};
 use crate::time::Time;
 
 impl Daemon {
@@ -33,11 +33,26 @@ impl Daemon {
             Request::Probe => drop(tokio::task::spawn_blocking(|| {
                 reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
             })),
+            Request::LocalJoins => reply.send(Ok(self.local_joins())),
             Request::ClearGroups { interface, group, source } => {
                 reply.send(self.edge.clear_groups(now, interface.as_deref(), group, source));
             }
             Request::Reload => reply.send(self.reload()),
         }
+    }
+
+    fn local_joins(&self) -> Vec<LocalJoin> {
+        let links = self.links.get_ref().links();
+        let is_gateway = |link: &Link| self.config.amt.gateways.iter().any(|gateway| gateway.name == link.name);
+        let mut joins = Vec::new();
+        for family in Family::BOTH {
+            for (index, groups) in host_stack::read(family, |_| true).unwrap_or_default() {
+                let Some(link) = links.get(index).filter(|link| !is_gateway(link)) else { continue };
+                joins.extend(groups.into_keys().map(|group| LocalJoin { index, link: link.name.clone(), group }));
+            }
+        }
+        joins.sort_by_key(|join| (join.index, join.group));
+        joins
     }
 
     pub(super) fn status(&self, now: Time) -> Status {

@@ -69,7 +69,9 @@ impl Inbox {
 
 impl Sender {
     pub fn send(&self, event: Event) {
-        if self.queued.load(Ordering::Relaxed) > CAPACITY {
+        // ICMP about some gateways must leave room for the messages of the others.
+        let room = if matches!(event, Event::Bounce { .. }) { CAPACITY / 2 } else { CAPACITY };
+        if self.queued.load(Ordering::Relaxed) > room {
             return self.drops.add(1);
         }
         self.queued.fetch_add(event.size(), Ordering::Relaxed);

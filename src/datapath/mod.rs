@@ -5,6 +5,7 @@
 
 mod inbox;
 mod ingress;
+mod outlet;
 mod receiver;
 mod replicator;
 mod sockets;

@@ -12,7 +12,7 @@ use super::syscall::{Incoming, MESSAGES_PER_CALL, ReceiveBuffer};
 use super::worker::{Watched, Worker};
 use super::{Event, Inbox, MAX_PACKET_LEN, Meters, Sockets};
 use crate::proxy::Channel;
-use crate::tunnel::Admission;
+use crate::tunnel::{Admission, Verdict};
 use crate::wire::ip::Datagram;
 
 /// One thread. Dropping it ends the thread.
@@ -65,13 +65,12 @@ impl Receiver {
 /// Writes a packet that came out of a tunnel to the device, if it was asked for from this peer.
 pub fn deliver(device: &Tun, admission: &Admission, meters: &Meters, peer: SocketAddr, bytes: &[u8]) {
     let Some((datagram, packet)) = Datagram::multicast_data(bytes) else { return meters.malformed.add(1) };
-    let meter = match admission.get(Channel { group: datagram.destination, source: datagram.source }) {
+    let admitted = admission.get(Channel { group: datagram.destination, source: datagram.source });
+    let meter = match admitted.map(|admitted| admitted.take(peer)) {
         None => &meters.unwanted,
-        Some(admitted) if admitted.peer != peer => &meters.wrong_peer,
-        Some(admitted) => {
-            admitted.packets.add(1);
-            if device.write(packet).is_ok() { &meters.delivered } else { &meters.queue_drops }
-        }
+        Some(Verdict::WrongPeer | Verdict::Duplicate) => &meters.wrong_peer,
+        Some(Verdict::Deliver) if device.write(packet).is_ok() => &meters.delivered,
+        Some(Verdict::Deliver) => &meters.queue_drops,
     };
     meter.add(1);
 }

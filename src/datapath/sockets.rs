@@ -4,7 +4,7 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZero;
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use libc::{SOL_IP, SOL_IPV6, SOL_SOCKET, SOL_UDP};
 use mcastd_config::Family;
@@ -18,7 +18,8 @@ use crate::wire::encapsulation::MPLS_PORT;
 
 const RECEIVE_BUFFER: i32 = 16 << 20;
 /// All peers share a socket, and what waits for one on a slow link or for a dead neighbour is charged to it. So the
-/// limit is out of reach, and the kernel's queues for each link and neighbour are what bounds memory.
+/// limit is out of reach, and the kernel's queues for each link and neighbour are what bounds memory. Where it cannot be
+/// raised, as in a container, [`super::outlet::Outlet`] has the same effect.
 const SEND_BUFFER: i32 = 256 << 20;
 const UDP_NO_CHECK6_RX: i32 = 102;
 const GRE_HOP_LIMIT: u32 = 64;
@@ -74,6 +75,26 @@ pub fn open_socket(family: Family, port: u16) -> io::Result<Socket> {
     let ipv6: &[_] = &[(SOL_IPV6, libc::IPV6_RECVERR), (SOL_UDP, UDP_NO_CHECK6_RX)];
     switch_on(&socket, family.pick(&[(SOL_IP, libc::IP_RECVERR)], ipv6))?;
     Ok(socket)
+}
+
+/// Sends from the port of `shared`, and gets neither its datagrams nor its ICMP: it is bound to an address that nobody
+/// talks to, so each message has to name its source.
+pub(super) fn open_sender(shared: &Socket) -> io::Result<Socket> {
+    // The port is open to other programs for as long as `shared` has the option, so one thread at a time sets it.
+    static SHARING: Mutex<()> = Mutex::new(());
+    let address = shared.local_addr()?.as_socket().ok_or(io::ErrorKind::Unsupported)?;
+    let family = Family::of(address.ip());
+    // The dummy address of RFC 7600, and the discard prefix of RFC 6666.
+    let unused = family.pick(IpAddr::from([192, 0, 0, 8]), IpAddr::from([0x100, 0, 0, 0, 0, 0, 0, 1]));
+    let socket = tunnel_socket(family, Type::DGRAM, None)?;
+    // Without it, a packet that a full queue drops would count as sent.
+    switch_on(&socket, &[family.pick((SOL_IP, libc::IP_RECVERR), (SOL_IPV6, libc::IPV6_RECVERR))])?;
+    socket.set_recv_buffer_size(0)?;
+    socket.set_reuse_address(true)?;
+    let _sharing = SHARING.lock();
+    shared.set_reuse_address(true)?;
+    let bound = socket.bind(&SocketAddr::new(unused, address.port()).into());
+    shared.set_reuse_address(false).and(bound).map(|()| socket)
 }
 
 /// It takes only packets to groups.
@@ -163,7 +184,7 @@ impl Sockets {
 
 /// ICMP about any peer makes the socket's next send fail, so an error is believed only when it repeats.
 pub(super) fn send_insisting(socket: &Socket, messages: &[Outgoing<'_>]) -> io::Result<usize> {
-    const ATTEMPTS: usize = 4;
+    const ATTEMPTS: usize = 8;
     let from_icmp = |error: &io::Error| {
         !matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN | libc::EIO | libc::EINVAL))
     };
@@ -185,13 +206,20 @@ pub(super) fn read_bounce(socket: &Socket) -> io::Result<Option<(SocketAddr, Bou
         ipv4.or(peer.as_sockaddr_in6().map(|&peer| SocketAddr::from(peer)))
     });
     let bounce = message.cmsgs().into_iter().flatten().find_map(|entry| {
-        let (ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _)) = entry else {
-            return None;
+        let (error, reporter) = match entry {
+            ControlMessageOwned::Ipv4RecvErr(error, reporter) => {
+                (error, reporter.map(|reporter| IpAddr::from(reporter.sin_addr.s_addr.to_ne_bytes())))
+            }
+            ControlMessageOwned::Ipv6RecvErr(error, reporter) => {
+                (error, reporter.map(|reporter| IpAddr::from(reporter.sin6_addr.s6_addr)))
+            }
+            _ => return None,
         };
         match (error.ee_errno as i32, error.ee_origin, error.ee_type) {
             (libc::EMSGSIZE, origin, _) => {
                 Some(Bounce::TooBig { mtu: error.ee_info, local: origin == libc::SO_EE_ORIGIN_LOCAL })
             }
+            (libc::ECONNREFUSED, ..) if reporter == peer.map(|peer| peer.ip()) => Some(Bounce::PortClosed),
             (_, libc::SO_EE_ORIGIN_ICMP, 3) | (_, libc::SO_EE_ORIGIN_ICMP6, 1) => Some(Bounce::Unreachable),
             _ => None,
         }

@@ -33,7 +33,7 @@ impl Bench {
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_read_timeout(Some(seconds(20))).unwrap();
         let (address, header) = (peer.local_addr().unwrap(), Header::new([self.peers.len() as u8 / 2]));
-        let target = Target { local: IpAddr::from([127, 0, 0, 1]), header, mtu, blocked: <_>::default() };
+        let target = Target { local: IpAddr::from([127, 0, 0, 1]), header, mtu, blocked: <_>::default(), meter: None };
         (1..=2).for_each(|group| self.table.insert(PLAN.group(group), None, address, target.clone()));
         self.peers.push(peer);
         address

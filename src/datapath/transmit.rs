@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use mcastd_config::{Family, is_source_specific};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::sockets::send_insisting;
+use super::outlet::Outlet;
 use super::syscall::{MESSAGES_PER_CALL, Outgoing};
 use super::{Meters, Sockets};
 use crate::proxy::Channel;
@@ -61,14 +61,16 @@ type Peer<'a> = (SocketAddr, &'a Target);
 
 pub(super) struct Transmitter {
     shard: Shard,
-    sockets: Sockets,
+    outlet: Outlet,
     meters: Meters,
+    /// For the next packet of a local sender that is fragmented here.
+    identification: u32,
     last_icmp: Option<Instant>,
 }
 
 impl Transmitter {
     pub fn new(shard: Shard, sockets: Sockets, meters: Meters) -> Self {
-        Self { shard, sockets, meters, last_icmp: None }
+        Self { shard, outlet: Outlet::new(sockets), meters, identification: fastrand::u32(..), last_icmp: None }
     }
 
     /// Each flow's packets have to be next to each other.
@@ -83,6 +85,7 @@ impl Transmitter {
             // The first thread sees every packet, and speaks for all.
             if index == 0
                 && let Some(packet) = flow.iter().find(|it| !it.may_fragment && it.bytes.len() > narrowest.into())
+                && !table.own_addresses.contains(&packet.channel.source)
             {
                 self.tell_source(table, packet, narrowest);
             }
@@ -91,28 +94,37 @@ impl Transmitter {
             self.send_flow(&flow.iter().map(|packet| packet.bytes).collect::<Vec<_>>(), &peers);
             narrow.sort_by_key(|(_, target)| target.mtu);
             for peers in narrow.chunk_by(|a, b| a.1.mtu == b.1.mtu) {
-                self.send_narrow(flow, peers);
+                self.send_narrow(flow, peers, table.own_addresses.contains(&flow[0].channel.source));
             }
         }
     }
 
     /// RFC 7450 section 5.3.3.6.2, for peers that have one MTU which some of the packets exceed.
-    fn send_narrow(&self, flow: &[Packet<'_>], peers: &[Peer<'_>]) {
-        let mtu = peers[0].1.mtu;
+    fn send_narrow(&mut self, flow: &[Packet<'_>], peers: &[Peer<'_>], from_this_host: bool) {
+        let mtu = usize::from(peers[0].1.mtu);
         let mut pieces = Vec::new();
         for packet in flow {
-            if packet.bytes.len() <= mtu.into() {
+            if packet.bytes.len() <= mtu {
                 pieces.push(packet.bytes.to_vec());
-            } else if let Some(fragments) =
-                packet.may_fragment.then(|| too_big::fragments(packet.bytes, mtu.into())).flatten()
-            {
+            } else if let Some(fragments) = self.fragments(packet, mtu, from_this_host) {
                 self.meters.fragmented.add(peers.len() as u64);
                 pieces.extend(fragments);
             } else {
                 self.meters.too_big.add(peers.len() as u64);
+                for meter in peers.iter().filter_map(|(_, target)| target.meter.as_ref()) {
+                    meter.too_big.add(1);
+                }
             }
         }
         self.send_flow(&pieces.iter().map(Vec::as_slice).collect::<Vec<_>>(), peers);
+    }
+
+    fn fragments(&mut self, packet: &Packet<'_>, mtu: usize, from_this_host: bool) -> Option<Vec<Vec<u8>>> {
+        if packet.may_fragment {
+            return too_big::fragments(packet.bytes, mtu);
+        }
+        self.identification = self.identification.wrapping_add(1);
+        from_this_host.then(|| too_big::fragments_at_source(packet.bytes, mtu, self.identification))?
     }
 
     fn tell_source(&mut self, table: &Replication, packet: &Packet<'_>, mtu: u16) {
@@ -132,7 +144,7 @@ impl Transmitter {
         let _ = in_vrf.and_then(|socket| socket.send_to(&message, &SocketAddr::new(source, 0).into()));
     }
 
-    fn send_flow(&self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
+    fn send_flow(&mut self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
         let mut parts = Vec::new();
         while let Some(run) = packets.split_off(..run_length(packets)).filter(|run| !run.is_empty()) {
             for family in peers.chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
@@ -141,15 +153,15 @@ impl Transmitter {
         }
     }
 
-    fn send_run<'a>(&self, run: &[&'a [u8]], peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
-        let Some(socket) = self.sockets.towards(peers[0].0) else {
-            return self.meters.send_failures.add((run.len() * peers.len()) as u64);
-        };
+    fn send_run<'a>(&mut self, run: &[&'a [u8]], peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
         parts.clear();
         let mut lists = [const { 0..0 }; MESSAGES_PER_CALL];
         for (n, (_, target)) in peers.iter().enumerate() {
             if n == 0 || target.header != peers[n - 1].1.header {
                 parts.extend(run.iter().flat_map(|packet| [target.header.as_bytes(), packet]).map(IoSlice::new));
+            }
+            if let Some(meter) = &target.meter {
+                meter.messages.add(1);
             }
             lists[n] = parts.len() - 2 * run.len()..parts.len();
         }
@@ -161,30 +173,30 @@ impl Transmitter {
         let messages = &std::array::from_fn::<_, MESSAGES_PER_CALL, _>(message)[..peers.len()];
         match peers[0].0.port() {
             // The kernel cannot cut up GRE.
-            0 => messages.iter().for_each(|message| self.send_singly(socket, message)),
-            _ => self.send_all(socket, messages),
+            0 => messages.iter().for_each(|message| self.send_singly(message)),
+            _ => self.send_all(messages),
         }
     }
 
-    fn send_singly(&self, socket: &Socket, message: &Outgoing<'_>) {
+    fn send_singly(&mut self, message: &Outgoing<'_>) {
         let single = |n: usize| Outgoing {
             segment: None,
             parts: message.parts.get(2 * n..2 * n + 2).unwrap_or_default(),
             ..*message
         };
-        self.send_all(socket, &std::array::from_fn::<_, MAX_SEGMENTS, _>(single)[..message.parts.len() / 2]);
+        self.send_all(&std::array::from_fn::<_, MAX_SEGMENTS, _>(single)[..message.parts.len() / 2]);
     }
 
     /// A message that fails is skipped, so that no peer holds up another.
-    fn send_all(&self, socket: &Socket, mut messages: &[Outgoing<'_>]) {
+    fn send_all(&mut self, mut messages: &[Outgoing<'_>]) {
         while let Some(first) = messages.first() {
             let datagrams = first.parts.len() as u64 / 2;
-            let outcome = send_insisting(socket, messages);
+            let outcome = self.outlet.send(messages);
             match &outcome {
                 Ok(sent) => self.meters.sent.add(*sent as u64 * datagrams),
                 Err(error) if first.segment.is_some() && refuses_segments(error) => {
                     self.meters.unsegmented.add(datagrams);
-                    self.send_singly(socket, first);
+                    self.send_singly(first);
                 }
                 Err(_) => self.meters.send_failures.add(datagrams),
             }

@@ -44,6 +44,18 @@ impl Listener {
         }
     }
 
+    /// The host has until `limit` to confirm that it wants any source, if `group` is set, and each of `sources`.
+    pub fn lower_timers(&mut self, group: bool, sources: &SourceSet, limit: Time) {
+        if group {
+            self.any_source_until = self.any_source_until.map(|until| until.min(limit));
+        }
+        for (source, until) in &mut self.named {
+            if sources.contains(*source) {
+                *until = limit.min(*until);
+            }
+        }
+    }
+
     /// Returns whether anything timed out.
     pub fn expire(&mut self, now: Time) -> bool {
         let due = self.deadline().is_some_and(|deadline| deadline <= now);

@@ -8,6 +8,7 @@ mod listener;
 pub mod router;
 mod statistics;
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -17,6 +18,7 @@ pub use self::filter::{Filter, FilterMode, SourceSet};
 pub use self::listener::Listener;
 pub use self::statistics::{MessageCounts, Reason, Refusal, RefusalCount, Statistics};
 use crate::wire::gmp::{Query, all_systems};
+use crate::wire::ip::{Header, is_ipv6_link_local};
 
 /// A list that nearly always has one element, which then needs no allocation.
 pub type Few<T> = smallvec::SmallVec<[T; 1]>;
@@ -26,11 +28,28 @@ pub type Few<T> = smallvec::SmallVec<[T; 1]>;
 pub struct Attachment {
     /// The source of what we send; unspecified if the link has no usable address.
     pub address: IpAddr,
+    /// All that the link has, in both families.
+    pub own_addresses: Vec<IpAddr>,
     pub subnets: Vec<IpNet>,
     pub mtu: u32,
     /// Differs after every outage, even one too short to have been seen.
     pub run: u64,
+    /// Differs whenever switches have to learn of us anew although the link ran on.
+    pub announcement: u64,
+    /// False where nodes may have no link-local address to send MLD from, as on WireGuard.
+    pub has_link_local_nodes: bool,
 }
+
+/// What the programs on the box itself have joined of one group on one link.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LocalMembership {
+    pub filter: Filter,
+    /// The sources that are asked for by name, which an any-source member hides in the filter.
+    pub named: SourceSet,
+}
+
+/// By group.
+pub type LocalMemberships = BTreeMap<IpAddr, LocalMembership>;
 
 /// How a query was addressed (sections 4.1.12 and 9.1).
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +62,22 @@ enum Addressing {
 }
 
 impl Attachment {
+    /// An Ethernet with no other address and no subnet.
+    pub fn new(address: IpAddr, mtu: u32, run: u64) -> Self {
+        let (own_addresses, subnets) = (Vec::new(), Vec::new());
+        Self { address, own_addresses, subnets, mtu, run, announcement: 0, has_link_local_nodes: true }
+    }
+
+    fn is_own(&self, address: IpAddr) -> bool {
+        address == self.address || self.own_addresses.contains(&address)
+    }
+
+    /// RFC 9777 sections 5.1.14 and 5.2.14. IGMP has no such rule.
+    fn could_be_from_here(&self, header: &Header) -> bool {
+        let has_fit_source = is_ipv6_link_local(header.source) || !self.has_link_local_nodes;
+        header.family() == Family::Ipv4 || (has_fit_source && header.hop_limit == 1)
+    }
+
     fn addressing(&self, destination: IpAddr, query: &Query) -> Addressing {
         if destination == all_systems(Family::of(destination)) || Some(destination) == query.group {
             Addressing::Multicast

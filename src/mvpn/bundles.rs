@@ -14,7 +14,7 @@ fn far_end(vrf: &Vrf, address: IpAddr, port: u16, header: [u8; 4]) -> (SocketAdd
     let mtu = vrf.setup.core_mtu.saturating_sub(overhead(Family::of(address), port == 0));
     (
         SocketAddr::new(address, port),
-        Target { local: vrf.address(), header: Header::new(header), mtu, blocked: <_>::default() },
+        Target { local: vrf.address(), header: Header::new(header), mtu, blocked: <_>::default(), meter: None },
     )
 }
 

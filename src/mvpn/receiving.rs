@@ -118,7 +118,7 @@ impl Receiving {
                 }
                 // RFC 6513 section 9.1.1. Any tunnel will do, so that a switch loses nothing.
                 let peer = SocketAddr::new(former.map_or(upstream, |(former, _)| former).import.pe, 0);
-                let admitted = Admitted { peer, blocked: <_>::default(), packets: packets.clone() };
+                let admitted = Admitted { peer, blocked: <_>::default(), packets: packets.clone(), trial: None };
                 effects.admission().insert(channel.group, Some(channel.source), admitted);
                 self.joined += 1;
             }

@@ -7,9 +7,10 @@ use std::net::IpAddr;
 use mcastd_config::Upstream;
 use serde::{Deserialize, Serialize};
 
+use super::flows::Flows;
 use super::{Channel, Port, PortId, Route};
 use crate::membership::{Filter, FilterMode};
-use crate::wire::ip::is_ipv6_link_local;
+use crate::wire::ip::is_link_local;
 
 pub(super) type Ports = BTreeMap<PortId, Port>;
 
@@ -25,7 +26,7 @@ pub enum Barrier {
 /// The upstreams that are up and serve the group, best first.
 fn candidates(ports: &Ports, group: IpAddr) -> Vec<(PortId, &Upstream)> {
     let ranked = |(&id, port): (&PortId, &'_ Port)| {
-        let upstream = port.upstream().filter(|_| port.link.is_some() && port.carries(group))?;
+        let upstream = port.upstream().filter(|_| port.link.is_some() && !port.retiring && port.carries(group))?;
         let matching = upstream.groups.iter().filter(|prefix| prefix.contains(&group));
         let longest = matching.map(|prefix| prefix.prefix_len()).max().or(upstream.groups.is_empty().then_some(0))?;
         // Routers discard MLD from ::, so a link that has just come up is no use until its address is valid.
@@ -38,45 +39,136 @@ fn candidates(ports: &Ports, group: IpAddr) -> Vec<(PortId, &Upstream)> {
     ranks.into_iter().filter_map(|(.., id)| Some((id, ports[&id].upstream()?))).collect()
 }
 
-fn serving(candidates: &[(PortId, &Upstream)], source: IpAddr) -> Option<PortId> {
-    let serves = |upstream: &Upstream| {
-        upstream.sources.is_empty() || upstream.sources.iter().any(|prefix| prefix.contains(&source))
-    };
-    candidates.iter().find(|(_, upstream)| serves(upstream)).map(|&(id, _)| id)
+fn covers(upstream: &Upstream, source: IpAddr) -> bool {
+    upstream.sources.is_empty() || upstream.sources.iter().any(|prefix| prefix.contains(&source))
 }
 
-/// The merge of RFC 4605 section 4.1, divided among the upstreams. One that is left out is to want nothing.
-pub(super) fn subscriptions(ports: &Ports, group: IpAddr) -> Vec<(PortId, Filter)> {
-    let merged = ports.values().map(|port| port.subscription(group)).fold(Filter::default(), Filter::merged);
-    let candidates = candidates(ports, group);
+fn serving(candidates: &[(PortId, &Upstream)], source: IpAddr) -> Option<PortId> {
+    candidates.iter().find(|(_, upstream)| covers(upstream, source)).map(|&(id, _)| id)
+}
+
+/// The merge of RFC 4605 section 4.1.
+fn merge(ports: &Ports, group: IpAddr) -> Filter {
+    ports.values().map(|port| port.subscription(group)).fold(Filter::default(), Filter::merged)
+}
+
+fn divide(candidates: &[(PortId, &Upstream)], merged: &Filter) -> Vec<(PortId, Filter)> {
     // An unknown source may be any upstream's, up to the first that serves them all.
     let needed =
         candidates.iter().position(|(_, upstream)| upstream.sources.is_empty()).map_or(usize::MAX, |at| at + 1);
-    let share = |&(id, _): &(PortId, &Upstream)| match merged.mode {
-        FilterMode::Include => (id, Filter::include(merged.sources.filtered(|s| serving(&candidates, s) == Some(id)))),
-        FilterMode::Exclude => (id, merged.clone()),
+    let share = |&(id, _): &(PortId, &Upstream)| {
+        let is_served = |source| !is_link_local(source) && serving(candidates, source) == Some(id);
+        match merged.mode {
+            FilterMode::Include => (id, Filter::include(merged.sources.filtered(is_served))),
+            FilterMode::Exclude => (id, merged.clone()),
+        }
     };
     candidates.iter().take(needed).map(share).collect()
 }
 
-/// The route of a flow that was seen on `arrival`. A flow from any upstream is taken from the one that serves it.
-pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId) -> Route {
+/// The merge, divided among the upstreams. One that is left out is to want nothing.
+///
+/// An upstream that has lost a channel to another keeps it until data has come on that one.
+pub(super) fn subscriptions(ports: &Ports, flows: &Flows, group: IpAddr) -> Vec<(PortId, Filter)> {
+    let (merged, candidates) = (merge(ports, group), candidates(ports, group));
+    let mut shares = divide(&candidates, &merged);
+    for &id in ports.keys() {
+        let place = shares.iter().position(|&(upstream, _)| upstream == id);
+        if place.is_some_and(|place| shares[place].1 == merged) {
+            continue;
+        }
+        let change = UpstreamChange { ports, flows, candidates: &candidates, group, old: id };
+        match (change.pending(&merged), place) {
+            (None, _) => {}
+            (Some(pending), None) => shares.push((id, pending)),
+            (Some(pending), Some(place)) => shares[place].1 = std::mem::take(&mut shares[place].1).merged(pending),
+        }
+    }
+    shares
+}
+
+/// One group's move away from an upstream.
+struct UpstreamChange<'a> {
+    ports: &'a Ports,
+    flows: &'a Flows,
+    candidates: &'a [(PortId, &'a Upstream)],
+    group: IpAddr,
+    old: PortId,
+}
+
+impl UpstreamChange<'_> {
+    /// The part of what is `wanted` that the old upstream was asked for and no new one delivers yet.
+    fn pending(&self, wanted: &Filter) -> Option<Filter> {
+        let reported = self.ports[&self.old].reported(self.group)?;
+        let named = match (wanted.mode, reported.mode) {
+            (FilterMode::Include, _) => &wanted.sources,
+            (FilterMode::Exclude, FilterMode::Include) => &reported.sources,
+            (FilterMode::Exclude, FilterMode::Exclude) => {
+                return self.any_source_is_pending(wanted).then(|| wanted.clone());
+            }
+        };
+        let is_pending = |source| wanted.admits(source) && reported.admits(source) && self.source_is_pending(source);
+        Some(Filter::include(named.filtered(is_pending)))
+    }
+
+    fn source_is_pending(&self, source: IpAddr) -> bool {
+        let comes_from_old = match self.flows.get(Channel { group: self.group, source }) {
+            Some(flow) => flow.route.input == self.old,
+            None => self.ports[&self.old].upstream().is_some_and(|upstream| covers(upstream, source)),
+        };
+        comes_from_old && serving(self.candidates, source).is_some()
+    }
+
+    fn any_source_is_pending(&self, wanted: &Filter) -> bool {
+        let mut has_come_on_new = false;
+        for Channel { source, group } in self.flows.of_group(self.group) {
+            let input = self.flows.get(Channel { group, source }).map(|flow| flow.route.input);
+            let Some(new) = serving(self.candidates, source).filter(|_| wanted.admits(source)) else { continue };
+            if input == Some(self.old) {
+                return true;
+            }
+            has_come_on_new |= input == Some(new);
+        }
+        !has_come_on_new && !self.candidates.is_empty()
+    }
+}
+
+/// A flow from any upstream is taken from the one that serves it, or from the one that did until data comes there.
+fn upstream_input(ports: &Ports, channel: Channel, arrival: PortId, is_its_input: bool) -> Option<PortId> {
     let Channel { source, group } = channel;
     let candidates = candidates(ports, group);
+    let best = serving(&candidates, source)?;
+    if best == arrival || !ports[&arrival].reported(group).is_some_and(|filter| filter.admits(source)) {
+        return Some(best);
+    }
+    let is_asked_for_other_sources = || {
+        let shares = divide(&candidates, &merge(ports, group));
+        shares.iter().any(|(id, share)| *id == arrival && share.admits(source))
+    };
+    Some(if is_its_input || !is_asked_for_other_sources() { arrival } else { best })
+}
+
+/// The route of a flow that was seen on `arrival`, and had the route `previous`.
+pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Route {
+    let Channel { source, group } = channel;
     let from_upstream = ports.get(&arrival).is_some_and(|port| port.upstream().is_some());
-    let chosen = if from_upstream { serving(&candidates, source) } else { Some(arrival) };
+    let is_its_input = previous.is_some_and(|route| route.input == arrival);
+    let chosen = if from_upstream { upstream_input(ports, channel, arrival, is_its_input) } else { Some(arrival) };
     let input = chosen.unwrap_or(arrival);
     let barrier = match ports.get(&input) {
         Some(port) if !port.carries(group) => Some(Barrier::Boundary),
-        Some(port) if !port.accepts_source(source) || is_ipv6_link_local(source) => Some(Barrier::SourceNotAccepted),
+        Some(port) if !port.accepts_source(source) || is_link_local(source) => Some(Barrier::SourceNotAccepted),
         _ => chosen.is_none().then_some(Barrier::NoUpstreamServesIt),
     };
-    let mut outputs = Vec::new();
-    if barrier.is_none() {
-        outputs.extend(ports.iter().filter(|&(&id, port)| id != input && port.takes(source, group)).map(|(&id, _)| id));
-        let from_lan = !from_upstream && ports.get(&arrival).is_none_or(|port| port.site().is_none());
-        let towards_root = candidates.iter().find(|(_, upstream)| upstream.forward_lan_sources && from_lan);
-        outputs.extend(towards_root.map(|&(id, _)| id));
+    if barrier.is_some() {
+        return Route { input, outputs: Vec::new(), barrier };
+    }
+    let goes_to = |id| previous.is_some_and(|route| route.outputs.contains(&id));
+    let takers = ports.iter().filter(|&(&id, port)| id != input && port.takes(source, group, goes_to(id)));
+    let mut outputs: Vec<_> = takers.map(|(&id, _)| id).collect();
+    if !from_upstream && ports.get(&arrival).is_none_or(|port| port.site().is_none() && port.originates(source)) {
+        let towards_root = candidates(ports, group).into_iter().find(|(_, upstream)| upstream.forward_lan_sources);
+        outputs.extend(towards_root.map(|(id, _)| id));
     }
     Route { input, outputs, barrier }
 }

@@ -58,10 +58,29 @@ impl Proxy {
         }
     }
 
-    /// Leaves every group at once on an upstream that is about to be removed.
-    pub fn leave_upstream(&mut self, id: PortId) {
-        if let Some(Role::Upstream(_, host)) = self.ports.get_mut(&id).map(|port| &mut port.role) {
-            host.farewell().into_iter().for_each(|message| self.send(id, message));
+    /// Tells the link of a port that is about to be removed: an upstream leaves, and a downstream terminates.
+    pub fn farewell(&mut self, now: Time, id: PortId) {
+        let Some(Port { role, host_stack, .. }) = self.ports.get_mut(&id) else { return };
+        match role {
+            Role::Upstream(_, host) => {
+                for message in host.farewell(|group| host_stack.filter(group)) {
+                    self.send(id, message);
+                }
+            }
+            Role::Downstream(router) => {
+                router.farewell();
+                for event in router.take_events() {
+                    self.on_router_event(now, id, event);
+                }
+            }
+            Role::Tunnels(_) => {}
+        }
+    }
+
+    /// See [`Port::retiring`].
+    pub fn set_retiring(&mut self, id: PortId, retiring: bool) {
+        if let Some(port) = self.ports.get_mut(&id) {
+            self.everything_changed |= std::mem::replace(&mut port.retiring, retiring) != retiring;
         }
     }
 

@@ -5,9 +5,11 @@
 mod decision;
 mod flows;
 mod handover;
+mod host_stack;
 mod port;
 mod routing;
 mod site;
+mod standby;
 #[cfg(test)]
 mod tests;
 
@@ -24,18 +26,26 @@ pub use self::handover::SavedPort;
 pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
 pub use self::site::{Site, SiteEvent, Wish};
+pub use self::standby::PacketCounts;
+use self::standby::Watch;
 use crate::membership::router::Event;
 use crate::membership::{Attachment, Filter, Reason, Refusal};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Message, Packet};
+use crate::wire::{DecodeError, mrd};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     Send(PortId, Packet),
+    SendDiscovery(PortId, mrd::Packet),
+    /// The kernel's own host stack is to have this membership of the group on an upstream.
+    Hold(PortId, IpAddr, Filter),
     SetRoute(Channel, Route),
     RemoveRoute(Channel),
     /// To be answered with [`Proxy::on_packet_count`].
     CountPackets(Channel),
+    /// To be answered with [`Proxy::on_copy_counts`].
+    CountCopies(PortId, Vec<Channel>),
     Tell(PortId, Notice),
 }
 
@@ -59,6 +69,7 @@ pub struct Proxy {
     family: Family,
     ports: Ports,
     flows: Flows,
+    watch: Watch,
     changed_groups: BTreeSet<IpAddr>,
     /// An interface came, went or changed its standing, so every decision is made again.
     everything_changed: bool,
@@ -72,6 +83,7 @@ impl Proxy {
             family,
             ports: Ports::new(),
             flows: Flows::default(),
+            watch: Watch::default(),
             changed_groups: BTreeSet::new(),
             everything_changed: false,
             revision: 0,
@@ -131,6 +143,12 @@ impl Proxy {
         let packet = match Packet::decode(bytes) {
             Ok(packet) if packet.header.family() == self.family => packet,
             Ok(_) => return,
+            Err(damaged) if damaged.error == DecodeError::Foreign => {
+                if let (Some(router), Ok(packet)) = (port.router_mut(), mrd::Packet::decode(bytes)) {
+                    router.on_discovery(now, packet.header.source, packet.message);
+                }
+                return;
+            }
             Err(damaged) => return port.statistics.count_damaged(damaged),
         };
         let (sender, class) = (packet.header.source, Some(packet.message.class()));
@@ -191,7 +209,7 @@ impl Proxy {
             Role::Upstream(_, host) => host.deadline(),
             Role::Tunnels(_) => None,
         };
-        earliest(self.ports.values().map(deadline).chain([self.flows.deadline()]))
+        earliest(self.ports.values().map(deadline).chain([self.flows.deadline(), self.watch.deadline()]))
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -205,6 +223,7 @@ impl Proxy {
         }
         reports.into_iter().for_each(|(id, message)| self.send(id, message));
         self.actions.extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
+        self.watch.poll(now, &mut self.actions);
         self.take_actions()
     }
 
@@ -221,10 +240,26 @@ impl Proxy {
         self.actions.push(Action::Send(id, Packet::new(link.address, port.settings().marking.dscp, message)));
     }
 
+    fn send_discovery(&mut self, id: PortId, message: mrd::Message) {
+        let Some(port) = self.ports.get(&id) else { return };
+        let Some(link) = &port.link else { return };
+        let packet = mrd::Packet::new(link.address, port.settings().marking.dscp, message);
+        self.actions.push(Action::SendDiscovery(id, packet));
+    }
+
+    /// True also for a table that is not meant to have one.
+    fn has_upstream(&self) -> bool {
+        let upstreams = || self.ports.values().filter(|port| port.upstream().is_some());
+        let has_vpn = self.ports.values().any(|port| port.site().is_some() && port.link.is_some());
+        upstreams().next().is_none() || upstreams().any(|port| port.link.is_some()) || has_vpn
+    }
+
     fn follow_changes(&mut self, now: Time) {
+        let has_upstream = self.has_upstream();
         let mut events = Vec::new();
         for (&id, port) in &mut self.ports {
             if let Role::Downstream(router) = &mut port.role {
+                router.set_has_upstream(now, has_upstream);
                 router.advance(now);
                 events.extend(router.take_events().into_iter().map(|event| (id, event)));
             }
@@ -238,6 +273,7 @@ impl Proxy {
                     Role::Upstream(_, host) => self.changed_groups.extend(host.groups().keys()),
                     Role::Tunnels(tunnels) => self.changed_groups.extend(tunnels.groups.keys()),
                 }
+                self.changed_groups.extend(port.host_stack.groups());
                 self.changed_groups.extend(port.site().iter().flat_map(|site| site.wanted.keys()));
             }
         }
@@ -249,6 +285,8 @@ impl Proxy {
     fn on_router_event(&mut self, now: Time, id: PortId, event: Event) {
         match event {
             Event::Send(query) => self.send(id, Message::Query(query)),
+            Event::SendDiscovery(message) => self.send_discovery(id, message),
+            Event::StandingChanged => self.everything_changed = true,
             Event::Changed(group) => {
                 self.revision += 1;
                 self.changed_groups.insert(group);
@@ -258,6 +296,9 @@ impl Proxy {
                 self.revision += 1;
                 self.everything_changed = true;
                 self.actions.push(Action::Tell(id, Notice::Querier(querier)));
+                if querier.is_some() {
+                    self.begin_handover(now, id);
+                }
             }
             Event::OtherVersion { querier, version } => {
                 self.actions.push(Action::Tell(id, Notice::OtherVersion { querier, version }));
@@ -266,13 +307,7 @@ impl Proxy {
     }
 
     fn decide(&mut self, now: Time, group: IpAddr) {
-        let mut subscriptions = decision::subscriptions(&self.ports, group);
-        for (id, port) in &mut self.ports {
-            if let Role::Upstream(_, host) = &mut port.role {
-                let share = subscriptions.iter_mut().find(|(upstream, _)| upstream == id);
-                host.set_filter(now, group, share.map(|(_, filter)| std::mem::take(filter)).unwrap_or_default());
-            }
-        }
+        self.subscribe(now, group);
         self.tell_site_wish(group);
         for channel in self.flows.of_group(group) {
             self.reroute(channel, None);

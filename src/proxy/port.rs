@@ -7,6 +7,7 @@ use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
 use serde::{Deserialize, Serialize};
 
 use super::Site;
+use super::host_stack::HostStack;
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -45,6 +46,10 @@ pub struct Port {
     pub role: Role,
     pub link: Option<Attachment>,
     pub statistics: Statistics,
+    /// An upstream that the configuration no longer has. It serves what it served until another one does.
+    pub retiring: bool,
+    /// Used on an upstream. A downstream's router has its own.
+    pub(super) host_stack: HostStack,
 }
 
 #[derive(Debug)]
@@ -86,11 +91,15 @@ impl Port {
             PortConfig::Relay(name) => Role::Tunnels(Tunnels::new(name, None)),
             PortConfig::Vpn { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Site::new(vrf)))),
         };
-        Self { role, link: None, statistics: Statistics::default() }
+        Self { role, link: None, statistics: Statistics::default(), retiring: false, host_stack: HostStack::default() }
     }
 
     pub fn router(&self) -> Option<&Router> {
         if let Role::Downstream(router) = &self.role { Some(router) } else { None }
+    }
+
+    pub(super) fn router_mut(&mut self) -> Option<&mut Router> {
+        if let Role::Downstream(router) = &mut self.role { Some(router) } else { None }
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {
@@ -139,6 +148,20 @@ impl Port {
         accepted.is_empty() || accepted.iter().any(|prefix| prefix.contains(&source)) || self.is_on_link(source)
     }
 
+    /// Whether a flow that arrives on this LAN is from a sender there, rather than brought down by another router.
+    pub(super) fn originates(&self, source: IpAddr) -> bool {
+        let accepted = &self.settings().accepted_sources;
+        self.is_on_link(source)
+            || accepted.iter().any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source))
+            || self.router().is_none_or(|router| !router.shares_link())
+    }
+
+    /// What an upstream that runs and may carry the group has been told of it.
+    pub(super) fn reported(&self, group: IpAddr) -> Option<&Filter> {
+        let subscription = self.host()?.groups().get(&group)?;
+        (self.link.is_some() && self.carries(group)).then_some(&subscription.filter)
+    }
+
     /// This interface's part in the merge.
     pub fn subscription(&self, group: IpAddr) -> Filter {
         match &self.role {
@@ -149,12 +172,14 @@ impl Port {
         }
     }
 
-    /// RFC 4605 section 4.2.
-    pub(super) fn takes(&self, source: IpAddr, group: IpAddr) -> bool {
+    /// RFC 4605 section 4.2. A flow that `goes_here` already is not dropped before the new querier delivers it.
+    pub(super) fn takes(&self, source: IpAddr, group: IpAddr, goes_here: bool) -> bool {
         let wanted = match &self.role {
             Role::Downstream(router) => {
-                (router.is_querier() || router.settings().forwarding == Forwarding::Always)
-                    && router.wants(source, group)
+                let forwards = router.is_querier()
+                    || router.settings().forwarding == Forwarding::Always
+                    || (goes_here && router.is_handing_over());
+                forwards && router.wants(source, group)
             }
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).is_some_and(|filter| filter.admits(source)),
             Role::Upstream(..) => false,

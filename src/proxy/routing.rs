@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::decision::{self, Claim};
 use super::flows::{Dispute, Flow};
-use super::{Action, Channel, PortId, Proxy};
+use super::{Action, Channel, PortId, Proxy, Route};
 use crate::membership::{Reason, Refusal};
 use crate::time::Time;
 use crate::wire::ip::is_sender;
@@ -30,14 +30,15 @@ impl Proxy {
             return;
         }
         self.flows.remove(channel);
-        let route = decision::route(&self.ports, channel, arrival);
+        self.review_upstream_change(channel);
+        let route = decision::route(&self.ports, channel, arrival, None);
         if self.make_room(route.input, route.outputs.is_empty()) {
             self.actions.push(Action::SetRoute(channel, route.clone()));
             let flow = Flow { route, since: now, check_at: next_idle_check(now), packets: 0, dispute: None };
             self.flows.insert(channel, flow);
         } else {
             // Resolving the flow frees the packets that the kernel holds for it.
-            let refused = super::Route { outputs: Vec::new(), ..route };
+            let refused = Route { outputs: Vec::new(), ..route };
             self.actions.extend([Action::SetRoute(channel, refused), Action::RemoveRoute(channel)]);
             let refusal = Refusal { reason: Reason::RouteLimit, sender: channel.source, group: Some(channel.group) };
             self.refuse(now, arrival, refusal);
@@ -58,14 +59,22 @@ impl Proxy {
 
     /// The kernel got a packet on another interface than its route's input.
     pub fn on_wrong_interface(&mut self, now: Time, channel: Channel, arrival: PortId) {
+        self.on_copy(now, channel, arrival);
         let Some(flow) = self.flows.get(channel) else { return };
-        let challenger = decision::route(&self.ports, channel, arrival).input;
+        let input = flow.route.input;
+        let challenger = decision::route(&self.ports, channel, arrival, None).input;
         let claim = |port| self.ports.get(&port).map_or(Claim::Refused, |port| decision::claim(port, channel));
-        if challenger == flow.route.input || claim(challenger) == Claim::Refused {
+        if challenger == input || claim(challenger) == Claim::Refused {
             return;
         }
-        if claim(challenger) > claim(flow.route.input) {
+        let is_upstream = |port| self.ports.get(&port).is_some_and(|port| port.upstream().is_some());
+        if is_upstream(input) && is_upstream(challenger) {
+            if challenger == arrival {
+                self.reroute(channel, Some(challenger));
+            }
+        } else if claim(challenger) > claim(input) {
             self.reroute(channel, Some(challenger));
+            self.watch_copies(now, channel, input);
         } else if flow.dispute.is_none() {
             let dispute = Some(Dispute { challenger, counted: false });
             self.flows.insert(channel, Flow { dispute, check_at: now, ..flow.clone() });
@@ -93,16 +102,30 @@ impl Proxy {
 
     pub(super) fn reroute(&mut self, channel: Channel, new_input: Option<PortId>) {
         let Some(flow) = self.flows.get(channel) else { return };
-        let route = decision::route(&self.ports, channel, new_input.unwrap_or(flow.route.input));
-        if route != flow.route {
-            self.actions.push(Action::SetRoute(channel, route.clone()));
-            self.flows.insert(channel, Flow { route, ..flow.clone() });
+        let route = decision::route(&self.ports, channel, new_input.unwrap_or(flow.route.input), Some(&flow.route));
+        self.set_route(channel, route);
+    }
+
+    pub(super) fn set_route(&mut self, channel: Channel, route: Route) {
+        let Some(flow) = self.flows.get(channel).filter(|flow| flow.route != route).cloned() else { return };
+        if flow.route.input != route.input {
+            self.review_upstream_change(channel);
         }
+        self.actions.push(Action::SetRoute(channel, route.clone()));
+        self.flows.insert(channel, Flow { route, ..flow });
     }
 
     fn remove_flow(&mut self, channel: Channel) {
         self.flows.remove(channel);
+        self.review_upstream_change(channel);
         self.actions.push(Action::RemoveRoute(channel));
+    }
+
+    /// While a group is asked of two upstreams, its flows decide when the old one is left.
+    fn review_upstream_change(&mut self, channel: Channel) {
+        if self.ports.values().filter_map(|port| port.reported(channel.group)).nth(1).is_some() {
+            self.changed_groups.insert(channel.group);
+        }
     }
 
     /// Takes the port out of every route, which has to happen before the kernel's slot for it is used again.

@@ -39,6 +39,8 @@ pub enum Request {
     VpnFlows { vpn: VpnId, family: Family, after: Option<(Role, Channel)> },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
     Probe,
+    /// Answered with a [`LocalJoin`] for each group that local programs have on a link that is no gateway's.
+    LocalJoins,
     /// Answered with the warnings about the file.
     Reload,
     /// Answered with the number of groups that were touched.

@@ -11,7 +11,7 @@ use super::{AmtStatus, MvpnStatus};
 use crate::membership::router::Group;
 use crate::membership::{Filter, Statistics};
 use crate::proxy::{Barrier, Channel, PortId};
-use crate::time::Time;
+use crate::time::{Time, earliest};
 
 /// A kernel table of multicast routes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -139,6 +139,8 @@ pub struct DownstreamStatus {
     pub other_querier: Option<IpAddr>,
     /// Whether the querier rule holds data back.
     pub held_back: bool,
+    /// Whether the other querier is a multicast router, rather than a switch.
+    pub stands_by: bool,
     pub robustness: u8,
     pub query_interval: Duration,
     pub query_response_interval: Duration,
@@ -164,6 +166,8 @@ pub struct GroupRow {
     /// From `static-group` or `join-group`.
     pub configured: Option<Filter>,
     pub configured_since: Time,
+    /// What programs on the box want, and since when.
+    pub local: Option<(Filter, Time)>,
 }
 
 /// An upstream interface's membership of one group.
@@ -176,6 +180,8 @@ pub struct SubscriptionRow {
     pub source_since: Vec<Time>,
     /// The downstream interfaces that it was merged from.
     pub members: Vec<(PortId, Filter)>,
+    /// Whether the box's own kernel has the group on this interface.
+    pub has_local_member: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -189,6 +195,14 @@ pub struct RouteRow {
     pub packets: u64,
     pub bytes: u64,
     pub wrong_interface: u64,
+}
+
+/// A group that a program on the box has joined, on any link.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalJoin {
+    pub index: u32,
+    pub link: String,
+    pub group: IpAddr,
 }
 
 /// The packets of one flow that crossed one link in one direction.
@@ -253,17 +267,24 @@ impl PortStatus {
 }
 
 impl GroupRow {
+    /// What is wanted without a timer: by the configuration, or by local programs.
+    pub fn lasting(&self) -> Filter {
+        let local = self.local.as_ref().map(|(filter, _)| filter.clone());
+        self.configured.clone().unwrap_or_default().merged(local.unwrap_or_default())
+    }
+
     pub fn filter(&self) -> Filter {
-        self.learnt.as_ref().map(Group::filter).unwrap_or_default().merged(self.configured.clone().unwrap_or_default())
+        self.learnt.as_ref().map(Group::filter).unwrap_or_default().merged(self.lasting())
     }
 
     pub fn since(&self) -> Time {
-        self.learnt.as_ref().filter(|_| self.configured.is_none()).map_or(self.configured_since, |group| group.since)
+        let joins = [self.learnt.as_ref().map(|group| group.since), self.local.as_ref().map(|&(_, since)| since)];
+        earliest(joins).filter(|_| self.configured.is_none()).unwrap_or(self.configured_since)
     }
 
-    /// `None` for a configured group, which never does.
+    /// `None` for a group that is wanted without a timer.
     pub fn expires(&self) -> Option<Time> {
-        self.learnt.as_ref().filter(|_| self.configured.is_none()).and_then(Group::expires)
+        self.learnt.as_ref().filter(|_| self.lasting().is_empty()).and_then(Group::expires)
     }
 }
 

@@ -29,6 +29,37 @@ pub struct Admitted {
     /// The exceptions, where every source is wanted.
     pub blocked: SourceSet,
     pub packets: Meter,
+    pub trial: Option<Box<Trial>>,
+}
+
+/// A second peer that is asked for the same flow, to see whether it has it.
+#[derive(Clone, Debug)]
+pub struct Trial {
+    pub peer: SocketAddr,
+    pub packets: Meter,
+    /// Its packets are delivered for as long as the first peer's count stands at this.
+    pub fills_in_at: Option<u64>,
+}
+
+/// What becomes of a packet of an admitted flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Deliver,
+    Duplicate,
+    WrongPeer,
+}
+
+impl Admitted {
+    /// Counts a packet from this peer.
+    pub fn take(&self, peer: SocketAddr) -> Verdict {
+        if peer == self.peer {
+            self.packets.add(1);
+            return Verdict::Deliver;
+        }
+        let Some(trial) = self.trial.as_ref().filter(|trial| trial.peer == peer) else { return Verdict::WrongPeer };
+        trial.packets.add(1);
+        if trial.fills_in_at == Some(self.packets.read()) { Verdict::Deliver } else { Verdict::Duplicate }
+    }
 }
 
 #[derive(Clone, Debug, Default)]

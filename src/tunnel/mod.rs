@@ -7,6 +7,6 @@ mod admission;
 mod entrances;
 mod replication;
 
-pub use self::admission::{Admission, Admitted, Meter};
+pub use self::admission::{Admission, Admitted, Meter, Trial, Verdict};
 pub use self::entrances::{Arrival, Entrance, Entrances, Stranger};
-pub use self::replication::{Bundle, Header, Replication, Target};
+pub use self::replication::{Bundle, Header, Replication, Target, TunnelMeter};

@@ -1,15 +1,19 @@
 //! Which tunnel ends get a copy of each flow.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use mcastd_config::{Acl, Family};
 use rpds::RedBlackTreeMapSync;
 
+use super::Meter;
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
+use crate::wire::ip::is_link_local;
 
 /// What goes in front of each packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +44,36 @@ pub struct Target {
     pub mtu: u16,
     /// The exceptions, where every source is wanted.
     pub blocked: SourceSet,
+    /// Only for a far end of which ICMP has complained.
+    pub meter: Option<TunnelMeter>,
 }
+
+/// What the data path counts of one far end. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub struct TunnelMeter(Arc<TunnelCounts>);
+
+#[derive(Debug, Default)]
+pub struct TunnelCounts {
+    /// A run of datagrams that the kernel is handed as one counts once, since it may bounce as one.
+    pub messages: Meter,
+    pub too_big: Meter,
+}
+
+impl Deref for TunnelMeter {
+    type Target = TunnelCounts;
+
+    fn deref(&self) -> &TunnelCounts {
+        &self.0
+    }
+}
+
+impl PartialEq for TunnelMeter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for TunnelMeter {}
 
 /// The group, the source or `None` for every one, and the far end.
 type Key = (IpAddr, Option<IpAddr>, SocketAddr);
@@ -58,6 +91,8 @@ pub struct Replication {
     pub policy: Option<Arc<Acl>>,
     /// The source of a flow in these ranges is told when its packets are too big.
     pub ssm_ranges: Arc<[IpNet]>,
+    /// The box's addresses. As the sending host, we may fragment whatever comes from them.
+    pub own_addresses: Arc<BTreeSet<IpAddr>>,
 }
 
 impl Replication {
@@ -84,8 +119,9 @@ impl Replication {
             let entries = self.targets.range((group, wanted, lowest)..);
             entries.take_while(move |(key, _)| (key.0, key.1) == (group, wanted)).map(|(key, target)| (key.2, target))
         };
-        let allowed =
-            !Family::is_link_local_group(group) && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
+        let allowed = !Family::is_link_local_group(group)
+            && !is_link_local(source)
+            && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
         let all = under(Some(source)).chain(under(None).filter(move |(_, target)| !target.blocked.contains(source)));
         let bundle = self.bundles.get(&Channel { group, source }).into_iter().flat_map(|bundle| bundle.iter());
         all.chain(bundle.map(|(peer, target)| (*peer, target))).take_while(move |_| allowed)

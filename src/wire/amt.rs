@@ -35,6 +35,16 @@ pub struct Proof {
     pub nonce: u32,
 }
 
+/// The gateways that a Request gives away, since they cannot take every Query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Standard,
+    /// It has a spare byte.
+    Vlc,
+    /// It asks for MLD, with the P flag in the wrong place. The Request for IGMP before it looks like anybody's.
+    Linux,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Discovery {
@@ -48,8 +58,7 @@ pub enum Message<'a> {
         nonce: u32,
         /// The P flag.
         family: Family,
-        /// It had a spare byte, as VLC's has.
-        padded: bool,
+        dialect: Dialect,
     },
     Query {
         proof: Proof,
@@ -95,7 +104,13 @@ impl<'a> Message<'a> {
             }
             Kind::Request => {
                 let family = if flags & (P_FLAG | LINUX_P_FLAG) == 0 { Family::Ipv4 } else { Family::Ipv6 };
-                Self::Request { nonce: nonce(&mut cursor)?, family, padded: !cursor.0.is_empty() }
+                let nonce = nonce(&mut cursor)?;
+                let dialect = match flags {
+                    _ if !cursor.0.is_empty() => Dialect::Vlc,
+                    LINUX_P_FLAG => Dialect::Linux,
+                    _ => Dialect::Standard,
+                };
+                Self::Request { nonce, family, dialect }
             }
             Kind::Query => {
                 let proof = proof(&mut cursor)?;
@@ -122,9 +137,10 @@ impl<'a> Message<'a> {
                 bytes.put_address(relay);
                 (bytes, None)
             }
-            Self::Request { nonce, family, padded } => {
-                let mut bytes = with_nonce(Kind::Request, family.pick(0, P_FLAG), nonce);
-                bytes.extend(padded.then_some(0));
+            Self::Request { nonce, family, dialect } => {
+                let p_flag = if dialect == Dialect::Linux { LINUX_P_FLAG } else { P_FLAG };
+                let mut bytes = with_nonce(Kind::Request, family.pick(0, p_flag), nonce);
+                bytes.extend((dialect == Dialect::Vlc).then_some(0));
                 (bytes, None)
             }
             Self::Query { proof, full, packet, gateway } => {

@@ -128,11 +128,11 @@ const SUPPRESS_FLAG: u8 = 0x08;
 /// What an IGMPv1 Query's zero stands for (RFC 9776 section 7.2.1).
 const V1_MAX_RESPONSE: Duration = Duration::from_secs(10);
 
-fn protocol(family: Family) -> u8 {
+pub(super) fn protocol(family: Family) -> u8 {
     family.pick(ip::IGMP, ip::ICMPV6)
 }
 
-fn link_group(family: Family, ipv4: u8, ipv6: u16) -> IpAddr {
+pub(super) fn link_group(family: Family, ipv4: u8, ipv6: u16) -> IpAddr {
     family.pick(Ipv4Addr::new(224, 0, 0, ipv4).into(), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, ipv6).into())
 }
 
@@ -140,7 +140,7 @@ pub fn all_systems(family: Family) -> IpAddr {
     link_group(family, 1, 1)
 }
 
-fn checksum(header: &Header, message: &[u8]) -> [u8; 2] {
+pub(super) fn checksum(header: &Header, message: &[u8]) -> [u8; 2] {
     match header.family() {
         Family::Ipv4 => super::checksum::checksum(message),
         Family::Ipv6 => header.payload_checksum(message),

@@ -8,6 +8,7 @@ pub mod driad;
 pub mod encapsulation;
 pub mod gmp;
 pub mod ip;
+pub mod mrd;
 #[cfg(test)]
 mod tests;
 pub mod too_big;

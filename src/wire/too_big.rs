@@ -5,6 +5,7 @@ use mcastd_config::Family;
 use super::checksum::checksum;
 
 const MORE_FRAGMENTS: u16 = 0x2000;
+const IPV6_FRAGMENT: u8 = 44;
 const OFFSET_MASK: u16 = 0x1fff;
 
 /// Splits an IPv4 packet, which may be a fragment itself (RFC 791 section 3.2). `None` if that cannot be done.
@@ -27,6 +28,41 @@ pub fn fragments(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
         Some(bytes)
     };
     payload.chunks(step).enumerate().map(fragment).collect()
+}
+
+/// Splits a packet as only its sender may: IPv4 in spite of DF, and IPv6 (RFC 8200 section 4.5).
+pub fn fragments_at_source(packet: &[u8], mtu: usize, identification: u32) -> Option<Vec<Vec<u8>>> {
+    if packet.first()? >> 4 == 6 {
+        return ipv6_fragments(packet, mtu, identification);
+    }
+    let mut packet = packet.to_vec();
+    // A packet with DF needs no identification (RFC 6864 section 4.1), so its own may be the same each time.
+    packet.get_mut(4..6)?.copy_from_slice(&(identification as u16).to_be_bytes());
+    fragments(&packet, mtu)
+}
+
+/// A packet that is a fragment already keeps its identification.
+fn ipv6_fragments(packet: &[u8], mtu: usize, identification: u32) -> Option<Vec<Vec<u8>>> {
+    let (header, mut payload) = packet.split_first_chunk::<40>()?;
+    let [a, b, c, d] = identification.to_be_bytes();
+    let mut template = [header[6], 0, 0, 0, a, b, c, d];
+    if header[6] == IPV6_FRAGMENT {
+        let (own, rest) = payload.split_first_chunk()?;
+        (template, payload) = (*own, rest);
+    }
+    let field = u16::from_be_bytes([template[2], template[3]]);
+    let step = Some(mtu.checked_sub(header.len() + template.len())? & !7).filter(|&step| step > 0)?;
+    let mut fragments = Vec::new();
+    for (n, part) in payload.chunks(step).enumerate() {
+        let offset = u16::try_from(usize::from(field & !7) + n * step).ok()?;
+        let more = if (n + 1) * step < payload.len() { 1 } else { field & 1 };
+        let mut bytes = [&header[..], &template, part].concat();
+        bytes[4..6].copy_from_slice(&((template.len() + part.len()) as u16).to_be_bytes());
+        bytes[6] = IPV6_FRAGMENT;
+        bytes[42..44].copy_from_slice(&(offset | more).to_be_bytes());
+        fragments.push(bytes);
+    }
+    Some(fragments)
 }
 
 /// The options, with No Operation in place of those that only the first fragment carries.

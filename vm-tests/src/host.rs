@@ -62,6 +62,11 @@ impl Host {
         host
     }
 
+    /// The namespace that another program has made.
+    pub fn of_process(id: u32) -> Self {
+        Self(Arc::new(File::open(format!("/proc/{id}/ns/net")).unwrap()))
+    }
+
     pub fn router() -> Self {
         assert!(Path::new("/proc/net/ip6_mr_vif").exists(), "{ADVICE}");
         let host = Self::create();

@@ -37,6 +37,8 @@ pub struct Downstream {
     pub joined_groups: Vec<IpAddr>,
     pub static_groups: Vec<StaticGroup>,
     pub forwarding: Forwarding,
+    /// The AdvertisementInterval of Multicast Router Discovery (RFC 4286), or `None` if that is off.
+    pub mrd_interval: Option<Duration>,
     pub port: PortSettings,
 }
 
@@ -101,6 +103,9 @@ pub enum Forwarding {
     Always,
     Never,
 }
+
+/// RFC 4286 section 3.1.1.
+const DEFAULT_MRD_INTERVAL: Duration = Duration::from_secs(20);
 
 const FORWARDING: [(&str, Forwarding); 3] =
     [("when-querier", Forwarding::WhenQuerier), ("always", Forwarding::Always), ("never", Forwarding::Never)];
@@ -189,6 +194,7 @@ impl Downstream {
             joined_groups: Vec::new(),
             static_groups: Vec::new(),
             forwarding: Forwarding::WhenQuerier,
+            mrd_interval: Some(DEFAULT_MRD_INTERVAL),
             port: PortSettings::default(),
         }
     }
@@ -221,6 +227,7 @@ impl Downstream {
             }),
             policy,
             forwarding: entry.leaf("mcastd:forwarding", OneOf(&FORWARDING)).unwrap_or(Forwarding::WhenQuerier),
+            mrd_interval: read_mrd_interval(entry),
             port: PortSettings::read(entry, family, boundary),
         };
         downstream.check(entry, family);
@@ -250,6 +257,15 @@ impl Downstream {
             entry.warn("version", format!("{label} queries cannot give hosts more than {longest} s to answer"));
         }
     }
+}
+
+fn read_mrd_interval(entry: &mut Reader<'_>) -> Option<Duration> {
+    let enabled = entry.leaf("mcastd:mrd", Boolean).unwrap_or(true);
+    let interval = entry.leaf("mcastd:mrd-interval", 4..=180u64).map(Duration::from_secs);
+    if !enabled && interval.is_some() {
+        entry.warn("mrd-interval", "it has no effect with `mrd: false`");
+    }
+    enabled.then_some(interval.unwrap_or(DEFAULT_MRD_INTERVAL))
 }
 
 fn needs_newest_version(what: &str, family: Family, version: Version) -> String {

@@ -1,6 +1,6 @@
 //! The augments that upstream and downstream interfaces share.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
@@ -38,9 +38,16 @@ impl Default for Marking {
 pub struct Boundary(pub Vec<IpNet>);
 
 impl Boundary {
-    /// Service discovery that is meant for one site.
+    /// IPv4 service discovery, and the IPv6 scopes up to site-local with any flags (RFC 4291 section 2.7).
     pub fn site() -> Self {
-        Self(prefixes(&["239.255.255.0/24", "ff05::/16"]))
+        let mut prefixes = vec![IpNet::new_assert(Ipv4Addr::new(239, 255, 255, 0).into(), 24)];
+        for flags in 0..16 {
+            for scope in 3..=5 {
+                let first = Ipv6Addr::new(0xff00 | flags << 4 | scope, 0, 0, 0, 0, 0, 0, 0);
+                prefixes.push(IpNet::new_assert(first.into(), 16));
+            }
+        }
+        Self(prefixes)
     }
 
     /// Link-local groups cross no boundary, not even an empty one.
@@ -55,10 +62,6 @@ impl Boundary {
         }
         boundary
     }
-}
-
-fn prefixes(literals: &[&str]) -> Vec<IpNet> {
-    literals.iter().filter_map(|literal| literal.parse().ok()).collect()
 }
 
 impl Default for PortSettings {

@@ -6,13 +6,13 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use mcastd_config::{Downstream, Family, RouterAlert, Timers};
+use mcastd_config::{Downstream, Family, RouterAlert, Timers, is_source_specific};
 
 use crate::amt::inner_address;
 use crate::membership::router::{Census, Event, Router, SavedRouter};
 use crate::membership::{Attachment, Filter};
 use crate::time::{Time, earliest};
-use crate::wire::gmp::{Class, Message, Packet};
+use crate::wire::gmp::{Class, Message, Packet, Record, RecordKind};
 
 pub(super) struct LocalLink {
     routers: [Router; 2],
@@ -27,9 +27,10 @@ impl LocalLink {
             ..Timers::default()
         };
         let router = |family| {
-            let settings = Downstream { timers, router_alert: RouterAlert::Optional, ..Downstream::new(name) };
+            let settings =
+                Downstream { timers, router_alert: RouterAlert::Optional, mrd_interval: None, ..Downstream::new(name) };
             let mut router = Router::new(family, settings, Census::default());
-            let link = Attachment { address: inner_address(family, 1), subnets: Vec::new(), mtu: 1500, run: 1 };
+            let link = Attachment::new(inner_address(family, 1), 1500, 1);
             router.set_link(now, Some(link));
             router
         };
@@ -60,7 +61,19 @@ impl LocalLink {
         let family = packet.header.family();
         // The device may have no address to report from.
         packet.header.source = inner_address(family, 2);
+        if let Message::Report(records) = &mut packet.message {
+            for record in records {
+                self.keep_named_sources(record);
+            }
+        }
         let _ = self.routers[family as usize].handle(now, packet);
+    }
+
+    /// Once one program joins a source-specific group without a source, the kernel names no other program's any more.
+    fn keep_named_sources(&self, record: &mut Record) {
+        if record.kind.is_any_source() && is_source_specific(&[], record.group) {
+            (record.kind, record.sources) = (RecordKind::IsInclude, self.filter(record.group).sources.to_vec());
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -1,8 +1,10 @@
 //! The gateway of one pseudo-interface (section 5.2).
 //!
-//! Local memberships are divided among selections, each selection names a relay, and each relay has a session.
+//! Local memberships make channels, each channel takes a relay of its source's selection, and each relay has a session.
 
 mod backoff;
+mod channel;
+mod groups;
 mod local;
 mod saved;
 mod selection;
@@ -15,18 +17,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use mcastd_config::{self as config, Boundary, Family, RelayCandidate};
 
+use self::channel::{Channel, Key};
 use self::local::LocalLink;
 pub use self::saved::SavedGateway;
-use self::selection::Selection;
 pub use self::selection::{MAX_CANDIDATES, Resolution};
+use self::selection::{Selection, Sessions};
 use self::session::Session;
 pub use self::status::{Counters, Fault, PathStatus, TunnelState};
 use super::Entropy;
-use crate::membership::{Filter, FilterMode, SourceSet};
 use crate::time::{Time, earliest};
-use crate::tunnel::{Admission, Admitted};
+use crate::tunnel::Admission;
 use crate::wire::amt::Message;
 
 /// Sources that are looked up in DNS. Further ones go to the configured relay, if there is one.
@@ -64,20 +67,19 @@ impl Outbox {
     }
 }
 
-/// A source with a relay of its own, or `None` for the rest.
-type Key = Option<IpAddr>;
-
 pub struct Gateway {
     settings: config::Gateway,
     /// What the proxy's upstream on this device does not let cross; local programs are held to it too.
     boundary: Boundary,
     local: LocalLink,
     selections: BTreeMap<Key, Selection>,
-    sessions: BTreeMap<RelayCandidate, Session>,
-    /// The selections that each group was last divided among.
-    divided: BTreeMap<IpAddr, Vec<Key>>,
-    /// Each selection's relay when the groups were last divided.
-    choices: BTreeMap<Key, (RelayCandidate, Option<SocketAddr>)>,
+    sessions: Sessions,
+    /// Each session's relay when the groups were last settled.
+    tunnels: BTreeMap<RelayCandidate, SocketAddr>,
+    groups: BTreeMap<IpAddr, Vec<Channel>>,
+    unsettled: BTreeSet<IpAddr>,
+    check_at: Option<Time>,
+    advanced_at: Time,
     admission: Admission,
     next_lookup: Time,
     stopping: bool,
@@ -92,12 +94,15 @@ impl Gateway {
         entropy(&mut seed);
         Self {
             local: LocalLink::new(now, &settings.name),
-            selections: BTreeMap::from([(None, Selection::new(now, settings.relays.clone()))]),
+            selections: BTreeMap::from([(None, Selection::new(&settings.relays))]),
             settings,
             boundary,
             sessions: BTreeMap::new(),
-            divided: BTreeMap::new(),
-            choices: BTreeMap::new(),
+            tunnels: BTreeMap::new(),
+            groups: BTreeMap::new(),
+            unsettled: BTreeSet::new(),
+            check_at: None,
+            advanced_at: now,
             admission: Admission::default(),
             next_lookup: now,
             stopping: false,
@@ -124,23 +129,45 @@ impl Gateway {
         self.admission.clone()
     }
 
+    /// The channels of each selection that is in use.
+    fn channels_by_selection(&self) -> BTreeMap<Key, Vec<&Channel>> {
+        let in_use = self.selections.iter().filter(|(_, selection)| self.is_in_use(selection));
+        let mut by_selection: BTreeMap<_, _> = in_use.map(|(&key, _)| (key, Vec::new())).collect();
+        for channel in self.groups.values().flatten() {
+            by_selection.entry(channel.key).or_default().push(channel);
+        }
+        by_selection
+    }
+
+    /// The relay that a selection is known by: one that delivers, if any does.
+    fn relay_in_use(&self, key: Key, channels: &[&Channel]) -> Option<RelayCandidate> {
+        let flowing = channels.iter().find_map(|channel| channel.flowing_from());
+        flowing.or(channels.iter().find_map(|channel| channel.serving())).or(self.selections.get(&key)?.preferred())
+    }
+
     pub fn paths(&self) -> Vec<PathStatus> {
-        let path = |(&source, selection): (&Key, &Selection)| {
-            let session = selection.current().and_then(|candidate| self.sessions.get(&candidate));
-            let crowded = self.selections.len() > MAX_SOURCES && self.longest_unused().is_none();
-            let unserved = if crowded { Fault::TooManySources } else { Fault::NoRelayConfigured };
-            let unserved = (source.is_none() && selection.current().is_none()).then_some(unserved);
-            PathStatus {
+        let crowded = self.selections.len() > MAX_SOURCES && self.longest_unused().is_none();
+        let unserved = if crowded { Fault::TooManySources } else { Fault::NoRelayConfigured };
+        let path = |(source, channels): (Key, Vec<&Channel>)| {
+            let (selection, relay) = (self.selections.get(&source)?, self.relay_in_use(source, &channels));
+            let session = relay.and_then(|relay| self.sessions.get(&relay));
+            let is_silent = !channels.is_empty() && channels.iter().all(|channel| channel.is_silent());
+            let fault = match session {
+                Some(session) if session.fault().is_some() || !is_silent => session.fault(),
+                Some(session) => Some(if session.relay_is_full() { Fault::RelayFull } else { Fault::NoData }),
+                None => selection.fault.or((source.is_none() && relay.is_none()).then_some(unserved)),
+            };
+            Some(PathStatus {
                 source,
                 peer: session.map(|session| session.peer(self.settings.relay_port)),
                 state: session.map_or(TunnelState::Initial, Session::state),
-                fault: session.and_then(Session::fault).or(selection.fault).or(unserved),
+                fault,
                 mapping: session.and_then(Session::mapping),
                 groups: selection.users,
-                packets: selection.packets.read(),
-            }
+                packets: selection.packets + channels.iter().map(|channel| channel.uncounted_packets()).sum::<u64>(),
+            })
         };
-        self.selections.iter().filter(|(_, selection)| self.is_in_use(selection)).map(path).collect()
+        self.channels_by_selection().into_iter().filter_map(path).collect()
     }
 
     fn longest_unused(&self) -> Option<Key> {
@@ -183,14 +210,39 @@ impl Gateway {
         sessions.for_each(|session| session.on_unreachable(now, &self.settings));
     }
 
+    /// The kernel has no route to the peer. One of DNS's addresses may be of a family that the box lacks, and is given
+    /// up at once (RFC 6724 rule 1).
+    pub fn on_unroutable(&mut self, now: Time, peer: SocketAddr) {
+        for (relay, session) in &mut self.sessions {
+            if session.peer(self.settings.relay_port) != peer {
+                continue;
+            }
+            if self.settings.relays.contains(relay) || session.relay().is_some() {
+                session.on_unreachable(now, &self.settings);
+            } else {
+                session.give_up(now, Fault::Unreachable);
+            }
+        }
+    }
+
     /// A link or address has changed, and perhaps with it the way to the relay (RFC 8777 section 3.3.2).
     pub fn on_network_change(&mut self, now: Time) {
         self.sessions.values_mut().for_each(|session| session.hurry(now));
     }
 
+    /// The relays behind a route that has changed may see us at another address now. `None` stands for any route.
+    pub fn on_route_change(&mut self, now: Time, destination: Option<IpNet>) {
+        for session in self.sessions.values_mut() {
+            if destination.is_none_or(|prefix| prefix.contains(&session.peer(self.settings.relay_port).ip())) {
+                session.on_route_change(now);
+            }
+        }
+    }
+
     pub fn on_resolution(&mut self, now: Time, source: IpAddr, resolution: Resolution) {
         if let Some(selection) = self.selections.get_mut(&Some(source)) {
             selection.resolved(now, resolution, &self.settings.relays, &mut self.random);
+            self.reconsider(&BTreeSet::from([Some(source)]));
         }
     }
 
@@ -210,22 +262,28 @@ impl Gateway {
 
     pub fn deadline(&self) -> Option<Time> {
         let lookup = earliest(self.selections.values().map(Selection::next_lookup)).map(|at| at.max(self.next_lookup));
-        let selections = self.selections.values().map(Selection::deadline);
-        earliest(selections.chain(self.sessions.values().map(Session::deadline)).chain([lookup, self.local.deadline()]))
+        let selections = self.selections.values().map(|selection| selection.deadline(self.advanced_at));
+        let own = [lookup, self.local.deadline(), self.check_at];
+        earliest(selections.chain(self.sessions.values().map(Session::deadline)).chain(own))
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
+        self.advanced_at = now;
         let (changed, queries) = self.local.advance(now);
         self.outbox.actions.extend(queries.into_iter().map(Action::Deliver));
-        self.divide(now, if self.stopping { self.divided.keys().copied().collect() } else { changed });
-        // The second pass sends the first message to a relay that the first one chose.
-        for _ in 0..2 {
-            self.follow_choices(now);
-            self.sessions.values_mut().for_each(|session| session.advance(now, &self.settings, &mut self.outbox));
-            self.review_choices(now);
+        let groups = if self.stopping { self.groups.keys().copied().collect() } else { changed };
+        let has_made_room = self.follow_memberships(now, groups);
+        self.check_traffic(now);
+        self.follow_sessions(now);
+        if has_made_room {
+            self.repeat_unserved_joins();
         }
-        self.follow_choices(now);
+        // The second pass sends the first message to a relay that takes the place of one that failed in the first.
+        for _ in 0..2 {
+            self.sessions.values_mut().for_each(|session| session.advance(now, &self.settings, &mut self.outbox));
+            self.follow_sessions(now);
+        }
         let due =
             self.selections.iter_mut().filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now));
         let due = due.min_by_key(|(_, selection)| selection.resolve_at);
@@ -236,127 +294,61 @@ impl Gateway {
         std::mem::take(&mut self.outbox.actions)
     }
 
-    /// Moves selections on from relays that failed or are silent.
-    fn review_choices(&mut self, now: Time) {
-        for (&candidate, session) in &mut self.sessions {
-            let Some(fault) = session.take_failure() else { continue };
-            self.outbox
-                .actions
-                .push(Action::Tell(SocketAddr::new(candidate.address, self.settings.relay_port), Some(fault)));
-            let users = self.selections.values_mut().filter(|selection| selection.current() == Some(candidate));
-            users.for_each(|selection| selection.on_failure(now, fault));
-        }
-        for selection in self.selections.values_mut() {
-            let session = selection.current().and_then(|candidate| self.sessions.get_mut(&candidate));
-            let is_up = session.as_ref().is_some_and(|session| session.state() == TunnelState::Up);
-            let is_full = session.as_ref().is_some_and(|session| session.relay_is_full());
-            if selection.has_fallen_silent(now, is_up, is_full, &mut self.random) {
-                session.into_iter().for_each(|session| session.on_silence(now));
-            }
-        }
+    fn open_session(&mut self, now: Time, relay: RelayCandidate) -> &mut Session {
+        self.sessions.entry(relay).or_insert_with(|| Session::new(now, relay, self.entropy))
     }
 
-    /// Opens and closes sessions as the selections have chosen, and moves the groups along.
-    fn follow_choices(&mut self, now: Time) {
-        let chosen = self.selections.iter().filter(|(_, selection)| self.is_in_use(selection));
-        let chosen: Vec<_> = chosen.filter_map(|(&key, selection)| Some((key, selection.current()?))).collect();
-        let mut choices = BTreeMap::new();
-        for (key, candidate) in chosen {
-            let session = self.sessions.entry(candidate).or_insert_with(|| Session::new(now, candidate, self.entropy));
-            choices.insert(key, (candidate, session.relay()));
+    /// Ranks the relays by how their sessions fare, moves the channels along, and opens and closes sessions to match.
+    fn follow_sessions(&mut self, now: Time) {
+        for (candidate, session) in &mut self.sessions {
+            if let Some(fault) = session.take_failure() {
+                let relay = SocketAddr::new(candidate.address, self.settings.relay_port);
+                self.outbox.actions.push(Action::Tell(relay, Some(fault)));
+            }
         }
-        if choices != self.choices {
-            let moved = |key: &Key| choices.get(key) != self.choices.get(key);
-            let groups =
-                self.divided.iter().filter(|(_, keys)| keys.iter().any(moved)).map(|(&group, _)| group).collect();
-            self.choices = choices;
-            self.divide(now, groups);
+        let mut reranked = BTreeSet::new();
+        for (&key, selection) in self.selections.iter_mut().filter(|(key, it)| key.is_none() || it.users > 0) {
+            if selection.observe(now, &self.sessions) {
+                reranked.insert(key);
+            }
         }
-        let in_use: BTreeSet<_> = self.choices.values().map(|&(candidate, _)| candidate).collect();
-        let relays: Vec<_> = self.choices.values().filter_map(|&(_, relay)| relay).collect();
-        // Two addresses may lead to one relay, which then sees one tunnel. A repeated leave would undo the other's join.
-        let is_shared = |session: &Session| session.relay().is_some_and(|relay| relays.contains(&relay));
+        self.reconsider(&reranked);
+        let tunnels: BTreeMap<_, _> =
+            self.sessions.iter().filter_map(|(&relay, it)| Some((relay, it.relay()?))).collect();
+        if tunnels != self.tunnels {
+            self.tunnels = tunnels;
+            self.unsettled.extend(self.groups.keys());
+        }
+        self.settle(now);
+        let contacts = self.contacts(now);
+        for (&relay, &is_awaited) in &contacts {
+            self.open_session(now, relay).set_awaited(now, is_awaited);
+        }
+        self.close_sessions(&contacts);
+    }
+
+    /// The relays that the selections want to hear from, each with whether a viewer is waiting for that.
+    fn contacts(&self, now: Time) -> BTreeMap<RelayCandidate, bool> {
+        let mut contacts = BTreeMap::new();
+        for selection in self.selections.values().filter(|selection| self.is_in_use(selection)) {
+            for relay in selection.contacts(now) {
+                *contacts.entry(relay).or_default() |= selection.users > 0;
+            }
+        }
+        contacts
+    }
+
+    /// Ends the sessions that are of no more use, once they have left their groups.
+    fn close_sessions(&mut self, contacts: &BTreeMap<RelayCandidate, bool>) {
+        let is_needed = |relay: &RelayCandidate, session: &Session| contacts.contains_key(relay) || session.is_asked();
+        let needed = self.sessions.iter().filter(|(relay, session)| is_needed(relay, session));
+        let peers: BTreeSet<_> = needed.filter_map(|(_, session)| session.relay()).collect();
+        // Another session speaks for the same tunnel, which a Teardown would end.
+        let is_shared = |session: &Session| session.relay().is_some_and(|peer| peers.contains(&peer));
         let is_done = |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_news());
-        for (_, mut session) in self.sessions.extract_if(.., |candidate, it| !in_use.contains(candidate) && is_done(it))
-        {
+        for (_, mut session) in self.sessions.extract_if(.., |relay, it| !is_needed(relay, it) && is_done(it)) {
             if !is_shared(&session) {
                 session.close(&mut self.outbox);
-            }
-        }
-    }
-
-    fn shares(&mut self, now: Time, group: IpAddr) -> Vec<(Key, Filter)> {
-        let filter = self.local.filter(group);
-        if filter.is_empty() || self.stopping || self.boundary.stops(group) {
-            return Vec::new();
-        }
-        let (own, rest) = match filter.mode {
-            _ if !self.settings.driad => return vec![(None, filter)],
-            FilterMode::Include => {
-                let own = filter.sources.filtered(|source| self.select_for(now, source));
-                (own.clone(), Filter::include(&filter.sources - &own))
-            }
-            // An any-source join hides who named a source, so those that have a relay keep it.
-            FilterMode::Exclude => {
-                let known = self.divided.get(&group).into_iter().flatten().flatten().copied();
-                let own: SourceSet = known.filter(|&source| filter.admits(source)).collect();
-                (own.clone(), Filter::exclude(&filter.sources + &own))
-            }
-        };
-        let shares = own.iter().map(|source| (Some(source), Filter::include(vec![source].into())));
-        shares.chain((!rest.is_empty()).then_some((None, rest))).collect()
-    }
-
-    /// Returns false if there is no room for one more source.
-    fn select_for(&mut self, now: Time, source: IpAddr) -> bool {
-        if self.selections.get_mut(&Some(source)).is_some_and(|selection| selection.reuse(now)) {
-            return true;
-        }
-        if self.selections.len() > MAX_SOURCES {
-            let Some(unused) = self.longest_unused() else { return false };
-            self.selections.remove(&unused);
-        }
-        self.selections.insert(Some(source), Selection::awaiting_dns(now, Vec::new()));
-        true
-    }
-
-    /// Tells each session its part of each group, and the data path from whom to take it.
-    fn divide(&mut self, now: Time, groups: Vec<IpAddr>) {
-        if !groups.is_empty() && !self.outbox.actions.contains(&Action::Publish) {
-            self.outbox.actions.push(Action::Publish);
-        }
-        for group in groups {
-            let shares = self.shares(now, group);
-            let keys: Vec<_> = shares.iter().map(|&(key, _)| key).collect();
-            let old = if keys.is_empty() { self.divided.remove(&group) } else { self.divided.insert(group, keys) };
-            self.admission.remove_group(group);
-            let mut by_relay = BTreeMap::<RelayCandidate, Filter>::new();
-            for (key, filter) in shares {
-                let Some(selection) = self.selections.get_mut(&key) else { continue };
-                selection.users += 1;
-                let Some(&(candidate, relay)) = self.choices.get(&key) else { continue };
-                if let Some(peer) = relay {
-                    let admitted = |blocked| Admitted { peer, blocked, packets: selection.packets.clone() };
-                    match filter.mode {
-                        FilterMode::Exclude => self.admission.insert(group, None, admitted(filter.sources.clone())),
-                        FilterMode::Include => {
-                            filter
-                                .sources
-                                .iter()
-                                .for_each(|it| self.admission.insert(group, Some(it), admitted(SourceSet::default())));
-                        }
-                    }
-                }
-                let merged = by_relay.remove(&candidate).unwrap_or_default().merged(filter);
-                by_relay.insert(candidate, merged);
-            }
-            for key in old.into_iter().flatten() {
-                let Some(selection) = self.selections.get_mut(&key) else { continue };
-                selection.users -= 1;
-                selection.unused_since = (selection.users == 0 && key.is_some()).then_some(now);
-            }
-            for (candidate, session) in &mut self.sessions {
-                session.set_filter(now, group, by_relay.remove(candidate).unwrap_or_default());
             }
         }
     }

@@ -22,9 +22,10 @@ pub struct SavedGateway {
 
 impl Gateway {
     pub fn save(&self) -> SavedGateway {
+        let choice = |(key, channels): (_, Vec<_>)| Some((key, self.relay_in_use(key, &channels)?));
         SavedGateway {
             local: self.local.save(),
-            choices: self.choices.iter().map(|(&key, &(candidate, _))| (key, candidate)).collect(),
+            choices: self.channels_by_selection().into_iter().filter_map(choice).collect(),
             tunnels: self.sessions.values().filter_map(Session::save).collect(),
         }
     }
@@ -34,9 +35,9 @@ impl Gateway {
         self.local.restore(now, saved.local);
         for (key, candidate) in saved.choices.into_iter().take(1 + MAX_SOURCES) {
             if key.is_some() && self.settings.driad {
-                self.selections.insert(key, Selection::awaiting_dns(now, vec![candidate]));
+                self.selections.insert(key, Selection::awaiting_dns(now, &[candidate]));
             } else if let Some(selection) = self.selections.get_mut(&key) {
-                selection.stay_with(candidate);
+                selection.proven = Some(candidate);
             }
         }
         for session in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
@@ -45,8 +46,20 @@ impl Gateway {
         let (mut groups, queries) = self.local.advance(now);
         groups.extend(self.sessions.values().flat_map(Session::groups));
         self.outbox.actions.extend(queries.into_iter().map(super::Action::Deliver));
-        self.divide(now, groups);
+        self.follow_memberships(now, groups);
+        self.resume_channels(now);
         self.selections.retain(|key, selection| key.is_none() || selection.users > 0);
-        self.follow_choices(now);
+        self.follow_sessions(now);
+    }
+
+    /// Each channel goes on with a relay that was asked for it, and of two with the worse, which was the one to deliver.
+    fn resume_channels(&mut self, now: Time) {
+        for (&group, channels) in &mut self.groups {
+            for channel in channels {
+                let Some(selection) = self.selections.get(&channel.key) else { continue };
+                let was_asked = |relay: &RelayCandidate| self.sessions.get(relay).is_some_and(|it| it.has_group(group));
+                channel.resume(now, selection.usable().filter(was_asked).last());
+            }
+        }
     }
 }

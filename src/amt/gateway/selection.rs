@@ -1,86 +1,100 @@
-//! The choice of a relay for one source (RFC 8777 section 3), or for all that have no choice of their own.
+//! The relays of one source (RFC 8777 section 3), or of all that have none of their own, and how they rank.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mcastd_config::RelayCandidate;
+use mcastd_config::{Family, RelayCandidate};
 
-use super::Fault;
 use super::backoff::{self, LONGEST_WAIT, LONGEST_WAIT_WITH_VIEWER};
-use crate::time::{Time, fired};
-use crate::tunnel::Meter;
+use super::session::Session;
+use super::{Fault, TunnelState};
+use crate::time::{Time, earliest};
 
-/// RFC 8777 section 3.3.4.1.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(4);
-const SILENT_HOLD_DOWN: Duration = Duration::from_secs(180);
 /// RFC 8777 section 3.3.5.
 const FULL_HOLD_DOWN: Duration = Duration::from_secs(600);
-const FAILED_HOLD_DOWN: Duration = Duration::from_secs(60);
-/// While every relay is held down, they take turns no faster than this.
-const SHORTEST_TURN: Duration = Duration::from_secs(5);
-const TRAFFIC_CHECK: Duration = Duration::from_secs(1);
+/// The Connection Attempt Delay of RFC 8305, after which a relay of the other family joins the race.
+const HEAD_START: Duration = Duration::from_millis(250);
 const TTL_RANGE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(86400)];
 pub const MAX_CANDIDATES: usize = 16;
+
+pub(super) type Sessions = BTreeMap<RelayCandidate, Session>;
 
 /// What DNS said of a source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resolution {
     /// Each relay with its precedence. None at all means that no relay is to be used.
     Relays(Vec<(u8, RelayCandidate)>, Duration),
-    /// The same, with some of the names left unresolved.
-    SomeRelays(Vec<(u8, RelayCandidate)>, Duration),
+    /// The same, but a name's addresses in these families could not be had.
+    SomeRelays(Vec<(u8, RelayCandidate)>, Duration, Vec<Family>),
     NoRecord(Option<Duration>),
     Failed,
 }
 
+#[derive(Clone, Copy)]
+struct Candidate {
+    relay: RelayCandidate,
+    /// Lower is better.
+    precedence: u8,
+    health: Health,
+}
+
+/// In the order of merit.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Health {
+    Answers,
+    Unknown,
+    Failed { retry_at: Time },
+}
+
+impl Candidate {
+    fn has_failed(&self) -> bool {
+        matches!(self.health, Health::Failed { .. })
+    }
+}
+
 pub(super) struct Selection {
-    /// Best first.
-    candidates: Vec<RelayCandidate>,
-    held: Vec<(RelayCandidate, Time)>,
-    current: Option<RelayCandidate>,
-    since: Time,
-    /// Why there is no relay, or no data.
+    /// By precedence.
+    candidates: Vec<Candidate>,
+    /// The relay that last delivered a channel.
+    pub proven: Option<RelayCandidate>,
+    /// When a relay of the other family is asked too, while the preferred one has yet to answer.
+    race_at: Option<Time>,
+    /// Why DNS gave no relay.
     pub fault: Option<Fault>,
-    /// The groups that depend on this choice.
+    /// The groups that depend on these relays.
     pub users: usize,
-    /// It outlasts its last user, so that changing channel forgets neither hold-downs nor the answer of DNS.
+    /// It outlasts its last user, so that changing channel forgets neither failures nor the answer of DNS.
     pub unused_since: Option<Time>,
     pub resolve_at: Option<Time>,
     resolve_failures: u32,
-    pub packets: Meter,
-    packets_seen: u64,
-    check_at: Option<Time>,
-    silent_at: Option<Time>,
-    silences: u32,
+    pub packets: u64,
+}
+
+fn in_order(relays: &[RelayCandidate]) -> Vec<(u8, RelayCandidate)> {
+    (0..=u8::MAX).zip(relays.iter().copied()).collect()
 }
 
 impl Selection {
-    pub fn new(now: Time, candidates: Vec<RelayCandidate>) -> Self {
-        Self {
-            current: candidates.first().copied(),
-            candidates,
-            held: Vec::new(),
-            since: now,
+    /// `relays` has the best first.
+    pub fn new(relays: &[RelayCandidate]) -> Self {
+        let mut selection = Self {
+            candidates: Vec::new(),
+            proven: None,
+            race_at: None,
             fault: None,
             users: 0,
             unused_since: None,
             resolve_at: None,
             resolve_failures: 0,
-            packets: Meter::default(),
-            packets_seen: 0,
-            check_at: None,
-            silent_at: None,
-            silences: 0,
-        }
+            packets: 0,
+        };
+        selection.set_candidates(in_order(relays));
+        selection
     }
 
-    /// `candidates` serve until DNS has answered.
-    pub fn awaiting_dns(now: Time, candidates: Vec<RelayCandidate>) -> Self {
-        Self { resolve_at: Some(now), ..Self::new(now, candidates) }
-    }
-
-    /// Keeps using a relay from before a restart, if it is still a candidate.
-    pub fn stay_with(&mut self, candidate: RelayCandidate) {
-        self.current = Some(candidate).filter(|it| self.candidates.contains(it)).or(self.current);
+    /// `relays` serve until DNS has answered.
+    pub fn awaiting_dns(now: Time, relays: &[RelayCandidate]) -> Self {
+        Self { resolve_at: Some(now), ..Self::new(relays) }
     }
 
     /// Returns false if what it knows is too old to go by.
@@ -93,15 +107,99 @@ impl Selection {
         self.resolve_at.filter(|_| self.users > 0)
     }
 
-    pub fn current(&self) -> Option<RelayCandidate> {
-        self.current
+    /// Whether DNS has said that no relay is to be used.
+    pub fn forbids_all(&self) -> bool {
+        self.fault == Some(Fault::DnsForbids)
     }
 
-    pub fn deadline(&self) -> Option<Time> {
-        self.check_at
+    fn find(&self, relay: RelayCandidate) -> Option<&Candidate> {
+        self.candidates.iter().find(|candidate| candidate.relay == relay)
     }
 
-    /// A relay that is still listed stays in use (RFC 8777 section 3.3.3).
+    /// Whether it is listed, and has not failed.
+    pub fn is_usable(&self, relay: RelayCandidate) -> bool {
+        self.find(relay).is_some_and(|candidate| !candidate.has_failed())
+    }
+
+    /// Best first.
+    pub fn usable(&self) -> impl Iterator<Item = RelayCandidate> {
+        self.candidates.iter().filter(|candidate| !candidate.has_failed()).map(|candidate| candidate.relay)
+    }
+
+    pub fn is_better(&self, one: RelayCandidate, other: RelayCandidate) -> bool {
+        let rank = |relay| {
+            let usable = self.find(relay).filter(|candidate| !candidate.has_failed());
+            usable.map_or(u16::MAX, |candidate| candidate.precedence.into())
+        };
+        rank(one) < rank(other)
+    }
+
+    /// The best that has not failed. Among equals it is one that answers, and else the one that has delivered.
+    fn best(&self) -> Option<&Candidate> {
+        let rank = |it: &&Candidate| {
+            (it.has_failed(), it.precedence, it.health != Health::Answers, self.proven != Some(it.relay))
+        };
+        self.candidates.iter().min_by_key(rank)
+    }
+
+    pub fn preferred(&self) -> Option<RelayCandidate> {
+        self.best().map(|candidate| candidate.relay)
+    }
+
+    /// The relays to talk to: the preferred one, and those that may take its place by answering.
+    pub fn contacts(&self, now: Time) -> Vec<RelayCandidate> {
+        let Some(best) = self.best() else { return Vec::new() };
+        let is_worth_asking = |candidate: &&Candidate| match candidate.health {
+            Health::Failed { retry_at } => {
+                best.has_failed() || (candidate.precedence < best.precedence && retry_at <= now)
+            }
+            _ => candidate.relay == best.relay,
+        };
+        let mut contacts: Vec<_> = self.candidates.iter().filter(is_worth_asking).map(|it| it.relay).collect();
+        if self.race_at.is_some_and(|at| at <= now) {
+            contacts.extend(self.rival(best));
+        }
+        contacts
+    }
+
+    fn rival(&self, best: &Candidate) -> Option<RelayCandidate> {
+        let is_rival = |it: &&Candidate| {
+            it.precedence == best.precedence
+                && !it.has_failed()
+                && it.relay.address.is_ipv4() != best.relay.address.is_ipv4()
+        };
+        self.candidates.iter().find(is_rival).map(|candidate| candidate.relay)
+    }
+
+    /// When [`Selection::contacts`] will next grow.
+    pub fn deadline(&self, now: Time) -> Option<Time> {
+        let retries = self.candidates.iter().map(|candidate| match candidate.health {
+            Health::Failed { retry_at } => Some(retry_at),
+            _ => None,
+        });
+        earliest(retries.chain([self.race_at]).map(|at| at.filter(|&at| at > now)))
+    }
+
+    /// Notes how the relays' sessions fare. Returns whether the ranking may have changed.
+    pub fn observe(&mut self, now: Time, sessions: &Sessions) -> bool {
+        let mut changed = false;
+        for candidate in &mut self.candidates {
+            let session = sessions.get(&candidate.relay);
+            let health = match (session.and_then(Session::fault), candidate.health) {
+                (Some(Fault::RelayFull), Health::Failed { retry_at }) if retry_at > now => continue,
+                (Some(Fault::RelayFull), _) => Health::Failed { retry_at: now + FULL_HOLD_DOWN },
+                (Some(_), _) => Health::Failed { retry_at: Time::START },
+                (None, _) if session.is_some_and(|session| session.state() == TunnelState::Up) => Health::Answers,
+                (None, Health::Answers) if session.is_none() => Health::Unknown,
+                (None, _) => continue,
+            };
+            changed |= std::mem::replace(&mut candidate.health, health) != health;
+        }
+        let may_race = self.best().is_some_and(|best| best.health == Health::Unknown && self.rival(best).is_some());
+        self.race_at = may_race.then(|| self.race_at.unwrap_or(now + HEAD_START));
+        changed
+    }
+
     pub fn resolved(
         &mut self,
         now: Time,
@@ -111,90 +209,41 @@ impl Selection {
     ) {
         let retry = backoff::timeout(random, TTL_RANGE[0], self.resolve_failures, LONGEST_WAIT_WITH_VIEWER);
         self.resolve_failures = self.resolve_failures.saturating_add(1);
-        let in_doubt = self.current.filter(|_| matches!(resolution, Resolution::SomeRelays(..)));
-        let (candidates, ttl, fault) = match resolution {
-            Resolution::Relays(mut relays, ttl) | Resolution::SomeRelays(mut relays, ttl) => {
-                self.resolve_failures = 0;
-                random.shuffle(&mut relays);
-                relays.sort_by_key(|&(precedence, _)| precedence);
-                let listed = self.current.filter(|&current| relays.iter().any(|&(_, relay)| relay == current));
-                let mut best: Vec<_> = relays.into_iter().map(|(_, relay)| relay).take(MAX_CANDIDATES).collect();
-                best.extend(listed.or(in_doubt).filter(|current| !best.contains(current)));
-                (best, ttl, Fault::DnsForbids)
+        let known = |families: &[Family]| -> Vec<_> {
+            let of_families = self.candidates.iter().filter(|it| families.contains(&Family::of(it.relay.address)));
+            of_families.map(|candidate| (candidate.precedence, candidate.relay)).collect()
+        };
+        let (mut relays, ttl, fault) = match resolution {
+            Resolution::Relays(relays, ttl) => (relays, ttl, Fault::DnsForbids),
+            Resolution::SomeRelays(relays, ttl, in_doubt) => {
+                ([relays, known(&in_doubt)].concat(), ttl, Fault::DnsFailure)
             }
             Resolution::NoRecord(ttl) => {
-                (fallback.to_vec(), ttl.unwrap_or(retry).min(LONGEST_WAIT), Fault::NoDnsRecord)
+                (in_order(fallback), ttl.unwrap_or(retry).min(LONGEST_WAIT), Fault::NoDnsRecord)
             }
-            Resolution::Failed if self.candidates.is_empty() => (fallback.to_vec(), retry, Fault::DnsFailure),
-            Resolution::Failed => (self.candidates.clone(), retry, Fault::DnsFailure),
+            Resolution::Failed if self.candidates.is_empty() => (in_order(fallback), retry, Fault::DnsFailure),
+            Resolution::Failed => (known(&Family::BOTH), retry, Fault::DnsFailure),
         };
+        if fault == Fault::DnsForbids {
+            self.resolve_failures = 0;
+        }
         self.resolve_at = Some(now + ttl.clamp(TTL_RANGE[0], TTL_RANGE[1]));
-        self.held.retain(|(held, _)| candidates.contains(held));
+        self.fault = relays.is_empty().then_some(fault);
+        // At random within one precedence, but a new answer is no reason to change (RFC 8777 section 3.3.3).
+        random.shuffle(&mut relays);
+        let place = |relay| self.candidates.iter().position(|known| known.relay == relay).unwrap_or(usize::MAX);
+        relays.sort_by_key(|&(precedence, relay)| (precedence, place(relay)));
+        self.set_candidates(relays);
+    }
+
+    fn set_candidates(&mut self, relays: Vec<(u8, RelayCandidate)>) {
+        let mut candidates = Vec::<Candidate>::new();
+        for (precedence, relay) in relays {
+            if candidates.len() < MAX_CANDIDATES && candidates.iter().all(|earlier| earlier.relay != relay) {
+                let health = self.find(relay).map_or(Health::Unknown, |known| known.health);
+                candidates.push(Candidate { relay, precedence, health });
+            }
+        }
         self.candidates = candidates;
-        if self.current.is_none_or(|current| !self.candidates.contains(&current)) {
-            self.choose(now, self.available(now).or(self.candidates.first().copied()));
-            self.fault = self.current.is_none().then_some(fault);
-        }
-    }
-
-    fn held_until(&self, candidate: RelayCandidate) -> Option<Time> {
-        self.held.iter().find(|&&(held, _)| held == candidate).map(|&(_, until)| until)
-    }
-
-    fn available(&self, now: Time) -> Option<RelayCandidate> {
-        self.candidates.iter().copied().find(|&candidate| self.held_until(candidate).is_none_or(|until| until <= now))
-    }
-
-    fn choose(&mut self, now: Time, candidate: Option<RelayCandidate>) {
-        if candidate != self.current {
-            (self.current, self.since, self.silent_at, self.fault) = (candidate, now, None, None);
-        }
-    }
-
-    fn hold_current(&mut self, until: Time) {
-        self.held.retain(|&(held, _)| Some(held) != self.current);
-        self.held.extend(self.current.map(|current| (current, until)));
-    }
-
-    /// The current relay's session has failed a round.
-    pub fn on_failure(&mut self, now: Time, fault: Fault) {
-        self.hold_current(now + if fault == Fault::RelayFull { FULL_HOLD_DOWN } else { FAILED_HOLD_DOWN });
-        // The list is in the order of the failures, so its head has rested longest.
-        let next_in_turn = self.held.first().map(|&(held, _)| held).filter(|_| now.since(self.since) >= SHORTEST_TURN);
-        self.choose(now, self.available(now).or(next_in_turn).or(self.current));
-    }
-
-    /// Watches for data while the tunnel is up. Returns true each time that none has come for too long.
-    pub fn has_fallen_silent(
-        &mut self,
-        now: Time,
-        tunnel_is_up: bool,
-        relay_is_full: bool,
-        random: &mut fastrand::Rng,
-    ) -> bool {
-        if !tunnel_is_up || self.users == 0 {
-            (self.check_at, self.silent_at) = (None, None);
-            self.fault = self.fault.filter(|&fault| !matches!(fault, Fault::NoData | Fault::RelayFull));
-            return false;
-        }
-        if self.check_at.is_some() && !fired(&mut self.check_at, now) {
-            return false;
-        }
-        self.check_at = Some((now + TRAFFIC_CHECK / 2).rounded_up(TRAFFIC_CHECK));
-        let packets = self.packets.read();
-        if std::mem::replace(&mut self.packets_seen, packets) != packets {
-            (self.silences, self.silent_at, self.fault) = (0, None, None);
-        }
-        let silent = fired(&mut self.silent_at, now);
-        if silent {
-            let (fault, hold_down) =
-                if relay_is_full { (Fault::RelayFull, FULL_HOLD_DOWN) } else { (Fault::NoData, SILENT_HOLD_DOWN) };
-            (self.silences, self.fault) = (self.silences.saturating_add(1), Some(fault));
-            self.hold_current(now + hold_down);
-            self.choose(now, self.available(now).or(self.current));
-        }
-        let timeout = backoff::timeout(random, SILENCE_TIMEOUT, self.silences, 3 * LONGEST_WAIT_WITH_VIEWER);
-        self.silent_at.get_or_insert(now + timeout);
-        silent
     }
 }

@@ -1,5 +1,6 @@
 //! The tunnel to one relay: discovery (section 5.2.3.4), the membership cycle (5.2.3.5) and Teardown (5.2.3.7).
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -12,14 +13,16 @@ use crate::amt::{Entropy, inner_address};
 use crate::membership::host::{Host, SavedHost};
 use crate::membership::{Attachment, Filter};
 use crate::time::{Time, earliest};
-use crate::wire::amt::{Message, Proof};
+use crate::wire::amt::{Dialect, Message, Proof};
 use crate::wire::gmp::{self, Packet, Query};
 use crate::wire::ip::is_sender;
 
 /// With the tunnel's headers, a report fits the narrowest IPv6 path.
 const REPORT_MTU: u32 = 1220;
-/// While Updates bounce, a new cycle starts no sooner than this after the last.
-const BOUNCE_PAUSE: Duration = Duration::from_secs(1);
+/// While Updates bounce or routes change, a new cycle starts no sooner than this after the last.
+const CYCLE_PAUSE: Duration = Duration::from_secs(1);
+/// The same while channels are silent, of which there may be many.
+const SILENCE_PAUSE: Duration = Duration::from_secs(3);
 const TEARDOWN_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Session {
@@ -30,6 +33,10 @@ pub(super) struct Session {
     /// It stays through a new discovery, so that a stream which still flows is not cut.
     tunnel: Option<Tunnel>,
     hosts: [Host; 2],
+    /// The groups with a channel that has chosen this relay. The hosts also have those of a session with the same peer.
+    asked_for: BTreeSet<IpAddr>,
+    /// Whether a viewer would be better off if it answered.
+    is_awaited: bool,
     /// Messages without an answer, over all rounds.
     unanswered: u32,
     unreachable: u32,
@@ -97,6 +104,8 @@ impl Session {
             wake_at: now,
             tunnel: None,
             hosts: Family::BOTH.map(|family| Host::new(family, Version::V3, None, random.u64(..))),
+            asked_for: BTreeSet::new(),
+            is_awaited: false,
             unanswered: 0,
             unreachable: 0,
             bounced_cycles: 0,
@@ -125,7 +134,7 @@ impl Session {
     fn attach(&mut self, tunnel: Tunnel) {
         for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
             let address = inner_address(family, 2);
-            host.set_link(Some(Attachment { address, subnets: vec![], mtu: REPORT_MTU, run: tunnel.run }));
+            host.set_link(Some(Attachment::new(address, REPORT_MTU, tunnel.run)));
         }
         self.tunnel = Some(Tunnel { robustness: tunnel.robustness.max(1), ..tunnel });
     }
@@ -178,7 +187,7 @@ impl Session {
 
     /// The fault, once for each round that fails.
     pub fn take_failure(&mut self) -> Option<Fault> {
-        self.fault.filter(|_| std::mem::take(&mut self.failed))
+        std::mem::take(&mut self.failed).then_some(self.fault)?
     }
 
     pub fn group_count(&self) -> usize {
@@ -210,6 +219,40 @@ impl Session {
         }
     }
 
+    pub fn has_group(&self, group: IpAddr) -> bool {
+        self.hosts[Family::of(group) as usize].groups().contains_key(&group)
+    }
+
+    pub fn repeat_join(&mut self, group: IpAddr) {
+        self.hosts[Family::of(group) as usize].announce_group(group);
+    }
+
+    pub fn set_asked_for(&mut self, group: IpAddr, is_asked: bool) {
+        if is_asked {
+            self.asked_for.insert(group);
+        } else {
+            self.asked_for.remove(&group);
+        }
+    }
+
+    pub fn is_asked(&self) -> bool {
+        !self.asked_for.is_empty()
+    }
+
+    pub fn set_awaited(&mut self, now: Time, is_awaited: bool) {
+        if !std::mem::replace(&mut self.is_awaited, is_awaited) && is_awaited && self.fault.is_some() {
+            self.hurry(now);
+        }
+    }
+
+    pub fn on_route_change(&mut self, now: Time) {
+        if self.state() == TunnelState::Up {
+            self.wake_at = self.wake_at.min(now.max(self.queried_at + CYCLE_PAUSE));
+        } else {
+            self.wake_at = self.wake_at.min(now + CYCLE_PAUSE);
+        }
+    }
+
     /// Something suggests that the relay, or the way to it, has changed: tries now.
     pub fn hurry(&mut self, now: Time) {
         if self.unanswered > 1 || matches!(self.phase, Phase::Resting | Phase::Up { .. }) {
@@ -220,7 +263,7 @@ impl Session {
     /// No data comes. A new cycle mends a restarted relay or a changed NAT mapping.
     pub fn on_silence(&mut self, now: Time) {
         if matches!(self.phase, Phase::Up { .. }) {
-            self.wake_at = now;
+            self.wake_at = self.wake_at.min(now.max(self.queried_at + SILENCE_PAUSE));
         }
     }
 
@@ -228,7 +271,7 @@ impl Session {
     pub fn on_unreachable(&mut self, now: Time, settings: &config::Gateway) {
         if matches!(self.phase, Phase::Up { .. }) {
             // Many Updates may bounce in one cycle, and count as one try.
-            let next_cycle = now.max(self.queried_at + BOUNCE_PAUSE);
+            let next_cycle = now.max(self.queried_at + CYCLE_PAUSE);
             if self.wake_at > next_cycle {
                 self.bounced_cycles = if next_cycle > now { self.bounced_cycles + 1 } else { 1 };
                 self.wake_at = next_cycle;
@@ -255,8 +298,15 @@ impl Session {
     }
 
     fn wait(&mut self, now: Time, initial: Duration) {
-        let longest = if self.group_count() > 0 { LONGEST_WAIT_WITH_VIEWER } else { LONGEST_WAIT };
+        let longest = if self.is_awaited || self.group_count() > 0 { LONGEST_WAIT_WITH_VIEWER } else { LONGEST_WAIT };
         self.wake_at = now + backoff::timeout(&mut self.random, initial, self.unanswered, longest);
+    }
+
+    /// Ends the round, unless it has ended.
+    pub fn give_up(&mut self, now: Time, fault: Fault) {
+        if self.phase != Phase::Resting {
+            self.fail(now, fault);
+        }
     }
 
     /// Ends a round. The next one starts after a pause, so the gateway never gives up for good.
@@ -267,7 +317,8 @@ impl Session {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let own = [Some(self.wake_at), self.teardown.as_ref().map(|teardown| teardown.at)];
+        let untold_failure = self.failed.then_some(Time::START);
+        let own = [Some(self.wake_at), untold_failure, self.teardown.as_ref().map(|teardown| teardown.at)];
         earliest(self.hosts.iter().map(Host::deadline).chain(own))
     }
 
@@ -330,7 +381,7 @@ impl Session {
                 self.asked_for_mld = mld;
                 let igmp = !mld || self.wants(Family::Ipv4) || self.needs_igmp_request || self.unanswered > 0;
                 for (family, _) in Family::BOTH.into_iter().zip([igmp, mld]).filter(|&(_, asked)| asked) {
-                    outbox.send(peer, Message::Request { nonce, family, padded: false });
+                    outbox.send(peer, Message::Request { nonce, family, dialect: Dialect::Standard });
                 }
                 self.wait(now, settings.request.initial_timeout);
             }

@@ -1,6 +1,7 @@
 //! The relay (section 5.3).
 
 mod merge;
+mod path;
 mod rate;
 mod saved;
 mod secret;
@@ -22,18 +23,13 @@ pub use self::saved::SavedRelay;
 use self::secret::Secret;
 pub use self::statistics::{Reason, Refusals, Statistics};
 use self::tunnels::Tunnels;
-use super::{Bounce, Entropy, inner_address};
-use crate::membership::Filter;
+use super::{Entropy, inner_address};
+use crate::membership::{Few, Filter};
 use crate::time::Time;
 use crate::tunnel::Replication;
-use crate::wire::amt::{Kind, Message, Proof};
+use crate::wire::amt::{Dialect, Kind, Message, Proof};
 use crate::wire::gmp::{self, Packet, Query};
 use crate::wire::ip::is_sender;
-
-/// RFC 1191 section 6.3.
-const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
-/// Destination Unreachable messages further apart than this are no sequence.
-const UNREACHABLE_GAP: Duration = Duration::from_secs(5);
 
 /// Where a datagram came from, and the address that it was sent to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,6 +62,8 @@ pub struct Relay {
     tunnels: Tunnels,
     statistics: Statistics,
     revision: u64,
+    /// Where a review of the tunnels' MTUs has got to.
+    mtu_review: Option<Bound<SocketAddr>>,
     /// The reasons for which something was refused since this was cleared.
     fresh_refusals: Vec<Reason>,
 }
@@ -77,6 +75,7 @@ impl Relay {
         Self {
             tunnels: Tunnels::new(&settings),
             revision: 0,
+            mtu_review: None,
             settings,
             entropy,
             secret: Secret::new(now, entropy),
@@ -146,31 +145,45 @@ impl Relay {
         self.statistics.error.gateways_timed_out += self.tunnels.expire(now);
     }
 
-    /// Takes a datagram from the network. Returns the answer, which is to be sent back between the same ends.
-    pub fn handle(&mut self, now: Time, ends: Ends, bytes: &[u8], route_mtu: RouteMtu<'_>) -> Option<Vec<u8>> {
-        let message = self.screen(ends, bytes)?;
+    /// Takes a datagram from the network. Returns the answers, which are to be sent back between the same ends.
+    pub fn handle(&mut self, now: Time, ends: Ends, bytes: &[u8], route_mtu: RouteMtu<'_>) -> Few<Vec<u8>> {
+        let mut answers = Few::new();
+        let Some(message) = self.screen(ends, bytes) else { return answers };
         if !self.admits(ends) {
             self.refuse(now, Reason::GatewayPolicy, ends.gateway, None);
-            return None;
+            return answers;
         }
         let (interval, grace) = (self.settings.secret_rotation, self.settings.query_interval * 2);
         self.revision += u64::from(self.secret.rotate(now, interval, grace, self.entropy));
         match message {
-            Message::Discovery { nonce } if self.may_answer(now, ends.gateway) => {
-                let address = self.settings.address(Family::of(ends.local))?;
-                let relay = address.advertised.or(address.local).unwrap_or(ends.local);
-                self.statistics.sent.relay_advertisement += 1;
-                return Some(Message::Advertisement { nonce, relay }.encode());
-            }
-            Message::Request { nonce, family, padded } => {
-                return self.on_request(now, ends.gateway, nonce, family, padded);
+            Message::Discovery { nonce } => answers.extend(self.on_discovery(now, ends, nonce)),
+            Message::Request { nonce, family, dialect } => {
+                // The Linux gateway has just dropped our Query for IGMP, because of its G flag.
+                if dialect == Dialect::Linux {
+                    answers.extend(self.on_request(now, ends.gateway, nonce, Family::Ipv4, dialect));
+                }
+                answers.extend(self.on_request(now, ends.gateway, nonce, family, dialect));
+                if let Some(tunnel) = self.tunnels.get_mut(ends.gateway) {
+                    (tunnel.requests, tunnel.queries) = (tunnel.requests + 1, tunnel.queries + answers.len() as u64);
+                }
             }
             Message::Update { proof, packet } => self.on_update(now, ends, proof, packet, route_mtu),
             Message::Teardown { proof, gateway } if self.is_authentic(gateway, proof) => self.tunnels.close(gateway),
             Message::Teardown { .. } => self.statistics.error.invalid_mac += 1,
             _ => {}
         }
-        None
+        answers
+    }
+
+    /// Section 5.3.3.2.
+    fn on_discovery(&mut self, now: Time, ends: Ends, nonce: u32) -> Option<Vec<u8>> {
+        if !self.may_answer(now, ends.gateway) {
+            return None;
+        }
+        let address = self.settings.address(Family::of(ends.local))?;
+        let relay = address.advertised.or(address.local).unwrap_or(ends.local);
+        self.statistics.sent.relay_advertisement += 1;
+        Some(Message::Advertisement { nonce, relay }.encode())
     }
 
     /// Counts a message, and lets it pass if it is whole, for a relay, and sent to the right address.
@@ -224,13 +237,9 @@ impl Relay {
         gateway: SocketAddr,
         nonce: u32,
         family: Family,
-        padded: bool,
+        dialect: Dialect,
     ) -> Option<Vec<u8>> {
-        let answered = self.may_answer(now, gateway);
-        if let Some(tunnel) = self.tunnels.get_mut(gateway) {
-            (tunnel.requests, tunnel.queries) = (tunnel.requests + 1, tunnel.queries + u64::from(answered));
-        }
-        if !answered {
+        if !self.may_answer(now, gateway) {
             return None;
         }
         self.statistics.sent.membership_query += 1;
@@ -249,9 +258,10 @@ impl Relay {
         };
         let packet =
             &Packet::new(inner_address(family, 1), Marking::default().dscp, gmp::Message::Query(query)).encode();
-        // VLC pads its Request, and takes a Query only without the gateway's address.
         let (proof, full) = (self.secret.prove(gateway, nonce), turned_away.is_some());
-        Some(Message::Query { proof, full, packet, gateway: (!padded).then_some(gateway) }.encode())
+        // VLC and Linux take a Query only without the gateway's address.
+        let gateway = (dialect == Dialect::Standard).then_some(gateway);
+        Some(Message::Query { proof, full, packet, gateway }.encode())
     }
 
     fn is_authentic(&self, gateway: SocketAddr, proof: Proof) -> bool {
@@ -264,44 +274,6 @@ impl Relay {
         self.statistics.refusals.insert(reason, Refusals { count, last_gateway, last_group, last_at: now });
         if !self.fresh_refusals.contains(&reason) {
             self.fresh_refusals.push(reason);
-        }
-    }
-
-    /// Section 5.3.3.6.1. The route's MTU may stem from ICMP too, so the minimum applies to it.
-    fn initial_path_mtu(&self, gateway: SocketAddr, route_mtu: RouteMtu<'_>) -> u16 {
-        let route = route_mtu(gateway).map_or(u16::MAX, |mtu| mtu.max(self.settings.minimum_path_mtu));
-        route.min(self.settings.path_mtu.unwrap_or(u16::MAX))
-    }
-
-    /// Sections 5.3.3.6.1 and 5.3.3.6.4.
-    pub fn on_bounce(&mut self, now: Time, gateway: SocketAddr, bounce: Bounce) {
-        // When our own link is too narrow for an IPv4 packet, the kernel names no port.
-        if gateway.port() == 0 && matches!(bounce, Bounce::TooBig { local: true, .. }) {
-            let ports = SocketAddr::new(gateway.ip(), 1)..=SocketAddr::new(gateway.ip(), u16::MAX);
-            for gateway in self.tunnels.all().range(ports).map(|(&gateway, _)| gateway).collect::<Vec<_>>() {
-                self.on_bounce(now, gateway, bounce);
-            }
-        }
-        let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
-        match bounce {
-            Bounce::TooBig { mtu, local } if local || self.settings.path_mtu_discovery => {
-                let floor = if local { 0 } else { self.settings.minimum_path_mtu };
-                let (mtu, address) = (u16::try_from(mtu).unwrap_or(u16::MAX).max(floor), tunnel.local);
-                if mtu < tunnel.path_mtu {
-                    tunnel.path_mtu_until = Some(now + PATH_MTU_LIFETIME);
-                    self.tunnels.set_path(gateway, address, mtu);
-                }
-            }
-            Bounce::Unreachable if self.settings.unreachable_limit > 0 => {
-                let sequence = tunnel.unreachable.filter(|&(_, last)| now.since(last) <= UNREACHABLE_GAP);
-                let count = sequence.map_or(1, |(count, _)| count.saturating_add(1));
-                tunnel.unreachable = Some((count, now));
-                if count >= self.settings.unreachable_limit {
-                    self.tunnels.close(gateway);
-                    self.refuse(now, Reason::Unreachable, gateway, None);
-                }
-            }
-            _ => {}
         }
     }
 }

@@ -88,6 +88,7 @@ impl Relay {
         let saved = self.save();
         let old = std::mem::replace(&mut self.tunnels, Tunnels::new(&settings));
         self.tunnels.merge.succeed(old.merge);
+        self.tunnels.replication.own_addresses = old.replication.own_addresses;
         self.settings = settings;
         self.restore(now, saved);
     }

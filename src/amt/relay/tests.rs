@@ -4,6 +4,7 @@ use mcastd_config::RelayAddress;
 use proptest::prelude::*;
 
 use super::*;
+use crate::amt::Bounce;
 use crate::proxy::Channel;
 use crate::testing::*;
 use crate::wire::gmp::RecordKind::{self, *};
@@ -37,7 +38,7 @@ impl Site {
 
     fn send_to(&mut self, local: u32, n: u16, bytes: &[u8]) -> Option<Vec<u8>> {
         let ends = Ends { gateway: self.gateway(n), local: self.outer.source(local) };
-        self.relay.handle(self.now, ends, bytes, &|_| Some(1500))
+        self.relay.handle(self.now, ends, bytes, &|_| Some(1500)).pop()
     }
 
     fn send(&mut self, n: u16, message: Message<'_>) -> Option<Vec<u8>> {
@@ -46,7 +47,7 @@ impl Site {
 
     /// Returns the proof and the L flag.
     fn request(&mut self, n: u16) -> Option<(Proof, bool)> {
-        let answer = self.send(n, Message::Request { nonce: 7, family: Family::Ipv4, padded: false })?;
+        let answer = self.send(n, Message::Request { nonce: 7, family: Family::Ipv4, dialect: Dialect::Standard })?;
         let Ok(Message::Query { proof, full, .. }) = Message::decode(self.outer.0, &answer) else { panic!("no Query") };
         Some((proof, full))
     }
@@ -115,7 +116,7 @@ fn queries_suit_vlc_and_the_linux_gateway() {
     let linux = site.send_to(101, 0, &[3, 0x80, 0, 0, 0, 0, 0, 7]).unwrap();
     let Ok(Message::Query { packet, gateway, .. }) = Message::decode(Family::Ipv4, &linux) else { panic!("no Query") };
     let header = Packet::decode(packet).unwrap().header;
-    assert_eq!((header.family(), header.router_alert, gateway), (Family::Ipv6, true, Some(site.gateway(0))));
+    assert_eq!((header.family(), header.router_alert, gateway), (Family::Ipv6, true, None));
     assert_eq!(vlc[2..12], linux[2..12], "the MAC does not depend on the P flag");
 }
 
@@ -264,6 +265,74 @@ fn only_a_sequence_of_unreachables_closes_a_tunnel() {
         site.relay.tunnel_count()
     });
     assert_eq!(open, [1, 1, 1, 1, 0]);
+}
+
+#[test]
+fn unreachables_count_against_what_was_sent_unless_the_gateways_port_is_closed() {
+    for (bounce, sent_for_each, closes) in
+        [(Bounce::Unreachable, 1, true), (Bounce::Unreachable, 2, false), (Bounce::PortClosed, 200, true)]
+    {
+        let mut site = Site::new(FOUR, |_| {});
+        site.join(0, Allow, &[1]);
+        for second in 0..100 {
+            site.relay.on_bounce(at(second), site.gateway(0), bounce);
+            let gateway = site.gateway(0);
+            if let Some(trouble) = site.relay.tunnels.trouble(gateway) {
+                trouble.meter.messages.add(sent_for_each);
+            }
+        }
+        assert_eq!(site.relay.tunnel_count() == 0, closes, "{bounce:?}");
+    }
+}
+
+#[test]
+fn a_wider_link_of_our_own_restores_the_mtu_but_not_that_of_a_narrow_path() {
+    for (local, expected) in [(true, 1470), (false, 1270)] {
+        let mut site = Site::new(FOUR, |_| {});
+        site.join(0, Allow, &[1]);
+        site.relay.on_bounce(site.now, site.gateway(0), Bounce::TooBig { mtu: 1300, local });
+        site.relay.on_wider_link();
+        while site.relay.review_mtus(&|_| Some(1500)) {}
+        assert_eq!(site.mtu(), expected);
+    }
+}
+
+#[test]
+fn a_narrow_path_that_costs_packets_is_tried_again_at_the_next_update() {
+    let mut site = Site::new(FOUR, |_| {});
+    site.join(0, Allow, &[1]);
+    let gateway = site.gateway(0);
+    site.relay.on_bounce(site.now, gateway, Bounce::TooBig { mtu: 1300, local: false });
+    site.relay.tunnels.trouble(gateway).unwrap().meter.too_big.add(1);
+    site.run_to(5);
+    site.join(0, IsInclude, &[1]);
+    assert_eq!(site.mtu(), 1470);
+}
+
+#[test]
+fn the_linux_gateway_gets_both_queries_without_flags_and_others_keep_the_g_flag() {
+    let mut site = Site::new(FOUR, |_| {});
+    let ends = Ends { gateway: site.gateway(0), local: FOUR.source(101) };
+    let mut flags_and_versions = |p_flag| -> Vec<_> {
+        let answers = site.relay.handle(site.now, ends, &[3, p_flag, 0, 0, 1, 2, 3, 4], &|_| None);
+        answers.iter().map(|query| (query[1], query[12] >> 4)).collect()
+    };
+    assert_eq!([0, 1, 0x80].map(&mut flags_and_versions), [vec![(1, 4)], vec![(1, 6)], vec![(0, 4), (0, 6)]]);
+}
+
+#[test]
+fn one_update_changes_channel_at_the_limit_in_either_order() {
+    for new_group in [1, 2] {
+        let mut site = Site::new(FOUR, |settings| settings.limits.channels_per_tunnel = 1);
+        let (proof, _) = site.request(0).unwrap();
+        let join = gmp::Record { group: FOUR.group(new_group), ..FOUR.record(Allow, &[2]) };
+        for records in [vec![FOUR.record(Allow, &[1])], vec![join, FOUR.record(Block, &[1])]] {
+            let packet = &Packet::new(ip("0.0.0.0"), 0, gmp::Message::Report(records)).encode();
+            site.send(0, Message::Update { proof, packet });
+        }
+        let groups: Vec<_> = site.relay.tunnels_after(None).flat_map(|row| row.groups).collect();
+        assert_eq!(groups, [(FOUR.group(new_group), FOUR.include(&[2]))]);
+    }
 }
 
 #[test]

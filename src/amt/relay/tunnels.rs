@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use mcastd_config::{self as config, Family};
 
 use super::merge::Merge;
+use super::path::Trouble;
 use super::rate::subscriber;
 use crate::membership::{Few, Filter, FilterMode, Listener, SourceSet};
 use crate::time::{Deadlines, Time, earliest};
@@ -24,8 +25,7 @@ pub(super) struct Tunnel {
     pub path_mtu: u16,
     /// When the route is to be looked at again.
     pub path_mtu_until: Option<Time>,
-    /// How many Destination Unreachable messages came in a row, and when the last did.
-    pub unreachable: Option<(u8, Time)>,
+    pub trouble: Option<Box<Trouble>>,
     pub requests: u64,
     pub queries: u64,
     pub updates: u64,
@@ -44,7 +44,7 @@ impl Tunnel {
             proof,
             path_mtu,
             path_mtu_until: None,
-            unreachable: None,
+            trouble: None,
             // The handshake began before there was a tunnel to count it in.
             requests: 1,
             queries: 1,
@@ -78,7 +78,8 @@ impl Tunnel {
     }
 
     fn target(&self, blocked: SourceSet) -> Target {
-        Target { local: self.local, header: Header::new(DATA_HEADER), mtu: self.mtu(), blocked }
+        let meter = self.trouble.as_ref().map(|trouble| trouble.meter.clone());
+        Target { local: self.local, header: Header::new(DATA_HEADER), mtu: self.mtu(), blocked, meter }
     }
 }
 
@@ -216,6 +217,21 @@ impl Tunnels {
             return;
         };
         (tunnel.local, tunnel.path_mtu) = (local, path_mtu);
+        self.update_targets(gateway);
+    }
+
+    /// From the first call on, the data path counts for this tunnel.
+    pub fn trouble(&mut self, gateway: SocketAddr) -> Option<&mut Trouble> {
+        let tunnel = self.get_mut(gateway)?;
+        if tunnel.trouble.is_none() {
+            tunnel.trouble = Some(Box::default());
+            self.update_targets(gateway);
+        }
+        self.get_mut(gateway)?.trouble.as_deref_mut()
+    }
+
+    fn update_targets(&mut self, gateway: SocketAddr) {
+        let Some(tunnel) = self.by_gateway.get(&gateway) else { return };
         for (group, listener) in &tunnel.groups {
             replicate(&mut self.replication, gateway, tunnel, *group, &Filter::default(), &listener.filter());
         }

@@ -1,14 +1,15 @@
 //! Membership Updates (section 5.3.3.4): what a gateway may join, and how much.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use mcastd_config::{Family, Version, is_source_specific};
 
 use super::tunnels::{Tunnel, channels};
-use super::{Ends, PATH_MTU_LIFETIME, Reason, Relay, RouteMtu};
+use super::{Ends, Reason, Relay, RouteMtu};
 use crate::membership::{Listener, SourceSet};
-use crate::time::{Time, fired};
+use crate::time::Time;
 use crate::wire::DecodeError;
 use crate::wire::amt::Proof;
 use crate::wire::gmp::{Class, Packet, Record, RecordKind};
@@ -18,6 +19,27 @@ use crate::wire::ip::is_sender;
 const QUERY_RESPONSE_INTERVAL: Duration = Duration::from_secs(10);
 /// What any record costs, counted in sources.
 const RECORD_WORK: usize = 4;
+
+/// So that one Update can change channel at a limit. The outcome is otherwise that of the records' own order.
+fn leaves_first(mut records: Vec<Record>) -> Vec<Record> {
+    for at in 1..records.len() {
+        let [allow, block] = &mut records[at - 1..=at] else { continue };
+        if (allow.kind, block.kind, allow.group) == (RecordKind::Allow, RecordKind::Block, block.group) {
+            let allowed = SourceSet::from(allow.sources.clone());
+            if !block.sources.is_empty() && !block.sources.iter().any(|&source| allowed.contains(source)) {
+                std::mem::swap(allow, block);
+            }
+        }
+    }
+    let mut seen = BTreeSet::new();
+    let (mut leaves, rest): (Vec<_>, Vec<_>) = records.into_iter().partition(|record| {
+        let is_leave =
+            record.kind == RecordKind::Block || (record.kind == RecordKind::ToInclude && record.sources.is_empty());
+        seen.insert(record.group) && is_leave
+    });
+    leaves.extend(rest);
+    leaves
+}
 
 impl Relay {
     pub(super) fn on_update(&mut self, now: Time, ends: Ends, proof: Proof, packet: &[u8], route_mtu: RouteMtu<'_>) {
@@ -40,12 +62,9 @@ impl Relay {
             self.tunnels.open(gateway, Tunnel::new(now, local, proof, self.initial_path_mtu(gateway, route_mtu)));
         }
         let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
-        (tunnel.proof, tunnel.unreachable, tunnel.updates) = (proof, None, tunnel.updates + 1);
-        // The route's MTU may be one that the kernel learnt from ICMP, so that too is read again in time.
-        let known_mtu = (!fired(&mut tunnel.path_mtu_until, now)).then_some(tunnel.path_mtu);
-        tunnel.path_mtu_until.get_or_insert(now + PATH_MTU_LIFETIME);
-        self.tunnels.set_path(gateway, local, known_mtu.unwrap_or_else(|| self.initial_path_mtu(gateway, route_mtu)));
-        for record in records {
+        (tunnel.proof, tunnel.updates) = (proof, tunnel.updates + 1);
+        self.confirm_path(now, ends, route_mtu);
+        for record in leaves_first(records) {
             let known = self.tunnels.get(gateway).and_then(|tunnel| tunnel.listener(record.group));
             let work = RECORD_WORK + record.sources.len() + known.map_or(0, Listener::weight);
             if !self.rate.allows_work(now, gateway.ip(), work) {

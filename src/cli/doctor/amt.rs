@@ -1,11 +1,13 @@
 //! Findings about the AMT relay and gateways.
 
+use mcastd_config::{Boundary, Family};
+
 use super::interfaces::RECENT;
 use super::{Finding, SHOWN_OF_A_KIND, losses, note, problem, problem_from};
 use crate::amt::gateway::{PathStatus, TunnelState};
 use crate::cli::snapshot::Snapshot;
 use crate::cli::units::duration;
-use crate::report::{AmtStatus, GatewayStatus, RelayStatus, name_of};
+use crate::report::{AmtStatus, GatewayStatus, LocalJoin, PortStatus, RelayStatus, Sighting, name_of};
 
 /// `later` was read a moment after the snapshot, to see which counters move.
 pub(super) fn examine(snapshot: &Snapshot, later: &AmtStatus) -> Vec<Finding> {
@@ -18,6 +20,35 @@ pub(super) fn examine(snapshot: &Snapshot, later: &AmtStatus) -> Vec<Finding> {
         findings.extend(after.paths.iter().filter_map(|path| stuck(after, path)).take(SHOWN_OF_A_KIND));
     }
     findings
+}
+
+/// Local programs that get nothing where they have joined, and from where no gateway is asked.
+pub(super) fn misplaced_players(snapshot: &Snapshot, joins: &[LocalJoin], sightings: &[Sighting]) -> Vec<Finding> {
+    let status = &snapshot.status;
+    let Some(gateway) = status.amt.gateways.first().map(|gateway| &gateway.name) else { return Vec::new() };
+    let site = Boundary::site();
+    let is_misplaced = |LocalJoin { index, group, .. }: &&LocalJoin| {
+        let has_data = sightings.iter().any(|seen| (seen.index, seen.channel.group) == (*index, *group));
+        let is_this_lan = |port: &PortStatus| {
+            port.downstream().is_some() && status.link(&port.name).is_some_and(|link| link.index == *index)
+        };
+        let is_proxied = status.ports.iter().any(|port| port.family() == Family::of(*group) && is_this_lan(port));
+        !has_data && !is_proxied && !site.stops(*group)
+    };
+    let finding = |LocalJoin { link, group, .. }: &LocalJoin| {
+        let route = Family::of(*group).pick(
+            format!("ip route add {group} dev {gateway}"),
+            format!("ip -6 route add multicast {group} dev {gateway} table local"),
+        );
+        problem(
+            format!(
+                "a program on this box has joined {group} on {link}, where nothing arrives, and not on {gateway}: \
+                 a player that names no interface gets the default route's"
+            ),
+            format!("have it name the interface {gateway}, or run `{route}` and start it again"),
+        )
+    };
+    joins.iter().filter(is_misplaced).take(SHOWN_OF_A_KIND).map(finding).collect()
 }
 
 fn relay(snapshot: &Snapshot, before: &RelayStatus, after: &RelayStatus) -> Vec<Finding> {

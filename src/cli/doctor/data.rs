@@ -11,6 +11,7 @@ use crate::cli::table::short_list;
 use crate::membership::FilterMode;
 use crate::proxy::{Barrier, Channel, PortId};
 use crate::report::{Condition, PortStatus, RouteRow, Sighting, SubscriptionRow};
+use crate::wire::ip::is_link_local;
 
 /// One or two packets may have been caught at the edge of the window.
 const ENOUGH_PACKETS: u64 = 3;
@@ -105,13 +106,16 @@ impl<'a> Evidence<'a> {
 
     /// A stream from another LAN is an answer to a join too, but what a viewer's own LAN sends is none.
     fn may_feed(route: &RouteRow, row: &SubscriptionRow) -> bool {
-        row.members.iter().any(|&(member, _)| member != route.input)
+        row.has_local_member || row.members.iter().any(|&(member, _)| member != route.input)
     }
 
     fn barred(&self, route: &RouteRow) -> Option<Finding> {
         let (name, Channel { source, group }) = (self.snapshot.status.port_name(route.input), route.channel);
         let (why, remedy) = match route.barrier? {
             Barrier::Boundary => ("the group is inside the boundary", "change `boundary` or `default-boundary`"),
+            Barrier::SourceNotAccepted if is_link_local(source) => {
+                ("the source is link-local, and no router may forward it", "give the sender a routable address")
+            }
             Barrier::SourceNotAccepted => ("the source is not accepted", "add it to `accepted-source`"),
             Barrier::NoUpstreamServesIt => ("no upstream serves that source", "add it to a `source-prefix`"),
         };

@@ -60,6 +60,12 @@ fn refusals(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
 
 fn lost_election(port: &PortStatus, downstream: &DownstreamStatus) -> Option<Finding> {
     let querier = downstream.other_querier.filter(|_| downstream.held_back)?;
+    if downstream.stands_by {
+        return Some(note(
+            format!("{}: another multicast router, {querier}, is the querier, and we stand by", port.name),
+            "if the picture is black, run doctor there",
+        ));
+    }
     Some(problem(
         format!("{}: another querier, {querier}, has won the election, so we forward nothing here", port.name),
         "switch that querier off, give this interface the lower address, or set `forwarding: always`",

@@ -90,6 +90,10 @@ fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
     let mut later = Snapshot::fetch(client)?;
     later.fetch_vpns(client)?;
     findings.extend(amt::examine(&snapshot, &later.status.amt));
+    if !snapshot.status.amt.gateways.is_empty() {
+        let joins: Vec<_> = client.ask(&Request::LocalJoins)?;
+        findings.extend(amt::misplaced_players(&snapshot, &joins, &sightings));
+    }
     findings.extend(mvpn::examine(&snapshot, &later));
     // IGMP and MLD share a link, and so its faults.
     let mut said = std::collections::HashSet::new();

@@ -9,6 +9,8 @@ use crate::membership::{Filter, FilterMode};
 use crate::report::{GroupRow, PortStatus, RoleStatus, name_of};
 
 const LISTED: usize = 4;
+/// Stands for the programs on the box.
+const LOCAL: &str = "local";
 
 pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let row = |port: &PortStatus| {
@@ -46,6 +48,7 @@ pub fn sources(filter: &Filter) -> String {
 
 fn viewers(row: &GroupRow) -> String {
     let mut viewers: Vec<_> = row.configured.iter().map(|_| "static".to_owned()).collect();
+    viewers.extend(row.local.is_some().then(|| LOCAL.to_owned()));
     match &row.learnt {
         Some(group) if group.listeners.is_empty() => viewers.push(group.last_reporter.to_string()),
         Some(group) => viewers.extend(group.listeners.iter().map(|(host, _)| host.to_string())),
@@ -66,7 +69,7 @@ pub fn groups(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
                 port.version.label(port.family()),
                 duration(snapshot.age(row.since)),
                 String::new(),
-                short_list(members, LISTED),
+                short_list(members.chain(row.has_local_member.then_some(LOCAL)), LISTED),
             ]);
         }
         for row in snapshot.groups.get(&port.id).into_iter().flatten() {

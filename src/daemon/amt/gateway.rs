@@ -8,7 +8,8 @@ use std::task::{Context, Poll};
 
 use arc_swap::Cache;
 use mcastd_config::{self as config, Boundary, Escaped, Family};
-use mcastd_netlink::{Address, Links};
+use mcastd_netlink::{Address, Links, RouteMonitor};
+use tokio::io::unix::AsyncFd;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
@@ -16,9 +17,9 @@ use super::{BATCH, entropy};
 use crate::amt::Bounce;
 use crate::amt::gateway::{Action, Gateway, Resolution, SavedGateway};
 use crate::daemon::device::{Device, KeptSockets};
-use crate::daemon::dns;
 use crate::daemon::log::{RateLimit, Topic};
 use crate::daemon::store::Store;
+use crate::daemon::{dns, watch};
 use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver};
 use crate::report::GatewayStatus;
 use crate::time::Time;
@@ -38,6 +39,7 @@ pub struct GatewayService {
     upstream: Option<String>,
     /// The usable addresses of the running links, to tell a change of the network from other news.
     network: Vec<(u64, Address)>,
+    routes: Option<AsyncFd<RouteMonitor>>,
     table: Published<Admission>,
     inbox: Inbox,
     lookups: JoinSet<(IpAddr, Resolution)>,
@@ -58,6 +60,7 @@ impl GatewayService {
             sockets: KeptSockets::default(),
             upstream: None,
             network: Vec::new(),
+            routes: None,
             table: Published::default(),
             inbox: Inbox::new(meters.control_drops.clone()),
             lookups: JoinSet::new(),
@@ -100,6 +103,9 @@ impl GatewayService {
         if self.receiver.is_some() {
             return Ok(());
         }
+        if self.routes.is_none() {
+            self.routes = Some(watch(RouteMonitor::open()?)?);
+        }
         for family in Family::BOTH {
             match self.sockets.provide(&format!("amt-gateway-{}", self.logic.settings().name), family, 0, store) {
                 // A box without IPv6 can still reach relays over IPv4.
@@ -140,12 +146,14 @@ impl GatewayService {
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
-        let mut busy = false;
+        let mut busy = self.poll_routes(context, now);
         for event in std::iter::from_fn(|| self.inbox.poll(context)).take(BATCH) {
             busy = true;
             match event {
                 Event::Datagram { peer, bytes, .. } => self.logic.on_datagram(now, peer, &bytes),
-                Event::Bounce { peer, bounce: Bounce::Unreachable } => self.logic.on_unreachable(now, peer),
+                Event::Bounce { peer, bounce: Bounce::Unreachable | Bounce::PortClosed } => {
+                    self.logic.on_unreachable(now, peer)
+                }
                 Event::Bounce { .. } => {}
                 Event::FromDevice(packet) => self.logic.on_local_packet(now, &packet),
             }
@@ -155,6 +163,24 @@ impl GatewayService {
             busy = true;
         }
         busy
+    }
+
+    fn poll_routes(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let Some(Poll::Ready(Ok(mut ready))) = self.routes.as_mut().map(|it| it.poll_read_ready_mut(context)) else {
+            return false;
+        };
+        for _ in 0..BATCH {
+            match ready.try_io(|routes| routes.get_mut().read_destinations().map(Vec::from_iter)) {
+                Err(_empty) => break,
+                Ok(Err(_overrun)) => self.logic.on_route_change(now, None),
+                Ok(Ok(destinations)) => {
+                    for destination in destinations {
+                        self.logic.on_route_change(now, Some(destination));
+                    }
+                }
+            }
+        }
+        true
     }
 
     pub fn advance(&mut self, now: Time) {
@@ -188,7 +214,9 @@ impl GatewayService {
                 }
             }
         }
-        unroutable.into_iter().for_each(|peer| self.logic.on_unreachable(now, peer));
+        for peer in unroutable {
+            self.logic.on_unroutable(now, peer);
+        }
     }
 
     fn is_waiting_for_upstream(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The relay's side of the operating system.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::num::NonZero;
@@ -33,6 +34,8 @@ pub struct RelayService {
     device: Option<Device>,
     sockets: KeptSockets,
     pub anycast_prefixes: Vec<IpNet>,
+    /// Of the running links, by index.
+    link_mtus: BTreeMap<u32, u32>,
     table: Published<Replication>,
     inbox: Inbox,
     meters: Meters,
@@ -50,6 +53,7 @@ impl RelayService {
             device: None,
             sockets: KeptSockets::default(),
             anycast_prefixes: Vec::new(),
+            link_mtus: BTreeMap::new(),
             table: Published::default(),
             inbox: Inbox::new(meters.control_drops.clone()),
             meters,
@@ -78,6 +82,13 @@ impl RelayService {
     }
 
     pub fn follow_links(&mut self, links: &Links, store: &mut Store) -> io::Result<()> {
+        self.logic.set_own_addresses(links.iter().flat_map(|link| &link.addresses).map(|own| own.local).collect());
+        let mtus: BTreeMap<_, _> =
+            links.iter().filter(|link| link.running).map(|link| (link.index, link.mtu)).collect();
+        if mtus.iter().any(|(index, mtu)| Some(mtu) > self.link_mtus.get(index)) {
+            self.logic.on_wider_link();
+        }
+        self.link_mtus = mtus;
         self.publish();
         // One family's failure must not stop the other's tunnels.
         let [ipv4, ipv6] = Family::BOTH.map(|family| self.provide_socket(family, store));
@@ -121,7 +132,7 @@ impl RelayService {
             vacant => vacant.insert(Device::obtain(&settings.interface, store)?),
         };
         if self.threads.is_none() {
-            // Local senders then fragment, as they would on any link, and do not set DF on what cannot fit.
+            // No less, or the kernel would drop in silence what some tunnel could carry.
             device.set_up(settings.path_mtu.unwrap_or(0).max(1500).into(), None)?;
             let replicator =
                 Replicator::spawn(Arc::clone(&device.tun), &self.sockets.shared, &self.table, &self.meters, threads)?;
@@ -151,14 +162,15 @@ impl RelayService {
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
         let route_mtu = |gateway| datapath::route_to(gateway, None).map(|(_, mtu)| mtu);
-        let mut busy = false;
+        let mut busy = self.logic.review_mtus(&route_mtu);
         for event in std::iter::from_fn(|| self.inbox.poll(context)).take(BATCH) {
             busy = true;
             match event {
                 Event::Datagram { peer, local, bytes } => {
-                    let answer = self.logic.handle(now, Ends { gateway: peer, local }, &bytes, &route_mtu);
-                    if answer.is_some_and(|answer| self.sockets.shared.send(peer, local, &answer).is_err()) {
-                        self.meters.send_failures.add(1);
+                    for answer in self.logic.handle(now, Ends { gateway: peer, local }, &bytes, &route_mtu) {
+                        if self.sockets.shared.send(peer, local, &answer).is_err() {
+                            self.meters.send_failures.add(1);
+                        }
                     }
                 }
                 Event::Bounce { peer, bounce } => self.logic.on_bounce(now, peer, bounce),

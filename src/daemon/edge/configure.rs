@@ -1,14 +1,20 @@
 //! From a configuration to ports. A port that it leaves as it was is not touched.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use mcastd_config::{Config, Family};
+use mcastd_mroute::MAX_SLOTS;
+use mcastd_netlink::Links;
 
 use super::{Edge, Interface, Table};
 use crate::amt::inner_address;
 use crate::proxy::{Port, PortConfig, PortId, Proxy};
 use crate::report::{Condition, TableId};
 use crate::time::Time;
+
+/// How long an upstream that a reload has removed may go on serving what its successor does not deliver.
+const LONGEST_RETIREMENT: Duration = Duration::from_secs(60);
 
 impl Edge {
     /// Upstreams come first, so that they get a slot where there are too few.
@@ -53,11 +59,57 @@ impl Edge {
                 *family == table.family && proxy.port(id).is_some_and(|p| it.describes(p))
             };
             match wanted.iter().position(is_it) {
-                Some(at) => proxy.reconfigure(now, id, wanted.remove(at).1),
+                Some(at) => {
+                    proxy.reconfigure(now, id, wanted.remove(at).1);
+                    self.set_retirement(id, None);
+                }
+                None if proxy.port(id).is_some_and(|port| port.link.is_some() && port.serves_downstreams()) => {
+                    let planned = self.interfaces[&id].retire_at;
+                    self.set_retirement(id, planned.or(Some(now + LONGEST_RETIREMENT)));
+                }
                 None => self.remove(now, id),
             }
         }
         wanted.into_iter().for_each(|(family, port)| self.add(now, family, port));
+    }
+
+    fn set_retirement(&mut self, id: PortId, at: Option<Time>) {
+        let Some(interface) = self.interfaces.get_mut(&id) else { return };
+        interface.retire_at = at;
+        let table = interface.table;
+        self.table(table).proxy.set_retiring(id, at.is_some());
+    }
+
+    fn retiring(&self) -> Vec<PortId> {
+        self.interfaces.iter().filter(|(_, interface)| interface.retire_at.is_some()).map(|(&id, _)| id).collect()
+    }
+
+    /// Removes the retiring upstreams that are done. If there were any, [`Edge::follow_links`] has to follow.
+    pub fn finish_retirements(&mut self, now: Time) -> bool {
+        let mut removed = false;
+        for id in self.retiring() {
+            let interface = &self.interfaces[&id];
+            let port = self.tables[&interface.table].proxy.port(id);
+            let is_needed = port.is_some_and(|port| port.link.is_some() && port.serves_downstreams());
+            if !is_needed || interface.retire_at <= Some(now) {
+                self.remove(now, id);
+                removed = true;
+            }
+        }
+        removed
+    }
+
+    /// Removes the retiring upstreams whose link or slot is needed.
+    pub(super) fn make_way_for_successors(&mut self, now: Time, links: &Links) {
+        for id in self.retiring() {
+            let table = self.interfaces[&id].table;
+            let index_of = |id| self.link_of(id, links).map(|link| link.index);
+            let others = self.interfaces.iter().filter(|&(&other, it)| other != id && it.table.family == table.family);
+            let others: Vec<_> = others.filter_map(|(&other, _)| index_of(other)).collect();
+            if others.len() >= MAX_SLOTS || index_of(id).is_none_or(|index| others.contains(&index)) {
+                self.remove(now, id);
+            }
+        }
     }
 
     fn add(&mut self, now: Time, family: Family, config: PortConfig) {
@@ -73,6 +125,7 @@ impl Edge {
             since: now,
             configured_since: now,
             send_failures: 0,
+            retire_at: None,
         };
         self.interfaces.insert(id, interface);
         self.table(table).proxy.add_port(id, port);
@@ -86,7 +139,7 @@ impl Edge {
         let Some(table) = self.interfaces.get(&id).and_then(|interface| self.tables.get_mut(&interface.table)) else {
             return;
         };
-        table.proxy.leave_upstream(id);
+        table.proxy.farewell(now, id);
         for action in table.proxy.take_actions() {
             table.execute(now, action, &mut self.interfaces, &mut self.log);
         }

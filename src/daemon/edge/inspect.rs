@@ -73,6 +73,7 @@ impl Edge {
             learnt: router.learnt(group).cloned(),
             configured: router.configured().get(&group).cloned(),
             configured_since: interface.configured_since,
+            local: router.local(group).map(|local| (local.filter().clone(), local.since)),
         };
         let weight =
             |row: &GroupRow| row.learnt.as_ref().map_or(0, |group| group.sources.len() + group.listeners.len());
@@ -80,7 +81,9 @@ impl Edge {
     }
 
     pub fn subscription_rows(&self, id: PortId, after: Option<IpAddr>) -> Vec<SubscriptionRow> {
-        let Some((_, proxy, Port { role: Role::Upstream(_, host), .. })) = self.find(id) else { return Vec::new() };
+        let Some((_, proxy, port @ Port { role: Role::Upstream(_, host), .. })) = self.find(id) else {
+            return Vec::new();
+        };
         let row = |(&group, Subscription { filter, since }): (&IpAddr, &Subscription)| {
             let members = proxy.ports().map(|(id, port)| (id, port.subscription(group)));
             let members: BTreeMap<_, _> = members.filter(|(_, filter)| !filter.is_empty()).collect();
@@ -90,7 +93,8 @@ impl Edge {
             };
             let source_since = filter.sources.iter().map(first_named).collect();
             let members = members.into_iter().collect();
-            SubscriptionRow { group, filter: filter.clone(), since: *since, source_since, members }
+            let has_local_member = port.has_local_member(group);
+            SubscriptionRow { group, filter: filter.clone(), since: *since, source_since, members, has_local_member }
         };
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         page(host.groups().range(range).map(row), |row| row.filter.sources.len())
@@ -162,6 +166,7 @@ fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus
     DownstreamStatus {
         other_querier: router.other_querier(),
         held_back: router.other_querier().is_some() && settings.forwarding == Forwarding::WhenQuerier,
+        stands_by: router.is_standing_by(),
         robustness: timers.robustness,
         query_interval: timers.query_interval,
         query_response_interval: timers.query_response_interval,

@@ -55,7 +55,7 @@ impl Edge {
     }
 
     /// A VPN's device counts only while it is in that VPN's VRF, so that nothing crosses to another table.
-    fn link_of<'a>(&self, id: PortId, links: &'a Links) -> Option<&'a Link> {
+    pub(super) fn link_of<'a>(&self, id: PortId, links: &'a Links) -> Option<&'a Link> {
         let interface = self.interfaces.get(&id)?;
         let site = self.tables.get(&interface.table)?.proxy.port(id)?.site();
         let is_at_home = |link: &&Link| {
@@ -66,6 +66,7 @@ impl Edge {
 
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
     fn release_stale(&mut self, now: Time, links: &Links) {
+        self.make_way_for_successors(now, links);
         for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
             let Interface { table: old, device, .. } = &self.interfaces[&id];
             let (link, old) = (self.link_of(id, links), *old);
@@ -96,6 +97,7 @@ impl Edge {
         };
         interface.device = None;
         let Some(table) = self.tables.get_mut(&interface.table) else { return };
+        table.proxy.set_local_memberships(now, id, Default::default());
         table.proxy.unplug(now, id);
         // Routes keep a slot's number, so they are changed before the slot is free.
         table.advance(now, &mut self.interfaces, &mut self.log);
@@ -119,10 +121,16 @@ impl Edge {
         let device = match &mut interface.device {
             Some(device) => device,
             vacant => {
+                self.reading.invalidate();
                 let speaks = !matches!(port.role, Role::Tunnels(_));
                 let socket = speaks.then(|| LinkSocket::obtain(table_id.family, link.index, store)).transpose()?;
                 let socket = socket.map(|(socket, kept)| watch(socket).map(|socket| (socket, kept))).transpose()?;
-                vacant.insert(Device { link: link.clone(), socket, joins: Default::default() })
+                vacant.insert(Device {
+                    link: link.clone(),
+                    socket,
+                    joins: Default::default(),
+                    local: Default::default(),
+                })
             }
         };
         device.link.clone_from(link);

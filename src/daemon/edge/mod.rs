@@ -4,6 +4,7 @@ mod address;
 mod configure;
 mod inspect;
 mod links;
+mod local;
 mod restart;
 
 use std::collections::BTreeMap;
@@ -16,17 +17,19 @@ use mcastd_netlink::Link;
 use tokio::io::unix::AsyncFd;
 use tracing::{debug, warn};
 
+use self::local::{LocalSide, Reading};
 use super::joins::KernelJoins;
 use super::kernel_table::KernelTable;
-use super::link_socket::LinkSocket;
+use super::link_socket::{LinkSocket, Origin};
 use super::log::{RateLimit, Topic};
 use super::read_batch;
 use super::store::Kept;
 use crate::membership::Filter;
 use crate::membership::router::Census;
-use crate::proxy::{Action, Channel, PortId, Proxy, SiteEvent};
+use crate::proxy::{Action, Channel, PacketCounts, PortId, Proxy, SiteEvent};
 use crate::report::{Answer, Condition, TableId};
 use crate::time::{Time, earliest};
+use crate::wire::gmp::{Class, Packet};
 
 #[derive(Default)]
 pub struct Edge {
@@ -35,6 +38,7 @@ pub struct Edge {
     /// One for each instance of IGMP or MLD, by name.
     censuses: BTreeMap<(Family, String), Census>,
     next_port: u32,
+    reading: Reading,
     log: RateLimit,
 }
 
@@ -50,6 +54,8 @@ struct Interface {
     since: Time,
     configured_since: Time,
     send_failures: u64,
+    /// When an upstream that is no longer configured goes at the latest.
+    retire_at: Option<Time>,
 }
 
 struct Device {
@@ -57,6 +63,7 @@ struct Device {
     /// `None` for a device with tunnels behind it, where we speak neither IGMP nor MLD.
     socket: Option<(AsyncFd<LinkSocket>, Kept)>,
     joins: KernelJoins,
+    local: LocalSide,
 }
 
 struct Table {
@@ -71,11 +78,25 @@ impl Edge {
     /// Reads a bounded batch from each socket that is ready. Returns whether any was.
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
         let mut busy = false;
-        for (&id, interface) in &self.interfaces {
-            let socket = interface.device.as_ref().and_then(|device| device.socket.as_ref());
-            let Some(((socket, _), table)) = socket.zip(self.tables.get_mut(&interface.table)) else { continue };
+        for (&id, interface) in &mut self.interfaces {
+            let Some(Device { link, socket: Some((socket, _)), local, .. }) = &mut interface.device else { continue };
+            let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else { continue };
             busy |= read_batch(socket, context, |socket| {
-                socket.receive(buffer).map(|length| table.proxy.on_packet(now, id, &buffer[..length]))
+                let (bytes, origin) = socket.receive(link, buffer)?;
+                let message = || Packet::decode(bytes).ok().map(|packet| packet.message);
+                match origin {
+                    Origin::OwnBridge if message().is_some_and(|message| message.class() == Class::Query) => {}
+                    Origin::OwnBridge | Origin::Neighbour => proxy.on_packet(now, id, bytes),
+                    Origin::HostStack => {
+                        let records = message().map(|message| message.into_records()).unwrap_or_default();
+                        for record in records.iter().filter(|record| !Family::is_link_local_group(record.group)) {
+                            local.note(record);
+                            proxy.on_local_record(id, record);
+                            self.reading.invalidate();
+                        }
+                    }
+                }
+                Ok(())
             });
         }
         for Table { proxy, kernel, .. } in self.tables.values_mut() {
@@ -96,7 +117,9 @@ impl Edge {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(self.tables.values().map(|table| table.proxy.deadline()))
+        let proxies = self.tables.values().map(|table| table.proxy.deadline());
+        let retirements = self.interfaces.values().map(|interface| interface.retire_at);
+        earliest(proxies.chain(retirements).chain([self.reading.deadline()]))
     }
 
     pub fn is_reporting(&self) -> bool {
@@ -105,6 +128,7 @@ impl Edge {
 
     /// Runs every proxy's timers, and carries out what it asks for.
     pub fn advance(&mut self, now: Time) {
+        self.follow_host_stack(now);
         for table in self.tables.values_mut() {
             table.advance(now, &mut self.interfaces, &mut self.log);
         }
@@ -151,12 +175,32 @@ impl Edge {
     }
 }
 
+fn packet_counts(kernel: Option<&KernelTable>, channel: Channel) -> PacketCounts {
+    let counters = kernel.map(|kernel| kernel.counters(channel)).unwrap_or_default();
+    let wrong_interface = counters.wrong_interface;
+    PacketCounts { through_input: counters.packets.saturating_sub(wrong_interface), wrong_interface }
+}
+
+impl Interface {
+    fn send(&mut self, now: Time, id: PortId, destination: IpAddr, packet: &[u8], log: &mut RateLimit) {
+        let Some(Device { link, socket: Some((socket, _)), .. }) = &self.device else { return };
+        let Err(error) = socket.get_ref().send(link, destination, packet) else { return };
+        self.send_failures += 1;
+        // A link that has just gone is not worth a warning; netlink is about to say so.
+        let gone = matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENXIO | libc::ENOBUFS));
+        if !gone && log.allows(now, Topic::SendFailed(id)) {
+            let interface = Escaped(&self.name);
+            warn!(%interface, "{interface}: cannot send {}: {error}", self.table.family.protocol());
+        }
+    }
+}
+
 impl Table {
     fn advance(&mut self, now: Time, interfaces: &mut BTreeMap<PortId, Interface>, log: &mut RateLimit) {
         let mut answered = true;
         while answered {
             let actions = self.proxy.advance(now);
-            answered = actions.iter().any(|action| matches!(action, Action::CountPackets(_)));
+            answered = actions.iter().any(|action| matches!(action, Action::CountPackets(_) | Action::CountCopies(..)));
             actions.into_iter().for_each(|action| self.execute(now, action, interfaces, log));
         }
     }
@@ -170,18 +214,18 @@ impl Table {
     ) {
         match (action, &mut self.kernel) {
             (Action::Send(id, packet), _) => {
-                let Some(Interface { name, device, send_failures, .. }) = interfaces.get_mut(&id) else { return };
-                let Some(Device { link, socket: Some((socket, _)), .. }) = device else { return };
-                let interface = Escaped(name);
-                debug!(%interface, "{interface}: sending {:?}", packet.message);
-                let sent = socket.get_ref().send(link, packet.header.destination, &packet.encode());
-                if let Err(error) = sent {
-                    *send_failures += 1;
-                    // A link that has just gone is not worth a warning; netlink is about to say so.
-                    let gone = matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENXIO | libc::ENOBUFS));
-                    if !gone && log.allows(now, Topic::SendFailed(id)) {
-                        warn!(%interface, "{interface}: cannot send {}: {error}", self.proxy.family().protocol());
-                    }
+                let Some(interface) = interfaces.get_mut(&id) else { return };
+                debug!(interface = %Escaped(&interface.name), "{}: sending {:?}", Escaped(&interface.name), packet.message);
+                interface.send(now, id, packet.header.destination, &packet.encode(), log);
+            }
+            (Action::SendDiscovery(id, packet), _) => {
+                let Some(interface) = interfaces.get_mut(&id) else { return };
+                debug!(interface = %Escaped(&interface.name), "{}: sending {:?}", Escaped(&interface.name), packet.message);
+                interface.send(now, id, packet.header.destination, &packet.encode(), log);
+            }
+            (Action::Hold(id, group, filter), _) => {
+                if let Some(device) = interfaces.get_mut(&id).and_then(|interface| interface.device.as_mut()) {
+                    device.local.request(group, filter);
                 }
             }
             (Action::Tell(id, notice), _) => {
@@ -198,8 +242,12 @@ impl Table {
             }
             (Action::RemoveRoute(channel), Some(kernel)) => kernel.remove_route(channel),
             (Action::CountPackets(channel), kernel) => {
-                let counters = kernel.as_ref().map(|kernel| kernel.counters(channel)).unwrap_or_default();
-                self.proxy.on_packet_count(now, channel, counters.packets.saturating_sub(counters.wrong_interface));
+                let counts = packet_counts(kernel.as_ref(), channel);
+                self.proxy.on_packet_count(now, channel, counts.through_input);
+            }
+            (Action::CountCopies(lan, channels), kernel) => {
+                let counts = channels.into_iter().map(|channel| (channel, packet_counts(kernel.as_ref(), channel)));
+                self.proxy.on_copy_counts(now, lan, counts.collect());
             }
             (Action::SetRoute(..) | Action::RemoveRoute(_), None) => {}
         }

@@ -20,7 +20,6 @@ use self::changes::Changes;
 use super::{Addressing, Attachment, Filter, Reason};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query, Record, RecordKind};
-use crate::wire::ip::is_ipv6_link_local;
 
 /// Section 8.11.
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -131,18 +130,22 @@ impl Host {
         (self.refresh_interval, self.refresh_at) = (refresh_interval, None);
     }
 
-    /// Leaves every group in one go, as there will be no later call to repeat or pace the reports.
-    pub fn farewell(&mut self) -> Vec<Message> {
+    /// Leaves all but what is `kept` in one go, as there will be no later call to repeat or pace the reports.
+    pub fn farewell(&mut self, kept: impl Fn(IpAddr) -> Filter) -> Vec<Message> {
         let mut records = Vec::new();
-        for (group, Subscription { filter, .. }) in std::mem::take(&mut self.groups) {
-            self.changes.note(group, &filter, &Filter::default(), 1);
-            records.extend(self.changes.transmit(group, &Filter::default()));
+        for (group, Subscription { filter, since }) in std::mem::take(&mut self.groups) {
+            let kept = kept(group);
+            self.changes.note(group, &filter, &kept, 1);
+            records.extend(self.changes.transmit(group, &kept));
+            if !kept.is_empty() {
+                self.groups.insert(group, Subscription { filter: kept, since });
+            }
         }
         self.messages(records)
     }
 
     pub fn set_link(&mut self, link: Option<Attachment>) {
-        let identity = |link: &Attachment| (link.run, link.address);
+        let identity = |link: &Attachment| (link.run, link.announcement, link.address);
         let renewed = link.is_some() && link.as_ref().map(identity) != self.link.as_ref().map(identity);
         self.link = link;
         if renewed {
@@ -153,6 +156,13 @@ impl Host {
     /// Reports every group as a new join, for a router that may know nothing of us.
     fn announce(&mut self) {
         for (&group, subscription) in &self.groups {
+            self.changes.note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
+        }
+    }
+
+    /// Reports one group as a new join, for a router that may have dropped or refused it.
+    pub fn announce_group(&mut self, group: IpAddr) {
+        if let Some(subscription) = self.groups.get(&group) {
             self.changes.note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
         }
     }
@@ -185,8 +195,7 @@ impl Host {
     /// Queries from 0.0.0.0 or without Router Alert are answered, as switches send them so.
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
         let Message::Query(query) = packet.message else { return Ok(()) };
-        // RFC 9777 section 5.1.14.
-        if self.family == Family::Ipv6 && (!is_ipv6_link_local(packet.header.source) || packet.header.hop_limit != 1) {
+        if self.link.as_ref().is_some_and(|link| !link.could_be_from_here(&packet.header)) {
             return Err(Reason::NotFromThisLink);
         }
         let addressing = self.link.as_ref().map(|link| link.addressing(packet.header.destination, &query));

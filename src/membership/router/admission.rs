@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use mcastd_config::{Acl, Downstream, Family, Policy, RouterAlert, Version};
+use mcastd_config::{Acl, Downstream, Policy, RouterAlert, Version};
 
 use super::groups::Groups;
 use crate::membership::{Attachment, Reason, SourceSet};
@@ -61,7 +61,7 @@ pub(super) fn check_sender(settings: &Downstream, link: &Attachment, packet: &Pa
     let local = header.source.is_unspecified() || is_ipv6_link_local(header.source) || link.is_on_link(header.source);
     if settings.verify_source_subnet && !local {
         Err(Reason::SourceSubnet)
-    } else if header.family() == Family::Ipv6 && (!is_ipv6_link_local(header.source) || header.hop_limit != 1) {
+    } else if !link.could_be_from_here(header) {
         Err(Reason::NotFromThisLink)
     } else if needs_alert && !header.router_alert {
         Err(Reason::NoRouterAlert)

@@ -10,7 +10,7 @@ use crate::wire::gmp::Query;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Election {
-    /// The link is not running.
+    /// The link is not running, and no other querier is remembered.
     Idle,
     Querier {
         next_query: Time,
@@ -68,15 +68,30 @@ impl Election {
         true
     }
 
-    pub fn yield_to(&mut self, now: Time, querier: IpAddr, query: &Query, own: Timers) {
-        let adopted = Timers {
-            robustness: if query.robustness == 0 { own.robustness } else { query.robustness },
-            query_interval: if query.interval.is_zero() { own.query_interval } else { query.interval },
-            ..own
-        };
-        let until = now + missed_queries(adopted) + own.query_response_interval / 2;
-        *self = Self::NonQuerier { querier, until, adopted };
+    pub fn lost(now: Time, querier: IpAddr, query: &Query, own: Timers) -> Self {
+        let until = now + other_querier_present_interval(query, own);
+        Self::NonQuerier { querier, until, adopted: adopted_timers(query, own) }
     }
+
+    /// Lowers the Other-Querier-Present Timer.
+    pub fn expect_query_by(&mut self, limit: Time) {
+        if let Self::NonQuerier { until, .. } = self {
+            *until = limit.min(*until);
+        }
+    }
+}
+
+fn adopted_timers(query: &Query, own: Timers) -> Timers {
+    Timers {
+        robustness: if query.robustness == 0 { own.robustness } else { query.robustness },
+        query_interval: if query.interval.is_zero() { own.query_interval } else { query.interval },
+        ..own
+    }
+}
+
+/// Section 8.5.
+pub(super) fn other_querier_present_interval(query: &Query, own: Timers) -> Duration {
+    missed_queries(adopted_timers(query, own)) + own.query_response_interval / 2
 }
 
 /// Whether `other` wins over `own`. Switches query from 0.0.0.0 and forward nothing, so that address never does.

@@ -141,6 +141,9 @@ impl Group {
         if group {
             self.timer = self.timer.map(|timer| timer.min(limit));
         }
+        for (_, listener) in &mut self.listeners {
+            listener.lower_timers(group, sources, limit);
+        }
         let high = |source: &&mut Source| sources.contains(source.address) && source.timer > Some(limit);
         let lower = |source: &mut Source| {
             source.timer = Some(limit);

@@ -1,11 +1,15 @@
 //! The router side of one interface (section 6).
 
 mod admission;
+mod discovery;
 mod election;
 mod group;
 mod groups;
+mod local;
+mod neighbours;
 mod queries;
 mod reports;
+mod role;
 mod saved;
 mod table;
 #[cfg(test)]
@@ -20,16 +24,20 @@ use mcastd_config::{Downstream, Family, Timers, Version};
 
 pub use self::admission::{BUILT_IN_MAX_ENTRIES, BUILT_IN_MAX_GROUP_SOURCES, BUILT_IN_MAX_GROUPS};
 pub use self::election::group_membership_interval;
-use self::election::{Election, last_member_query_time, outranks};
+use self::election::{Election, last_member_query_time};
 pub use self::group::{Group, Source};
 pub use self::groups::Census;
 use self::groups::Groups;
+pub use self::local::LocalGroup;
+use self::neighbours::Neighbours;
 use self::queries::{Due, SpecificQueries};
 use self::reports::Reporter;
+use self::role::Standing;
 pub use self::saved::SavedRouter;
 use super::{Addressing, Attachment, Filter, FilterMode, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{self, Message, Packet, Query};
+use crate::wire::mrd;
 
 /// How long memberships outlive their link, so that a flap costs the viewers behind a switch nothing.
 const LINK_GRACE: Duration = Duration::from_secs(3);
@@ -37,6 +45,9 @@ const LINK_GRACE: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Send(Query),
+    SendDiscovery(mrd::Message),
+    /// [`Router::shares_link`] or [`Router::is_handing_over`] is no longer what it was.
+    StandingChanged,
     /// The group's filter is no longer what it was.
     Changed(IpAddr),
     /// Another router is now the querier, or with `None` we are again.
@@ -57,13 +68,13 @@ pub struct Router {
     forget_at: Option<Time>,
     no_expiry_before: Time,
     election: Election,
-    /// Whether the link has run before.
-    returning: bool,
-    /// The next General Query is to be answered quickly, as viewers may be waiting.
-    hurry: bool,
+    standing: Standing,
+    neighbours: Neighbours,
+    advertisements: discovery::Schedule,
     groups: Groups,
     /// From `static-group` and `join-group`.
     configured: BTreeMap<IpAddr, Filter>,
+    local: BTreeMap<IpAddr, LocalGroup>,
     queries: SpecificQueries,
     events: Vec<Event>,
 }
@@ -92,8 +103,10 @@ impl Router {
             forget_at: None,
             no_expiry_before: Time::START,
             election: Election::Idle,
-            returning: false,
-            hurry: false,
+            standing: Standing::default(),
+            neighbours: Neighbours::default(),
+            advertisements: discovery::Schedule::default(),
+            local: BTreeMap::new(),
             groups,
             events: configured.keys().copied().map(Event::Changed).collect(),
             configured,
@@ -118,6 +131,10 @@ impl Router {
         if let Election::NonQuerier { querier, .. } = self.election { Some(querier) } else { None }
     }
 
+    fn own_address(&self) -> IpAddr {
+        self.link.as_ref().map_or(self.family.unspecified(), |link| link.address)
+    }
+
     pub fn learnt(&self, group: IpAddr) -> Option<&Group> {
         self.groups.get(group)
     }
@@ -130,75 +147,59 @@ impl Router {
         self.groups.census()
     }
 
-    /// Learnt and configured groups together.
-    pub fn group_count(&self) -> usize {
-        self.groups.records().len() + self.configured.keys().filter(|&&group| self.learnt(group).is_none()).count()
+    /// The groups that the box itself wants here, by its configuration or for a program.
+    fn own_groups(&self, range: (Bound<IpAddr>, Bound<IpAddr>), limit: usize) -> BTreeSet<IpAddr> {
+        let configured = self.configured.range(range).map(|(&group, _)| group).take(limit);
+        let local = self.local.range(range).map(|(&group, _)| group).filter(|&group| self.local(group).is_some());
+        configured.chain(local.take(limit)).collect()
     }
 
-    /// At most `limit` learnt or configured groups, in order.
+    /// Learnt, configured and local groups together.
+    pub fn group_count(&self) -> usize {
+        let own = self.own_groups((Bound::Unbounded, Bound::Unbounded), usize::MAX);
+        self.groups.records().len() + own.into_iter().filter(|&group| self.learnt(group).is_none()).count()
+    }
+
+    /// At most `limit` learnt, configured or local groups, in order.
     pub fn groups_after(&self, after: Option<IpAddr>, limit: usize) -> Vec<IpAddr> {
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let learnt = self.groups.records().range(range).map(|(&group, _)| group).take(limit);
-        let configured = self.configured.range(range).map(|(&group, _)| group).take(limit);
-        learnt.chain(configured).collect::<BTreeSet<_>>().into_iter().take(limit).collect()
+        let mut groups = self.own_groups(range, limit);
+        groups.extend(self.groups.records().range(range).map(|(&group, _)| group).take(limit));
+        groups.into_iter().take(limit).collect()
     }
 
     pub fn filter(&self, group: IpAddr) -> Filter {
         let learnt = self.learnt(group).map(Group::filter).unwrap_or_default();
-        learnt.merged(self.configured.get(&group).cloned().unwrap_or_default())
+        let local = self.local(group).map(|local| local.filter().clone()).unwrap_or_default();
+        learnt.merged(local).merged(self.configured.get(&group).cloned().unwrap_or_default())
     }
 
     /// The sources that are asked for by name, which an any-source member hides in the filter.
     pub fn named_sources(&self, group: IpAddr) -> SourceSet {
-        let configured = self.configured.get(&group).filter(|filter| filter.mode == FilterMode::Include);
-        let learnt = self.learnt(group).map(|record| record.sources_where(true)).unwrap_or_default();
-        configured.map_or(learnt.clone(), |filter| &filter.sources + &learnt)
+        let mut named = self.learnt(group).map(|record| record.sources_where(true)).unwrap_or_default();
+        if let Some(configured) = self.configured.get(&group).filter(|filter| filter.mode == FilterMode::Include) {
+            named = &named + &configured.sources;
+        }
+        if let Some(local) = self.local(group) {
+            named = &named + &local.admitted.named;
+        }
+        named
     }
 
     pub fn wants(&self, source: IpAddr, group: IpAddr) -> bool {
+        let has_member = self.learnt(group).is_some_and(|record| record.forwards(source))
+            || self.local(group).is_some_and(|local| local.filter().admits(source));
         self.configured.get(&group).is_some_and(|filter| filter.admits(source))
-            || (self.learnt(group).is_some_and(|record| record.forwards(source))
-                && admission::permits(&self.settings.policy, source, group))
+            || (has_member && admission::permits(&self.settings.policy, source, group))
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {
         std::mem::take(&mut self.events)
     }
 
-    pub fn set_link(&mut self, now: Time, link: Option<Attachment>) {
-        match (&self.link, &link) {
-            (None, None) => {}
-            (Some(_), None) => {
-                (self.election, self.forget_at) = (Election::Idle, Some(now + LINK_GRACE));
-                self.queries = SpecificQueries::default();
-            }
-            (Some(old), Some(new)) if old.run == new.run => {
-                let beaten = self.other_querier().is_some_and(|querier| outranks(querier, new.address));
-                if old.address != new.address && !beaten {
-                    self.elect(Election::starting(now, self.settings.timers));
-                }
-            }
-            (_, Some(_)) => {
-                let start = if self.returning { Election::returning } else { Election::starting };
-                self.elect(start(now, self.settings.timers));
-                (self.forget_at, self.hurry, self.returning) = (None, self.returning, true);
-            }
-        }
-        self.link = link;
-    }
-
-    fn elect(&mut self, election: Election) {
-        let before = self.other_querier();
-        self.election = election;
-        if self.other_querier().is_some() != before.is_some() {
-            self.events.push(Event::Querier(self.other_querier()));
-        }
-    }
-
     /// An error means that the whole message was dropped.
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
         let Some(link) = &self.link else { return Ok(()) };
-        let own_address = link.address;
         admission::check_sender(&self.settings, link, &packet)?;
         if matches!(&packet.message, Message::Query(query) if link.addressing(packet.header.destination, query) != Addressing::Multicast)
         {
@@ -211,26 +212,25 @@ impl Router {
             now + group_membership_interval(self.timers()),
         );
         match packet.message {
-            Message::Query(query) => self.on_query(now, reporter.address, own_address, query),
+            Message::Query(query) => self.on_query(now, reporter.address, query),
             report => report.into_records().into_iter().for_each(|record| self.on_record(now, reporter, record.into())),
         }
         self.send_specific_queries(now);
         Ok(())
     }
 
-    fn on_query(&mut self, now: Time, querier: IpAddr, own_address: IpAddr, query: Query) {
-        // A switch's query may have reached one port only, and our own may have been reflected.
-        if querier.is_unspecified() || querier == own_address {
+    fn on_query(&mut self, now: Time, querier: IpAddr, query: Query) {
+        // Our own may have been reflected, and our bridge's may come from any of our addresses.
+        if self.link.as_ref().is_some_and(|link| link.is_own(querier)) {
+            return;
+        }
+        self.on_rival(now, querier, &query);
+        // A switch's query may have reached one port only.
+        if querier.is_unspecified() {
             return;
         }
         if query.group.is_none() && query.version != self.settings.version {
             self.events.push(Event::OtherVersion { querier, version: query.version });
-        }
-        // IGMP elects by General Queries, MLD by any.
-        if outranks(querier, own_address) && (query.group.is_none() || self.family == Family::Ipv6) {
-            let mut election = self.election;
-            election.yield_to(now, querier, &query, self.settings.timers);
-            self.elect(election);
         }
         // Section 6.6.1. Members have as long to answer as the query gives them.
         if let Some(group) = query.group.filter(|&group| !query.suppress && self.learnt(group).is_some()) {
@@ -251,7 +251,10 @@ impl Router {
 
     pub fn deadline(&self) -> Option<Time> {
         earliest([
-            self.election.deadline(),
+            self.link.as_ref().and(self.election.deadline()),
+            self.standing.deadline(),
+            self.neighbours.deadline(),
+            self.advertisement_deadline(),
             self.groups.deadline().map(|at| at.max(self.no_expiry_before)),
             self.queries.deadline(),
             self.forget_at,
@@ -261,15 +264,10 @@ impl Router {
     pub fn advance(&mut self, now: Time) {
         if fired(&mut self.forget_at, now) {
             self.forget(now, None, None);
+            self.forget_querier();
         }
         self.expire(now);
-        let mut election = self.election;
-        if election.advance(now, self.settings.timers) {
-            self.elect(election);
-            let Timers { query_response_interval: usual, last_member_query_interval: short, .. } = self.timers();
-            let max_response = if std::mem::take(&mut self.hurry) { short.min(usual) } else { usual };
-            self.events.push(Event::Send(Query { max_response, ..self.query(None, false, &[]) }));
-        }
+        self.advance_role(now);
         self.send_specific_queries(now);
     }
 
@@ -302,7 +300,9 @@ impl Router {
                     queries.extend(sources.chunks(per_query).map(|part| self.query(Some(group), suppress, part)));
                 }
             }
-            self.events.extend(queries.into_iter().map(Event::Send));
+            for query in queries {
+                self.send_query(query);
+            }
         }
     }
 
@@ -325,7 +325,7 @@ impl Router {
         // Even a non-querier asks, or its viewers would wait for the next General Query.
         if cleared > 0 && self.link.is_some() {
             let group = group.filter(|_| self.settings.version > Version::V1);
-            self.events.push(Event::Send(self.query(group, true, &[])));
+            self.send_query(self.query(group, true, &[]));
         }
         cleared
     }

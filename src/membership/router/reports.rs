@@ -51,7 +51,7 @@ impl Router {
     }
 
     /// Returns whether an `ssm-map` turned an any-source join into a request for sources.
-    fn map_to_sources(&self, request: &mut Request) -> bool {
+    pub(super) fn map_to_sources(&self, request: &mut Request) -> bool {
         if !request.kind.is_any_source() {
             return false;
         }
@@ -120,16 +120,22 @@ impl Router {
                 return;
             }
             let (mut query_group, mut query_sources) = (row.query_group, row.query_sources);
+            let limit = now + last_member_query_time(timers);
             if settings.explicit_tracking && group.untracked_until.is_none() {
-                // What nobody wants stops at once. It is still queried, for a member whose report was lost.
+                // What nobody wants stops at once. The queries still go out: switches prune their ports by them, and
+                // they show which hosts are tracked under an address that they no longer have.
                 group.follow_listeners(now, settings);
-                query_group &= group.timer.is_none();
-                query_sources = query_sources.filtered(|source| !group.forwards(source));
+                if is_querier {
+                    group.lower_timers(query_group, &query_sources, limit);
+                }
+                // A switch that knows no sources heeds only a query about the whole group.
+                let has_left = group.listeners.iter().all(|(host, _)| *host != reporter.address);
+                query_group |= has_left && group.timer.is_none() && !group.listeners.is_empty();
             } else if settings.immediate_leave {
                 group.lower_timers(query_group, &query_sources, now);
                 group.expire(now, settings.lite_exclude_filter);
             } else if is_querier {
-                query_sources = group.lower_timers(query_group, &query_sources, now + last_member_query_time(timers));
+                query_sources = group.lower_timers(query_group, &query_sources, limit);
             }
             if is_querier && (query_group || !query_sources.is_empty()) {
                 queries.schedule(now, address, query_group, &query_sources, timers.robustness);

@@ -71,6 +71,8 @@ impl Router {
     pub fn restore(&mut self, now: Time, saved: Option<SavedRouter>, current: bool) {
         let own = self.settings.timers;
         self.catch_up(now);
+        // What is being forwarded from this link was judged by the last process.
+        self.neighbours.skip_introductions();
         let Some(SavedRouter { other_querier, groups }) = saved else { return };
         if let Some((querier, until)) = other_querier.filter(|&(_, until)| until > now && self.link.is_some()) {
             let until = until.min(now + group_membership_interval(own));
@@ -94,6 +96,8 @@ impl Router {
         (self.configured, self.settings, self.groups) = (configured_filters(&settings), settings, Groups::default());
         self.events.extend(self.configured.keys().copied().map(Event::Changed));
         self.groups.count_in(census);
+        self.review_local_memberships();
+        self.advertise(now);
         // Hosts whose joins were refused get to ask again at once.
         self.catch_up(now);
         let (soonest, latest) = (now + self.time_to_confirm(), now + group_membership_interval(self.timers()));

@@ -24,6 +24,8 @@ fn the_querier_rule_and_its_switch_decide_who_forwards() {
             edge.join(LAN, plan.group(1));
             let as_querier = edge.stream(WAN).len();
             edge.hear(LAN, 1, Message::Query(plan.query(None, &[])));
+            // The winner's hosts have had their time to answer.
+            edge.run(1);
             let beaten = edge.stream(WAN).len();
             edge.run(256);
             assert_eq!([as_querier, beaten, edge.stream(WAN).len()], outputs);
@@ -65,6 +67,24 @@ fn link_local_groups_and_sources_never_cross() {
     assert_eq!(edge.data(LAN, plan.neighbour(21), plan.group(1)), []);
     assert_eq!(edge.data(LAN, ip("::"), plan.group(1)), []);
     assert_eq!(edge.kernel.len(), 2);
+}
+
+#[test]
+fn narrow_ipv6_scopes_stay_home_whatever_their_flags() {
+    let plan = Plan(Family::Ipv6);
+    let mut edge = Edge::new(plan);
+    for (flags, scope) in (0..16).flat_map(|flags| (3..=8).map(move |scope| (flags, scope))) {
+        let outputs = edge.data(LAN, plan.source(1), ip(&format!("ff{flags:x}{scope}::1234")));
+        assert_eq!(outputs.contains(&WAN), scope > 5);
+    }
+}
+
+#[test]
+fn an_ipv4_link_local_source_is_neither_asked_for_nor_forwarded() {
+    let (plan, source) = (Plan(Family::Ipv4), ip("169.254.7.7"));
+    let (mut edge, group) = (Edge::new(plan), plan.group(1));
+    edge.hear(LAN2, 21, Message::Report(vec![Record { kind: RecordKind::Allow, group, sources: vec![source] }]));
+    assert_eq!((edge.subscription(WAN, group), edge.data(LAN, source, group)), (Filter::default(), vec![]));
 }
 
 #[test]
@@ -113,7 +133,7 @@ fn an_idle_flow_ages_out_and_a_busy_one_stays() {
         edge.run(10);
     }
     let flows: Vec<_> = edge.proxy.flows_after(None).map(|(channel, flow)| (channel.source, flow.since)).collect();
-    assert_eq!((flows, edge.kernel.len()), (vec![(plan.source(1), at(0))], 1));
+    assert_eq!((flows, edge.kernel.len()), (vec![(plan.source(1), at(1))], 1));
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn a_removed_upstream_is_left() {
     let mut edge = Edge::new(plan);
     edge.join(LAN, plan.group(1));
     edge.run(5);
-    edge.proxy.leave_upstream(WAN);
+    edge.proxy.farewell(edge.now, WAN);
     let leave = Packet::new(plan.neighbour(10), 48, Message::Report(vec![plan.record(RecordKind::ToInclude, &[])]));
     assert_eq!(edge.proxy.take_actions(), [Action::Send(WAN, leave)]);
 }

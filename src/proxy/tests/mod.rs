@@ -2,7 +2,9 @@
 
 mod flows;
 mod handover;
+mod host_stack;
 mod model;
+mod pair;
 mod site;
 mod upstreams;
 
@@ -27,6 +29,10 @@ struct Edge {
     now: Time,
     /// Each route with the packets that came through its input.
     kernel: BTreeMap<Channel, (Route, u64)>,
+    wrong_interface: BTreeMap<Channel, u64>,
+    /// What the host stack holds for us on an upstream.
+    held: BTreeMap<IpAddr, Filter>,
+    discovery: Vec<(PortId, mrd::Packet)>,
     sent: Vec<(PortId, Packet)>,
 }
 
@@ -35,14 +41,29 @@ impl Edge {
         Self::with(plan, |_| {}, |_| {})
     }
 
+    fn without_ports(plan: Plan, now: Time) -> Self {
+        Self {
+            plan,
+            proxy: Proxy::new(plan.0),
+            now,
+            kernel: BTreeMap::new(),
+            wrong_interface: BTreeMap::new(),
+            held: BTreeMap::new(),
+            discovery: Vec::new(),
+            sent: Vec::new(),
+        }
+    }
+
     fn with(plan: Plan, wan: impl FnOnce(&mut Upstream), lan: impl Fn(&mut Downstream)) -> Self {
-        let mut edge = Self { plan, proxy: Proxy::new(plan.0), now: at(0), kernel: BTreeMap::new(), sent: Vec::new() };
+        let mut edge = Self::without_ports(plan, at(0));
         edge.add_upstream(WAN, wan);
         for id in [LAN, LAN2] {
             let mut settings = Downstream::new("lan");
             lan(&mut settings);
             edge.add(id, PortConfig::Downstream(settings.into(), Census::default()));
         }
+        // By then, other routers would have spoken up.
+        edge.run(1);
         edge
     }
 
@@ -79,9 +100,24 @@ impl Edge {
                     Action::CountPackets(channel) => {
                         self.proxy.on_packet_count(self.now, channel, self.kernel[&channel].1)
                     }
+                    Action::CountCopies(lan, channels) => {
+                        let counts = channels.into_iter().map(|channel| (channel, self.counts(channel))).collect();
+                        self.proxy.on_copy_counts(self.now, lan, counts);
+                    }
+                    Action::SendDiscovery(id, packet) => self.discovery.push((id, packet)),
+                    Action::Hold(_, group, filter) => {
+                        self.held.insert(group, filter);
+                    }
                     Action::Tell(..) => {}
                 }
             }
+        }
+    }
+
+    fn counts(&self, channel: Channel) -> PacketCounts {
+        PacketCounts {
+            through_input: self.kernel.get(&channel).map_or(0, |&(_, packets)| packets),
+            wrong_interface: self.wrong_interface.get(&channel).copied().unwrap_or(0),
         }
     }
 
@@ -120,6 +156,7 @@ impl Edge {
                 BTreeSet::from_iter(route.outputs.clone()).into_iter().collect()
             }
             _ => {
+                *self.wrong_interface.entry(channel).or_default() += 1;
                 self.proxy.on_wrong_interface(self.now, channel, arrival);
                 self.settle();
                 Vec::new()

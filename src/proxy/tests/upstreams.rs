@@ -10,12 +10,51 @@ fn a_backup_serves_only_while_the_better_upstream_is_down() {
             [(Some(plan.link(1)), WAN, WAN2), (None, WAN2, WAN), (Some(plan.link(2)), WAN, WAN2)]
         {
             edge.set_link(WAN, link);
+            edge.stream(serving);
             assert_eq!(
                 [serving, idle].map(|id| edge.subscription(id, group)),
                 [Filter::any_source(), Filter::default()]
             );
             assert_eq!([edge.stream(idle), edge.stream(serving)], [vec![], vec![LAN]]);
         }
+    }
+}
+
+#[test]
+fn the_old_upstream_serves_until_data_comes_on_the_new_one() {
+    for plan in both() {
+        for (kind, sources) in [(RecordKind::ToExclude, &[][..]), (RecordKind::Allow, &[1])] {
+            for flows_at_first in [true, false] {
+                let (mut edge, group) = (Edge::new(plan), plan.group(1));
+                edge.report(LAN, group, kind, sources);
+                let wanted = edge.subscription(WAN, group);
+                if flows_at_first {
+                    edge.stream(WAN);
+                }
+                edge.add_upstream(WAN2, |wan| wan.priority = 1);
+                edge.run(30);
+                assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [wanted.clone(), wanted.clone()]);
+                assert_eq!(edge.stream(WAN), [LAN]);
+                edge.stream(WAN2);
+                assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [Filter::default(), wanted]);
+                assert_eq!([edge.stream(WAN), edge.stream(WAN2)], [vec![], vec![LAN]]);
+            }
+        }
+    }
+}
+
+#[test]
+fn each_source_moves_when_its_own_data_comes_and_a_leave_ends_the_wait() {
+    for plan in both() {
+        let (mut edge, group) = (Edge::new(plan), plan.group(1));
+        edge.report(LAN, group, RecordKind::Allow, &[1, 2]);
+        edge.proxy.set_retiring(WAN, true);
+        edge.add_upstream(WAN2, |wan| wan.priority = 200);
+        edge.stream(WAN2);
+        assert_eq!(edge.subscription(WAN, group), plan.include(&[2]));
+        edge.report(LAN, group, RecordKind::Block, &[2]);
+        edge.run(3);
+        assert!(!edge.proxy.port(WAN).unwrap().serves_downstreams());
     }
 }
 

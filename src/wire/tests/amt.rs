@@ -4,7 +4,7 @@ use mcastd_config::{DnsRecord, Family, RelayName};
 use proptest::prelude::*;
 
 use crate::testing::*;
-use crate::wire::amt::{Message, Proof};
+use crate::wire::amt::{Dialect, Message, Proof};
 use crate::wire::ip::Datagram;
 use crate::wire::{driad, too_big};
 
@@ -22,7 +22,7 @@ proptest! {
         for message in [
             Message::Discovery { nonce },
             Message::Advertisement { nonce, relay: gateway.ip() },
-            Message::Request { nonce, family, padded: flag },
+            Message::Request { nonce, family, dialect: if flag { Dialect::Vlc } else { Dialect::Standard } },
             Message::Query { proof, full: flag, packet, gateway: None },
             Message::Query { proof, full: flag, packet, gateway: Some(gateway) },
             Message::Update { proof, packet },
@@ -78,7 +78,10 @@ fn the_layouts_are_those_of_the_rfc() {
     let (proof, gateway) = (Proof { mac: *b"secret", nonce: 0x01020304 }, "192.0.2.1:258".parse().unwrap());
     let query = Message::Query { proof, full: true, packet: b"q", gateway: Some(gateway) };
     assert_eq!(query.encode(), b"\x04\x03secret\x01\x02\x03\x04q\x01\x02\0\0\0\0\0\0\0\0\0\0\0\0\xc0\0\x02\x01");
-    assert_eq!(Message::Request { nonce: 1, family: Family::Ipv6, padded: false }.encode(), [3, 1, 0, 0, 0, 0, 0, 1]);
+    assert_eq!(
+        Message::Request { nonce: 1, family: Family::Ipv6, dialect: Dialect::Standard }.encode(),
+        [3, 1, 0, 0, 0, 0, 0, 1]
+    );
 }
 
 #[test]

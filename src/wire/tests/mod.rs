@@ -1,3 +1,5 @@
 mod amt;
 mod bgp;
 mod gmp;
+mod mrd;
+mod too_big;

@@ -1,12 +1,16 @@
-//! IGMP and MLD. The input is tried as a whole packet, and as the message behind a sound header of each family.
+//! IGMP, MLD and Multicast Router Discovery. The input is tried as a whole packet, and as the message behind a sound header of each family.
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use mcastd::wire::gmp::{Message, Packet, Record, pack_reports};
+use mcastd::wire::mrd;
 use mcastd_config::Family;
 use mcastd_fuzz::membership_packets;
 
 fuzz_target!(|bytes: &[u8]| {
+    if let Ok(packet) = mrd::Packet::decode(bytes) {
+        assert_eq!(mrd::Packet::decode(&packet.encode()), Ok(packet));
+    }
     let wrapped = |family: Family| Packet::new(family.unspecified(), 0, Message::Report(vec![])).header.encode(bytes);
     for packet in [bytes, &wrapped(Family::Ipv4), &wrapped(Family::Ipv6)].into_iter().flat_map(membership_packets) {
         match &packet.message {

@@ -56,3 +56,36 @@ fn the_doctor_finds_a_missing_address_and_a_missing_name_server() {
     expect_problem(&relay, &["198.51.100.9", "on no interface"], "advertised-address");
     expect_problem(&gateway, &[&family.source(1).to_string(), "DNS does not answer"], "dns-server");
 }
+
+#[apply(both_families)]
+fn a_player_that_names_no_interface_is_found_and_the_printed_route_serves_it(inner: Family) {
+    let net = Internet::build();
+    let _relay = net.start_relay(Internet::relay_config());
+    let gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)));
+    let stream = net.broadcast(inner.group(1));
+    let start_player = || {
+        let player = net.gateway.inside(|| std::net::UdpSocket::bind((stream.group, wire::DATA_PORT))).unwrap();
+        match stream.group {
+            IpAddr::V4(group) => player.join_multicast_v4(&group, &[0; 4].into()).unwrap(),
+            IpAddr::V6(group) => player.join_multicast_v6(&group, 0).unwrap(),
+        }
+        player.set_read_timeout(Some(PATIENCE)).unwrap();
+        player
+    };
+    let misplaced = start_player();
+    expect_problem(&gateway, &[&format!("has joined {}", stream.group), "not on amt0"], "name the interface amt0");
+
+    let advice = String::from_utf8(gateway.call(&["doctor"]).stdout).unwrap();
+    net.gateway.run("sh", &["-c", advice.split('`').find(|part| part.starts_with("ip ")).unwrap()]);
+    drop(misplaced);
+    let player = start_player();
+    assert!(
+        Datagram::parse(&{
+            let mut buffer = [0; 200];
+            player.recv(&mut buffer).unwrap();
+            buffer
+        })
+        .is_some()
+    );
+    expect_no_problem(&gateway);
+}

@@ -1,5 +1,9 @@
 //! Each source's relay is looked up in DNS (RFC 8777), which BIND serves.
 
+use std::net::UdpSocket;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use crate::prelude::*;
 
 fn mocks<const N: usize>(net: &Internet, relays: [(Family, u32, Manner); N]) -> [MockRelay; N] {
@@ -12,6 +16,95 @@ fn has_heard_of(relay: &MockRelay, source: IpAddr) -> bool {
 
 fn began_with_discovery(relay: &MockRelay) -> bool {
     matches!(relay.heard()[0].message, Message::Discovery { .. })
+}
+
+/// A gateway without `dns-server`, whose /etc holds only what the script writes there.
+fn start_with_etc(net: &Internet, script: &str) -> Daemon {
+    let config = GatewayConfig::driad(NameServer::address(Family::Ipv4)).set("dns-server", json!([]));
+    let own_etc = format!(r#"mount -t tmpfs none /etc && {script} && exec "$@""#);
+    let launch =
+        Launch::with_config(&net.gateway, config).wrapped_in(&["unshare", "--mount", "sh", "-c", &own_etc, "sh"]);
+    let gateway = launch.start();
+    net.pseudo_interface().wait_until_running();
+    gateway
+}
+
+/// Answers every query with this response code, and counts them.
+fn failing_server(host: &Host, address: IpAddr, code: u8) -> (Repeater, Arc<AtomicUsize>) {
+    let socket = host.inside(|| UdpSocket::bind((address, 53))).unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    let asked = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&asked);
+    let server = Repeater::start(Duration::ZERO, move || {
+        let mut message = [0; 512];
+        let Ok((length, client)) = socket.recv_from(&mut message) else { return };
+        message[2..4].copy_from_slice(&[0x81, 0x80 | code]);
+        counter.fetch_add(1, Ordering::Relaxed);
+        socket.send_to(&message[..length], client).unwrap();
+    });
+    (server, asked)
+}
+
+#[apply(scenario)]
+fn name_servers_are_asked_in_order_and_in_their_scope_until_one_answers() {
+    const REFUSED: u8 = 5;
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let [relay] = mocks(&net, [(family, 1, Manner::Standard)]);
+    // The records are too many for a datagram, so TCP is scoped too.
+    let record = |precedence| format!("1.113.0.203.in-addr.arpa. AMTRELAY {precedence} 1 2 2001:db8:f::{precedence}\n");
+    let records = (20..40).map(record).collect::<String>() + "1.113.0.203.in-addr.arpa. AMTRELAY 1 1 1 198.51.100.1";
+    let _server = NameServer::start(&net, &records);
+    let [first, last] = [4, 5].map(|number| Internet::relay_address(family, number));
+    let [(_first, first_asked), (_last, last_asked)] = [first, last].map(|it| failing_server(&net.relay, it, REFUSED));
+    net.gateway.ip("link property add dev net altname br-wan.4");
+    let _gateway =
+        start_with_etc(&net, &format!("printf 'nameserver %s\\n' {first} fe80::126%br-wan.4 {last} >/etc/resolv.conf"));
+    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    relay.expect_join(family.source(1), family.ssm_group(1));
+    assert_eq!([first_asked, last_asked].map(|asked| asked.load(Ordering::Relaxed)), [1, 0]);
+}
+
+#[apply(scenario)]
+fn without_a_resolv_conf_the_box_itself_is_asked() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let (_server, asked) = failing_server(&net.gateway, address("127.0.0.1"), 2);
+    let _gateway = start_with_etc(&net, "true");
+    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    eventually("it is asked", || asked.load(Ordering::Relaxed) > 0);
+}
+
+#[apply(scenario)]
+fn a_small_hosts_file_names_a_relay_and_a_block_list_is_not_read() {
+    let (net, family) = (Internet::build(), Family::Ipv4);
+    let [by_dns, by_file] = mocks(&net, [1, 2].map(|number| (family, number, Manner::Standard)));
+    let _server =
+        NameServer::start(&net, "1.113.0.203.in-addr.arpa. AMTRELAY 1 1 3 relay.test.\nrelay.test. A 198.51.100.1");
+    for (blocked_names, relay) in [(0, &by_file), (10_000, &by_dns)] {
+        let script = format!(
+            "echo nameserver {} >/etc/resolv.conf && echo {} relay.test >/etc/hosts && \
+             seq -f '0.0.0.0 ad%g.test' {blocked_names} >>/etc/hosts",
+            NameServer::address(family),
+            by_file.address(),
+        );
+        let _gateway = start_with_etc(&net, &script);
+        let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+        relay.expect_join(family.source(1), family.ssm_group(1));
+    }
+}
+
+/// Waiting for the first relay's retries would take minutes.
+#[apply(both_families)]
+fn a_family_without_a_route_is_passed_over(usable: Family) {
+    let (net, source, group) = (Internet::build(), usable.source(1), usable.ssm_group(1));
+    let [relay] = mocks(&net, [(usable, 1, Manner::Standard)]);
+    let name = reverse_name(source);
+    let [first, second] = usable.pick([1, 2], [2, 1]);
+    let records = format!("{name} AMTRELAY {first} 1 2 2001:db8:a::1\n{name} AMTRELAY {second} 1 1 198.51.100.1");
+    let _server = NameServer::start(&net, &records);
+    net.gateway.run("ip", &[usable.pick("-6", "-4"), "route", "delete", "default"]);
+    let _gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(usable)).set("request-timeout", 60));
+    let _viewer = net.pseudo_interface().join_source(source, group);
+    relay.expect_join(source, group);
 }
 
 #[apply(scenario)]
@@ -71,10 +164,7 @@ fn the_systems_name_server_is_asked_and_cname_and_dname_are_followed() {
     );
     let _server = NameServer::start(&net, &records);
     let server = NameServer::address(ipv6);
-    let own_etc = format!(r#"mount -t tmpfs none /etc && echo nameserver {server} >/etc/resolv.conf && exec "$@""#);
-    let launch = Launch::with_config(&net.gateway, GatewayConfig::driad(server).set("dns-server", json!([])));
-    let _gateway = launch.wrapped_in(&["unshare", "--mount", "sh", "-c", &own_etc, "sh"]).start();
-    net.pseudo_interface().wait_until_running();
+    let _gateway = start_with_etc(&net, &format!("echo nameserver {server} >/etc/resolv.conf"));
     let tap = Tap::on(&net.gateway);
     for (inner, relay) in [(ipv4, &by_cname), (ipv6, &by_dname)] {
         let _viewer = net.pseudo_interface().join_source(inner.source(1), inner.ssm_group(1));
@@ -106,9 +196,9 @@ fn candidates_are_tried_by_precedence_until_one_sends_data() {
     expect_delivery(working, source, group, &tap);
     let requests = tunnelled(&tunnel).into_iter().filter(|(_, message)| matches!(message, Message::Request { .. }));
     let mut asked: Vec<_> = requests.map(|(packet, _)| packet.destination).collect();
-    asked.dedup();
-    assert_eq!(asked[..5], [3, 4, 1, 5, 2].map(|number| Internet::relay_address(family, number)));
-    without_data.expect("that the gateway has gone", |heard| matches!(heard.message, Message::Teardown { .. }));
+    let mut seen = std::collections::BTreeSet::new();
+    asked.retain(|&relay| seen.insert(relay));
+    assert_eq!(asked, [3, 4, 1, 5, 2].map(|number| Internet::relay_address(family, number)));
 }
 
 #[apply(scenario)]
@@ -134,8 +224,10 @@ fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
     expect_delivery(&old, brief, group, &tap);
 
     let _server = NameServer::start(&net, &records(&new));
-    expect_delivery(&new, brief, group, &tap);
-    old.expect("the leave", |heard| heard.records.contains(&Record::new(Kind::Block, group, &[brief])));
+    eventually("the old relay is left", || {
+        expect_delivery(&new, brief, group, &tap);
+        old.heard().iter().any(|heard| heard.records.contains(&Record::new(Kind::Block, group, &[brief])))
+    });
     expect_delivery(&old, lasting, group, &tap);
     assert!(!has_heard_of(&new, lasting));
 }

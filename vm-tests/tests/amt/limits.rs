@@ -147,3 +147,19 @@ fn one_address_cannot_use_up_the_answers_of_another() {
     let (answers, burst) = (eager.answers().len() as u64, 2 * RATE);
     assert!((burst..=burst + RATE * (start.elapsed().as_secs() + 1)).contains(&answers), "{answers} answers");
 }
+
+#[apply(both_families)]
+fn a_channel_change_succeeds_at_the_tunnels_limit(inner: Family) {
+    let net = Internet::build();
+    let relay = net.start_relay(Internet::relay_config().set("max-channels-per-tunnel", 2));
+    let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)).serving("lan"));
+    let (tv, streams) = (Tap::on(&net.tv.host), [1, 2, 3].map(|number| net.broadcast(inner.ssm_group(number))));
+    let watch = |stream: &Stream| net.tv.join_source(stream.source, stream.group);
+    let (_steady, old) = (watch(&streams[0]), watch(&streams[1]));
+    old.expect_stream(&streams[1]);
+    let new = watch(&streams[2]);
+    expect_refusal(&relay, "max-channels-per-tunnel");
+    old.leave();
+    new.expect_stream(&streams[2]);
+    tv.expect_unbroken(&streams[0]);
+}

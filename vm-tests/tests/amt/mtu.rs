@@ -132,3 +132,49 @@ fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
     let lengths: Vec<_> = near.data().iter().map(|packet| packet.bytes.len()).filter(|&it| it > 1000).collect();
     assert!(!lengths.is_empty() && lengths.iter().all(|&length| length == packet.len()), "{lengths:?}");
 }
+
+#[apply(both_families)]
+fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
+    for outer in Family::BOTH {
+        let (net, group) = (Internet::build(), inner.ssm_group(1));
+        let source = Internet::relay_address(inner, 2);
+        let _relay = net.start_relay(Internet::relay_config());
+        let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
+        let _viewer = net.pseudo_interface().join_source(source, group);
+        let program = net.gateway.inside(|| UdpSocket::bind((group, wire::DATA_PORT + 1))).unwrap();
+        program.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+        let sender = net.relay.inside(|| UdpSocket::bind((source, 0))).unwrap();
+        socket2::SockRef::from(&sender).bind_device(Some(b"amtr0")).unwrap();
+        for length in [inner.pick(1472, 1452), 4000] {
+            let (payload, mut buffer): (Vec<_>, _) = ((0..length).map(|n| (n % 251) as u8).collect(), [0; 5000]);
+            eventually(&format!("{length} bytes arrive"), || {
+                sender.send_to(&payload, (group, wire::DATA_PORT + 1)).unwrap();
+                program.recv(&mut buffer).is_ok_and(|received| buffer[..received] == payload)
+            });
+        }
+    }
+}
+
+/// What may not be fragmented would otherwise be lost for ten minutes.
+#[apply(both_families)]
+fn a_link_that_widens_again_carries_large_packets_again(outer: Family) {
+    let net = Internet::build();
+    let relay = net.start_relay(Internet::relay_config());
+    let (stream, gateway) = (net.broadcast(Family::Ipv4.ssm_group(1)), net.mock_gateway(outer));
+    gateway.watch(&stream);
+    let (inject, packet) = (net.provider.injector(), unfragmentable(&stream, 1420));
+    for (host, link) in [(&net.relay, "net"), (&net.transit, "to-gateway")] {
+        host.ip(&format!("link set dev {link} mtu {PATH_MTU}"));
+        eventually("the tunnel is narrow", || {
+            inject(&packet);
+            relay.shows("amt", &[&gateway.address().to_string(), &tunnel_mtu(outer).to_string()])
+        });
+        host.ip(&format!("link set dev {link} mtu 1500"));
+        let earlier = gateway.data().len();
+        eventually("a large packet arrives", || {
+            gateway.report(&[allow(&stream)]);
+            inject(&packet);
+            gateway.data()[earlier..].iter().any(|arrived| arrived.bytes.len() == packet.len())
+        });
+    }
+}

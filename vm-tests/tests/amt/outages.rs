@@ -54,3 +54,50 @@ fn a_join_is_served_once_there_is_a_route_to_the_relay() {
     net.gateway.ip("route add default via 198.51.100.126");
     expect_delivery(&relay, family.source(1), family.ssm_group(1), &tap);
 }
+
+#[apply(both_families)]
+fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Family) {
+    let net = Internet::build();
+    let (source, group) = (outer.source(1), outer.ssm_group(1));
+    let [preferred, backup] = [(1, Manner::Silent), (2, Manner::Standard)]
+        .map(|(number, manner)| MockRelay::start(&net.relay, Internet::relay_address(outer, number), manner));
+    let config = GatewayConfig::fixed(preferred.address()).set("relay-discovery-address", json!(backup.address()));
+    let (_gateway, tap) = (net.start_gateway(config.set("request-retrans-count", 0)), Tap::on(&net.gateway));
+    let _viewer = net.pseudo_interface().join_source(source, group);
+    expect_delivery(&backup, source, group, &tap);
+
+    preferred.behave(Manner::Standard);
+    let is_leave = |heard: &Heard| heard.records.contains(&Record::new(Kind::Block, group, &[source]));
+    eventually("the backup is left", || {
+        expect_delivery(&preferred, source, group, &tap);
+        backup.heard().iter().any(is_leave)
+    });
+
+    let (heard_by_preferred, heard_by_backup) = (preferred.heard().len(), backup.heard().len());
+    let is_join = |heard: &Heard| heard.records.contains(&Record::new(Kind::Allow, group, &[source]));
+    eventually("the silence puts the backup on trial", || backup.heard()[heard_by_backup..].iter().any(is_join));
+    expect_delivery(&preferred, source, group, &tap);
+    assert!(!preferred.heard()[heard_by_preferred..].iter().any(is_leave));
+}
+
+/// The old way goes on delivering, so no silence tells of the move.
+#[apply(both_families)]
+fn the_tunnel_follows_a_moved_default_route(outer: Family) {
+    let net = Internet::build();
+    net.gateway.cable(&[("lte", &net.transit.link("to-lte"))]);
+    net.transit.link("to-lte").up(&["10.1.0.1/24", "2001:db8:b:1::1/64", "fe80::1/64"]);
+    net.gateway.link("lte").up(&["10.1.0.2/24", "2001:db8:b:1::2/64", "fe80::2/64"]);
+    net.relay.ip("route add 10.1.0.0/24 via 198.51.100.62");
+    let relay = net.start_relay(Internet::relay_config());
+    let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
+    let stream = net.broadcast(outer.ssm_group(1));
+    let viewer = net.pseudo_interface().join_source(stream.source, stream.group);
+    viewer.expect_stream(&stream);
+
+    net.gateway.ip(&format!("route replace default via {} proto dhcp", outer.pick("10.1.0.1", "2001:db8:b:1::1")));
+    eventually("only the new tunnel is left", || {
+        let addresses: Vec<_> = tunnels(&relay_state(&relay)).iter().map(SocketAddr::ip).collect();
+        addresses == [outer.address("10.1.0.2", "2001:db8:b:1::2")]
+    });
+    viewer.expect_stream(&stream);
+}

@@ -27,18 +27,26 @@ fn vlc_gets_a_short_query_and_needs_no_router_alert() {
     }
 }
 
+/// It takes the G and L flags for reserved bits, and drops a Query that has either.
 #[apply(scenario)]
-fn the_linux_gateway_has_one_mac_for_both_families_and_its_own_p_flag() {
+fn the_linux_gateway_gets_flagless_queries_with_one_mac_for_both_families() {
     let net = Internet::build();
     let _relay = net.start_relay(Internet::relay_config());
     let linux = net.mock_gateway(Family::Ipv4);
-    let proofs = [(0, Family::Ipv4), (0x80, Family::Ipv6)].map(|(flags, inner)| {
-        let query = inner_query(&linux.request_with(&Message::Request { nonce: [7; 4], flags }.encode()));
+    let first = linux.request_with(&Message::Request { nonce: [7; 4], flags: 0 }.encode());
+    assert!(matches!(first, Message::Query { gateway: Some(_), .. }), "other gateways need this for Teardown");
+    linux.send(&Message::Request { nonce: [7; 4], flags: 0x80 });
+    let taken = wait_for("a Query for each family is acceptable", || {
+        let mut answers: Vec<_> = linux.answers().into_iter().map(|(message, _)| message).collect();
+        answers.retain(|message| matches!(message, Message::Query { gateway: None, full: false, .. }));
+        <[Message; 2]>::try_from(answers).ok()
+    });
+    for (message, inner) in taken.iter().zip(Family::BOTH) {
+        assert!(matches!(message, Message::Query { proof, .. } if *proof == linux.proof()));
+        let query = inner_query(message);
         assert_eq!(query.query().unwrap().group, inner.unspecified());
         assert!(query.router_alert && query.hop_limit == 1, "{query:?}");
-        linux.proof()
-    });
-    assert_eq!(proofs[0], proofs[1]);
+    }
     for stream in Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1))) {
         linux.update(&[allow(&stream)]);
         linux.expect_stream(&stream);

@@ -80,3 +80,25 @@ fn the_backup_serves_only_while_the_preferred_upstream_is_down(family: Family) {
     after_return.expect_stream(&preferred_stream);
     assert_eq!(after_return.numbers(&backup_stream), [0; 0]);
 }
+
+#[apply(both_families)]
+fn the_old_upstream_is_left_only_once_data_comes_on_the_new_one(family: Family) {
+    let replaced = || serde_json::Value::from(ProxyConfig::new("wan2", &["lan", "lan2"]).only(family));
+    let outranked = || Model::new(family).upstream("wan2", json!({"priority": 10})).into();
+    for new_config in [replaced(), outranked()] {
+        let (edge, group) = (Edge::build(), family.group(1));
+        let second = SecondProvider::plug_into(&edge);
+        let daemon = edge.start(Model::new(family));
+        let (_viewer, old_stream) = (edge.tv1.join(group), edge.broadcast(group));
+        edge.lan.expect_stream(&old_stream);
+
+        daemon.reload(new_config);
+        eventually("the new upstream is asked twice", || second.tap.records(group).len() >= 2);
+        edge.lan.expect_unbroken(&old_stream);
+        assert!(!edge.wan.records(group).contains(&Record::leave(group)));
+        assert_valid(&daemon.state());
+
+        edge.lan.expect_stream(&second.link.stream(family.source(1), group));
+        edge.wan.expect_record(&Record::leave(group));
+    }
+}

@@ -23,7 +23,14 @@ impl<'a> Audience<'a> {
         }
     }
 
-    /// The same, once the daemon has shown that it acts on reports.
+    #[track_caller]
+    pub fn expect_left(&self) {
+        for (_, stream) in &self.channels {
+            self.edge.wan.expect_record(&Record::leave(stream.group));
+        }
+    }
+
+    /// [`Audience::expect_undisturbed`], once the daemon has shown that it acts on reports.
     #[track_caller]
     pub fn expect_served(&self) {
         Family::BOTH.into_iter().for_each(|family| self.edge.flush_reports(family));

@@ -22,8 +22,15 @@ pub struct Machine {
 
 /// What `make deb` has built.
 fn package() -> PathBuf {
-    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("debian");
-    let files = fs::read_dir(&folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    package_in(&Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("debian"))
+}
+
+pub fn released_package() -> PathBuf {
+    package_in(std::env::var_os("MCASTD_RELEASED_PACKAGES").expect("`make vm-test` sets this").as_ref())
+}
+
+fn package_in(folder: &Path) -> PathBuf {
+    let files = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
     let mut packages = files.filter(|path| path.extension().is_some_and(|extension| extension == "deb"));
     packages.next().unwrap_or_else(|| panic!("{} has no package; run `make deb`", folder.display()))
 }

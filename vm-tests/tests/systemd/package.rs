@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use crate::machine::released_package;
 use crate::prelude::*;
 
 #[apply(scenario)]
@@ -9,18 +10,24 @@ fn an_upgrade_loses_nothing_and_a_purge_leaves_nothing() {
     let edge = Edge::build();
     let machine = Machine::boot(&edge.router);
     machine.configure(Edge::config());
-    machine.run("dpkg --install /mcastd.deb");
+    fs::copy(released_package(), machine.path("/released.deb")).unwrap();
+    machine.run("dpkg --install /released.deb");
     assert!(machine.ready_process().is_some(), "a configured service starts with its installation");
     let audience = Audience::gather(&edge);
-    the_package_is_complete(&machine);
 
-    // To dpkg and to the package's scripts, the same version again is an upgrade like any other.
     machine.replace_process("dpkg --install /mcastd.deb");
     let program = fs::read_link(machine.path(&format!("/proc/{}/exe", machine.ready_process().unwrap()))).unwrap();
     assert_eq!(program.to_str(), Some("/usr/bin/mcastd"));
+    assert!(machine.run("mcastd --version").contains(env!("CARGO_PKG_VERSION")));
+    machine.expect_logged("--unit mcastd", "resuming from the restart state (memberships: 2");
     audience.expect_served();
+    // The inherited sockets did not show the earlier release what local programs join.
+    let stream = edge.broadcast(Family::Ipv4.group(2));
+    edge.router.link("lan2").join(stream.group).expect_stream(&stream);
+    the_package_is_complete(&machine);
 
     machine.run("dpkg --remove mcastd");
+    audience.expect_left();
     expect_clean_kernel(&edge.router);
     assert!(machine.path("/etc/mcastd/mcastd.yaml").exists());
 

@@ -19,7 +19,9 @@ fn viewers_lose_nothing_from_start_to_stop() {
     a_reload_is_applied_or_refused(&machine, &edge);
     audience.expect_served();
 
-    for disturbance in ["systemctl restart mcastd", "systemctl kill --signal KILL mcastd"] {
+    for disturbance in
+        ["systemctl restart mcastd", "systemctl try-restart mcastd", "systemctl kill --signal KILL mcastd"]
+    {
         machine.replace_process(disturbance);
         audience.expect_served();
     }
@@ -29,6 +31,7 @@ fn viewers_lose_nothing_from_start_to_stop() {
     the_journal_has_fields(&machine, &edge);
 
     machine.run("systemctl stop mcastd");
+    audience.expect_left();
     assert_eq!(machine.property("Result"), "success");
     expect_clean_kernel(&edge.router);
     assert!(!machine.path("/run/mcastd").exists());

@@ -98,3 +98,46 @@ fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
     far.inject(&Query::general(family).packet(far.control_address(family)));
     edge.wan.expect_record(&Record::new(Kind::IsExclude, group, &[]));
 }
+
+/// As `wg-quick` leaves it: without a link-local address at either end, so the far kernel reports from `::`.
+fn wireguard(ends: [(&Host, &str); 2]) -> [Link; 2] {
+    let folder = tempfile::tempdir_in("/run").unwrap();
+    let key_file = |n: usize| folder.path().join(n.to_string()).display().to_string();
+    let public_keys =
+        [0, 1].map(|n| ends[n].0.run("sh", &["-c", &format!("wg genkey | tee {} | wg pubkey", key_file(n))]));
+    [0, 1].map(|n| {
+        let (host, endpoint) = (ends[n].0, format!("{}:51820", ends[1 - n].1));
+        host.ip("link add wg0 type wireguard");
+        let own = format!("set wg0 listen-port 51820 private-key {}", key_file(n));
+        let peer = format!("peer {} endpoint {endpoint} allowed-ips 0.0.0.0/0,::/0", public_keys[1 - n].trim());
+        host.run("wg", &format!("{own} {peer}").split(' ').collect::<Vec<_>>());
+        host.link("wg0").up(&[&format!("10.9.0.{}/24", n + 1), &format!("2001:db8:9::{}/64", n + 1)]);
+        host.link("wg0")
+    })
+}
+
+#[apply(both_families)]
+fn a_viewer_behind_wireguard_is_served_and_answers_queries(family: Family) {
+    let (edge, group) = (Edge::build(), family.group(1));
+    let [_, far] = wireguard([(&edge.router, "198.51.100.129"), (&edge.tv3.host, "198.51.100.130")]);
+    let earlier_viewer = far.join(group);
+    let _daemon =
+        edge.start(ProxyConfig::new("wan", &["wg0"]).querying_briskly().downstream("explicit-tracking", true));
+    earlier_viewer.expect_stream(&edge.broadcast(group));
+    earlier_viewer.leave();
+    edge.wan.expect_record(&Record::leave(group));
+}
+
+#[apply(both_families)]
+fn two_routers_are_joined_by_wireguard(family: Family) {
+    let (edge, group, tv) = (Edge::build(), family.group(1), Host::create().link("eth"));
+    let branch = &edge.tv3.host;
+    wireguard([(&edge.router, "198.51.100.129"), (branch, "198.51.100.130")]);
+    branch.cable(&[("lan", &tv)]);
+    branch.link("lan").up(&["192.168.1.1/24", "fe80::1/64"]);
+    tv.up(&["192.168.1.21/24", "fe80::21/64"]);
+    let _head = edge.start(ProxyConfig::new("wan", &["wg0"]).querying_briskly());
+    let branch = Daemon::start(branch, ProxyConfig::new("wg0", &["lan"]).querying_briskly());
+    tv.join(group).expect_stream(&edge.broadcast(group));
+    branch.expect_row("interfaces", &["wg0", "upstream", "MLDv2", "fe80::2"]);
+}

@@ -28,13 +28,13 @@ fn each_source_takes_its_best_relay_and_the_d_bit_skips_discovery() {
 }
 
 #[test]
-fn a_dead_full_or_silent_relay_gives_way_to_the_next() {
+fn a_dead_full_or_silent_relay_gives_way_to_the_next_and_takes_over_again() {
     let faults: [fn(&mut Network); 3] = [
         |network| network.remote(1).dead = true,
         |network| network.start_relay(1, |settings| settings.limits.tunnels = 0),
         |network| network.remote(1).has_data = false,
     ];
-    for (spoil, limit) in faults.into_iter().zip([16, 1, 6]) {
+    for (spoil, (limit, absence)) in faults.into_iter().zip([(16, 14), (1, 605), (6, 130)]) {
         let mut network = network(vec![]);
         publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
         spoil(&mut network);
@@ -42,23 +42,77 @@ fn a_dead_full_or_silent_relay_gives_way_to_the_next() {
         network.run(limit);
         assert_eq!(network.server(FOUR, 1), Some(2));
         network.start_relay(1, |_| {});
-        network.run(1000);
-        assert_eq!(network.server(FOUR, 1), Some(2), "a relay that works is kept");
+        network.run_without_gap(absence, network.watched[0]);
+        assert_eq!((network.server(FOUR, 1), network.remote(2).relay.tunnel_count()), (Some(1), 0));
     }
 }
 
 #[test]
-fn a_silent_relay_is_held_down_for_three_minutes() {
+fn a_relay_that_is_silent_on_trial_is_held_down_for_three_minutes() {
     let mut network = network(vec![]);
-    publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
-    (network.remote(1).has_data, network.remote(2).has_data) = (false, false);
+    publish(&mut network, 1, &[1, 2, 3].map(|n| (n as u8, relay(n, false))));
+    (1..=3).for_each(|n| network.remote(n).has_data = false);
     network.watch(FOUR, &[1]);
     network.run(20);
-    network.remote(1).has_data = true;
+    network.remote(2).has_data = true;
     network.run(160);
     assert_eq!((network.server(FOUR, 1), network.fault()), (None, Some(Fault::NoData)));
-    network.run(40);
-    assert_eq!(network.server(FOUR, 1), Some(1));
+    network.run(20);
+    assert_eq!(network.server(FOUR, 1), Some(2));
+}
+
+#[test]
+fn an_equal_relay_is_no_reason_to_move() {
+    let mut network = network(vec![]);
+    publish(&mut network, 1, &[(1, relay(1, false)), (1, relay(2, false))]);
+    network.watch(FOUR, &[1]);
+    network.run(1);
+    let first = network.server(FOUR, 1).unwrap();
+    network.run(600);
+    assert_eq!(
+        (network.server(FOUR, 1), network.remote(3 - first).relay.statistics().received.request),
+        (Some(first), 0)
+    );
+}
+
+#[test]
+fn a_family_that_is_unroutable_or_leads_nowhere_costs_no_second() {
+    let six = RelayCandidate { address: SIX.source(101), discover: false };
+    for (precedence, is_routed) in [(0, false), (1, true), (1, true), (1, true), (1, true)] {
+        let mut network = network(vec![]);
+        publish(&mut network, 1, &[(precedence, six), (1, relay(1, false))]);
+        network.unroutable.extend((!is_routed).then_some(six.address));
+        network.watch(FOUR, &[1]);
+        network.run_for(Duration::from_millis(300));
+        assert_eq!(network.server(FOUR, 1), Some(1));
+    }
+}
+
+#[test]
+fn a_source_viewer_loses_nothing_when_the_any_source_viewer_before_it_leaves() {
+    let (mut network, channel) =
+        (network(vec![relay(2, false)]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    publish(&mut network, 1, &[(1, relay(1, true))]);
+    network.watched.push(channel);
+    network.set(channel.group, Filter::any_source());
+    network.run(3);
+    network.set(channel.group, FOUR.include(&[1]));
+    network.run_without_gap(6, channel);
+    assert_eq!((network.served_by(channel), network.remote(2).relay.tunnel_count()), (Some(1), 0));
+}
+
+#[test]
+fn two_addresses_of_one_relay_do_not_undo_each_others_joins() {
+    let (mut network, channel) =
+        (network(vec![relay(1, true)]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    publish(&mut network, 1, &[(1, relay(1, false))]);
+    network.watched.push(channel);
+    network.set(channel.group, FOUR.include(&[1]));
+    network.run(3);
+    for filter in [Filter::any_source(), FOUR.include(&[1])] {
+        network.set(channel.group, filter);
+        network.run_without_gap(10, channel);
+    }
 }
 
 #[test]
@@ -85,7 +139,7 @@ fn a_record_holds_until_its_ttl_ends_and_through_a_failure_of_dns() {
     publish(&mut network, 1, &[(1, relay(2, false))]);
     network.run(28);
     assert_eq!((network.server(FOUR, 1), network.lookups.len()), (Some(1), 1));
-    network.run(3);
+    network.run_without_gap(5, network.watched[0]);
     assert_eq!((network.server(FOUR, 1), network.remote(1).relay.tunnel_count()), (Some(2), 0));
     network.dns.insert(FOUR.source(1), Resolution::Failed);
     network.run(100);
@@ -158,7 +212,9 @@ fn a_relay_whose_name_does_not_resolve_for_once_is_kept() {
     publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
     network.watch(FOUR, &[1]);
     network.run(1);
-    network.dns.insert(FOUR.source(1), Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10)));
+    network
+        .dns
+        .insert(FOUR.source(1), Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10), vec![Family::Ipv4]));
     network.run(60);
     assert_eq!(network.server(FOUR, 1), Some(1));
 }

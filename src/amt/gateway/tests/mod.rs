@@ -1,5 +1,6 @@
 //! The gateway against our own relays, over a simulated network and in virtual time.
 
+mod choice;
 mod driad;
 mod tunnel;
 
@@ -7,11 +8,11 @@ use mcastd_config::{AMT_PORT, RelayAddress, Version};
 
 use super::*;
 use crate::amt::relay::{Ends, Relay};
-use crate::membership::Attachment;
 use crate::membership::host::Host;
+use crate::membership::{Attachment, Filter};
 use crate::proxy::Channel;
 use crate::testing::*;
-use crate::tunnel::Replication;
+use crate::tunnel::{Replication, Verdict};
 use crate::wire::amt::Kind;
 use crate::wire::gmp::Packet;
 
@@ -29,6 +30,8 @@ struct Remote {
     /// It neither answers nor sends.
     dead: bool,
     has_data: bool,
+    /// The groups that it cannot get although it has data.
+    lacks: Vec<IpAddr>,
 }
 
 /// Changes a datagram on its way, or by returning false loses it.
@@ -43,6 +46,8 @@ struct Network {
     /// The gateway's address after NAT.
     mapping: SocketAddr,
     sends_icmp: bool,
+    /// The addresses that the kernel has no route to.
+    unroutable: Vec<IpAddr>,
     meddler: Meddler,
     dns: BTreeMap<IpAddr, Resolution>,
     lookups: Vec<Time>,
@@ -66,6 +71,7 @@ impl Network {
             relays: BTreeMap::new(),
             mapping: SocketAddr::new(FOUR.source(50), 5000),
             sends_icmp: false,
+            unroutable: Vec::new(),
             meddler: Box::new(|_, _| true),
             dns: BTreeMap::new(),
             lookups: Vec::new(),
@@ -82,7 +88,8 @@ impl Network {
         let mut settings = config::Relay { addresses: vec![address], ..Default::default() };
         change(&mut settings);
         let relay = Relay::new(self.now, settings, entropy);
-        self.relays.insert(n, Remote { relay, table: Replication::default(), dead: false, has_data: true });
+        self.relays
+            .insert(n, Remote { relay, table: Replication::default(), dead: false, has_data: true, lacks: Vec::new() });
     }
 
     fn remote(&mut self, n: u32) -> &mut Remote {
@@ -100,6 +107,9 @@ impl Network {
 
     fn transmit(&mut self, mut to: SocketAddr, mut bytes: Vec<u8>) {
         self.sent.push((self.now, to, bytes.clone()));
+        if self.unroutable.contains(&to.ip()) {
+            return self.gateway.on_unroutable(self.now, to);
+        }
         if !(self.meddler)(&mut to, &mut bytes) {
             return;
         }
@@ -112,7 +122,7 @@ impl Network {
             return;
         };
         let answer = remote.relay.handle(self.now, Ends { gateway: self.mapping, local: to.ip() }, &bytes, &|_| None);
-        if let Some(mut answer) = answer
+        if let Some(mut answer) = answer.into_iter().next()
             && (self.meddler)(&mut to, &mut answer)
         {
             self.gateway.on_datagram(self.now, to, &answer);
@@ -149,13 +159,20 @@ impl Network {
             remote.relay.advance(self.now);
             remote.relay.take_replication().into_iter().for_each(|table| remote.table = table);
         }
-        for &channel in self.watched.iter().filter(|&&channel| self.served_by(channel).is_some()) {
-            self.gateway.admission.get(channel).unwrap().packets.add(1);
+        for &channel in &self.watched {
+            let Some(admitted) = self.gateway.admission.get(channel) else { continue };
+            for n in self.senders(channel) {
+                admitted.take((relay(n, false).address, AMT_PORT).into());
+            }
         }
     }
 
     fn run(&mut self, duration: u64) {
-        let end = self.now + seconds(duration);
+        self.run_for(seconds(duration));
+    }
+
+    fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
         while self.now < end {
             self.step();
             let deadlines = self.hosts.iter().map(Host::deadline).chain([self.gateway.deadline(), Some(end)]);
@@ -163,12 +180,29 @@ impl Network {
         }
     }
 
+    /// The relays that send the channel to the gateway.
+    fn senders(&self, channel: Channel) -> Vec<u32> {
+        let sends = |remote: &Remote| {
+            let has_it = !remote.dead && remote.has_data && !remote.lacks.contains(&channel.group);
+            has_it && remote.table.targets(channel).any(|(to, _)| to == self.mapping)
+        };
+        self.relays.iter().filter(|(_, remote)| sends(remote)).map(|(&n, _)| n).collect()
+    }
+
     /// The relay whose data for the channel reaches the viewer.
     fn served_by(&self, channel: Channel) -> Option<u32> {
-        let peer = self.gateway.admission.get(channel)?.peer;
-        let (&n, remote) = self.relays.iter().find(|(n, _)| relay(**n, false).address == peer.ip())?;
-        (!remote.dead && remote.has_data && remote.table.targets(channel).any(|(to, _)| to == self.mapping))
-            .then_some(n)
+        let admitted = self.gateway.admission.get(channel)?;
+        let mut senders = self.senders(channel);
+        senders.sort_by_key(|&n| relay(n, false).address != admitted.peer.ip());
+        senders.into_iter().find(|&n| admitted.take((relay(n, false).address, AMT_PORT).into()) == Verdict::Deliver)
+    }
+
+    /// Runs, and looks ten times a second that the viewer has the channel.
+    fn run_without_gap(&mut self, duration: u64, channel: Channel) {
+        for _ in 0..10 * duration {
+            self.run_for(Duration::from_millis(100));
+            assert!(self.served_by(channel).is_some(), "{channel:?} is dark at {:?}", self.now);
+        }
     }
 
     fn server(&self, plan: Plan, source: u32) -> Option<u32> {

@@ -75,7 +75,7 @@ fn unreachable_gives_up_a_relay_after_the_configured_retries() {
         network.sends_icmp = true;
         network.watch(FOUR, &[1]);
         network.run(4);
-        let tries = network.sent.iter().filter(|(_, to, _)| to.ip() == relay(9, false).address).count();
+        let tries = network.sent.iter().take_while(|(_, to, _)| to.ip() == relay(9, false).address).count();
         assert_eq!((tries, network.server(FOUR, 1)), (1 + retries as usize, Some(1)));
     }
 }

@@ -11,7 +11,7 @@ use crate::membership::{Filter, FilterMode, MessageCounts, SourceSet, Statistics
 use crate::report::{Condition, GroupRow, PortStatus, SubscriptionRow};
 use crate::time::Time;
 
-/// The `expire` of what is configured.
+/// The `expire` of what has no timer.
 const NEVER: u64 = u32::MAX as u64;
 
 pub fn add_protocol(snapshot: &Snapshot, entry: &mut Value) {
@@ -118,18 +118,18 @@ fn group(snapshot: &Snapshot, family: Family, row: &GroupRow, tracks_hosts: bool
         |until: Option<Time>| until.map_or(0, |until| snapshot.time_left(until).as_millis().div_ceil(1000) as u64);
     let learnt = row.learnt.as_ref();
     let hosts: Vec<_> = learnt.iter().flat_map(|it| &it.listeners).map(|(host, it)| (*host, it.filter())).collect();
-    let configured = row.configured.clone().unwrap_or_default();
+    let lasting = row.lasting();
     let listed: SourceSet = learnt.iter().flat_map(|it| &it.sources).map(|source| source.address).collect();
-    let sources = &listed + &configured.sources;
+    let sources = &listed + &lasting.sources;
     let sources = sources.iter().map(|address| {
         let record = learnt.and_then(|group| group.source(address));
-        let fixed = configured.admits(address);
+        let fixed = lasting.admits(address);
         let naming = hosts.iter().filter(|(_, filter)| filter.sources.contains(address));
         let naming: Vec<_> = naming.map(|(address, filter)| host(*address, filter)).collect();
         json!({
             "source-address": address,
             "expire": if fixed { NEVER } else { expire(record.and_then(|source| source.timer)) },
-            "up-time": snapshot.age(record.filter(|_| !fixed).map_or(row.configured_since, |it| it.since)).as_secs(),
+            "up-time": snapshot.age(record.filter(|_| !fixed).map_or(row.since(), |it| it.since)).as_secs(),
             "last-reporter": record.map(|source| source.last_reporter),
             "host-count": tracks_hosts.then_some(naming.len()),
             "host": naming,
@@ -137,11 +137,12 @@ fn group(snapshot: &Snapshot, family: Family, row: &GroupRow, tracks_hosts: bool
     });
     json!({
         "group-address": row.group,
-        "expire": if row.configured.is_some() { NEVER } else { expire(row.expires()) },
+        "expire": if lasting.is_empty() { expire(row.expires()) } else { NEVER },
         "filter-mode": row.filter().mode,
         "up-time": snapshot.age(row.since()).as_secs(),
         "last-reporter": learnt.map(|group| group.last_reporter),
         "source": sources.collect::<Value>(),
+        "mcastd:local-member": row.local.is_some().then_some(true),
         "mcastd:oldest-host-version": learnt.map(|group| group.compatibility().number(family)),
         "mcastd:member": hosts.iter().map(|(address, filter)| host(*address, filter)).collect::<Value>(),
     })
@@ -175,6 +176,7 @@ fn subscription(snapshot: &Snapshot, row: &SubscriptionRow) -> Value {
         "up-time": snapshot.age(row.since).as_secs(),
         "filter-mode": row.filter.mode,
         "source": sources.collect::<Value>(),
+        "mcastd:local-member": row.has_local_member.then_some(true),
         "mcastd:wanted-by": row.members.iter().map(name).collect::<Value>(),
     })
 }

@@ -18,6 +18,7 @@ const ROUTING: &str = "ietf-routing:routing";
 
 pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
     let mut tree: Value = serde_json::from_str(&snapshot.status.configuration)?;
+    add_retiring_interfaces(snapshot, &mut tree);
     for entry in entries(&mut tree, "/ietf-interfaces:interfaces/interface") {
         let link = snapshot.status.links.iter().find(|link| entry["name"] == link.name);
         add_link(entry, link);
@@ -35,6 +36,18 @@ pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
     merge(&mut tree[ROUTING], json!({"interfaces": {"interface": used}, "mcastd:multicast-routes": routes(snapshot)}));
     prune(&mut tree);
     Ok(tree)
+}
+
+/// Routes may still name an upstream that a reload has removed.
+fn add_retiring_interfaces(snapshot: &Snapshot, tree: &mut Value) {
+    let Some(listed) = tree.pointer_mut("/ietf-interfaces:interfaces/interface").and_then(Value::as_array_mut) else {
+        return;
+    };
+    for port in &snapshot.status.ports {
+        if listed.iter().all(|entry| entry["name"] != port.name) {
+            listed.push(json!({"name": port.name, "type": "iana-if-type:other"}));
+        }
+    }
 }
 
 fn entries<'a>(tree: &'a mut Value, pointer: &str) -> impl Iterator<Item = &'a mut Value> + use<'a> {

@@ -57,6 +57,7 @@ fn a_new_lower_address_of_ours_wins_the_election_back() {
         lan.router.set_link(lan.now, Some(Attachment { address: plan.neighbour(12), ..plan.link(1) }));
         assert!(!lan.router.is_querier());
         lan.router.set_link(lan.now, Some(Attachment { address: plan.neighbour(8), ..plan.link(1) }));
+        lan.router.advance(lan.now);
         assert!(lan.router.is_querier());
     }
 }

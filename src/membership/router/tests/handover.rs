@@ -9,7 +9,7 @@ fn restarted(old: &Lan, current: bool) -> Lan {
     let mut router = Router::new(old.plan.0, old.router.settings().clone(), Census::default());
     router.set_link(old.now, Some(old.plan.link(1)));
     router.restore(old.now, Some(old.router.save()), current);
-    Lan { plan: old.plan, router, now: old.now, sent: Vec::new(), events: Vec::new() }
+    Lan { plan: old.plan, router, now: old.now, sent: Vec::new(), discovery: Vec::new(), events: Vec::new() }
 }
 
 fn reconfigure(lan: &mut Lan, change: impl FnOnce(&mut Downstream)) {

@@ -72,8 +72,11 @@ fn only_the_last_tracked_viewer_stops_the_stream_and_does_so_at_once() {
             lan.report(22, join, sources);
             let wanted = lan.filter();
             lan.report(21, leave, sources);
+            assert!(lan.specific_queries().contains(&(0, false, vec![])), "switches prune the port by this query");
+            lan.report(22, if join == Allow { IsInclude } else { IsExclude }, sources);
             lan.run_to(10);
-            assert_eq!((lan.filter(), lan.specific_queries()), (wanted, vec![]));
+            assert_eq!(lan.filter(), wanted);
+            lan.sent.clear();
             lan.report(22, leave, sources);
             assert!(lan.filter().is_empty());
             lan.run_to(20);
@@ -94,15 +97,16 @@ fn a_source_viewer_outlives_an_any_source_viewer_that_hid_it() {
 }
 
 #[test]
-fn a_viewer_that_fell_silent_holds_the_stream_only_until_its_own_timer_ends() {
+fn a_viewer_that_leaves_under_a_new_address_ends_the_stream() {
     for plan in both() {
-        let mut lan = tracking(plan);
-        lan.report(21, ToExclude, &[]);
-        lan.run_to(200);
-        lan.report(22, ToExclude, &[]);
-        lan.report(22, ToInclude, &[]);
-        lan.run_to(270);
-        assert!(lan.filter().is_empty());
+        for (join, leave, sources) in [(ToExclude, ToInclude, &[][..]), (Allow, Block, &[1])] {
+            let mut lan = tracking(plan);
+            lan.report(21, join, sources);
+            lan.run_to(100);
+            lan.report(22, leave, sources);
+            lan.run_to(102);
+            assert!(lan.filter().is_empty());
+        }
     }
 }
 

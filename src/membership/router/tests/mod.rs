@@ -1,6 +1,7 @@
 //! The router in virtual time. With the default timers, GMI is 270 s and LMQT is 2 s.
 
 mod compatibility;
+mod discovery;
 mod election;
 mod handover;
 mod leaves;
@@ -17,6 +18,7 @@ struct Lan {
     router: Router,
     now: Time,
     sent: Vec<(Time, Query)>,
+    discovery: Vec<(Time, mrd::Message)>,
     events: Vec<Event>,
 }
 
@@ -34,7 +36,7 @@ impl Lan {
         change(&mut settings);
         let mut router = Router::new(plan.0, settings, census);
         router.set_link(at(0), Some(plan.link(1)));
-        let mut lan = Self { plan, router, now: at(0), sent: Vec::new(), events: Vec::new() };
+        let mut lan = Self { plan, router, now: at(0), sent: Vec::new(), discovery: Vec::new(), events: Vec::new() };
         lan.run_to(0);
         lan
     }
@@ -43,6 +45,8 @@ impl Lan {
         for event in self.router.take_events() {
             match event {
                 Event::Send(query) => self.sent.push((self.now, query)),
+                Event::SendDiscovery(message) => self.discovery.push((self.now, message)),
+                Event::StandingChanged => {}
                 other => self.events.push(other),
             }
         }

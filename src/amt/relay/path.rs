@@ -1,0 +1,164 @@
+//! The way to each gateway: its MTU (section 5.3.3.6.1), and whether it leads anywhere (section 5.3.3.6.4).
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Ends, Reason, Relay, RouteMtu};
+use crate::amt::Bounce;
+use crate::time::{Time, fired};
+use crate::tunnel::TunnelMeter;
+
+/// RFC 1191 section 6.3.
+const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
+/// While a narrow path costs the gateway packets anyway, trying a wider one costs nothing more.
+const EARLY_RETRY: Duration = Duration::from_secs(4);
+/// Destination Unreachable messages further apart than this are no sequence.
+const UNREACHABLE_GAP: Duration = Duration::from_secs(5);
+/// Long enough that the packets and errors still under way hardly count.
+const SHORTEST_SAMPLE: Duration = Duration::from_secs(1);
+const REVIEW_BATCH: usize = 64;
+
+/// What is known of a path of which ICMP has complained.
+#[derive(Debug, Default)]
+pub(super) struct Trouble {
+    pub meter: TunnelMeter,
+    narrowing: Option<Narrowing>,
+    pub unreachables: Option<Unreachables>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Narrowing {
+    mtu_before: u16,
+    at: Time,
+    too_big_before: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Unreachables {
+    count: u64,
+    first: Time,
+    last: Time,
+    messages_before: u64,
+    /// Hosts limit their ICMP to about one a second, so such errors are in a row however much is sent between them.
+    only_port_closed: bool,
+}
+
+impl Relay {
+    pub fn set_own_addresses(&mut self, addresses: BTreeSet<IpAddr>) {
+        if *self.tunnels.replication.own_addresses != addresses {
+            self.tunnels.replication.own_addresses = Arc::new(addresses);
+            self.tunnels.unpublished = true;
+        }
+    }
+
+    /// The route's MTU may stem from ICMP too, so the minimum applies to it.
+    pub(super) fn initial_path_mtu(&self, gateway: SocketAddr, route_mtu: RouteMtu<'_>) -> u16 {
+        let route = route_mtu(gateway).map_or(u16::MAX, |mtu| mtu.max(self.settings.minimum_path_mtu));
+        route.min(self.settings.path_mtu.unwrap_or(u16::MAX))
+    }
+
+    /// An Update has come, which is the time to try a wider MTU.
+    pub(super) fn confirm_path(&mut self, now: Time, Ends { gateway, local }: Ends, route_mtu: RouteMtu<'_>) {
+        let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
+        let has_expired = fired(&mut tunnel.path_mtu_until, now);
+        tunnel.path_mtu_until.get_or_insert(now + PATH_MTU_LIFETIME);
+        let mut mtu = tunnel.path_mtu;
+        if let Some(Trouble { meter, narrowing, unreachables }) = tunnel.trouble.as_deref_mut() {
+            *unreachables = None;
+            let costs_packets =
+                |it: &Narrowing| now.since(it.at) >= EARLY_RETRY && meter.too_big.read() > it.too_big_before;
+            if let Some(narrowing) = narrowing.take_if(|narrowing| has_expired || costs_packets(narrowing)) {
+                mtu = narrowing.mtu_before;
+            }
+        }
+        if has_expired {
+            mtu = self.initial_path_mtu(gateway, route_mtu);
+        }
+        self.tunnels.set_path(gateway, local, mtu);
+    }
+
+    /// A link of ours may have become wider. [`Relay::review_mtus`] does the work.
+    pub fn on_wider_link(&mut self) {
+        self.mtu_review = Some(Bound::Unbounded);
+    }
+
+    /// Looks at the routes of some tunnels. Returns whether it has to be called again.
+    pub fn review_mtus(&mut self, route_mtu: RouteMtu<'_>) -> bool {
+        let Some(after) = self.mtu_review else { return false };
+        let batch = self.tunnels.all().range((after, Bound::Unbounded)).take(REVIEW_BATCH);
+        let gateways: Vec<_> = batch.map(|(&gateway, _)| gateway).collect();
+        self.mtu_review = gateways.last().copied().map(Bound::Excluded);
+        for gateway in gateways {
+            let Some(tunnel) = self.tunnels.get(gateway) else { continue };
+            if tunnel.trouble.as_ref().is_none_or(|trouble| trouble.narrowing.is_none()) && route_mtu(gateway).is_some()
+            {
+                let mtu = self.initial_path_mtu(gateway, route_mtu).max(tunnel.path_mtu);
+                self.tunnels.set_path(gateway, tunnel.local, mtu);
+            }
+        }
+        true
+    }
+
+    pub fn on_bounce(&mut self, now: Time, gateway: SocketAddr, bounce: Bounce) {
+        match bounce {
+            // When our own link is too narrow for an IPv4 packet, the kernel names no port.
+            Bounce::TooBig { mtu, local: true } if gateway.port() == 0 => {
+                let ports = SocketAddr::new(gateway.ip(), 1)..=SocketAddr::new(gateway.ip(), u16::MAX);
+                for gateway in self.tunnels.all().range(ports).map(|(&gateway, _)| gateway).collect::<Vec<_>>() {
+                    self.narrow(now, gateway, mtu);
+                }
+            }
+            Bounce::TooBig { mtu, local: true } => _ = self.narrow(now, gateway, mtu),
+            Bounce::TooBig { mtu, local: false } if self.settings.path_mtu_discovery => {
+                self.on_too_big(now, gateway, mtu)
+            }
+            Bounce::Unreachable | Bounce::PortClosed if self.settings.unreachable_limit > 0 => {
+                self.on_unreachable(now, gateway, bounce == Bounce::PortClosed);
+            }
+            _ => {}
+        }
+    }
+
+    /// Returns the MTU from before, if that was wider.
+    fn narrow(&mut self, now: Time, gateway: SocketAddr, mtu: u32) -> Option<u16> {
+        let tunnel = self.tunnels.get_mut(gateway)?;
+        let (mtu, before, local) = (u16::try_from(mtu).ok()?, tunnel.path_mtu, tunnel.local);
+        if mtu >= before {
+            return None;
+        }
+        tunnel.path_mtu_until = Some(now + PATH_MTU_LIFETIME);
+        self.tunnels.set_path(gateway, local, mtu);
+        Some(before)
+    }
+
+    fn on_too_big(&mut self, now: Time, gateway: SocketAddr, mtu: u32) {
+        let Some(before) = self.narrow(now, gateway, mtu.max(self.settings.minimum_path_mtu.into())) else { return };
+        let Some(trouble) = self.tunnels.trouble(gateway) else { return };
+        let mtu_before = trouble.narrowing.map_or(before, |earlier| earlier.mtu_before);
+        trouble.narrowing = Some(Narrowing { mtu_before, at: now, too_big_before: trouble.meter.too_big.read() });
+    }
+
+    fn on_unreachable(&mut self, now: Time, gateway: SocketAddr, port_closed: bool) {
+        let limit = self.settings.unreachable_limit.into();
+        let Some(Trouble { meter, unreachables, .. }) = self.tunnels.trouble(gateway) else { return };
+        unreachables.take_if(|sequence| now.since(sequence.last) > UNREACHABLE_GAP);
+        let messages = meter.messages.read();
+        let first = Unreachables { count: 0, first: now, last: now, messages_before: messages, only_port_closed: true };
+        let sequence = unreachables.get_or_insert(first);
+        (sequence.count, sequence.last) = (sequence.count + 1, now);
+        sequence.only_port_closed &= port_closed;
+        if sequence.count < limit || !(sequence.only_port_closed || now.since(sequence.first) >= SHORTEST_SAMPLE) {
+            return;
+        }
+        let nearly_all_bounced = 4 * sequence.count >= 3 * (messages - sequence.messages_before);
+        if sequence.only_port_closed || nearly_all_bounced {
+            self.tunnels.close(gateway);
+            self.refuse(now, Reason::Unreachable, gateway, None);
+        } else {
+            *unreachables = None;
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Another router's copies of our flows on a shared LAN. The kernel counts them as packets on a wrong interface.
+//!
+//! When they begin, a router that has lost the election stops its own. When they end, it challenges the querier.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mcastd_config::Forwarding;
+
+use super::{Action, Channel, Port, PortId, Proxy};
+use crate::time::{Time, fired};
+
+/// Upcalls come only every 3 s, so the counters are read too.
+const POLL_INTERVAL: Duration = Duration::from_millis(400);
+/// The flows on one LAN by which a standby router judges the querier.
+const MAX_WITNESSES: usize = 4;
+
+/// A route's counters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PacketCounts {
+    pub through_input: u64,
+    pub wrong_interface: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Watch {
+    /// For each LAN, the flows with their counters at the last poll.
+    lans: BTreeMap<PortId, BTreeMap<Channel, Option<PacketCounts>>>,
+    next_poll: Option<Time>,
+}
+
+impl Watch {
+    pub fn deadline(&self) -> Option<Time> {
+        self.next_poll
+    }
+
+    fn insert(&mut self, now: Time, lan: PortId, channel: Channel) {
+        self.lans.entry(lan).or_default().entry(channel).or_default();
+        self.next_poll.get_or_insert(now);
+    }
+
+    pub fn poll(&mut self, now: Time, actions: &mut Vec<Action>) {
+        if !fired(&mut self.next_poll, now) {
+            return;
+        }
+        self.lans.retain(|_, flows| !flows.is_empty());
+        for (&lan, flows) in &self.lans {
+            actions.push(Action::CountCopies(lan, flows.keys().copied().collect()));
+            self.next_poll = Some(now + POLL_INTERVAL);
+        }
+    }
+}
+
+impl Proxy {
+    fn goes_to(&self, channel: Channel, lan: PortId) -> bool {
+        self.flows.get(channel).is_some_and(|flow| flow.route.outputs.contains(&lan))
+    }
+
+    fn is_handing_over(&self, channel: Channel, lan: PortId) -> bool {
+        let Some(router) = self.ports.get(&lan).and_then(Port::router) else { return false };
+        !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier && self.goes_to(channel, lan)
+    }
+
+    fn stands_by_for(&self, Channel { source, group }: Channel, lan: PortId) -> bool {
+        let router = self.ports.get(&lan).and_then(Port::router);
+        router.is_some_and(|router| router.is_standing_by() && router.wants(source, group))
+    }
+
+    pub(super) fn begin_handover(&mut self, now: Time, lan: PortId) {
+        for (channel, flow) in self.flows.after(None) {
+            if flow.route.outputs.contains(&lan) {
+                self.watch.insert(now, lan, channel);
+            }
+        }
+    }
+
+    /// A packet of the flow came in on `lan`, which is not its input.
+    pub(super) fn on_copy(&mut self, now: Time, channel: Channel, lan: PortId) {
+        if self.is_handing_over(channel, lan) {
+            self.stop_output(channel, lan);
+        } else if self.goes_to(channel, lan)
+            && let Some(router) = self.ports.get_mut(&lan).and_then(Port::router_mut)
+        {
+            router.on_duplicate(now);
+        }
+        self.watch_copies(now, channel, lan);
+    }
+
+    pub(super) fn watch_copies(&mut self, now: Time, channel: Channel, lan: PortId) {
+        if self.stands_by_for(channel, lan) && self.watch.lans.get(&lan).map_or(0, BTreeMap::len) < MAX_WITNESSES {
+            self.watch.insert(now, lan, channel);
+        }
+    }
+
+    fn stop_output(&mut self, channel: Channel, lan: PortId) {
+        let Some(mut route) = self.flows.get(channel).map(|flow| flow.route.clone()) else { return };
+        route.outputs.retain(|&output| output != lan);
+        self.set_route(channel, route);
+    }
+
+    /// Answers [`Action::CountCopies`].
+    pub fn on_copy_counts(&mut self, now: Time, lan: PortId, counts: Vec<(Channel, PacketCounts)>) {
+        let earlier = self.watch.lans.remove(&lan).unwrap_or_default();
+        let mut watched = BTreeMap::new();
+        let (mut witnesses, mut querier_delivers, mut we_could) = (0, false, false);
+        for (channel, new) in counts {
+            let old = earlier.get(&channel).copied().flatten();
+            let is_copied = old.is_some_and(|old| new.wrong_interface > old.wrong_interface);
+            if is_copied && self.is_handing_over(channel, lan) {
+                self.stop_output(channel, lan);
+            }
+            if self.is_handing_over(channel, lan) {
+                watched.insert(channel, Some(new));
+            } else if self.stands_by_for(channel, lan) {
+                querier_delivers |= is_copied;
+                we_could |= old.is_some_and(|old| new.through_input > old.through_input);
+                if (is_copied || old.is_none()) && witnesses < MAX_WITNESSES {
+                    witnesses += 1;
+                    watched.insert(channel, Some(new));
+                }
+            }
+        }
+        self.watch.lans.insert(lan, watched);
+        if we_could
+            && !querier_delivers
+            && let Some(router) = self.ports.get_mut(&lan).and_then(Port::router_mut)
+        {
+            router.challenge(now);
+        }
+    }
+}
