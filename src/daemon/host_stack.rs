@@ -32,6 +32,14 @@ struct SourceCount {
 pub type Listing = HashMap<u32, BTreeMap<IpAddr, Members>>;
 
 impl Members {
+    /// Leaves out the sockets that have joined this one source. `None` if there are no others.
+    pub fn without(mut self, source: IpAddr) -> Option<Self> {
+        for count in self.sources.extract_if(.., |count| count.source == source) {
+            self.sockets = self.sockets.saturating_sub(count.included_by);
+        }
+        (self.sockets > 0).then_some(self)
+    }
+
     /// The listing lacks the filter mode, and one socket with two sources counts as two sockets with one each do. So
     /// `reported_any_source` is what the kernel's last report said.
     pub fn membership(&self, reported_any_source: bool) -> LocalMembership {

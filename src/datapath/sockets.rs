@@ -178,7 +178,14 @@ impl Sockets {
     /// Sends one datagram. An unspecified `local` leaves the source to the kernel.
     pub fn send(&self, peer: SocketAddr, local: IpAddr, bytes: &[u8]) -> io::Result<()> {
         let socket = self.get(Family::of(peer.ip())).ok_or(io::ErrorKind::NetworkUnreachable)?;
-        send_insisting(socket, &[Outgoing { peer, local, segment: None, parts: &[IoSlice::new(bytes)] }]).map(drop)
+        let message = [Outgoing { peer, local, segment: None, parts: &[IoSlice::new(bytes)] }];
+        match send_insisting(socket, &message) {
+            // What waits for a slow peer may keep the socket full for minutes.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock && !local.is_unspecified() => {
+                send_many(&open_sender(socket)?, &message).map(drop)
+            }
+            outcome => outcome.map(drop),
+        }
     }
 }
 

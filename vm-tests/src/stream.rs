@@ -32,7 +32,7 @@ impl Stream {
     pub(crate) fn start(link: &Link, source: IpAddr, group: IpAddr) -> Self {
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
         let (id, sent) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::new(AtomicU32::new(0)));
-        let socket = link.host.inside(|| open(source)).unwrap();
+        let socket = link.host.inside(|| open(source, &link.name)).unwrap();
         let (counter, name, target) = (sent.clone(), link.name.clone(), SocketAddr::new(group, DATA_PORT).into());
         let sender = Repeater::start(INTERVAL, move || {
             let payload = Datagram { stream: id, number: counter.load(Ordering::Relaxed) }.payload();
@@ -67,7 +67,7 @@ impl fmt::Display for Stream {
     }
 }
 
-fn open(source: IpAddr) -> io::Result<Socket> {
+fn open(source: IpAddr, link: &str) -> io::Result<Socket> {
     let socket = Socket::new(Family::of(source).domain(), Type::DGRAM, None)?;
     if source.is_ipv4() {
         socket.set_ip_transparent_v4(true)?;
@@ -76,6 +76,8 @@ fn open(source: IpAddr) -> io::Result<Socket> {
         socket.set_freebind_v6(true)?;
         socket.set_multicast_hops_v6(DATA_HOP_LIMIT.into())?;
     }
+    // A link-local address needs the link. One that is still absent is bound when the stream sends.
+    let _ = socket.bind_device(Some(link.as_bytes()));
     socket.bind(&SocketAddr::new(source, 0).into())?;
     Ok(socket)
 }

@@ -25,6 +25,11 @@ pub fn attachment(family: Family, port: &Port, link: &Link) -> Attachment {
     }
 }
 
+/// Linux hands a forwarded IPv4 datagram to local sockets only if the link's filter admits this address of its own.
+pub fn loopback_source(link: &Link) -> Option<IpAddr> {
+    primary(Family::Ipv4, link).map(|address| address.local)
+}
+
 fn addresses(family: Family, link: &Link) -> impl Iterator<Item = &Address> {
     link.addresses.iter().filter(move |address| Family::of(address.local) == family)
 }

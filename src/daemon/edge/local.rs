@@ -9,13 +9,16 @@ use mcastd_config::Family;
 use socket2::Socket;
 use tracing::warn;
 
+use super::address::loopback_source;
 use super::{Edge, Interface};
+use crate::daemon::host_stack::Members;
 use crate::daemon::joins::joined_socket;
 use crate::daemon::log::Topic;
 use crate::daemon::store::{Kept, Store};
 use crate::daemon::syscall::set_membership;
 use crate::daemon::{clock, host_stack};
 use crate::membership::{Filter, FilterMode, LocalMemberships};
+use crate::proxy::Port;
 use crate::time::Time;
 use crate::wire::gmp::{Record, RecordKind};
 
@@ -24,7 +27,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_secs(30);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 /// Reading takes at most about one part in this many of the time.
 const PAUSE_FACTOR: u32 = 20;
-/// On one upstream. Past it, a program's leave is made good by a report.
+/// On one link. Past it, a program's leave on an upstream is made good by a report.
 const MAX_HOLDS: usize = 256;
 const MAX_REMEMBERED_MODES: usize = 4096;
 
@@ -79,6 +82,32 @@ impl LocalSide {
 
     pub fn request(&mut self, group: IpAddr, filter: Filter) {
         self.requests.insert(group, filter);
+    }
+
+    /// Also asks to hold `loopback_source` beside the programs that name their sources.
+    fn memberships(&mut self, groups: BTreeMap<IpAddr, Members>, loopback_source: Option<IpAddr>) -> LocalMemberships {
+        self.any_source.retain(|group| groups.contains_key(group));
+        let mut memberships = LocalMemberships::new();
+        for (group, members) in groups {
+            let any_source = self.any_source.contains(&group);
+            let Some(source) = loopback_source else {
+                memberships.insert(group, members.membership(any_source));
+                continue;
+            };
+            let is_held = self.holds.contains_key(&(group, Some(source)));
+            let Some(programs) = members.without(source) else {
+                if is_held {
+                    self.request(group, Filter::default());
+                }
+                continue;
+            };
+            let membership = programs.membership(any_source);
+            if !is_held && !membership.named.is_empty() && self.holds.len() < MAX_HOLDS {
+                self.request(group, Filter::include(vec![source].into()));
+            }
+            memberships.insert(group, membership);
+        }
+        memberships
     }
 
     /// Joins before it leaves.
@@ -142,15 +171,11 @@ impl Edge {
             let (Some(device), Some(table)) = (&mut interface.device, self.tables.get_mut(&interface.table)) else {
                 continue;
             };
-            let groups = listing.remove(&index).unwrap_or_default();
-            let any_source = &mut device.local.any_source;
-            any_source.retain(|group| groups.contains_key(group));
-            let mut memberships = LocalMemberships::new();
-            for (group, members) in groups {
-                if !device.joins.has((group, None)) {
-                    memberships.insert(group, members.membership(any_source.contains(&group)));
-                }
-            }
+            let mut groups = listing.remove(&index).unwrap_or_default();
+            groups.retain(|&group, _| !device.joins.has((group, None)));
+            let is_lan = table.proxy.port(id).and_then(Port::router).is_some();
+            let loopback_source = loopback_source(&device.link).filter(|_| is_lan && family == Family::Ipv4);
+            let memberships = device.local.memberships(groups, loopback_source);
             table.proxy.set_local_memberships(now, id, memberships);
         }
     }

@@ -20,7 +20,7 @@ fn assert_unbroken(gateway: &MockGateway, stream: &Stream) {
 #[apply(both_families)]
 fn unreachables_close_a_tunnel_only_if_they_are_in_a_row(outer: Family) {
     let net = Internet::build();
-    net.transit.sysctl("ipv6/icmp/ratelimit", 0);
+    net.transit.sysctl(outer.pick("ipv4/icmp_ratemask", "ipv6/icmp/ratelimit"), 0);
     let relay = net.start_relay(Internet::relay_config().set("unreachable-limit", 8));
     let stream = net.broadcast(outer.ssm_group(1));
     let [healthy, patchy, gone] = [(); 3].map(|()| net.mock_gateway(outer));

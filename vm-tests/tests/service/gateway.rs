@@ -113,7 +113,7 @@ fn a_gateway_comes_changes_and_goes(family: Family) {
     daemon.reload(one_lan(family));
     eventually("the relay is told", || channel.has_been_left());
     edge.wan.expect_record(&channel.join);
-    assert_eq!(daemon.supervisor().stored_names(), stored);
+    eventually("the gateway's descriptors are given up", || daemon.supervisor().stored_names() == stored);
     eventually("the device is gone", || !has_link(&edge.router, "amt0"));
     expect_untouched(&edge, &edge.lan, &native);
 }

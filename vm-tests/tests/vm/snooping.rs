@@ -87,7 +87,7 @@ fn a_router_that_does_not_query_stays_known_to_the_switch(family: Family) {
 }
 
 #[apply(both_families)]
-fn tshark_reads_our_router_discovery(family: Family) {
+fn router_discovery_is_as_the_rfc_draws_it(family: Family) {
     let edge = Edge::build();
     let mut daemon = edge.start(Edge::config().only(family));
     let to_snoopers = || edge.lan.packets(|packet| packet.destination == family.address("224.0.0.106", "ff02::6a"));
@@ -95,6 +95,13 @@ fn tshark_reads_our_router_discovery(family: Family) {
     assert!(daemon.stop(Signal::SIGINT).success());
     let packets = to_snoopers();
     assert!(packets.iter().all(|packet| packet.router_alert && packet.hop_limit == 1));
+    if family == Family::Ipv4 {
+        // tshark knows only the type numbers of an early draft.
+        let messages: Vec<_> = packets.iter().map(|packet| &packet.bytes[24..]).collect();
+        assert_eq!(messages[0], [0x30, 20, 0xcf, 0x6c, 0, 125, 0, 2]);
+        assert_eq!(messages[messages.len() - 1][..4], [0x32, 0, 0xcd, 0xff]);
+        return;
+    }
     let read = inspect::tshark(&packets.into_iter().map(|packet| packet.bytes).collect::<Vec<_>>(), "-V");
     for text in ["Multicast Router Advertisement", "Multicast Router Termination", "Query Interval: 125"] {
         assert!(read.contains(text), "no `{text}` in {read}");
