@@ -52,6 +52,7 @@ routing:
                   explicit-tracking: true
                   lite-exclude-filter: true
                   forwarding: always
+                  quick-leave: true
                   mrd: true
                   mrd-interval: 30
                   dscp: 1
@@ -167,6 +168,7 @@ routing:
       core-interface: core
       neighbor:
         - {address: 192.0.2.2, description: reflector, password: secret, hold-time: 9, passive: true, max-prefixes: 9}
+        - {address: 192.0.2.9, password-file: bgp-key}
 network-instances:
   network-instance:
     - name: red

@@ -16,4 +16,4 @@ pub use monitor::{LinkMonitor, Update};
 pub use route::{MulticastRoute, multicast_routes};
 pub use setup::{DeviceSettings, add_local_route, remove_local_route, set_up_device, transmit_drops};
 pub use tun::Tun;
-pub use unicast::{RouteMonitor, link_towards, site_routes};
+pub use unicast::{RouteMonitor, link_towards, refuses_source, site_routes};

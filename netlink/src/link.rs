@@ -38,6 +38,8 @@ pub struct Link {
     /// The routing table, for a VRF device and its members.
     pub vrf_table: Option<u32>,
     pub is_vrf: bool,
+    /// The index of the bridge, bond or VRF that it belongs to.
+    pub master: Option<u32>,
     pub addresses: Vec<Address>,
     /// Differs for a device that took the index of a deleted one.
     pub identity: u64,
@@ -129,6 +131,7 @@ impl Links {
             mtu,
             vrf_table: vrf_table(value(libc::IFLA_LINKINFO)),
             is_vrf: attribute(value(libc::IFLA_LINKINFO), libc::IFLA_INFO_KIND).is_some_and(|kind| text(kind) == "vrf"),
+            master: number(value(libc::IFLA_MASTER)),
             addresses: known.map(|known| known.addresses.clone()).unwrap_or_default(),
             identity: known.map_or(self.stamp, |known| known.identity),
             run: known.filter(|known| known.running || !running).map_or(self.stamp, |known| known.run),

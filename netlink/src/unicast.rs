@@ -2,12 +2,12 @@
 #![forbid(unsafe_code)]
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsRawFd, RawFd};
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_REPLACE};
-use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteType};
+use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -68,6 +68,24 @@ pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
         link = answer.payload.get(ROUTE_HEADER_LEN..).and_then(|body| attribute(body, libc::RTA_OIF)).and_then(number);
     });
     asked.ok().and(link)
+}
+
+/// Whether the kernel would drop this multicast on arrival because of its source: by `rp_filter`, or as one of its own.
+///
+/// It looks at the source only on a link that has joined the group or is in a multicast routing table.
+pub fn refuses_source(link: u32, source: Ipv4Addr, group: Ipv4Addr) -> bool {
+    let mut request = RouteMessage::default();
+    request.header.address_family = AddressFamily::Inet;
+    (request.header.source_prefix_length, request.header.destination_prefix_length) = (32, 32);
+    // Without it, the kernel would go on to ask the routing daemon for a route.
+    request.header.flags = RouteFlags::FibMatch;
+    request.attributes = vec![
+        RouteAttribute::Source(source.into()),
+        RouteAttribute::Destination(group.into()),
+        RouteAttribute::Iif(link),
+    ];
+    let outcome = socket::request(RouteNetlinkMessage::GetRoute(request), NLM_F_ACK, |_| {});
+    outcome.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EXDEV | libc::EINVAL)))
 }
 
 /// Tells which tables [`site_routes`] has to read again. The kernel says nothing of IPv4 routes that go with their

@@ -14,12 +14,15 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use mcastd_config::{Config, LoadError};
+use mcastd_config::{Config, Diagnostic, LoadError};
 
 use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Run};
 use self::client::Client;
 use crate::daemon;
 use crate::report::Request;
+
+/// What warnings call the configuration that a command prints.
+const OUTPUT: &str = "(output)";
 
 #[derive(Debug, thiserror::Error)]
 enum Error {
@@ -57,7 +60,7 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
         Command::Run(arguments) => run(arguments)?,
         Command::Init(interfaces) => {
             let text = init::configuration(&interfaces.upstream, &interfaces.downstream);
-            Config::parse(init::ORIGIN, text.as_bytes())?;
+            warn(OUTPUT, &Config::parse(init::ORIGIN, text.as_bytes())?.warnings)?;
             output.write_all(text.as_bytes())?;
         }
         Command::Check { file, json } => check(&file, json, output)?,
@@ -67,11 +70,7 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
             writeln!(output, "reloaded")?;
         }
         Command::Doctor(control) => return doctor::examine(&control.socket, output),
-        Command::Import(ImportFormat::Igmpproxy { file }) => {
-            let yaml = import::igmpproxy(&mcastd_config::read_text(&file)?)
-                .map_err(|fault| LoadError { file: file.display().to_string(), faults: vec![fault] })?;
-            output.write_all(yaml.as_bytes())?;
-        }
+        Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
         Command::Show(arguments) => show::show(&arguments, output)?,
         Command::Clear(ClearTarget::Groups { interface, group, source, control }) => {
             let request = Request::ClearGroups { interface, group: group.0, source: source.0 };
@@ -93,12 +92,23 @@ fn run(arguments: Run) -> Result<(), Error> {
     Ok(daemon::run(daemon::Options { config, config_path, socket, verbose: arguments.verbose })?)
 }
 
-fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
-    let config = Config::load(file)?;
+fn warn(file: &str, warnings: &[Diagnostic]) -> io::Result<()> {
+    warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {}", warning.in_file(file)))
+}
+
+fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
     let name = file.display().to_string();
-    for warning in &config.warnings {
-        writeln!(io::stderr(), "warning: {}", warning.in_file(&name))?;
-    }
+    let imported = import::igmpproxy(&mcastd_config::read_text(file)?, &import::labels_of_this_machine())
+        .map_err(|fault| LoadError { file: name.clone(), faults: vec![fault] })?;
+    warn(&name, &imported.differences)?;
+    warn(OUTPUT, &imported.warnings)?;
+    Ok(output.write_all(imported.yaml.as_bytes())?)
+}
+
+fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
+    let config = Config::check(file)?;
+    let name = file.display().to_string();
+    warn(&name, &config.warnings)?;
     if json {
         let tree: serde_json::Value = serde_json::from_str(&config.json).map_err(io::Error::from)?;
         Ok(write_json(&tree, output)?)
@@ -107,7 +117,7 @@ fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> 
     }
 }
 
-fn write_json(tree: &serde_json::Value, output: &mut impl Write) -> io::Result<()> {
+fn write_json(tree: &impl serde::Serialize, output: &mut impl Write) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *output, tree)?;
     writeln!(output)
 }

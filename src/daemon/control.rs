@@ -25,6 +25,10 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
 pub struct Reply(oneshot::Sender<Vec<u8>>);
 
 impl Reply {
+    pub fn is_awaited(&self) -> bool {
+        !self.0.is_closed()
+    }
+
     pub fn send<T: Serialize>(self, answer: Answer<T>) {
         // The client may have hung up.
         let _ = self.0.send(serde_json::to_vec(&answer).unwrap_or_default());

@@ -12,10 +12,11 @@ use tracing::{error, info, warn};
 
 use super::amt::Amt;
 use super::clock::{self, Alarm};
-use super::control::ControlSocket;
+use super::control::{ControlSocket, Reply};
 use super::edge::Edge;
+use super::loader::Loader;
 use super::log::{RateLimit, Topic};
-use super::metrics::Endpoint;
+use super::metrics::Metrics;
 use super::mvpn::Mvpn;
 use super::restart_state::{RestartState, StateFile};
 use super::service::ServiceManager;
@@ -49,7 +50,6 @@ impl Daemon {
             return Err(OpenError::MissingCapability { capability: "CAP_NET_RAW" }.into());
         }
         ControlSocket::check_free(&socket)?;
-        let metrics = config.metrics.map(Endpoint::open).transpose().map_err(Failure::Service)?;
         let (now, mut links) = (clock::now(), watch(LinkMonitor::open()?)?);
         let manager = ServiceManager::find(now);
         let state_file = manager.as_ref().map(|_| StateFile::new(now, &state_folder(&socket)));
@@ -76,8 +76,9 @@ impl Daemon {
         }
         let mut this = Self {
             config,
-            config_path,
+            loader: config_path.map(Loader::new),
             started: now,
+            relay_changed_at: None,
             phase: Phase::Running,
             edge,
             amt,
@@ -85,7 +86,7 @@ impl Daemon {
             retry_at: None,
             links,
             control: ControlSocket::open(&socket)?,
-            metrics,
+            metrics: Metrics::default(),
             manager,
             store,
             state_file,
@@ -114,15 +115,26 @@ impl Daemon {
         if !faults.is_empty() && self.log.allows(now, Topic::Device) {
             faults.iter().for_each(|fault| error!("{fault}"));
         }
+        faults.extend(self.metrics.serve_on(self.config.metrics));
         faults.extend(self.edge.follow_links(now, links, store));
         self.retry_at = (!faults.is_empty()).then_some(now + RETRY_INTERVAL);
         self.store.sweep();
         faults
     }
 
-    /// Returns the warnings.
-    pub(super) fn reload(&mut self) -> Answer<Vec<String>> {
-        let outcome = self.apply_file();
+    /// Without a `reply`, the outcome is only logged.
+    pub(super) fn begin_reload(&mut self, reply: Option<Reply>) {
+        match &mut self.loader {
+            Some(loader) => loader.request(reply),
+            None => {
+                let reason = "the daemon runs without a file; write one with `mcastd init`, and restart with --config";
+                self.finish_reload(Err(reason.into()), Vec::from_iter(reply));
+            }
+        }
+    }
+
+    pub(super) fn finish_reload(&mut self, config: Answer<Config>, askers: Vec<Reply>) {
+        let outcome = self.apply(config);
         match &outcome {
             Ok(_) => self.events.reloads += 1,
             Err(reason) => {
@@ -130,26 +142,28 @@ impl Daemon {
                 reason.lines().for_each(|line| error!("{line}"));
             }
         }
-        outcome
+        for reply in askers {
+            reply.send(outcome.clone());
+        }
     }
 
-    fn apply_file(&mut self) -> Answer<Vec<String>> {
-        let refused =
-            |reason: &dyn std::fmt::Display| format!("the reload is refused, and nothing has changed:\n{reason}");
+    /// Returns the warnings.
+    fn apply(&mut self, config: Answer<Config>) -> Answer<Vec<String>> {
+        let refused = |reason: &str| format!("the reload is refused, and nothing has changed:\n{reason}");
         if self.phase != Phase::Running {
-            return Err(refused(&"the daemon is stopping"));
+            return Err(refused("the daemon is stopping"));
         }
-        let without_file = "the daemon runs without a file; write one with `mcastd init`, and restart with --config";
-        let path = self.config_path.as_deref().ok_or_else(|| refused(&without_file))?;
-        let config = Config::load(path).map_err(|error| refused(&error))?;
+        let config = config.map_err(|reason| refused(&reason))?;
         // Only a tun device, which has no hardware address, can be taken over.
         let is_taken =
             |name: &&str| self.links.get_ref().links().named(name).is_some_and(|it| !it.hardware_address.is_empty());
         if let Some(name) = config.devices().find(is_taken) {
             return Err(refused(&format!("another device has the name {name}, so choose a different one")));
         }
-        Endpoint::reopen(&mut self.metrics, config.metrics).map_err(|error| refused(&error))?;
-        let (now, warnings) = (clock::now(), log_warnings(&config, Some(path)));
+        let (now, warnings) = (clock::now(), log_warnings(&config, self.loader.as_ref().map(Loader::path)));
+        if config.amt.relay != self.config.amt.relay {
+            self.relay_changed_at = Some(now);
+        }
         let known_faults = self.follow_links(now);
         self.amt.configure(now, &config);
         Mvpn::configure(&mut self.mvpn, now, &config);

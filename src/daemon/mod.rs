@@ -12,9 +12,11 @@ mod joins;
 mod kernel_table;
 mod lifecycle;
 mod link_socket;
+mod loader;
 mod log;
 mod metrics;
 mod mvpn;
+mod notify;
 mod probe;
 mod requests;
 mod resident;
@@ -42,8 +44,9 @@ use self::amt::Amt;
 use self::clock::Alarm;
 use self::control::ControlSocket;
 use self::edge::Edge;
+use self::loader::Loader;
 use self::log::{RateLimit, Topic};
-use self::metrics::Endpoint;
+use self::metrics::Metrics;
 use self::mvpn::Mvpn;
 use self::restart_state::StateFile;
 use self::service::{ServiceManager, Summary};
@@ -80,10 +83,10 @@ pub enum Failure {
 
 pub fn run(options: Options) -> Result<(), Failure> {
     let store = Store::inherit();
-    log::start(options.verbose);
+    let _log = log::start(options.verbose)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async { Daemon::start(options, store)?.serve().await });
-    // A probe for `doctor` may still be running.
+    // A probe for `doctor`, or the reading of a file, may still be running.
     runtime.shutdown_background();
     outcome
 }
@@ -134,8 +137,10 @@ enum Phase {
 
 struct Daemon {
     config: Config,
-    config_path: Option<PathBuf>,
+    /// `None` if the configuration came from the command line.
+    loader: Option<Loader>,
     started: Time,
+    relay_changed_at: Option<Time>,
     phase: Phase,
     edge: Edge,
     amt: Amt,
@@ -144,7 +149,7 @@ struct Daemon {
     retry_at: Option<Time>,
     links: AsyncFd<LinkMonitor>,
     control: ControlSocket,
-    metrics: Option<Endpoint>,
+    metrics: Metrics,
     manager: Option<ServiceManager>,
     store: Store,
     state_file: Option<StateFile>,
@@ -219,15 +224,18 @@ impl Daemon {
             self.answer(now, request, reply);
             busy = true;
         }
-        if let Some(scrape) = self.metrics.as_mut().and_then(|endpoint| endpoint.poll_scrape(context)) {
+        if let Some(scrape) = self.metrics.poll_scrape(context) {
             // The scraper may have hung up.
             let _ = scrape.send(self.status(now));
             busy = true;
         }
         let [terminate, interrupt, hangup] = self.signals.each_mut().map(|signal| signal.poll_recv(context).is_ready());
         if hangup {
-            // The outcome is logged.
-            let _ = self.reload();
+            self.begin_reload(None);
+        }
+        if let Some((config, askers)) = self.loader.as_mut().and_then(|loader| loader.poll(context)) {
+            self.finish_reload(config, askers);
+            busy = true;
         }
         if (terminate || interrupt) && self.phase == Phase::Running {
             self.stop(now, !interrupt);

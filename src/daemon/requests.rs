@@ -3,13 +3,13 @@
 use std::time::SystemTime;
 
 use ipnet::IpNet;
-use mcastd_config::Family;
-use mcastd_netlink::Link;
+use mcastd_config::{Family, Version};
+use mcastd_netlink::{Link, Links};
 
 use super::control::Reply;
 use super::mvpn::Mvpn;
-use super::{Daemon, host_stack, probe, sysctl};
-use crate::report::{LinkStatus, LocalJoin, Request, Status, page};
+use super::{Daemon, host_stack, log, probe, sysctl};
+use crate::report::{EventCounts, LinkStatus, LocalJoin, Request, Status, page};
 use crate::time::Time;
 
 impl Daemon {
@@ -37,7 +37,7 @@ impl Daemon {
             Request::ClearGroups { interface, group, source } => {
                 reply.send(self.edge.clear_groups(now, interface.as_deref(), group, source));
             }
-            Request::Reload => reply.send(self.reload()),
+            Request::Reload => self.begin_reload(Some(reply)),
         }
     }
 
@@ -57,7 +57,8 @@ impl Daemon {
 
     pub(super) fn status(&self, now: Time) -> Status {
         let links = self.links.get_ref().links();
-        let named = self.config.interface_names.iter().filter_map(|name| Some(link_status(name, links.named(name)?)));
+        let named =
+            self.config.interface_names.iter().filter_map(|name| Some(link_status(name, links.named(name)?, links)));
         Status {
             now,
             wall_clock: SystemTime::now(),
@@ -69,12 +70,22 @@ impl Daemon {
             tables: self.edge.table_statuses(),
             amt: self.amt.status(&self.config, links),
             mvpn: self.mvpn.as_ref().map(Mvpn::status),
-            events: self.events,
+            events: EventCounts { dropped_log_lines: log::dropped_lines(), ..self.events },
+            metrics_fault: self.metrics.fault().cloned(),
+            relay_changed_at: self.relay_changed_at,
         }
     }
 }
 
-fn link_status(name: &str, link: &Link) -> LinkStatus {
+/// Only an older version can be forced.
+fn forced_version(family: Family, link: &Link) -> Option<Version> {
+    let key = family.pick("force_igmp_version", "force_mld_version");
+    let settings = ["all", &link.name].map(|link| sysctl(family, link, key));
+    let older = family.pick(&[Version::V1, Version::V2][..], &[Version::V2]);
+    older.iter().copied().find(|version| settings.contains(&Some(version.number(family).into())))
+}
+
+fn link_status(name: &str, link: &Link, links: &Links) -> LinkStatus {
     let rp_filter = |link| sysctl(Family::Ipv4, link, "rp_filter").unwrap_or(0);
     LinkStatus {
         name: name.to_owned(),
@@ -84,6 +95,8 @@ fn link_status(name: &str, link: &Link) -> LinkStatus {
         mtu: link.mtu,
         kernel_name: link.name.clone(),
         rp_filter: rp_filter(&link.name).max(rp_filter("all")),
+        forced_versions: Family::BOTH.map(|family| forced_version(family, link)),
+        master: link.master.and_then(|index| links.get(index)).filter(|it| !it.is_vrf).map(|it| it.name.clone()),
         hardware_address: link.hardware_address.clone(),
         addresses: link.addresses.iter().flat_map(|it| IpNet::new(it.local, it.subnet.prefix_len())).collect(),
     }

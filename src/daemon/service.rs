@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tracing::warn;
 
+use super::notify;
 use crate::time::{Time, earliest, fired};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(1);
@@ -27,8 +27,10 @@ pub struct ServiceManager {
 
 impl ServiceManager {
     pub fn find(now: Time) -> Option<Self> {
-        std::env::var_os("NOTIFY_SOCKET")?;
-        let interval = sd_notify::watchdog_enabled().map(|timeout| (timeout / 3).max(Duration::from_millis(1)));
+        if !notify::has_manager() {
+            return None;
+        }
+        let interval = notify::watchdog_timeout().map(|timeout| (timeout / 3).max(Duration::from_millis(1)));
         Some(Self { watchdog: interval.map(|interval| (interval, now)), told: None, quiet_until: None })
     }
 
@@ -40,18 +42,17 @@ impl ServiceManager {
     pub fn advance(&mut self, now: Time, summary: Summary) {
         if let Some((interval, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
             *due = now + *interval;
-            let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+            let _ = notify::try_send("WATCHDOG=1");
         }
         fired(&mut self.quiet_until, now);
         if self.told != Some(summary) && self.quiet_until.is_none() {
             let Summary { interfaces, interfaces_up, groups, routes, tunnels } = summary;
             let text = format!(
-                "Interfaces up: {interfaces_up} of {interfaces}; groups: {groups}; routes: {routes}; AMT tunnels: {tunnels}"
+                "STATUS=Interfaces up: {interfaces_up} of {interfaces}; groups: {groups}; routes: {routes}; AMT tunnels: {tunnels}"
             );
-            let states = [NotifyState::Status(&text), NotifyState::Ready];
-            if let Err(error) = sd_notify::notify(&states[..if self.told.is_none() { 2 } else { 1 }])
-                && self.told.is_none()
-            {
+            if self.told.is_some() {
+                let _ = notify::try_send(&text);
+            } else if let Err(error) = notify::send(&format!("{text}\nREADY=1"), None) {
                 warn!("cannot tell the service manager that we are ready: {error}");
             }
             (self.told, self.quiet_until) = (Some(summary), Some(now + STATUS_INTERVAL));
@@ -59,6 +60,6 @@ impl ServiceManager {
     }
 
     pub fn stopping(&self) {
-        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        let _ = notify::try_send("STOPPING=1");
     }
 }

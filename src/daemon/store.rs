@@ -10,8 +10,9 @@ use std::os::unix::net::UnixStream;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use tracing::warn;
+
+use super::notify;
 
 /// A descriptor stays in the store while this lives, or if the process ends first.
 pub struct Kept {
@@ -50,8 +51,8 @@ impl Store {
                 }
                 let owner = create()?;
                 // systemd would otherwise drop a socket at its first ICMP error, and a link's when that goes down.
-                let request = [NotifyState::FdStore, NotifyState::FdName(&name), NotifyState::Custom("FDPOLL=0")];
-                if let Err(error) = sd_notify::notify_with_fds(&request, &[owner.as_fd()]) {
+                let request = format!("FDSTORE=1\nFDNAME={name}\nFDPOLL=0");
+                if let Err(error) = notify::send(&request, Some(owner.as_fd())) {
                     warn!("cannot store {name} with the service manager, so a restart will interrupt streams: {error}");
                 }
                 owner
@@ -70,13 +71,13 @@ impl Store {
 }
 
 fn forget(name: &str) {
-    let _ = sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]);
+    let _ = notify::send(&format!("FDSTOREREMOVE=1\nFDNAME={name}"), None);
 }
 
 /// Returns once the manager has handled all that was sent before, which it shows by closing a descriptor.
 fn wait_for_manager() -> io::Result<usize> {
     let (mut ours, theirs) = UnixStream::pair()?;
-    sd_notify::notify_with_fds(&[NotifyState::Custom("BARRIER=1")], &[theirs.as_fd()])?;
+    notify::send("BARRIER=1", Some(theirs.as_fd()))?;
     drop(theirs);
     ours.set_read_timeout(Some(Duration::from_secs(1)))?;
     ours.read(&mut [0])

@@ -27,7 +27,7 @@ pub fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
 
 /// The descriptors that the service manager passed, with their names. Only the first call returns them.
 ///
-/// A wrapper script may have closed some on the way. sd-notify then gives up on all, and so on the routing table.
+/// A wrapper script may have closed some on the way, which must not cost the others.
 pub fn inherited_descriptors() -> Vec<(String, Option<OwnedFd>)> {
     const FIRST: RawFd = 3;
     static TAKEN: AtomicBool = AtomicBool::new(false);

@@ -23,8 +23,15 @@ pub enum Barrier {
     NoUpstreamServesIt,
 }
 
+#[derive(Clone, Copy)]
+struct Candidate<'a> {
+    id: PortId,
+    port: &'a Port,
+    upstream: &'a Upstream,
+}
+
 /// The upstreams that are up and serve the group, best first.
-fn candidates(ports: &Ports, group: IpAddr) -> Vec<(PortId, &Upstream)> {
+fn candidates(ports: &Ports, group: IpAddr) -> Vec<Candidate<'_>> {
     let ranked = |(&id, port): (&PortId, &'_ Port)| {
         let upstream = port.upstream().filter(|_| port.link.is_some() && !port.retiring && port.carries(group))?;
         let matching = upstream.groups.iter().filter(|prefix| prefix.contains(&group));
@@ -36,15 +43,26 @@ fn candidates(ports: &Ports, group: IpAddr) -> Vec<(PortId, &Upstream)> {
     let mut ranks: Vec<_> = ports.iter().filter_map(ranked).collect();
     // Names break ties, since they do not depend on the order of reloads.
     ranks.sort_by_key(|&(priority, length, general, id)| (priority, length, general, ports[&id].name()));
-    ranks.into_iter().filter_map(|(.., id)| Some((id, ports[&id].upstream()?))).collect()
+    ranks
+        .into_iter()
+        .filter_map(|(.., id)| Some(Candidate { id, port: &ports[&id], upstream: ports[&id].upstream()? }))
+        .collect()
 }
 
 fn covers(upstream: &Upstream, source: IpAddr) -> bool {
     upstream.sources.is_empty() || upstream.sources.iter().any(|prefix| prefix.contains(&source))
 }
 
-fn serving(candidates: &[(PortId, &Upstream)], source: IpAddr) -> Option<PortId> {
-    candidates.iter().find(|(_, upstream)| covers(upstream, source)).map(|&(id, _)| id)
+/// The best that covers the source. Of those that share a `source-prefix`, one that would accept the data comes first.
+fn serving(candidates: &[Candidate<'_>], source: IpAddr) -> Option<PortId> {
+    let covering = || candidates.iter().filter(|candidate| covers(candidate.upstream, source));
+    let is_fit = |it: &&Candidate<'_>| it.upstream.sources.is_empty() || it.port.accepts_source(source);
+    covering().find(is_fit).or(covering().next()).map(|it| it.id)
+}
+
+/// Whether this is the upstream that the channel should come from.
+pub(super) fn is_best_upstream(ports: &Ports, channel: Channel, id: PortId) -> bool {
+    serving(&candidates(ports, channel.group), channel.source) == Some(id)
 }
 
 /// The merge of RFC 4605 section 4.1.
@@ -52,18 +70,17 @@ fn merge(ports: &Ports, group: IpAddr) -> Filter {
     ports.values().map(|port| port.subscription(group)).fold(Filter::default(), Filter::merged)
 }
 
-fn divide(candidates: &[(PortId, &Upstream)], merged: &Filter) -> Vec<(PortId, Filter)> {
+fn divide(candidates: &[Candidate<'_>], merged: &Filter) -> Vec<(PortId, Filter)> {
     // An unknown source may be any upstream's, up to the first that serves them all.
-    let needed =
-        candidates.iter().position(|(_, upstream)| upstream.sources.is_empty()).map_or(usize::MAX, |at| at + 1);
-    let share = |&(id, _): &(PortId, &Upstream)| {
+    let needed = candidates.iter().position(|it| it.upstream.sources.is_empty());
+    let share = |&Candidate { id, .. }: &Candidate<'_>| {
         let is_served = |source| !is_link_local(source) && serving(candidates, source) == Some(id);
         match merged.mode {
             FilterMode::Include => (id, Filter::include(merged.sources.filtered(is_served))),
             FilterMode::Exclude => (id, merged.clone()),
         }
     };
-    candidates.iter().take(needed).map(share).collect()
+    candidates.iter().take(needed.map_or(usize::MAX, |last| last + 1)).map(share).collect()
 }
 
 /// The merge, divided among the upstreams. One that is left out is to want nothing.
@@ -91,7 +108,7 @@ pub(super) fn subscriptions(ports: &Ports, flows: &Flows, group: IpAddr) -> Vec<
 struct UpstreamChange<'a> {
     ports: &'a Ports,
     flows: &'a Flows,
-    candidates: &'a [(PortId, &'a Upstream)],
+    candidates: &'a [Candidate<'a>],
     group: IpAddr,
     old: PortId,
 }
@@ -141,9 +158,12 @@ fn upstream_input(ports: &Ports, channel: Channel, arrival: PortId, is_its_input
     if best == arrival || !ports[&arrival].reported(group).is_some_and(|filter| filter.admits(source)) {
         return Some(best);
     }
+    let port = &ports[&arrival];
+    let shares_prefix = port.upstream().is_some_and(|it| !it.sources.is_empty() && covers(it, source));
+    let could_serve = shares_prefix && port.accepts_source(source);
     let is_asked_for_other_sources = || {
         let shares = divide(&candidates, &merge(ports, group));
-        shares.iter().any(|(id, share)| *id == arrival && share.admits(source))
+        !could_serve && shares.iter().any(|(id, share)| *id == arrival && share.admits(source))
     };
     Some(if is_its_input || !is_asked_for_other_sources() { arrival } else { best })
 }
@@ -167,8 +187,8 @@ pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: 
     let takers = ports.iter().filter(|&(&id, port)| id != input && port.takes(source, group, goes_to(id)));
     let mut outputs: Vec<_> = takers.map(|(&id, _)| id).collect();
     if !from_upstream && ports.get(&arrival).is_none_or(|port| port.site().is_none() && port.originates(source)) {
-        let towards_root = candidates(ports, group).into_iter().find(|(_, upstream)| upstream.forward_lan_sources);
-        outputs.extend(towards_root.map(|(id, _)| id));
+        let towards_root = candidates(ports, group).into_iter().find(|it| it.upstream.forward_lan_sources);
+        outputs.extend(towards_root.map(|it| it.id));
     }
     Route { input, outputs, barrier }
 }

@@ -51,6 +51,7 @@ impl Proxy {
             }
             _ => return,
         }
+        port.reconfigured_at = Some(now);
         self.everything_changed = true;
         if port.settings().ttl_threshold != threshold {
             let through = self.flows.after(None).filter(|(_, flow)| flow.route.outputs.contains(&id));

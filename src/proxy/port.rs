@@ -11,6 +11,7 @@ use super::host_stack::HostStack;
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
+use crate::time::Time;
 
 /// Names an interface in one family, for as long as the configuration has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -46,6 +47,7 @@ pub struct Port {
     pub role: Role,
     pub link: Option<Attachment>,
     pub statistics: Statistics,
+    pub reconfigured_at: Option<Time>,
     /// An upstream that the configuration no longer has. It serves what it served until another one does.
     pub retiring: bool,
     /// Used on an upstream. A downstream's router has its own.
@@ -91,7 +93,14 @@ impl Port {
             PortConfig::Relay(name) => Role::Tunnels(Tunnels::new(name, None)),
             PortConfig::Vpn { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Site::new(vrf)))),
         };
-        Self { role, link: None, statistics: Statistics::default(), retiring: false, host_stack: HostStack::default() }
+        Self {
+            role,
+            link: None,
+            statistics: Statistics::default(),
+            reconfigured_at: None,
+            retiring: false,
+            host_stack: HostStack::default(),
+        }
     }
 
     pub fn router(&self) -> Option<&Router> {

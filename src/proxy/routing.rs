@@ -69,7 +69,7 @@ impl Proxy {
         }
         let is_upstream = |port| self.ports.get(&port).is_some_and(|port| port.upstream().is_some());
         if is_upstream(input) && is_upstream(challenger) {
-            if challenger == arrival {
+            if challenger == arrival && decision::is_best_upstream(&self.ports, channel, arrival) {
                 self.reroute(channel, Some(challenger));
             }
         } else if claim(challenger) > claim(input) {

@@ -8,7 +8,7 @@ use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
 use super::{AmtStatus, MvpnStatus};
-use crate::membership::router::Group;
+use crate::membership::router::{Group, OlderQuerier};
 use crate::membership::{Filter, Statistics};
 use crate::proxy::{Barrier, Channel, PortId};
 use crate::time::{Time, earliest};
@@ -35,6 +35,9 @@ pub struct Status {
     pub amt: AmtStatus,
     pub mvpn: Option<MvpnStatus>,
     pub events: EventCounts,
+    pub metrics_fault: Option<String>,
+    /// When a reload last changed the AMT relay.
+    pub relay_changed_at: Option<Time>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -44,6 +47,7 @@ pub struct EventCounts {
     pub failed_reloads: u64,
     /// After netlink had dropped events.
     pub resynchronisations: u64,
+    pub dropped_log_lines: u64,
 }
 
 /// What the kernel routed in from an interface, and out to it.
@@ -67,6 +71,10 @@ pub struct LinkStatus {
     pub kernel_name: String,
     /// The higher of its own setting and that of `all`, as the kernel reckons.
     pub rp_filter: u32,
+    /// The versions that `force_igmp_version` and `force_mld_version` hold the kernel's own host stack to.
+    pub forced_versions: [Option<Version>; 2],
+    /// The bridge or bond that it is a port of.
+    pub master: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -98,6 +106,9 @@ pub struct PortStatus {
     pub send_failures: u64,
     pub data: Option<Traffic>,
     pub ttl_threshold: u8,
+    pub boundary: Vec<IpNet>,
+    /// When a reload last changed its settings.
+    pub reconfigured_at: Option<Time>,
     pub role: RoleStatus,
 }
 
@@ -141,6 +152,9 @@ pub struct DownstreamStatus {
     pub held_back: bool,
     /// Whether the other querier is a multicast router, rather than a switch.
     pub stands_by: bool,
+    pub older_querier: Option<OlderQuerier>,
+    /// False for an interface on which we are only the querier.
+    pub forwards: bool,
     pub robustness: u8,
     pub query_interval: Duration,
     pub query_response_interval: Duration,
@@ -206,9 +220,14 @@ pub struct LocalJoin {
 }
 
 /// The packets of one flow that crossed one link in one direction.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sighting {
     pub index: u32,
+    pub link: String,
+    /// The tag that the packets carry there.
+    pub vlan: Option<u16>,
+    /// Whether the kernel refuses the source on this link, whatever the firewall does.
+    pub is_source_refused: bool,
     pub outgoing: bool,
     pub channel: Channel,
     pub packets: u64,

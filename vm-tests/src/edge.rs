@@ -77,6 +77,14 @@ impl Edge {
         far.wait_until_running();
     }
 
+    /// tv1 watches a channel, and `doctor` finds nothing wrong.
+    #[track_caller]
+    pub fn expect_picture(&self, daemon: &Daemon, group: IpAddr) {
+        let (viewer, stream) = (self.tv1.join(group), self.broadcast(group));
+        viewer.expect_stream(&stream);
+        crate::inspect::expect_no_problem(daemon);
+    }
+
     /// A proxy from `wan` to both LANs.
     pub fn config() -> ProxyConfig {
         ProxyConfig::new("wan", &["lan", "lan2"])

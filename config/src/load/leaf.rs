@@ -25,6 +25,11 @@ pub(crate) trait LeafType {
     fn hint(&self, _refused: &str) -> Option<&'static str> {
         None
     }
+
+    /// Why a valid text is unlikely to mean what its author wanted, and the remedy.
+    fn doubt(&self, _accepted: &str) -> Option<String> {
+        None
+    }
 }
 
 fn as_string<T: Display>(value: T) -> (T, Value) {
@@ -68,8 +73,6 @@ impl LeafType for Boolean {
 pub(crate) struct Text(pub RangeInclusive<usize>);
 
 pub(crate) const ANY_TEXT: Text = Text(0..=4096);
-/// As long as the kernel's alternative names may be.
-pub(crate) const INTERFACE_NAME: Text = Text(1..=127);
 
 impl LeafType for Text {
     type Value = String;
@@ -82,23 +85,6 @@ impl LeafType for Text {
 
     fn expected(&self) -> String {
         format!("UTF-8 text of {} to {} characters without control characters", self.0.start(), self.0.end())
-    }
-}
-
-/// The name of a device that mcastd creates.
-pub(crate) struct DeviceName;
-
-impl LeafType for DeviceName {
-    type Value = String;
-
-    fn read(&self, text: &str) -> Option<(String, Value)> {
-        let legal = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte));
-        let reserved = [".", "..", "all", "default"].contains(&text);
-        (legal && !reserved && (1..=15).contains(&text.len())).then(|| as_string(text.to_owned()))
-    }
-
-    fn expected(&self) -> String {
-        "a device name of 1 to 15 ASCII characters without spaces, /, : or %".into()
     }
 }
 
@@ -208,6 +194,7 @@ impl LeafType for AddressOr {
 #[derive(Clone, Copy)]
 pub(crate) enum Prefix {
     Any(Option<Family>),
+    Sources(Option<Family>),
     Groups(Option<Family>),
 }
 
@@ -218,7 +205,7 @@ impl LeafType for Prefix {
         let (address, length) = text.trim().split_once('/')?;
         let prefix = IpNet::new(address.parse().ok()?, length.parse().ok()?).ok()?.trunc();
         let (family, fits) = match *self {
-            Self::Any(family) => (family, true),
+            Self::Any(family) | Self::Sources(family) => (family, true),
             Self::Groups(family) => (family, prefix.addr().is_multicast() && prefix.broadcast().is_multicast()),
         };
         (fits && family.is_none_or(|family| family == Family::of(prefix.addr()))).then(|| as_string(prefix))
@@ -226,7 +213,7 @@ impl LeafType for Prefix {
 
     fn expected(&self) -> String {
         let (family, kind, examples) = match *self {
-            Self::Any(family) => (family, "", ["192.0.2.0/24", "2001:db8::/32"]),
+            Self::Any(family) | Self::Sources(family) => (family, "", ["192.0.2.0/24", "2001:db8::/32"]),
             Self::Groups(family) => (family, " multicast", ["239.1.0.0/16", "ff3e::/32"]),
         };
         let example = examples[usize::from(family == Some(Family::Ipv6))];
@@ -234,6 +221,15 @@ impl LeafType for Prefix {
     }
 
     fn hint(&self, refused: &str) -> Option<&'static str> {
+        if matches!(self, Self::Groups(_)) && refused.parse().is_ok_and(|it: IpNet| !it.addr().is_multicast()) {
+            return Some("groups belong here, and the addresses of senders in `accepted-source` or `source-prefix`");
+        }
         Some(Family::of(refused.parse().ok()?).pick("for one address, add /32", "for one address, add /128"))
+    }
+
+    fn doubt(&self, accepted: &str) -> Option<String> {
+        let (prefix, _) = self.read(accepted).filter(|_| matches!(self, Self::Sources(_)))?;
+        let remedy = "name the senders here, and groups in `group-prefix` or as an ACL's destination";
+        prefix.addr().is_multicast().then(|| format!("{prefix} holds groups, so no source matches it; {remedy}"))
     }
 }

@@ -1,12 +1,16 @@
 //! From bytes to a checked tree: `text` decodes, `yaml` parses, `reader` walks and `leaf` converts.
 
+pub(crate) mod foreign;
 pub(crate) mod leaf;
+pub(crate) mod name;
 pub(crate) mod reader;
 pub(crate) mod text;
 pub(crate) mod yaml;
 
 use crate::Position;
 
+/// Of each kind, for one file.
+pub(crate) const MAX_DIAGNOSTICS: usize = 20;
 const NO_BREAK_SPACE: &str = "this line has a no-break space; use plain spaces";
 
 /// A YAML node. Scalars keep their spelling, since only the model knows whether `no` is a name or a boolean.
@@ -57,9 +61,11 @@ impl Node {
 /// The candidate that `word` most likely misspells.
 pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_WORD: usize = 64;
+    const MOST_CANDIDATES: usize = 256;
     let word = word.chars().take(LONGEST_WORD).collect::<String>().to_lowercase().replace('_', "-");
     candidates
         .into_iter()
+        .take(MOST_CANDIDATES)
         .map(|candidate| (strsim::damerau_levenshtein(&word, &candidate.to_lowercase()), candidate))
         .filter(|&(distance, candidate)| {
             distance <= (candidate.len() / 3).max(1) || (word.len() > 3 && candidate.contains(&word))

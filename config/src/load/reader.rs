@@ -9,10 +9,8 @@ use std::collections::HashSet;
 use serde_json::{Map, Value, json};
 
 use super::leaf::{Boolean, LeafType, bare};
-use super::{Content, Member, NO_BREAK_SPACE, Node, nearest};
+use super::{Content, MAX_DIAGNOSTICS, Member, NO_BREAK_SPACE, Node, nearest};
 use crate::{Diagnostic, Position};
-
-const MAX_DIAGNOSTICS: usize = 20;
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -145,14 +143,16 @@ impl<'a> Reader<'a> {
         if name.is_empty() { self.path.clone() } else { format!("{}/{}", self.path, bare(name)) }
     }
 
-    fn note(&self, list: &mut Vec<Diagnostic>, position: Position, name: &str, message: impl FnOnce() -> String) {
+    /// Does no work once the list is full, so that many faults cost no more than none.
+    fn note(&self, list: &mut Vec<Diagnostic>, name: &str, finding: impl FnOnce() -> (Position, String)) {
         if list.len() < MAX_DIAGNOSTICS {
-            list.push(Diagnostic { position: Some(position), path: self.path_of(name), message: message() });
+            let (position, message) = finding();
+            list.push(Diagnostic { position: Some(position), path: self.path_of(name), message });
         }
     }
 
     fn malformed(&self, position: Position, name: &str, message: impl FnOnce() -> String) {
-        self.note(&mut self.findings.borrow_mut().malformed, position, name, message);
+        self.note(&mut self.findings.borrow_mut().malformed, name, || (position, message()));
     }
 
     fn position_of(&self, name: Name) -> Position {
@@ -161,7 +161,12 @@ impl<'a> Reader<'a> {
 
     /// Refuses the file because the node `name` breaks a constraint.
     pub fn conflict(&self, name: Name, message: impl Into<String>) {
-        self.note(&mut self.findings.borrow_mut().conflicts, self.position_of(name), name, || message.into());
+        self.conflict_with(name, || message.into());
+    }
+
+    /// For a message that takes work.
+    pub fn conflict_with(&self, name: Name, message: impl FnOnce() -> String) {
+        self.note(&mut self.findings.borrow_mut().conflicts, name, || (self.position_of(name), message()));
     }
 
     /// For a constraint that only a later part of the tree can settle.
@@ -179,7 +184,19 @@ impl<'a> Reader<'a> {
     }
 
     pub fn warn(&self, name: Name, message: impl Into<String>) {
-        self.note(&mut self.findings.borrow_mut().warnings, self.position_of(name), name, || message.into());
+        self.note(&mut self.findings.borrow_mut().warnings, name, || (self.position_of(name), message.into()));
+    }
+
+    /// For a node whose entries narrow something down, so that none means `everything`.
+    pub fn warn_if_empty(&self, name: Name, everything: &str) {
+        let is_empty = self.find(name).is_some_and(|member| match &member.node.value {
+            Content::Null => true,
+            Content::List(items) => items.is_empty(),
+            Content::Scalar(_) | Content::Map(_) => false,
+        });
+        if is_empty {
+            self.warn(name, format!("it is empty, which means {everything}; fill it in, or remove the key"));
+        }
     }
 
     /// Refuses nodes that the model has, and mcastd does not implement.
@@ -210,13 +227,18 @@ impl<'a> Reader<'a> {
     }
 
     fn convert<L: LeafType>(&self, name: Name, node: &Node, kind: &L) -> Option<(L::Value, Value)> {
-        let read = if let Content::Scalar(text) = &node.value { kind.read(text) } else { None };
+        let text = if let Content::Scalar(text) = &node.value { Some(text.as_str()) } else { None };
+        let read = text.and_then(|text| kind.read(text));
+        let mut findings = self.findings.borrow_mut();
         if read.is_none() {
-            let position = if matches!(node.value, Content::Null) { self.position_of(name) } else { node.position };
-            let found = || if L::IS_SECRET { String::new() } else { format!(", found {}", node.describe()) };
-            let hint = if let Content::Scalar(text) = &node.value { kind.hint(text) } else { None };
-            let hint = hint.map(|hint| format!("; {hint}")).unwrap_or_default();
-            self.malformed(position, name, || format!("expected {}{}{hint}", kind.expected(), found()));
+            self.note(&mut findings.malformed, name, || {
+                let position = if matches!(node.value, Content::Null) { self.position_of(name) } else { node.position };
+                let found = if L::IS_SECRET { String::new() } else { format!(", found {}", node.describe()) };
+                let hint = text.and_then(|text| kind.hint(text)).map(|hint| format!("; {hint}")).unwrap_or_default();
+                (position, format!("expected {}{found}{hint}", kind.expected()))
+            });
+        } else if let Some(doubt) = text.and_then(|text| kind.doubt(text)) {
+            self.note(&mut findings.warnings, name, || (node.position, doubt));
         }
         read
     }

@@ -6,9 +6,9 @@ use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::budget::BudgetBreach;
-use serde_saphyr::{DuplicateKeyPolicy, Location, NonFiniteFloatPolicy, Spanned, UserMessageFormatter};
+use serde_saphyr::{DuplicateKeyPolicy, Location, NonFiniteFloatPolicy, Spanned, Tagged, UserMessageFormatter};
 
-use super::{Content, Member, NO_BREAK_SPACE, Node};
+use super::{Content, MAX_DIAGNOSTICS, Member, NO_BREAK_SPACE, Node};
 use crate::{Diagnostic, Position};
 
 const MAX_DEPTH: usize = 32;
@@ -17,7 +17,8 @@ const MAX_ALIASES: usize = 20_000;
 /// Bounds what all aliases together expand to.
 const MAX_ALIASED_EVENTS: usize = 250_000;
 
-pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
+/// Also warns of tags, which mean nothing here.
+pub(crate) fn parse(text: &str, warnings: &mut Vec<Diagnostic>) -> Result<Node, Diagnostic> {
     let options = serde_saphyr::options! {
         budget: serde_saphyr::budget! {
             max_depth: MAX_DEPTH,
@@ -35,7 +36,7 @@ pub(crate) fn parse(text: &str) -> Result<Node, Diagnostic> {
         with_snippet: false,
     };
     let root = serde_saphyr::from_str_with_options(text, options).map_err(|error| explain(&error, text))?;
-    Ok(convert(root, text))
+    Ok(convert(root, text, warnings))
 }
 
 enum Parsed {
@@ -43,16 +44,26 @@ enum Parsed {
     Text(String),
     /// A number or boolean, whose spelling is in the file alone.
     Inferred,
-    List(Vec<Spanned<Parsed>>),
-    Map(Vec<(Spanned<String>, Spanned<Parsed>)>),
+    List(Vec<Annotated>),
+    Map(Vec<(Spanned<String>, Annotated)>),
 }
+
+type Annotated = Spanned<Tagged<Parsed>>;
 
 fn position(location: Location) -> Position {
     Position { line: location.line().max(1), column: location.column().max(1) }
 }
 
-fn convert(parsed: Spanned<Parsed>, text: &str) -> Node {
-    let value = match parsed.value {
+fn convert(parsed: Annotated, text: &str, warnings: &mut Vec<Diagnostic>) -> Node {
+    let Tagged(value, tag) = parsed.value;
+    let is_foreign = tag.is_some_and(|tag| tag != "!" && !tag.starts_with("tag:yaml.org,2002:"));
+    if is_foreign && warnings.len() < MAX_DIAGNOSTICS {
+        // The tag is not quoted, as it may be the first word of a password.
+        let message = "a YAML tag (a word that starts with !) is ignored, and what follows it is taken as the value; \
+                       write the value itself, in quotes if it starts with !, or use `password-file` for a secret";
+        warnings.push(Diagnostic::new(Some(position(parsed.defined)), message));
+    }
+    let value = match value {
         Parsed::Null => Content::Null,
         Parsed::Text(scalar) => Content::Scalar(scalar),
         Parsed::Inferred => {
@@ -61,12 +72,12 @@ fn convert(parsed: Spanned<Parsed>, text: &str) -> Node {
             let spelling = text.get(start..start + span.byte_len().unwrap_or_default() as usize);
             Content::Scalar(spelling.unwrap_or_default().trim_matches(['"', '\'']).to_owned())
         }
-        Parsed::List(items) => Content::List(items.into_iter().map(|item| convert(item, text)).collect()),
+        Parsed::List(items) => Content::List(items.into_iter().map(|item| convert(item, text, warnings)).collect()),
         Parsed::Map(members) => {
             let member = |(key, value): (Spanned<String>, _)| Member {
                 position: position(key.defined),
                 key: key.value,
-                node: convert(value, text),
+                node: convert(value, text, warnings),
             };
             Content::Map(members.into_iter().map(member).collect())
         }

@@ -69,6 +69,12 @@ pub(super) fn is_of_groups(network: IpNet) -> bool {
     network.addr().is_multicast()
 }
 
+fn has_no_group(network: &IpNet) -> bool {
+    let first_group =
+        Family::of(network.addr()).pick(IpAddr::from([224, 0, 0, 0]), IpAddr::from([0xff00, 0, 0, 0, 0, 0, 0, 0]));
+    !is_of_groups(*network) && !network.contains(&first_group)
+}
+
 fn is_host(network: &IpNet) -> bool {
     network.prefix_len() == network.max_prefix_len()
 }
@@ -99,10 +105,16 @@ impl Acls {
         Self(lists.into_iter().flatten().map(|acl| (acl.name.clone(), Arc::new(acl))).collect())
     }
 
-    /// Reads a leaf that names a list, to be used in `family` or in both.
+    /// Reads a leaf that names a list of channels, to be used in `family` or in both.
     pub fn reference(&self, reader: &mut Reader<'_>, leaf: &'static str, family: Option<Family>) -> Option<Arc<Acl>> {
         let name = reader.leaf(leaf, NAME)?;
         self.resolve(reader, leaf, &name, family)
+    }
+
+    /// Reads a leaf that names a list whose destinations are a relay's addresses.
+    pub fn of_gateways(&self, reader: &mut Reader<'_>, leaf: &'static str) -> Option<Arc<Acl>> {
+        let name = reader.leaf(leaf, NAME)?;
+        self.find(reader, leaf, &name)
     }
 
     pub fn resolve(
@@ -112,18 +124,33 @@ impl Acls {
         name: &str,
         family: Option<Family>,
     ) -> Option<Arc<Acl>> {
-        let Some(acl) = self.0.get(name) else {
-            let guess = nearest(name, self.0.keys().map(String::as_str));
-            let hint = guess.map(|guess| format!("; did you mean `{guess}`?")).unwrap_or_default();
-            reader.conflict(leaf, format!("expected the name of an ACL under /acls, found `{name}`{hint}"));
-            return None;
-        };
-        if let Some(family) = family
-            && !acl.entries.iter().any(|entry| entry.accept && entry.family.is_none_or(|own| own == family))
+        let acl = self.find(reader, leaf, name)?;
+        if !acl
+            .entries
+            .iter()
+            .any(|entry| entry.accept && (family.is_none() || entry.family.is_none_or(|own| Some(own) == family)))
         {
-            reader.warn(leaf, format!("the ACL `{name}` accepts nothing in {family}"));
+            let place = family.map(|family| format!(" in {family}")).unwrap_or_default();
+            reader.warn(leaf, format!("the ACL `{name}` accepts nothing{place}"));
         }
-        Some(Arc::clone(acl))
+        if let Some(network) = acl.entries.iter().filter_map(|entry| entry.destination).find(has_no_group) {
+            let remedy = "a sender belongs in the source network";
+            reader
+                .warn(leaf, format!("the ACL `{name}` has the destination {network}, which holds no group; {remedy}"));
+        }
+        Some(acl)
+    }
+
+    fn find(&self, reader: &Reader<'_>, leaf: &'static str, name: &str) -> Option<Arc<Acl>> {
+        let acl = self.0.get(name).cloned();
+        if acl.is_none() {
+            reader.conflict_with(leaf, || {
+                let guess = nearest(name, self.0.keys().map(String::as_str));
+                let hint = guess.map(|guess| format!("; did you mean `{guess}`?")).unwrap_or_default();
+                format!("expected the name of an ACL under /acls, found `{name}`{hint}")
+            });
+        }
+        acl
     }
 }
 
@@ -144,9 +171,11 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
     ace.mandatory("name", NAME);
     ace.read_only(&["statistics"]);
     let mut entry = AclEntry { family: None, source: None, destination: None, accept: false };
+    ace.warn_if_empty("matches", "every source and group");
     ace.container("matches", |matches| {
         matches.unsupported(&["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"], SENSELESS);
         for family in Family::BOTH {
+            matches.warn_if_empty(family.name(), "every source and group of the family");
             let Some(networks) = matches.container(family.name(), |ip| {
                 ip.unsupported(&["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"], SENSELESS);
                 ip.unsupported(&["identification", "flow-label"], SENSELESS);

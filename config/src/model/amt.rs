@@ -10,7 +10,8 @@ use super::Context;
 use super::acl::{Acl, is_of_groups};
 use super::port::Boundary;
 use super::upstream::ProxyInstance;
-use crate::load::leaf::{Address, Boolean, DeviceName, DomainName, INTERFACE_NAME, OneOf, Prefix, UINT32};
+use crate::load::leaf::{Address, Boolean, DomainName, OneOf, Prefix, UINT32};
+use crate::load::name::{DeviceName, InterfaceName};
 use crate::load::reader::Reader;
 use crate::{Family, Version};
 
@@ -194,10 +195,10 @@ impl Relay {
             keep_verified_mac: relay.leaf("mcastd:keep-verified-mac", Boolean).unwrap_or(default.keep_verified_mac),
             query_interval: seconds.map_or(default.query_interval, Duration::from_secs),
             robustness: relay.leaf("mcastd:robustness-variable", 1..=7u8).unwrap_or(default.robustness),
-            gateway_policy: context.acls.reference(relay, "mcastd:gateway-policy", None),
+            gateway_policy: context.acls.of_gateways(relay, "mcastd:gateway-policy"),
             channel_policy: context.acls.reference(relay, "mcastd:channel-policy", None),
             boundary: Boundary::read_site(relay, None),
-            ssm_ranges: relay.leaf_list("mcastd:ssm-range", Prefix::Groups(None)),
+            ssm_ranges: super::port::read_ssm_ranges(relay, None),
             limits,
             path_mtu: relay.leaf("mcastd:path-mtu", 576..=u16::MAX),
             path_mtu_discovery: relay.leaf("mcastd:path-mtu-discovery", Boolean).unwrap_or(default.path_mtu_discovery),
@@ -338,7 +339,7 @@ impl Gateway {
             discovery: retransmission("discovery-timeout", "discovery-retrans-count"),
             request: retransmission("request-timeout", "request-retrans-count"),
             relay_port: entry.leaf("relay-port", 1..=u16::MAX).unwrap_or(default.relay_port),
-            upstream_interface: entry.leaf("upstream-interface", INTERFACE_NAME),
+            upstream_interface: entry.leaf("upstream-interface", InterfaceName),
             dns_servers: entry.leaf_list("mcastd:dns-server", Address::Unicast(None)),
             unreachable_retries: entry.leaf("dest-unreach-retry-count", UINT32).unwrap_or(default.unreachable_retries),
             ..default

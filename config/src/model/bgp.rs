@@ -1,19 +1,19 @@
 //! The iBGP speaker, which is our own augment.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
 
 use serde_json::Value;
 
+pub use super::password::Key;
+use super::password::Surroundings;
 use crate::Family;
-use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType, Text};
+use crate::load::leaf::{ANY_TEXT, Address, Boolean};
+use crate::load::name::InterfaceName;
 use crate::load::reader::Reader;
 
 pub(super) const NODE: &str = "mcastd:bgp";
 const AS_TRANS: u32 = 23456;
 const MAX_NEIGHBORS: usize = 1024;
-/// `TCP_MD5SIG_MAXKEYLEN`.
-const MAX_KEY_LEN: usize = 80;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bgp {
@@ -43,46 +43,16 @@ pub struct Neighbor {
     pub max_prefixes: u32,
 }
 
-/// A TCP MD5 key. It cannot be printed.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Key(String);
-
-impl Key {
-    pub fn expose(&self) -> &[u8] {
-        self.0.as_bytes()
-    }
-}
-
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Key(..)")
-    }
-}
-
-struct KeyText;
-
-impl LeafType for KeyText {
-    type Value = Key;
-    const IS_SECRET: bool = true;
-
-    fn read(&self, text: &str) -> Option<(Key, Value)> {
-        Text(1..=MAX_KEY_LEN).read(text).filter(|_| text.len() <= MAX_KEY_LEN).map(|(key, form)| (Key(key), form))
-    }
-
-    fn expected(&self) -> String {
-        format!("text of 1 to {MAX_KEY_LEN} bytes, in quotes if it has punctuation")
-    }
-}
-
 impl Bgp {
-    pub(super) fn read(bgp: &mut Reader<'_>) -> Option<Self> {
+    pub(super) fn read(bgp: &mut Reader<'_>, surroundings: Surroundings) -> Option<Self> {
         bgp.read_only(&["status"]);
         let as_number = bgp.mandatory("as", 1..=u32::MAX);
         let address = bgp.mandatory("local-address", Address::Unicast(None));
         let router_id = bgp.leaf("router-id", Address::Unicast(Some(Family::Ipv4)));
         let listen = bgp.leaf("listen", Boolean).unwrap_or(true);
-        let core_interface = bgp.leaf("core-interface", INTERFACE_NAME);
-        let neighbors = bgp.list("neighbor", &["address"], |entry| Neighbor::read(entry, address, listen));
+        let core_interface = bgp.leaf("core-interface", InterfaceName);
+        let neighbors =
+            bgp.list("neighbor", &["address"], |entry| Neighbor::read(entry, address, listen, surroundings));
         if neighbors.len() > MAX_NEIGHBORS {
             bgp.conflict("neighbor", format!("at most {MAX_NEIGHBORS} neighbours are allowed; use a route reflector"));
         }
@@ -106,13 +76,13 @@ impl Neighbor {
         Self { address, key: None, hold_time: 30, passive: false, max_prefixes: 250_000 }
     }
 
-    fn read(entry: &mut Reader<'_>, local: Option<IpAddr>, listen: bool) -> Option<Self> {
+    fn read(entry: &mut Reader<'_>, local: Option<IpAddr>, listen: bool, surroundings: Surroundings) -> Option<Self> {
         entry.read_only(&["status"]);
         entry.leaf("description", ANY_TEXT);
         let address = entry.mandatory("address", Address::Unicast(local.map(Family::of)));
         let default = Self::new(address.unwrap_or(Family::Ipv4.unspecified()));
         let this = Self {
-            key: entry.leaf("password", KeyText),
+            key: Key::read(entry, surroundings),
             hold_time: entry.leaf("hold-time", 0..=u16::MAX).unwrap_or(default.hold_time),
             passive: entry.leaf("passive", Boolean).unwrap_or(default.passive),
             max_prefixes: entry.leaf("max-prefixes", 1..=u32::MAX).unwrap_or(default.max_prefixes),

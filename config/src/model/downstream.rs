@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Context;
 use super::acl::Acl;
-use super::port::{Boundary, PortSettings};
-use crate::load::leaf::{ANY_TEXT, Address, AddressOr, Boolean, INTERFACE_NAME, OneOf, Prefix, UINT32};
+use super::port::{Boundary, PortSettings, read_ssm_ranges};
+use super::{Context, NO_INTERFACES};
+use crate::load::leaf::{ANY_TEXT, Address, AddressOr, Boolean, OneOf, Prefix, UINT32};
+use crate::load::name::InterfaceName;
 use crate::load::reader::Reader;
 use crate::{Family, Version, is_source_specific};
 
@@ -32,6 +33,8 @@ pub struct Downstream {
     pub verify_source_subnet: bool,
     pub immediate_leave: bool,
     pub explicit_tracking: bool,
+    /// An older host's leave takes effect at once, if no other host has been heard.
+    pub quick_leave: bool,
     pub lite_exclude_filter: bool,
     pub policy: Policy,
     pub joined_groups: Vec<IpAddr>,
@@ -166,14 +169,18 @@ impl Querier {
             instance.enabled = global.leaf("enabled", Boolean).unwrap_or(true);
             instance.policy.instance_max_entries = global.leaf("max-entries", UINT32);
             instance.policy.instance_max_groups = global.leaf("max-groups", UINT32);
-            instance.policy.ssm_ranges = global.leaf_list("mcastd:ssm-range", Prefix::Groups(Some(family)));
+            instance.policy.ssm_ranges = read_ssm_ranges(global, Some(family));
         });
         let interfaces = body.container("interfaces", |interfaces| {
             instance.inherited = inherited.overridden(interfaces, family);
             instance.policy.max_groups = interfaces.leaf("max-groups-per-interface", UINT32);
             interfaces.list("interface", &["interface-name"], |entry| Some(Downstream::read(entry, &instance, context)))
         });
-        Self { family, name: name.to_owned(), interfaces: interfaces.unwrap_or_default() }
+        let interfaces = interfaces.unwrap_or_default();
+        if interfaces.is_empty() {
+            body.warn("interfaces", NO_INTERFACES);
+        }
+        Self { family, name: name.to_owned(), interfaces }
     }
 }
 
@@ -189,6 +196,7 @@ impl Downstream {
             verify_source_subnet: false,
             immediate_leave: false,
             explicit_tracking: false,
+            quick_leave: false,
             lite_exclude_filter: false,
             policy: Policy::default(),
             joined_groups: Vec::new(),
@@ -202,7 +210,7 @@ impl Downstream {
     fn read(entry: &mut Reader<'_>, instance: &Instance, context: &mut Context) -> Self {
         let family = instance.family;
         entry.read_only(&["oper-status", "querier", "joined-group", "group", "mcastd:status"]);
-        let name = entry.mandatory("interface-name", INTERFACE_NAME).unwrap_or_default();
+        let name = entry.mandatory("interface-name", InterfaceName).unwrap_or_default();
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true) && instance.enabled;
         let Inherited { version, timers, require_router_alert } = instance.inherited.overridden(entry, family);
         let policy = read_policy(entry, instance, context);
@@ -220,6 +228,7 @@ impl Downstream {
             verify_source_subnet: entry.flag("verify-source-subnet"),
             immediate_leave: entry.flag("immediate-leave"),
             explicit_tracking: entry.flag("explicit-tracking"),
+            quick_leave: entry.leaf("mcastd:quick-leave", Boolean).unwrap_or(false),
             lite_exclude_filter: entry.flag("lite-exclude-filter"),
             joined_groups: entry.leaf_list("join-group", Address::Group(Some(family))),
             static_groups: entry.list("static-group", &["group-addr", "source-addr"], |static_group| {

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use crate::load::leaf::{ANY_TEXT, Address, Boolean, INTERFACE_NAME, LeafType};
+use crate::load::leaf::{ANY_TEXT, Address, Boolean, LeafType};
+use crate::load::name::InterfaceName;
 use crate::load::reader::Reader;
 use crate::{Diagnostic, Family};
 
@@ -31,7 +32,7 @@ impl Interfaces {
     pub fn read(root: &mut Reader<'_>) -> Self {
         let mut interfaces = Self::default();
         root.list_in(ROOT, "interface", &["name"], |entry| {
-            let name = entry.mandatory("name", INTERFACE_NAME).unwrap_or_default();
+            let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
             interfaces.refer(&name, None);
             entry.leaf("description", ANY_TEXT);
             entry.leaf("type", InterfaceType);
@@ -57,7 +58,7 @@ impl Interfaces {
 
     fn read_binding(&mut self, reader: &mut Reader<'_>) {
         const LEAF: &str = "ietf-network-instance:bind-ni-name";
-        if let Some(instance) = reader.leaf(LEAF, INTERFACE_NAME) {
+        if let Some(instance) = reader.leaf(LEAF, InterfaceName) {
             reader
                 .warn(LEAF, "this is left to the network manager; an interface is in the VRF that the kernel reports");
             let error = reader.diagnostic(LEAF, format!("expected the name of a network instance, found `{instance}`"));
@@ -88,10 +89,6 @@ impl Interfaces {
         enabled: bool,
     ) -> bool {
         self.refer(name, Some(family));
-        if name.contains(|c: char| c.is_whitespace() || ",:@*".contains(c)) {
-            let advice = "give each entry one name as `ip link` shows it, without what follows an @";
-            entry.warn(key, format!("`{name}` is waited for as it is written; {advice}"));
-        }
         let interface = (name.to_owned(), family);
         let enabled = enabled && !self.disabled.contains(&interface);
         if enabled && let Some(earlier) = self.roles.insert(interface, role) {

@@ -4,7 +4,9 @@ pub(crate) mod acl;
 pub(crate) mod amt;
 pub(crate) mod bgp;
 pub(crate) mod downstream;
+mod intent;
 mod interfaces;
+mod password;
 pub(crate) mod pmsi;
 pub(crate) mod port;
 pub(crate) mod upstream;
@@ -12,7 +14,7 @@ pub(crate) mod vpn;
 pub(crate) mod vpn_name;
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
@@ -21,11 +23,12 @@ use self::amt::Amt;
 use self::bgp::Bgp;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
+use self::password::{Passwords, Surroundings};
 use self::upstream::ProxyInstance;
 use self::vpn::Vpn;
 use crate::load::leaf::{ANY_TEXT, Address, OneOf};
 use crate::load::reader::{Findings, Reader};
-use crate::load::{Content, text, yaml};
+use crate::load::{Content, MAX_DIAGNOSTICS, foreign, text, yaml};
 use crate::{Diagnostic, Family, LoadError};
 
 /// A valid configuration, with defaults and inheritance applied.
@@ -53,19 +56,34 @@ struct Context {
     interfaces: Interfaces,
     /// The names of the network instances.
     instances: BTreeSet<String>,
+    /// Where each upstream stands, as a warning that lacks its message.
+    upstream_places: BTreeMap<(String, Family), Diagnostic>,
 }
+
+const NO_INTERFACES: &str = "nothing runs here until `interfaces` has an `interface`";
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, LoadError> {
+        Self::from_file(path, Passwords::Required)
+    }
+
+    /// As [`Config::load`], for a file that is not about to run. A `password-file` that only the service can read is
+    /// then a warning, and its neighbour has no key.
+    pub fn check(path: &Path) -> Result<Self, LoadError> {
+        Self::from_file(path, Passwords::Optional)
+    }
+
+    fn from_file(path: &Path, passwords: Passwords) -> Result<Self, LoadError> {
+        let surroundings = Surroundings { passwords, file_is_public: password::is_public(path) };
         let file = path.display().to_string();
-        Self::from_text(&text::read_text(path)?).map_err(|faults| LoadError { file, faults })
+        Self::from_text(&text::read_text(path)?, surroundings).map_err(|faults| LoadError { file, faults })
     }
 
     /// Reads a file's content. `file` names it in errors.
     pub fn parse(file: &str, bytes: &[u8]) -> Result<Self, LoadError> {
         text::decode(bytes)
             .map_err(|fault| vec![fault])
-            .and_then(|text| Self::from_text(&text))
+            .and_then(|text| Self::from_text(&text, Surroundings::default()))
             .map_err(|faults| LoadError { file: file.to_owned(), faults })
     }
 
@@ -75,15 +93,22 @@ impl Config {
         amt.chain(self.vpns.iter().map(|vpn| &vpn.device)).map(String::as_str)
     }
 
-    fn from_text(text: &str) -> Result<Self, Vec<Diagnostic>> {
-        let document = yaml::parse(text).map_err(|fault| vec![fault])?;
+    fn from_text(text: &str, surroundings: Surroundings) -> Result<Self, Vec<Diagnostic>> {
+        Self::from_yaml(text, surroundings)
+            .map_err(|faults| foreign::recognise(text).map_or(faults, |fault| vec![fault]))
+    }
+
+    fn from_yaml(text: &str, surroundings: Surroundings) -> Result<Self, Vec<Diagnostic>> {
+        let mut findings = Findings::default();
+        let document = yaml::parse(text, &mut findings.warnings).map_err(|fault| vec![fault])?;
         if matches!(document.value, Content::Null) {
             // Reloading a file that an editor has just truncated must not stop every stream.
             return Err(vec![Diagnostic::new(None, "the file is empty; `mcastd init` prints a configuration")]);
         }
-        let findings = RefCell::new(Findings::default());
-        let ((mut config, context), mut tree) = Reader::root(&document, &findings, read_root);
-        let Findings { malformed, conflicts, warnings } = findings.take();
+        let findings = RefCell::new(findings);
+        let ((mut config, context), mut tree) =
+            Reader::root(&document, &findings, |root| read_root(root, surroundings));
+        let Findings { malformed, conflicts, mut warnings } = findings.take();
         let mut faults = if malformed.is_empty() { conflicts } else { malformed };
         if !faults.is_empty() {
             faults.sort_by_key(|fault| fault.position);
@@ -95,14 +120,23 @@ impl Config {
         config.json = tree.to_string();
         bgp::remove_keys(&mut tree);
         config.public_json = tree.to_string();
+        warnings.extend(intent::examine(&config, &context.upstream_places).take(MAX_DIAGNOSTICS));
+        if warnings.is_empty() && intent::runs_nothing(&config) {
+            let message = "this file runs nothing; `mcastd init` prints one that does";
+            warnings.push(Diagnostic::new(Some(document.position), message));
+        }
         config.warnings = warnings;
         Ok(config)
     }
 }
 
-fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
-    let mut context =
-        Context { acls: Acls::read(root), interfaces: Interfaces::read(root), instances: BTreeSet::new() };
+fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Context) {
+    let mut context = Context {
+        acls: Acls::read(root),
+        interfaces: Interfaces::read(root),
+        instances: BTreeSet::new(),
+        upstream_places: BTreeMap::new(),
+    };
     let mut config = Config::default();
     root.read_only(&["ietf-routing:routing-state", "ietf-interfaces:interfaces-state"]);
     let protocols = ["ietf-routing:control-plane-protocol", "ietf-amt:amt", bgp::NODE];
@@ -122,7 +156,7 @@ fn read_root(root: &mut Reader<'_>) -> (Config, Context) {
             config.amt = protocols
                 .container("ietf-amt:amt", |amt| Amt::read(amt, &mut context, &config.proxies))
                 .unwrap_or_default();
-            config.bgp = protocols.container(bgp::NODE, Bgp::read).flatten();
+            config.bgp = protocols.container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings)).flatten();
         });
     });
     config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);

@@ -73,6 +73,7 @@ impl Default for PortSettings {
 impl PortSettings {
     pub(super) fn read(entry: &mut Reader<'_>, family: Family, boundary: Boundary) -> Self {
         let default = Self::default();
+        entry.warn_if_empty("mcastd:accepted-source", "every source");
         let ttl_threshold = match family {
             Family::Ipv4 => entry.leaf("mcastd:ttl-threshold", 1..=254u8),
             Family::Ipv6 => {
@@ -85,9 +86,14 @@ impl PortSettings {
                 dscp: entry.leaf("mcastd:dscp", 0..=63u8).unwrap_or(default.marking.dscp),
                 priority: entry.leaf("mcastd:packet-priority", 0..=7u8).unwrap_or(default.marking.priority),
             },
-            accepted_sources: entry.leaf_list("mcastd:accepted-source", Prefix::Any(Some(family))),
+            accepted_sources: entry.leaf_list("mcastd:accepted-source", Prefix::Sources(Some(family))),
             ttl_threshold: ttl_threshold.unwrap_or(default.ttl_threshold),
             boundary,
         }
     }
+}
+
+pub(super) fn read_ssm_ranges(reader: &mut Reader<'_>, family: Option<Family>) -> Vec<IpNet> {
+    reader.warn_if_empty("mcastd:ssm-range", "all of 232.0.0.0/8 and ff3x::/32, and not none");
+    reader.leaf_list("mcastd:ssm-range", Prefix::Groups(family))
 }

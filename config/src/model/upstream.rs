@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Context;
 use super::port::{Boundary, PortSettings};
-use crate::load::leaf::{Address, Boolean, INTERFACE_NAME, Prefix};
+use super::{Context, NO_INTERFACES};
+use crate::load::leaf::{Address, Boolean, Prefix};
+use crate::load::name::InterfaceName;
 use crate::load::reader::Reader;
 use crate::{Family, Version};
 
@@ -39,6 +40,9 @@ pub struct Upstream {
 impl ProxyInstance {
     pub(super) fn read(body: &mut Reader<'_>, family: Family, name: &str, context: &mut Context) -> Self {
         let interfaces = body.list_in("interfaces", "interface", &["name"], |e| Upstream::read(e, family, context));
+        if interfaces.is_empty() {
+            body.warn("interfaces", NO_INTERFACES);
+        }
         Self { family, name: name.to_owned(), interfaces }
     }
 }
@@ -62,8 +66,12 @@ impl Upstream {
 
     fn read(entry: &mut Reader<'_>, family: Family, context: &mut Context) -> Option<Self> {
         entry.read_only(&["group", "mcastd:status"]);
-        let default = Self::new(&entry.mandatory("name", INTERFACE_NAME).unwrap_or_default());
-        let version = entry.leaf(family.pick("igmp-version", "mld-version"), 1..=Version::V3.number(family));
+        let default = Self::new(&entry.mandatory("name", InterfaceName).unwrap_or_default());
+        let version_leaf = family.pick("igmp-version", "mld-version");
+        let version = entry.leaf(version_leaf, 1..=Version::V3.number(family));
+        context.upstream_places.insert((default.name.clone(), family), entry.diagnostic("", String::new()));
+        entry.warn_if_empty("mcastd:group-prefix", "every group");
+        entry.warn_if_empty("mcastd:source-prefix", "every source");
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
         let sender_address = entry.leaf("sender-source-address", Address::Own(Some(family)));
         if matches!(sender_address, Some(IpAddr::V6(address)) if !address.is_unicast_link_local()) {
@@ -75,7 +83,7 @@ impl Upstream {
             version: Version::from_number(family, version.unwrap_or(2)),
             sender_address,
             groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
-            sources: entry.leaf_list("mcastd:source-prefix", Prefix::Any(Some(family))),
+            sources: entry.leaf_list("mcastd:source-prefix", Prefix::Sources(Some(family))),
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
             refresh_interval: entry.leaf("mcastd:refresh-interval", 1..=31744u64).map(Duration::from_secs),
             forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),

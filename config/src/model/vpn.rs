@@ -12,7 +12,8 @@ use super::pmsi::{InclusiveTunnel, LATER, SelectiveTunnels};
 use super::port::Boundary;
 use super::vpn_name::{Distinguisher, RouteDistinguisher, RouteTarget, Target};
 use crate::Family;
-use crate::load::leaf::{ANY_TEXT, Boolean, DeviceName, INTERFACE_NAME, LeafType, OneOf, Prefix};
+use crate::load::leaf::{ANY_TEXT, Boolean, LeafType, OneOf};
+use crate::load::name::{DeviceName, InterfaceName};
 use crate::load::reader::Reader;
 
 const MAX_VPNS: usize = 1024;
@@ -91,7 +92,7 @@ impl Vpn {
     ) -> Vec<Self> {
         let mut vpns = Vec::<Self>::new();
         root.list_in("ietf-network-instance:network-instances", "network-instance", &["name"], |entry| {
-            let name = entry.mandatory("name", INTERFACE_NAME).unwrap_or_default();
+            let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
             context.instances.insert(name.clone());
             entry.leaf("description", ANY_TEXT);
             entry.unsupported(&["vrf-root", "vsi-root", "vv-root"], "list the VRF's interfaces under /routing");
@@ -245,7 +246,7 @@ impl VpnFamily {
             hashed_upstream: multicast.leaf("mcastd:upstream-selection", selections).unwrap_or(false),
             max_flows: multicast.leaf("mcastd:max-flows", 1..=u32::MAX).unwrap_or(1 << 14),
             boundary: Boundary::read_site(multicast, Some(family)),
-            ssm_ranges: multicast.leaf_list("mcastd:ssm-range", Prefix::Groups(Some(family))),
+            ssm_ranges: super::port::read_ssm_ranges(multicast, Some(family)),
             selective: SelectiveTunnels::read(multicast, family, core, inclusive.is_some(), &context.acls),
             inclusive,
         };

@@ -4,6 +4,7 @@ mod amt;
 mod errors;
 mod forms;
 mod mvpn;
+mod slips;
 mod values;
 
 use mcastd_config::{Config, Downstream};

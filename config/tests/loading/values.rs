@@ -69,12 +69,12 @@ fn canonical_json_has_prefixes_and_what_references_need() {
 
 #[test]
 fn what_is_valid_but_doubtful_gets_a_warning() {
+    assert_warned(&wan("mld-proxy", "sender-source-address: 2001:db8::1"), "link-local");
     for (text, warning) in [
         (
             "interfaces: {interface: [{name: a, ipv4: {address: [{ip: 192.0.2.1, prefix-length: 24}]}}]}".into(),
             "network manager",
         ),
-        (wan("mld-proxy", "sender-source-address: 2001:db8::1"), "link-local"),
         (lan("igmp", "query-interval: 5", ""), "less than `query-interval`"),
         (lan("igmp", "query-max-response-time: 26", ""), "more than 25 s"),
         (lan("mld", "", "group-policy: tv") + &acl("", "ipv4: {}"), "accepts nothing in IPv6"),

@@ -59,7 +59,8 @@ fn relay(snapshot: &Snapshot, before: &RelayStatus, after: &RelayStatus) -> Vec<
             "add it to one; behind NAT, the public address belongs in `advertised-address`",
         )
     }));
-    for (reason, refusals) in after.statistics.refusals.iter().filter(|(_, it)| snapshot.age(it.last_at) <= RECENT) {
+    let is_current = |at| snapshot.age(at) <= RECENT && Some(at) >= snapshot.status.relay_changed_at;
+    for (reason, refusals) in after.statistics.refusals.iter().filter(|(_, it)| is_current(it.last_at)) {
         let what = refusals.last_group.map_or("service".into(), |group| group.to_string());
         let (gateway, age) = (refusals.last_gateway, duration(snapshot.age(refusals.last_at)));
         let context = format!("the AMT relay refused {what} to {gateway} {age} ago ({} so far): ", refusals.count);

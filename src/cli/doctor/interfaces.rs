@@ -1,14 +1,17 @@
 //! Findings about one interface and its IGMP or MLD.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd_config::Family;
 
-use super::{Finding, note, problem, problem_from};
+use super::evidence::is_for_discovery;
+use super::{Finding, note, problem, problem_from, versions};
 use crate::cli::snapshot::Snapshot;
 use crate::cli::units::duration;
 use crate::membership::{Reason, RefusalCount};
 use crate::report::{Condition, DownstreamStatus, PortStatus, RoleStatus, UpstreamStatus};
+use crate::time::Time;
 
 /// A host that still wants what was refused asks again at each query.
 pub(super) const RECENT: Duration = Duration::from_secs(300);
@@ -31,31 +34,84 @@ pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
             format!("set net.ipv6.conf.{name}.disable_ipv6=0, or remove the interface from MLD"),
         ),
         Condition::Failed(fault) => problem_from(&format!("{name}: "), fault),
-        Condition::Up => {
-            let mut findings = refusals(snapshot, port);
-            match &port.role {
-                RoleStatus::Downstream(downstream) => findings.extend(lost_election(port, downstream)),
-                RoleStatus::Upstream(upstream) => findings.extend(silent_provider(snapshot, port, upstream)),
-                RoleStatus::Relay | RoleStatus::Vpn => {}
-            }
-            return findings;
-        }
+        Condition::Up => return running(snapshot, port),
     };
     vec![unusable]
 }
 
+fn running(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
+    if let Some(finding) = enslaved(snapshot, port) {
+        return vec![finding];
+    }
+    let mut findings = refusals(snapshot, port);
+    match &port.role {
+        RoleStatus::Downstream(downstream) => {
+            if findings.is_empty() {
+                findings.extend(versions::held_down(snapshot, port));
+            }
+            findings.extend(lost_election(port, downstream));
+            findings.extend(silent_lan(snapshot, port));
+        }
+        RoleStatus::Upstream(upstream) => findings.extend(silent_provider(snapshot, port, upstream)),
+        RoleStatus::Relay | RoleStatus::Vpn => {}
+    }
+    findings
+}
+
+fn enslaved(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
+    let (name, master) = (&port.name, snapshot.status.link(&port.name)?.master.as_ref()?);
+    Some(problem(
+        format!("{name}: the interface is a port of {master}, which takes all that arrives on it"),
+        format!("list {master} in its place"),
+    ))
+}
+
 fn refusals(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
     let recent = RECENT.max(port.downstream().map_or(RECENT, |downstream| downstream.query_interval * 2));
-    let refusals = port.statistics.refusals.iter().filter(|(_, refusals)| snapshot.age(refusals.last_at) <= recent);
-    let finding = |(reason, refusals): (&Reason, &RefusalCount)| {
-        let what = refusals.last.group.map_or("a message".into(), |group| group.to_string());
-        let (sender, age, count) = (refusals.last.sender, duration(snapshot.age(refusals.last_at)), refusals.count);
-        problem_from(
-            &format!("{}: refused {what} from {sender} {age} ago ({count} so far): ", port.name),
-            reason.explanation(),
-        )
-    };
-    refusals.map(finding).collect()
+    let mut findings = Vec::new();
+    for (&reason, RefusalCount { count, last, last_at }) in &port.statistics.refusals {
+        // A changed interface is queried at once, so what is still refused shows again.
+        if snapshot.age(*last_at) > recent
+            || Some(*last_at) < port.reconfigured_at
+            || is_overcome(snapshot, port, last.group, *last_at)
+        {
+            continue;
+        }
+        let what = last.group.map_or("a message".into(), |group| group.to_string());
+        let age = duration(snapshot.age(*last_at));
+        let refusal = format!("{}: refused {what} from {} {age} ago ({count} so far): ", port.name, last.sender);
+        findings.push(match (reason, last.group) {
+            (Reason::AnySourceInSsmRange, Some(group)) => {
+                versions::join_without_source(snapshot, port, group, &refusal)
+            }
+            (_, Some(group)) => problem_from(&refusal, reason.explanation()).if_serious(!is_for_discovery(group)),
+            // That is a switch's query, which costs no viewer anything.
+            (_, None) => problem_from(&refusal, reason.explanation()).if_serious(!last.sender.is_unspecified()),
+        });
+    }
+    findings
+}
+
+/// Whether the group has been joined since it was refused.
+fn is_overcome(snapshot: &Snapshot, port: &PortStatus, group: Option<IpAddr>, refused_at: Time) -> bool {
+    let mut rows = snapshot.groups.get(&port.id).into_iter().flatten();
+    rows.any(|row| Some(row.group) == group && row.since() > refused_at)
+}
+
+fn silent_lan(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
+    let has_igmp = |other: &PortStatus| other.name == port.name && other.family() == Family::Ipv4;
+    // Many LANs have no IPv6 at all.
+    let matters = port.family() == Family::Ipv4 || !snapshot.status.ports.iter().any(has_igmp);
+    if !matters || port.statistics.received.report > 0 || port.groups > 0 {
+        return None;
+    }
+    let (name, protocol, age) = (&port.name, port.family().protocol(), duration(snapshot.age(port.since)));
+    Some(note(
+        format!("{name}: no {protocol} report has ever arrived, in {age}"),
+        format!(
+            "if a viewer is waiting there, check that it is on {name}, and the snooping or multicast filter of each switch and access point on the way"
+        ),
+    ))
 }
 
 fn lost_election(port: &PortStatus, downstream: &DownstreamStatus) -> Option<Finding> {

@@ -1,10 +1,14 @@
 //! `mcastd doctor`. The daemon gathers the evidence, since it may live in another network namespace.
 
 mod amt;
-mod data;
+mod arrivals;
+mod departures;
+mod evidence;
 mod host;
 mod interfaces;
 mod mvpn;
+mod unserved;
+mod versions;
 
 use std::io::Write;
 use std::path::Path;
@@ -12,10 +16,11 @@ use std::process::ExitCode;
 
 use mcastd_config::Escaped;
 
+use self::evidence::Evidence;
 use super::client::{self, Client};
 use super::snapshot::Snapshot;
 use super::{Error, units};
-use crate::report::{DataCounters, Request, Sighting};
+use crate::report::{DataCounters, Request, Sighting, Status};
 
 /// Of one kind of finding, this many are spelt out.
 const SHOWN_OF_A_KIND: usize = 10;
@@ -33,6 +38,13 @@ fn problem(cause: impl Into<String>, remedy: impl Into<String>) -> Finding {
 
 fn note(cause: impl Into<String>, remedy: impl Into<String>) -> Finding {
     Finding { is_problem: false, ..problem(cause, remedy) }
+}
+
+impl Finding {
+    /// Makes it a note unless it is `serious`.
+    fn if_serious(self, serious: bool) -> Self {
+        Self { is_problem: self.is_problem && serious, ..self }
+    }
 }
 
 /// Splits a sentence of the form "cause; remedy".
@@ -77,6 +89,18 @@ pub fn examine(socket: &Path, output: &mut impl Write) -> Result<ExitCode, Error
     Ok(ExitCode::FAILURE)
 }
 
+fn service(status: &Status) -> Vec<Finding> {
+    let mut findings = Vec::from_iter(status.metrics_fault.as_ref().map(|fault| problem_from("", fault)));
+    let dropped = status.events.dropped_log_lines;
+    if dropped > 0 {
+        findings.push(note(
+            format!("{dropped} log lines were dropped"),
+            "have the log read without pauses, or drop --verbose",
+        ));
+    }
+    findings
+}
+
 fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
     let mut snapshot = Snapshot::fetch(client)?;
     snapshot.fetch_groups(client)?;
@@ -86,7 +110,12 @@ fn examine_daemon(client: &mut Client) -> Result<Vec<Finding>, client::Error> {
     let earlier = snapshot.fetch_routes(client)?;
     let mut findings: Vec<_> =
         snapshot.status.ports.iter().flat_map(|port| interfaces::examine(&snapshot, port)).collect();
-    findings.extend(data::Evidence::new(&snapshot, &sightings, &earlier).examine());
+    let evidence = Evidence::new(&snapshot, &sightings, &earlier);
+    findings.extend(arrivals::examine(&evidence));
+    findings.extend(departures::examine(&evidence));
+    findings.extend(unserved::examine(&evidence));
+    findings.extend(versions::forced_on_programs(&snapshot));
+    findings.extend(service(&snapshot.status));
     let mut later = Snapshot::fetch(client)?;
     later.fetch_vpns(client)?;
     findings.extend(amt::examine(&snapshot, &later.status.amt));

@@ -1,21 +1,56 @@
 //! `mcastd import igmpproxy`.
 
 mod groups;
+mod links;
 mod parse;
 mod render;
 #[cfg(test)]
 mod tests;
 
-use mcastd_config::{Config, Diagnostic};
+use mcastd_config::{Config, Diagnostic, Position};
+
+pub use self::links::labels_of_this_machine;
+
+pub struct Imported {
+    pub yaml: String,
+    /// What will behave differently, at its place in igmpproxy.conf.
+    pub differences: Vec<Diagnostic>,
+    /// What `check` says of `yaml`.
+    pub warnings: Vec<Diagnostic>,
+}
+
+/// What the operator is told of a line. It becomes a comment.
+#[derive(Debug)]
+struct Remark {
+    position: Position,
+    text: String,
+    /// Whether mcastd will behave differently, so that it is a warning too.
+    is_difference: bool,
+}
+
+impl Remark {
+    fn comment(position: Position, text: impl Into<String>) -> Self {
+        Self { position, text: text.into(), is_difference: false }
+    }
+
+    fn difference(position: Position, text: impl Into<String>) -> Self {
+        Self { position, text: text.into(), is_difference: true }
+    }
+}
 
 /// Turns the text of an igmpproxy.conf into a valid configuration with the same policy.
-pub fn igmpproxy(text: &str) -> Result<String, Diagnostic> {
-    let yaml = render::render(&parse::parse(text)?);
-    match Config::parse("", yaml.as_bytes()) {
-        Ok(_) => Ok(yaml),
-        Err(error) => {
-            let reason = error.faults.first().map_or("", |fault| &fault.message);
-            Err(Diagnostic::new(None, format!("it has no valid equivalent: {reason}")))
-        }
-    }
+///
+/// `labels` are those of the machine's IPv4 addresses, in the kernel's order, which is how igmpproxy finds interfaces.
+pub fn igmpproxy(text: &str, labels: &[String]) -> Result<Imported, Diagnostic> {
+    let mut file = parse::parse(text)?;
+    let links = links::assign(&mut file, labels);
+    file.remarks.sort_by_key(|remark| remark.position);
+    let yaml = render::render(&file, &links);
+    let config = Config::parse("", yaml.as_bytes()).map_err(|error| {
+        let reason = error.faults.first().map_or("", |fault| &fault.message);
+        Diagnostic::new(None, format!("it has no valid equivalent: {reason}"))
+    })?;
+    let differences = file.remarks.into_iter().filter(|remark| remark.is_difference);
+    let differences = differences.map(|remark| Diagnostic::new(Some(remark.position), remark.text)).collect();
+    Ok(Imported { yaml, differences, warnings: config.warnings })
 }

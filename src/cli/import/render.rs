@@ -1,13 +1,14 @@
 //! Writes what an igmpproxy.conf says as commented YAML.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use ipnet::Ipv4Net;
 use mcastd_config::Escaped;
 
 use super::groups;
-use super::parse::{File, Other, Phyint, Role};
+use super::links::Links;
+use super::parse::{File, NO_GROUP, Phyint};
 use crate::cli::init::scalar;
 
 const ENTRY: usize = 14;
@@ -31,19 +32,11 @@ impl Yaml {
     }
 }
 
-pub fn render(file: &File) -> String {
+pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
     let mut yaml = Yaml::default();
     yaml.comment(0, "Converted from igmpproxy.conf. IPv4 only, as igmpproxy is; `mcastd init` shows how to add MLD.");
-    file.others.iter().for_each(|(setting, value)| yaml.comment(0, explain(*setting, value)));
-    let (mut names, mut upstreams, mut downstreams) = (HashSet::new(), Vec::new(), Vec::new());
-    for phyint in &file.interfaces {
-        let name = &phyint.name;
-        match (names.insert(name), phyint.role) {
-            (false, _) => yaml.comment(0, format!("phyint {name} is listed again; only the first counts, as before.")),
-            (_, Role::Disabled) => yaml.comment(0, format!("phyint {name} disabled: mcastd uses only what is listed.")),
-            (_, Role::Upstream) => upstreams.push(phyint),
-            (_, Role::Downstream) => downstreams.push(phyint),
-        }
+    for remark in &file.remarks {
+        yaml.comment(0, format!("{} (line {}).", remark.text, remark.position.line));
     }
     for (role, _) in [("upstream", &upstreams), ("downstream", &downstreams)].iter().filter(|(_, it)| it.is_empty()) {
         yaml.comment(0, format!("The file names no {role} interface: add one below."));
@@ -67,10 +60,16 @@ pub fn render(file: &File) -> String {
         igmp-proxy:
           interfaces:
             interface:\n";
-    if upstreams.len() > 1 {
-        yaml.comment(ENTRY, "igmpproxy joins on every upstream. mcastd takes each channel from one, and fails over.");
+    for (priority, phyint) in (100..=u8::MAX).chain(std::iter::repeat(u8::MAX)).zip(upstreams) {
+        upstream(&mut yaml, phyint);
+        if upstreams.len() > 1 {
+            yaml.line(
+                LEAF,
+                "source-prefix: [0.0.0.0/0]  # joins here too, as igmpproxy does; remove it to make backups",
+            );
+            yaml.line(LEAF, format!("priority: {priority}  # of those that deliver a source, the lowest is used"));
+        }
     }
-    upstreams.iter().for_each(|phyint| upstream(&mut yaml, phyint));
     let policies = downstreams.iter().enumerate().filter(|(_, phyint)| !phyint.rules.is_empty());
     for (position, (n, phyint)) in policies.enumerate() {
         if position == 0 {
@@ -81,29 +80,13 @@ pub fn render(file: &File) -> String {
     yaml.0
 }
 
-fn explain(setting: Other, value: &str) -> String {
-    match setting {
-        Other::HashTableSize => format!("hashtablesize {value}: not needed, as hosts are tracked exactly."),
-        Other::DefaultDown => "defaultdown: no equivalent; list every downstream interface below.".into(),
-        Other::RescanVif => "rescanvif: not needed, as interfaces are always followed.".into(),
-        Other::Chroot => format!("chroot {value}: no equivalent; the systemd unit confines mcastd."),
-        Other::User => format!("user {value}: no equivalent; the systemd unit sets the user."),
-    }
-}
-
 fn acl_name(n: usize) -> String {
     format!("downstream-{}", n + 1)
 }
 
-fn common(yaml: &mut Yaml, phyint: &Phyint) {
-    if phyint.ratelimit > 0 {
-        yaml.comment(LEAF, format!("ratelimit {}: no equivalent, and it had no effect on Linux.", phyint.ratelimit));
-    }
-    if phyint.threshold == 255 {
-        yaml.comment(LEAF, "threshold 255 let nothing out; this is the nearest.");
-    }
+fn threshold(yaml: &mut Yaml, phyint: &Phyint) {
     if phyint.threshold > 1 {
-        yaml.line(LEAF, format!("ttl-threshold: {}", phyint.threshold.min(254)));
+        yaml.line(LEAF, format!("ttl-threshold: {}", phyint.threshold));
     }
 }
 
@@ -112,6 +95,7 @@ fn downstream(yaml: &mut Yaml, phyint: &Phyint, n: usize, quickleave: bool) {
     yaml.line(LEAF, "forwarding: always  # igmpproxy ignores other queriers");
     if quickleave {
         yaml.line(LEAF, "explicit-tracking: true  # quickleave, without cutting a second viewer");
+        yaml.line(LEAF, "quick-leave: true  # the same for IGMPv2 boxes");
     }
     if !phyint.rules.is_empty() {
         yaml.line(LEAF, format!("group-policy: {}", acl_name(n)));
@@ -119,7 +103,7 @@ fn downstream(yaml: &mut Yaml, phyint: &Phyint, n: usize, quickleave: bool) {
     for altnet in &phyint.altnets {
         yaml.comment(LEAF, format!("altnet {altnet}: not needed, as reports are taken from every host on the link."));
     }
-    common(yaml, phyint);
+    threshold(yaml, phyint);
 }
 
 fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
@@ -127,17 +111,7 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
     yaml.line(LEAF, "igmp-version: 3  # falls back if the provider queries with an older one");
     yaml.line(LEAF, "forward-lan-sources: false");
     yaml.line(LEAF, "default-boundary: false  # remove this to keep SSDP from the provider");
-    let mut sources = BTreeSet::new();
-    for altnet in &phyint.altnets {
-        if altnet.network().is_multicast() {
-            yaml.comment(LEAF, format!("altnet {altnet}: left out, as it names groups and altnet matches sources."));
-            continue;
-        }
-        if altnet.trunc() != *altnet {
-            yaml.comment(LEAF, format!("altnet {altnet} has host bits set, and is taken as {}.", altnet.trunc()));
-        }
-        sources.insert(altnet.trunc());
-    }
+    let sources = BTreeSet::from_iter(phyint.altnets.iter().copied());
     if sources.is_empty() {
         yaml.comment(LEAF, "Without altnet, only sources on the interface's own subnets. Remove this to accept all.");
         yaml.line(LEAF, "accepted-source: [0.0.0.0/32]");
@@ -150,13 +124,18 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
     } else if !denied.is_empty() {
         yaml.leaf_list("boundary", denied);
     }
-    common(yaml, phyint);
+    threshold(yaml, phyint);
 }
 
 fn acl(yaml: &mut Yaml, phyint: &Phyint, n: usize) {
     yaml.comment(4, format!("The lists of {}, in reverse, since the first match decides here.", phyint.name));
     yaml.0 += &format!("    - name: {}\n      type: ipv4-acl-type\n      aces:\n        ace:\n", acl_name(n));
-    let rules = phyint.rules.iter().rev().map(|rule| (rule.groups.to_string(), rule.allow));
+    let rules = phyint
+        .rules
+        .iter()
+        .rev()
+        .filter(|rule| rule.groups != NO_GROUP)
+        .map(|rule| (rule.groups.to_string(), rule.allow));
     let rest = groups::allows_by_default(&phyint.rules).then(|| ("224.0.0.0/4".into(), true));
     for (number, (groups, allow)) in (1..).zip(rules.chain(rest)) {
         yaml.line(10, format!("- name: rule-{number}"));

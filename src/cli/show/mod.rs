@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 
+use super::Error;
 use super::arguments::{Show, Topic};
 use super::client::Client;
 use super::snapshot::{Rates, Snapshot};
-use super::{Error, write_json};
 use crate::wire::driad;
 
 /// The time between the two readings that a rate is taken from.
@@ -76,7 +76,7 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     }
     drop(client);
     if arguments.json {
-        return Ok(write_json(&tree::operational(&snapshot)?, output)?);
+        return Ok(tree::write(&snapshot, output)?);
     }
     let amt = &snapshot.status.amt;
     let is_in_use = |topic: &Topic| match topic {

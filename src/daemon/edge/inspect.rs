@@ -157,6 +157,8 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
         data,
         send_failures: interface.send_failures,
         ttl_threshold: port.settings().ttl_threshold,
+        boundary: port.settings().boundary.0.clone(),
+        reconfigured_at: port.reconfigured_at,
         role,
     }
 }
@@ -167,6 +169,8 @@ fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus
         other_querier: router.other_querier(),
         held_back: router.other_querier().is_some() && settings.forwarding == Forwarding::WhenQuerier,
         stands_by: router.is_standing_by(),
+        older_querier: router.older_querier(),
+        forwards: settings.forwarding != Forwarding::Never,
         robustness: timers.robustness,
         query_interval: timers.query_interval,
         query_response_interval: timers.query_response_interval,

@@ -54,7 +54,11 @@ pub fn render(status: &Status) -> String {
         .saturating_sub(status.now.since(status.started));
     metrics.gauge("build_info", "The version", [(with(&vec![], "version", env!("CARGO_PKG_VERSION")), 1)]);
     metrics.gauge("start_time_seconds", "When this process started", [(vec![], started.as_secs())]);
-    metrics.counter("events", "Reloads and netlink overruns", by_field(vec![], "event", status.events));
+    metrics.counter(
+        "events",
+        "Reloads, netlink overruns and dropped log lines",
+        by_field(vec![], "event", status.events),
+    );
     let routes = status.tables.iter().map(|table| {
         (
             vec![("family", table.id.family.name().into()), ("table", table.id.vrf.unwrap_or(0).to_string())],

@@ -12,6 +12,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tracing::error;
 
 use crate::report::Status;
 
@@ -20,7 +21,53 @@ const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST_LEN: u64 = 8192;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct Endpoint {
+/// The endpoint, or why there is none. Streams matter more, so a failure stops nothing.
+#[derive(Default)]
+pub struct Metrics {
+    endpoint: Option<Endpoint>,
+    fault: Option<String>,
+}
+
+impl Metrics {
+    /// Moves the endpoint, which after a failure is where it was. Returns the fault.
+    pub fn serve_on(&mut self, address: Option<SocketAddr>) -> Option<String> {
+        let fault = self.move_endpoint(address).err().map(|error| error.to_string());
+        if let Some(new) = fault.as_ref().filter(|_| fault != self.fault) {
+            error!("{new}");
+        }
+        self.fault.clone_from(&fault);
+        fault
+    }
+
+    fn move_endpoint(&mut self, address: Option<SocketAddr>) -> io::Result<()> {
+        let old = self.endpoint.as_ref().map(|endpoint| endpoint.address);
+        if old == address {
+            return Ok(());
+        }
+        // The new address may overlap the old one.
+        if old.map(|old| old.port()) == address.map(|new| new.port()) {
+            self.endpoint = None;
+        }
+        match address.map(Endpoint::open).transpose() {
+            Ok(endpoint) => self.endpoint = endpoint,
+            Err(error) => {
+                self.endpoint = self.endpoint.take().or_else(|| Endpoint::open(old?).ok());
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn fault(&self) -> Option<&String> {
+        self.fault.as_ref()
+    }
+
+    pub fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
+        self.endpoint.as_mut()?.poll_scrape(context)
+    }
+}
+
+struct Endpoint {
     address: SocketAddr,
     listener: TcpListener,
     /// Each reads a request, and then waits for the status to answer it with.
@@ -31,28 +78,14 @@ pub struct Endpoint {
 pub type Scrape = oneshot::Sender<Status>;
 
 impl Endpoint {
-    pub fn open(address: SocketAddr) -> io::Result<Self> {
+    fn open(address: SocketAddr) -> io::Result<Self> {
         let listener = super::listen_tcp(address, |_| Ok(())).map_err(|error| {
             io::Error::other(format!("cannot serve metrics on {address} ({error}); choose another address or port"))
         })?;
         Ok(Self { address, listener, clients: JoinSet::new(), scrapes: mpsc::channel(MAX_CLIENTS) })
     }
 
-    /// Moves the endpoint. After a failure it is where it was.
-    pub fn reopen(endpoint: &mut Option<Self>, address: Option<SocketAddr>) -> io::Result<()> {
-        let old = endpoint.as_ref().map(|endpoint| endpoint.address);
-        if old != address {
-            // The new address may overlap the old one.
-            *endpoint = None;
-            *endpoint = address
-                .map(Self::open)
-                .transpose()
-                .inspect_err(|_| *endpoint = old.and_then(|old| Self::open(old).ok()))?;
-        }
-        Ok(())
-    }
-
-    pub fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
+    fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
         while self.clients.try_join_next().is_some() {}
         // tokio's budget ends this loop under a flood, and wakes us again.
         while let Poll::Ready(Ok((stream, _))) = self.listener.poll_accept(context) {

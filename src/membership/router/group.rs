@@ -26,6 +26,8 @@ pub struct Group {
     pub(super) untracked_until: Option<Time>,
     /// Its sources came from an `ssm-map`.
     pub(super) mapped: bool,
+    /// Whether it may have had more than one member.
+    pub(super) shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -49,6 +51,7 @@ impl Group {
             v2_host_until: None,
             untracked_until: None,
             mapped: false,
+            shared: false,
         }
     }
 

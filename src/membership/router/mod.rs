@@ -60,6 +60,15 @@ pub enum Event {
     Refused(Refusal),
 }
 
+/// One that makes every host of the link fall back to its version (section 7.2.1), even if it loses the election.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub struct OlderQuerier {
+    pub address: IpAddr,
+    pub version: Version,
+    /// When hosts have got over its last query.
+    pub until: Time,
+}
+
 #[derive(Debug)]
 pub struct Router {
     family: Family,
@@ -68,6 +77,7 @@ pub struct Router {
     forget_at: Option<Time>,
     no_expiry_before: Time,
     election: Election,
+    older_querier: Option<OlderQuerier>,
     standing: Standing,
     neighbours: Neighbours,
     advertisements: discovery::Schedule,
@@ -103,6 +113,7 @@ impl Router {
             forget_at: None,
             no_expiry_before: Time::START,
             election: Election::Idle,
+            older_querier: None,
             standing: Standing::default(),
             neighbours: Neighbours::default(),
             advertisements: discovery::Schedule::default(),
@@ -193,6 +204,11 @@ impl Router {
             || (has_member && admission::permits(&self.settings.policy, source, group))
     }
 
+    /// It may have gone long ago.
+    pub fn older_querier(&self) -> Option<OlderQuerier> {
+        self.older_querier
+    }
+
     pub fn take_events(&mut self) -> Vec<Event> {
         std::mem::take(&mut self.events)
     }
@@ -200,6 +216,13 @@ impl Router {
     /// An error means that the whole message was dropped.
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
         let Some(link) = &self.link else { return Ok(()) };
+        // Hosts heed it whether or not we do.
+        if let Message::Query(Query { group: None, version, .. }) = packet.message
+            && version < self.settings.version
+        {
+            let until = now + election::older_host_present_interval(mcastd_config::Timers::default());
+            self.older_querier = Some(OlderQuerier { address: packet.header.source, version, until });
+        }
         admission::check_sender(&self.settings, link, &packet)?;
         if matches!(&packet.message, Message::Query(query) if link.addressing(packet.header.destination, query) != Addressing::Multicast)
         {

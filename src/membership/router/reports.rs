@@ -19,17 +19,18 @@ pub(super) struct Reporter {
     /// How long what it asks for lasts.
     until: Time,
     trackable: bool,
+    is_one_host: bool,
 }
 
 impl Reporter {
     /// Older hosts suppress each other's reports, so none of them can be tracked.
     pub fn new(address: IpAddr, version: Version, until: Time) -> Self {
-        Self { address, version, until, trackable: version == Version::V3 }
+        Self { address, version, until, trackable: version == Version::V3, is_one_host: !address.is_unspecified() }
     }
 
     /// It speaks for members that are not known one by one.
     pub fn untracked(address: IpAddr, version: Version, until: Time) -> Self {
-        Self { address, version, until, trackable: false }
+        Self { address, version, until, trackable: false, is_one_host: false }
     }
 }
 
@@ -93,6 +94,7 @@ impl Router {
                 group.expire(now, settings.lite_exclude_filter);
             }
             group.mapped |= mapped;
+            group.shared |= !reporter.is_one_host || (group.entries() > 0 && group.last_reporter != reporter.address);
             if !reporter.trackable && request.joins() {
                 group.untracked_until = group.untracked_until.max(Some(until));
                 let present = Some(now + older_host_present_interval(timers));
@@ -131,7 +133,7 @@ impl Router {
                 // A switch that knows no sources heeds only a query about the whole group.
                 let has_left = group.listeners.iter().all(|(host, _)| *host != reporter.address);
                 query_group |= has_left && group.timer.is_none() && !group.listeners.is_empty();
-            } else if settings.immediate_leave {
+            } else if settings.immediate_leave || (settings.quick_leave && !group.shared) {
                 group.lower_timers(query_group, &query_sources, now);
                 group.expire(now, settings.lite_exclude_filter);
             } else if is_querier {

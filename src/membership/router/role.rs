@@ -43,6 +43,8 @@ pub(super) struct Standing {
     last_query: Option<Time>,
     last_duplicate: Option<Time>,
     handover_until: Option<Time>,
+    /// When the next query of the election's winner is overdue.
+    winner_due: Option<Time>,
     /// [`Router::shares_link`] when [`Event::StandingChanged`] last told of it.
     shared: bool,
 }
@@ -191,9 +193,21 @@ impl Router {
         }
     }
 
+    /// The known querier, if it beats `rival` too. One that we stand by for says so itself, by answering.
+    fn better_querier(&self, now: Time, rival: IpAddr) -> Option<IpAddr> {
+        let is_punctual = self.standing.winner_due.is_some_and(|due| now < due);
+        let may_be_better = is_punctual && !self.is_standing_by();
+        self.other_querier()
+            .filter(|&known| may_be_better && outranks(known, rival) && !self.neighbours.has_resigned(now, known))
+    }
+
     fn yield_to(&mut self, now: Time, querier: IpAddr, query: &Query) {
         let was_querier = self.is_querier();
-        self.elect(Election::lost(now, querier, query, self.settings.timers));
+        let winner = self.better_querier(now, querier).unwrap_or(querier);
+        self.elect(Election::lost(now, winner, query, self.settings.timers));
+        if winner == querier {
+            self.standing.winner_due = Some(now + self.timers().query_interval + query.max_response);
+        }
         self.standing.extra_query = None;
         if !was_querier {
             return;

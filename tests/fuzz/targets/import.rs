@@ -6,8 +6,8 @@ use mcastd_config::Config;
 
 fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);
-    let yaml = match mcastd::cli::import::igmpproxy(&text) {
-        Ok(yaml) => yaml,
+    let yaml = match mcastd::cli::import::igmpproxy(&text, &[]) {
+        Ok(imported) => imported.yaml,
         Err(fault) => return assert!(!fault.in_file("file").contains(char::is_control)),
     };
     assert!(!yaml.contains(|character: char| character.is_control() && character != '\n'));
@@ -16,6 +16,6 @@ fuzz_target!(|bytes: &[u8]| {
     assert_eq!((config.queriers.len(), config.proxies.len(), config.metrics), (1, 1, None));
     let words: Vec<_> = text.lines().flat_map(|line| line.split('#').next().unwrap().split_whitespace()).collect();
     for name in &config.interface_names {
-        assert!(words.windows(2).any(|pair| pair == ["phyint", name]), "{name:?} is no phyint");
+        assert!(words.windows(2).any(|pair| pair[0] == "phyint" && pair[1].starts_with(name)), "{name:?} is no phyint");
     }
 });

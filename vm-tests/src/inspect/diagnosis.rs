@@ -2,12 +2,13 @@
 
 use std::process::Output;
 
-use crate::{Daemon, text, wait_for};
+use crate::{Daemon, Host, text, wait_for};
 
 #[derive(Debug)]
 pub struct Diagnosis {
-    /// Each with its remedy. Notes are left out.
+    /// Each with its remedy.
     pub problems: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 impl Diagnosis {
@@ -16,14 +17,19 @@ impl Diagnosis {
     pub fn read(result: &Output) -> Self {
         let printed = text(&result.stdout);
         eprintln!("doctor says:\n{printed}{}", text(&result.stderr));
-        let problems: Vec<_> = printed.split("\n\n").filter(|it| it.starts_with("problem:")).map(Into::into).collect();
+        let [problems, notes]: [Vec<_>; 2] = ["problem:", "note:"]
+            .map(|label| printed.split("\n\n").filter(|it| it.starts_with(label)).map(Into::into).collect());
         assert_eq!(result.status.code(), Some(i32::from(!problems.is_empty())));
-        Self { problems }
+        Self { problems, notes }
     }
 
     #[track_caller]
     pub fn of(daemon: &Daemon) -> Self {
         Self::read(&daemon.call(&["doctor"]))
+    }
+
+    pub fn has_note(&self, phrase: &str) -> bool {
+        self.notes.iter().any(|note| note.contains(phrase))
     }
 
     /// Whether one problem has all these phrases in its cause, and that one in its remedy.
@@ -45,4 +51,12 @@ pub fn expect_problem(daemon: &Daemon, cause: &[&str], remedy: &str) {
 #[track_caller]
 pub fn expect_no_problem(daemon: &Daemon) {
     wait_for("the doctor finds no problem", || Diagnosis::of(daemon).problems.is_empty().then_some(()));
+}
+
+/// Runs the command that the one problem's remedy has between backticks.
+#[track_caller]
+pub fn run_remedy(daemon: &Daemon, host: &Host) {
+    let diagnosis = Diagnosis::of(daemon);
+    let (_, remedy) = diagnosis.problems[0].split_once("remedy:").unwrap();
+    host.run("sh", &["-c", remedy.split('`').nth(1).unwrap()]);
 }

@@ -40,8 +40,12 @@ fn has_data(tap: &Tap, group: IpAddr) -> bool {
 }
 
 fn drop_in_chain(edge: &Edge, hook: &str, group: IpAddr) {
+    add_rule(edge, hook, group, "drop");
+}
+
+fn add_rule(edge: &Edge, hook: &str, group: IpAddr, action: &str) {
     let ip = Family::of(group).pick("ip", "ip6");
-    let chain = format!("chain rules {{ type filter hook {hook} priority 0; {ip} daddr {group} drop; }}");
+    let chain = format!("chain rules {{ type filter hook {hook} priority 0; {ip} daddr {group} {action}; }}");
     edge.router.run("nft", &[&format!("table {ip} firewall {{ {chain}; }}")]);
 }
 
@@ -64,7 +68,7 @@ fn rp_filter_is_named_and_the_advised_setting_mends_it() {
     expect_problem(&daemon, &[&format!("{group} from {}", stream.source), "rp_filter=1 drops it"], "wan/rp_filter=0");
     assert_eq!(edge.lan.numbers(&stream), [0; 0]);
 
-    edge.router.sysctl("ipv4/conf/wan/rp_filter", 0);
+    run_remedy(&daemon, &edge.router);
     edge.lan.expect_stream(&stream);
     expect_no_problem(&daemon);
 }
@@ -76,6 +80,9 @@ fn a_source_that_is_not_accepted_is_named(family: Family) {
     let (daemon, group) = start_joined(&edge, family, model);
     let stream = edge.broadcast(group);
     expect_problem(&daemon, &[&format!("{group} from {}", stream.source), "not accepted"], "`accepted-source`");
+
+    daemon.reload(Model::new(family).upstream("wan", json!({"accepted-source": [only(stream.source)]})));
+    edge.expect_picture(&daemon, group);
 }
 
 #[apply(both_families)]
@@ -83,10 +90,12 @@ fn a_ttl_of_one_is_named(family: Family) {
     let edge = Edge::build();
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     while_sending(&edge, group, 100, 1, || {
-        expect_problem(&daemon, &["does not leave on lan", "its TTL is 1"], "raise the TTL");
+        expect_problem(&daemon, &["does not leave on lan", "its TTL is 1"], "prerouting chain");
+        assert!(!has_data(&edge.lan, group));
+        add_rule(&edge, "prerouting", group, family.pick("ip ttl set 8", "ip6 hoplimit set 8"));
+        eventually("the raised TTL passes", || has_data(&edge.lan, group));
+        expect_no_problem(&daemon);
     });
-    assert!(!has_data(&edge.lan, group));
-    while_sending(&edge, group, 100, 2, || eventually("a TTL of 2 passes", || has_data(&edge.lan, group)));
 }
 
 #[apply(scenario)]
@@ -96,6 +105,9 @@ fn a_ttl_under_the_threshold_is_named() {
         start_joined(&edge, family, Model::new(family).downstream("lan", json!({"ttl-threshold": 32})));
     let _stream = edge.broadcast(group);
     expect_problem(&daemon, &["does not leave on lan", "must be above 32"], "`ttl-threshold`");
+
+    daemon.reload(Model::new(family));
+    edge.expect_picture(&daemon, group);
 }
 
 #[apply(both_families)]
@@ -111,6 +123,7 @@ fn a_small_mtu_is_named_and_the_advised_one_mends_it(family: Family) {
         assert!(!has_data(&edge.lan, group));
         edge.router.ip(&format!("link set lan mtu {packet_length}"));
         eventually("the large packets pass", || has_data(&edge.lan, group));
+        expect_no_problem(&daemon);
     });
 }
 
@@ -135,4 +148,47 @@ fn a_drop_in_the_forward_chain_is_named(family: Family) {
 #[apply(both_families)]
 fn a_drop_in_the_prerouting_chain_is_named(family: Family) {
     expect_firewall_named(family, "prerouting", "dropped before routing");
+}
+
+#[apply(scenario)]
+fn a_firewall_is_not_taken_for_an_rp_filter_that_lets_the_source_pass() {
+    for filtering in [1, 2] {
+        let (edge, family) = (Edge::build(), Family::Ipv4);
+        edge.router.ip("route add default via 192.0.2.1");
+        edge.router.sysctl("ipv4/conf/wan/rp_filter", filtering);
+        drop_in_chain(&edge, "prerouting", family.group(1));
+        let (daemon, group) = start_joined(&edge, family, Model::new(family));
+        let _stream = edge.broadcast(group);
+        expect_problem(&daemon, &["dropped before routing"], "prerouting");
+    }
+}
+
+#[apply(scenario)]
+fn rp_filter_on_a_lan_source_is_named() {
+    let (edge, family) = (Edge::build(), Family::Ipv4);
+    edge.router.sysctl("ipv4/conf/lan2/rp_filter", 1);
+    let (daemon, group) = start_joined(&edge, family, Model::new(family));
+    let stream = edge.tv3.stream(address("10.9.9.9"), group);
+    expect_problem(&daemon, &["lan2:", "from 10.9.9.9", "rp_filter=1 drops it"], "lan2/rp_filter=0");
+
+    run_remedy(&daemon, &edge.router);
+    edge.lan.expect_stream(&stream);
+    expect_no_problem(&daemon);
+}
+
+#[apply(both_families)]
+fn a_stream_in_another_vlan_is_named(family: Family) {
+    let edge = Edge::build();
+    let (daemon, group) = start_joined(&edge, family, Model::new(family));
+    edge.provider.host.ip("link add link eth name tagged type vlan id 35");
+    let tagged = edge.provider.host.link("tagged");
+    tagged.up(&["fe80::35/64"]);
+    let stream = tagged.stream(family.source(1), group);
+    expect_problem(&daemon, &[&format!("wan: joined {group}"), "in VLAN 35 of wan"], "type vlan id 35");
+
+    run_remedy(&daemon, &edge.router);
+    expect_problem(&daemon, &["on iptv"], "make iptv the upstream");
+    daemon.reload(Model::new(family).upstream("wan", json!({"enabled": false})).upstream("iptv", json!({})));
+    edge.lan.expect_stream(&stream);
+    expect_no_problem(&daemon);
 }

@@ -23,6 +23,8 @@ fn a_healthy_box_has_no_findings() {
         viewer.expect_stream(&stream);
         (viewer, stream)
     });
+    edge.tv3.report(&[Record::join(Family::Ipv4.group(1))]);
+    daemon.expect_row("groups", &["lan2"]);
     assert_eq!(daemon.output(&["doctor"]), "No problem found.\n");
 }
 
@@ -73,6 +75,11 @@ fn absent_down_and_unplugged_interfaces_are_named_once_for_both_families() {
     assert!(diagnosis.names(&["lan:", "is down"], "ip link set lan up"));
     assert!(diagnosis.names(&["lan2:", "no carrier"], "cable"));
     assert_eq!(diagnosis.problems.len(), 3);
+
+    edge.plug_wan();
+    edge.tv3.host.ip("link set eth up");
+    edge.router.ip("link set lan up");
+    edge.expect_picture(&daemon, Family::Ipv4.group(1));
 }
 
 #[apply(both_families)]
@@ -95,7 +102,11 @@ fn a_querier_that_has_won_is_named(family: Family) {
     let (edge, rival) = (Edge::build(), family.address("198.51.100.1", "fe80::1"));
     let daemon = edge.start(Model::new(family));
     edge.tv2.inject(&Query::general(family).packet(rival));
+    edge.tv1.inject(&Query::general(family).packet(family.address("198.51.100.5", "fe80::5")));
     expect_problem(&daemon, &["lan:", &format!("another querier, {rival},")], "forwarding: always");
+
+    daemon.reload(Model::new(family).downstream("lan", json!({"forwarding": "always"})));
+    edge.expect_picture(&daemon, family.group(1));
 }
 
 #[apply(both_families)]
@@ -105,9 +116,16 @@ fn a_policy_that_refuses_a_join_is_named(family: Family) {
         .acl("channels", &[("accept", "any", &only(family.group(2)))])
         .downstream("lan", json!({"group-policy": "channels"}));
     let daemon = edge.start(model);
-    edge.tv1.report(&[Record::join(group)]);
+    let _viewer = edge.tv1.join(group);
     let refusal = format!("lan: refused {group} from {}", edge.tv1.control_address(family));
     expect_problem(&daemon, &[&refusal, "`group-policy`"], "ACL");
+
+    daemon.reload(
+        Model::new(family)
+            .acl("channels", &[("accept", "any", &only(group))])
+            .downstream("lan", json!({"group-policy": "channels"})),
+    );
+    edge.expect_picture(&daemon, group);
 }
 
 #[apply(both_families)]
@@ -118,4 +136,7 @@ fn a_limit_that_refuses_a_join_is_named(family: Family) {
     let stream = edge.broadcast(watched);
     edge.lan.expect_stream(&stream);
     expect_problem(&daemon, &[&format!("lan: refused {excess}"), "limit"], "`max-groups`");
+
+    daemon.reload(Model::new(family).downstream("lan", json!({"max-groups": 2})));
+    edge.expect_picture(&daemon, excess);
 }

@@ -4,7 +4,7 @@ mod prelude {
     pub use macro_rules_attribute::apply;
     pub use mcastd_vm_tests::wire::Record;
     pub use mcastd_vm_tests::*;
-    pub use serde_json::Value;
+    pub use serde_json::{Value, json};
 
     pub use crate::audience::{Audience, expect_clean_kernel};
     pub use crate::machine::Machine;

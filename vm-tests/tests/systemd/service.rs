@@ -8,7 +8,10 @@ fn viewers_lose_nothing_from_start_to_stop() {
     let machine = Machine::boot(&edge.router);
     machine.run("dpkg --install /mcastd.deb");
     the_service_waits_for_its_configuration(&machine);
-    machine.run("mcastd init --upstream wan --downstream lan >/etc/mcastd/mcastd.yaml; systemctl start mcastd");
+    machine.run(
+        "mcastd init --upstream wan --downstream lan | install -m 640 -g mcastd /dev/stdin /etc/mcastd/mcastd.yaml
+         systemctl start mcastd",
+    );
     let audience = Audience::gather(&edge);
 
     the_status_has_counts(&machine);
@@ -36,6 +39,27 @@ fn viewers_lose_nothing_from_start_to_stop() {
     expect_clean_kernel(&edge.router);
     assert!(!machine.path("/run/mcastd").exists());
     an_interrupt_leaves_upstream_and_is_final(&machine, &edge);
+}
+
+#[apply(scenario)]
+fn a_password_comes_from_a_credential_that_only_root_can_read() {
+    let edge = Edge::build();
+    let machine = Machine::boot(&edge.router);
+    machine.run("dpkg --install /mcastd.deb");
+    let neighbor = json!({"address": "192.0.2.1", "password-file": "bgp-key"});
+    let bgp = json!({"as": 65000, "local-address": "192.0.2.2", "neighbor": [neighbor]});
+    machine.configure(json!({"routing": {"control-plane-protocols": {"bgp": bgp}}}));
+    assert!(machine.run("mcastd check /etc/mcastd/mcastd.yaml 2>&1").contains("not checked"));
+    machine.run(
+        "echo hunter2 | install -m 600 /dev/stdin /etc/mcastd/key
+         mkdir /etc/systemd/system/mcastd.service.d
+         printf '[Service]\\nLoadCredential=bgp-key:/etc/mcastd/key\\n' >/etc/systemd/system/mcastd.service.d/key.conf
+         systemctl daemon-reload
+         systemctl start mcastd
+         systemctl reload mcastd",
+    );
+    let listening = || edge.router.run("ss", &["--listening", "--tcp", "--numeric", "--info"]);
+    eventually("the kernel has the key", || listening().contains("hunter2"));
 }
 
 fn broken_config() -> ProxyConfig {

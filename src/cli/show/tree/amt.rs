@@ -3,6 +3,7 @@
 use mcastd_config::AMT_PORT;
 use serde_json::{Value, json};
 
+use super::lists::LongLists;
 use super::{counter, counters, date_and_time, entries, merge};
 use crate::amt::gateway::Counters;
 use crate::amt::relay::TunnelRow;
@@ -10,10 +11,10 @@ use crate::cli::snapshot::Snapshot;
 use crate::membership::FilterMode;
 use crate::report::{GatewayStatus, RelayStatus, name_of};
 
-pub fn add_amt(snapshot: &Snapshot, amt: &mut Value) {
+pub fn add_amt<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, amt: &mut Value) {
     let status = &snapshot.status.amt;
     if let Some(relay) = &status.relay {
-        add_relay(snapshot, &mut amt["relay"], relay);
+        add_relay(snapshot, lists, &mut amt["relay"], relay);
     }
     for entry in entries(amt, "/gateway/pseudo-interfaces/interface") {
         if let Some(gateway) = status.gateways.iter().find(|gateway| entry["name"] == gateway.name) {
@@ -35,7 +36,7 @@ pub fn add_amt(snapshot: &Snapshot, amt: &mut Value) {
     });
 }
 
-fn add_relay(snapshot: &Snapshot, node: &mut Value, relay: &RelayStatus) {
+fn add_relay<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, node: &mut Value, relay: &RelayStatus) {
     let statistics = &relay.statistics;
     let refusals = statistics.refusals.iter().map(|(reason, refusals)| {
         json!({
@@ -60,7 +61,7 @@ fn add_relay(snapshot: &Snapshot, node: &mut Value, relay: &RelayStatus) {
         "data": counters(relay.data),
         "refusal": refusals.collect::<Value>(),
     });
-    node["tunnels"]["tunnel"] = snapshot.tunnels.iter().map(|row| tunnel(snapshot, row)).collect();
+    node["tunnels"]["tunnel"] = lists.defer(snapshot.tunnels.iter().map(|row| tunnel(snapshot, row)));
 }
 
 fn tunnel(snapshot: &Snapshot, row: &TunnelRow) -> Value {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use mcastd_config::{Family, Version};
 use serde_json::{Value, json};
 
+use super::lists::LongLists;
 use super::{counter, date_and_time, entries, merge};
 use crate::cli::snapshot::Snapshot;
 use crate::membership::{Filter, FilterMode, MessageCounts, SourceSet, Statistics};
@@ -14,7 +15,7 @@ use crate::time::Time;
 /// The `expire` of what has no timer.
 const NEVER: u64 = u32::MAX as u64;
 
-pub fn add_protocol(snapshot: &Snapshot, entry: &mut Value) {
+pub fn add_protocol<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, entry: &mut Value) {
     let kind = entry["type"].as_str().unwrap_or_default().to_owned();
     let family = if kind.contains(":igmp") { Family::Ipv4 } else { Family::Ipv6 };
     let name = entry["name"].clone();
@@ -26,7 +27,7 @@ pub fn add_protocol(snapshot: &Snapshot, entry: &mut Value) {
     };
     if upstream {
         for interface in entries(entry, &format!("/{kind}/interfaces/interface")) {
-            add_upstream(snapshot, interface, find(interface));
+            add_upstream(snapshot, lists, interface, find(interface));
         }
         return;
     }
@@ -34,7 +35,7 @@ pub fn add_protocol(snapshot: &Snapshot, entry: &mut Value) {
     let mut ports = Vec::new();
     for interface in entries(entry, &format!("/{kind}/interfaces/interface")) {
         let port = find(interface).filter(|_| enabled);
-        add_downstream(snapshot, family, interface, port);
+        add_downstream(snapshot, lists, family, interface, port);
         ports.extend(port);
     }
     let instance = snapshot.status.instances.iter().find(|it| it.family == family && name == it.name);
@@ -86,7 +87,13 @@ fn add_status(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStat
     interface["mcastd:status"] = status;
 }
 
-fn add_downstream(snapshot: &Snapshot, family: Family, interface: &mut Value, port: Option<&PortStatus>) {
+fn add_downstream<'a>(
+    snapshot: &'a Snapshot,
+    lists: &LongLists<'a>,
+    family: Family,
+    interface: &mut Value,
+    port: Option<&PortStatus>,
+) {
     let state = json!({
         "oper-status": if port.is_some_and(|port| port.condition == Condition::Up) { "up" } else { "down" },
         "querier": port.and_then(PortStatus::querier).unwrap_or(family.unspecified()),
@@ -106,7 +113,8 @@ fn add_downstream(snapshot: &Snapshot, family: Family, interface: &mut Value, po
         "joined-group": downstream.joined_groups,
     });
     merge(interface, in_use);
-    interface["group"] = groups.map(|row| group(snapshot, family, row, downstream.tracks_hosts)).collect();
+    let tracks_hosts = downstream.tracks_hosts;
+    interface["group"] = lists.defer(groups.map(move |row| group(snapshot, family, row, tracks_hosts)));
 }
 
 fn host(address: IpAddr, filter: &Filter) -> Value {
@@ -148,7 +156,7 @@ fn group(snapshot: &Snapshot, family: Family, row: &GroupRow, tracks_hosts: bool
     })
 }
 
-fn add_upstream(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStatus>) {
+fn add_upstream<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, interface: &mut Value, port: Option<&PortStatus>) {
     add_status(snapshot, interface, port);
     let Some((port, upstream)) = port.and_then(|port| Some((port, port.upstream()?))) else { return };
     let heard = json!({
@@ -158,7 +166,7 @@ fn add_upstream(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortSt
     });
     merge(&mut interface["mcastd:status"], heard);
     let rows = snapshot.subscriptions.get(&port.id).into_iter().flatten();
-    interface["group"] = rows.map(|row| subscription(snapshot, row)).collect();
+    interface["group"] = lists.defer(rows.map(|row| subscription(snapshot, row)));
 }
 
 fn subscription(snapshot: &Snapshot, row: &SubscriptionRow) -> Value {

@@ -1,22 +1,29 @@
 //! The operational tree in RFC 7951 form: the running configuration, with state added to it.
 
 mod amt;
+mod lists;
 mod membership;
 mod mvpn;
 
-use std::io;
+use std::io::{self, Write};
 
 use mcastd_config::Family;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::lists::{Expanded, LongLists};
 use crate::cli::snapshot::Snapshot;
 use crate::report::{LinkStatus, fields_of};
 use crate::time::Time;
 
 const ROUTING: &str = "ietf-routing:routing";
 
-pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
+pub fn write(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
+    let lists = LongLists::default();
+    crate::cli::write_json(&Expanded { node: &operational(snapshot, &lists)?, lists: &lists }, output)
+}
+
+fn operational<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>) -> io::Result<Value> {
     let mut tree: Value = serde_json::from_str(&snapshot.status.configuration)?;
     add_retiring_interfaces(snapshot, &mut tree);
     for entry in entries(&mut tree, "/ietf-interfaces:interfaces/interface") {
@@ -24,17 +31,19 @@ pub fn operational(snapshot: &Snapshot) -> io::Result<Value> {
         add_link(entry, link);
     }
     for entry in entries(&mut tree, "/ietf-routing:routing/control-plane-protocols/control-plane-protocol") {
-        membership::add_protocol(snapshot, entry);
+        membership::add_protocol(snapshot, lists, entry);
     }
     if let Some(amt) = tree.pointer_mut("/ietf-routing:routing/control-plane-protocols/ietf-amt:amt") {
-        amt::add_amt(snapshot, amt);
+        amt::add_amt(snapshot, lists, amt);
     }
-    snapshot.status.mvpn.iter().for_each(|status| mvpn::add_mvpn(snapshot, status, &mut tree));
+    snapshot.status.mvpn.iter().for_each(|status| mvpn::add_mvpn(snapshot, lists, status, &mut tree));
     let mut used: Vec<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
     used.sort();
     used.dedup();
-    merge(&mut tree[ROUTING], json!({"interfaces": {"interface": used}, "mcastd:multicast-routes": routes(snapshot)}));
-    prune(&mut tree);
+    merge(
+        &mut tree[ROUTING],
+        json!({"interfaces": {"interface": used}, "mcastd:multicast-routes": routes(snapshot, lists)}),
+    );
     Ok(tree)
 }
 
@@ -63,18 +72,6 @@ fn merge(container: &mut Value, addition: Value) {
         } else {
             container[name] = value;
         }
-    }
-}
-
-/// YANG has no null and no empty list: such nodes are absent.
-fn prune(node: &mut Value) {
-    match node {
-        Value::Object(members) => {
-            members.retain(|_, value| !value.is_null() && value.as_array().is_none_or(|list| !list.is_empty()));
-            members.values_mut().for_each(prune);
-        }
-        Value::Array(entries) => entries.iter_mut().for_each(prune),
-        _ => {}
     }
 }
 
@@ -115,9 +112,9 @@ fn add_link(entry: &mut Value, link: Option<&LinkStatus>) {
     }
 }
 
-fn routes(snapshot: &Snapshot) -> Value {
-    let name = |&id| snapshot.status.port_name(id);
+fn routes<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>) -> Value {
     let routes = snapshot.routes.rows.iter().map(|(table, row)| {
+        let name = |&id| snapshot.status.port_name(id);
         json!({
             "table": table.vrf.unwrap_or(0),
             "source-address": row.channel.source,
@@ -131,5 +128,5 @@ fn routes(snapshot: &Snapshot) -> Value {
             "wrong-interface-packets": counter(row.wrong_interface),
         })
     });
-    json!({"route": routes.collect::<Value>()})
+    json!({"route": lists.defer(routes)})
 }

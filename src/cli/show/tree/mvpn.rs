@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use mcastd_config::TunnelType;
 use serde_json::{Value, json};
 
+use super::lists::LongLists;
 use super::{counter, counters, date_and_time, entries, merge};
 use crate::cli::show::mvpn::RouteFields;
 use crate::cli::snapshot::{Snapshot, VpnRows};
@@ -12,8 +13,8 @@ use crate::mvpn::{FlowRow, InstanceStatus, Role, RouteRow, TunnelRow};
 use crate::report::{MvpnStatus, VpnStatus, name_of};
 use crate::wire::bgp::Selector;
 
-pub fn add_mvpn(snapshot: &Snapshot, status: &MvpnStatus, tree: &mut Value) {
-    add_bgp(snapshot, status, &mut tree[super::ROUTING]["control-plane-protocols"]["mcastd:bgp"]);
+pub fn add_mvpn<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnStatus, tree: &mut Value) {
+    add_bgp(snapshot, lists, status, &mut tree[super::ROUTING]["control-plane-protocols"]["mcastd:bgp"]);
     for entry in entries(tree, "/ietf-network-instance:network-instances/network-instance") {
         let Some(vpn) = status.vpns.iter().find(|vpn| entry["name"] == vpn.name) else { continue };
         let l3vpn = &mut entry["ietf-bgp-l3vpn:l3vpn"];
@@ -21,12 +22,12 @@ pub fn add_mvpn(snapshot: &Snapshot, status: &MvpnStatus, tree: &mut Value) {
             json!({"fault": vpn.fault, "device": vpn.interface, "table": vpn.table, "data": counters(vpn.data)});
         for (_, instance, rows) in snapshot.instances().filter(|(it, ..)| it.id == vpn.id) {
             l3vpn["auto-rd"] = json!((l3vpn["rd"] == "auto-assigned").then(|| instance.rd.to_string()));
-            add_instance(vpn, instance, rows, &mut l3vpn[instance.family.name()]["ietf-mvpn:multicast"]);
+            add_instance(lists, vpn, instance, rows, &mut l3vpn[instance.family.name()]["ietf-mvpn:multicast"]);
         }
     }
 }
 
-fn add_bgp(snapshot: &Snapshot, status: &MvpnStatus, bgp: &mut Value) {
+fn add_bgp<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnStatus, bgp: &mut Value) {
     for entry in entries(bgp, "/neighbor") {
         let Some(neighbor) = status.neighbors.iter().find(|it| entry["address"] == it.address.to_string()) else {
             continue;
@@ -53,7 +54,7 @@ fn add_bgp(snapshot: &Snapshot, status: &MvpnStatus, bgp: &mut Value) {
         "provider-groups": status.core_groups,
         "refused-connections": counter(status.refused_connections),
         "dropped": counters(status.dropped),
-        "route": snapshot.bgp_routes.iter().map(|it| route(status, it)).collect::<Value>(),
+        "route": lists.defer(snapshot.bgp_routes.iter().map(|it| route(status, it))),
     });
 }
 
@@ -88,13 +89,19 @@ fn route(status: &MvpnStatus, row: &RouteRow) -> Value {
     with_selector(node, fields.selector)
 }
 
-fn add_instance(vpn: &VpnStatus, instance: &InstanceStatus, rows: &VpnRows, multicast: &mut Value) {
+fn add_instance<'a>(
+    lists: &LongLists<'a>,
+    vpn: &VpnStatus,
+    instance: &InstanceStatus,
+    rows: &'a VpnRows,
+    multicast: &mut Value,
+) {
     let family = instance.family.name();
     let state = |kind: Option<TunnelType>| {
         let tunnels = rows.tunnels.iter().filter(|it| it.key.is_selective.then_some(it.kind) == kind);
         let flows =
             rows.flows.iter().filter(|it| it.tunnel.is_some_and(|(its, selector)| selector.and(Some(its)) == kind));
-        pmsi_state(family, &tunnels.collect::<Vec<_>>(), flows)
+        pmsi_state(lists, family, &tunnels.collect::<Vec<_>>(), flows)
     };
     merge(&mut multicast[format!("mvpn-ipmsi-tunnel-{family}")], state(None));
     // The model has one entry for all selective tunnels of a type. A leaf has them without configuring any.
@@ -114,13 +121,18 @@ fn add_instance(vpn: &VpnStatus, instance: &InstanceStatus, rows: &VpnRows, mult
         "members": instance.members,
         "prefixes": instance.prefixes,
         "waiting-tunnels": instance.waiting_tunnels,
-        "tunnel": rows.tunnels.iter().map(tunnel).collect::<Value>(),
-        "flow": rows.flows.iter().map(flow).collect::<Value>(),
+        "tunnel": lists.defer(rows.tunnels.iter().map(tunnel)),
+        "flow": lists.defer(rows.flows.iter().map(flow)),
     });
 }
 
 /// The groupings `mvpn-pmsi-state` and `mvpn-pmsi-*-entry`. They have room for one group, which is that of the first.
-fn pmsi_state<'a>(family: &str, tunnels: &[&TunnelRow], flows: impl Iterator<Item = &'a FlowRow>) -> Value {
+fn pmsi_state<'a>(
+    lists: &LongLists<'_>,
+    family: &str,
+    tunnels: &[&TunnelRow],
+    flows: impl Iterator<Item = &'a FlowRow>,
+) -> Value {
     let role = match [Role::Root, Role::Leaf].map(|role| tunnels.iter().any(|tunnel| tunnel.key.role == role)) {
         [true, true] => "root-and-leaf",
         [true, false] => "root",
@@ -131,13 +143,13 @@ fn pmsi_state<'a>(family: &str, tunnels: &[&TunnelRow], flows: impl Iterator<Ite
         |kind| tunnels.iter().find(|it| it.group.is_some()).filter(|it| it.kind == kind).and_then(|it| it.group);
     let [source_leaf, group_leaf] = ["source", "group"].map(|part| format!("{family}-{part}-address"));
     let channels: BTreeSet<_> = flows.map(|flow| flow.channel).collect();
-    let channels = channels.into_iter().map(|it| json!({&source_leaf: it.source, &group_leaf: it.group}));
+    let channels = channels.into_iter().map(move |it| json!({&source_leaf: it.source, &group_leaf: it.group}));
     let name = format!("mvpn-pmsi-{family}-ref-sg-entries");
     json!({
         "ssm-group-addr": group(TunnelType::PimSsm),
         "sm-group-addr": group(TunnelType::PimSm),
         "tunnel-role": role,
-        &name: {&name: channels.collect::<Value>()},
+        &name: {&name: lists.defer(channels)},
     })
 }
 

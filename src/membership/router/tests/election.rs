@@ -76,3 +76,15 @@ fn memberships_outlive_a_flap_but_not_an_outage() {
         assert_eq!(lan.sent[1], (at(outage), plan.query(None, &[])), "viewers are asked to answer within a second");
     }
 }
+
+#[test]
+fn the_winner_is_named_while_it_queries_and_then_its_successor() {
+    for plan in both() {
+        let mut lan = Lan::new(plan);
+        for (second, querier, named) in [(0, 3, 3), (1, 9, 3), (125, 3, 3), (200, 9, 3), (325, 9, 9), (326, 3, 3)] {
+            lan.run_to(second);
+            lan.hear(querier, Message::Query(plan.query(None, &[])));
+            assert_eq!(lan.router.other_querier(), Some(plan.neighbour(named)), "at {second} s");
+        }
+    }
+}

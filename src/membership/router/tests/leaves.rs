@@ -191,3 +191,21 @@ fn neither_a_unicast_query_nor_an_older_leave_cuts_a_source_specific_viewer() {
         assert_eq!((lan.router.filter(group), lan.router.is_querier()), (plan.include(&[1]), true));
     }
 }
+
+#[test]
+fn quick_leave_is_for_an_older_host_that_has_been_alone() {
+    for plan in both() {
+        let mut lan = Lan::with(plan, |it| it.quick_leave = true);
+        lan.older_report(21, Version::V2);
+        lan.older_report(21, Version::V2);
+        lan.older_leave(21);
+        assert!(lan.filter().is_empty() && !lan.specific_queries().is_empty());
+
+        lan.run_to(10);
+        for host in [22, 21] {
+            lan.older_report(host, Version::V2);
+        }
+        lan.older_leave(21);
+        assert_eq!(lan.timers().0, 12);
+    }
+}

@@ -1,6 +1,10 @@
-//! Where the log goes, and what it says of the protocols' notices.
+//! What the log says of the protocols' notices, and how often.
+
+mod format;
+mod queue;
 
 use std::collections::HashMap;
+use std::io;
 use std::mem::{Discriminant, discriminant};
 use std::net::IpAddr;
 use std::time::Duration;
@@ -11,6 +15,8 @@ use tracing::{info, warn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
+use self::format::Destination;
+pub use self::queue::{Writer, dropped_lines};
 use crate::amt::{gateway, relay};
 use crate::membership::{Reason, Refusal};
 use crate::mvpn::bgp;
@@ -21,31 +27,11 @@ use crate::time::Time;
 const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Logs to the journal if standard error leads there, so that fields stay fields.
-pub fn start(verbose: bool) {
-    let registry = tracing_subscriber::registry().with(if verbose { LevelFilter::DEBUG } else { LevelFilter::INFO });
-    match stderr_is_journal().then(tracing_journald::layer) {
-        Some(Ok(journal)) => {
-            let priorities = tracing_journald::PriorityMappings {
-                info: tracing_journald::Priority::Informational,
-                debug: tracing_journald::Priority::Debug,
-                ..Default::default()
-            };
-            registry.with(journal.with_field_prefix(None).with_priority_mappings(priorities)).init();
-        }
-        _ => {
-            // The message already says what the fields do.
-            let message = tracing_subscriber::fmt::format::debug_fn(|writer, field, value| {
-                if field.name() == "message" { write!(writer, "{value:?}") } else { Ok(()) }
-            });
-            let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-            registry.with(layer.fmt_fields(message).log_internal_errors(false)).init();
-        }
-    }
-}
-
-fn stderr_is_journal() -> bool {
-    let stderr = nix::sys::stat::fstat(std::io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
-    stderr.is_ok_and(|stderr| std::env::var("JOURNAL_STREAM") == Ok(stderr))
+pub fn start(verbose: bool) -> io::Result<Writer> {
+    let (queue, writer) = queue::open(Destination::find())?;
+    let level = if verbose { LevelFilter::DEBUG } else { LevelFilter::INFO };
+    tracing_subscriber::registry().with(level).with(queue).init();
+    Ok(writer)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -1,0 +1,148 @@
+//! A neighbour's TCP MD5 key, from the tree or from a file of its own.
+
+use std::io::{self, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::{env, fmt, fs};
+
+use serde_json::Value;
+
+use crate::load::leaf::{LeafType, Text};
+use crate::load::reader::Reader;
+
+/// `TCP_MD5SIG_MAXKEYLEN`.
+const MAX_KEY_LEN: usize = 80;
+const FILE_LEAF: &str = "password-file";
+
+/// What the reading of keys depends on, besides the tree.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Surroundings {
+    pub passwords: Passwords,
+    /// Whether everybody can read the configuration.
+    pub file_is_public: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Passwords {
+    #[default]
+    Required,
+    Optional,
+}
+
+pub(super) fn is_public(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
+}
+
+/// A TCP MD5 key. It cannot be printed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key(String);
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key(..)")
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum FileError {
+    #[error(
+        "a name without a leading / is a systemd credential, which only the service is given; add `LoadCredential=` to its unit"
+    )]
+    NoCredentials,
+    #[error("cannot read {0}: {1}")]
+    Unreadable(PathBuf, io::Error),
+    #[error("expected {0} to hold one line of 1 to {MAX_KEY_LEN} bytes")]
+    NoKey(PathBuf),
+}
+
+impl FileError {
+    fn may_be_the_users_alone(&self) -> bool {
+        match self {
+            Self::NoCredentials => true,
+            Self::Unreadable(_, error) => error.kind() == io::ErrorKind::PermissionDenied,
+            Self::NoKey(_) => false,
+        }
+    }
+}
+
+impl Key {
+    pub fn expose(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    pub(super) fn read(entry: &mut Reader<'_>, surroundings: Surroundings) -> Option<Self> {
+        let inline = entry.leaf("password", KeyText);
+        if inline.is_some() && surroundings.file_is_public {
+            let remedy = "use `password-file`, or `chgrp mcastd` and `chmod 640` the file";
+            entry.warn("password", format!("everybody can read this file; {remedy}"));
+        }
+        let Some(name) = entry.leaf(FILE_LEAF, Text(1..=4096)) else { return inline };
+        if inline.is_some() {
+            entry.conflict(FILE_LEAF, "give either `password` or `password-file`");
+        }
+        match locate(&name).and_then(|path| Ok((Self::from_file(&path)?, path))) {
+            Ok((key, path)) => {
+                if is_public(&path) {
+                    entry.warn(
+                        FILE_LEAF,
+                        format!("everybody can read {}; `chgrp mcastd` and `chmod 640` it", path.display()),
+                    );
+                }
+                return Some(key);
+            }
+            Err(error) if surroundings.passwords == Passwords::Optional && error.may_be_the_users_alone() => {
+                entry.warn(FILE_LEAF, format!("it is not checked: {error}"));
+            }
+            Err(error) => entry.conflict(FILE_LEAF, error.to_string()),
+        }
+        None
+    }
+
+    fn from_file(path: &Path) -> Result<Self, FileError> {
+        let unreadable = |error| FileError::Unreadable(path.into(), error);
+        // Opening a pipe would wait for its writer.
+        if !fs::metadata(path).map_err(unreadable)?.is_file() {
+            return Err(FileError::NoKey(path.into()));
+        }
+        let mut bytes = Vec::new();
+        let file = fs::File::open(path).map_err(unreadable)?;
+        file.take(2 * MAX_KEY_LEN as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+        let text = String::from_utf8_lossy(&bytes);
+        let line = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+        let key = KeyText.read(line).filter(|_| !line.contains(['\r', '\n']));
+        key.map(|(key, _)| key).ok_or_else(|| FileError::NoKey(path.into()))
+    }
+}
+
+fn locate(name: &str) -> Result<PathBuf, FileError> {
+    if Path::new(name).is_absolute() {
+        return Ok(name.into());
+    }
+    let credentials = env::var_os("CREDENTIALS_DIRECTORY").ok_or(FileError::NoCredentials)?;
+    // The ways in which units name that folder.
+    let name = ["%d/", "$CREDENTIALS_DIRECTORY/", "${CREDENTIALS_DIRECTORY}/"]
+        .iter()
+        .find_map(|it| name.strip_prefix(it))
+        .unwrap_or(name);
+    Ok(Path::new(&credentials).join(name))
+}
+
+struct KeyText;
+
+impl LeafType for KeyText {
+    type Value = Key;
+    const IS_SECRET: bool = true;
+
+    fn read(&self, text: &str) -> Option<(Key, Value)> {
+        Text(1..=MAX_KEY_LEN).read(text).filter(|_| text.len() <= MAX_KEY_LEN).map(|(key, form)| (Key(key), form))
+    }
+
+    fn expected(&self) -> String {
+        format!("text of 1 to {MAX_KEY_LEN} bytes, in quotes if it has punctuation")
+    }
+
+    fn doubt(&self, key: &str) -> Option<String> {
+        let is_variable = (key.starts_with("${") || key.starts_with("{{")) && key.ends_with('}');
+        is_variable.then(|| "variables are not filled in, so this very text is the key; use `password-file`".into())
+    }
+}
