@@ -4,13 +4,15 @@
 //! clock.
 
 pub mod amt;
+pub mod bgp;
 pub mod cli;
 mod daemon;
-mod datapath;
+pub mod datapath;
+mod doctor;
 pub mod membership;
 pub mod mvpn;
 pub mod proxy;
-mod report;
+mod state;
 #[cfg(test)]
 mod testing;
 pub mod time;

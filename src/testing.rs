@@ -15,7 +15,12 @@ use crate::wire::gmp::{Query, Record, RecordKind};
 use crate::wire::ip::Header;
 
 pub fn seeded(cases: u32) -> ProptestConfig {
-    ProptestConfig { cases, rng_seed: RngSeed::Fixed(9776), failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(9776),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }
 
 pub fn any_family() -> impl Strategy<Value = Family> {
@@ -61,7 +66,10 @@ pub fn acl(entries: &[(bool, Option<IpAddr>, Option<IpAddr>)]) -> Arc<Acl> {
         destination: destination.map(Into::into),
         accept,
     };
-    Arc::new(Acl { name: "list".into(), entries: entries.iter().map(entry).collect() })
+    Arc::new(Acl {
+        name: "list".into(),
+        entries: entries.iter().map(entry).collect(),
+    })
 }
 
 /// Numbered addresses in one family.
@@ -75,7 +83,10 @@ pub fn both() -> [Plan; 2] {
 impl Plan {
     fn nth(self, ipv4: [u8; 4], ipv6: [u16; 2], n: u32) -> IpAddr {
         let ipv6 = Ipv6Addr::new(ipv6[0], ipv6[1], 0, 0, 0, 0, 0, 0).to_bits() + u128::from(n);
-        self.0.pick(Ipv4Addr::from_bits(u32::from_be_bytes(ipv4) + n).into(), Ipv6Addr::from_bits(ipv6).into())
+        self.0.pick(
+            Ipv4Addr::from_bits(u32::from_be_bytes(ipv4) + n).into(),
+            Ipv6Addr::from_bits(ipv6).into(),
+        )
     }
 
     pub fn group(self, n: u32) -> IpAddr {
@@ -109,7 +120,11 @@ impl Plan {
 
     /// A record for group 1.
     pub fn record(self, kind: RecordKind, sources: &[u32]) -> Record {
-        Record { kind, group: self.group(1), sources: self.sources(sources).to_vec() }
+        Record {
+            kind,
+            group: self.group(1),
+            sources: self.sources(sources).to_vec(),
+        }
     }
 
     /// A data packet from source 1.
@@ -127,7 +142,10 @@ impl Plan {
 
     pub fn link(self, run: u64) -> Attachment {
         let subnet = net(self.0.pick("192.0.2.0/24", "fe80::/64"));
-        Attachment { subnets: vec![subnet], ..Attachment::new(self.neighbour(10), 1500, run) }
+        Attachment {
+            subnets: vec![subnet],
+            ..Attachment::new(self.neighbour(10), 1500, run)
+        }
     }
 
     /// A query with the default timers, to be answered within a second.
@@ -144,6 +162,11 @@ impl Plan {
     }
 
     pub fn older_query(self, version: Version, group: Option<IpAddr>) -> Query {
-        Query { version, robustness: 0, interval: Duration::ZERO, ..self.query(group, &[]) }
+        Query {
+            version,
+            robustness: 0,
+            interval: Duration::ZERO,
+            ..self.query(group, &[])
+        }
     }
 }

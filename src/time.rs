@@ -22,7 +22,11 @@ impl Time {
     /// The next multiple of `step`, so that timers of little urgency share one wake-up.
     pub fn rounded_up(self, step: Duration) -> Self {
         let step = step.as_millis() as u64;
-        self.0.get().checked_next_multiple_of(step).and_then(NonZeroU64::new).map_or(self, Self)
+        self.0
+            .get()
+            .checked_next_multiple_of(step)
+            .and_then(NonZeroU64::new)
+            .map_or(self, Self)
     }
 }
 
@@ -30,7 +34,10 @@ impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)))
+        Self(
+            self.0
+                .saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)),
+        )
     }
 }
 

@@ -12,10 +12,17 @@ use mcastd_config::{Family, Version};
 const ETHERNET_HEADER_LEN: usize = 14;
 
 fn frames(pcap: &[u8]) -> Vec<&[u8]> {
-    let number = if pcap[0] == 0xa1 { u32::from_be_bytes } else { u32::from_le_bytes };
+    let number = if pcap[0] == 0xa1 {
+        u32::from_be_bytes
+    } else {
+        u32::from_le_bytes
+    };
     let (mut rest, mut frames) = (&pcap[24..], Vec::new());
     while let Some(header) = rest.split_off(..16) {
-        frames.push(rest.split_off(..number(header[8..12].try_into().unwrap()) as usize).unwrap());
+        frames.push(
+            rest.split_off(..number(header[8..12].try_into().unwrap()) as usize)
+                .unwrap(),
+        );
     }
     frames
 }
@@ -54,7 +61,11 @@ fn wording(packet: &Packet) -> String {
     let family = packet.header.family();
     match (family, &packet.message) {
         (_, Message::Report(records)) => {
-            let mut text = format!("{}, {} group record(s)", family.pick("igmp v3 report", "report v2"), records.len());
+            let mut text = format!(
+                "{}, {} group record(s)",
+                family.pick("igmp v3 report", "report v2"),
+                records.len()
+            );
             for record in records {
                 let kind = ["is_in", "is_ex", "to_in", "to_ex", "allow", "block"][record.kind as usize - 1];
                 let sources: String = record.sources.iter().map(|source| format!(" {source}")).collect();
@@ -78,7 +89,10 @@ fn wording(packet: &Packet) -> String {
 
 #[test]
 fn captured_packets_decode_as_tcpdump_reads_them() {
-    let Ok(folder) = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/captures").read_dir() else {
+    let Ok(folder) = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../shared/captures")
+        .read_dir()
+    else {
         return eprintln!("skipped: the Tcpdump Group's captures are not beside the project");
     };
     let mut compared = 0;
@@ -87,11 +101,22 @@ fn captured_packets_decode_as_tcpdump_reads_them() {
         assert_eq!(frames(&pcap).len(), texts.len(), "{}", path.display());
         for (frame, text) in frames(&pcap).into_iter().zip(texts) {
             let decoded = Packet::decode(&frame[ETHERNET_HEADER_LEN..]);
-            assert_eq!(decoded.is_ok(), text.contains(": igmp ") || text.contains("multicast listener"), "{text}");
+            assert_eq!(
+                decoded.is_ok(),
+                text.contains(": igmp ") || text.contains("multicast listener"),
+                "{text}"
+            );
             let Ok(packet) = decoded else { continue };
             assert!(text.ends_with(&wording(&packet)), "{text}\n{packet:?}");
-            assert!(text.contains(&format!("{} > {}:", packet.header.source, packet.header.destination)), "{text}");
-            assert_eq!(packet.header.router_alert, text.contains("(RA)") || text.contains("rtalert"), "{text}");
+            assert!(
+                text.contains(&format!("{} > {}:", packet.header.source, packet.header.destination)),
+                "{text}"
+            );
+            assert_eq!(
+                packet.header.router_alert,
+                text.contains("(RA)") || text.contains("rtalert"),
+                "{text}"
+            );
             compared += 1;
         }
     }

@@ -9,7 +9,10 @@ use tempfile::NamedTempFile;
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 fn mcastd(arguments: &[&str]) -> Output {
-    Command::new(env!("CARGO_BIN_EXE_mcastd")).args(arguments).output().unwrap()
+    Command::new(env!("CARGO_BIN_EXE_mcastd"))
+        .args(arguments)
+        .output()
+        .unwrap()
 }
 
 fn text(bytes: &[u8]) -> String {
@@ -37,7 +40,13 @@ fn assert_valid(configuration: &[u8]) -> String {
     assert!(checked.status.success(), "{}", text(&checked.stderr));
     if let Some(lint) = shared("yang/lint") {
         let json = file_with(&checked.stdout);
-        let linted = Command::new("bash").arg(lint).arg("config").arg(json.path()).current_dir(ROOT).output().unwrap();
+        let linted = Command::new("bash")
+            .arg(lint)
+            .arg("config")
+            .arg(json.path())
+            .current_dir(ROOT)
+            .output()
+            .unwrap();
         assert!(linted.status.success(), "{}", text(&linted.stderr));
     }
     text(&checked.stderr)
@@ -45,10 +54,23 @@ fn assert_valid(configuration: &[u8]) -> String {
 
 #[test]
 fn every_example_is_valid_without_a_warning() {
-    let examples: Vec<_> = Path::new(ROOT).join("config/examples").read_dir().unwrap().flatten().collect();
+    let examples: Vec<_> = Path::new(ROOT)
+        .join("config/examples")
+        .read_dir()
+        .unwrap()
+        .flatten()
+        .collect();
     assert!(examples.len() >= 5);
-    for example in examples.iter().filter(|example| example.file_name() != "keepalived.conf") {
-        assert_eq!(assert_valid(&fs::read(example.path()).unwrap()), "", "{}", example.path().display());
+    for example in examples
+        .iter()
+        .filter(|example| example.file_name() != "keepalived.conf")
+    {
+        assert_eq!(
+            assert_valid(&fs::read(example.path()).unwrap()),
+            "",
+            "{}",
+            example.path().display()
+        );
     }
 }
 
@@ -59,8 +81,20 @@ fn every_leaf_has_its_place_in_the_models() {
 
 #[test]
 fn init_prints_a_valid_file_for_any_names() {
-    let printed = mcastd(&["init", "--upstream", "no", "--upstream", "a: b", "--downstream", "0100,#"]);
-    assert!(assert_valid(&printed.stdout).lines().all(|warning| warning.contains("`a: b` is waited for")));
+    let printed = mcastd(&[
+        "init",
+        "--upstream",
+        "no",
+        "--upstream",
+        "a: b",
+        "--downstream",
+        "0100,#",
+    ]);
+    assert!(
+        assert_valid(&printed.stdout)
+            .lines()
+            .all(|warning| warning.contains("`a: b` is waited for"))
+    );
     let config = mcastd_config::Config::parse("init", &printed.stdout).unwrap();
     assert_eq!(config.interface_names, ["#", "0100", "a: b", "no"]);
 }
@@ -68,7 +102,10 @@ fn init_prints_a_valid_file_for_any_names() {
 #[test]
 fn import_prints_a_valid_file() {
     let source = file_with(b"\xef\xbb\xbfquickleave\r\nphyint wan upstream blacklist 239.1.0.0/16\r\nphyint lan downstream whitelist 239.0.0.0/8");
-    assert_eq!(assert_valid(&mcastd(&["import", "igmpproxy", source.path().to_str().unwrap()]).stdout), "");
+    assert_eq!(
+        assert_valid(&mcastd(&["import", "igmpproxy", source.path().to_str().unwrap()]).stdout),
+        ""
+    );
 }
 
 #[test]
@@ -88,11 +125,19 @@ fn failures_go_to_standard_error_with_status_1_and_usage_errors_with_2() {
         (&["show", "--socket", "/no/such/socket"], 1, "no daemon answers"),
         (&["init", "--upstream", "a", "--downstream", "a"], 1, "only one role"),
         (&["run", "--upstream", "wan"], 2, "--downstream"),
-        (&["run", "--config", "f", "--upstream", "a", "--downstream", "b"], 2, "cannot be used with"),
+        (
+            &["run", "--config", "f", "--upstream", "a", "--downstream", "b"],
+            2,
+            "cannot be used with",
+        ),
         (&["clear", "groups", "--group", "192.0.2.1"], 2, "multicast address"),
     ] {
         let output = mcastd(arguments);
-        assert_eq!((output.status.code(), output.stdout.len()), (Some(status), 0), "{arguments:?}");
+        assert_eq!(
+            (output.status.code(), output.stdout.len()),
+            (Some(status), 0),
+            "{arguments:?}"
+        );
         assert!(text(&output.stderr).contains(said), "{}", text(&output.stderr));
     }
 }

@@ -34,29 +34,58 @@ impl<const SPECIFIC: bool> Groups<SPECIFIC> {
         self.reports += 1;
         let now = Time::START + Duration::from_micros(100) * self.reports;
         let record = match SPECIFIC {
-            true => Record { kind: specific, group: nth("ff3e::", n), sources: vec![nth("2001:db8::", 1)] },
-            false => Record { kind: any_source, group: nth("239.0.0.0", n), sources: vec![] },
+            true => Record {
+                kind: specific,
+                group: nth("ff3e::", n),
+                sources: vec![nth("2001:db8::", 1)],
+            },
+            false => Record {
+                kind: any_source,
+                group: nth("239.0.0.0", n),
+                sources: vec![],
+            },
         };
-        self.proxy.on_packet(now, LAN, &Packet::new(Self::neighbour(2), 0, Message::Report(vec![record])).encode());
+        self.proxy.on_packet(
+            now,
+            LAN,
+            &Packet::new(Self::neighbour(2), 0, Message::Report(vec![record])).encode(),
+        );
         black_box(self.proxy.advance(now));
     }
 }
 
 impl<const SPECIFIC: bool> Table for Groups<SPECIFIC> {
     fn filled(size: u32) -> Self {
-        let (family, lan) = (Self::FAMILY, Downstream { explicit_tracking: true, ..Downstream::new("lan") });
+        let (family, lan) = (
+            Self::FAMILY,
+            Downstream {
+                explicit_tracking: true,
+                ..Downstream::new("lan")
+            },
+        );
         let mut proxy = Proxy::new(family);
-        proxy.add_port(LAN, Port::new(family, PortConfig::Downstream(lan.into(), Census::default()), 1));
-        proxy.add_port(WAN, Port::new(family, PortConfig::Upstream(Upstream::new("wan").into()), 1));
+        proxy.add_port(
+            LAN,
+            Port::new(family, PortConfig::Downstream(lan.into(), Census::default()), 1),
+        );
+        proxy.add_port(
+            WAN,
+            Port::new(family, PortConfig::Upstream(Upstream::new("wan").into()), 1),
+        );
         let link = Attachment::new(Self::neighbour(1), 1500, 1);
-        [WAN, LAN].into_iter().for_each(|id| proxy.set_link(Time::START, id, Some(link.clone())));
+        [WAN, LAN]
+            .into_iter()
+            .for_each(|id| proxy.set_link(Time::START, id, Some(link.clone())));
         let mut this = Self { proxy, reports: 0 };
         (0..size).for_each(|n| this.join(n));
         this
     }
 
     fn len(&self) -> usize {
-        self.proxy.port(WAN).and_then(Port::host).map_or(0, |host| host.groups().len())
+        self.proxy
+            .port(WAN)
+            .and_then(Port::host)
+            .map_or(0, |host| host.groups().len())
     }
 
     fn join(&mut self, n: u32) {

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
+use mcastd::bgp::{self, ConnectionId};
 use mcastd::membership::Filter;
-use mcastd::mvpn::bgp::{self, ConnectionId};
 use mcastd::mvpn::{Action, ProviderEdge, VpnId};
-use mcastd::proxy::{Channel, SiteEvent};
+use mcastd::proxy::{Channel, TransitEvent};
 use mcastd::time::Time;
 use mcastd::tunnel::Replication;
 use mcastd_config::{Config, Family};
@@ -32,15 +32,27 @@ fn provider_edge(own: &str, other: &str) -> ProviderEdge {
 
 impl Pair {
     fn connected() -> Self {
-        let (mut sender, mut viewer) =
-            (provider_edge("192.0.2.1", "192.0.2.2"), provider_edge("192.0.2.2", "192.0.2.1"));
-        let [bgp::Action::Connect(outgoing)] = viewer.speaker.advance(NOW)[..] else { panic!("it does not connect") };
+        let (mut sender, mut viewer) = (
+            provider_edge("192.0.2.1", "192.0.2.2"),
+            provider_edge("192.0.2.2", "192.0.2.1"),
+        );
+        let [bgp::Action::Connect(outgoing)] = viewer.speaker.advance(NOW)[..] else {
+            panic!("it does not connect")
+        };
         viewer.speaker.on_connected(NOW, outgoing);
-        let (incoming, vpn) =
-            (sender.speaker.on_accepted(NOW, nth("192.0.2.0", 2)).unwrap(), sender.vpns().next().unwrap().0);
+        let (incoming, vpn) = (
+            sender.speaker.on_accepted(NOW, nth("192.0.2.0", 2)).unwrap(),
+            sender.vpns().next().unwrap().0,
+        );
         sender.set_prefixes(vpn, Family::Ipv4, ["198.51.100.0/24".parse().unwrap()].into());
-        let mut pair = Self { ends: [(sender, incoming), (viewer, outgoing)], vpn, table: Replication::default() };
-        pair.ends.iter_mut().for_each(|(end, _)| end.on_site_event(vpn, Family::Ipv4, SiteEvent::Attached(true)));
+        let mut pair = Self {
+            ends: [(sender, incoming), (viewer, outgoing)],
+            vpn,
+            table: Replication::default(),
+        };
+        pair.ends
+            .iter_mut()
+            .for_each(|(end, _)| end.on_site_event(vpn, Family::Ipv4, TransitEvent::Attached(true)));
         pair.converge();
         pair
     }
@@ -63,16 +75,28 @@ impl Pair {
 
     /// Milliseconds until every flow is sent, or none.
     fn set_all(&mut self, count: u32, wanted: bool) -> f64 {
-        let channels: Vec<_> =
-            (0..count).map(|n| Channel { group: nth("232.0.0.0", n), source: nth("198.51.100.1", n % 200) }).collect();
+        let channels: Vec<_> = (0..count)
+            .map(|n| Channel {
+                group: nth("232.0.0.0", n),
+                source: nth("198.51.100.1", n % 200),
+            })
+            .collect();
         let start = Instant::now();
         for channel in &channels {
             let filter = Filter::include(wanted.then_some(channel.source).into_iter().collect());
-            self.ends[1].0.on_site_event(self.vpn, Family::Ipv4, SiteEvent::Wanted(channel.group, filter.into()));
+            self.ends[1].0.on_site_event(
+                self.vpn,
+                Family::Ipv4,
+                TransitEvent::Wanted(channel.group, filter.into()),
+            );
         }
         self.converge();
         let elapsed = start.elapsed();
-        assert!(channels.iter().all(|&channel| self.table.targets(channel).count() == usize::from(wanted)));
+        assert!(
+            channels
+                .iter()
+                .all(|&channel| self.table.targets(channel).count() == usize::from(wanted))
+        );
         elapsed.as_secs_f64() * 1e3
     }
 }

@@ -17,20 +17,33 @@ const BENCHMARKS: &[(&str, fn())] = &[
 ];
 
 fn main() {
-    let filter = std::env::args().skip(1).find(|word| !word.starts_with('-')).unwrap_or_default();
+    let filter = std::env::args()
+        .skip(1)
+        .find(|word| !word.starts_with('-'))
+        .unwrap_or_default();
     if let Some((_, run)) = BENCHMARKS.iter().find(|(name, _)| *name == filter) {
         return run();
     }
     for (name, _) in BENCHMARKS.iter().filter(|(name, _)| name.starts_with(&filter)) {
         println!("{name}");
-        assert!(Command::new(std::env::current_exe().unwrap()).arg(name).status().unwrap().success());
+        assert!(
+            Command::new(std::env::current_exe().unwrap())
+                .arg(name)
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 }
 
 /// The most that this process has had resident, in megabytes.
 fn peak_megabytes() -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let kibibytes = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()).unwrap();
+    let kibibytes = status
+        .split("VmHWM:")
+        .nth(1)
+        .and_then(|rest| rest.split_whitespace().next())
+        .unwrap();
     kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6
 }
 
@@ -68,7 +81,10 @@ fn growth<T: Table>() {
     let rounds = [(); ROUNDS].map(|()| [&mut small, &mut large].map(|table| one_round(table, &mut random)));
     for (step, name) in ["a refresh", "a join or leave"].into_iter().enumerate() {
         let [small, large] = [0, 1].map(|size| median(rounds.map(|round| round[size][step])));
-        println!("  {name}: {small:.2} µs with 10,000, {large:.2} µs with 100,000, {:.2} times as much", large / small);
+        println!(
+            "  {name}: {small:.2} µs with 10,000, {large:.2} µs with 100,000, {:.2} times as much",
+            large / small
+        );
     }
 }
 

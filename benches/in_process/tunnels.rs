@@ -23,14 +23,29 @@ pub struct Tunnels<const CHANNELS: u32> {
 
 impl<const CHANNELS: u32> Tunnels<CHANNELS> {
     fn send(&mut self, n: u32, message: Message<'_>) -> Option<Vec<u8>> {
-        let ends = Ends { gateway: SocketAddr::new(nth("198.18.0.0", n), 4000), local: nth("192.0.2.0", 1) };
-        self.relay.handle(self.now, ends, &message.encode(), &|_| Some(1500)).pop()
+        let ends = Ends {
+            gateway: SocketAddr::new(nth("198.18.0.0", n), 4000),
+            local: nth("192.0.2.0", 1),
+        };
+        self.relay
+            .handle(self.now, ends, &message.encode(), &|_| Some(1500))
+            .pop()
     }
 
     fn update(&mut self, n: u32, kind: RecordKind) {
-        let record = Record { kind, group: nth("232.0.0.0", n % CHANNELS), sources: vec![nth("203.0.113.0", 1)] };
+        let record = Record {
+            kind,
+            group: nth("232.0.0.0", n % CHANNELS),
+            sources: vec![nth("203.0.113.0", 1)],
+        };
         let packet = &Packet::new(Family::Ipv4.unspecified(), 0, gmp::Message::Report(vec![record])).encode();
-        self.send(n, Message::Update { proof: self.proofs[n as usize], packet });
+        self.send(
+            n,
+            Message::Update {
+                proof: self.proofs[n as usize],
+                packet,
+            },
+        );
         black_box(self.relay.take_subscriptions());
         self.published = self.relay.take_replication().or(self.published.take());
     }
@@ -38,15 +53,38 @@ impl<const CHANNELS: u32> Tunnels<CHANNELS> {
 
 impl<const CHANNELS: u32> Table for Tunnels<CHANNELS> {
     fn filled(size: u32) -> Self {
-        let address = RelayAddress { family: Family::Ipv4, anycast_prefix: None, local: None, advertised: None };
-        let settings = mcastd_config::Relay { addresses: vec![address], ..Default::default() };
+        let address = RelayAddress {
+            family: Family::Ipv4,
+            anycast_prefix: None,
+            local: None,
+            advertised: None,
+        };
+        let settings = mcastd_config::Relay {
+            addresses: vec![address],
+            ..Default::default()
+        };
         let relay = Relay::new(Time::START, settings, fastrand::fill);
-        let mut this = Self { relay, proofs: Vec::new(), published: None, now: Time::START };
+        let mut this = Self {
+            relay,
+            proofs: Vec::new(),
+            published: None,
+            now: Time::START,
+        };
         for n in 0..size {
             this.now = Time::START + Duration::from_micros(100) * n;
-            let query =
-                this.send(n, Message::Request { nonce: 1, family: Family::Ipv4, dialect: Dialect::Standard }).unwrap();
-            let Ok(Message::Query { proof, .. }) = Message::decode(Family::Ipv4, &query) else { panic!("no Query") };
+            let query = this
+                .send(
+                    n,
+                    Message::Request {
+                        nonce: 1,
+                        family: Family::Ipv4,
+                        dialect: Dialect::Standard,
+                    },
+                )
+                .unwrap();
+            let Ok(Message::Query { proof, .. }) = Message::decode(Family::Ipv4, &query) else {
+                panic!("no Query")
+            };
             this.proofs.push(proof);
             this.update(n, RecordKind::Allow);
         }

@@ -19,12 +19,19 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn new(position: Option<Position>, message: impl Into<String>) -> Self {
-        Self { position, path: String::new(), message: message.into() }
+        Self {
+            position,
+            path: String::new(),
+            message: message.into(),
+        }
     }
 
     /// One line in the form `file:line:column: path: message`.
     pub fn in_file(&self, file: &str) -> String {
-        let position = self.position.map(|at| format!(":{}:{}", at.line, at.column)).unwrap_or_default();
+        let position = self
+            .position
+            .map(|at| format!(":{}:{}", at.line, at.column))
+            .unwrap_or_default();
         let separator = if self.path.is_empty() { "" } else { ": " };
         Escaped(&format!("{file}{position}: {}{separator}{}", self.path, self.message)).to_string()
     }

@@ -76,16 +76,35 @@ struct SockaddrIn6 {
 
 impl From<Ipv6Addr> for SockaddrIn6 {
     fn from(address: Ipv6Addr) -> Self {
-        Self { family: libc::AF_INET6 as u16, address: address.octets(), ..Self::default() }
+        Self {
+            family: libc::AF_INET6 as u16,
+            address: address.octets(),
+            ..Self::default()
+        }
     }
 }
 
 pub fn vif(slot: Slot, index: u32) -> Vec<u8> {
-    Vifctl { slot, flags: VIFF_USE_IFINDEX, threshold: 1, index, ..Vifctl::default() }.as_bytes().to_vec()
+    Vifctl {
+        slot,
+        flags: VIFF_USE_IFINDEX,
+        threshold: 1,
+        index,
+        ..Vifctl::default()
+    }
+    .as_bytes()
+    .to_vec()
 }
 
 pub fn mif(slot: Slot, index: u16) -> Vec<u8> {
-    Mif6ctl { slot, threshold: 1, index, ..Mif6ctl::default() }.as_bytes().to_vec()
+    Mif6ctl {
+        slot,
+        threshold: 1,
+        index,
+        ..Mif6ctl::default()
+    }
+    .as_bytes()
+    .to_vec()
 }
 
 pub fn route(source: IpAddr, group: IpAddr, input: Slot, thresholds: &Thresholds) -> io::Result<Vec<u8>> {
@@ -94,12 +113,31 @@ pub fn route(source: IpAddr, group: IpAddr, input: Slot, thresholds: &Thresholds
         _ if source.is_unspecified() => Err(io::ErrorKind::InvalidInput.into()),
         (IpAddr::V4(source), IpAddr::V4(group)) => {
             let (source, group) = (source.octets(), group.octets());
-            Ok(Mfcctl { source, group, input, thresholds: *thresholds, unused: [0; 18] }.as_bytes().to_vec())
+            Ok(Mfcctl {
+                source,
+                group,
+                input,
+                thresholds: *thresholds,
+                unused: [0; 18],
+            }
+            .as_bytes()
+            .to_vec())
         }
         (IpAddr::V6(source), IpAddr::V6(group)) => {
             let mut outputs = [0; 8];
-            outputs[0] = thresholds.iter().rev().fold(0, |bits, &threshold| bits << 1 | u32::from(threshold > 0));
-            Ok(Mf6cctl { source: source.into(), group: group.into(), input, padding: 0, outputs }.as_bytes().to_vec())
+            outputs[0] = thresholds
+                .iter()
+                .rev()
+                .fold(0, |bits, &threshold| bits << 1 | u32::from(threshold > 0));
+            Ok(Mf6cctl {
+                source: source.into(),
+                group: group.into(),
+                input,
+                padding: 0,
+                outputs,
+            }
+            .as_bytes()
+            .to_vec())
         }
         _ => Err(io::ErrorKind::InvalidInput.into()),
     }
@@ -121,10 +159,15 @@ mod tests {
     #[test]
     fn requests_have_the_sizes_that_the_kernel_demands() {
         let size = |source: &str, group: &str| {
-            route(source.parse().unwrap(), group.parse().unwrap(), 0, &[0; 32]).map(|request| request.len()).ok()
+            route(source.parse().unwrap(), group.parse().unwrap(), 0, &[0; 32])
+                .map(|request| request.len())
+                .ok()
         };
         assert_eq!((vif(0, 1).len(), mif(0, 1).len()), (16, 12));
-        assert_eq!((size("192.0.2.1", "239.1.1.1"), size("2001:db8::1", "ff0e::1")), (Some(60), Some(92)));
+        assert_eq!(
+            (size("192.0.2.1", "239.1.1.1"), size("2001:db8::1", "ff0e::1")),
+            (Some(60), Some(92))
+        );
     }
 
     #[test]

@@ -35,11 +35,16 @@ impl OpenError {
         };
         match source.raw_os_error() {
             Some(libc::EPERM | libc::EACCES) => Self::MissingCapability {
-                capability: if step == Step::Socket { "CAP_NET_RAW" } else { "CAP_NET_ADMIN" },
+                capability: if step == Step::Socket {
+                    "CAP_NET_RAW"
+                } else {
+                    "CAP_NET_ADMIN"
+                },
             },
-            Some(libc::ENOPROTOOPT | libc::EOPNOTSUPP | libc::EAFNOSUPPORT) => {
-                Self::Unsupported { family, option: if step == Step::Table { tables } else { routing } }
-            }
+            Some(libc::ENOPROTOOPT | libc::EOPNOTSUPP | libc::EAFNOSUPPORT) => Self::Unsupported {
+                family,
+                option: if step == Step::Table { tables } else { routing },
+            },
             Some(libc::EADDRINUSE) => Self::Rival { family },
             _ => Self::Other { family, source },
         }

@@ -48,12 +48,20 @@ impl RoutingSocket {
     /// Takes a VRF's table, or the default one. The socket does not block.
     pub fn open(domain: Domain, table: Option<u32>) -> Result<Self, OpenError> {
         let failed = |step| move |error| OpenError::new(domain, step, error);
-        let protocol = if domain == Domain::IPV4 { libc::IPPROTO_IGMP } else { libc::IPPROTO_ICMPV6 };
+        let protocol = if domain == Domain::IPV4 {
+            libc::IPPROTO_IGMP
+        } else {
+            libc::IPPROTO_ICMPV6
+        };
         let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)));
-        let this = Self { socket: socket.map_err(failed(Step::Socket))?, domain };
+        let this = Self {
+            socket: socket.map_err(failed(Step::Socket))?,
+            domain,
+        };
         this.take_only_upcalls().map_err(failed(Step::Socket))?;
         if let Some(table) = table {
-            this.set(abi::MRT_TABLE, &table.to_ne_bytes()).map_err(failed(Step::Table))?;
+            this.set(abi::MRT_TABLE, &table.to_ne_bytes())
+                .map_err(failed(Step::Table))?;
         }
         let on = 1i32.to_ne_bytes();
         this.set(abi::MRT_INIT, &on).map_err(failed(Step::Init))?;
@@ -61,8 +69,12 @@ impl RoutingSocket {
         this.set(abi::MRT_ASSERT, &on).map_err(failed(Step::Init))?;
         let _ = this.set(abi::MRT_PIM, &on);
         // A user namespace refuses this, and the default size then serves.
-        let _ =
-            syscall::set_option(&this.socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &RECEIVE_BUFFER.to_ne_bytes());
+        let _ = syscall::set_option(
+            &this.socket,
+            libc::SOL_SOCKET,
+            libc::SO_RCVBUFFORCE,
+            &RECEIVE_BUFFER.to_ne_bytes(),
+        );
         Ok(this)
     }
 
@@ -81,7 +93,11 @@ impl RoutingSocket {
     }
 
     fn set(&self, option: c_int, value: &[u8]) -> io::Result<()> {
-        let level = if self.domain == Domain::IPV4 { libc::IPPROTO_IP } else { libc::IPPROTO_IPV6 };
+        let level = if self.domain == Domain::IPV4 {
+            libc::IPPROTO_IP
+        } else {
+            libc::IPPROTO_IPV6
+        };
         syscall::set_option(&self.socket, level, option, value)
     }
 
@@ -108,7 +124,10 @@ impl RoutingSocket {
     pub fn slot_counters(&self, slot: Slot) -> io::Result<SlotCounters> {
         let [packets_in, packets_out, bytes_in, bytes_out] =
             syscall::read_counters(&self.socket, Counters::Slot, &slot.to_ne_bytes())?;
-        Ok(SlotCounters { packets: [packets_in, packets_out], bytes: [bytes_in, bytes_out] })
+        Ok(SlotCounters {
+            packets: [packets_in, packets_out],
+            bytes: [bytes_in, bytes_out],
+        })
     }
 
     /// Adds a route, or changes it without losing a packet. Outputs whose slot is empty now are left out for good.
@@ -123,7 +142,11 @@ impl RoutingSocket {
     pub fn route_counters(&self, source: IpAddr, group: IpAddr) -> io::Result<RouteCounters> {
         let [packets, bytes, wrong_interface, _] =
             syscall::read_counters(&self.socket, Counters::Route, &abi::route_key(source, group))?;
-        Ok(RouteCounters { packets, bytes, wrong_interface })
+        Ok(RouteCounters {
+            packets,
+            bytes,
+            wrong_interface,
+        })
     }
 
     /// Reads one message, which is `None` if it is no upcall that we know.

@@ -19,12 +19,24 @@ pub enum Counters {
 }
 
 fn checked(status: c_int) -> io::Result<()> {
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if status < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 pub fn set_option(socket: &Socket, level: c_int, option: c_int, value: &[u8]) -> io::Result<()> {
     // SAFETY: the kernel reads at most `value.len()` bytes, which the slice keeps alive.
-    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value.as_ptr().cast(), value.len() as _) })
+    checked(unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            option,
+            value.as_ptr().cast(),
+            value.len() as _,
+        )
+    })
 }
 
 /// Both requests are a key of at most 56 bytes followed by words. Returns the first four words.

@@ -36,9 +36,12 @@ impl Upcall {
             (Domain::IPV4, &[_, _, _, _, _, _, _, _, kind, 0, slot, ..]) => {
                 (kind, slot.into(), address::<4>(bytes, 12)?, address::<4>(bytes, 16)?)
             }
-            (Domain::IPV6, &[0, kind, first, second, ..]) => {
-                (kind, Slot::from_ne_bytes([first, second]), address::<16>(bytes, 8)?, address::<16>(bytes, 24)?)
-            }
+            (Domain::IPV6, &[0, kind, first, second, ..]) => (
+                kind,
+                Slot::from_ne_bytes([first, second]),
+                address::<16>(bytes, 8)?,
+                address::<16>(bytes, 24)?,
+            ),
             _ => return None,
         };
         let kind = match kind {
@@ -46,7 +49,12 @@ impl Upcall {
             2 => UpcallKind::WrongInterface,
             _ => return None,
         };
-        Some(Self { kind, slot, source, group })
+        Some(Self {
+            kind,
+            slot,
+            source,
+            group,
+        })
     }
 }
 

@@ -67,12 +67,15 @@ pub struct Links {
 impl Links {
     /// Finds a link by its name or an alternative name.
     pub fn named(&self, name: &str) -> Option<&Link> {
-        self.iter().find(|link| link.name == name || link.alternative_names.iter().any(|other| other == name))
+        self.iter()
+            .find(|link| link.name == name || link.alternative_names.iter().any(|other| other == name))
     }
 
     /// The VRF device of this name, and its table.
     pub fn vrf(&self, name: &str) -> Option<(&Link, u32)> {
-        self.named(name).filter(|link| link.is_vrf).and_then(|link| Some((link, link.vrf_table?)))
+        self.named(name)
+            .filter(|link| link.is_vrf)
+            .and_then(|link| Some((link, link.vrf_table?)))
     }
 
     pub fn get(&self, index: u32) -> Option<&Link> {
@@ -85,7 +88,10 @@ impl Links {
 
     /// An empty table to fill from a dump, whose stamps are all new.
     pub(crate) fn successor(&self) -> Self {
-        Self { by_index: BTreeMap::new(), stamp: self.stamp }
+        Self {
+            by_index: BTreeMap::new(),
+            stamp: self.stamp,
+        }
     }
 
     /// Events were lost, so any link may have flapped; but one with the same index is taken as the same device.
@@ -108,7 +114,9 @@ impl Links {
     fn apply_link(&mut self, message: &Message<'_>) -> Option<bool> {
         let body = message.payload.get(LINK_HEADER_LEN..)?;
         // A bridge speaks of its ports in the same messages: its RTM_DELLINK deletes no device.
-        let header = LinkHeader::parse(message.payload).ok().filter(|h| h.interface_family == AddressFamily::Unspec)?;
+        let header = LinkHeader::parse(message.payload)
+            .ok()
+            .filter(|h| h.interface_family == AddressFamily::Unspec)?;
         if message.kind == libc::RTM_DELLINK {
             return Some(self.by_index.remove(&header.index).is_some());
         }
@@ -122,7 +130,9 @@ impl Links {
         let link = Link {
             index: header.index,
             name: text(value(libc::IFLA_IFNAME)),
-            alternative_names: attributes(value(libc::IFLA_PROP_LIST)).map(|(_, name)| text(name)).collect(),
+            alternative_names: attributes(value(libc::IFLA_PROP_LIST))
+                .map(|(_, name)| text(name))
+                .collect(),
             enabled: header.flags.contains(LinkFlags::Up),
             running,
             ethernet: header.link_layer_type == LinkLayerType::Ether,
@@ -134,8 +144,14 @@ impl Links {
             master: number(value(libc::IFLA_MASTER)),
             addresses: known.map(|known| known.addresses.clone()).unwrap_or_default(),
             identity: known.map_or(self.stamp, |known| known.identity),
-            run: known.filter(|known| known.running || !running).map_or(self.stamp, |known| known.run),
-            announcement: if announces { self.stamp } else { known.map_or(0, |known| known.announcement) },
+            run: known
+                .filter(|known| known.running || !running)
+                .map_or(self.stamp, |known| known.run),
+            announcement: if announces {
+                self.stamp
+            } else {
+                known.map_or(0, |known| known.announcement)
+            },
         };
         let changed = known != Some(&link);
         self.by_index.insert(link.index, link);
@@ -153,7 +169,9 @@ impl Links {
             tentative: header.flags.contains(AddressHeaderFlags::Tentative),
         };
         let addresses = &mut self.by_index.get_mut(&header.index)?.addresses;
-        let known = addresses.iter().position(|known| (known.local, known.subnet) == (address.local, address.subnet));
+        let known = addresses
+            .iter()
+            .position(|known| (known.local, known.subnet) == (address.local, address.subnet));
         match (message.kind, known) {
             (libc::RTM_NEWADDR, Some(at)) => return Some(std::mem::replace(&mut addresses[at], address) != address),
             (libc::RTM_NEWADDR, None) => addresses.push(address),
@@ -168,10 +186,13 @@ fn text(value: &[u8]) -> String {
 }
 
 fn vrf_table(link_info: &[u8]) -> Option<u32> {
-    [(libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA), (libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA)]
-        .into_iter()
-        .filter(|&(kind, _)| attribute(link_info, kind).is_some_and(|kind| text(kind) == "vrf"))
-        .find_map(|(_, data)| number(attribute(attribute(link_info, data)?, VRF_TABLE)?))
+    [
+        (libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA),
+        (libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA),
+    ]
+    .into_iter()
+    .filter(|&(kind, _)| attribute(link_info, kind).is_some_and(|kind| text(kind) == "vrf"))
+    .find_map(|(_, data)| number(attribute(attribute(link_info, data)?, VRF_TABLE)?))
 }
 
 #[cfg(test)]
@@ -197,12 +218,19 @@ mod tests {
     }
 
     fn apply(links: &mut Links, kind: u16, payload: &[u8]) -> bool {
-        links.apply(&Message { kind, flags: 0, payload })
+        links.apply(&Message {
+            kind,
+            flags: 0,
+            payload,
+        })
     }
 
     #[test]
     fn a_flap_and_a_recreation_both_leave_a_trace() {
-        let (up, down) = (wan(AddressFamily::Unspec, LinkFlags::all()), wan(AddressFamily::Unspec, LinkFlags::Up));
+        let (up, down) = (
+            wan(AddressFamily::Unspec, LinkFlags::all()),
+            wan(AddressFamily::Unspec, LinkFlags::Up),
+        );
         let mut links = Links::default();
         apply(&mut links, libc::RTM_NEWLINK, &up);
         let first = links.named("wan").unwrap().clone();
@@ -210,7 +238,9 @@ mod tests {
         apply(&mut links, libc::RTM_NEWLINK, &down);
         apply(&mut links, libc::RTM_NEWLINK, &up);
         assert_eq!(
-            links.get(7).map(|link| (link.identity == first.identity, link.run == first.run)),
+            links
+                .get(7)
+                .map(|link| (link.identity == first.identity, link.run == first.run)),
             Some((true, false))
         );
         apply(&mut links, libc::RTM_DELLINK, &up);
@@ -224,8 +254,16 @@ mod tests {
         let mut links = Links::default();
         apply(&mut links, libc::RTM_NEWLINK, &up);
         for (event, concerns_switches) in [(1u32, false), (2, false), (3, true), (4, true), (5, true), (6, false)] {
-            let attribute = [&8u16.to_ne_bytes()[..], &libc::IFLA_EVENT.to_ne_bytes(), &event.to_ne_bytes()].concat();
-            assert_eq!(apply(&mut links, libc::RTM_NEWLINK, &[&up[..], &attribute].concat()), concerns_switches);
+            let attribute = [
+                &8u16.to_ne_bytes()[..],
+                &libc::IFLA_EVENT.to_ne_bytes(),
+                &event.to_ne_bytes(),
+            ]
+            .concat();
+            assert_eq!(
+                apply(&mut links, libc::RTM_NEWLINK, &[&up[..], &attribute].concat()),
+                concerns_switches
+            );
             assert!(!apply(&mut links, libc::RTM_NEWLINK, &up));
         }
     }
@@ -233,8 +271,16 @@ mod tests {
     #[test]
     fn leaving_a_bridge_deletes_no_link() {
         let mut links = Links::default();
-        apply(&mut links, libc::RTM_NEWLINK, &wan(AddressFamily::Unspec, LinkFlags::Up));
-        apply(&mut links, libc::RTM_DELLINK, &wan(AddressFamily::Bridge, LinkFlags::Up));
+        apply(
+            &mut links,
+            libc::RTM_NEWLINK,
+            &wan(AddressFamily::Unspec, LinkFlags::Up),
+        );
+        apply(
+            &mut links,
+            libc::RTM_DELLINK,
+            &wan(AddressFamily::Bridge, LinkFlags::Up),
+        );
         assert!(links.named("eth0").is_some());
     }
 

@@ -36,7 +36,11 @@ impl LinkMonitor {
         socket.bind(&SocketAddr::new(0, groups as u32))?;
         socket.set_non_blocking(true)?;
         socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
-        let mut monitor = Self { socket, datagram: Vec::with_capacity(DATAGRAM_CAPACITY), links: Links::default() };
+        let mut monitor = Self {
+            socket,
+            datagram: Vec::with_capacity(DATAGRAM_CAPACITY),
+            links: Links::default(),
+        };
         monitor.read_table()?;
         Ok(monitor)
     }
@@ -54,8 +58,14 @@ impl LinkMonitor {
     pub fn read(&mut self) -> io::Result<Update> {
         match self.receive() {
             Ok(()) => {
-                let changes = socket::messages(&self.datagram).filter(|message| self.links.apply(message)).count();
-                Ok(if changes > 0 { Update::Changed } else { Update::Unchanged })
+                let changes = socket::messages(&self.datagram)
+                    .filter(|message| self.links.apply(message))
+                    .count();
+                Ok(if changes > 0 {
+                    Update::Changed
+                } else {
+                    Update::Unchanged
+                })
             }
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                 // What is still queued is older than the gap, and would undo the dump.

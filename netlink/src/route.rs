@@ -35,8 +35,10 @@ pub(crate) fn dump_table(
     request.header.address_family = family;
     request.attributes.push(RouteAttribute::Table(table));
     let dumped = socket::dump(RouteNetlinkMessage::GetRoute(request), |message| {
-        let (Ok(header), Some(body)) = (RouteHeader::parse(message.payload), message.payload.get(ROUTE_HEADER_LEN..))
-        else {
+        let (Ok(header), Some(body)) = (
+            RouteHeader::parse(message.payload),
+            message.payload.get(ROUTE_HEADER_LEN..),
+        ) else {
             return;
         };
         // A kernel that lacks the family answers with all the others.
@@ -53,18 +55,31 @@ pub(crate) fn dump_table(
 
 /// The entries of a VRF's table, or of the default one.
 pub fn multicast_routes(ipv6: bool, vrf_table: Option<u32>) -> io::Result<Vec<MulticastRoute>> {
-    let (family, default_table) =
-        if ipv6 { (RTNL_FAMILY_IP6MR, libc::RT_TABLE_MAIN) } else { (RTNL_FAMILY_IPMR, libc::RT_TABLE_DEFAULT) };
+    let (family, default_table) = if ipv6 {
+        (RTNL_FAMILY_IP6MR, libc::RT_TABLE_MAIN)
+    } else {
+        (RTNL_FAMILY_IPMR, libc::RT_TABLE_DEFAULT)
+    };
     let mut routes = Vec::new();
     dump_table(family.into(), vrf_table.unwrap_or(default_table.into()), |_, body| {
         let address = |kind| attribute(body, kind).and_then(ip_address);
-        let hops = attribute(body, libc::RTA_MULTIPATH).unwrap_or_default().as_chunks::<NEXT_HOP_LEN>().0;
-        routes.extend(address(libc::RTA_SRC).zip(address(libc::RTA_DST)).map(|(source, group)| MulticastRoute {
-            source,
-            group,
-            input: attribute(body, libc::RTA_IIF).and_then(number),
-            outputs: hops.iter().filter_map(|hop| Some((number(&hop[4..])?, hop[3]))).collect(),
-        }));
+        let hops = attribute(body, libc::RTA_MULTIPATH)
+            .unwrap_or_default()
+            .as_chunks::<NEXT_HOP_LEN>()
+            .0;
+        routes.extend(
+            address(libc::RTA_SRC)
+                .zip(address(libc::RTA_DST))
+                .map(|(source, group)| MulticastRoute {
+                    source,
+                    group,
+                    input: attribute(body, libc::RTA_IIF).and_then(number),
+                    outputs: hops
+                        .iter()
+                        .filter_map(|hop| Some((number(&hop[4..])?, hop[3])))
+                        .collect(),
+                }),
+        );
     })?;
     Ok(routes)
 }

@@ -49,7 +49,10 @@ fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
 
 /// Brings a tun device up, so that it takes packets from any source.
 pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
-    let no_filter = nested(libc::AF_INET as u16, nested(IFLA_INET_CONF, nested(IPV4_DEVCONF_RP_FILTER, vec![0; 4])));
+    let no_filter = nested(
+        libc::AF_INET as u16,
+        nested(IFLA_INET_CONF, nested(IPV4_DEVCONF_RP_FILTER, vec![0; 4])),
+    );
     let mut link = link_message(
         index,
         vec![
@@ -85,7 +88,10 @@ fn local_route(index: u32, prefix: IpNet) -> RouteMessage {
 
 /// Makes the box take every address of the prefix as its own. The route goes when the device does.
 pub fn add_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
-    change(RouteNetlinkMessage::NewRoute(local_route(index, prefix)), NLM_F_CREATE | NLM_F_APPEND)
+    change(
+        RouteNetlinkMessage::NewRoute(local_route(index, prefix)),
+        NLM_F_CREATE | NLM_F_APPEND,
+    )
 }
 
 pub fn remove_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
@@ -96,10 +102,18 @@ pub fn remove_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
 pub fn transmit_drops(index: u32) -> io::Result<u64> {
     const TX_DROPPED: usize = 7;
     let mut drops = 0;
-    socket::request(RouteNetlinkMessage::GetLink(link_message(index, Vec::new())), NLM_F_ACK, |message| {
-        let counters =
-            message.payload.get(crate::link::LINK_HEADER_LEN..).and_then(|it| attribute(it, libc::IFLA_STATS64));
-        drops = counters.and_then(|it| it.as_chunks().0.get(TX_DROPPED)).map_or(0, |&bytes| u64::from_ne_bytes(bytes));
-    })?;
+    socket::request(
+        RouteNetlinkMessage::GetLink(link_message(index, Vec::new())),
+        NLM_F_ACK,
+        |message| {
+            let counters = message
+                .payload
+                .get(crate::link::LINK_HEADER_LEN..)
+                .and_then(|it| attribute(it, libc::IFLA_STATS64));
+            drops = counters
+                .and_then(|it| it.as_chunks().0.get(TX_DROPPED))
+                .map_or(0, |&bytes| u64::from_ne_bytes(bytes));
+        },
+    )?;
     Ok(drops)
 }

@@ -22,8 +22,14 @@ pub(crate) struct Message<'a> {
 pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     std::iter::from_fn(move || {
         let buffer = NetlinkBuffer::new_checked(datagram).ok()?;
-        datagram = datagram.get((buffer.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-        Some(Message { kind: buffer.message_type(), flags: buffer.flags(), payload: buffer.payload() })
+        datagram = datagram
+            .get((buffer.length() as usize).next_multiple_of(4)..)
+            .unwrap_or_default();
+        Some(Message {
+            kind: buffer.message_type(),
+            flags: buffer.flags(),
+            payload: buffer.payload(),
+        })
     })
 }
 
@@ -44,7 +50,10 @@ pub(crate) fn number(value: &[u8]) -> Option<u32> {
 }
 
 pub(crate) fn ip_address(value: &[u8]) -> Option<std::net::IpAddr> {
-    <[u8; 4]>::try_from(value).map(Into::into).or_else(|_| <[u8; 16]>::try_from(value).map(Into::into)).ok()
+    <[u8; 4]>::try_from(value)
+        .map(Into::into)
+        .or_else(|_| <[u8; 16]>::try_from(value).map(Into::into))
+        .ok()
 }
 
 /// Sends one request and passes on each answer. The kernel answers within the call, so this never waits.

@@ -13,7 +13,13 @@ pub struct Tun(File);
 impl Tun {
     /// Neither reading nor writing blocks.
     pub fn create(name: &str) -> io::Result<Self> {
-        let tun = Self(File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?);
+        let tun = Self(
+            File::options()
+                .read(true)
+                .write(true)
+                .custom_flags(libc::O_NONBLOCK)
+                .open("/dev/net/tun")?,
+        );
         tun.control(libc::TUNSETIFF, name)?;
         Ok(tun)
     }
@@ -34,7 +40,11 @@ impl Tun {
         argument.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
         // SAFETY: TUNSETIFF and TUNGETIFF read and write one `ifreq`, which is ours alone.
         let status = unsafe { libc::ioctl(self.0.as_raw_fd(), request, &raw mut argument) };
-        if status < 0 { Err(io::Error::last_os_error()) } else { Ok(argument) }
+        if status < 0 {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(argument)
+        }
     }
 
     /// Fails once the device has been deleted.

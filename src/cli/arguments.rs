@@ -151,6 +151,9 @@ fn selector(text: &str, group: bool) -> Result<Selector, String> {
     match text.parse::<IpAddr>() {
         Ok(address) if address.is_multicast() == group => Ok(Selector(Some(address))),
         _ if text == "*" => Ok(Selector(None)),
-        _ => Err(format!("expected a {} address or *", if group { "multicast" } else { "unicast" })),
+        _ => Err(format!(
+            "expected a {} address or *",
+            if group { "multicast" } else { "unicast" }
+        )),
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use crate::report::{Answer, Request};
+use crate::state::{Answer, Request};
 
 const PATIENCE: Duration = Duration::from_secs(25);
 

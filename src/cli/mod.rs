@@ -1,14 +1,12 @@
 //! The subcommands. Results go to standard output and errors to standard error.
 
 mod arguments;
-mod client;
-mod doctor;
+pub(crate) mod client;
 pub mod import;
 mod init;
-mod show;
-mod snapshot;
-mod table;
-mod units;
+pub(crate) mod show;
+pub(crate) mod table;
+pub(crate) mod units;
 
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
@@ -18,14 +16,14 @@ use mcastd_config::{Config, Diagnostic, LoadError};
 
 use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Run};
 use self::client::Client;
-use crate::daemon;
-use crate::report::Request;
+use crate::state::Request;
+use crate::{daemon, doctor};
 
 /// What warnings call the configuration that a command prints.
 const OUTPUT: &str = "(output)";
 
 #[derive(Debug, thiserror::Error)]
-enum Error {
+pub(crate) enum Error {
     #[error(transparent)]
     Config(#[from] LoadError),
     #[error("mcastd: {0}")]
@@ -66,14 +64,25 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
         Command::Check { file, json } => check(&file, json, output)?,
         Command::Reload(control) => {
             let warnings: Vec<String> = Client::connect(&control.socket)?.ask(&Request::Reload)?;
-            warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+            warnings
+                .iter()
+                .try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
             writeln!(output, "reloaded")?;
         }
         Command::Doctor(control) => return doctor::examine(&control.socket, output),
         Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
         Command::Show(arguments) => show::show(&arguments, output)?,
-        Command::Clear(ClearTarget::Groups { interface, group, source, control }) => {
-            let request = Request::ClearGroups { interface, group: group.0, source: source.0 };
+        Command::Clear(ClearTarget::Groups {
+            interface,
+            group,
+            source,
+            control,
+        }) => {
+            let request = Request::ClearGroups {
+                interface,
+                group: group.0,
+                source: source.0,
+            };
             let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
             writeln!(output, "cleared {}", units::count(cleared, "group"))?;
         }
@@ -89,17 +98,29 @@ fn run(arguments: Run) -> Result<(), Error> {
         (Config::parse(init::ORIGIN, text.as_bytes())?, None)
     };
     let socket = arguments.control.socket;
-    Ok(daemon::run(daemon::Options { config, config_path, socket, verbose: arguments.verbose })?)
+    Ok(daemon::run(daemon::Options {
+        config,
+        config_path,
+        socket,
+        verbose: arguments.verbose,
+    })?)
 }
 
 fn warn(file: &str, warnings: &[Diagnostic]) -> io::Result<()> {
-    warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {}", warning.in_file(file)))
+    warnings
+        .iter()
+        .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", warning.in_file(file)))
 }
 
 fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
     let name = file.display().to_string();
-    let imported = import::igmpproxy(&mcastd_config::read_text(file)?, &import::labels_of_this_machine())
-        .map_err(|fault| LoadError { file: name.clone(), faults: vec![fault] })?;
+    let imported =
+        import::igmpproxy(&mcastd_config::read_text(file)?, &import::labels_of_this_machine()).map_err(|fault| {
+            LoadError {
+                file: name.clone(),
+                faults: vec![fault],
+            }
+        })?;
     warn(&name, &imported.differences)?;
     warn(OUTPUT, &imported.warnings)?;
     Ok(output.write_all(imported.yaml.as_bytes())?)
@@ -107,6 +128,7 @@ fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
 
 fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
     let config = Config::check(file)?;
+    daemon::check_built(&config).map_err(daemon::Failure::from)?;
     let name = file.display().to_string();
     warn(&name, &config.warnings)?;
     if json {
@@ -117,7 +139,7 @@ fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> 
     }
 }
 
-fn write_json(tree: &impl serde::Serialize, output: &mut impl Write) -> io::Result<()> {
+pub(crate) fn write_json(tree: &impl serde::Serialize, output: &mut impl Write) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *output, tree)?;
     writeln!(output)
 }

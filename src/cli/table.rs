@@ -11,15 +11,28 @@ pub fn write_table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> io::Result<()> {
-    let cell = |text: String| if text.is_empty() { "-".into() } else { Escaped(&text).to_string() };
+    let cell = |text: String| {
+        if text.is_empty() {
+            "-".into()
+        } else {
+            Escaped(&text).to_string()
+        }
+    };
     let heading = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    let lines: Vec<_> = [heading].into_iter().chain(rows.into_iter().map(|row| row.map(cell))).collect();
+    let lines: Vec<_> = [heading]
+        .into_iter()
+        .chain(rows.into_iter().map(|row| row.map(cell)))
+        .collect();
     let widths: [usize; N] = std::array::from_fn(|n| lines.iter().map(|line| line[n].width()).max().unwrap_or(0));
     for line in &lines {
         let mut text = String::new();
         for ((cell, width), heading) in line.iter().zip(widths).zip(headings) {
             let padding = " ".repeat(width - cell.width());
-            let parts = if heading.starts_with('>') { [&padding, cell] } else { [cell, &padding] };
+            let parts = if heading.starts_with('>') {
+                [&padding, cell]
+            } else {
+                [cell, &padding]
+            };
             text.extend([parts[0], parts[1], "  "]);
         }
         writeln!(output, "{}", text.trim_end())?;
@@ -31,7 +44,11 @@ pub fn write_table<const N: usize>(
 pub fn short_list(items: impl IntoIterator<Item = impl ToString>, limit: usize) -> String {
     let mut items = items.into_iter();
     let mut shown: Vec<_> = items.by_ref().take(limit).map(|item| item.to_string()).collect();
-    shown.extend(Some(items.count()).filter(|&rest| rest > 0).map(|rest| format!("+{rest}")));
+    shown.extend(
+        Some(items.count())
+            .filter(|&rest| rest > 0)
+            .map(|rest| format!("+{rest}")),
+    );
     shown.join(",")
 }
 

@@ -19,7 +19,11 @@ pub fn scaled(mut value: f64) -> String {
     while let Some(next) = prefixes.next().filter(|_| value >= 999.5) {
         (value, prefix) = (value / 1000.0, next);
     }
-    if prefix.is_empty() || value >= 99.95 { format!("{value:.0}{prefix}") } else { format!("{value:.1}{prefix}") }
+    if prefix.is_empty() || value >= 99.95 {
+        format!("{value:.0}{prefix}")
+    } else {
+        format!("{value:.1}{prefix}")
+    }
 }
 
 pub fn count(number: usize, noun: &str) -> String {
@@ -32,7 +36,13 @@ mod tests {
 
     #[test]
     fn quantities_change_unit_at_their_borders() {
-        assert_eq!([59, 60, 3600, 90000].map(|s| duration(Duration::from_secs(s))), ["59s", "1m00s", "1h00m", "1d01h"]);
-        assert_eq!([0.0, 999.0, 999.6, 8_420_000.0, 123_456.0].map(scaled), ["0", "999", "1.0k", "8.4M", "123k"]);
+        assert_eq!(
+            [59, 60, 3600, 90000].map(|s| duration(Duration::from_secs(s))),
+            ["59s", "1m00s", "1h00m", "1d01h"]
+        );
+        assert_eq!(
+            [0.0, 999.0, 999.6, 8_420_000.0, 123_456.0].map(scaled),
+            ["0", "999", "1.0k", "8.4M", "123k"]
+        );
     }
 }

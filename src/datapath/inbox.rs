@@ -53,7 +53,14 @@ pub(super) struct Sender {
 impl Inbox {
     pub fn new(drops: Meter) -> Self {
         let (sender, events) = mpsc::unbounded_channel();
-        Self { events, sender: Sender { events: sender, queued: Arc::default(), drops } }
+        Self {
+            events,
+            sender: Sender {
+                events: sender,
+                queued: Arc::default(),
+                drops,
+            },
+        }
     }
 
     pub(super) fn sender(&self) -> Sender {
@@ -61,7 +68,9 @@ impl Inbox {
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>) -> Option<Event> {
-        let Poll::Ready(Some(event)) = self.events.poll_recv(context) else { return None };
+        let Poll::Ready(Some(event)) = self.events.poll_recv(context) else {
+            return None;
+        };
         self.sender.queued.fetch_sub(event.size(), Ordering::Relaxed);
         Some(event)
     }
@@ -70,7 +79,11 @@ impl Inbox {
 impl Sender {
     pub fn send(&self, event: Event) {
         // ICMP about some gateways must leave room for the messages of the others.
-        let room = if matches!(event, Event::Bounce { .. }) { CAPACITY / 2 } else { CAPACITY };
+        let room = if matches!(event, Event::Bounce { .. }) {
+            CAPACITY / 2
+        } else {
+            CAPACITY
+        };
         if self.queued.load(Ordering::Relaxed) > room {
             return self.drops.add(1);
         }

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use mcastd_netlink::Tun;
 
 use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets, deliver};
-use crate::report::CoreCounters;
-use crate::tunnel::{Admission, Entrance, Entrances, Meter, Stranger};
+use crate::state::CoreCounters;
+use crate::tunnel::{Admission, Meter, ProviderTunnelId, Stranger, TunnelBindings};
 use crate::wire::DecodeError;
 use crate::wire::encapsulation::{read_gre, read_mpls};
 
 #[derive(Default)]
 pub struct Ingress {
-    pub entrances: Entrances,
+    pub bindings: TunnelBindings,
     pub vpns: BTreeMap<u16, (Arc<Tun>, Admission, Meters)>,
     /// The links of all VRFs. With `udp_l3mdev_accept`, our socket also hears them, and a customer could play a PE.
     pub customer_links: Arc<BTreeSet<u32>>,
@@ -40,12 +40,15 @@ impl CoreMeters {
 }
 
 /// Only GRE goes to groups. Over IPv4, a raw socket leaves the outer header on.
-fn decapsulate(destination: IpAddr, bytes: &[u8]) -> Result<(Entrance, &[u8]), DecodeError> {
+fn decapsulate(destination: IpAddr, bytes: &[u8]) -> Result<(ProviderTunnelId, &[u8]), DecodeError> {
     if !destination.is_multicast() {
-        return read_mpls(bytes).map(|(label, packet)| (Entrance::Label(label), packet));
+        return read_mpls(bytes).map(|(label, packet)| (ProviderTunnelId::Label(label), packet));
     }
-    let outer_len = bytes.first().filter(|_| destination.is_ipv4()).map_or(0, |first| 4 * usize::from(first & 0x0f));
-    read_gre(bytes.get(outer_len..).unwrap_or_default()).map(|packet| (Entrance::Group(destination), packet))
+    let outer_len = bytes
+        .first()
+        .filter(|_| destination.is_ipv4())
+        .map_or(0, |first| 4 * usize::from(first & 0x0f));
+    read_gre(bytes.get(outer_len..).unwrap_or_default()).map(|packet| (ProviderTunnelId::Group(destination), packet))
 }
 
 impl Ingress {
@@ -58,12 +61,23 @@ impl Ingress {
         })
     }
 
-    fn take(&self, Incoming { peer, local, link, bytes }: Incoming<'_>, meters: &CoreMeters) {
+    fn take(
+        &self,
+        Incoming {
+            peer,
+            local,
+            link,
+            bytes,
+        }: Incoming<'_>,
+        meters: &CoreMeters,
+    ) {
         if self.customer_links.contains(&link) {
             return meters.unknown_pe.add(1);
         }
-        let Ok((entrance, packet)) = decapsulate(local, bytes) else { return meters.malformed.add(1) };
-        match self.entrances.get(entrance, peer.ip()) {
+        let Ok((tunnel_id, packet)) = decapsulate(local, bytes) else {
+            return meters.malformed.add(1);
+        };
+        match self.bindings.get(tunnel_id, peer.ip()) {
             Err(Stranger::UnknownTunnel) => meters.unknown_tunnel.add(1),
             Err(Stranger::UnknownPe) => meters.unknown_pe.add(1),
             Ok(arrivals) => {

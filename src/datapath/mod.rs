@@ -25,7 +25,7 @@ pub use self::receiver::{Receiver, deliver};
 pub use self::replicator::Replicator;
 pub use self::sockets::{Sockets, enlarge_buffers, open_core_sockets, open_socket, route_to};
 pub use self::syscall::{Incoming, set_option};
-use crate::report::DataCounters;
+use crate::state::DataCounters;
 use crate::tunnel::Meter;
 
 pub type Published<T> = Arc<ArcSwap<T>>;

@@ -24,13 +24,20 @@ pub(super) struct Outlet {
 
 impl Outlet {
     pub fn new(shared: Sockets) -> Self {
-        Self { shared, own: [None, None], failed_at: None }
+        Self {
+            shared,
+            own: [None, None],
+            failed_at: None,
+        }
     }
 
     /// The messages are for one family. Returns how many were sent; an error is that of the first.
     pub fn send(&mut self, messages: &[Outgoing<'_>]) -> io::Result<usize> {
         let Some(first) = messages.first() else { return Ok(0) };
-        let shared = self.shared.towards(first.peer).ok_or(io::ErrorKind::NetworkUnreachable)?;
+        let shared = self
+            .shared
+            .towards(first.peer)
+            .ok_or(io::ErrorKind::NetworkUnreachable)?;
         if first.peer.port() == 0 || first.local.is_unspecified() {
             return send_insisting(shared, messages);
         }
@@ -46,10 +53,16 @@ impl Outlet {
                 *own = open_sender(shared).ok();
                 self.failed_at = own.is_none().then(Instant::now);
             }
-            outcome = own.as_ref().map_or_else(|| send_insisting(shared, messages), |own| send_many(own, messages));
+            outcome = own
+                .as_ref()
+                .map_or_else(|| send_insisting(shared, messages), |own| send_many(own, messages));
         }
         // Control learns of a narrow link only from the shared socket's error queue.
-        if own.is_some() && outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EMSGSIZE)) {
+        if own.is_some()
+            && outcome
+                .as_ref()
+                .is_err_and(|error| error.raw_os_error() == Some(libc::EMSGSIZE))
+        {
             outcome = send_insisting(shared, &messages[..1]);
         }
         outcome

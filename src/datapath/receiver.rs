@@ -37,11 +37,17 @@ impl Receiver {
             for socket in sockets.iter() {
                 let received = buffer.receive(socket, |datagram @ Incoming { peer, local, bytes, .. }| {
                     if !take_data(datagram) {
-                        control.send(Event::Datagram { peer, local, bytes: bytes.to_vec() });
+                        control.send(Event::Datagram {
+                            peer,
+                            local,
+                            bytes: bytes.to_vec(),
+                        });
                     }
                 });
                 // Any other error is the one-time echo of an entry in the error queue.
-                let echo = received.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
+                let echo = received
+                    .as_ref()
+                    .is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
                 more |= echo || received.is_ok_and(|count| count == MESSAGES_PER_CALL);
                 if errors || echo {
                     let bounces = (0..MESSAGES_PER_CALL).map_while(|_| read_bounce(socket).ok());
@@ -50,7 +56,9 @@ impl Receiver {
                 }
             }
             for read in 1..=MESSAGES_PER_CALL {
-                let Some(Ok(length)) = device.as_ref().map(|device| device.read(&mut packet)) else { break };
+                let Some(Ok(length)) = device.as_ref().map(|device| device.read(&mut packet)) else {
+                    break;
+                };
                 if Datagram::peek(&packet[..length]).is_ok_and(|datagram| datagram.is_membership()) {
                     control.send(Event::FromDevice(packet[..length].to_vec()));
                 }
@@ -64,8 +72,13 @@ impl Receiver {
 
 /// Writes a packet that came out of a tunnel to the device, if it was asked for from this peer.
 pub fn deliver(device: &Tun, admission: &Admission, meters: &Meters, peer: SocketAddr, bytes: &[u8]) {
-    let Some((datagram, packet)) = Datagram::multicast_data(bytes) else { return meters.malformed.add(1) };
-    let admitted = admission.get(Channel { group: datagram.destination, source: datagram.source });
+    let Some((datagram, packet)) = Datagram::multicast_data(bytes) else {
+        return meters.malformed.add(1);
+    };
+    let admitted = admission.get(Channel {
+        group: datagram.destination,
+        source: datagram.source,
+    });
     let meter = match admitted.map(|admitted| admitted.take(peer)) {
         None => &meters.unwanted,
         Some(Verdict::WrongPeer | Verdict::Duplicate) => &meters.wrong_peer,

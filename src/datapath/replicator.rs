@@ -36,17 +36,24 @@ impl Replicator {
         threads: usize,
     ) -> io::Result<Self> {
         let transmitter = |index| Transmitter::new(Shard { index, of: threads }, sockets.clone(), meters.clone());
-        let mut this = Self { reader: None, helpers: Vec::new() };
+        let mut this = Self {
+            reader: None,
+            helpers: Vec::new(),
+        };
         let mut queues = Vec::new();
         for index in 1..threads {
             let (queue, packets) = sync_channel::<Arc<[u8]>>(HELPER_QUEUE);
             let (mut transmitter, table) = (transmitter(index), Arc::clone(table));
-            this.helpers.push(thread::Builder::new().name(format!("replicate-{index}")).spawn(move || {
-                while let Ok(first) = packets.recv() {
-                    let batch: Vec<_> = [first].into_iter().chain(packets.try_iter().take(BATCH - 1)).collect();
-                    transmitter.transmit(&table.load_full(), &by_flow(batch.iter().map(AsRef::as_ref)));
-                }
-            })?);
+            this.helpers.push(
+                thread::Builder::new()
+                    .name(format!("replicate-{index}"))
+                    .spawn(move || {
+                        while let Ok(first) = packets.recv() {
+                            let batch: Vec<_> = [first].into_iter().chain(packets.try_iter().take(BATCH - 1)).collect();
+                            transmitter.transmit(&table.load_full(), &by_flow(batch.iter().map(AsRef::as_ref)));
+                        }
+                    })?,
+            );
             queues.push(queue);
         }
         let (mut transmitter, table, meters) = (transmitter(0), Arc::clone(table), meters.clone());
@@ -74,7 +81,9 @@ impl Drop for Replicator {
 fn read_batch<'a>(device: &Tun, mut buffer: &'a mut [u8]) -> (Vec<&'a [u8]>, bool) {
     let mut packets = Vec::with_capacity(BATCH);
     while packets.len() < BATCH && buffer.len() >= MAX_PACKET_LEN {
-        let Ok(length) = device.read(buffer) else { return (packets, false) };
+        let Ok(length) = device.read(buffer) else {
+            return (packets, false);
+        };
         packets.extend(buffer.split_off_mut(..length).map(|packet| &*packet));
     }
     (packets, true)
@@ -91,7 +100,10 @@ pub(super) fn by_flow<'a>(packets: impl IntoIterator<Item = &'a [u8]>) -> Vec<Pa
 fn share(packets: &[Packet<'_>], table: &Replication, queues: &[SyncSender<Arc<[u8]>>], meters: &Meters) {
     let shards = queues.len() + 1;
     let all_helpers = (u64::MAX >> (64 - shards)) & !1;
-    for flow in packets.chunk_by(|a, b| a.channel == b.channel).filter(|_| !queues.is_empty()) {
+    for flow in packets
+        .chunk_by(|a, b| a.channel == b.channel)
+        .filter(|_| !queues.is_empty())
+    {
         let mut wanted = 0;
         for (peer, _) in table.targets(flow[0].channel) {
             wanted |= (1 << Shard::index_of(peer, shards)) & all_helpers;
@@ -99,11 +111,17 @@ fn share(packets: &[Packet<'_>], table: &Replication, queues: &[SyncSender<Arc<[
                 break;
             }
         }
-        for packet in flow.iter().filter(|_| wanted != 0).map(|packet| Arc::<[u8]>::from(packet.bytes)) {
+        for packet in flow
+            .iter()
+            .filter(|_| wanted != 0)
+            .map(|packet| Arc::<[u8]>::from(packet.bytes))
+        {
             let queues = queues.iter().zip(1..).filter(|(_, index)| wanted >> index & 1 == 1);
-            meters
-                .queue_drops
-                .add(queues.filter(|(queue, _)| queue.try_send(Arc::clone(&packet)).is_err()).count() as u64);
+            meters.queue_drops.add(
+                queues
+                    .filter(|(queue, _)| queue.try_send(Arc::clone(&packet)).is_err())
+                    .count() as u64,
+            );
         }
     }
 }

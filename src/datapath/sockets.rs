@@ -43,8 +43,11 @@ fn domain(family: Family) -> Domain {
 fn tunnel_socket(family: Family, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
     let socket = Socket::new(domain(family), kind.nonblocking(), protocol)?;
     let ipv4: &[_] = &[(SOL_IP, libc::IP_PKTINFO), (SOL_IP, libc::IP_FREEBIND)];
-    let ipv6: &[_] =
-        &[(SOL_IPV6, libc::IPV6_RECVPKTINFO), (SOL_IPV6, libc::IPV6_DONTFRAG), (SOL_IPV6, libc::IPV6_FREEBIND)];
+    let ipv6: &[_] = &[
+        (SOL_IPV6, libc::IPV6_RECVPKTINFO),
+        (SOL_IPV6, libc::IPV6_DONTFRAG),
+        (SOL_IPV6, libc::IPV6_FREEBIND),
+    ];
     switch_on(&socket, family.pick(ipv4, ipv6))?;
     match family {
         Family::Ipv4 => set_option(&socket, SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)?,
@@ -55,7 +58,9 @@ fn tunnel_socket(family: Family, kind: Type, protocol: Option<Protocol>) -> io::
 }
 
 fn switch_on(socket: &Socket, options: &[(i32, i32)]) -> io::Result<()> {
-    options.iter().try_for_each(|&(level, option)| set_option(socket, level, option, 1))
+    options
+        .iter()
+        .try_for_each(|&(level, option)| set_option(socket, level, option, 1))
 }
 
 fn udp_socket(address: SocketAddr) -> io::Result<Socket> {
@@ -88,7 +93,10 @@ pub(super) fn open_sender(shared: &Socket) -> io::Result<Socket> {
     let unused = family.pick(IpAddr::from([192, 0, 0, 8]), IpAddr::from([0x100, 0, 0, 0, 0, 0, 0, 1]));
     let socket = tunnel_socket(family, Type::DGRAM, None)?;
     // Without it, a packet that a full queue drops would count as sent.
-    switch_on(&socket, &[family.pick((SOL_IP, libc::IP_RECVERR), (SOL_IPV6, libc::IPV6_RECVERR))])?;
+    switch_on(
+        &socket,
+        &[family.pick((SOL_IP, libc::IP_RECVERR), (SOL_IPV6, libc::IPV6_RECVERR))],
+    )?;
     socket.set_recv_buffer_size(0)?;
     socket.set_reuse_address(true)?;
     let _sharing = SHARING.lock();
@@ -103,14 +111,22 @@ fn gre_socket(family: Family) -> io::Result<Socket> {
     let (destination, first_of_groups) = family.pick((16, 224), (24, 255));
     let instruction = |code: u32, skip_if_not, value| SockFilter::new(code as u16, 0, skip_if_not, value);
     socket.attach_filter(&[
-        instruction(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, 0, (libc::SKF_NET_OFF + destination) as u32),
+        instruction(
+            libc::BPF_LD | libc::BPF_B | libc::BPF_ABS,
+            0,
+            (libc::SKF_NET_OFF + destination) as u32,
+        ),
         instruction(libc::BPF_JMP | libc::BPF_JGE, 1, first_of_groups),
         instruction(libc::BPF_RET, 0, u32::MAX),
         instruction(libc::BPF_RET, 0, 0),
     ])?;
     match family {
-        Family::Ipv4 => socket.set_multicast_ttl_v4(GRE_HOP_LIMIT).and(socket.set_multicast_loop_v4(false))?,
-        Family::Ipv6 => socket.set_multicast_hops_v6(GRE_HOP_LIMIT).and(socket.set_multicast_loop_v6(false))?,
+        Family::Ipv4 => socket
+            .set_multicast_ttl_v4(GRE_HOP_LIMIT)
+            .and(socket.set_multicast_loop_v4(false))?,
+        Family::Ipv6 => socket
+            .set_multicast_hops_v6(GRE_HOP_LIMIT)
+            .and(socket.set_multicast_loop_v6(false))?,
     }
     Ok(socket)
 }
@@ -125,7 +141,10 @@ pub fn open_core_sockets(local: IpAddr) -> io::Result<[Sockets; 2]> {
     source.set_recv_buffer_size(0)?;
     let gre = Arc::new(gre_socket(family)?);
     let both = [source, on_port(MPLS_PORT)?].map(|udp| {
-        let mut sockets = Sockets { gre: Some(Arc::clone(&gre)), ..Sockets::default() };
+        let mut sockets = Sockets {
+            gre: Some(Arc::clone(&gre)),
+            ..Sockets::default()
+        };
         sockets.set(family, Some(udp));
         sockets
     });
@@ -136,7 +155,9 @@ pub fn open_core_sockets(local: IpAddr) -> io::Result<[Sockets; 2]> {
 pub fn route_to(peer: SocketAddr, device: Option<&str>) -> Option<(IpAddr, u16)> {
     let family = Family::of(peer.ip());
     let socket = Socket::new(domain(family), Type::DGRAM, None).ok()?;
-    device.map_or(Ok(()), |device| socket.bind_device(Some(device.as_bytes()))).ok()?;
+    device
+        .map_or(Ok(()), |device| socket.bind_device(Some(device.as_bytes())))
+        .ok()?;
     socket.connect(&peer.into()).ok()?;
     let (level, option) = family.pick((SOL_IP, libc::IP_MTU), (SOL_IPV6, libc::IPV6_MTU));
     let mtu = get_option(&socket, level, option).ok()?.try_into().unwrap_or(u16::MAX);
@@ -165,7 +186,11 @@ impl Sockets {
 
     /// Port 0 stands for GRE.
     pub(super) fn towards(&self, peer: SocketAddr) -> Option<&Socket> {
-        if peer.port() == 0 { self.gre.as_deref() } else { self.get(Family::of(peer.ip())) }
+        if peer.port() == 0 {
+            self.gre.as_deref()
+        } else {
+            self.get(Family::of(peer.ip()))
+        }
     }
 
     /// Unbound, a raw socket would also take what customers send inside their VRFs.
@@ -177,8 +202,15 @@ impl Sockets {
 
     /// Sends one datagram. An unspecified `local` leaves the source to the kernel.
     pub fn send(&self, peer: SocketAddr, local: IpAddr, bytes: &[u8]) -> io::Result<()> {
-        let socket = self.get(Family::of(peer.ip())).ok_or(io::ErrorKind::NetworkUnreachable)?;
-        let message = [Outgoing { peer, local, segment: None, parts: &[IoSlice::new(bytes)] }];
+        let socket = self
+            .get(Family::of(peer.ip()))
+            .ok_or(io::ErrorKind::NetworkUnreachable)?;
+        let message = [Outgoing {
+            peer,
+            local,
+            segment: None,
+            parts: &[IoSlice::new(bytes)],
+        }];
         match send_insisting(socket, &message) {
             // What waits for a slow peer may keep the socket full for minutes.
             Err(error) if error.kind() == io::ErrorKind::WouldBlock && !local.is_unspecified() => {
@@ -193,7 +225,10 @@ impl Sockets {
 pub(super) fn send_insisting(socket: &Socket, messages: &[Outgoing<'_>]) -> io::Result<usize> {
     const ATTEMPTS: usize = 8;
     let from_icmp = |error: &io::Error| {
-        !matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN | libc::EIO | libc::EINVAL))
+        !matches!(
+            error.raw_os_error(),
+            Some(libc::ENOBUFS | libc::EAGAIN | libc::EIO | libc::EINVAL)
+        )
     };
     let mut outcome = send_many(socket, messages);
     for _ in 1..ATTEMPTS {
@@ -214,18 +249,20 @@ pub(super) fn read_bounce(socket: &Socket) -> io::Result<Option<(SocketAddr, Bou
     });
     let bounce = message.cmsgs().into_iter().flatten().find_map(|entry| {
         let (error, reporter) = match entry {
-            ControlMessageOwned::Ipv4RecvErr(error, reporter) => {
-                (error, reporter.map(|reporter| IpAddr::from(reporter.sin_addr.s_addr.to_ne_bytes())))
-            }
+            ControlMessageOwned::Ipv4RecvErr(error, reporter) => (
+                error,
+                reporter.map(|reporter| IpAddr::from(reporter.sin_addr.s_addr.to_ne_bytes())),
+            ),
             ControlMessageOwned::Ipv6RecvErr(error, reporter) => {
                 (error, reporter.map(|reporter| IpAddr::from(reporter.sin6_addr.s6_addr)))
             }
             _ => return None,
         };
         match (error.ee_errno as i32, error.ee_origin, error.ee_type) {
-            (libc::EMSGSIZE, origin, _) => {
-                Some(Bounce::TooBig { mtu: error.ee_info, local: origin == libc::SO_EE_ORIGIN_LOCAL })
-            }
+            (libc::EMSGSIZE, origin, _) => Some(Bounce::TooBig {
+                mtu: error.ee_info,
+                local: origin == libc::SO_EE_ORIGIN_LOCAL,
+            }),
             (libc::ECONNREFUSED, ..) if reporter == peer.map(|peer| peer.ip()) => Some(Bounce::PortClosed),
             (_, libc::SO_EE_ORIGIN_ICMP, 3) | (_, libc::SO_EE_ORIGIN_ICMP6, 1) => Some(Bounce::Unreachable),
             _ => None,

@@ -114,7 +114,10 @@ impl ReceiveBuffer {
         let mut buffers = self.0.chunks_exact_mut(MAX_PACKET_LEN);
         let mut extras: [_; MESSAGES_PER_CALL] = std::array::from_fn(|_| {
             let buffer = buffers.next().unwrap_or_default();
-            let part = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+            let part = libc::iovec {
+                iov_base: buffer.as_mut_ptr().cast(),
+                iov_len: buffer.len(),
+            };
             (SockAddrStorage::zeroed(), Control([0; 128]), part)
         });
         for (libc::mmsghdr { msg_hdr: header, .. }, (name, control, part)) in headers.iter_mut().zip(&mut extras) {
@@ -124,13 +127,23 @@ impl ReceiveBuffer {
         }
         // SAFETY: each header points to buffers of the sizes that it states, which outlive the call and are ours alone.
         let received = count(unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), MESSAGES_PER_CALL as _, 0, std::ptr::null_mut())
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers.as_mut_ptr(),
+                MESSAGES_PER_CALL as _,
+                0,
+                std::ptr::null_mut(),
+            )
         })?;
-        for ((header, (name, control, _)), buffer) in
-            headers[..received].iter().zip(extras).zip(self.0.chunks(MAX_PACKET_LEN))
+        for ((header, (name, control, _)), buffer) in headers[..received]
+            .iter()
+            .zip(extras)
+            .zip(self.0.chunks(MAX_PACKET_LEN))
         {
             // SAFETY: the kernel wrote an address of that length.
-            let Some(peer) = unsafe { SockAddr::new(name, header.msg_hdr.msg_namelen) }.as_socket() else { continue };
+            let Some(peer) = unsafe { SockAddr::new(name, header.msg_hdr.msg_namelen) }.as_socket() else {
+                continue;
+            };
             let find = |level, kind| control.find(header.msg_hdr.msg_controllen as _, level, kind);
             let arrival = match peer {
                 SocketAddr::V4(_) => find(libc::SOL_IP, libc::IP_PKTINFO)
@@ -139,9 +152,18 @@ impl ReceiveBuffer {
                     .and_then(|info| Some((IpAddr::from(*info.first_chunk::<16>()?), *info.last_chunk()?))),
             };
             let Some((local, link)) = arrival else { continue };
-            let mut each = |bytes| each(Incoming { peer, local, link: u32::from_ne_bytes(link), bytes });
+            let mut each = |bytes| {
+                each(Incoming {
+                    peer,
+                    local,
+                    link: u32::from_ne_bytes(link),
+                    bytes,
+                })
+            };
             let bytes = &buffer[..(header.msg_len as usize).min(buffer.len())];
-            match find(libc::SOL_UDP, libc::UDP_GRO).and_then(<[u8]>::first_chunk).map(|&size| u32::from_ne_bytes(size))
+            match find(libc::SOL_UDP, libc::UDP_GRO)
+                .and_then(<[u8]>::first_chunk)
+                .map(|&size| u32::from_ne_bytes(size))
             {
                 Some(size @ 1..) => bytes.chunks(size as usize).for_each(each),
                 _ => each(bytes),
@@ -161,6 +183,14 @@ pub fn get_option(socket: &Socket, level: c_int, option: c_int) -> io::Result<c_
     let mut value: c_int = 0;
     let mut length = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes to `value`, and the new length.
-    count(unsafe { libc::getsockopt(socket.as_raw_fd(), level, option, (&raw mut value).cast(), &raw mut length) })?;
+    count(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            level,
+            option,
+            (&raw mut value).cast(),
+            &raw mut length,
+        )
+    })?;
     Ok(value)
 }

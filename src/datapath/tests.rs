@@ -25,7 +25,12 @@ impl Bench {
     fn new() -> Self {
         let mut sockets = Sockets::default();
         sockets.set(Family::Ipv4, Some(open_socket(Family::Ipv4, 0).unwrap()));
-        Self { sockets, table: Replication::default(), meters: Meters::default(), peers: Vec::new() }
+        Self {
+            sockets,
+            table: Replication::default(),
+            meters: Meters::default(),
+            peers: Vec::new(),
+        }
     }
 
     /// Each peer wants groups 1 and 2, behind a header of its own.
@@ -33,7 +38,13 @@ impl Bench {
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_read_timeout(Some(seconds(20))).unwrap();
         let (address, header) = (peer.local_addr().unwrap(), Header::new([self.peers.len() as u8 / 2]));
-        let target = Target { local: IpAddr::from([127, 0, 0, 1]), header, mtu, blocked: <_>::default(), meter: None };
+        let target = Target {
+            local: IpAddr::from([127, 0, 0, 1]),
+            header,
+            mtu,
+            blocked: <_>::default(),
+            meter: None,
+        };
         (1..=2).for_each(|group| self.table.insert(PLAN.group(group), None, address, target.clone()));
         self.peers.push(peer);
         address

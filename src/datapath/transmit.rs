@@ -34,8 +34,15 @@ pub(super) struct Packet<'a> {
 impl<'a> Packet<'a> {
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
         let (datagram, bytes) = Datagram::multicast_data(bytes)?;
-        let channel = Channel { group: datagram.destination, source: datagram.source };
-        Some(Self { channel, bytes, may_fragment: datagram.may_fragment })
+        let channel = Channel {
+            group: datagram.destination,
+            source: datagram.source,
+        };
+        Some(Self {
+            channel,
+            bytes,
+            may_fragment: datagram.may_fragment,
+        })
     }
 }
 
@@ -70,7 +77,13 @@ pub(super) struct Transmitter {
 
 impl Transmitter {
     pub fn new(shard: Shard, sockets: Sockets, meters: Meters) -> Self {
-        Self { shard, outlet: Outlet::new(sockets), meters, identification: fastrand::u32(..), last_icmp: None }
+        Self {
+            shard,
+            outlet: Outlet::new(sockets),
+            meters,
+            identification: fastrand::u32(..),
+            last_icmp: None,
+        }
     }
 
     /// Each flow's packets have to be next to each other.
@@ -79,18 +92,24 @@ impl Transmitter {
         for flow in packets.chunk_by(|a, b| a.channel == b.channel) {
             let Shard { index, of } = self.shard;
             let mut narrowest = u16::MAX;
-            let all = table.targets(flow[0].channel).inspect(|(_, target)| narrowest = narrowest.min(target.mtu));
+            let all = table
+                .targets(flow[0].channel)
+                .inspect(|(_, target)| narrowest = narrowest.min(target.mtu));
             peers.clear();
             peers.extend(all.filter(|&(peer, _)| of == 1 || Shard::index_of(peer, of) == index));
             // The first thread sees every packet, and speaks for all.
             if index == 0
-                && let Some(packet) = flow.iter().find(|it| !it.may_fragment && it.bytes.len() > narrowest.into())
+                && let Some(packet) = flow
+                    .iter()
+                    .find(|it| !it.may_fragment && it.bytes.len() > narrowest.into())
                 && !table.own_addresses.contains(&packet.channel.source)
             {
                 self.tell_source(table, packet, narrowest);
             }
             let longest = flow.iter().map(|packet| packet.bytes.len()).max().unwrap_or(0);
-            let mut narrow: Vec<_> = peers.extract_if(.., |(_, target)| usize::from(target.mtu) < longest).collect();
+            let mut narrow: Vec<_> = peers
+                .extract_if(.., |(_, target)| usize::from(target.mtu) < longest)
+                .collect();
             self.send_flow(&flow.iter().map(|packet| packet.bytes).collect::<Vec<_>>(), &peers);
             narrow.sort_by_key(|(_, target)| target.mtu);
             for peers in narrow.chunk_by(|a, b| a.1.mtu == b.1.mtu) {
@@ -148,7 +167,9 @@ impl Transmitter {
         let mut parts = Vec::new();
         while let Some(run) = packets.split_off(..run_length(packets)).filter(|run| !run.is_empty()) {
             for family in peers.chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
-                family.chunks(MESSAGES_PER_CALL).for_each(|peers| self.send_run(run, peers, &mut parts));
+                family
+                    .chunks(MESSAGES_PER_CALL)
+                    .for_each(|peers| self.send_run(run, peers, &mut parts));
             }
         }
     }
@@ -158,7 +179,11 @@ impl Transmitter {
         let mut lists = [const { 0..0 }; MESSAGES_PER_CALL];
         for (n, (_, target)) in peers.iter().enumerate() {
             if n == 0 || target.header != peers[n - 1].1.header {
-                parts.extend(run.iter().flat_map(|packet| [target.header.as_bytes(), packet]).map(IoSlice::new));
+                parts.extend(
+                    run.iter()
+                        .flat_map(|packet| [target.header.as_bytes(), packet])
+                        .map(IoSlice::new),
+                );
             }
             if let Some(meter) = &target.meter {
                 meter.messages.add(1);
@@ -168,7 +193,12 @@ impl Transmitter {
         let message = |n: usize| {
             let (peer, target) = peers[n.min(peers.len() - 1)];
             let segment = (run.len() > 1).then_some((target.header.as_bytes().len() + run[0].len()) as u16);
-            Outgoing { peer, local: target.local, segment, parts: &parts[Range::clone(&lists[n])] }
+            Outgoing {
+                peer,
+                local: target.local,
+                segment,
+                parts: &parts[Range::clone(&lists[n])],
+            }
         };
         let messages = &std::array::from_fn::<_, MESSAGES_PER_CALL, _>(message)[..peers.len()];
         match peers[0].0.port() {
@@ -207,13 +237,20 @@ impl Transmitter {
 
 /// IPsec, a device without checksum offload, an old kernel, or a link that has become narrower.
 fn refuses_segments(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP))
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP)
+    )
 }
 
 /// How many packets make one message: those as long as the first, and one shorter one after them.
 pub(super) fn run_length(packets: &[&[u8]]) -> usize {
     let Some(first) = packets.first() else { return 0 };
     let most = (MAX_MESSAGE_LEN / (first.len() + 4)).clamp(1, MAX_SEGMENTS);
-    let equal = packets.iter().take(most).take_while(|packet| packet.len() == first.len()).count();
+    let equal = packets
+        .iter()
+        .take(most)
+        .take_while(|packet| packet.len() == first.len())
+        .count();
     (equal + usize::from(packets.get(equal).is_some_and(|next| next.len() < first.len()))).min(most)
 }

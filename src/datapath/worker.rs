@@ -22,14 +22,18 @@ impl Watched {
     pub fn new<'a>(descriptors: impl IntoIterator<Item = BorrowedFd<'a>>) -> io::Result<Self> {
         let poll = Poll::new()?;
         for descriptor in descriptors {
-            poll.registry().register(&mut SourceFd(&descriptor.as_raw_fd()), Token(0), Interest::READABLE)?;
+            poll.registry()
+                .register(&mut SourceFd(&descriptor.as_raw_fd()), Token(0), Interest::READABLE)?;
         }
         Ok(Self(poll))
     }
 
     /// `step` handles one batch, and returns true if there may be more. It is told when an error is waiting.
     pub fn spawn(mut self, name: &str, mut step: impl FnMut(bool) -> bool + Send + 'static) -> io::Result<Worker> {
-        let (stop, waker) = (Arc::new(AtomicBool::new(false)), Waker::new(self.0.registry(), Token(1))?);
+        let (stop, waker) = (
+            Arc::new(AtomicBool::new(false)),
+            Waker::new(self.0.registry(), Token(1))?,
+        );
         let stopped = Arc::clone(&stop);
         let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
             let (mut events, mut errors) = (Events::with_capacity(8), true);
@@ -39,7 +43,11 @@ impl Watched {
                     step(errors) || self.0.poll(&mut events, None).is_err() || events.iter().any(|it| it.is_error());
             }
         })?;
-        Ok(Worker { stop, waker, thread: Some(thread) })
+        Ok(Worker {
+            stop,
+            waker,
+            thread: Some(thread),
+        })
     }
 }
 

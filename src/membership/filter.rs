@@ -96,11 +96,17 @@ pub struct Filter {
 
 impl Filter {
     pub fn include(sources: SourceSet) -> Self {
-        Self { mode: FilterMode::Include, sources }
+        Self {
+            mode: FilterMode::Include,
+            sources,
+        }
     }
 
     pub fn exclude(sources: SourceSet) -> Self {
-        Self { mode: FilterMode::Exclude, sources }
+        Self {
+            mode: FilterMode::Exclude,
+            sources,
+        }
     }
 
     pub fn any_source() -> Self {
@@ -117,8 +123,16 @@ impl Filter {
 
     /// The Current-State Record that says this (section 4.2.13).
     pub fn current_state(&self, group: IpAddr) -> Record {
-        let kind = if self.mode == FilterMode::Include { RecordKind::IsInclude } else { RecordKind::IsExclude };
-        Record { kind, group, sources: self.sources.to_vec() }
+        let kind = if self.mode == FilterMode::Include {
+            RecordKind::IsInclude
+        } else {
+            RecordKind::IsExclude
+        };
+        Record {
+            kind,
+            group,
+            sources: self.sources.to_vec(),
+        }
     }
 
     /// What either filter admits (section 3.2, and RFC 4605 section 4.1).

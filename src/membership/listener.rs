@@ -22,10 +22,18 @@ pub struct Listener {
 
 impl Listener {
     pub fn apply(&mut self, kind: RecordKind, sources: &SourceSet, until: Time) {
-        let others = self.named.iter().copied().filter(|&(source, _)| !sources.contains(source));
+        let others = self
+            .named
+            .iter()
+            .copied()
+            .filter(|&(source, _)| !sources.contains(source));
         let renewed = sources.iter().map(|source| (source, until));
         let may_be_a_part = kind == RecordKind::ToInclude && !sources.is_empty() && self.named.len() >= LONG_LIST;
-        match if may_be_a_part && self.any_source_until.is_none() { RecordKind::Allow } else { kind } {
+        match if may_be_a_part && self.any_source_until.is_none() {
+            RecordKind::Allow
+        } else {
+            kind
+        } {
             // IS_IN adds, as it may answer a source-specific query, or be one part of a long list.
             RecordKind::IsInclude | RecordKind::Allow => {
                 self.named = others.chain(renewed).collect();
@@ -37,9 +45,18 @@ impl Listener {
                     self.blocked = &self.blocked + sources;
                 }
             }
-            RecordKind::ToInclude => *self = Self { named: renewed.collect(), ..Self::default() },
+            RecordKind::ToInclude => {
+                *self = Self {
+                    named: renewed.collect(),
+                    ..Self::default()
+                }
+            }
             RecordKind::IsExclude | RecordKind::ToExclude => {
-                *self = Self { any_source_until: Some(until), blocked: sources.clone(), named: Few::new() };
+                *self = Self {
+                    any_source_until: Some(until),
+                    blocked: sources.clone(),
+                    named: Few::new(),
+                };
             }
         }
     }

@@ -65,7 +65,15 @@ impl Attachment {
     /// An Ethernet with no other address and no subnet.
     pub fn new(address: IpAddr, mtu: u32, run: u64) -> Self {
         let (own_addresses, subnets) = (Vec::new(), Vec::new());
-        Self { address, own_addresses, subnets, mtu, run, announcement: 0, has_link_local_nodes: true }
+        Self {
+            address,
+            own_addresses,
+            subnets,
+            mtu,
+            run,
+            announcement: 0,
+            has_link_local_nodes: true,
+        }
     }
 
     fn is_own(&self, address: IpAddr) -> bool {

@@ -122,6 +122,13 @@ impl Statistics {
 
     pub fn count_refusal(&mut self, now: Time, refusal: Refusal) {
         let count = self.refusals.get(&refusal.reason).map_or(0, |earlier| earlier.count) + 1;
-        self.refusals.insert(refusal.reason, RefusalCount { count, last: refusal, last_at: now });
+        self.refusals.insert(
+            refusal.reason,
+            RefusalCount {
+                count,
+                last: refusal,
+                last_at: now,
+            },
+        );
     }
 }

@@ -11,10 +11,19 @@ use crate::wire::bgp::{Pmsi, Selector, Tunnel};
 use crate::wire::encapsulation::{MPLS_PORT, gre_header, mpls_header, overhead};
 
 fn far_end(vrf: &Vrf, address: IpAddr, port: u16, header: [u8; 4]) -> (SocketAddr, Target) {
-    let mtu = vrf.setup.core_mtu.saturating_sub(overhead(Family::of(address), port == 0));
+    let mtu = vrf
+        .setup
+        .core_mtu
+        .saturating_sub(overhead(Family::of(address), port == 0));
     (
         SocketAddr::new(address, port),
-        Target { local: vrf.address(), header: Header::new(header), mtu, blocked: <_>::default(), meter: None },
+        Target {
+            local: vrf.address(),
+            header: Header::new(header),
+            mtu,
+            blocked: <_>::default(),
+            meter: None,
+        },
     )
 }
 
@@ -23,7 +32,14 @@ fn to_group(vrf: &Vrf, group: IpAddr) -> Bundle {
 }
 
 pub(super) fn to_leaf(vrf: &Vrf, pmsi: Option<Pmsi>) -> Option<(SocketAddr, Target)> {
-    let Pmsi { label, tunnel: Tunnel::IngressReplication { endpoint }, .. } = pmsi? else { return None };
+    let Pmsi {
+        label,
+        tunnel: Tunnel::IngressReplication { endpoint },
+        ..
+    } = pmsi?
+    else {
+        return None;
+    };
     (label >= FIRST_LABEL && vrf.is_core_address(endpoint))
         .then(|| far_end(vrf, endpoint, MPLS_PORT, mpls_header(label)))
 }
@@ -33,8 +49,11 @@ pub(super) fn inclusive(vrf: &Vrf) -> Bundle {
     match vrf.settings().inclusive.and_then(|tunnel| tunnel.group) {
         Some(group) => to_group(vrf, group),
         None => {
-            let mut leaves: Vec<_> =
-                vrf.routes.members_from(None).filter_map(|member| to_leaf(vrf, member.pmsi)).collect();
+            let mut leaves: Vec<_> = vrf
+                .routes
+                .members_from(None)
+                .filter_map(|member| to_leaf(vrf, member.pmsi))
+                .collect();
             leaves.dedup();
             leaves.into()
         }

@@ -9,7 +9,7 @@ use mcastd_config::{Family, RouteDistinguisher, stable_hash};
 
 use crate::membership::Few;
 use crate::time::{Deadlines, Time};
-use crate::tunnel::{Arrival, Entrance, Entrances};
+use crate::tunnel::{Arrival, ProviderTunnelId, TunnelBindings};
 use crate::wire::bgp::{Attributes, Destination, SelectiveRoute};
 
 /// A selective route's withdrawal may overtake the last packets of its tunnel.
@@ -29,7 +29,7 @@ pub(super) enum Claim {
 /// Lets one PE's packets in one tunnel into one VPN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Door {
-    pub entrance: Entrance,
+    pub tunnel_id: ProviderTunnelId,
     pub sender: IpAddr,
     pub arrival: Arrival,
     /// That of the sender's VRF.
@@ -53,8 +53,8 @@ pub(super) struct Claims {
     doors: BTreeMap<Door, Hold>,
     closing: Deadlines<Door>,
     leaf_labels: BTreeMap<u32, LabelOwner>,
-    entrances: Entrances,
-    changed_entrances: BTreeSet<(Entrance, IpAddr)>,
+    bindings: TunnelBindings,
+    changed_entrances: BTreeSet<(ProviderTunnelId, IpAddr)>,
     changed_groups: bool,
 }
 
@@ -88,7 +88,10 @@ impl Claims {
         match claim {
             Claim::Route(destination, attributes) => {
                 let versions = self.routes.entry(destination).or_default();
-                versions.iter_mut().filter(|(known, _)| *known == attributes).for_each(|(_, claims)| *claims -= 1);
+                versions
+                    .iter_mut()
+                    .filter(|(known, _)| *known == attributes)
+                    .for_each(|(_, claims)| *claims -= 1);
                 versions.retain(|(_, claims)| *claims > 0);
                 if versions.is_empty() {
                     self.routes.remove(&destination);
@@ -103,25 +106,48 @@ impl Claims {
     }
 
     fn set_door(&mut self, door: Door, hold: Option<Hold>) {
-        let end = |hold: &Option<Hold>| if let Some(Hold::Until(end)) = *hold { Some(end) } else { None };
+        let end = |hold: &Option<Hold>| {
+            if let Some(Hold::Until(end)) = *hold {
+                Some(end)
+            } else {
+                None
+            }
+        };
         let old = self.doors.remove(&door);
         self.closing.reschedule(door, end(&old), end(&hold));
         self.doors.extend(hold.map(|hold| (door, hold)));
-        self.changed_entrances.insert((door.entrance, door.sender));
-        self.changed_groups |= matches!(door.entrance, Entrance::Group(_));
+        self.changed_entrances.insert((door.tunnel_id, door.sender));
+        self.changed_groups |= matches!(door.tunnel_id, ProviderTunnelId::Group(_));
     }
 
-    /// Where the packets go that come from one sender through one entrance.
-    fn arrivals(&self, entrance: Entrance, sender: IpAddr) -> Few<Arrival> {
-        let arrival = Arrival { vpn: 0, root: Ipv4Addr::UNSPECIFIED.into() };
-        let first = Door { entrance, sender, arrival, rd: <_>::default(), any_source: false, is_selective: false };
-        let same = self.doors.range(first..).take_while(|(it, _)| (it.entrance, it.sender) == (entrance, sender));
+    /// Where the packets go that come from one sender through one tunnel_id.
+    fn arrivals(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Few<Arrival> {
+        let arrival = Arrival {
+            vpn: 0,
+            root: Ipv4Addr::UNSPECIFIED.into(),
+        };
+        let first = Door {
+            tunnel_id,
+            sender,
+            arrival,
+            rd: <_>::default(),
+            any_source: false,
+            is_selective: false,
+        };
+        let same = self
+            .doors
+            .range(first..)
+            .take_while(|(it, _)| (it.tunnel_id, it.sender) == (tunnel_id, sender));
         let (claimed, lingering): (Vec<_>, Vec<_>) = same.partition(|(_, hold)| matches!(hold, Hold::Claimed(_)));
         let doors = if claimed.is_empty() { lingering } else { claimed };
         // A PE that gives two of its VRFs one tunnel leaves no way to tell their packets apart.
         let differ = |same: fn(&Door, &Door) -> bool| !doors.iter().all(|(it, _)| same(it, doors[0].0));
         let is_ambiguous = differ(|a, b| a.rd == b.rd) && differ(|a, b| a.arrival.vpn == b.arrival.vpn);
-        let mut arrivals: Few<_> = doors.iter().filter(|_| !is_ambiguous).map(|(door, _)| door.arrival).collect();
+        let mut arrivals: Few<_> = doors
+            .iter()
+            .filter(|_| !is_ambiguous)
+            .map(|(door, _)| door.arrival)
+            .collect();
         arrivals.dedup();
         arrivals
     }
@@ -155,29 +181,38 @@ impl Claims {
 
     /// Each route that may have changed, with its attributes unless it is gone.
     pub fn take_routes(&mut self) -> impl Iterator<Item = (Destination, Option<Arc<Attributes>>)> {
-        let newest = |destination| self.routes.get(&destination)?.last().map(|(attributes, _)| Arc::clone(attributes));
-        std::mem::take(&mut self.changed_routes).into_iter().map(move |destination| (destination, newest(destination)))
+        let newest = |destination| {
+            self.routes
+                .get(&destination)?
+                .last()
+                .map(|(attributes, _)| Arc::clone(attributes))
+        };
+        std::mem::take(&mut self.changed_routes)
+            .into_iter()
+            .map(move |destination| (destination, newest(destination)))
     }
 
-    pub fn take_entrances(&mut self) -> Option<Entrances> {
+    pub fn take_entrances(&mut self) -> Option<TunnelBindings> {
         let changed = std::mem::take(&mut self.changed_entrances);
-        for &(entrance, sender) in &changed {
-            self.entrances.set(entrance, sender, self.arrivals(entrance, sender));
+        for &(tunnel_id, sender) in &changed {
+            self.bindings.set(tunnel_id, sender, self.arrivals(tunnel_id, sender));
         }
-        for &(entrance, _) in changed.iter().filter(|(entrance, _)| !self.entrances.knows(*entrance)) {
-            if let Entrance::Label(label) = entrance {
+        for &(tunnel_id, _) in changed.iter().filter(|(tunnel_id, _)| !self.bindings.knows(*tunnel_id)) {
+            if let ProviderTunnelId::Label(label) = tunnel_id {
                 self.leaf_labels.remove(&label);
             }
         }
-        (!changed.is_empty()).then(|| self.entrances.clone())
+        (!changed.is_empty()).then(|| self.bindings.clone())
     }
 
     /// Each with whether only selective tunnels need it.
     pub fn take_core_groups(&mut self) -> Option<BTreeMap<CoreGroup, bool>> {
         let mut groups = std::mem::take(&mut self.changed_groups).then(BTreeMap::new)?;
         for door in self.doors.keys() {
-            if let Entrance::Group(group) = door.entrance {
-                *groups.entry((group, (!door.any_source).then_some(door.sender))).or_insert(true) &= door.is_selective;
+            if let ProviderTunnelId::Group(group) = door.tunnel_id {
+                *groups
+                    .entry((group, (!door.any_source).then_some(door.sender)))
+                    .or_insert(true) &= door.is_selective;
             }
         }
         Some(groups)

@@ -17,7 +17,11 @@ pub(super) struct Flows<T> {
 
 impl<T> Default for Flows<T> {
     fn default() -> Self {
-        Self { by_group: BTreeMap::new(), by_source: BTreeSet::new(), stale: BTreeSet::new() }
+        Self {
+            by_group: BTreeMap::new(),
+            by_source: BTreeSet::new(),
+            stale: BTreeSet::new(),
+        }
     }
 }
 
@@ -41,14 +45,18 @@ impl<T> Flows<T> {
     }
 
     pub fn of_group(&self, group: IpAddr) -> impl Iterator<Item = (Channel, &T)> {
-        let flows = self.by_group.range(Channel::first_of(group)..).map(|(&channel, flow)| (channel, flow));
+        let flows = self
+            .by_group
+            .range(Channel::first_of(group)..)
+            .map(|(&channel, flow)| (channel, flow));
         flows.take_while(move |(channel, _)| channel.group == group)
     }
 
     pub fn mark_sources(&mut self, prefix: IpNet) {
         let flows = self.by_source.range((prefix.network(), Ipv4Addr::UNSPECIFIED.into())..);
         let within = flows.take_while(|(source, _)| prefix.contains(source));
-        self.stale.extend(within.map(|&(source, group)| Channel { group, source }));
+        self.stale
+            .extend(within.map(|&(source, group)| Channel { group, source }));
     }
 
     pub fn mark(&mut self, selector: Selector) {
@@ -67,7 +75,10 @@ impl<T> Flows<T> {
 /// Moves one use from `old` to `new`. A key stays in `counts` for as long as it has any.
 pub(super) fn recount<K: Ord>(counts: &mut BTreeMap<K, usize>, old: Option<K>, new: Option<K>) {
     new.into_iter().for_each(|key| *counts.entry(key).or_default() += 1);
-    if let Some((key, count)) = old.and_then(|key| counts.remove_entry(&key)).filter(|&(_, count)| count > 1) {
+    if let Some((key, count)) = old
+        .and_then(|key| counts.remove_entry(&key))
+        .filter(|&(_, count)| count > 1)
+    {
         counts.insert(key, count - 1);
     }
 }

@@ -40,7 +40,10 @@ impl Imported {
     /// Returns whether anything changed.
     pub fn set(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<Arc<Attributes>>) -> bool {
         match attributes {
-            Some(new) => self.0.insert((nlri, neighbor), Arc::clone(&new)).is_none_or(|old| old != new),
+            Some(new) => self
+                .0
+                .insert((nlri, neighbor), Arc::clone(&new))
+                .is_none_or(|old| old != new),
             None => self.0.remove(&(nlri, neighbor)).is_some(),
         }
     }
@@ -50,28 +53,42 @@ impl Imported {
     }
 
     fn from(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
-        self.0.range((first, LOWEST)..).map(|(&(nlri, _), attributes)| (nlri, attributes.as_ref()))
+        self.0
+            .range((first, LOWEST)..)
+            .map(|(&(nlri, _), attributes)| (nlri, attributes.as_ref()))
     }
 
     /// The same with each route once, although two reflectors may have sent it.
     fn distinct_from(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
         let mut previous = None;
-        self.from(first).filter(move |&(nlri, _)| previous.replace(nlri) != Some(nlri))
+        self.from(first)
+            .filter(move |&(nlri, _)| previous.replace(nlri) != Some(nlri))
     }
 
     pub fn members_from(&self, origin: Option<IpAddr>) -> impl Iterator<Item = Member> {
-        self.distinct_from(Nlri::Inclusive { origin: origin.unwrap_or(LOWEST), rd: LOWEST_RD }).map_while(|route| {
-            match route {
-                (Nlri::Inclusive { origin, rd }, attributes) => Some(Member { origin, rd, pmsi: attributes.pmsi }),
-                _ => None,
-            }
+        self.distinct_from(Nlri::Inclusive {
+            origin: origin.unwrap_or(LOWEST),
+            rd: LOWEST_RD,
+        })
+        .map_while(|route| match route {
+            (Nlri::Inclusive { origin, rd }, attributes) => Some(Member {
+                origin,
+                rd,
+                pmsi: attributes.pmsi,
+            }),
+            _ => None,
         })
     }
 
     /// One for each PE, lowest first. SAFI 129 is preferred.
     pub fn upstreams(&self, wanted: IpNet) -> Vec<Upstream> {
-        let routes =
-            self.from(Nlri::Prefix { prefix: wanted, rd: LOWEST_RD, labelled: false }).map_while(|route| match route {
+        let routes = self
+            .from(Nlri::Prefix {
+                prefix: wanted,
+                rd: LOWEST_RD,
+                labelled: false,
+            })
+            .map_while(|route| match route {
                 (Nlri::Prefix { prefix, rd, labelled }, attributes) if prefix == wanted => {
                     Some((labelled, rd, attributes))
                 }
@@ -80,7 +97,14 @@ impl Imported {
         let mut ranked: Vec<_> = routes
             .take(MAX_CANDIDATES)
             .filter_map(|(labelled, rd, it)| {
-                Some((labelled, Upstream { import: it.route_import?, rd, source_as: it.source_as }))
+                Some((
+                    labelled,
+                    Upstream {
+                        import: it.route_import?,
+                        rd,
+                        source_as: it.source_as,
+                    },
+                ))
             })
             .collect();
         ranked.sort_by_key(|&(labelled, upstream)| (upstream.import.pe, labelled));
@@ -90,8 +114,12 @@ impl Imported {
 
     /// That of the VRF with this RD, or else any of the root's.
     pub fn selective(&self, wanted: SelectiveRoute) -> Option<(SelectiveRoute, &Attributes)> {
-        let routes =
-            self.from(Nlri::Selective(SelectiveRoute { rd: LOWEST_RD, ..wanted })).map_while(|route| match route {
+        let routes = self
+            .from(Nlri::Selective(SelectiveRoute {
+                rd: LOWEST_RD,
+                ..wanted
+            }))
+            .map_while(|route| match route {
                 (Nlri::Selective(it), attributes) if (it.root, it.selector) == (wanted.root, wanted.selector) => {
                     Some((it, attributes))
                 }
@@ -101,7 +129,11 @@ impl Imported {
     }
 
     pub fn leaves(&self, wanted: SelectiveRoute) -> impl Iterator<Item = (IpAddr, Option<Pmsi>)> {
-        self.distinct_from(Nlri::Leaf { key: wanted, origin: LOWEST }).map_while(move |route| match route {
+        self.distinct_from(Nlri::Leaf {
+            key: wanted,
+            origin: LOWEST,
+        })
+        .map_while(move |route| match route {
             (Nlri::Leaf { key, origin }, attributes) if key == wanted => Some((origin, attributes.pmsi)),
             _ => None,
         })
@@ -109,14 +141,24 @@ impl Imported {
 
     /// What a leaf has said of one flow in a wildcard tunnel (RFC 8534 section 5.2).
     pub fn flow_leaf(&self, tunnel: SelectiveRoute, channel: Channel, origin: IpAddr) -> Option<&Attributes> {
-        let key = SelectiveRoute { selector: Selector::exactly(channel.source, channel.group), ..tunnel };
+        let key = SelectiveRoute {
+            selector: Selector::exactly(channel.source, channel.group),
+            ..tunnel
+        };
         let wanted = Nlri::Leaf { key, origin };
-        self.from(wanted).next().filter(|&(nlri, _)| nlri == wanted).map(|(_, attributes)| attributes)
+        self.from(wanted)
+            .next()
+            .filter(|&(nlri, _)| nlri == wanted)
+            .map(|(_, attributes)| attributes)
     }
 
     /// The active sources of the channel's group, from its source on.
     pub fn active_from(&self, first: Channel) -> impl Iterator<Item = Channel> {
-        let routes = self.from(Nlri::SourceActive { group: first.group, source: first.source, rd: LOWEST_RD });
+        let routes = self.from(Nlri::SourceActive {
+            group: first.group,
+            source: first.source,
+            rd: LOWEST_RD,
+        });
         routes.map_while(move |(nlri, _)| match nlri {
             Nlri::SourceActive { group, source, .. } if group == first.group => Some(Channel { group, source }),
             _ => None,
@@ -124,7 +166,14 @@ impl Imported {
     }
 
     pub fn is_joined(&self, Channel { group, source }: Channel) -> bool {
-        let first = self.from(Nlri::SourceTreeJoin(Join { group, source, rd: LOWEST_RD, source_as: 0 })).next();
+        let first = self
+            .from(Nlri::SourceTreeJoin(Join {
+                group,
+                source,
+                rd: LOWEST_RD,
+                source_as: 0,
+            }))
+            .next();
         matches!(first, Some((Nlri::SourceTreeJoin(join), _)) if (join.group, join.source) == (group, source))
     }
 }

@@ -14,7 +14,7 @@ use super::imported::Imported;
 use super::receiving::Receiving;
 use super::sending::{Carrier, Sending};
 use super::vrf::{Effects, Forwarding, Setup, Subject, Vrf};
-use crate::proxy::{Channel, SiteEvent};
+use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest};
 use crate::wire::bgp::{Attributes, Nlri, RouteImport, Selector, Target};
 
@@ -37,7 +37,12 @@ pub(super) struct Instance {
 impl Instance {
     pub fn new(setup: Setup) -> Self {
         Self {
-            vrf: Vrf { setup, routes: Imported::default(), prefixes: BTreeSet::new(), is_attached: false },
+            vrf: Vrf {
+                setup,
+                routes: Imported::default(),
+                prefixes: BTreeSet::new(),
+                is_attached: false,
+            },
             receiving: Receiving::default(),
             sending: Sending::default(),
             sources: Flows::default(),
@@ -69,16 +74,20 @@ impl Instance {
         self.sending.mark_all();
     }
 
-    pub fn on_site_event(&mut self, event: SiteEvent) {
+    pub fn on_site_event(&mut self, event: TransitEvent) {
         match event {
-            SiteEvent::Attached(is_attached) => {
+            TransitEvent::Attached(is_attached) => {
                 self.vrf.is_attached = is_attached;
                 self.receiving.forget_wishes();
                 self.mark_all();
-                self.sources.stale.clone().into_iter().for_each(|channel| _ = self.sources.remove(channel));
+                self.sources
+                    .stale
+                    .clone()
+                    .into_iter()
+                    .for_each(|channel| _ = self.sources.remove(channel));
             }
-            SiteEvent::Wanted(group, wish) => self.receiving.set_wanted(&self.vrf, group, wish),
-            SiteEvent::Source(channel, is_active) => {
+            TransitEvent::Wanted(group, wish) => self.receiving.set_wanted(&self.vrf, group, wish),
+            TransitEvent::Source(channel, is_active) => {
                 self.sources.remove(channel);
                 if is_active && self.sources.all().len() < self.vrf.settings().max_flows as usize {
                     self.sources.insert(channel, ());
@@ -101,19 +110,33 @@ impl Instance {
     /// Every target by which a route may be for us.
     pub fn targets(&self) -> impl Iterator<Item = Target> {
         let settings = self.vrf.settings();
-        let configured = settings.targets.import.iter().chain(&settings.prefix_targets.import).copied();
-        configured.map(Target::Plain).chain([self.vrf.route_import().target(), self.leaf_target()])
+        let configured = settings
+            .targets
+            .import
+            .iter()
+            .chain(&settings.prefix_targets.import)
+            .copied();
+        configured
+            .map(Target::Plain)
+            .chain([self.vrf.route_import().target(), self.leaf_target()])
     }
 
     fn leaf_target(&self) -> Target {
-        RouteImport { number: 0, ..self.vrf.route_import() }.target()
+        RouteImport {
+            number: 0,
+            ..self.vrf.route_import()
+        }
+        .target()
     }
 
     /// Sections 9.1.2, 11.3 and 12.
     fn imports(&self, nlri: Nlri, attributes: &Attributes) -> bool {
         let (vrf, own) = (&self.vrf, self.vrf.address());
         let has_any = |wanted: &BTreeSet<RouteTarget>| {
-            attributes.targets.iter().any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
+            attributes
+                .targets
+                .iter()
+                .any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
         };
         let is_discovery = || has_any(&vrf.settings().targets.import);
         match nlri {
@@ -136,7 +159,12 @@ impl Instance {
     /// RFC 8534 sections 2 and 8 have these told to the operator.
     pub fn irregularity(&self, nlri: Nlri, attributes: &Attributes) -> Option<&'static str> {
         let Nlri::Leaf { key, .. } = nlri else { return None };
-        let tunnel = self.sending.selective.tunnels.get(&key.selector).filter(|_| self.imports(nlri, attributes))?;
+        let tunnel = self
+            .sending
+            .selective
+            .tunnels
+            .get(&key.selector)
+            .filter(|_| self.imports(nlri, attributes))?;
         match [Some(tunnel.pmsi), attributes.pmsi].map(|pmsi| pmsi.is_some_and(|it| it.tracking == Tracking::PerFlow)) {
             [true, false] => {
                 Some("a leaf does not support `leaf-info-required-per-flow`, and gets every flow of the tunnel")
@@ -164,7 +192,10 @@ impl Instance {
                 _ = self.receiving.flows.stale.insert(Channel { group, source })
             }
             Nlri::SourceTreeJoin(join) | Nlri::SharedTreeJoin(join) => {
-                self.sending.flows.stale.insert(Channel { group: join.group, source: join.source });
+                self.sending.flows.stale.insert(Channel {
+                    group: join.group,
+                    source: join.source,
+                });
             }
             Nlri::Prefix { prefix, .. } => drop(self.stale_upstreams.insert(prefix)),
         }
@@ -177,7 +208,15 @@ impl Instance {
         forwarding: &mut Forwarding,
         bytes: &dyn Fn(Channel) -> u64,
     ) {
-        let (vrf, effects) = (&self.vrf, &mut Effects { now, held: &mut self.held, claims, forwarding });
+        let (vrf, effects) = (
+            &self.vrf,
+            &mut Effects {
+                now,
+                held: &mut self.held,
+                claims,
+                forwarding,
+            },
+        );
         if std::mem::take(&mut self.stale_members) {
             effects.claim(Subject::Presence, discovery::presence(vrf));
             self.sending.mark_tunnel(Carrier::Inclusive);
@@ -198,7 +237,11 @@ impl Instance {
             effects.claim(Subject::Prefix(prefix), discovery::prefix(vrf, prefix));
         }
         while let Some(channel) = self.sources.stale.pop_first() {
-            let route = self.sources.all().get(&channel).and_then(|()| discovery::active_source(vrf, channel));
+            let route = self
+                .sources
+                .all()
+                .get(&channel)
+                .and_then(|()| discovery::active_source(vrf, channel));
             effects.claim(Subject::Source(channel), route);
         }
         self.receiving.advance(vrf, effects);
@@ -207,7 +250,7 @@ impl Instance {
 
     /// Gives up every route, tunnel and flow.
     pub fn retire(mut self, now: Time, claims: &mut Claims, forwarding: &mut Forwarding) {
-        self.on_site_event(SiteEvent::Attached(false));
+        self.on_site_event(TransitEvent::Attached(false));
         self.advance(now, claims, forwarding, &|_| 0);
     }
 }

@@ -1,6 +1,5 @@
-//! The provider edge of BGP multicast VPNs (RFC 6513 and 6514). Section numbers are those of RFC 6514, but in `bgp`.
+//! The provider edge of BGP multicast VPNs (RFC 6513 and 6514). Section numbers are those of RFC 6514.
 
-pub mod bgp;
 mod bundles;
 mod claims;
 mod discovery;
@@ -22,16 +21,16 @@ use std::time::Duration;
 use ipnet::IpNet;
 use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
 
-use self::bgp::{Change, Notice, Speaker};
 use self::claims::Claims;
 pub use self::claims::CoreGroup;
 use self::instance::Instance;
 pub use self::status::*;
 use self::vrf::{Forwarding, Setup};
+use crate::bgp::{self, Change, Notice, Speaker};
 use crate::membership::Filter;
-use crate::proxy::{Channel, SiteEvent};
+use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest, fired};
-use crate::tunnel::{Admission, Entrances, Replication};
+use crate::tunnel::{Admission, Replication, TunnelBindings};
 use crate::wire::bgp::{Destination, Target};
 
 /// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
@@ -42,7 +41,7 @@ pub type VpnId = u16;
 
 #[derive(Debug)]
 pub enum Action {
-    Enter(Entrances),
+    Bind(TunnelBindings),
     Admit(VpnId, Admission),
     Replicate(VpnId, Replication),
     /// What the other PEs want of the site.
@@ -96,14 +95,24 @@ impl ProviderEdge {
         self.import_changes();
         let known: BTreeMap<_, _> = self.vpns().map(|(id, vpn)| (vpn.name.clone(), id)).collect();
         // Another PE may go by our old routes until its hold time ends.
-        let hold_time =
-            bgp.neighbors.iter().map(|it| Duration::from_secs(it.hold_time.into())).fold(QUARANTINE, Ord::max);
+        let hold_time = bgp
+            .neighbors
+            .iter()
+            .map(|it| Duration::from_secs(it.hold_time.into()))
+            .fold(QUARANTINE, Ord::max);
         self.released.retain(|(_, until)| *until > now);
-        let changed = self.vpns.values().map(|vpn| &vpn.settings).filter(|old| !wanted.contains(old));
+        let changed = self
+            .vpns
+            .values()
+            .map(|vpn| &vpn.settings)
+            .filter(|old| !wanted.contains(old));
         self.released.extend(changed.map(|old| (old.clone(), now + hold_time)));
         let mut kept = BTreeSet::new();
         for settings in wanted {
-            let id = known.get(&settings.name).copied().unwrap_or_else(|| self.unused_id(settings, wanted));
+            let id = known
+                .get(&settings.name)
+                .copied()
+                .unwrap_or_else(|| self.unused_id(settings, wanted));
             let new = || Vpn {
                 settings: settings.clone(),
                 instances: BTreeMap::new(),
@@ -114,7 +123,10 @@ impl ProviderEdge {
             vpn.settings.clone_from(settings);
             let was_its =
                 |old: &config::Vpn| old.shares_groups_with(settings) || (old.rd.is_some() && old.rd == settings.rd);
-            let taken_over = self.released.iter().filter(|(old, _)| old.name != settings.name && was_its(old));
+            let taken_over = self
+                .released
+                .iter()
+                .filter(|(old, _)| old.name != settings.name && was_its(old));
             vpn.quiet_until = taken_over.map(|&(_, until)| until).max();
             let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
             (vpn.forwarding.replication.0.ssm_ranges, vpn.forwarding.replication.1) =
@@ -145,11 +157,24 @@ impl ProviderEdge {
         let mut changed = BTreeSet::new();
         self.importers.clear();
         for (&number, vpn) in &mut self.vpns {
-            let rd = vpn.settings.rd.unwrap_or(RouteDistinguisher::of_address(identity.router_id, number));
+            let rd = vpn
+                .settings
+                .rd
+                .unwrap_or(RouteDistinguisher::of_address(identity.router_id, number));
             for settings in vpn.settings.families.iter().cloned() {
                 let (family, is_new) = (settings.family, !vpn.instances.contains_key(&settings.family));
-                let setup = Setup { settings, identity, number, rd, core_mtu, is_quiet: vpn.quiet_until.is_some() };
-                let instance = vpn.instances.entry(family).or_insert_with(|| Instance::new(setup.clone()));
+                let setup = Setup {
+                    settings,
+                    identity,
+                    number,
+                    rd,
+                    core_mtu,
+                    is_quiet: vpn.quiet_until.is_some(),
+                };
+                let instance = vpn
+                    .instances
+                    .entry(family)
+                    .or_insert_with(|| Instance::new(setup.clone()));
                 changed.extend((instance.set_up(setup) || is_new).then_some((number, family)));
                 self.importers.extend(instance.targets().map(|target| (target, number)));
             }
@@ -158,7 +183,11 @@ impl ProviderEdge {
             let Some(instance) = self.vpns.get_mut(&id).and_then(|vpn| vpn.instances.get_mut(&family)) else {
                 continue;
             };
-            let routes = self.speaker.received().iter().filter(|((destination, _), _)| destination.0 == family);
+            let routes = self
+                .speaker
+                .received()
+                .iter()
+                .filter(|((destination, _), _)| destination.0 == family);
             routes.for_each(|(&(Destination(_, nlri), neighbor), attributes)| {
                 instance.offer(nlri, neighbor, Some(attributes))
             });
@@ -166,8 +195,9 @@ impl ProviderEdge {
     }
 
     fn importers_of<'a>(&self, targets: impl IntoIterator<Item = &'a Target>) -> BTreeSet<VpnId> {
-        let importers =
-            targets.into_iter().flat_map(|&target| self.importers.range((target, 0)..=(target, VpnId::MAX)));
+        let importers = targets
+            .into_iter()
+            .flat_map(|&target| self.importers.range((target, 0)..=(target, VpnId::MAX)));
         importers.map(|&(_, id)| id).collect()
     }
 
@@ -176,11 +206,20 @@ impl ProviderEdge {
     }
 
     fn import_changes(&mut self) {
-        for Change { path: (Destination(family, nlri), neighbor), old, new } in self.speaker.take_changes() {
+        for Change {
+            path: (Destination(family, nlri), neighbor),
+            old,
+            new,
+        } in self.speaker.take_changes()
+        {
             for id in self.importers_of(old.iter().chain(&new).flat_map(|attributes| &attributes.targets)) {
-                let Some(instance) = self.instance(id, family) else { continue };
+                let Some(instance) = self.instance(id, family) else {
+                    continue;
+                };
                 instance.offer(nlri, neighbor, new.as_ref());
-                let irregularity = new.as_ref().and_then(|attributes| instance.irregularity(nlri, attributes));
+                let irregularity = new
+                    .as_ref()
+                    .and_then(|attributes| instance.irregularity(nlri, attributes));
                 self.irregularities
                     .extend(irregularity.map(|what| bgp::Action::Tell(neighbor, Notice::Irregular(what))));
             }
@@ -193,7 +232,7 @@ impl ProviderEdge {
         }
     }
 
-    pub fn on_site_event(&mut self, id: VpnId, family: Family, event: SiteEvent) {
+    pub fn on_site_event(&mut self, id: VpnId, family: Family, event: TransitEvent) {
         if let Some(instance) = self.instance(id, family) {
             instance.on_site_event(event);
         }
@@ -207,9 +246,17 @@ impl ProviderEdge {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let instances = self.vpns.values().flat_map(|vpn| vpn.instances.values()).map(Instance::deadline);
+        let instances = self
+            .vpns
+            .values()
+            .flat_map(|vpn| vpn.instances.values())
+            .map(Instance::deadline);
         let quiet = self.vpns.values().map(|vpn| vpn.quiet_until);
-        earliest(instances.chain(quiet).chain([self.speaker.deadline(), self.claims.deadline()]))
+        earliest(
+            instances
+                .chain(quiet)
+                .chain([self.speaker.deadline(), self.claims.deadline()]),
+        )
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -218,11 +265,21 @@ impl ProviderEdge {
     pub fn advance(&mut self, now: Time, bytes: &dyn Fn(VpnId, Channel) -> u64) -> Vec<Action> {
         let of_sessions = self.speaker.advance(now);
         self.import_changes();
-        if self.vpns.values_mut().fold(false, |any, vpn| fired(&mut vpn.quiet_until, now) | any) {
+        if self
+            .vpns
+            .values_mut()
+            .fold(false, |any, vpn| fired(&mut vpn.quiet_until, now) | any)
+        {
             self.set_up();
         }
         let mut actions = Vec::new();
-        for (&id, Vpn { instances, forwarding, .. }) in &mut self.vpns {
+        for (
+            &id,
+            Vpn {
+                instances, forwarding, ..
+            },
+        ) in &mut self.vpns
+        {
             let mut memberships = Vec::new();
             for instance in instances.values_mut() {
                 instance.advance(now, &mut self.claims, forwarding, &|channel| bytes(id, channel));
@@ -234,10 +291,17 @@ impl ProviderEdge {
             actions.extend((!memberships.is_empty()).then_some(Action::Subscribe(id, memberships)));
         }
         self.claims.advance(now);
-        actions.extend(self.claims.take_entrances().map(Action::Enter));
+        actions.extend(self.claims.take_entrances().map(Action::Bind));
         actions.extend(self.claims.take_core_groups().map(Action::JoinCore));
-        self.claims.take_routes().for_each(|(destination, attributes)| self.speaker.export(destination, attributes));
-        actions.extend(of_sessions.into_iter().chain(self.irregularities.drain(..)).map(Action::Bgp));
+        self.claims
+            .take_routes()
+            .for_each(|(destination, attributes)| self.speaker.export(destination, attributes));
+        actions.extend(
+            of_sessions
+                .into_iter()
+                .chain(self.irregularities.drain(..))
+                .map(Action::Bgp),
+        );
         actions
     }
 }

@@ -12,9 +12,9 @@ use super::flows::{Flows, recount};
 use super::imported::Upstream;
 use super::vrf::{Effects, Subject, Vrf, Whereabouts};
 use crate::membership::FilterMode;
-use crate::proxy::{Channel, Wish};
+use crate::proxy::{Channel, Demand};
 use crate::time::{Deadlines, Time};
-use crate::tunnel::{Admitted, Entrance, Meter};
+use crate::tunnel::{Admitted, Meter, ProviderTunnelId};
 use crate::wire::bgp::{Attributes, Join, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Tunnel};
 
 /// How long a new upstream PE has to get a flow going, while the old one still supplies it.
@@ -39,7 +39,7 @@ pub(super) struct Received {
 
 #[derive(Default)]
 pub(super) struct Receiving {
-    wanted: BTreeMap<IpAddr, Wish>,
+    wanted: BTreeMap<IpAddr, Demand>,
     pub flows: Flows<Received>,
     joined: usize,
     /// What `max-flows` holds back.
@@ -50,11 +50,18 @@ pub(super) struct Receiving {
 }
 
 impl Receiving {
-    pub fn set_wanted(&mut self, vrf: &Vrf, group: IpAddr, wish: Wish) {
-        self.flows.mark(Selector { group: Some(group), source: None });
-        self.flows.stale.extend(wish.named.iter().map(|source| Channel { group, source }));
+    pub fn set_wanted(&mut self, vrf: &Vrf, group: IpAddr, wish: Demand) {
+        self.flows.mark(Selector {
+            group: Some(group),
+            source: None,
+        });
+        self.flows
+            .stale
+            .extend(wish.named.iter().map(|source| Channel { group, source }));
         if wish.filter.mode == FilterMode::Exclude {
-            self.flows.stale.extend(vrf.routes.active_from(Channel::first_of(group)));
+            self.flows
+                .stale
+                .extend(vrf.routes.active_from(Channel::first_of(group)));
         }
         if wish.filter.is_empty() {
             self.wanted.remove(&group);
@@ -69,7 +76,9 @@ impl Receiving {
     }
 
     pub fn mark_all(&mut self, vrf: &Vrf) {
-        std::mem::take(&mut self.wanted).into_iter().for_each(|(group, wish)| self.set_wanted(vrf, group, wish));
+        std::mem::take(&mut self.wanted)
+            .into_iter()
+            .for_each(|(group, wish)| self.set_wanted(vrf, group, wish));
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -77,7 +86,9 @@ impl Receiving {
     }
 
     fn is_demanded(&self, vrf: &Vrf, channel: Channel) -> bool {
-        let Some(Wish { filter, named }) = self.wanted.get(&channel.group) else { return false };
+        let Some(Demand { filter, named }) = self.wanted.get(&channel.group) else {
+            return false;
+        };
         let is_active = || vrf.routes.active_from(channel).next() == Some(channel);
         (named.contains(channel.source) || (filter.admits(channel.source) && is_active()))
             && !vrf.settings().boundary.stops(channel.group)
@@ -88,7 +99,9 @@ impl Receiving {
     }
 
     pub fn advance(&mut self, vrf: &Vrf, effects: &mut Effects<'_>) {
-        self.flows.stale.extend(std::iter::from_fn(|| self.overlaps.pop_due(effects.now)));
+        self.flows
+            .stale
+            .extend(std::iter::from_fn(|| self.overlaps.pop_due(effects.now)));
         while let Some(channel) = self.flows.stale.pop_first() {
             self.decide(vrf, channel, effects);
         }
@@ -118,8 +131,15 @@ impl Receiving {
                 }
                 // RFC 6513 section 9.1.1. Any tunnel will do, so that a switch loses nothing.
                 let peer = SocketAddr::new(former.map_or(upstream, |(former, _)| former).import.pe, 0);
-                let admitted = Admitted { peer, blocked: <_>::default(), packets: packets.clone(), trial: None };
-                effects.admission().insert(channel.group, Some(channel.source), admitted);
+                let admitted = Admitted {
+                    peer,
+                    blocked: <_>::default(),
+                    packets: packets.clone(),
+                    trial: None,
+                };
+                effects
+                    .admission()
+                    .insert(channel.group, Some(channel.source), admitted);
                 self.joined += 1;
             }
             _ => {}
@@ -128,11 +148,29 @@ impl Receiving {
             effects.admission().remove(channel);
         }
         effects.claim(Subject::Viewer(channel), claims);
-        let selective = |carrier| if let Some(Carrier::Selective(route)) = carrier { Some(route) } else { None };
+        let selective = |carrier| {
+            if let Some(Carrier::Selective(route)) = carrier {
+                Some(route)
+            } else {
+                None
+            }
+        };
         recount(&mut self.tunnels, selective(old_carrier), selective(carrier));
-        self.overlaps.reschedule(channel, old.and_then(|flow| Some(flow.former?.1)), former.map(|(_, until)| until));
+        self.overlaps.reschedule(
+            channel,
+            old.and_then(|flow| Some(flow.former?.1)),
+            former.map(|(_, until)| until),
+        );
         if let Some(whereabouts) = whereabouts {
-            self.flows.insert(channel, Received { whereabouts, carrier, packets, former });
+            self.flows.insert(
+                channel,
+                Received {
+                    whereabouts,
+                    carrier,
+                    packets,
+                    former,
+                },
+            );
         }
     }
 }
@@ -140,19 +178,31 @@ impl Receiving {
 impl Received {
     /// The PE to go on taking the flow from, and until when. With the same RD, the new join would replace the old.
     fn overlap_with(&self, new: Upstream, now: Time) -> Option<(Upstream, Time)> {
-        let Whereabouts::Behind(current) = self.whereabouts else { return None };
+        let Whereabouts::Behind(current) = self.whereabouts else {
+            return None;
+        };
         let begins = (self.packets.read() > 0).then_some((current, now + OVERLAP));
-        self.former.or(begins).filter(|&(former, until)| until > now && former.rd != new.rd)
+        self.former
+            .or(begins)
+            .filter(|&(former, until)| until > now && former.rd != new.rd)
     }
 }
 
 /// Section 11.1.3. A PE that only sends need not announce itself (section 9.1.1), so it is let in as the upstream PE.
 fn join(vrf: &Vrf, Channel { group, source }: Channel, upstream: Upstream) -> impl Iterator<Item = Claim> {
     let Upstream { import, rd, source_as } = upstream;
-    let nlri =
-        Nlri::SourceTreeJoin(Join { group, source, rd, source_as: source_as.unwrap_or(vrf.setup.identity.as_number) });
-    let door = vrf.inclusive_label().map(|label| vrf.door(Entrance::Label(label), import.pe, import.pe, rd));
-    door.map(Claim::Door).into_iter().chain([vrf.route(nlri, Attributes::new(vrf.address(), [import.target()]))])
+    let nlri = Nlri::SourceTreeJoin(Join {
+        group,
+        source,
+        rd,
+        source_as: source_as.unwrap_or(vrf.setup.identity.as_number),
+    });
+    let door = vrf
+        .inclusive_label()
+        .map(|label| vrf.door(ProviderTunnelId::Label(label), import.pe, import.pe, rd));
+    door.map(Claim::Door)
+        .into_iter()
+        .chain([vrf.route(nlri, Attributes::new(vrf.address(), [import.target()]))])
 }
 
 /// Answers the match for tracking and the match for reception (RFC 8534 section 3), and returns the latter.
@@ -165,16 +215,30 @@ fn follow_tunnels(
 ) -> Carrier {
     let mut is_tracked = false;
     for selector in vrf.selectors(channel) {
-        let wanted = SelectiveRoute { root: upstream.import.pe, selector, rd: upstream.rd };
-        let Some((route, &Attributes { next_hop, pmsi: Some(pmsi), .. })) = vrf.routes.selective(wanted) else {
+        let wanted = SelectiveRoute {
+            root: upstream.import.pe,
+            selector,
+            rd: upstream.rd,
+        };
+        let Some((
+            route,
+            &Attributes {
+                next_hop,
+                pmsi: Some(pmsi),
+                ..
+            },
+        )) = vrf.routes.selective(wanted)
+        else {
             continue;
         };
         let (doors, label) = match pmsi.tunnel {
             Tunnel::NoInformation if is_tracked || pmsi.tracking == Tracking::Off => continue,
             Tunnel::NoInformation => (Vec::new(), None),
             Tunnel::IngressReplication { .. } => {
-                let Some(label) = labels.leaf_label(vrf.settings().family, route) else { return Carrier::Unusable };
-                let door = |sender| vrf.door(Entrance::Label(label), sender, route.root, route.rd);
+                let Some(label) = labels.leaf_label(vrf.settings().family, route) else {
+                    return Carrier::Unusable;
+                };
+                let door = |sender| vrf.door(ProviderTunnelId::Label(label), sender, route.root, route.rd);
                 (vec![door(route.root), door(next_hop)], Some(label))
             }
             _ => match vrf.group_door(pmsi, route.root, route.rd) {
@@ -182,12 +246,20 @@ fn follow_tunnels(
                 None => return Carrier::Unusable,
             },
         };
-        claims.extend(doors.into_iter().map(|door| Claim::Door(Door { is_selective: true, ..door })));
+        claims.extend(doors.into_iter().map(|door| {
+            Claim::Door(Door {
+                is_selective: true,
+                ..door
+            })
+        }));
         let exact = Selector::exactly(channel.source, channel.group);
         let per_flow = pmsi.tracking == Tracking::PerFlow && selector != exact;
         let has_tunnel = pmsi.tunnel != Tunnel::NoInformation;
         let for_tunnel = (label.is_some() || pmsi.tracking != Tracking::Off) && (has_tunnel || !per_flow);
-        let keys = [for_tunnel.then_some(selector), (per_flow && !is_tracked).then_some(exact)];
+        let keys = [
+            for_tunnel.then_some(selector),
+            (per_flow && !is_tracked).then_some(exact),
+        ];
         let leaf = |selector| leaf(vrf, SelectiveRoute { selector, ..route }, next_hop, label, per_flow);
         claims.extend(keys.into_iter().flatten().map(leaf));
         if has_tunnel {
@@ -204,8 +276,17 @@ fn leaf(vrf: &Vrf, key: SelectiveRoute, parent: IpAddr, label: Option<u32>, per_
     let pmsi = (label.is_some() || per_flow).then_some(Pmsi {
         tracking: if per_flow { Tracking::PerFlow } else { Tracking::Off },
         label: label.unwrap_or(0),
-        tunnel: label.map_or(Tunnel::NoInformation, |_| Tunnel::IngressReplication { endpoint: origin }),
+        tunnel: label.map_or(Tunnel::NoInformation, |_| Tunnel::IngressReplication {
+            endpoint: origin,
+        }),
     });
     let attributes = Attributes::new(origin, [RouteImport { pe: parent, number: 0 }.target()]);
-    vrf.route(Nlri::Leaf { key, origin }, Attributes { no_export: true, pmsi, ..attributes })
+    vrf.route(
+        Nlri::Leaf { key, origin },
+        Attributes {
+            no_export: true,
+            pmsi,
+            ..attributes
+        },
+    )
 }

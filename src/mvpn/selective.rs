@@ -67,7 +67,12 @@ impl Selective {
                 let in_pool = group.is_none_or(|group| item.pool.is_some_and(|pool| pool.contains(&group)));
                 item.kind == kind && in_pool && self.items[&kind].tunnels <= item.limit.into()
             };
-            match shared.items.iter().find(fits).filter(|_| self.tunnels.len() <= shared.limit.into()) {
+            match shared
+                .items
+                .iter()
+                .find(fits)
+                .filter(|_| self.tunnels.len() <= shared.limit.into())
+            {
                 Some(item) => {
                     let pmsi = announce(vrf, item, selector, group, effects);
                     self.tunnels.entry(selector).and_modify(|tunnel| tunnel.pmsi = pmsi);
@@ -107,24 +112,34 @@ impl Selective {
     }
 
     fn close(&mut self, selector: Selector, effects: &mut Effects<'_>) {
-        let Some(tunnel) = self.tunnels.remove(&selector) else { return };
+        let Some(tunnel) = self.tunnels.remove(&selector) else {
+            return;
+        };
         let usage = self.items.entry(tunnel.item).or_default();
         usage.tunnels -= 1;
-        tunnel.pmsi.tunnel.group().iter().for_each(|group| _ = usage.groups.remove(group));
+        tunnel
+            .pmsi
+            .tunnel
+            .group()
+            .iter()
+            .for_each(|group| _ = usage.groups.remove(group));
         self.delays.reschedule(selector, tunnel.ready_at, None);
         effects.claim(Subject::Tunnel(selector), None);
     }
 
     fn open_next(&mut self, settings: &SelectiveItem, vrf: &Vrf, effects: &mut Effects<'_>) -> Option<Selector> {
         let (shared, usage) = (&vrf.settings().selective, self.items.get_mut(&settings.kind)?);
-        let pool_size = settings
-            .pool
-            .map_or(u32::MAX, |pool| 2u32.saturating_pow((pool.max_prefix_len() - pool.prefix_len()).into()));
+        let pool_size = settings.pool.map_or(u32::MAX, |pool| {
+            2u32.saturating_pow((pool.max_prefix_len() - pool.prefix_len()).into())
+        });
         if self.tunnels.len() >= shared.limit.into() || usage.tunnels as u32 >= pool_size.min(settings.limit.into()) {
             return None;
         }
         // Another item may have made the same wildcard tunnel, which then serves both.
-        let selector = usage.waiting.extract_if(.., |selector| !self.tunnels.contains_key(selector)).next()?;
+        let selector = usage
+            .waiting
+            .extract_if(.., |selector| !self.tunnels.contains_key(selector))
+            .next()?;
         let group = settings.pool.and_then(|pool| {
             let mut turns = std::iter::repeat_with(|| {
                 let turn = usage.next_group % pool_size;
@@ -138,7 +153,14 @@ impl Selective {
         let pmsi = announce(vrf, settings, selector, group, effects);
         let ready_at = vrf.settings().inclusive.map(|_| effects.now + shared.delay);
         self.delays.reschedule(selector, None, ready_at);
-        self.tunnels.insert(selector, OwnTunnel { item: settings.kind, pmsi, ready_at });
+        self.tunnels.insert(
+            selector,
+            OwnTunnel {
+                item: settings.kind,
+                pmsi,
+                ready_at,
+            },
+        );
         Some(selector)
     }
 }
@@ -150,9 +172,20 @@ fn announce(
     group: Option<IpAddr>,
     effects: &mut Effects<'_>,
 ) -> Pmsi {
-    let tracking = if selector.is_wildcard() { item.tracking } else { item.tracking.min(Tracking::PerTunnel) };
-    let pmsi = Pmsi { tracking, label: 0, tunnel: vrf.own_tunnel(item.kind, group) };
-    let route = vrf.route(Nlri::Selective(vrf.own_route(selector)), vrf.discovery_attributes(Some(pmsi)));
+    let tracking = if selector.is_wildcard() {
+        item.tracking
+    } else {
+        item.tracking.min(Tracking::PerTunnel)
+    };
+    let pmsi = Pmsi {
+        tracking,
+        label: 0,
+        tunnel: vrf.own_tunnel(item.kind, group),
+    };
+    let route = vrf.route(
+        Nlri::Selective(vrf.own_route(selector)),
+        vrf.discovery_attributes(Some(pmsi)),
+    );
     effects.claim(Subject::Tunnel(selector), [route]);
     pmsi
 }

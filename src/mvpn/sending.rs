@@ -9,7 +9,7 @@ use mcastd_config::{Tracking, Wildcard};
 use super::bundles;
 use super::flows::Flows;
 use super::selective::{Demand, Selective};
-use super::status::Hindrance;
+use super::status::FlowFault;
 use super::vrf::{Effects, Vrf};
 use crate::membership::Filter;
 use crate::proxy::Channel;
@@ -30,7 +30,7 @@ pub(super) enum Carrier {
 
 #[derive(Default)]
 pub(super) struct Sent {
-    pub refusal: Option<Hindrance>,
+    pub refusal: Option<FlowFault>,
     pub carrier: Option<Carrier>,
     demand: Option<Demand>,
     handover_at: Option<Time>,
@@ -61,13 +61,18 @@ impl Sending {
     /// The far ends of a tunnel may have changed.
     pub fn mark_tunnel(&mut self, carrier: Carrier) {
         self.bundles.remove(&carrier);
-        self.flows.mark(if let Carrier::Selective(selector) = carrier { selector } else { Selector::default() });
+        self.flows.mark(if let Carrier::Selective(selector) = carrier {
+            selector
+        } else {
+            Selector::default()
+        });
     }
 
     pub fn mark_all(&mut self) {
         self.bundles.clear();
         self.flows.mark(Selector::default());
-        self.changed_groups.extend(self.flows.all().keys().map(|channel| channel.group));
+        self.changed_groups
+            .extend(self.flows.all().keys().map(|channel| channel.group));
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -78,7 +83,10 @@ impl Sending {
     pub fn take_memberships(&mut self) -> impl Iterator<Item = (IpAddr, Filter)> {
         std::mem::take(&mut self.changed_groups).into_iter().map(|group| {
             let served = self.flows.of_group(group).filter(|(_, flow)| flow.refusal.is_none());
-            (group, Filter::include(served.map(|(channel, _)| channel.source).collect()))
+            (
+                group,
+                Filter::include(served.map(|(channel, _)| channel.source).collect()),
+            )
         })
     }
 
@@ -87,25 +95,42 @@ impl Sending {
         if self.measure_at.take_if(|at| *at <= now).is_some() {
             self.measure(now, vrf.settings().selective.hold_down, bytes);
         }
-        self.flows.stale.extend(std::iter::from_fn(|| self.handovers.pop_due(now)));
-        self.flows.stale.clone().into_iter().for_each(|channel| self.review(vrf, channel, effects));
+        self.flows
+            .stale
+            .extend(std::iter::from_fn(|| self.handovers.pop_due(now)));
+        self.flows
+            .stale
+            .clone()
+            .into_iter()
+            .for_each(|channel| self.review(vrf, channel, effects));
         for selector in self.selective.advance(vrf, effects) {
             self.mark_tunnel(Carrier::Selective(selector));
         }
         while let Some(channel) = self.flows.stale.pop_first() {
             self.bind(vrf, channel, effects);
         }
-        self.measure_at = self.measure_at.or(Some(now + MEASURING_INTERVAL)).filter(|_| !self.paces.is_empty());
+        self.measure_at = self
+            .measure_at
+            .or(Some(now + MEASURING_INTERVAL))
+            .filter(|_| !self.paces.is_empty());
     }
 
     fn measure(&mut self, now: Time, hold_down: Duration, bytes: &dyn Fn(Channel) -> u64) {
         for (&channel, pace) in &mut self.paces {
             let (total, was_fast) = (bytes(channel), pace.fast_at.is_some());
-            let Some((then, before)) = pace.reading.replace((now, total)) else { continue };
+            let Some((then, before)) = pace.reading.replace((now, total)) else {
+                continue;
+            };
             let allowed_bits = u128::from(pace.threshold_kbps) * now.since(then).as_millis();
             let is_fast = u128::from(total.saturating_sub(before)) * 8 > allowed_bits;
-            pace.fast_at = if is_fast { Some(now) } else { pace.fast_at.filter(|&at| now.since(at) <= hold_down) };
-            self.flows.stale.extend((pace.fast_at.is_some() != was_fast).then_some(channel));
+            pace.fast_at = if is_fast {
+                Some(now)
+            } else {
+                pace.fast_at.filter(|&at| now.since(at) <= hold_down)
+            };
+            self.flows
+                .stale
+                .extend((pace.fast_at.is_some() != was_fast).then_some(channel));
         }
     }
 
@@ -114,23 +139,31 @@ impl Sending {
         let (settings, old) = (vrf.settings(), self.flows.remove(channel));
         let is_joined = vrf.routes.is_joined(channel);
         let refusal = if !vrf.is_sender() {
-            Some(Hindrance::NotASenderSite)
+            Some(FlowFault::NotASenderSite)
         } else if settings.boundary.stops(channel.group) {
-            Some(Hindrance::Boundary)
+            Some(FlowFault::Boundary)
         } else {
-            (!vrf.owns(channel.source)).then_some(Hindrance::SourceNotHere)
+            (!vrf.owns(channel.source)).then_some(FlowFault::SourceNotHere)
         };
         let is_served = is_joined && refusal.is_none();
         if is_served != old.as_ref().is_some_and(|flow| flow.refusal.is_none()) {
             self.changed_groups.insert(channel.group);
         }
-        let item = settings.selective.items.iter().find(|it| is_served && it.selects(channel.source, channel.group));
+        let item = settings
+            .selective
+            .items
+            .iter()
+            .find(|it| is_served && it.selects(channel.source, channel.group));
         let pace = self.paces.remove(&channel).unwrap_or_default();
         let demand = item.and_then(|item| {
             let is_fast = item.threshold_kbps == 0 || pace.fast_at.is_some();
-            self.paces.extend(
-                (item.threshold_kbps > 0).then_some((channel, Pace { threshold_kbps: item.threshold_kbps, ..pace })),
-            );
+            self.paces.extend((item.threshold_kbps > 0).then_some((
+                channel,
+                Pace {
+                    threshold_kbps: item.threshold_kbps,
+                    ..pace
+                },
+            )));
             let [exact, wildcard, everything] = vrf.selectors(channel);
             // RFC 6625 defines (*,G) only outside the SSM range, and (S,*) only inside.
             let selector = match (item.wildcard, wildcard.source) {
@@ -152,8 +185,13 @@ impl Sending {
 
     /// Puts the flow on the tunnel that its leaves expect it on.
     fn bind(&mut self, vrf: &Vrf, channel: Channel, effects: &mut Effects<'_>) {
-        let Some(flow) = self.flows.get_mut(channel) else { return };
-        let best = vrf.selectors(channel).into_iter().find_map(|it| self.selective.tunnels.get_key_value(&it));
+        let Some(flow) = self.flows.get_mut(channel) else {
+            return;
+        };
+        let best = vrf
+            .selectors(channel)
+            .into_iter()
+            .find_map(|it| self.selective.tunnels.get_key_value(&it));
         let carrier = match (best, flow.carrier) {
             _ if flow.refusal.is_some() || vrf.setup.is_quiet => None,
             (Some((_, tunnel)), _) if tunnel.ready_at.is_some() && vrf.settings().inclusive.is_some() => {
@@ -180,7 +218,11 @@ impl Sending {
                 .entry(carrier)
                 .or_insert_with(|| bundles::selective(vrf, selector, tunnel.pmsi, None))
                 .clone(),
-            _ => self.bundles.entry(carrier).or_insert_with(|| bundles::inclusive(vrf)).clone(),
+            _ => self
+                .bundles
+                .entry(carrier)
+                .or_insert_with(|| bundles::inclusive(vrf))
+                .clone(),
         });
         effects.replication().set_bundle(channel, bundle);
     }

@@ -17,7 +17,7 @@ use crate::wire::bgp::{Attributes, Destination, Pmsi, RouteImport, Selector, Tun
 /// Why a flow is not carried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Hindrance {
+pub enum FlowFault {
     NoUpstreamPe,
     NotASenderSite,
     SourceNotHere,
@@ -27,7 +27,7 @@ pub enum Hindrance {
     MaxFlows,
 }
 
-impl Hindrance {
+impl FlowFault {
     /// Cause and remedy.
     pub fn explanation(self) -> &'static str {
         match self {
@@ -98,7 +98,7 @@ pub struct FlowRow {
     pub upstream: Option<IpAddr>,
     /// With the selector, unless it is inclusive.
     pub tunnel: Option<(TunnelType, Option<Selector>)>,
-    pub hindrance: Option<Hindrance>,
+    pub fault: Option<FlowFault>,
     /// Those that came out of the tunnel.
     pub packets: Option<u64>,
 }
@@ -122,28 +122,49 @@ impl ProviderEdge {
     }
 
     pub fn instances(&self, id: VpnId) -> Vec<InstanceStatus> {
-        Family::BOTH.into_iter().filter_map(|family| self.find(id, family)).map(Instance::status).collect()
+        Family::BOTH
+            .into_iter()
+            .filter_map(|family| self.find(id, family))
+            .map(Instance::status)
+            .collect()
     }
 
     /// Ours come first.
     pub fn routes_after(&self, last: Option<(Destination, Option<IpAddr>)>) -> impl Iterator<Item = RouteRow> {
         let last_received = last.and_then(|(destination, neighbor)| Some((destination, neighbor?)));
-        let own = self.speaker.exports().range(after(last.map(|it| it.0))).take_while(move |_| last_received.is_none());
+        let own = self
+            .speaker
+            .exports()
+            .range(after(last.map(|it| it.0)))
+            .take_while(move |_| last_received.is_none());
         let received = self.speaker.received().range(after(last_received));
         let all = own
             .map(|(&it, attributes)| (it, None, attributes))
             .chain(received.map(|(it, attributes)| (it.0, Some(it.1), attributes)));
         all.map(|(destination @ Destination(family, nlri), neighbor, attributes)| {
             let has_it = |&id: &VpnId| {
-                self.find(id, family).zip(neighbor).is_some_and(|(it, from)| it.vrf.routes.contains(nlri, from))
+                self.find(id, family)
+                    .zip(neighbor)
+                    .is_some_and(|(it, from)| it.vrf.routes.contains(nlri, from))
             };
-            let imported_by = self.importers_of(&attributes.targets).into_iter().filter(has_it).collect();
-            RouteRow { destination, neighbor, attributes: Attributes::clone(attributes), imported_by }
+            let imported_by = self
+                .importers_of(&attributes.targets)
+                .into_iter()
+                .filter(has_it)
+                .collect();
+            RouteRow {
+                destination,
+                neighbor,
+                attributes: Attributes::clone(attributes),
+                imported_by,
+            }
         })
     }
 
     pub fn tunnels_after(&self, id: VpnId, family: Family, last: Option<TunnelKey>) -> impl Iterator<Item = TunnelRow> {
-        self.find(id, family).into_iter().flat_map(move |instance| instance.tunnels_after(last))
+        self.find(id, family)
+            .into_iter()
+            .flat_map(move |instance| instance.tunnels_after(last))
     }
 
     pub fn flows_after(
@@ -152,7 +173,9 @@ impl ProviderEdge {
         family: Family,
         last: Option<(Role, Channel)>,
     ) -> impl Iterator<Item = FlowRow> {
-        self.find(id, family).into_iter().flat_map(move |instance| instance.flows_after(last))
+        self.find(id, family)
+            .into_iter()
+            .flat_map(move |instance| instance.flows_after(last))
     }
 }
 
@@ -177,8 +200,14 @@ impl Instance {
         let replicated = self.vrf.inclusive_label().map(|_| TunnelType::IngressReplication);
         let Some(member) = member else { return replicated };
         match member.pmsi? {
-            Pmsi { tunnel: Tunnel::IngressReplication { .. }, .. } => replicated,
-            pmsi => self.vrf.group_door(pmsi, member.origin, member.rd).and(pmsi.tunnel.kind()),
+            Pmsi {
+                tunnel: Tunnel::IngressReplication { .. },
+                ..
+            } => replicated,
+            pmsi => self
+                .vrf
+                .group_door(pmsi, member.origin, member.rd)
+                .and(pmsi.tunnel.kind()),
         }
     }
 
@@ -191,23 +220,50 @@ impl Instance {
             selector: <_>::default(),
             rd: vrf.setup.rd,
         };
-        let inclusive =
-            vrf.settings().inclusive.filter(|_| vrf.is_sender()).map(|it| (own, vrf.own_tunnel(it.kind, it.group)));
+        let inclusive = vrf
+            .settings()
+            .inclusive
+            .filter(|_| vrf.is_sender())
+            .map(|it| (own, vrf.own_tunnel(it.kind, it.group)));
         let selective = self.sending.selective.tunnels.iter();
-        let selective =
-            selective.map(move |(&selector, it)| (TunnelKey { is_selective: true, selector, ..own }, it.pmsi.tunnel));
+        let selective = selective.map(move |(&selector, it)| {
+            (
+                TunnelKey {
+                    is_selective: true,
+                    selector,
+                    ..own
+                },
+                it.pmsi.tunnel,
+            )
+        });
         let members = vrf.routes.members_from(None).filter_map(move |member| {
-            let tunnel =
-                member.pmsi.filter(|_| vrf.is_attached && self.inclusive_type(Some(&member)).is_some())?.tunnel;
-            Some((TunnelKey { role: Role::Leaf, root: member.origin, rd: member.rd, ..own }, tunnel))
+            let tunnel = member
+                .pmsi
+                .filter(|_| vrf.is_attached && self.inclusive_type(Some(&member)).is_some())?
+                .tunnel;
+            Some((
+                TunnelKey {
+                    role: Role::Leaf,
+                    root: member.origin,
+                    rd: member.rd,
+                    ..own
+                },
+                tunnel,
+            ))
         });
         let joined = self.receiving.tunnels.keys().filter_map(|&it| {
-            let key =
-                TunnelKey { role: Role::Leaf, is_selective: true, root: it.root, selector: it.selector, rd: it.rd };
+            let key = TunnelKey {
+                role: Role::Leaf,
+                is_selective: true,
+                root: it.root,
+                selector: it.selector,
+                rd: it.rd,
+            };
             Some((key, vrf.routes.selective(it)?.1.pmsi?.tunnel))
         });
         let all = inclusive.into_iter().chain(selective).chain(members).chain(joined);
-        all.filter(move |&(key, _)| Some(key) > last).filter_map(|(key, tunnel)| self.tunnel_row(key, tunnel))
+        all.filter(move |&(key, _)| Some(key) > last)
+            .filter_map(|(key, tunnel)| self.tunnel_row(key, tunnel))
     }
 
     fn tunnel_row(&self, key: TunnelKey, tunnel: Tunnel) -> Option<TunnelRow> {
@@ -217,21 +273,42 @@ impl Instance {
             (Role::Root, false) => {
                 let is_reached =
                     |member: &Member| tunnel.group().is_some() || bundles::to_leaf(&self.vrf, member.pmsi).is_some();
-                (routes.members_from(None).filter(is_reached).map(|member| member.origin).collect(), false)
+                (
+                    routes
+                        .members_from(None)
+                        .filter(is_reached)
+                        .map(|member| member.origin)
+                        .collect(),
+                    false,
+                )
             }
-            (Role::Root, true) => {
-                (routes.leaves(self.vrf.own_route(key.selector)).map(|leaf| leaf.0).collect(), own?.ready_at.is_some())
-            }
+            (Role::Root, true) => (
+                routes
+                    .leaves(self.vrf.own_route(key.selector))
+                    .map(|leaf| leaf.0)
+                    .collect(),
+                own?.ready_at.is_some(),
+            ),
         };
         leaves.dedup();
-        Some(TunnelRow { key, kind: tunnel.kind()?, group: tunnel.group(), leaves, is_pending })
+        Some(TunnelRow {
+            key,
+            kind: tunnel.kind()?,
+            group: tunnel.group(),
+            leaves,
+            is_pending,
+        })
     }
 
     fn flows_after(&self, last: Option<(Role, Channel)>) -> impl Iterator<Item = FlowRow> {
         let vrf = &self.vrf;
         let last_received = last.filter(|&(role, _)| role == Role::Leaf).map(|(_, channel)| channel);
-        let sent =
-            self.sending.flows.all().range(after(last.map(|it| it.1))).take_while(move |_| last_received.is_none());
+        let sent = self
+            .sending
+            .flows
+            .all()
+            .range(after(last.map(|it| it.1)))
+            .take_while(move |_| last_received.is_none());
         let sent = sent.map(|(&channel, flow)| {
             let tunnel = flow.carrier.and_then(|carrier| match carrier {
                 Carrier::Inclusive => Some((vrf.settings().inclusive?.kind, None)),
@@ -239,8 +316,15 @@ impl Instance {
                     Some((self.sending.selective.tunnels.get(&it)?.pmsi.tunnel.kind()?, Some(it)))
                 }
             });
-            let hindrance = flow.refusal.or(flow.carrier.is_none().then_some(Hindrance::NoTunnel));
-            FlowRow { role: Role::Root, channel, upstream: None, tunnel, hindrance, packets: None }
+            let fault = flow.refusal.or(flow.carrier.is_none().then_some(FlowFault::NoTunnel));
+            FlowRow {
+                role: Role::Root,
+                channel,
+                upstream: None,
+                tunnel,
+                fault,
+                packets: None,
+            }
         });
         let received = self
             .receiving
@@ -249,25 +333,40 @@ impl Instance {
             .range(after(last_received))
             .filter(|(_, it)| it.whereabouts != Whereabouts::Here);
         sent.chain(received.map(|(&channel, flow)| {
-            let upstream =
-                if let Whereabouts::Behind(upstream) = flow.whereabouts { Some(upstream.import.pe) } else { None };
+            let upstream = if let Whereabouts::Behind(upstream) = flow.whereabouts {
+                Some(upstream.import.pe)
+            } else {
+                None
+            };
             let tunnel = upstream.and_then(|pe| match flow.carrier? {
                 receiving::Carrier::Unusable => None,
-                receiving::Carrier::Selective(route) => {
-                    Some((vrf.routes.selective(route)?.1.pmsi?.tunnel.kind()?, Some(route.selector)))
-                }
+                receiving::Carrier::Selective(route) => Some((
+                    vrf.routes.selective(route)?.1.pmsi?.tunnel.kind()?,
+                    Some(route.selector),
+                )),
                 receiving::Carrier::Inclusive => {
-                    let member = vrf.routes.members_from(Some(pe)).next().filter(|member| member.origin == pe);
+                    let member = vrf
+                        .routes
+                        .members_from(Some(pe))
+                        .next()
+                        .filter(|member| member.origin == pe);
                     Some((self.inclusive_type(member.as_ref())?, None))
                 }
             });
-            let hindrance = match (upstream, flow.carrier) {
-                (None, _) => Hindrance::NoUpstreamPe,
-                (_, None) => Hindrance::MaxFlows,
-                _ => Hindrance::NoUsableTunnel,
+            let fault = match (upstream, flow.carrier) {
+                (None, _) => FlowFault::NoUpstreamPe,
+                (_, None) => FlowFault::MaxFlows,
+                _ => FlowFault::NoUsableTunnel,
             };
-            let (hindrance, packets) = (tunnel.is_none().then_some(hindrance), Some(flow.packets.read()));
-            FlowRow { role: Role::Leaf, channel, upstream, tunnel, hindrance, packets }
+            let (fault, packets) = (tunnel.is_none().then_some(fault), Some(flow.packets.read()));
+            FlowRow {
+                role: Role::Leaf,
+                channel,
+                upstream,
+                tunnel,
+                fault,
+                packets,
+            }
         }))
     }
 }

@@ -10,7 +10,7 @@ use super::claims::{Claim, Claims, Door};
 use super::imported::{Imported, Upstream};
 use crate::proxy::Channel;
 use crate::time::Time;
-use crate::tunnel::{Admission, Arrival, Entrance, Replication};
+use crate::tunnel::{Admission, Arrival, ProviderTunnelId, Replication};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Target, Tunnel};
 use crate::wire::ip::is_sender;
 
@@ -54,7 +54,10 @@ impl Vrf {
     }
 
     pub fn route_import(&self) -> RouteImport {
-        RouteImport { pe: self.address(), number: self.setup.number }
+        RouteImport {
+            pe: self.address(),
+            number: self.setup.number,
+        }
     }
 
     pub fn is_sender(&self) -> bool {
@@ -67,12 +70,19 @@ impl Vrf {
 
     /// Used for nothing else (RFC 7988 section 7.3).
     pub fn inclusive_label(&self) -> Option<u32> {
-        let replicates = self.settings().inclusive.is_some_and(|tunnel| tunnel.kind == TunnelType::IngressReplication);
+        let replicates = self
+            .settings()
+            .inclusive
+            .is_some_and(|tunnel| tunnel.kind == TunnelType::IngressReplication);
         replicates.then_some(FIRST_LABEL + 2 * u32::from(self.setup.number) + self.settings().family as u32)
     }
 
     pub fn own_route(&self, selector: Selector) -> SelectiveRoute {
-        SelectiveRoute { root: self.address(), selector, rd: self.setup.rd }
+        SelectiveRoute {
+            root: self.address(),
+            selector,
+            rd: self.setup.rd,
+        }
     }
 
     pub fn own_tunnel(&self, kind: TunnelType, group: Option<IpAddr>) -> Tunnel {
@@ -87,18 +97,24 @@ impl Vrf {
     /// Those of every auto-discovery route of ours.
     pub fn discovery_attributes(&self, pmsi: Option<Pmsi>) -> Attributes {
         let targets = self.settings().targets.export.iter().copied().map(Target::Plain);
-        Attributes { pmsi, ..Attributes::new(self.address(), targets) }
+        Attributes {
+            pmsi,
+            ..Attributes::new(self.address(), targets)
+        }
     }
 
     pub fn route(&self, nlri: Nlri, attributes: Attributes) -> Claim {
         Claim::Route(Destination(self.settings().family, nlri), attributes.into())
     }
 
-    pub fn door(&self, entrance: Entrance, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Door {
+    pub fn door(&self, tunnel_id: ProviderTunnelId, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Door {
         Door {
-            entrance,
+            tunnel_id,
             sender,
-            arrival: Arrival { vpn: self.setup.number, root },
+            arrival: Arrival {
+                vpn: self.setup.number,
+                root,
+            },
             rd,
             any_source: false,
             is_selective: false,
@@ -107,9 +123,19 @@ impl Vrf {
 
     /// A label on a PIM tree means that it is shared among VPNs, which we do not support.
     pub fn group_door(&self, pmsi: Pmsi, root: IpAddr, rd: RouteDistinguisher) -> Option<Door> {
-        let Tunnel::Pim { source_specific, sender, group } = pmsi.tunnel else { return None };
+        let Tunnel::Pim {
+            source_specific,
+            sender,
+            group,
+        } = pmsi.tunnel
+        else {
+            return None;
+        };
         let usable = pmsi.label == 0 && self.is_core_address(sender) && !Family::is_link_local_group(group);
-        usable.then(|| Door { any_source: !source_specific, ..self.door(Entrance::Group(group), sender, root, rd) })
+        usable.then(|| Door {
+            any_source: !source_specific,
+            ..self.door(ProviderTunnelId::Group(group), sender, root, rd)
+        })
     }
 
     pub fn is_core_address(&self, address: IpAddr) -> bool {
@@ -142,7 +168,13 @@ impl Vrf {
             let candidates = self.routes.upstreams(prefix);
             let highest = candidates.len().checked_sub(1)?;
             let hashed = usize::from(fold(source) ^ fold(group)) % candidates.len();
-            Some(Whereabouts::Behind(candidates[if self.settings().hashed_upstream { hashed } else { highest }]))
+            Some(Whereabouts::Behind(
+                candidates[if self.settings().hashed_upstream {
+                    hashed
+                } else {
+                    highest
+                }],
+            ))
         });
         longest.unwrap_or(Whereabouts::Unknown)
     }
@@ -187,7 +219,8 @@ impl Effects<'_> {
     /// Replaces all of the subject's claims.
     pub fn claim(&mut self, subject: Subject, claims: impl IntoIterator<Item = Claim>) {
         let claims = Vec::from_iter(claims);
-        self.claims.exchange(self.now, self.held.remove(&subject).unwrap_or_default(), &claims);
+        self.claims
+            .exchange(self.now, self.held.remove(&subject).unwrap_or_default(), &claims);
         if !claims.is_empty() {
             self.held.insert(subject, claims);
         }

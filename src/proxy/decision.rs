@@ -33,19 +33,38 @@ struct Candidate<'a> {
 /// The upstreams that are up and serve the group, best first.
 fn candidates(ports: &Ports, group: IpAddr) -> Vec<Candidate<'_>> {
     let ranked = |(&id, port): (&PortId, &'_ Port)| {
-        let upstream = port.upstream().filter(|_| port.link.is_some() && !port.retiring && port.carries(group))?;
+        let upstream = port
+            .upstream()
+            .filter(|_| port.link.is_some() && !port.retiring && port.carries(group))?;
         let matching = upstream.groups.iter().filter(|prefix| prefix.contains(&group));
-        let longest = matching.map(|prefix| prefix.prefix_len()).max().or(upstream.groups.is_empty().then_some(0))?;
+        let longest = matching
+            .map(|prefix| prefix.prefix_len())
+            .max()
+            .or(upstream.groups.is_empty().then_some(0))?;
         // Routers discard MLD from ::, so a link that has just come up is no use until its address is valid.
-        let mute = port.link.as_ref().is_some_and(|link| link.address.is_ipv6() && link.address.is_unspecified());
-        Some(((mute, upstream.priority), Reverse(longest), upstream.sources.is_empty(), id))
+        let mute = port
+            .link
+            .as_ref()
+            .is_some_and(|link| link.address.is_ipv6() && link.address.is_unspecified());
+        Some((
+            (mute, upstream.priority),
+            Reverse(longest),
+            upstream.sources.is_empty(),
+            id,
+        ))
     };
     let mut ranks: Vec<_> = ports.iter().filter_map(ranked).collect();
     // Names break ties, since they do not depend on the order of reloads.
     ranks.sort_by_key(|&(priority, length, general, id)| (priority, length, general, ports[&id].name()));
     ranks
         .into_iter()
-        .filter_map(|(.., id)| Some(Candidate { id, port: &ports[&id], upstream: ports[&id].upstream()? }))
+        .filter_map(|(.., id)| {
+            Some(Candidate {
+                id,
+                port: &ports[&id],
+                upstream: ports[&id].upstream()?,
+            })
+        })
         .collect()
 }
 
@@ -67,7 +86,10 @@ pub(super) fn is_best_upstream(ports: &Ports, channel: Channel, id: PortId) -> b
 
 /// The merge of RFC 4605 section 4.1.
 fn merge(ports: &Ports, group: IpAddr) -> Filter {
-    ports.values().map(|port| port.subscription(group)).fold(Filter::default(), Filter::merged)
+    ports
+        .values()
+        .map(|port| port.subscription(group))
+        .fold(Filter::default(), Filter::merged)
 }
 
 fn divide(candidates: &[Candidate<'_>], merged: &Filter) -> Vec<(PortId, Filter)> {
@@ -80,7 +102,11 @@ fn divide(candidates: &[Candidate<'_>], merged: &Filter) -> Vec<(PortId, Filter)
             FilterMode::Exclude => (id, merged.clone()),
         }
     };
-    candidates.iter().take(needed.map_or(usize::MAX, |last| last + 1)).map(share).collect()
+    candidates
+        .iter()
+        .take(needed.map_or(usize::MAX, |last| last + 1))
+        .map(share)
+        .collect()
 }
 
 /// The merge, divided among the upstreams. One that is left out is to want nothing.
@@ -94,7 +120,13 @@ pub(super) fn subscriptions(ports: &Ports, flows: &Flows, group: IpAddr) -> Vec<
         if place.is_some_and(|place| shares[place].1 == merged) {
             continue;
         }
-        let change = UpstreamChange { ports, flows, candidates: &candidates, group, old: id };
+        let change = UpstreamChange {
+            ports,
+            flows,
+            candidates: &candidates,
+            group,
+            old: id,
+        };
         match (change.pending(&merged), place) {
             (None, _) => {}
             (Some(pending), None) => shares.push((id, pending)),
@@ -129,9 +161,14 @@ impl UpstreamChange<'_> {
     }
 
     fn source_is_pending(&self, source: IpAddr) -> bool {
-        let comes_from_old = match self.flows.get(Channel { group: self.group, source }) {
+        let comes_from_old = match self.flows.get(Channel {
+            group: self.group,
+            source,
+        }) {
             Some(flow) => flow.route.input == self.old,
-            None => self.ports[&self.old].upstream().is_some_and(|upstream| covers(upstream, source)),
+            None => self.ports[&self.old]
+                .upstream()
+                .is_some_and(|upstream| covers(upstream, source)),
         };
         comes_from_old && serving(self.candidates, source).is_some()
     }
@@ -140,7 +177,9 @@ impl UpstreamChange<'_> {
         let mut has_come_on_new = false;
         for Channel { source, group } in self.flows.of_group(self.group) {
             let input = self.flows.get(Channel { group, source }).map(|flow| flow.route.input);
-            let Some(new) = serving(self.candidates, source).filter(|_| wanted.admits(source)) else { continue };
+            let Some(new) = serving(self.candidates, source).filter(|_| wanted.admits(source)) else {
+                continue;
+            };
             if input == Some(self.old) {
                 return true;
             }
@@ -155,17 +194,27 @@ fn upstream_input(ports: &Ports, channel: Channel, arrival: PortId, is_its_input
     let Channel { source, group } = channel;
     let candidates = candidates(ports, group);
     let best = serving(&candidates, source)?;
-    if best == arrival || !ports[&arrival].reported(group).is_some_and(|filter| filter.admits(source)) {
+    if best == arrival
+        || !ports[&arrival]
+            .reported(group)
+            .is_some_and(|filter| filter.admits(source))
+    {
         return Some(best);
     }
     let port = &ports[&arrival];
-    let shares_prefix = port.upstream().is_some_and(|it| !it.sources.is_empty() && covers(it, source));
+    let shares_prefix = port
+        .upstream()
+        .is_some_and(|it| !it.sources.is_empty() && covers(it, source));
     let could_serve = shares_prefix && port.accepts_source(source);
     let is_asked_for_other_sources = || {
         let shares = divide(&candidates, &merge(ports, group));
         !could_serve && shares.iter().any(|(id, share)| *id == arrival && share.admits(source))
     };
-    Some(if is_its_input || !is_asked_for_other_sources() { arrival } else { best })
+    Some(if is_its_input || !is_asked_for_other_sources() {
+        arrival
+    } else {
+        best
+    })
 }
 
 /// The route of a flow that was seen on `arrival`, and had the route `previous`.
@@ -173,7 +222,11 @@ pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: 
     let Channel { source, group } = channel;
     let from_upstream = ports.get(&arrival).is_some_and(|port| port.upstream().is_some());
     let is_its_input = previous.is_some_and(|route| route.input == arrival);
-    let chosen = if from_upstream { upstream_input(ports, channel, arrival, is_its_input) } else { Some(arrival) };
+    let chosen = if from_upstream {
+        upstream_input(ports, channel, arrival, is_its_input)
+    } else {
+        Some(arrival)
+    };
     let input = chosen.unwrap_or(arrival);
     let barrier = match ports.get(&input) {
         Some(port) if !port.carries(group) => Some(Barrier::Boundary),
@@ -181,16 +234,32 @@ pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: 
         _ => chosen.is_none().then_some(Barrier::NoUpstreamServesIt),
     };
     if barrier.is_some() {
-        return Route { input, outputs: Vec::new(), barrier };
+        return Route {
+            input,
+            outputs: Vec::new(),
+            barrier,
+        };
     }
     let goes_to = |id| previous.is_some_and(|route| route.outputs.contains(&id));
-    let takers = ports.iter().filter(|&(&id, port)| id != input && port.takes(source, group, goes_to(id)));
+    let takers = ports
+        .iter()
+        .filter(|&(&id, port)| id != input && port.takes(source, group, goes_to(id)));
     let mut outputs: Vec<_> = takers.map(|(&id, _)| id).collect();
-    if !from_upstream && ports.get(&arrival).is_none_or(|port| port.site().is_none() && port.originates(source)) {
-        let towards_root = candidates(ports, group).into_iter().find(|it| it.upstream.forward_lan_sources);
+    if !from_upstream
+        && ports
+            .get(&arrival)
+            .is_none_or(|port| port.transit().is_none() && port.originates(source))
+    {
+        let towards_root = candidates(ports, group)
+            .into_iter()
+            .find(|it| it.upstream.forward_lan_sources);
         outputs.extend(towards_root.map(|it| it.id));
     }
-    Route { input, outputs, barrier }
+    Route {
+        input,
+        outputs,
+        barrier,
+    }
 }
 
 /// How likely an interface is to be the true way to a source.
@@ -207,7 +276,7 @@ pub(super) fn claim(port: &Port, channel: Channel) -> Claim {
         Claim::Refused
     } else if port.is_on_link(channel.source) {
         Claim::SameSubnet
-    } else if port.upstream().is_some() || port.site().is_some() {
+    } else if port.upstream().is_some() || port.transit().is_some() {
         Claim::Upstream
     } else {
         Claim::Downstream

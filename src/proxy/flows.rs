@@ -19,7 +19,10 @@ pub struct Channel {
 impl Channel {
     /// Sorts before every channel of the group.
     pub fn first_of(group: IpAddr) -> Self {
-        Self { group, source: Ipv4Addr::UNSPECIFIED.into() }
+        Self {
+            group,
+            source: Ipv4Addr::UNSPECIFIED.into(),
+        }
     }
 }
 
@@ -71,11 +74,17 @@ impl Flows {
 
     pub fn after(&self, channel: Option<Channel>) -> impl Iterator<Item = (Channel, &Flow)> {
         let start = channel.map_or(Bound::Unbounded, Bound::Excluded);
-        self.table.range((start, Bound::Unbounded)).map(|(&channel, flow)| (channel, flow))
+        self.table
+            .range((start, Bound::Unbounded))
+            .map(|(&channel, flow)| (channel, flow))
     }
 
     pub fn of_group(&self, group: IpAddr) -> Vec<Channel> {
-        self.table.range(Channel::first_of(group)..).map(|(&c, _)| c).take_while(|c| c.group == group).collect()
+        self.table
+            .range(Channel::first_of(group)..)
+            .map(|(&c, _)| c)
+            .take_while(|c| c.group == group)
+            .collect()
     }
 
     pub fn len(&self) -> usize {
@@ -99,7 +108,8 @@ impl Flows {
         self.checks.reschedule(channel, None, Some(flow.check_at));
         let load = self.inputs.entry(flow.route.input).or_default();
         load.flows += 1;
-        load.unwanted.extend(flow.route.outputs.is_empty().then_some((flow.since, channel)));
+        load.unwanted
+            .extend(flow.route.outputs.is_empty().then_some((flow.since, channel)));
         self.table.insert(channel, flow);
     }
 

@@ -17,7 +17,11 @@ pub enum SavedPort {
 
 impl SavedPort {
     pub fn group_count(&self) -> usize {
-        if let Self::Downstream(router) = self { router.group_count() } else { 0 }
+        if let Self::Downstream(router) = self {
+            router.group_count()
+        } else {
+            0
+        }
     }
 }
 
@@ -54,14 +58,20 @@ impl Proxy {
         port.reconfigured_at = Some(now);
         self.everything_changed = true;
         if port.settings().ttl_threshold != threshold {
-            let through = self.flows.after(None).filter(|(_, flow)| flow.route.outputs.contains(&id));
-            self.actions.extend(through.map(|(channel, flow)| Action::SetRoute(channel, flow.route.clone())));
+            let through = self
+                .flows
+                .after(None)
+                .filter(|(_, flow)| flow.route.outputs.contains(&id));
+            self.actions
+                .extend(through.map(|(channel, flow)| Action::SetRoute(channel, flow.route.clone())));
         }
     }
 
     /// Tells the link of a port that is about to be removed: an upstream leaves, and a downstream terminates.
     pub fn farewell(&mut self, now: Time, id: PortId) {
-        let Some(Port { role, host_stack, .. }) = self.ports.get_mut(&id) else { return };
+        let Some(Port { role, host_stack, .. }) = self.ports.get_mut(&id) else {
+            return;
+        };
         match role {
             Role::Upstream(_, host) => {
                 for message in host.farewell(|group| host_stack.filter(group)) {
@@ -109,13 +119,16 @@ impl Proxy {
 
     /// Takes over the kernel's routes. Their outputs are taken to have viewers until the hosts have been asked.
     pub fn adopt(&mut self, now: Time, flows: Vec<(Channel, Route)>) {
-        for (channel, output) in
-            flows.iter().flat_map(|(channel, route)| route.outputs.iter().map(move |id| (channel, id)))
+        for (channel, output) in flows
+            .iter()
+            .flat_map(|(channel, route)| route.outputs.iter().map(move |id| (channel, id)))
         {
             if let Some(Role::Downstream(router)) = self.ports.get_mut(output).map(|port| &mut port.role) {
                 router.presume(now, channel.source, channel.group);
             }
         }
-        flows.into_iter().for_each(|(channel, route)| self.on_unrouted(now, channel, route.input));
+        flows
+            .into_iter()
+            .for_each(|(channel, route)| self.on_unrouted(now, channel, route.input));
     }
 }

@@ -61,14 +61,23 @@ impl Proxy {
         let mut filters = BTreeMap::new();
         for (group, membership) in memberships {
             // An any-source report would hide our sources, and be ignored (RFC 4604 section 2.2.1).
-            let filter =
-                if self.is_source_specific(group) { Filter::include(membership.named) } else { membership.filter };
+            let filter = if self.is_source_specific(group) {
+                Filter::include(membership.named)
+            } else {
+                membership.filter
+            };
             filters.insert(group, filter);
         }
-        let Some(port) = self.ports.get_mut(&id).filter(|port| port.upstream().is_some()) else { return };
+        let Some(port) = self.ports.get_mut(&id).filter(|port| port.upstream().is_some()) else {
+            return;
+        };
         let old = std::mem::replace(&mut port.host_stack.filters, filters);
         let new = &port.host_stack.filters;
-        self.changed_groups.extend(old.keys().chain(new.keys()).filter(|group| old.get(group) != new.get(group)));
+        self.changed_groups.extend(
+            old.keys()
+                .chain(new.keys())
+                .filter(|group| old.get(group) != new.get(group)),
+        );
     }
 
     /// By the downstreams' ranges, since upstreams have none.
@@ -85,7 +94,9 @@ impl Proxy {
             return;
         }
         let shares = decision::subscriptions(&self.ports, &self.flows, record.group);
-        if shares.iter().any(|(upstream, share)| *upstream == id && !share.is_empty())
+        if shares
+            .iter()
+            .any(|(upstream, share)| *upstream == id && !share.is_empty())
             && let Some(Role::Upstream(_, host)) = self.ports.get_mut(&id).map(|port| &mut port.role)
         {
             host.announce_group(record.group);

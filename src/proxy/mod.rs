@@ -8,10 +8,10 @@ mod handover;
 mod host_stack;
 mod port;
 mod routing;
-mod site;
 mod standby;
 #[cfg(test)]
 mod tests;
+mod transit;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -25,9 +25,9 @@ pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
 pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
-pub use self::site::{Site, SiteEvent, Wish};
 pub use self::standby::PacketCounts;
 use self::standby::Watch;
+pub use self::transit::{Demand, Transit, TransitEvent};
 use crate::membership::router::Event;
 use crate::membership::{Attachment, Filter, Reason, Refusal};
 use crate::time::{Time, earliest};
@@ -124,7 +124,9 @@ impl Proxy {
 
     /// `None` while the link is absent or down.
     pub fn set_link(&mut self, now: Time, id: PortId, link: Option<Attachment>) {
-        let Some(port) = self.ports.get_mut(&id).filter(|port| port.link != link) else { return };
+        let Some(port) = self.ports.get_mut(&id).filter(|port| port.link != link) else {
+            return;
+        };
         match &mut port.role {
             Role::Downstream(router) => router.set_link(now, link.clone()),
             Role::Upstream(_, host) => host.set_link(link.clone()),
@@ -160,7 +162,8 @@ impl Proxy {
                 let outcome = host.handle(now, packet);
                 let fell_back = host.version() < before;
                 self.revision += u64::from(fell_back);
-                self.actions.extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
+                self.actions
+                    .extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
                 outcome
             }
             Role::Tunnels(_) => Ok(()),
@@ -170,7 +173,15 @@ impl Proxy {
             && !(reason == Reason::NotFromThisLink && sender.is_unspecified())
         {
             port.statistics.errors.count(class);
-            self.refuse(now, id, Refusal { reason, sender, group: None });
+            self.refuse(
+                now,
+                id,
+                Refusal {
+                    reason,
+                    sender,
+                    group: None,
+                },
+            );
         }
     }
 
@@ -183,8 +194,18 @@ impl Proxy {
 
     /// Tells a port with tunnels what they want of a group.
     pub fn set_membership(&mut self, id: PortId, group: IpAddr, filter: Filter) {
-        let Some(Port { role: Role::Tunnels(Tunnels { groups, .. }), .. }) = self.ports.get_mut(&id) else { return };
-        let old = if filter.is_empty() { groups.remove(&group) } else { groups.insert(group, filter.clone()) };
+        let Some(Port {
+            role: Role::Tunnels(Tunnels { groups, .. }),
+            ..
+        }) = self.ports.get_mut(&id)
+        else {
+            return;
+        };
+        let old = if filter.is_empty() {
+            groups.remove(&group)
+        } else {
+            groups.insert(group, filter.clone())
+        };
         if old.unwrap_or_default() != filter {
             self.changed_groups.insert(group);
         }
@@ -200,7 +221,10 @@ impl Proxy {
 
     /// Whether an upstream has still to send or repeat a change.
     pub fn is_reporting(&self) -> bool {
-        self.ports.values().filter_map(Port::host).any(|host| host.is_reporting())
+        self.ports
+            .values()
+            .filter_map(Port::host)
+            .any(|host| host.is_reporting())
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -209,7 +233,12 @@ impl Proxy {
             Role::Upstream(_, host) => host.deadline(),
             Role::Tunnels(_) => None,
         };
-        earliest(self.ports.values().map(deadline).chain([self.flows.deadline(), self.watch.deadline()]))
+        earliest(
+            self.ports
+                .values()
+                .map(deadline)
+                .chain([self.flows.deadline(), self.watch.deadline()]),
+        )
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -222,7 +251,8 @@ impl Proxy {
             }
         }
         reports.into_iter().for_each(|(id, message)| self.send(id, message));
-        self.actions.extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
+        self.actions
+            .extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
         self.watch.poll(now, &mut self.actions);
         self.take_actions()
     }
@@ -237,7 +267,10 @@ impl Proxy {
         let Some(port) = self.ports.get_mut(&id) else { return };
         let Some(link) = &port.link else { return };
         port.statistics.sent.count(Some(message.class()));
-        self.actions.push(Action::Send(id, Packet::new(link.address, port.settings().marking.dscp, message)));
+        self.actions.push(Action::Send(
+            id,
+            Packet::new(link.address, port.settings().marking.dscp, message),
+        ));
     }
 
     fn send_discovery(&mut self, id: PortId, message: mrd::Message) {
@@ -250,7 +283,10 @@ impl Proxy {
     /// True also for a table that is not meant to have one.
     fn has_upstream(&self) -> bool {
         let upstreams = || self.ports.values().filter(|port| port.upstream().is_some());
-        let has_vpn = self.ports.values().any(|port| port.site().is_some() && port.link.is_some());
+        let has_vpn = self
+            .ports
+            .values()
+            .any(|port| port.transit().is_some() && port.link.is_some());
         upstreams().next().is_none() || upstreams().any(|port| port.link.is_some()) || has_vpn
     }
 
@@ -264,9 +300,12 @@ impl Proxy {
                 events.extend(router.take_events().into_iter().map(|event| (id, event)));
             }
         }
-        events.into_iter().for_each(|(id, event)| self.on_router_event(now, id, event));
+        events
+            .into_iter()
+            .for_each(|(id, event)| self.on_router_event(now, id, event));
         if std::mem::take(&mut self.everything_changed) {
-            self.changed_groups.extend(self.flows.after(None).map(|(channel, _)| channel.group));
+            self.changed_groups
+                .extend(self.flows.after(None).map(|(channel, _)| channel.group));
             for port in self.ports.values() {
                 match &port.role {
                     Role::Downstream(router) => self.changed_groups.extend(router.groups_after(None, usize::MAX)),
@@ -274,7 +313,8 @@ impl Proxy {
                     Role::Tunnels(tunnels) => self.changed_groups.extend(tunnels.groups.keys()),
                 }
                 self.changed_groups.extend(port.host_stack.groups());
-                self.changed_groups.extend(port.site().iter().flat_map(|site| site.wanted.keys()));
+                self.changed_groups
+                    .extend(port.transit().iter().flat_map(|transit| transit.wanted.keys()));
             }
         }
         while let Some(group) = self.changed_groups.pop_first() {
@@ -301,7 +341,8 @@ impl Proxy {
                 }
             }
             Event::OtherVersion { querier, version } => {
-                self.actions.push(Action::Tell(id, Notice::OtherVersion { querier, version }));
+                self.actions
+                    .push(Action::Tell(id, Notice::OtherVersion { querier, version }));
             }
         }
     }

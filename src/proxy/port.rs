@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
 use serde::{Deserialize, Serialize};
 
-use super::Site;
+use super::Transit;
 use super::host_stack::HostStack;
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
@@ -22,8 +22,8 @@ pub enum PortConfig {
     Downstream(Box<Downstream>, Census),
     Upstream(Box<Upstream>),
     /// The name of the AMT relay's device.
-    Relay(String),
-    Vpn {
+    Tunnels(String),
+    Transit {
         device: String,
         vrf: String,
     },
@@ -35,8 +35,10 @@ impl PortConfig {
         match (self, &port.role) {
             (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
             (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
-            (Self::Relay(name), Role::Tunnels(_)) => name == port.name() && port.site().is_none(),
-            (Self::Vpn { device, vrf }, _) => device == port.name() && port.site().is_some_and(|site| site.vrf == *vrf),
+            (Self::Tunnels(name), Role::Tunnels(_)) => name == port.name() && port.transit().is_none(),
+            (Self::Transit { device, vrf }, _) => {
+                device == port.name() && port.transit().is_some_and(|transit| transit.vrf == *vrf)
+            }
             _ => false,
         }
     }
@@ -68,12 +70,17 @@ pub struct Tunnels {
     settings: PortSettings,
     pub(super) groups: BTreeMap<IpAddr, Filter>,
     /// A VPN's device is an upstream too.
-    pub(super) site: Option<Site>,
+    pub(super) transit: Option<Transit>,
 }
 
 impl Tunnels {
-    fn new(name: String, site: Option<Site>) -> Self {
-        Self { name, settings: PortSettings::default(), groups: BTreeMap::new(), site }
+    fn new(name: String, transit: Option<Transit>) -> Self {
+        Self {
+            name,
+            settings: PortSettings::default(),
+            groups: BTreeMap::new(),
+            transit,
+        }
     }
 
     pub fn group_count(&self) -> usize {
@@ -90,8 +97,8 @@ impl Port {
                 let host = Host::new(family, settings.version, settings.refresh_interval, seed);
                 Role::Upstream(settings, host.into())
             }
-            PortConfig::Relay(name) => Role::Tunnels(Tunnels::new(name, None)),
-            PortConfig::Vpn { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Site::new(vrf)))),
+            PortConfig::Tunnels(name) => Role::Tunnels(Tunnels::new(name, None)),
+            PortConfig::Transit { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Transit::new(vrf)))),
         };
         Self {
             role,
@@ -104,23 +111,43 @@ impl Port {
     }
 
     pub fn router(&self) -> Option<&Router> {
-        if let Role::Downstream(router) = &self.role { Some(router) } else { None }
+        if let Role::Downstream(router) = &self.role {
+            Some(router)
+        } else {
+            None
+        }
     }
 
     pub(super) fn router_mut(&mut self) -> Option<&mut Router> {
-        if let Role::Downstream(router) = &mut self.role { Some(router) } else { None }
+        if let Role::Downstream(router) = &mut self.role {
+            Some(router)
+        } else {
+            None
+        }
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {
-        if let Role::Upstream(settings, _) = &self.role { Some(settings) } else { None }
+        if let Role::Upstream(settings, _) = &self.role {
+            Some(settings)
+        } else {
+            None
+        }
     }
 
     pub fn host(&self) -> Option<&Host> {
-        if let Role::Upstream(_, host) = &self.role { Some(host) } else { None }
+        if let Role::Upstream(_, host) = &self.role {
+            Some(host)
+        } else {
+            None
+        }
     }
 
-    pub fn site(&self) -> Option<&Site> {
-        if let Role::Tunnels(tunnels) = &self.role { tunnels.site.as_ref() } else { None }
+    pub fn transit(&self) -> Option<&Transit> {
+        if let Role::Tunnels(tunnels) = &self.role {
+            tunnels.transit.as_ref()
+        } else {
+            None
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -141,7 +168,8 @@ impl Port {
 
     /// False for an interface on which we are only the querier.
     pub fn carries_data(&self) -> bool {
-        self.router().is_none_or(|router| router.settings().forwarding != Forwarding::Never)
+        self.router()
+            .is_none_or(|router| router.settings().forwarding != Forwarding::Never)
     }
 
     pub(super) fn carries(&self, group: IpAddr) -> bool {
@@ -161,7 +189,9 @@ impl Port {
     pub(super) fn originates(&self, source: IpAddr) -> bool {
         let accepted = &self.settings().accepted_sources;
         self.is_on_link(source)
-            || accepted.iter().any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source))
+            || accepted
+                .iter()
+                .any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source))
             || self.router().is_none_or(|router| !router.shares_link())
     }
 
@@ -175,7 +205,7 @@ impl Port {
     pub fn subscription(&self, group: IpAddr) -> Filter {
         match &self.role {
             Role::Downstream(router) if self.carries(group) => router.filter(group),
-            Role::Tunnels(Tunnels { site: Some(_), .. }) if self.link.is_none() => Filter::default(),
+            Role::Tunnels(Tunnels { transit: Some(_), .. }) if self.link.is_none() => Filter::default(),
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).cloned().unwrap_or_default(),
             _ => Filter::default(),
         }

@@ -53,11 +53,15 @@ impl Watch {
 
 impl Proxy {
     fn goes_to(&self, channel: Channel, lan: PortId) -> bool {
-        self.flows.get(channel).is_some_and(|flow| flow.route.outputs.contains(&lan))
+        self.flows
+            .get(channel)
+            .is_some_and(|flow| flow.route.outputs.contains(&lan))
     }
 
     fn is_handing_over(&self, channel: Channel, lan: PortId) -> bool {
-        let Some(router) = self.ports.get(&lan).and_then(Port::router) else { return false };
+        let Some(router) = self.ports.get(&lan).and_then(Port::router) else {
+            return false;
+        };
         !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier && self.goes_to(channel, lan)
     }
 
@@ -93,7 +97,9 @@ impl Proxy {
     }
 
     fn stop_output(&mut self, channel: Channel, lan: PortId) {
-        let Some(mut route) = self.flows.get(channel).map(|flow| flow.route.clone()) else { return };
+        let Some(mut route) = self.flows.get(channel).map(|flow| flow.route.clone()) else {
+            return;
+        };
         route.outputs.retain(|&output| output != lan);
         self.set_route(channel, route);
     }

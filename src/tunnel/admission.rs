@@ -56,9 +56,15 @@ impl Admitted {
             self.packets.add(1);
             return Verdict::Deliver;
         }
-        let Some(trial) = self.trial.as_ref().filter(|trial| trial.peer == peer) else { return Verdict::WrongPeer };
+        let Some(trial) = self.trial.as_ref().filter(|trial| trial.peer == peer) else {
+            return Verdict::WrongPeer;
+        };
         trial.packets.add(1);
-        if trial.fills_in_at == Some(self.packets.read()) { Verdict::Deliver } else { Verdict::Duplicate }
+        if trial.fills_in_at == Some(self.packets.read()) {
+            Verdict::Deliver
+        } else {
+            Verdict::Duplicate
+        }
     }
 }
 
@@ -76,14 +82,22 @@ impl Admission {
     }
 
     pub fn remove_group(&mut self, group: IpAddr) {
-        let keys = self.0.range((group, None)..).map(|(&key, _)| key).take_while(|key| key.0 == group);
+        let keys = self
+            .0
+            .range((group, None)..)
+            .map(|(&key, _)| key)
+            .take_while(|key| key.0 == group);
         for key in keys.collect::<Vec<_>>() {
             self.0.remove_mut(&key);
         }
     }
 
     pub fn get(&self, Channel { group, source }: Channel) -> Option<&Admitted> {
-        let any_source = || self.0.get(&(group, None)).filter(|admitted| !admitted.blocked.contains(source));
+        let any_source = || {
+            self.0
+                .get(&(group, None))
+                .filter(|admitted| !admitted.blocked.contains(source))
+        };
         self.0.get(&(group, Some(source))).or_else(any_source)
     }
 }

@@ -4,9 +4,9 @@
 //! publish one after every change, and a thread reads its copy without a lock.
 
 mod admission;
-mod entrances;
+mod bindings;
 mod replication;
 
 pub use self::admission::{Admission, Admitted, Meter, Trial, Verdict};
-pub use self::entrances::{Arrival, Entrance, Entrances, Stranger};
+pub use self::bindings::{Arrival, ProviderTunnelId, Stranger, TunnelBindings};
 pub use self::replication::{Bundle, Header, Replication, Target, TunnelMeter};

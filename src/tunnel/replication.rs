@@ -117,13 +117,20 @@ impl Replication {
         let lowest = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
         let under = move |wanted| {
             let entries = self.targets.range((group, wanted, lowest)..);
-            entries.take_while(move |(key, _)| (key.0, key.1) == (group, wanted)).map(|(key, target)| (key.2, target))
+            entries
+                .take_while(move |(key, _)| (key.0, key.1) == (group, wanted))
+                .map(|(key, target)| (key.2, target))
         };
         let allowed = !Family::is_link_local_group(group)
             && !is_link_local(source)
             && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
         let all = under(Some(source)).chain(under(None).filter(move |(_, target)| !target.blocked.contains(source)));
-        let bundle = self.bundles.get(&Channel { group, source }).into_iter().flat_map(|bundle| bundle.iter());
-        all.chain(bundle.map(|(peer, target)| (*peer, target))).take_while(move |_| allowed)
+        let bundle = self
+            .bundles
+            .get(&Channel { group, source })
+            .into_iter()
+            .flat_map(|bundle| bundle.iter());
+        all.chain(bundle.map(|(peer, target)| (*peer, target)))
+            .take_while(move |_| allowed)
     }
 }

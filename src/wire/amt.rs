@@ -81,8 +81,17 @@ pub enum Message<'a> {
 impl Kind {
     /// `None` for another version or an unknown type.
     pub fn of(message: &[u8]) -> Option<Self> {
-        let all = [Self::Discovery, Self::Advertisement, Self::Request, Self::Query, Self::Update, Self::Data];
-        all.into_iter().chain([Self::Teardown]).find(|&kind| message.first() == Some(&(kind as u8)))
+        let all = [
+            Self::Discovery,
+            Self::Advertisement,
+            Self::Request,
+            Self::Query,
+            Self::Update,
+            Self::Data,
+        ];
+        all.into_iter()
+            .chain([Self::Teardown])
+            .find(|&kind| message.first() == Some(&(kind as u8)))
     }
 }
 
@@ -94,16 +103,34 @@ impl<'a> Message<'a> {
         let kind = Kind::of(bytes).ok_or(DecodeError::Foreign)?;
         let flags = cursor.u8()?;
         let nonce = |cursor: &mut Cursor<'_>| cursor.u16().and_then(|_reserved| cursor.u32());
-        let proof = |cursor: &mut Cursor<'_>| Ok(Proof { mac: cursor.array()?, nonce: cursor.u32()? });
+        let proof = |cursor: &mut Cursor<'_>| {
+            Ok(Proof {
+                mac: cursor.array()?,
+                nonce: cursor.u32()?,
+            })
+        };
         Ok(match kind {
-            Kind::Discovery => Self::Discovery { nonce: nonce(&mut cursor)? },
+            Kind::Discovery => Self::Discovery {
+                nonce: nonce(&mut cursor)?,
+            },
             Kind::Advertisement => {
                 let nonce = nonce(&mut cursor)?;
-                let family = if cursor.0.len() < 16 { Family::Ipv4 } else { Family::Ipv6 };
-                Self::Advertisement { nonce, relay: cursor.address(family)? }
+                let family = if cursor.0.len() < 16 {
+                    Family::Ipv4
+                } else {
+                    Family::Ipv6
+                };
+                Self::Advertisement {
+                    nonce,
+                    relay: cursor.address(family)?,
+                }
             }
             Kind::Request => {
-                let family = if flags & (P_FLAG | LINUX_P_FLAG) == 0 { Family::Ipv4 } else { Family::Ipv6 };
+                let family = if flags & (P_FLAG | LINUX_P_FLAG) == 0 {
+                    Family::Ipv4
+                } else {
+                    Family::Ipv6
+                };
                 let nonce = nonce(&mut cursor)?;
                 let dialect = match flags {
                     _ if !cursor.0.is_empty() => Dialect::Vlc,
@@ -117,11 +144,22 @@ impl<'a> Message<'a> {
                 let trailer = if flags & G_FLAG == 0 { 0 } else { GATEWAY_FIELDS_LEN };
                 let packet = cursor.take(cursor.0.len().saturating_sub(trailer))?;
                 let gateway = (trailer > 0).then(|| gateway_fields(outer, cursor)).transpose()?;
-                Self::Query { proof, full: flags & L_FLAG != 0, packet, gateway }
+                Self::Query {
+                    proof,
+                    full: flags & L_FLAG != 0,
+                    packet,
+                    gateway,
+                }
             }
-            Kind::Update => Self::Update { proof: proof(&mut cursor)?, packet: cursor.0 },
+            Kind::Update => Self::Update {
+                proof: proof(&mut cursor)?,
+                packet: cursor.0,
+            },
             Kind::Data => Self::Data(cursor.0),
-            Kind::Teardown => Self::Teardown { proof: proof(&mut cursor)?, gateway: gateway_fields(outer, cursor)? },
+            Kind::Teardown => Self::Teardown {
+                proof: proof(&mut cursor)?,
+                gateway: gateway_fields(outer, cursor)?,
+            },
         })
     }
 
@@ -138,12 +176,21 @@ impl<'a> Message<'a> {
                 (bytes, None)
             }
             Self::Request { nonce, family, dialect } => {
-                let p_flag = if dialect == Dialect::Linux { LINUX_P_FLAG } else { P_FLAG };
+                let p_flag = if dialect == Dialect::Linux {
+                    LINUX_P_FLAG
+                } else {
+                    P_FLAG
+                };
                 let mut bytes = with_nonce(Kind::Request, family.pick(0, p_flag), nonce);
                 bytes.extend((dialect == Dialect::Vlc).then_some(0));
                 (bytes, None)
             }
-            Self::Query { proof, full, packet, gateway } => {
+            Self::Query {
+                proof,
+                full,
+                packet,
+                gateway,
+            } => {
                 let flags = (u8::from(full) * L_FLAG) | (u8::from(gateway.is_some()) * G_FLAG);
                 (with_proof(Kind::Query, flags, proof, packet), gateway)
             }

@@ -4,7 +4,12 @@
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
     let (words, last) = bytes.as_chunks();
     let padded = last.iter().map(|&byte| [byte, 0]);
-    let mut sum: u64 = words.iter().copied().chain(padded).map(|word| u64::from(u16::from_be_bytes(word))).sum();
+    let mut sum: u64 = words
+        .iter()
+        .copied()
+        .chain(padded)
+        .map(|word| u64::from(u16::from_be_bytes(word)))
+        .sum();
     while sum > 0xffff {
         sum = (sum & 0xffff) + (sum >> 16);
     }
@@ -17,7 +22,10 @@ mod tests {
 
     #[test]
     fn it_matches_the_example_of_the_rfc_and_keeps_every_carry() {
-        assert_eq!(checksum(&[0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7]), [!0xdd, !0xf2]);
+        assert_eq!(
+            checksum(&[0x00, 0x01, 0xf2, 0x03, 0xf4, 0xf5, 0xf6, 0xf7]),
+            [!0xdd, !0xf2]
+        );
         assert_eq!(checksum(&[0x12, 0x34, 0x56]), [!0x68, !0x34]);
         let mut carries = [[0xff; 16], [0; 16], [0xff; 16], [0; 16], [0; 16]].concat();
         (carries[0], carries[16]) = (0x22, 0xde);

@@ -13,10 +13,18 @@ pub const AMTRELAY: u16 = 260;
 pub fn reverse_name(source: IpAddr) -> String {
     match source {
         IpAddr::V4(source) => {
-            source.octets().iter().rev().map(|byte| format!("{byte}.")).collect::<String>() + "in-addr.arpa."
+            source
+                .octets()
+                .iter()
+                .rev()
+                .map(|byte| format!("{byte}."))
+                .collect::<String>()
+                + "in-addr.arpa."
         }
         IpAddr::V6(source) => {
-            (0..32).map(|nibble| format!("{:x}.", source.to_bits() >> (4 * nibble) & 0xf)).collect::<String>()
+            (0..32)
+                .map(|nibble| format!("{:x}.", source.to_bits() >> (4 * nibble) & 0xf))
+                .collect::<String>()
                 + "ip6.arpa."
         }
     }
@@ -35,7 +43,12 @@ pub fn decode(source: IpAddr, data: &[u8]) -> Result<DnsRecord, DecodeError> {
     if !cursor.0.is_empty() {
         return Err(DecodeError::Malformed);
     }
-    Ok(DnsRecord { source, precedence, discovery_optional: kind & 0x80 != 0, relay })
+    Ok(DnsRecord {
+        source,
+        precedence,
+        discovery_optional: kind & 0x80 != 0,
+        relay,
+    })
 }
 
 /// The root label may be missing, as it is in the RFC's own example.
@@ -43,12 +56,20 @@ fn domain_name(cursor: &mut Cursor<'_>) -> Result<String, DecodeError> {
     let mut name = String::new();
     while let Some(length) = cursor.u8().ok().filter(|&length| length > 0) {
         let label = cursor.take(length.into())?;
-        if length > 63 || !label.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte)) {
+        if length > 63
+            || !label
+                .iter()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
+        {
             return Err(DecodeError::Malformed);
         }
         name.extend(label.iter().map(|&byte| char::from(byte)).chain(['.']));
     }
-    if (1..=254).contains(&name.len()) { Ok(name) } else { Err(DecodeError::Malformed) }
+    if (1..=254).contains(&name.len()) {
+        Ok(name)
+    } else {
+        Err(DecodeError::Malformed)
+    }
 }
 
 /// The record as a line of a zone file.

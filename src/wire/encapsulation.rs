@@ -26,7 +26,11 @@ pub fn mpls_header(label: u32) -> [u8; 4] {
 pub fn read_mpls(datagram: &[u8]) -> Result<(u32, &[u8]), DecodeError> {
     let mut datagram = Cursor(datagram);
     let entry = datagram.u32()?;
-    if entry & BOTTOM_OF_STACK == 0 { Err(DecodeError::Malformed) } else { Ok((entry >> 12, datagram.0)) }
+    if entry & BOTTOM_OF_STACK == 0 {
+        Err(DecodeError::Malformed)
+    } else {
+        Ok((entry >> 12, datagram.0))
+    }
 }
 
 pub fn gre_header(customer: Family) -> [u8; 4] {
@@ -37,7 +41,11 @@ pub fn gre_header(customer: Family) -> [u8; 4] {
 pub fn read_gre(bytes: &[u8]) -> Result<&[u8], DecodeError> {
     let mut packet = Cursor(bytes);
     let (flags, protocol) = (packet.u16()?, packet.array::<2>()?);
-    if flags & MUST_BE_ZERO != 0 || !Family::BOTH.iter().any(|&family| gre_header(family).ends_with(&protocol)) {
+    if flags & MUST_BE_ZERO != 0
+        || !Family::BOTH
+            .iter()
+            .any(|&family| gre_header(family).ends_with(&protocol))
+    {
         return Err(DecodeError::Malformed);
     }
     if flags & CHECKSUM_PRESENT != 0 && (packet.take(4).is_err() || checksum(bytes) != [0, 0]) {

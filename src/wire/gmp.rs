@@ -56,8 +56,14 @@ pub enum RecordKind {
 }
 
 impl RecordKind {
-    pub const ALL: [Self; 6] =
-        [Self::IsInclude, Self::IsExclude, Self::ToInclude, Self::ToExclude, Self::Allow, Self::Block];
+    pub const ALL: [Self; 6] = [
+        Self::IsInclude,
+        Self::IsExclude,
+        Self::ToInclude,
+        Self::ToExclude,
+        Self::Allow,
+        Self::Block,
+    ];
 
     /// Whether the record asks for every source that it does not list.
     pub fn is_any_source(self) -> bool {
@@ -133,7 +139,10 @@ pub(super) fn protocol(family: Family) -> u8 {
 }
 
 pub(super) fn link_group(family: Family, ipv4: u8, ipv6: u16) -> IpAddr {
-    family.pick(Ipv4Addr::new(224, 0, 0, ipv4).into(), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, ipv6).into())
+    family.pick(
+        Ipv4Addr::new(224, 0, 0, ipv4).into(),
+        Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, ipv6).into(),
+    )
 }
 
 pub fn all_systems(family: Family) -> IpAddr {
@@ -157,7 +166,14 @@ impl Packet {
             Message::OlderReport { group, .. } => *group,
             Message::Leave { .. } => link_group(family, 2, 2),
         };
-        let header = Header { source, destination, protocol: protocol(family), hop_limit: 1, dscp, router_alert: true };
+        let header = Header {
+            source,
+            destination,
+            protocol: protocol(family),
+            hop_limit: 1,
+            dscp,
+            router_alert: true,
+        };
         Self { header, message }
     }
 
@@ -178,7 +194,13 @@ impl Packet {
         } else {
             decode_message(family, kind, Cursor(payload))
         };
-        Ok(Self { header, message: message.map_err(|error| Damaged { error, class: Some(kind.class()) })? })
+        Ok(Self {
+            header,
+            message: message.map_err(|error| Damaged {
+                error,
+                class: Some(kind.class()),
+            })?,
+        })
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -209,7 +231,9 @@ impl Message {
         match self {
             Self::Query(_) => Type::Query,
             Self::Report(_) => Type::V3Report,
-            Self::OlderReport { version: Version::V1, .. } => Type::V1Report,
+            Self::OlderReport {
+                version: Version::V1, ..
+            } => Type::V1Report,
             Self::OlderReport { .. } => Type::V2Report,
             Self::Leave { .. } => Type::Leave,
         }
@@ -217,7 +241,13 @@ impl Message {
 
     /// A report or leave of any version as group records (RFC 9776 tables 13 and 14).
     pub fn into_records(self) -> Vec<Record> {
-        let older = |kind, group| vec![Record { kind, group, sources: Vec::new() }];
+        let older = |kind, group| {
+            vec![Record {
+                kind,
+                group,
+                sources: Vec::new(),
+            }]
+        };
         match self {
             Self::Query(_) => Vec::new(),
             Self::Report(records) => records,
@@ -257,9 +287,15 @@ fn decode_message(family: Family, kind: Type, mut cursor: Cursor<'_>) -> Result<
         }
         _ if !group.is_multicast() => Err(DecodeError::Malformed),
         Type::Query => decode_query(family, code, Some(group), cursor),
-        Type::V1Report => Ok(Message::OlderReport { version: Version::V1, group }),
+        Type::V1Report => Ok(Message::OlderReport {
+            version: Version::V1,
+            group,
+        }),
         Type::Leave => Ok(Message::Leave { group }),
-        _ => Ok(Message::OlderReport { version: Version::V2, group }),
+        _ => Ok(Message::OlderReport {
+            version: Version::V2,
+            group,
+        }),
     }
 }
 
@@ -390,9 +426,15 @@ pub fn pack_reports(family: Family, mtu: u32, records: Vec<Record>) -> Vec<Messa
     let (mut reports, mut free) = (Vec::<Vec<Record>>::new(), 0);
     for Record { kind, group, sources } in records {
         // A split list of excluded sources would read as several different lists, so the rest is left out.
-        let parts = sources.chunks(max_sources).take(if kind.is_any_source() { 1 } else { usize::MAX });
+        let parts = sources
+            .chunks(max_sources)
+            .take(if kind.is_any_source() { 1 } else { usize::MAX });
         for part in parts.chain(sources.is_empty().then_some(&[][..])) {
-            let record = Record { kind, group, sources: part.to_vec() };
+            let record = Record {
+                kind,
+                group,
+                sources: part.to_vec(),
+            };
             match reports.last_mut() {
                 Some(report) if record_len(part.len()) <= free => report.push(record),
                 _ => {

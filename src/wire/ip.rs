@@ -50,7 +50,11 @@ impl Header {
         let mut packet = Vec::with_capacity(Self::alerted_len(self.family()) + payload.len());
         match self.family() {
             Family::Ipv4 => {
-                let options: &[u8] = if self.router_alert { &[IPV4_ROUTER_ALERT, 4, 0, 0] } else { &[] };
+                let options: &[u8] = if self.router_alert {
+                    &[IPV4_ROUTER_ALERT, 4, 0, 0]
+                } else {
+                    &[]
+                };
                 let length = 20 + options.len();
                 packet.extend([0x40 | (length / 4) as u8, self.dscp << 2]);
                 for word in [(length + payload.len()) as u16, 0, DONT_FRAGMENT] {
@@ -68,7 +72,10 @@ impl Header {
                 let options: &[u8] = if self.router_alert { &alert } else { &[] };
                 packet.extend((6 << 28 | u32::from(self.dscp) << 22).to_be_bytes());
                 packet.put_u16((options.len() + payload.len()) as u16);
-                packet.extend([if self.router_alert { HOP_BY_HOP } else { self.protocol }, self.hop_limit]);
+                packet.extend([
+                    if self.router_alert { HOP_BY_HOP } else { self.protocol },
+                    self.hop_limit,
+                ]);
                 packet.put_address(self.source);
                 packet.put_address(self.destination);
                 packet.extend(options);
@@ -110,8 +117,13 @@ impl Datagram {
 
     /// A whole multicast packet that may cross a tunnel, without any padding after it.
     pub fn multicast_data(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        let datagram = Self::peek(bytes).ok().filter(|it| it.destination.is_multicast() && !it.is_membership())?;
-        Some((datagram, bytes.get(..datagram.length).filter(|packet| packet.len() >= 20)?))
+        let datagram = Self::peek(bytes)
+            .ok()
+            .filter(|it| it.destination.is_multicast() && !it.is_membership())?;
+        Some((
+            datagram,
+            bytes.get(..datagram.length).filter(|packet| packet.len() >= 20)?,
+        ))
     }
 
     pub fn peek(packet: &[u8]) -> Result<Self, DecodeError> {
@@ -121,13 +133,25 @@ impl Datagram {
         let (family, length, may_fragment, [hop_limit, protocol]) = match first {
             0x45..=0x4f => {
                 let [hop_limit, protocol, _, _] = cursor.array()?;
-                (Family::Ipv4, word(high, low), fifth & (DONT_FRAGMENT >> 8) as u8 == 0, [hop_limit, protocol])
+                (
+                    Family::Ipv4,
+                    word(high, low),
+                    fifth & (DONT_FRAGMENT >> 8) as u8 == 0,
+                    [hop_limit, protocol],
+                )
             }
             0x60..=0x6f => (Family::Ipv6, 40 + word(third, fourth), false, [sixth, fifth]),
             _ => return Err(DecodeError::Malformed),
         };
         let (source, destination) = (cursor.address(family)?, cursor.address(family)?);
-        Ok(Self { source, destination, protocol, hop_limit, length, may_fragment })
+        Ok(Self {
+            source,
+            destination,
+            protocol,
+            hop_limit,
+            length,
+            may_fragment,
+        })
     }
 }
 
@@ -147,7 +171,17 @@ fn decode_ipv4(packet: &[u8]) -> Result<(Header, &[u8]), DecodeError> {
     }
     let payload = cursor.take(total_len.checked_sub(header_len).ok_or(DecodeError::TooShort)?)?;
     let router_alert = has_router_alert(Family::Ipv4, options);
-    Ok((Header { source, destination, protocol, hop_limit, dscp, router_alert }, payload))
+    Ok((
+        Header {
+            source,
+            destination,
+            protocol,
+            hop_limit,
+            dscp,
+            router_alert,
+        },
+        payload,
+    ))
 }
 
 fn decode_ipv6(packet: &[u8]) -> Result<(Header, &[u8]), DecodeError> {
@@ -163,7 +197,17 @@ fn decode_ipv6(packet: &[u8]) -> Result<(Header, &[u8]), DecodeError> {
         let options_len = 6 + usize::from(payload.u8()?) * 8;
         router_alert = has_router_alert(Family::Ipv6, payload.take(options_len)?);
     }
-    Ok((Header { source, destination, protocol, hop_limit, dscp, router_alert }, payload.0))
+    Ok((
+        Header {
+            source,
+            destination,
+            protocol,
+            hop_limit,
+            dscp,
+            router_alert,
+        },
+        payload.0,
+    ))
 }
 
 fn has_router_alert(family: Family, mut options: &[u8]) -> bool {

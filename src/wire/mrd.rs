@@ -49,7 +49,14 @@ impl Packet {
     pub fn new(source: IpAddr, dscp: u8, message: Message) -> Self {
         let family = Family::of(source);
         let destination = message.destination(family);
-        let header = Header { source, destination, protocol: protocol(family), hop_limit: 1, dscp, router_alert: true };
+        let header = Header {
+            source,
+            destination,
+            protocol: protocol(family),
+            hop_limit: 1,
+            dscp,
+            router_alert: true,
+        };
         Self { header, message }
     }
 
@@ -63,7 +70,11 @@ impl Packet {
         let mut cursor = Cursor(payload);
         let [kind, interval, _, _] = cursor.array()?;
         let message = match kind.wrapping_sub(first_type(family)) {
-            0 => Message::Advertisement { interval, query_interval: cursor.u16()?, robustness: cursor.u16()? },
+            0 => Message::Advertisement {
+                interval,
+                query_interval: cursor.u16()?,
+                robustness: cursor.u16()?,
+            },
             1 => Message::Solicitation,
             2 => Message::Termination,
             _ => return Err(DecodeError::Foreign),
@@ -82,7 +93,11 @@ impl Packet {
         let first_type = first_type(self.header.family());
         let mut bytes = Vec::with_capacity(PADDED_LEN);
         match self.message {
-            Message::Advertisement { interval, query_interval, robustness } => {
+            Message::Advertisement {
+                interval,
+                query_interval,
+                robustness,
+            } => {
                 bytes.extend([first_type, interval, 0, 0]);
                 bytes.put_u16(query_interval);
                 bytes.put_u16(robustness);

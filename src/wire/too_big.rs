@@ -17,7 +17,11 @@ pub fn fragments(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let later_header = [fixed, &copied_options(options)[..]].concat();
     let fragment = |(n, part): (usize, &[u8])| {
         let offset = Some(usize::from(field & OFFSET_MASK) + n * step / 8).filter(|&it| it <= OFFSET_MASK.into())?;
-        let more = if (n + 1) * step < payload.len() { MORE_FRAGMENTS } else { field & MORE_FRAGMENTS };
+        let more = if (n + 1) * step < payload.len() {
+            MORE_FRAGMENTS
+        } else {
+            field & MORE_FRAGMENTS
+        };
         let mut bytes = [if n == 0 { header } else { &later_header }, part].concat();
         let length = bytes.len() as u16;
         bytes[2..4].copy_from_slice(&length.to_be_bytes());
@@ -37,7 +41,9 @@ pub fn fragments_at_source(packet: &[u8], mtu: usize, identification: u32) -> Op
     }
     let mut packet = packet.to_vec();
     // A packet with DF needs no identification (RFC 6864 section 4.1), so its own may be the same each time.
-    packet.get_mut(4..6)?.copy_from_slice(&(identification as u16).to_be_bytes());
+    packet
+        .get_mut(4..6)?
+        .copy_from_slice(&(identification as u16).to_be_bytes());
     fragments(&packet, mtu)
 }
 
@@ -82,7 +88,11 @@ fn copied_options(options: &[u8]) -> Vec<u8> {
 pub fn icmp_message(family: Family, packet: &[u8], mtu: u16) -> Vec<u8> {
     let ([kind, code], longest_quote) = family.pick(([3, 4], 548), ([2, 0], 1232));
     let [high, low] = mtu.to_be_bytes();
-    let mut message = [&[kind, code, 0, 0, 0, 0, high, low], &packet[..packet.len().min(longest_quote)]].concat();
+    let mut message = [
+        &[kind, code, 0, 0, 0, 0, high, low],
+        &packet[..packet.len().min(longest_quote)],
+    ]
+    .concat();
     if family == Family::Ipv4 {
         let sum = checksum(&message);
         message[2..4].copy_from_slice(&sum);

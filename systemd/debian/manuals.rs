@@ -21,8 +21,14 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 fn main() -> io::Result<()> {
-    let share = PathBuf::from(std::env::args_os().nth(1).ok_or_else(|| io::Error::other("usage: manuals FOLDER"))?);
-    let mut command = mcastd::cli::definition().bin_name("mcastd").disable_help_subcommand(true);
+    let share = PathBuf::from(
+        std::env::args_os()
+            .nth(1)
+            .ok_or_else(|| io::Error::other("usage: manuals FOLDER"))?,
+    );
+    let mut command = mcastd::cli::definition()
+        .bin_name("mcastd")
+        .disable_help_subcommand(true);
     command.build();
     for (shell, path) in COMPLETIONS {
         shell.try_generate(&command, &mut create(&share.join(path))?)?;
@@ -35,7 +41,9 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<File> {
     for subcommand in command.get_subcommands() {
         write_pages(subcommand, folder)?;
     }
-    let page = Man::new(command.clone()).section("8").source(concat!("mcastd ", env!("CARGO_PKG_VERSION")));
+    let page = Man::new(command.clone())
+        .section("8")
+        .source(concat!("mcastd ", env!("CARGO_PKG_VERSION")));
     let mut file = create(&folder.join(page.get_filename()))?;
     page.render(&mut file)?;
     Ok(file)

@@ -11,7 +11,11 @@ pub fn workspace_root() -> &'static Path {
 /// `MCASTD`, or else the release build. A relative path starts at the workspace's root.
 pub fn mcastd_path() -> PathBuf {
     let path = workspace_root().join(env::var_os("MCASTD").unwrap_or("target/release/mcastd".into()));
-    assert!(path.is_file(), "{} is missing; run `make`, or set MCASTD", path.display());
+    assert!(
+        path.is_file(),
+        "{} is missing; run `make`, or set MCASTD",
+        path.display()
+    );
     path
 }
 

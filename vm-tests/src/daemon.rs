@@ -25,7 +25,13 @@ impl Launch {
     pub fn with_arguments(host: &Host, arguments: &[&str]) -> Self {
         let arguments = arguments.iter().map(OsString::from).collect();
         let directory = TempDir::new_in("/run").unwrap();
-        Self { host: host.clone(), wrapper: Vec::new(), arguments, supervisor: None, directory }
+        Self {
+            host: host.clone(),
+            wrapper: Vec::new(),
+            arguments,
+            supervisor: None,
+            directory,
+        }
     }
 
     pub fn with_config(host: &Host, config: impl Into<Value>) -> Self {
@@ -37,18 +43,27 @@ impl Launch {
 
     /// Under a stand-in for systemd.
     pub fn supervised(self) -> Self {
-        Self { supervisor: Some(Supervisor::new(self.directory.path())), ..self }
+        Self {
+            supervisor: Some(Supervisor::new(self.directory.path())),
+            ..self
+        }
     }
 
     /// Through a program that ends by executing its arguments, such as `setpriv`.
     pub fn wrapped_in(self, words: &[&str]) -> Self {
-        Self { wrapper: words.iter().map(OsString::from).collect(), ..self }
+        Self {
+            wrapper: words.iter().map(OsString::from).collect(),
+            ..self
+        }
     }
 
     /// Returns when the daemon is ready.
     #[track_caller]
     pub fn start(self) -> Daemon {
-        let mut daemon = Daemon { process: self.spawn(), launch: self };
+        let mut daemon = Daemon {
+            process: self.spawn(),
+            launch: self,
+        };
         daemon.wait_until_ready();
         daemon
     }
@@ -61,7 +76,12 @@ impl Launch {
     }
 
     fn spawn(&self) -> Process {
-        let words = [&self.wrapper[..], &[mcastd_path().into(), "run".into()], &self.arguments].concat();
+        let words = [
+            &self.wrapper[..],
+            &[mcastd_path().into(), "run".into()],
+            &self.arguments,
+        ]
+        .concat();
         let mut command = match &self.supervisor {
             Some(supervisor) => supervisor.command(&words[0]),
             None => {
@@ -71,7 +91,10 @@ impl Launch {
                 command
             }
         };
-        Process::spawn(&self.host, command.args(&words[1..]).arg("--socket").arg(self.socket_path()))
+        Process::spawn(
+            &self.host,
+            command.args(&words[1..]).arg("--socket").arg(self.socket_path()),
+        )
     }
 
     fn write_config(&self, config: Value) {
@@ -128,7 +151,10 @@ impl Daemon {
     #[track_caller]
     pub fn restart<T>(&mut self, signal: Signal, meanwhile: impl FnOnce(&Self) -> T) -> T {
         let status = self.stop(signal);
-        assert!(status.success() || signal == Signal::SIGKILL, "mcastd ended with {status}");
+        assert!(
+            status.success() || signal == Signal::SIGKILL,
+            "mcastd ended with {status}"
+        );
         let outcome = meanwhile(self);
         self.start_again();
         outcome
@@ -168,7 +194,9 @@ impl Daemon {
     #[track_caller]
     pub fn expect_log(&self, words: &[&str]) {
         let has_them = |line: &str| words.iter().all(|word| line.contains(word));
-        eventually(&format!("the log has a line with {words:?}"), || self.process.log().lines().any(has_them));
+        eventually(&format!("the log has a line with {words:?}"), || {
+            self.process.log().lines().any(has_them)
+        });
     }
 
     #[track_caller]
@@ -205,7 +233,11 @@ impl Daemon {
     #[track_caller]
     pub fn output(&self, words: &[&str]) -> String {
         let result = self.call(words);
-        assert!(result.status.success(), "mcastd {words:?} failed: {}", String::from_utf8_lossy(&result.stderr));
+        assert!(
+            result.status.success(),
+            "mcastd {words:?} failed: {}",
+            String::from_utf8_lossy(&result.stderr)
+        );
         String::from_utf8(result.stdout).unwrap()
     }
 
@@ -226,6 +258,8 @@ impl Daemon {
 
     #[track_caller]
     pub fn expect_row(&self, topic: &str, words: &[&str]) {
-        eventually(&format!("`show {topic}` has a row with {words:?}"), || self.shows(topic, words));
+        eventually(&format!("`show {topic}` has a row with {words:?}"), || {
+            self.shows(topic, words)
+        });
     }
 }

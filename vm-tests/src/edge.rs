@@ -52,7 +52,18 @@ impl Edge {
         router.link("lan").up(&Self::LAN_ADDRESSES);
         tv1.up(&["198.51.100.21/25", "2001:db8:1::21/64", "fe80::21/64"]);
         tv2.up(&["198.51.100.22/25", "2001:db8:1::22/64", "fe80::22/64"]);
-        let edge = Self { router, hub, provider, tv1, tv2, tv3, wan, lan, lan2, markers: Cell::new(0) };
+        let edge = Self {
+            router,
+            hub,
+            provider,
+            tv1,
+            tv2,
+            tv3,
+            wan,
+            lan,
+            lan2,
+            markers: Cell::new(0),
+        };
         edge.plug_lan2();
         edge.router.link("lan").wait_until_running();
         edge.tv1.wait_until_running();
@@ -61,12 +72,22 @@ impl Edge {
     }
 
     pub fn plug_wan(&self) {
-        self.plug("wan", &Self::WAN_ADDRESSES, &self.provider, &["192.0.2.1/24", "2001:db8::1/64", "fe80::1/64"]);
+        self.plug(
+            "wan",
+            &Self::WAN_ADDRESSES,
+            &self.provider,
+            &["192.0.2.1/24", "2001:db8::1/64", "fe80::1/64"],
+        );
     }
 
     pub fn plug_lan2(&self) {
         let near = ["198.51.100.129/25", "2001:db8:2::10/64", "fe80::2:10/64"];
-        self.plug("lan2", &near, &self.tv3, &["198.51.100.130/25", "2001:db8:2::23/64", "fe80::23/64"]);
+        self.plug(
+            "lan2",
+            &near,
+            &self.tv3,
+            &["198.51.100.130/25", "2001:db8:2::23/64", "fe80::23/64"],
+        );
     }
 
     fn plug(&self, name: &str, addresses: &[&str], far: &Link, far_addresses: &[&str]) {
@@ -118,9 +139,15 @@ impl Edge {
 
     #[track_caller]
     fn join_marker(&self, viewer: &Link, family: Family) -> IpAddr {
-        let marker = family.numbered("239.200.0.1", "ff0e::ffff:1", self.markers.replace(self.markers.get() + 1));
+        let marker = family.numbered(
+            "239.200.0.1",
+            "ff0e::ffff:1",
+            self.markers.replace(self.markers.get() + 1),
+        );
         viewer.report(&[Record::join(marker)]);
-        eventually("a marker's join is reported upstream", || !self.wan.records(marker).is_empty());
+        eventually("a marker's join is reported upstream", || {
+            !self.wan.records(marker).is_empty()
+        });
         marker
     }
 
@@ -134,7 +161,9 @@ impl Edge {
     /// Waits until the stream, which is still being sent, no longer reaches the tap.
     #[track_caller]
     pub fn expect_stop(&self, tap: &Tap, stream: &Stream) {
-        eventually(&format!("{stream} stops"), || self.numbers_after_more(&tap.henceforth(), stream).is_empty());
+        eventually(&format!("{stream} stops"), || {
+            self.numbers_after_more(&tap.henceforth(), stream).is_empty()
+        });
     }
 
     #[track_caller]

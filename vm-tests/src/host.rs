@@ -89,25 +89,41 @@ impl Host {
 
     /// The link need not exist yet.
     pub fn link(&self, name: &str) -> Link {
-        Link { host: self.clone(), name: name.to_owned() }
+        Link {
+            host: self.clone(),
+            name: name.to_owned(),
+        }
     }
 
     /// Runs `ip` commands, one on each line. Starting a program is dear under emulation, so give many at once.
     #[track_caller]
     pub fn ip(&self, script: &str) {
         let mut command = Command::new("ip");
-        command.args(["-batch", "-"]).stdin(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .args(["-batch", "-"])
+            .stdin(Stdio::piped())
+            .stderr(Stdio::piped());
         let mut child = self.inside(|| command.spawn()).expect("ip is installed");
         writeln!(child.stdin.take().unwrap(), "{script}").unwrap();
         let result = child.wait_with_output().unwrap();
-        assert!(result.status.success(), "ip failed: {}in:\n{script}", String::from_utf8_lossy(&result.stderr));
+        assert!(
+            result.status.success(),
+            "ip failed: {}in:\n{script}",
+            String::from_utf8_lossy(&result.stderr)
+        );
     }
 
     /// Runs a program to its successful end, and returns its output.
     #[track_caller]
     pub fn run(&self, program: &str, arguments: &[&str]) -> String {
-        let result = self.inside(|| Command::new(program).args(arguments).output()).expect(program);
-        assert!(result.status.success(), "{program} failed: {}", String::from_utf8_lossy(&result.stderr));
+        let result = self
+            .inside(|| Command::new(program).args(arguments).output())
+            .expect(program);
+        assert!(
+            result.status.success(),
+            "{program} failed: {}",
+            String::from_utf8_lossy(&result.stderr)
+        );
         String::from_utf8(result.stdout).unwrap()
     }
 
@@ -128,31 +144,50 @@ impl Host {
     /// The key is a path below `/proc/sys/net`.
     #[track_caller]
     pub fn sysctl(&self, key: &str, value: impl ToString) {
-        self.inside(|| fs::write(format!("/proc/sys/net/{key}"), value.to_string())).expect(key);
+        self.inside(|| fs::write(format!("/proc/sys/net/{key}"), value.to_string()))
+            .expect(key);
     }
 
     /// The links that have a slot in the kernel's main multicast table.
     pub fn multicast_interfaces(&self, family: Family) -> Vec<String> {
         let path = format!("/proc/thread-self/net/{}_mr_vif", family.pick("ip", "ip6"));
         let table = self.inside(|| fs::read_to_string(path)).unwrap();
-        table.lines().skip(1).map(|line| line.split_whitespace().nth(1).unwrap().to_owned()).collect()
+        table
+            .lines()
+            .skip(1)
+            .map(|line| line.split_whitespace().nth(1).unwrap().to_owned())
+            .collect()
     }
 
     /// The multicast routes of all tables.
     pub fn routes(&self, family: Family) -> Vec<Route> {
-        let listing = self.run("ip", &["-json", family.pick("-4", "-6"), "mroute", "show", "table", "all"]);
+        let listing = self.run(
+            "ip",
+            &["-json", family.pick("-4", "-6"), "mroute", "show", "table", "all"],
+        );
         let text = |value: &Value| value.as_str().unwrap().to_owned();
         let route = |entry: &Value| Route {
             source: address(&text(&entry["src"])),
             group: address(&text(&entry["dst"])),
             input: text(&entry["iif"]),
-            outputs: entry["multipath"].as_array().into_iter().flatten().map(|hop| text(&hop["oif"])).collect(),
+            outputs: entry["multipath"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .map(|hop| text(&hop["oif"]))
+                .collect(),
         };
         let entries: Vec<Value> = serde_json::from_str(&listing).expect(&listing);
-        entries.iter().filter(|entry| entry["state"] == "resolved").map(route).collect()
+        entries
+            .iter()
+            .filter(|entry| entry["state"] == "resolved")
+            .map(route)
+            .collect()
     }
 
     pub fn route(&self, source: IpAddr, group: IpAddr) -> Option<Route> {
-        self.routes(Family::of(group)).into_iter().find(|route| (route.source, route.group) == (source, group))
+        self.routes(Family::of(group))
+            .into_iter()
+            .find(|route| (route.source, route.group) == (source, group))
     }
 }

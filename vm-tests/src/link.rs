@@ -23,20 +23,28 @@ impl Link {
     #[track_caller]
     pub fn up(&self, addresses: &[&str]) {
         let name = &self.name;
-        let additions: String = addresses.iter().map(|address| format!("address add {address} dev {name}\n")).collect();
+        let additions: String = addresses
+            .iter()
+            .map(|address| format!("address add {address} dev {name}\n"))
+            .collect();
         self.host.ip(&format!("{additions}link set dev {name} up"));
     }
 
     /// The kernel drops what is sent before it has noticed the carrier.
     #[track_caller]
     pub fn wait_until_running(&self) {
-        let is_running = || self.entries().any(|entry| entry.flags.contains(InterfaceFlags::IFF_RUNNING));
+        let is_running = || {
+            self.entries()
+                .any(|entry| entry.flags.contains(InterfaceFlags::IFF_RUNNING))
+        };
         eventually(&format!("{} is running", self.name), is_running);
     }
 
     #[track_caller]
     pub fn index(&self) -> u32 {
-        self.host.inside(|| if_nametoindex(self.name.as_str())).expect(&self.name)
+        self.host
+            .inside(|| if_nametoindex(self.name.as_str()))
+            .expect(&self.name)
     }
 
     /// The address that data comes from.
@@ -52,22 +60,32 @@ impl Link {
     }
 
     fn find_address(&self, family: Family, link_local: bool) -> Option<IpAddr> {
-        self.entries().filter_map(|entry| entry.address).find_map(|address| match family {
-            Family::Ipv4 => Some(address.as_sockaddr_in()?.ip().into()),
-            Family::Ipv6 => {
-                let address = address.as_sockaddr_in6()?.ip();
-                (address.is_unicast_link_local() == link_local).then_some(address.into())
-            }
-        })
+        self.entries()
+            .filter_map(|entry| entry.address)
+            .find_map(|address| match family {
+                Family::Ipv4 => Some(address.as_sockaddr_in()?.ip().into()),
+                Family::Ipv6 => {
+                    let address = address.as_sockaddr_in6()?.ip();
+                    (address.is_unicast_link_local() == link_local).then_some(address.into())
+                }
+            })
     }
 
     fn entries(&self) -> impl Iterator<Item = InterfaceAddress> {
-        self.host.inside(getifaddrs).unwrap().filter(|entry| entry.interface_name == self.name)
+        self.host
+            .inside(getifaddrs)
+            .unwrap()
+            .filter(|entry| entry.interface_name == self.name)
     }
 
     /// Makes the host's kernel speak this version of IGMP or MLD.
     pub fn force_version(&self, family: Family, version: u8) {
-        let key = format!("{}/conf/{}/force_{}_version", family.name(), self.name, family.protocol());
+        let key = format!(
+            "{}/conf/{}/force_{}_version",
+            family.name(),
+            self.name,
+            family.protocol()
+        );
         self.host.sysctl(&key, version);
     }
 
@@ -92,7 +110,10 @@ impl Link {
 
     /// Sends one IGMPv3 or MLDv2 report behind the kernel's back: nothing repeats it or answers queries.
     pub fn report(&self, records: &[Record]) {
-        self.inject(&wire::report(self.control_address(Family::of(records[0].group)), records));
+        self.inject(&wire::report(
+            self.control_address(Family::of(records[0].group)),
+            records,
+        ));
     }
 
     /// Puts an IP packet with a multicast destination on the link, byte for byte.
@@ -102,12 +123,19 @@ impl Link {
 
     /// [`Link::inject`] for many packets: closing a packet socket takes the kernel milliseconds.
     pub fn injector(&self) -> impl Fn(&[u8]) + Send + use<> {
-        let socket = self.host.inside(|| Socket::new(Domain::PACKET, Type::DGRAM, None)).unwrap();
+        let socket = self
+            .host
+            .inside(|| Socket::new(Domain::PACKET, Type::DGRAM, None))
+            .unwrap();
         let index = self.index();
         move |packet| {
             let target = match packet[0] >> 4 {
                 4 => syscall::link_address(index, 0x0800, [1, 0, 0x5e, packet[17] & 0x7f, packet[18], packet[19]]),
-                _ => syscall::link_address(index, 0x86dd, [0x33, 0x33, packet[36], packet[37], packet[38], packet[39]]),
+                _ => syscall::link_address(
+                    index,
+                    0x86dd,
+                    [0x33, 0x33, packet[36], packet[37], packet[38], packet[39]],
+                ),
             };
             sendto(socket.as_raw_fd(), packet, &target, MsgFlags::empty()).unwrap();
         }

@@ -13,7 +13,9 @@ use crate::{Host, wait_for};
 
 /// Looks on PATH.
 pub fn find_program(name: &str) -> Option<PathBuf> {
-    env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file())
+    env::split_paths(&env::var_os("PATH")?)
+        .map(|folder| folder.join(name))
+        .find(|path| path.is_file())
 }
 
 /// Binds this thread, and all that it starts. A veth queues for each core, and so reorders a sender that moves.
@@ -26,7 +28,10 @@ pub fn stay_on_one_core() {
 /// A number in the `status` file of a process or thread.
 fn status_field(folder: &Path, name: &str) -> u64 {
     let status = fs::read_to_string(folder.join("status")).unwrap();
-    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).expect(name);
+    let value = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+        .expect(name);
     value.split_whitespace().next().unwrap().parse().unwrap()
 }
 
@@ -41,8 +46,13 @@ impl Process {
     #[track_caller]
     pub fn spawn(host: &Host, command: &mut Command) -> Self {
         let stderr = NamedTempFile::new_in("/run").unwrap();
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(stderr.reopen().unwrap());
-        let child = host.inside(|| command.spawn()).unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(stderr.reopen().unwrap());
+        let child = host
+            .inside(|| command.spawn())
+            .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self { child, stderr }
     }
 
@@ -70,7 +80,9 @@ impl Process {
     /// How often its threads have gone to sleep, which is once for each wake-up.
     pub fn voluntary_switches(&self) -> u64 {
         let threads = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
-        threads.map(|thread| status_field(&thread.unwrap().path(), "voluntary_ctxt_switches")).sum()
+        threads
+            .map(|thread| status_field(&thread.unwrap().path(), "voluntary_ctxt_switches"))
+            .sum()
     }
 
     pub fn is_running(&mut self) -> bool {
@@ -92,7 +104,12 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("log of process {}, exit status {:?}:\n{}", self.id(), self.child.try_wait(), self.log());
+            eprintln!(
+                "log of process {}, exit status {:?}:\n{}",
+                self.id(),
+                self.child.try_wait(),
+                self.log()
+            );
         }
         let _ = self.child.kill();
         let _ = self.child.wait();

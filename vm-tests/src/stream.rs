@@ -33,15 +33,33 @@ impl Stream {
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
         let (id, sent) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::new(AtomicU32::new(0)));
         let socket = link.host.inside(|| open(source, &link.name)).unwrap();
-        let (counter, name, target) = (sent.clone(), link.name.clone(), SocketAddr::new(group, DATA_PORT).into());
+        let (counter, name, target) = (
+            sent.clone(),
+            link.name.clone(),
+            SocketAddr::new(group, DATA_PORT).into(),
+        );
         let sender = Repeater::start(INTERVAL, move || {
-            let payload = Datagram { stream: id, number: counter.load(Ordering::Relaxed) }.payload();
+            let payload = Datagram {
+                stream: id,
+                number: counter.load(Ordering::Relaxed),
+            }
+            .payload();
             // The name may have come to mean another link.
-            if socket.bind_device(Some(name.as_bytes())).and_then(|()| socket.send_to(&payload, &target)).is_ok() {
+            if socket
+                .bind_device(Some(name.as_bytes()))
+                .and_then(|()| socket.send_to(&payload, &target))
+                .is_ok()
+            {
                 counter.fetch_add(1, Ordering::Relaxed);
             }
         });
-        Self { source, group, id, sent, _sender: sender }
+        Self {
+            source,
+            group,
+            id,
+            sent,
+            _sender: sender,
+        }
     }
 
     /// Also the number of the next datagram.
@@ -57,7 +75,9 @@ impl Stream {
     #[track_caller]
     pub fn wait_for_more(&self, datagrams: u32) {
         let goal = self.sent() + datagrams;
-        eventually(&format!("{self} has sent {datagrams} more datagrams"), || self.sent() >= goal);
+        eventually(&format!("{self} has sent {datagrams} more datagrams"), || {
+            self.sent() >= goal
+        });
     }
 }
 

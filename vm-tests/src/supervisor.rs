@@ -34,12 +34,19 @@ impl Inbox {
     fn catch_up(&mut self) {
         while let Ok((text, descriptors)) = syscall::receive_with_descriptors(&self.socket) {
             let says = |assignment| text.lines().any(|line| line == assignment);
-            let name = text.lines().find_map(|line| line.strip_prefix("FDNAME=")).unwrap_or("stored");
+            let name = text
+                .lines()
+                .find_map(|line| line.strip_prefix("FDNAME="))
+                .unwrap_or("stored");
             if says("FDSTOREREMOVE=1") {
                 self.store.retain(|(kept, _)| kept != name);
             } else if says("FDSTORE=1") {
                 for descriptor in descriptors {
-                    if !self.store.iter().any(|(_, kept)| syscall::is_same_file(kept, &descriptor)) {
+                    if !self
+                        .store
+                        .iter()
+                        .any(|(_, kept)| syscall::is_same_file(kept, &descriptor))
+                    {
                         self.store.push((name.to_owned(), descriptor));
                     }
                 }
@@ -53,10 +60,18 @@ impl Supervisor {
     pub(crate) fn new(directory: &Path) -> Self {
         let socket = UnixDatagram::bind(directory.join(SOCKET_NAME)).unwrap();
         socket.set_nonblocking(true).unwrap();
-        let inbox = Arc::new(Mutex::new(Inbox { socket, notifications: Vec::new(), store: Vec::new() }));
+        let inbox = Arc::new(Mutex::new(Inbox {
+            socket,
+            notifications: Vec::new(),
+            store: Vec::new(),
+        }));
         let shared = inbox.clone();
         let reader = Repeater::start(Duration::from_millis(100), move || shared.lock().unwrap().catch_up());
-        Self { directory: directory.to_owned(), inbox, _reader: reader }
+        Self {
+            directory: directory.to_owned(),
+            inbox,
+            _reader: reader,
+        }
     }
 
     fn inbox(&self) -> MutexGuard<'_, Inbox> {
@@ -85,14 +100,20 @@ impl Supervisor {
         let mut inbox = self.inbox();
         inbox.notifications.clear();
         let mut command = Command::new(if names.is_empty() { program } else { OsStr::new("sh") });
-        command.env("NOTIFY_SOCKET", self.directory.join(SOCKET_NAME)).env("RUNTIME_DIRECTORY", &self.directory);
+        command
+            .env("NOTIFY_SOCKET", self.directory.join(SOCKET_NAME))
+            .env("RUNTIME_DIRECTORY", &self.directory);
         if !names.is_empty() {
             // Only the new process knows its own id.
             command.args(["-c", r#"LISTEN_PID=$$ exec "$0" "$@""#]).arg(program);
-            command.env("LISTEN_FDS", names.len().to_string()).env("LISTEN_FDNAMES", names.join(":"));
+            command
+                .env("LISTEN_FDS", names.len().to_string())
+                .env("LISTEN_FDNAMES", names.join(":"));
             let numbered = inbox.store.iter().zip(FIRST_PASSED_DESCRIPTOR..);
-            let mappings =
-                numbered.map(|((_, kept), child_fd)| FdMapping { parent_fd: kept.try_clone().unwrap(), child_fd });
+            let mappings = numbered.map(|((_, kept), child_fd)| FdMapping {
+                parent_fd: kept.try_clone().unwrap(),
+                child_fd,
+            });
             command.fd_mappings(mappings.collect()).unwrap();
         }
         command
@@ -109,8 +130,14 @@ mod tests {
     use super::*;
 
     fn notify(directory: &Path, text: &str, descriptor: RawFd) {
-        let (socket, target) = (UnixDatagram::unbound().unwrap(), UnixAddr::new(&directory.join(SOCKET_NAME)).unwrap());
-        let (text, rights) = ([IoSlice::new(text.as_bytes())], [ControlMessage::ScmRights(&[descriptor])]);
+        let (socket, target) = (
+            UnixDatagram::unbound().unwrap(),
+            UnixAddr::new(&directory.join(SOCKET_NAME)).unwrap(),
+        );
+        let (text, rights) = (
+            [IoSlice::new(text.as_bytes())],
+            [ControlMessage::ScmRights(&[descriptor])],
+        );
         sendmsg(socket.as_raw_fd(), &text, &rights, MsgFlags::empty(), Some(&target)).unwrap();
     }
 

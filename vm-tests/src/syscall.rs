@@ -26,7 +26,11 @@ pub fn set_membership(
         unsafe { *storage.view_as::<libc::sockaddr_storage>() }
     };
     // A `group_req` is the start of a `group_source_req`.
-    let size = if source.is_some() { size_of::<libc::group_source_req>() } else { size_of::<libc::group_req>() };
+    let size = if source.is_some() {
+        size_of::<libc::group_source_req>()
+    } else {
+        size_of::<libc::group_req>()
+    };
     let request = libc::group_source_req {
         gsr_interface: index,
         gsr_group: stored(group),
@@ -34,7 +38,15 @@ pub fn set_membership(
     };
     let level = Family::of(group).pick(libc::IPPROTO_IP, libc::IPPROTO_IPV6);
     // SAFETY: the kernel reads at most `size` bytes, and `request` has that many.
-    let status = unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const request).cast(), size as _) };
+    let status = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            option,
+            (&raw const request).cast(),
+            size as _,
+        )
+    };
     Ok(Errno::result(status).map(drop)?)
 }
 
@@ -70,12 +82,21 @@ pub fn link_address(index: u32, ethertype: u16, [a, b, c, d, e, f]: [u8; 6]) -> 
 pub fn receive_with_descriptors(socket: &UnixDatagram) -> io::Result<(String, Vec<OwnedFd>)> {
     let (mut text, mut control) = ([0; 4096], nix::cmsg_space!([i32; 253]));
     let mut buffers = [IoSliceMut::new(&mut text)];
-    let message = recvmsg::<()>(socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
+    let message = recvmsg::<()>(
+        socket.as_raw_fd(),
+        &mut buffers,
+        Some(&mut control),
+        MsgFlags::MSG_CMSG_CLOEXEC,
+    )?;
     let mut descriptors = Vec::new();
     for item in message.cmsgs()? {
         if let ControlMessageOwned::ScmRights(numbers) = item {
             // SAFETY: the kernel has just opened these for us, so nothing else owns them.
-            descriptors.extend(numbers.into_iter().map(|number| unsafe { OwnedFd::from_raw_fd(number) }));
+            descriptors.extend(
+                numbers
+                    .into_iter()
+                    .map(|number| unsafe { OwnedFd::from_raw_fd(number) }),
+            );
         }
     }
     let length = message.bytes;

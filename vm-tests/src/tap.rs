@@ -43,9 +43,13 @@ impl Capture {
                 panic!("a packet has no timestamp");
             };
             let (origin, length) = (message.address.unwrap(), message.bytes);
-            let is_ip = matches!(u16::from_be(origin.protocol()).into(), libc::ETH_P_IP | libc::ETH_P_IPV6);
+            let is_ip = matches!(
+                u16::from_be(origin.protocol()).into(),
+                libc::ETH_P_IP | libc::ETH_P_IPV6
+            );
             if is_ip && origin.pkttype() != libc::PACKET_OUTGOING {
-                self.packets.push(Packet::parse(&self.buffer[..length], time.into()).expect("the packet is whole"));
+                self.packets
+                    .push(Packet::parse(&self.buffer[..length], time.into()).expect("the packet is whole"));
             }
         }
     }
@@ -55,17 +59,29 @@ impl Tap {
     /// Covers links that are made later too.
     pub fn on(host: &Host) -> Self {
         let everything = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
-        let socket = host.inside(|| Socket::new(Domain::PACKET, Type::DGRAM, Some(everything))).unwrap();
+        let socket = host
+            .inside(|| Socket::new(Domain::PACKET, Type::DGRAM, Some(everything)))
+            .unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
-        Self { capture: Rc::new(RefCell::new(Capture { socket, buffer: vec![0; 1 << 16], packets: vec![] })), start: 0 }
+        Self {
+            capture: Rc::new(RefCell::new(Capture {
+                socket,
+                buffer: vec![0; 1 << 16],
+                packets: vec![],
+            })),
+            start: 0,
+        }
     }
 
     /// The same tap, without what has arrived so far.
     pub fn henceforth(&self) -> Self {
         let mut capture = self.capture.borrow_mut();
         capture.catch_up();
-        Self { capture: self.capture.clone(), start: capture.packets.len() }
+        Self {
+            capture: self.capture.clone(),
+            start: capture.packets.len(),
+        }
     }
 
     /// What `select` makes of each packet, in order of arrival.
@@ -89,7 +105,14 @@ impl Tap {
 
     /// What reports and leaves of any version have said about the group.
     pub fn records(&self, group: IpAddr) -> Vec<Record> {
-        self.collect(|packet| packet.records().iter().filter(|it| it.group == group).cloned().collect::<Vec<_>>())
+        self.collect(|packet| {
+            packet
+                .records()
+                .iter()
+                .filter(|it| it.group == group)
+                .cloned()
+                .collect::<Vec<_>>()
+        })
     }
 
     /// The queries about the group; the unspecified address selects General Queries.
@@ -101,7 +124,9 @@ impl Tap {
     #[track_caller]
     pub fn expect_stream(&self, stream: &Stream) {
         let first = stream.next_fresh();
-        eventually(&format!("{stream} arrives"), || self.numbers(stream).last() >= Some(&first));
+        eventually(&format!("{stream} arrives"), || {
+            self.numbers(stream).last() >= Some(&first)
+        });
     }
 
     /// The stream flows, and has done so without loss, repetition or disorder since it got its route.
@@ -118,14 +143,18 @@ impl Tap {
     #[track_caller]
     pub fn expect_record(&self, record: &Record) -> Packet {
         wait_for(&format!("{record:?} arrives"), || {
-            self.packets(|packet| packet.records().contains(record)).into_iter().next()
+            self.packets(|packet| packet.records().contains(record))
+                .into_iter()
+                .next()
         })
     }
 
     /// Returns the first query about the group.
     #[track_caller]
     pub fn expect_query(&self, group: IpAddr) -> (Packet, Query) {
-        let packet = wait_for(&format!("a query about {group} arrives"), || self.queries(group).into_iter().next());
+        let packet = wait_for(&format!("a query about {group} arrives"), || {
+            self.queries(group).into_iter().next()
+        });
         let query = packet.query().unwrap().clone();
         (packet, query)
     }

@@ -19,13 +19,28 @@ pub struct Viewer {
 
 impl Viewer {
     pub(crate) fn join(link: &Link, group: IpAddr, source: Option<IpAddr>) -> Self {
-        let socket = link.host.inside(|| Socket::new(Family::of(group).domain(), Type::DGRAM, None)).unwrap();
+        let socket = link
+            .host
+            .inside(|| Socket::new(Family::of(group).domain(), Type::DGRAM, None))
+            .unwrap();
         socket.set_reuse_address(true).unwrap();
         socket.set_nonblocking(true).unwrap();
         socket.bind_device(Some(link.name.as_bytes())).unwrap();
         socket.bind(&SocketAddr::new(group, DATA_PORT).into()).unwrap();
-        let viewer = Self { socket, index: link.index(), group, received: RefCell::default() };
-        viewer.set(if source.is_some() { libc::MCAST_JOIN_SOURCE_GROUP } else { libc::MCAST_JOIN_GROUP }, source);
+        let viewer = Self {
+            socket,
+            index: link.index(),
+            group,
+            received: RefCell::default(),
+        };
+        viewer.set(
+            if source.is_some() {
+                libc::MCAST_JOIN_SOURCE_GROUP
+            } else {
+                libc::MCAST_JOIN_GROUP
+            },
+            source,
+        );
         viewer
     }
 
@@ -48,20 +63,28 @@ impl Viewer {
 
     /// The numbers of the stream's datagrams that the program has got.
     pub fn numbers(&self, stream: &Stream) -> Vec<u32> {
-        self.received().iter().filter(|datagram| datagram.stream == stream.id).map(|datagram| datagram.number).collect()
+        self.received()
+            .iter()
+            .filter(|datagram| datagram.stream == stream.id)
+            .map(|datagram| datagram.number)
+            .collect()
     }
 
     /// Waits for a datagram that is sent after this call.
     #[track_caller]
     pub fn expect_stream(&self, stream: &Stream) {
         let first = stream.next_fresh();
-        eventually(&format!("the viewer gets {stream}"), || self.numbers(stream).last() >= Some(&first));
+        eventually(&format!("the viewer gets {stream}"), || {
+            self.numbers(stream).last() >= Some(&first)
+        });
     }
 
     fn received(&self) -> Ref<'_, Vec<Datagram>> {
         let mut buffer = [0; 2048];
         while let Ok(length) = (&self.socket).read(&mut buffer) {
-            self.received.borrow_mut().push(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"));
+            self.received
+                .borrow_mut()
+                .push(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"));
         }
         self.received.borrow()
     }

@@ -54,7 +54,10 @@ impl Drop for Repeater {
     fn drop(&mut self) {
         if let Some((running, thread)) = self.0.take() {
             drop(running);
-            assert!(thread.join().is_ok() || thread::panicking(), "a background thread failed");
+            assert!(
+                thread.join().is_ok() || thread::panicking(),
+                "a background thread failed"
+            );
         }
     }
 }

@@ -11,7 +11,16 @@ const SIGNATURES: [(&str, &[&str]); 6] = [
     ("omcproxy", &["config proxy"]),
     ("smcroute", &["mroute from", "mgroup from"]),
     ("mcproxy", &["pinstance"]),
-    ("pimd or mrouted", &["rp-candidate", "rp-address", "bsr-candidate", "spt-threshold", "cache-lifetime"]),
+    (
+        "pimd or mrouted",
+        &[
+            "rp-candidate",
+            "rp-address",
+            "bsr-candidate",
+            "spt-threshold",
+            "cache-lifetime",
+        ],
+    ),
     ("FRR", &["frr version", "ip pim", "ip igmp"]),
 ];
 
@@ -23,10 +32,17 @@ pub(crate) fn recognise(text: &str) -> Option<Diagnostic> {
     }
     for (program, signatures) in SIGNATURES {
         if lines().any(|line| signatures.iter().any(|signature| starts_with_words(line, signature))) {
-            return Some(Diagnostic::new(None, format!("this is a file of {program}; {START_AFRESH}")));
+            return Some(Diagnostic::new(
+                None,
+                format!("this is a file of {program}; {START_AFRESH}"),
+            ));
         }
     }
-    let has_word = |wanted: &[&str]| lines().flat_map(str::split_whitespace).any(|word| wanted.contains(&word));
+    let has_word = |wanted: &[&str]| {
+        lines()
+            .flat_map(str::split_whitespace)
+            .any(|word| wanted.contains(&word))
+    };
     if !has_word(&["phyint"]) {
         return None;
     }

@@ -41,7 +41,11 @@ impl<T: Copy + Display + FromStr + Into<Value> + PartialOrd> LeafType for RangeI
     type Value = T;
 
     fn read(&self, text: &str) -> Option<(T, Value)> {
-        text.trim().parse().ok().filter(|number| self.contains(number)).map(|number: T| (number, number.into()))
+        text.trim()
+            .parse()
+            .ok()
+            .filter(|number| self.contains(number))
+            .map(|number: T| (number, number.into()))
     }
 
     fn expected(&self) -> String {
@@ -84,7 +88,11 @@ impl LeafType for Text {
     }
 
     fn expected(&self) -> String {
-        format!("UTF-8 text of {} to {} characters without control characters", self.0.start(), self.0.end())
+        format!(
+            "UTF-8 text of {} to {} characters without control characters",
+            self.0.start(),
+            self.0.end()
+        )
     }
 }
 
@@ -95,7 +103,9 @@ impl LeafType for DomainName {
 
     fn read(&self, text: &str) -> Option<(String, Value)> {
         let is_label = |label: &str| {
-            let legal = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            let legal = label
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
             legal
                 && label.len() <= 63
                 && !label.starts_with('-')
@@ -122,7 +132,10 @@ impl<T: Copy> LeafType for OneOf<'_, T> {
     }
 
     fn expected(&self) -> String {
-        format!("one of {}", self.0.iter().map(|(name, _)| bare(name)).collect::<Vec<_>>().join(", "))
+        format!(
+            "one of {}",
+            self.0.iter().map(|(name, _)| bare(name)).collect::<Vec<_>>().join(", ")
+        )
     }
 }
 
@@ -182,7 +195,9 @@ impl LeafType for AddressOr {
         if text == self.1 {
             return Some((None, text.into()));
         }
-        Address::Unicast(Some(self.0)).read(text).map(|(address, canonical)| (Some(address), canonical))
+        Address::Unicast(Some(self.0))
+            .read(text)
+            .map(|(address, canonical)| (Some(address), canonical))
     }
 
     fn expected(&self) -> String {
@@ -206,7 +221,10 @@ impl LeafType for Prefix {
         let prefix = IpNet::new(address.parse().ok()?, length.parse().ok()?).ok()?.trunc();
         let (family, fits) = match *self {
             Self::Any(family) | Self::Sources(family) => (family, true),
-            Self::Groups(family) => (family, prefix.addr().is_multicast() && prefix.broadcast().is_multicast()),
+            Self::Groups(family) => (
+                family,
+                prefix.addr().is_multicast() && prefix.broadcast().is_multicast(),
+            ),
         };
         (fits && family.is_none_or(|family| family == Family::of(prefix.addr()))).then(|| as_string(prefix))
     }
@@ -230,6 +248,9 @@ impl LeafType for Prefix {
     fn doubt(&self, accepted: &str) -> Option<String> {
         let (prefix, _) = self.read(accepted).filter(|_| matches!(self, Self::Sources(_)))?;
         let remedy = "name the senders here, and groups in `group-prefix` or as an ACL's destination";
-        prefix.addr().is_multicast().then(|| format!("{prefix} holds groups, so no source matches it; {remedy}"))
+        prefix
+            .addr()
+            .is_multicast()
+            .then(|| format!("{prefix} holds groups, so no source matches it; {remedy}"))
     }
 }

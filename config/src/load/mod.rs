@@ -38,7 +38,9 @@ pub(crate) struct Member {
 impl Member {
     /// The key's module prefix, if it has one, and its name.
     pub fn split_key(&self) -> (Option<&str>, &str) {
-        self.key.split_once(':').map_or((None, &self.key), |(prefix, name)| (Some(prefix), name))
+        self.key
+            .split_once(':')
+            .map_or((None, &self.key), |(prefix, name)| (Some(prefix), name))
     }
 }
 
@@ -62,7 +64,12 @@ impl Node {
 pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_WORD: usize = 64;
     const MOST_CANDIDATES: usize = 256;
-    let word = word.chars().take(LONGEST_WORD).collect::<String>().to_lowercase().replace('_', "-");
+    let word = word
+        .chars()
+        .take(LONGEST_WORD)
+        .collect::<String>()
+        .to_lowercase()
+        .replace('_', "-");
     candidates
         .into_iter()
         .take(MOST_CANDIDATES)

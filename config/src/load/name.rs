@@ -35,7 +35,9 @@ impl LeafType for DeviceName {
     type Value = String;
 
     fn read(&self, text: &str) -> Option<(String, Value)> {
-        let legal = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte));
+        let legal = text
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte));
         let reserved = [".", "..", "all", "default"].contains(&text);
         (legal && !reserved && (1..=15).contains(&text.len())).then(|| (text.to_owned(), text.into()))
     }
@@ -50,15 +52,24 @@ impl LeafType for DeviceName {
 }
 
 fn slip(name: &str) -> Option<String> {
-    if name.split('/').next().is_some_and(|address| address.trim().parse::<IpAddr>().is_ok()) {
+    if name
+        .split('/')
+        .next()
+        .is_some_and(|address| address.trim().parse::<IpAddr>().is_ok())
+    {
         return Some("this is an address, so write the name that `ip -br address` shows beside it".into());
     }
     if name.contains(['$', '{', '}', '%', '<', '>']) {
         return Some("variables and placeholders are not filled in, so write the name itself".into());
     }
-    if let Some(pasted) = name.chars().find(|&c| !c.is_ascii() || c.is_control() || "\"'`".contains(c)) {
+    if let Some(pasted) = name
+        .chars()
+        .find(|&c| !c.is_ascii() || c.is_control() || "\"'`".contains(c))
+    {
         let code = u32::from(pasted);
-        return Some(format!("it has the character U+{code:04X}, as pasted text often does, so type the name anew"));
+        return Some(format!(
+            "it has the character U+{code:04X}, as pasted text often does, so type the name anew"
+        ));
     }
     let is_more_than_a_name = name.contains(|c: char| c.is_whitespace() || ",;:@*?/[]".contains(c));
     is_more_than_a_name.then(|| "give each entry one name as `ip link` shows it, without what follows an @ or :".into())

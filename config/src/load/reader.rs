@@ -51,7 +51,11 @@ impl<'a> Reader<'a> {
         findings: &'a RefCell<Findings>,
         read: impl FnOnce(&mut Self) -> T,
     ) -> (T, Value) {
-        let members = if let Content::Map(members) = &node.value { members.as_slice() } else { &[] };
+        let members = if let Content::Map(members) = &node.value {
+            members.as_slice()
+        } else {
+            &[]
+        };
         let mut reader = Self {
             members,
             position: node.position,
@@ -68,7 +72,9 @@ impl<'a> Reader<'a> {
         if matches!(node.value, Content::Map(_) | Content::Null) {
             reader.refuse_the_rest();
         } else {
-            reader.malformed(node.position, "", || format!("expected keys with values, found {}", node.describe()));
+            reader.malformed(node.position, "", || {
+                format!("expected keys with values, found {}", node.describe())
+            });
         }
         (value, Value::Object(reader.canonical))
     }
@@ -83,7 +89,11 @@ impl<'a> Reader<'a> {
                 match guess {
                     _ if member.key.contains('\u{a0}') => NO_BREAK_SPACE.into(),
                     Some(guess) => format!("unknown key `{}`; did you mean `{guess}`?", member.key),
-                    None => format!("unknown key `{}`; expected {}", member.key, known.collect::<Vec<_>>().join(", ")),
+                    None => format!(
+                        "unknown key `{}`; expected {}",
+                        member.key,
+                        known.collect::<Vec<_>>().join(", ")
+                    ),
                 }
             });
         }
@@ -110,7 +120,10 @@ impl<'a> Reader<'a> {
     pub fn formerly(&mut self, name: Name, former: &'static str) {
         self.former_names.push((name, former));
         if self.find(name).is_some_and(|member| member.split_key().1 == former) {
-            self.warn(name, format!("`{former}` is an earlier draft's spelling, and is read as `{name}`"));
+            self.warn(
+                name,
+                format!("`{former}` is an earlier draft's spelling, and is read as `{name}`"),
+            );
         }
     }
 
@@ -126,7 +139,10 @@ impl<'a> Reader<'a> {
                 match first {
                     None => first = Some(member),
                     Some(first) => self.malformed(member.position, name, || {
-                        format!("duplicate key `{}`; it is on line {} too", member.key, first.position.line)
+                        format!(
+                            "duplicate key `{}`; it is on line {} too",
+                            member.key, first.position.line
+                        )
                     }),
                 }
             }
@@ -140,19 +156,29 @@ impl<'a> Reader<'a> {
     }
 
     fn path_of(&self, name: &str) -> String {
-        if name.is_empty() { self.path.clone() } else { format!("{}/{}", self.path, bare(name)) }
+        if name.is_empty() {
+            self.path.clone()
+        } else {
+            format!("{}/{}", self.path, bare(name))
+        }
     }
 
     /// Does no work once the list is full, so that many faults cost no more than none.
     fn note(&self, list: &mut Vec<Diagnostic>, name: &str, finding: impl FnOnce() -> (Position, String)) {
         if list.len() < MAX_DIAGNOSTICS {
             let (position, message) = finding();
-            list.push(Diagnostic { position: Some(position), path: self.path_of(name), message });
+            list.push(Diagnostic {
+                position: Some(position),
+                path: self.path_of(name),
+                message,
+            });
         }
     }
 
     fn malformed(&self, position: Position, name: &str, message: impl FnOnce() -> String) {
-        self.note(&mut self.findings.borrow_mut().malformed, name, || (position, message()));
+        self.note(&mut self.findings.borrow_mut().malformed, name, || {
+            (position, message())
+        });
     }
 
     fn position_of(&self, name: Name) -> Position {
@@ -166,12 +192,18 @@ impl<'a> Reader<'a> {
 
     /// For a message that takes work.
     pub fn conflict_with(&self, name: Name, message: impl FnOnce() -> String) {
-        self.note(&mut self.findings.borrow_mut().conflicts, name, || (self.position_of(name), message()));
+        self.note(&mut self.findings.borrow_mut().conflicts, name, || {
+            (self.position_of(name), message())
+        });
     }
 
     /// For a constraint that only a later part of the tree can settle.
     pub fn diagnostic(&self, name: Name, message: String) -> Diagnostic {
-        Diagnostic { position: Some(self.position_of(name)), path: self.path_of(name), message }
+        Diagnostic {
+            position: Some(self.position_of(name)),
+            path: self.path_of(name),
+            message,
+        }
     }
 
     pub fn raise(&self, conflict: Diagnostic) {
@@ -184,7 +216,9 @@ impl<'a> Reader<'a> {
     }
 
     pub fn warn(&self, name: Name, message: impl Into<String>) {
-        self.note(&mut self.findings.borrow_mut().warnings, name, || (self.position_of(name), message.into()));
+        self.note(&mut self.findings.borrow_mut().warnings, name, || {
+            (self.position_of(name), message.into())
+        });
     }
 
     /// For a node whose entries narrow something down, so that none means `everything`.
@@ -195,7 +229,10 @@ impl<'a> Reader<'a> {
             Content::Scalar(_) | Content::Map(_) => false,
         });
         if is_empty {
-            self.warn(name, format!("it is empty, which means {everything}; fill it in, or remove the key"));
+            self.warn(
+                name,
+                format!("it is empty, which means {everything}; fill it in, or remove the key"),
+            );
         }
     }
 
@@ -227,14 +264,29 @@ impl<'a> Reader<'a> {
     }
 
     fn convert<L: LeafType>(&self, name: Name, node: &Node, kind: &L) -> Option<(L::Value, Value)> {
-        let text = if let Content::Scalar(text) = &node.value { Some(text.as_str()) } else { None };
+        let text = if let Content::Scalar(text) = &node.value {
+            Some(text.as_str())
+        } else {
+            None
+        };
         let read = text.and_then(|text| kind.read(text));
         let mut findings = self.findings.borrow_mut();
         if read.is_none() {
             self.note(&mut findings.malformed, name, || {
-                let position = if matches!(node.value, Content::Null) { self.position_of(name) } else { node.position };
-                let found = if L::IS_SECRET { String::new() } else { format!(", found {}", node.describe()) };
-                let hint = text.and_then(|text| kind.hint(text)).map(|hint| format!("; {hint}")).unwrap_or_default();
+                let position = if matches!(node.value, Content::Null) {
+                    self.position_of(name)
+                } else {
+                    node.position
+                };
+                let found = if L::IS_SECRET {
+                    String::new()
+                } else {
+                    format!(", found {}", node.describe())
+                };
+                let hint = text
+                    .and_then(|text| kind.hint(text))
+                    .map(|hint| format!("; {hint}"))
+                    .unwrap_or_default();
                 (position, format!("expected {}{found}{hint}", kind.expected()))
             });
         } else if let Some(doubt) = text.and_then(|text| kind.doubt(text)) {
@@ -266,7 +318,17 @@ impl<'a> Reader<'a> {
     pub fn flag(&mut self, name: Name) -> bool {
         let set = self.ask(name).is_some_and(|node| match &node.value {
             Content::Null => true,
-            Content::List(items) if matches!(items[..], [Node { value: Content::Null, .. }]) => true,
+            Content::List(items)
+                if matches!(
+                    items[..],
+                    [Node {
+                        value: Content::Null,
+                        ..
+                    }]
+                ) =>
+            {
+                true
+            }
             _ => self.convert(name, node, &Boolean).is_some_and(|(set, _)| set),
         });
         if set {
@@ -277,13 +339,21 @@ impl<'a> Reader<'a> {
 
     pub fn leaf_list<L: LeafType>(&mut self, name: Name, kind: L) -> Vec<L::Value> {
         let items = match self.ask(name) {
-            None | Some(Node { value: Content::Null, .. }) => &[],
-            Some(Node { value: Content::List(items), .. }) => items.as_slice(),
+            None
+            | Some(Node {
+                value: Content::Null, ..
+            }) => &[],
+            Some(Node {
+                value: Content::List(items),
+                ..
+            }) => items.as_slice(),
             Some(single) => std::slice::from_ref(single),
         };
         let (mut values, mut canonical, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         for item in items {
-            let Some((value, form)) = self.convert(name, item, &kind) else { continue };
+            let Some((value, form)) = self.convert(name, item, &kind) else {
+                continue;
+            };
             if !seen.insert(form.to_string()) {
                 self.malformed(item.position, name, || format!("duplicate entry {}", item.describe()));
             }
@@ -310,11 +380,21 @@ impl<'a> Reader<'a> {
     /// Reads each entry. `read` returns `None` where a fault leaves nothing to return.
     pub fn list<T>(&mut self, name: Name, keys: &[Name], mut read: impl FnMut(&mut Self) -> Option<T>) -> Vec<T> {
         let items = match self.ask(name) {
-            None | Some(Node { value: Content::Null, .. }) => &[],
-            Some(Node { value: Content::List(items), .. }) => items.as_slice(),
+            None
+            | Some(Node {
+                value: Content::Null, ..
+            }) => &[],
+            Some(Node {
+                value: Content::List(items),
+                ..
+            }) => items.as_slice(),
             Some(other) => {
                 self.malformed(other.position, name, || {
-                    format!("expected a list whose entries start with `- {}:`, found {}", keys[0], other.describe())
+                    format!(
+                        "expected a list whose entries start with `- {}:`, found {}",
+                        keys[0],
+                        other.describe()
+                    )
                 });
                 &[]
             }
@@ -323,11 +403,16 @@ impl<'a> Reader<'a> {
         for item in items {
             let path = self.path_of(name) + &predicates(item, keys);
             let (value, entry) = Self::walk(item, self.module_of(name), path, self.findings, &mut read);
-            let key: Option<Vec<_>> = keys.iter().map(|key| Some(format!("{key} {}", entry.get(key)?))).collect();
+            let key: Option<Vec<_>> = keys
+                .iter()
+                .map(|key| Some(format!("{key} {}", entry.get(key)?)))
+                .collect();
             if let Some(key) = key.map(|parts| parts.join(" and "))
                 && !seen.insert(key.clone())
             {
-                self.malformed(item.position, name, || format!("duplicate list key: an earlier entry has {key} too"));
+                self.malformed(item.position, name, || {
+                    format!("duplicate list key: an earlier entry has {key} too")
+                });
             }
             values.extend(value);
             canonical.push(entry);
@@ -344,13 +429,16 @@ impl<'a> Reader<'a> {
         keys: &[Name],
         read: impl FnMut(&mut Self) -> Option<T>,
     ) -> Vec<T> {
-        self.container(container, |inner| inner.list(name, keys, read)).unwrap_or_default()
+        self.container(container, |inner| inner.list(name, keys, read))
+            .unwrap_or_default()
     }
 }
 
 /// For example `[name='lan']`.
 fn predicates(entry: &Node, keys: &[Name]) -> String {
-    let Content::Map(members) = &entry.value else { return String::new() };
+    let Content::Map(members) = &entry.value else {
+        return String::new();
+    };
     let predicate = |key: &Name| match &members.iter().find(|member| member.split_key().1 == *key)?.node.value {
         Content::Scalar(text) => Some(format!("[{key}='{}']", text.chars().take(64).collect::<String>())),
         _ => None,

@@ -17,12 +17,18 @@ pub fn read_text(path: &Path) -> Result<String, LoadError> {
         .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| Diagnostic::new(None, format!("cannot read the file: {error}")))
         .and_then(|_| decode(&bytes))
-        .map_err(|fault| LoadError { file: path.display().to_string(), faults: vec![fault] })
+        .map_err(|fault| LoadError {
+            file: path.display().to_string(),
+            faults: vec![fault],
+        })
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
     if bytes.len() > MAX_FILE_BYTES {
-        return Err(Diagnostic::new(None, format!("the file is past the size limit of {} MiB", MAX_FILE_BYTES >> 20)));
+        return Err(Diagnostic::new(
+            None,
+            format!("the file is past the size limit of {} MiB", MAX_FILE_BYTES >> 20),
+        ));
     }
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
@@ -33,12 +39,25 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     // MS-DOS tools end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
+    let text = text
+        .trim_start_matches('\u{feff}')
+        .trim_end_matches('\u{1a}')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
     for (line, content) in (1..).zip(text.lines()) {
         let code = content.split('#').next().unwrap_or_default();
-        if let Some(column) = code.chars().position(|character| matches!(character, '\u{fffd}' | '\0')) {
-            let position = Position { line, column: column as u64 + 1 };
-            return Err(Diagnostic::new(Some(position), "this is not UTF-8 text; save the file as UTF-8"));
+        if let Some(column) = code
+            .chars()
+            .position(|character| matches!(character, '\u{fffd}' | '\0'))
+        {
+            let position = Position {
+                line,
+                column: column as u64 + 1,
+            };
+            return Err(Diagnostic::new(
+                Some(position),
+                "this is not UTF-8 text; save the file as UTF-8",
+            ));
         }
     }
     Ok(text)

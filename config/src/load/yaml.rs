@@ -51,7 +51,10 @@ enum Parsed {
 type Annotated = Spanned<Tagged<Parsed>>;
 
 fn position(location: Location) -> Position {
-    Position { line: location.line().max(1), column: location.column().max(1) }
+    Position {
+        line: location.line().max(1),
+        column: location.column().max(1),
+    }
 }
 
 fn convert(parsed: Annotated, text: &str, warnings: &mut Vec<Diagnostic>) -> Node {
@@ -82,12 +85,17 @@ fn convert(parsed: Annotated, text: &str, warnings: &mut Vec<Diagnostic>) -> Nod
             Content::Map(members.into_iter().map(member).collect())
         }
     };
-    Node { position: position(parsed.defined), value }
+    Node {
+        position: position(parsed.defined),
+        value,
+    }
 }
 
 fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
     let at = error.location().map(position);
-    let line = at.and_then(|at| text.lines().nth(at.line as usize - 1)).unwrap_or_default();
+    let line = at
+        .and_then(|at| text.lines().nth(at.line as usize - 1))
+        .unwrap_or_default();
     let said = serde_saphyr::MessageFormatter::format_message(&UserMessageFormatter, error.original_error());
     let indentation = &line[..line.len() - line.trim_start().len()];
     let too_deep = || format!("the nesting is past the depth limit of {MAX_DEPTH}");
@@ -99,7 +107,11 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
             format!("the file is past the alias limit of {MAX_ALIASES}")
         }
         Some(_) => format!("the file, with each alias expanded, is past the size limit of {MAX_NODES} nodes"),
-        None if matches!(error.original_error(), serde_saphyr::Error::AliasReplayLimitExceeded { .. }) => {
+        None if matches!(
+            error.original_error(),
+            serde_saphyr::Error::AliasReplayLimitExceeded { .. }
+        ) =>
+        {
             format!("aliases expand past the alias limit of {MAX_ALIASED_EVENTS} nodes")
         }
         None if indentation.contains('\t') => "a tab indents this line, and YAML allows only spaces there".into(),
@@ -119,9 +131,14 @@ fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
 /// A no-break space after its colon turns a key into text, and the parser fails only at the next key.
 fn unspaced_key_before(error: Position, text: &str) -> Option<Position> {
     let earlier = text.lines().zip(1..error.line);
-    let (line, number) = earlier.filter(|(line, _)| !line.trim().is_empty() && !line.trim().starts_with('#')).last()?;
+    let (line, number) = earlier
+        .filter(|(line, _)| !line.trim().is_empty() && !line.trim().starts_with('#'))
+        .last()?;
     let (key, rest) = line.split_once(':')?;
-    rest.starts_with('\u{a0}').then(|| Position { line: number, column: key.chars().count() as u64 + 2 })
+    rest.starts_with('\u{a0}').then(|| Position {
+        line: number,
+        column: key.chars().count() as u64 + 2,
+    })
 }
 
 impl<'de> Deserialize<'de> for Parsed {
@@ -158,10 +175,14 @@ impl<'de> Visitor<'de> for AnyNode {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Parsed, A::Error> {
-        std::iter::from_fn(|| access.next_element().transpose()).collect::<Result<_, _>>().map(Parsed::List)
+        std::iter::from_fn(|| access.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Parsed::List)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Parsed, A::Error> {
-        std::iter::from_fn(|| access.next_entry().transpose()).collect::<Result<_, _>>().map(Parsed::Map)
+        std::iter::from_fn(|| access.next_entry().transpose())
+            .collect::<Result<_, _>>()
+            .map(Parsed::Map)
     }
 }

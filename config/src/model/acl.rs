@@ -53,15 +53,21 @@ impl Acl {
     /// The single hosts that the list names, and permits, as sources of the group.
     pub fn named_sources(&self, group: IpAddr) -> impl Iterator<Item = IpAddr> {
         let hosts = self.entries_for(group).filter_map(|entry| entry.source).filter(is_host);
-        hosts.map(|network| network.addr()).filter(move |&source| self.permits(source, group))
+        hosts
+            .map(|network| network.addr())
+            .filter(move |&source| self.permits(source, group))
     }
 
     pub(super) fn accepts_only_named_sources(&self) -> bool {
-        self.entries.iter().all(|entry| !entry.accept || entry.source.as_ref().is_some_and(is_host))
+        self.entries
+            .iter()
+            .all(|entry| !entry.accept || entry.source.as_ref().is_some_and(is_host))
     }
 
     fn entries_for(&self, destination: IpAddr) -> impl Iterator<Item = &AclEntry> {
-        self.entries.iter().filter(move |entry| entry.matches_destination(destination))
+        self.entries
+            .iter()
+            .filter(move |entry| entry.matches_destination(destination))
     }
 }
 
@@ -70,8 +76,10 @@ pub(super) fn is_of_groups(network: IpNet) -> bool {
 }
 
 fn has_no_group(network: &IpNet) -> bool {
-    let first_group =
-        Family::of(network.addr()).pick(IpAddr::from([224, 0, 0, 0]), IpAddr::from([0xff00, 0, 0, 0, 0, 0, 0, 0]));
+    let first_group = Family::of(network.addr()).pick(
+        IpAddr::from([224, 0, 0, 0]),
+        IpAddr::from([0xff00, 0, 0, 0, 0, 0, 0, 0]),
+    );
     !is_of_groups(*network) && !network.contains(&first_group)
 }
 
@@ -102,7 +110,13 @@ impl Acls {
             acls.unsupported(&["attachment-points"], "name the list in a policy leaf instead");
             acls.list("acl", &["name"], read_acl)
         });
-        Self(lists.into_iter().flatten().map(|acl| (acl.name.clone(), Arc::new(acl))).collect())
+        Self(
+            lists
+                .into_iter()
+                .flatten()
+                .map(|acl| (acl.name.clone(), Arc::new(acl)))
+                .collect(),
+        )
     }
 
     /// Reads a leaf that names a list of channels, to be used in `family` or in both.
@@ -133,10 +147,17 @@ impl Acls {
             let place = family.map(|family| format!(" in {family}")).unwrap_or_default();
             reader.warn(leaf, format!("the ACL `{name}` accepts nothing{place}"));
         }
-        if let Some(network) = acl.entries.iter().filter_map(|entry| entry.destination).find(has_no_group) {
+        if let Some(network) = acl
+            .entries
+            .iter()
+            .filter_map(|entry| entry.destination)
+            .find(has_no_group)
+        {
             let remedy = "a sender belongs in the source network";
-            reader
-                .warn(leaf, format!("the ACL `{name}` has the destination {network}, which holds no group; {remedy}"));
+            reader.warn(
+                leaf,
+                format!("the ACL `{name}` has the destination {network}, which holds no group; {remedy}"),
+            );
         }
         Some(acl)
     }
@@ -146,7 +167,9 @@ impl Acls {
         if acl.is_none() {
             reader.conflict_with(leaf, || {
                 let guess = nearest(name, self.0.keys().map(String::as_str));
-                let hint = guess.map(|guess| format!("; did you mean `{guess}`?")).unwrap_or_default();
+                let hint = guess
+                    .map(|guess| format!("; did you mean `{guess}`?"))
+                    .unwrap_or_default();
                 format!("expected the name of an ACL under /acls, found `{name}`{hint}")
             });
         }
@@ -157,9 +180,14 @@ impl Acls {
 fn read_acl(acl: &mut Reader<'_>) -> Option<Acl> {
     let name = acl.mandatory("name", NAME);
     let families = acl.leaf("type", OneOf(&TYPES));
-    let entries = acl.list_in("aces", "ace", &["name"], |ace| read_entry(ace, families.unwrap_or(&Family::BOTH)));
+    let entries = acl.list_in("aces", "ace", &["name"], |ace| {
+        read_entry(ace, families.unwrap_or(&Family::BOTH))
+    });
     // The model allows a match only in a list that has a type.
-    let used: Vec<_> = Family::BOTH.into_iter().filter(|&f| entries.iter().any(|e| e.family == Some(f))).collect();
+    let used: Vec<_> = Family::BOTH
+        .into_iter()
+        .filter(|&f| entries.iter().any(|e| e.family == Some(f)))
+        .collect();
     if let Some((identity, _)) = TYPES.iter().find(|(_, families)| *families == used) {
         acl.supply("type", (*identity).into());
     }
@@ -170,14 +198,25 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
     const SENSELESS: &str = "a membership has only a source and a group to match";
     ace.mandatory("name", NAME);
     ace.read_only(&["statistics"]);
-    let mut entry = AclEntry { family: None, source: None, destination: None, accept: false };
+    let mut entry = AclEntry {
+        family: None,
+        source: None,
+        destination: None,
+        accept: false,
+    };
     ace.warn_if_empty("matches", "every source and group");
     ace.container("matches", |matches| {
-        matches.unsupported(&["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"], SENSELESS);
+        matches.unsupported(
+            &["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"],
+            SENSELESS,
+        );
         for family in Family::BOTH {
             matches.warn_if_empty(family.name(), "every source and group of the family");
             let Some(networks) = matches.container(family.name(), |ip| {
-                ip.unsupported(&["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"], SENSELESS);
+                ip.unsupported(
+                    &["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"],
+                    SENSELESS,
+                );
                 ip.unsupported(&["identification", "flow-label"], SENSELESS);
                 let kind = Prefix::Any(Some(family));
                 let source_leaf = family.pick("source-ipv4-network", "source-ipv6-network");
@@ -185,7 +224,13 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
                 if source.is_some_and(is_of_groups) {
                     ip.warn(source_leaf, "no source has such an address; a group is the destination");
                 }
-                (source, ip.leaf(family.pick("destination-ipv4-network", "destination-ipv6-network"), kind))
+                (
+                    source,
+                    ip.leaf(
+                        family.pick("destination-ipv4-network", "destination-ipv6-network"),
+                        kind,
+                    ),
+                )
             }) else {
                 continue;
             };
@@ -193,7 +238,10 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
             if entry.family.replace(family).is_some() {
                 matches.conflict(family.name(), "an entry matches either `ipv4` or `ipv6`, not both");
             } else if !families.contains(&family) {
-                matches.conflict(family.name(), format!("the `type` of this ACL allows no {family} match"));
+                matches.conflict(
+                    family.name(),
+                    format!("the `type` of this ACL allows no {family} match"),
+                );
             }
         }
     });
@@ -203,7 +251,10 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
         actions.mandatory("forwarding", OneOf(&ACTIONS))
     });
     if accept.is_none() {
-        ace.conflict("actions", "expected `actions: {forwarding: accept}` or `actions: {forwarding: drop}`");
+        ace.conflict(
+            "actions",
+            "expected `actions: {forwarding: accept}` or `actions: {forwarding: drop}`",
+        );
     }
     entry.accept = accept??;
     Some(entry)

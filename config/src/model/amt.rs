@@ -122,8 +122,9 @@ pub struct Retransmission {
 
 impl Amt {
     pub(super) fn read(amt: &mut Reader<'_>, context: &mut Context, proxies: &[ProxyInstance]) -> Self {
-        let (relay, dns_records) =
-            amt.container("relay", |relay| (Relay::read(relay, context), read_dns_records(relay))).unwrap_or_default();
+        let (relay, dns_records) = amt
+            .container("relay", |relay| (Relay::read(relay, context), read_dns_records(relay)))
+            .unwrap_or_default();
         let gateways = amt.container("gateway", |gateway| {
             gateway.read_only(&["gateway-message-statistics"]);
             gateway.container("pseudo-interfaces", |interfaces| {
@@ -131,7 +132,11 @@ impl Amt {
                 interfaces.list("interface", &["name"], |entry| Gateway::read(entry, context, proxies))
             })
         });
-        Self { relay, dns_records, gateways: gateways.flatten().unwrap_or_default() }
+        Self {
+            relay,
+            dns_records,
+            gateways: gateways.flatten().unwrap_or_default(),
+        }
     }
 }
 
@@ -192,21 +197,36 @@ impl Relay {
             interface: relay.leaf("mcastd:interface", DeviceName).unwrap_or(default.interface),
             addresses: addresses.unwrap_or_default(),
             secret_rotation: minutes.map_or(default.secret_rotation, |it| Duration::from_secs(60 * u64::from(it))),
-            keep_verified_mac: relay.leaf("mcastd:keep-verified-mac", Boolean).unwrap_or(default.keep_verified_mac),
+            keep_verified_mac: relay
+                .leaf("mcastd:keep-verified-mac", Boolean)
+                .unwrap_or(default.keep_verified_mac),
             query_interval: seconds.map_or(default.query_interval, Duration::from_secs),
-            robustness: relay.leaf("mcastd:robustness-variable", 1..=7u8).unwrap_or(default.robustness),
+            robustness: relay
+                .leaf("mcastd:robustness-variable", 1..=7u8)
+                .unwrap_or(default.robustness),
             gateway_policy: context.acls.of_gateways(relay, "mcastd:gateway-policy"),
             channel_policy: context.acls.reference(relay, "mcastd:channel-policy", None),
             boundary: Boundary::read_site(relay, None),
             ssm_ranges: super::port::read_ssm_ranges(relay, None),
             limits,
             path_mtu: relay.leaf("mcastd:path-mtu", 576..=u16::MAX),
-            path_mtu_discovery: relay.leaf("mcastd:path-mtu-discovery", Boolean).unwrap_or(default.path_mtu_discovery),
-            minimum_path_mtu: relay.leaf("mcastd:minimum-path-mtu", 576..=u16::MAX).unwrap_or(default.minimum_path_mtu),
-            unreachable_limit: relay.leaf("mcastd:unreachable-limit", 0..=255u8).unwrap_or(default.unreachable_limit),
+            path_mtu_discovery: relay
+                .leaf("mcastd:path-mtu-discovery", Boolean)
+                .unwrap_or(default.path_mtu_discovery),
+            minimum_path_mtu: relay
+                .leaf("mcastd:minimum-path-mtu", 576..=u16::MAX)
+                .unwrap_or(default.minimum_path_mtu),
+            unreachable_limit: relay
+                .leaf("mcastd:unreachable-limit", 0..=255u8)
+                .unwrap_or(default.unreachable_limit),
             threads: relay.leaf("mcastd:threads", 1..=64u8),
         };
-        if this.gateway_policy.iter().flat_map(|acl| &acl.entries).any(|it| it.destination.is_some_and(is_of_groups)) {
+        if this
+            .gateway_policy
+            .iter()
+            .flat_map(|acl| &acl.entries)
+            .any(|it| it.destination.is_some_and(is_of_groups))
+        {
             relay.warn(
                 "mcastd:gateway-policy",
                 "its destination is the relay's address; use `channel-policy` for groups",
@@ -240,7 +260,10 @@ impl Relay {
 fn match_family(entry: &Reader<'_>, leaf: &'static str, address: Option<IpAddr>, family: Family, reference: &str) {
     if let Some(address) = address.filter(|&address| Family::of(address) != family) {
         let found = Family::of(address);
-        entry.conflict(leaf, format!("address-family mismatch: {address} is {found}, but `{reference}` is {family}"));
+        entry.conflict(
+            leaf,
+            format!("address-family mismatch: {address} is {found}, but `{reference}` is {family}"),
+        );
     }
 }
 
@@ -252,7 +275,13 @@ impl RelayAddress {
         let local = entry.leaf("local-address", Address::Unicast(None));
         let advertised = entry.leaf("mcastd:advertised-address", Address::Unicast(None));
         let family = family?;
-        match_family(entry, "anycast-prefix", anycast_prefix.map(|prefix| prefix.addr()), family, "family");
+        match_family(
+            entry,
+            "anycast-prefix",
+            anycast_prefix.map(|prefix| prefix.addr()),
+            family,
+            "family",
+        );
         match_family(entry, "local-address", local, family, "family");
         match_family(entry, "mcastd:advertised-address", advertised, family, "family");
         let shortest = family.pick(16, 32);
@@ -260,7 +289,12 @@ impl RelayAddress {
             let message = format!("the box takes all of this prefix, so it must be unicast and at least /{shortest}");
             entry.conflict("anycast-prefix", message);
         }
-        Some(Self { family, anycast_prefix, local, advertised })
+        Some(Self {
+            family,
+            anycast_prefix,
+            local,
+            advertised,
+        })
     }
 }
 
@@ -274,7 +308,12 @@ fn read_dns_records(relay: &mut Reader<'_>) -> Vec<DnsRecord> {
 
 impl DnsRecord {
     fn read(entry: &mut Reader<'_>) -> Option<Self> {
-        const TYPES: [(&str, u8); 4] = [("empty", 0), ("ipv4-address", 1), ("ipv6-address", 2), ("domain-name", 3)];
+        const TYPES: [(&str, u8); 4] = [
+            ("empty", 0),
+            ("ipv4-address", 1),
+            ("ipv6-address", 2),
+            ("domain-name", 3),
+        ];
         entry.formerly("d-bit", "d-flag");
         let source = entry.mandatory("source-address", Address::Unicast(None));
         let precedence = entry.leaf("precedence", 0..=255u8).unwrap_or(10);
@@ -294,14 +333,22 @@ impl DnsRecord {
                 return None;
             }
         };
-        Some(Self { source: source?, precedence, discovery_optional, relay })
+        Some(Self {
+            source: source?,
+            precedence,
+            discovery_optional,
+            relay,
+        })
     }
 }
 
 impl Gateway {
     /// A gateway with the defaults, for these relays.
     pub fn new(name: &str, relays: Vec<RelayCandidate>) -> Self {
-        let retransmission = Retransmission { initial_timeout: Duration::from_secs(1), count: 3 };
+        let retransmission = Retransmission {
+            initial_timeout: Duration::from_secs(1),
+            count: 3,
+        };
         Self {
             name: name.to_owned(),
             driad: false,
@@ -316,7 +363,13 @@ impl Gateway {
     }
 
     fn read(entry: &mut Reader<'_>, context: &mut Context, proxies: &[ProxyInstance]) -> Option<Self> {
-        entry.read_only(&["local-address", "local-port", "tunnel-state", "discontinuity-time", "mcastd:status"]);
+        entry.read_only(&[
+            "local-address",
+            "local-port",
+            "tunnel-state",
+            "discontinuity-time",
+            "mcastd:status",
+        ]);
         entry.read_only(&["relay-discovery-message-count", "relay-advertisement-message-count"]);
         entry.read_only(&[
             "request-message-count",
@@ -331,7 +384,9 @@ impl Gateway {
         let mut retransmission = |timeout, count| Retransmission {
             initial_timeout: entry
                 .leaf(timeout, 1..=u32::MAX)
-                .map_or(default.request.initial_timeout, |seconds| Duration::from_secs(seconds.into())),
+                .map_or(default.request.initial_timeout, |seconds| {
+                    Duration::from_secs(seconds.into())
+                }),
             count: entry.leaf(count, UINT32).unwrap_or(default.request.count),
         };
         let this = Self {
@@ -341,11 +396,16 @@ impl Gateway {
             relay_port: entry.leaf("relay-port", 1..=u16::MAX).unwrap_or(default.relay_port),
             upstream_interface: entry.leaf("upstream-interface", InterfaceName),
             dns_servers: entry.leaf_list("mcastd:dns-server", Address::Unicast(None)),
-            unreachable_retries: entry.leaf("dest-unreach-retry-count", UINT32).unwrap_or(default.unreachable_retries),
+            unreachable_retries: entry
+                .leaf("dest-unreach-retry-count", UINT32)
+                .unwrap_or(default.unreachable_retries),
             ..default
         };
         if !this.driad && !this.dns_servers.is_empty() {
-            entry.conflict("mcastd:dns-server", "`dns-server` needs `discovery-method: by-dns-reverse-ip`");
+            entry.conflict(
+                "mcastd:dns-server",
+                "`dns-server` needs `discovery-method: by-dns-reverse-ip`",
+            );
         }
         if let Some(role) = context.interfaces.role_other_than(&name, "an upstream") {
             entry.conflict(
@@ -354,15 +414,26 @@ impl Gateway {
             );
         }
         if this.upstream_interface.as_ref() == Some(&name) {
-            entry.conflict("upstream-interface", "this is the link towards the relay, not the gateway's own device");
+            entry.conflict(
+                "upstream-interface",
+                "this is the link towards the relay, not the gateway's own device",
+            );
         }
-        for proxy in
-            proxies.iter().filter(|it| it.interfaces.iter().any(|it| it.name == name && it.version != Version::V3))
-        {
+        for proxy in proxies.iter().filter(|it| {
+            it.interfaces
+                .iter()
+                .any(|it| it.name == name && it.version != Version::V3)
+        }) {
             let leaf = proxy.family.pick("igmp-version: 3", "mld-version: 2");
-            entry.warn("name", format!("the upstream `{name}` cannot ask for a source until it has `{leaf}`"));
+            entry.warn(
+                "name",
+                format!("the upstream `{name}` cannot ask for a source until it has `{leaf}`"),
+            );
         }
-        this.upstream_interface.iter().chain([&name]).for_each(|name| context.interfaces.refer(name, None));
+        this.upstream_interface
+            .iter()
+            .chain([&name])
+            .for_each(|name| context.interfaces.refer(name, None));
         Some(this)
     }
 }
@@ -371,14 +442,27 @@ fn read_relays(entry: &mut Reader<'_>, driad: Option<bool>) -> Vec<RelayCandidat
     let mut discovery = entry.leaf("relay-discovery-address", Address::Unicast(None));
     let relay = entry.leaf("relay-address", Address::Unicast(None));
     match (discovery, relay) {
-        (Some(discovery), _) => {
-            match_family(entry, "relay-address", relay, Family::of(discovery), "relay-discovery-address")
-        }
+        (Some(discovery), _) => match_family(
+            entry,
+            "relay-address",
+            relay,
+            Family::of(discovery),
+            "relay-discovery-address",
+        ),
         (None, None) if driad != Some(true) => discovery = Some(WELL_KNOWN_DISCOVERY_ADDRESS.into()),
         (None, _) => {}
     }
-    let candidate = |address: Option<IpAddr>, discover| Some(RelayCandidate { address: address?, discover });
-    let mut relays = Vec::from_iter([candidate(relay, false), candidate(discovery, true)].into_iter().flatten());
+    let candidate = |address: Option<IpAddr>, discover| {
+        Some(RelayCandidate {
+            address: address?,
+            discover,
+        })
+    };
+    let mut relays = Vec::from_iter(
+        [candidate(relay, false), candidate(discovery, true)]
+            .into_iter()
+            .flatten(),
+    );
     if driad == Some(false) {
         relays.reverse();
     }

@@ -51,29 +51,54 @@ impl Bgp {
         let router_id = bgp.leaf("router-id", Address::Unicast(Some(Family::Ipv4)));
         let listen = bgp.leaf("listen", Boolean).unwrap_or(true);
         let core_interface = bgp.leaf("core-interface", InterfaceName);
-        let neighbors =
-            bgp.list("neighbor", &["address"], |entry| Neighbor::read(entry, address, listen, surroundings));
+        let neighbors = bgp.list("neighbor", &["address"], |entry| {
+            Neighbor::read(entry, address, listen, surroundings)
+        });
         if neighbors.len() > MAX_NEIGHBORS {
-            bgp.conflict("neighbor", format!("at most {MAX_NEIGHBORS} neighbours are allowed; use a route reflector"));
+            bgp.conflict(
+                "neighbor",
+                format!("at most {MAX_NEIGHBORS} neighbours are allowed; use a route reflector"),
+            );
         }
         if as_number == Some(AS_TRANS) {
-            bgp.conflict("as", "this number is reserved (RFC 6793); write the four-octet number itself");
+            bgp.conflict(
+                "as",
+                "this number is reserved (RFC 6793); write the four-octet number itself",
+            );
         }
         if matches!(address?, IpAddr::V6(address) if address.is_unicast_link_local()) {
-            bgp.conflict("local-address", "every PE has to reach this address, so it cannot be link-local");
+            bgp.conflict(
+                "local-address",
+                "every PE has to reach this address, so it cannot be link-local",
+            );
         }
         let IpAddr::V4(router_id) = router_id.or(address)? else {
             bgp.conflict("local-address", "an IPv6 `local-address` needs a `router-id`");
             return None;
         };
-        let identity = BgpIdentity { as_number: as_number?, address: address?, router_id };
-        Some(Self { identity, listen, core_interface, neighbors })
+        let identity = BgpIdentity {
+            as_number: as_number?,
+            address: address?,
+            router_id,
+        };
+        Some(Self {
+            identity,
+            listen,
+            core_interface,
+            neighbors,
+        })
     }
 }
 
 impl Neighbor {
     pub fn new(address: IpAddr) -> Self {
-        Self { address, key: None, hold_time: 30, passive: false, max_prefixes: 250_000 }
+        Self {
+            address,
+            key: None,
+            hold_time: 30,
+            passive: false,
+            max_prefixes: 250_000,
+        }
     }
 
     fn read(entry: &mut Reader<'_>, local: Option<IpAddr>, listen: bool, surroundings: Surroundings) -> Option<Self> {
@@ -95,15 +120,25 @@ impl Neighbor {
             entry.conflict("address", "this is our own `local-address`");
         }
         if this.passive && !listen {
-            entry.conflict("passive", "with `listen: false`, a passive neighbour could never connect");
+            entry.conflict(
+                "passive",
+                "with `listen: false`, a passive neighbour could never connect",
+            );
         }
         address.map(|_| this)
     }
 }
 
 pub(super) fn remove_keys(tree: &mut Value) {
-    let neighbors = tree.pointer_mut(&format!("/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor"));
-    for neighbor in neighbors.and_then(Value::as_array_mut).into_iter().flatten().filter_map(Value::as_object_mut) {
+    let neighbors = tree.pointer_mut(&format!(
+        "/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor"
+    ));
+    for neighbor in neighbors
+        .and_then(Value::as_array_mut)
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_object_mut)
+    {
         neighbor.shift_remove("password");
     }
 }

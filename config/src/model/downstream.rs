@@ -110,8 +110,11 @@ pub enum Forwarding {
 /// RFC 4286 section 3.1.1.
 const DEFAULT_MRD_INTERVAL: Duration = Duration::from_secs(20);
 
-const FORWARDING: [(&str, Forwarding); 3] =
-    [("when-querier", Forwarding::WhenQuerier), ("always", Forwarding::Always), ("never", Forwarding::Never)];
+const FORWARDING: [(&str, Forwarding); 3] = [
+    ("when-querier", Forwarding::WhenQuerier),
+    ("always", Forwarding::Always),
+    ("never", Forwarding::Never),
+];
 
 impl Policy {
     pub fn is_source_specific(&self, group: IpAddr) -> bool {
@@ -141,12 +144,16 @@ impl Inherited {
                 1023,
                 inherited.last_member_query_interval,
             ),
-            robustness: reader.leaf("robustness-variable", 1..=7u8).unwrap_or(inherited.robustness),
+            robustness: reader
+                .leaf("robustness-variable", 1..=7u8)
+                .unwrap_or(inherited.robustness),
         };
         Self {
             version: version.map_or(self.version, |number| Version::from_number(family, number)),
             timers,
-            require_router_alert: reader.leaf("require-router-alert", Boolean).or(self.require_router_alert),
+            require_router_alert: reader
+                .leaf("require-router-alert", Boolean)
+                .or(self.require_router_alert),
         }
     }
 }
@@ -162,8 +169,17 @@ struct Instance {
 impl Querier {
     pub(super) fn read(body: &mut Reader<'_>, family: Family, name: &str, context: &mut Context) -> Self {
         let version = Version::from_number(family, 2);
-        let inherited = Inherited { version, timers: Timers::default(), require_router_alert: None };
-        let mut instance = Instance { family, enabled: true, inherited, policy: Policy::default() };
+        let inherited = Inherited {
+            version,
+            timers: Timers::default(),
+            require_router_alert: None,
+        };
+        let mut instance = Instance {
+            family,
+            enabled: true,
+            inherited,
+            policy: Policy::default(),
+        };
         body.container("global", |global| {
             global.read_only(&["entries-count", "groups-count", "statistics"]);
             instance.enabled = global.leaf("enabled", Boolean).unwrap_or(true);
@@ -174,13 +190,19 @@ impl Querier {
         let interfaces = body.container("interfaces", |interfaces| {
             instance.inherited = inherited.overridden(interfaces, family);
             instance.policy.max_groups = interfaces.leaf("max-groups-per-interface", UINT32);
-            interfaces.list("interface", &["interface-name"], |entry| Some(Downstream::read(entry, &instance, context)))
+            interfaces.list("interface", &["interface-name"], |entry| {
+                Some(Downstream::read(entry, &instance, context))
+            })
         });
         let interfaces = interfaces.unwrap_or_default();
         if interfaces.is_empty() {
             body.warn("interfaces", NO_INTERFACES);
         }
-        Self { family, name: name.to_owned(), interfaces }
+        Self {
+            family,
+            name: name.to_owned(),
+            interfaces,
+        }
     }
 }
 
@@ -212,11 +234,17 @@ impl Downstream {
         entry.read_only(&["oper-status", "querier", "joined-group", "group", "mcastd:status"]);
         let name = entry.mandatory("interface-name", InterfaceName).unwrap_or_default();
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true) && instance.enabled;
-        let Inherited { version, timers, require_router_alert } = instance.inherited.overridden(entry, family);
+        let Inherited {
+            version,
+            timers,
+            require_router_alert,
+        } = instance.inherited.overridden(entry, family);
         let policy = read_policy(entry, instance, context);
         let boundary = Boundary(entry.leaf_list("mcastd:boundary", Prefix::Groups(Some(family))));
         let downstream = Self {
-            enabled: context.interfaces.claim(entry, "interface-name", (&name, family), "a downstream", enabled),
+            enabled: context
+                .interfaces
+                .claim(entry, "interface-name", (&name, family), "a downstream", enabled),
             name,
             version,
             timers,
@@ -235,7 +263,9 @@ impl Downstream {
                 StaticGroup::read(static_group, family, version, &policy)
             }),
             policy,
-            forwarding: entry.leaf("mcastd:forwarding", OneOf(&FORWARDING)).unwrap_or(Forwarding::WhenQuerier),
+            forwarding: entry
+                .leaf("mcastd:forwarding", OneOf(&FORWARDING))
+                .unwrap_or(Forwarding::WhenQuerier),
             mrd_interval: read_mrd_interval(entry),
             port: PortSettings::read(entry, family, boundary),
         };
@@ -250,20 +280,34 @@ impl Downstream {
             ("explicit-tracking", self.explicit_tracking),
             ("lite-exclude-filter", self.lite_exclude_filter),
         ];
-        for (leaf, _) in needs_sources.into_iter().filter(|&(_, set)| set && self.version < Version::V3) {
+        for (leaf, _) in needs_sources
+            .into_iter()
+            .filter(|&(_, set)| set && self.version < Version::V3)
+        {
             entry.conflict(leaf, needs_newest_version(&format!("`{leaf}`"), family, self.version));
         }
         if self.version == Version::V1 && entry.has("last-member-query-interval") {
-            entry.conflict("last-member-query-interval", "IGMP version 1 has no last-member queries");
+            entry.conflict(
+                "last-member-query-interval",
+                "IGMP version 1 has no last-member queries",
+            );
         }
-        let Timers { query_interval, query_response_interval, last_member_query_interval, .. } = self.timers;
+        let Timers {
+            query_interval,
+            query_response_interval,
+            last_member_query_interval,
+            ..
+        } = self.timers;
         if query_response_interval >= query_interval {
             entry.warn("query-max-response-time", "it should be less than `query-interval`");
         }
         let longest = family.pick(25, 65);
         if self.version == Version::V2 && query_response_interval.max(last_member_query_interval).as_secs() > longest {
             let label = self.version.label(family);
-            entry.warn("version", format!("{label} queries cannot give hosts more than {longest} s to answer"));
+            entry.warn(
+                "version",
+                format!("{label} queries cannot give hosts more than {longest} s to answer"),
+            );
         }
     }
 }
@@ -278,7 +322,11 @@ fn read_mrd_interval(entry: &mut Reader<'_>) -> Option<Duration> {
 }
 
 fn needs_newest_version(what: &str, family: Family, version: Version) -> String {
-    format!("{what} needs `version: {}`, and this interface runs {}", Version::V3.number(family), version.label(family))
+    format!(
+        "{what} needs `version: {}`, and this interface runs {}",
+        Version::V3.number(family),
+        version.label(family)
+    )
 }
 
 fn read_policy(entry: &mut Reader<'_>, instance: &Instance, context: &Context) -> Policy {
@@ -291,7 +339,10 @@ fn read_policy(entry: &mut Reader<'_>, instance: &Instance, context: &Context) -
             let message = format!("with `policy`, each accepting entry of `{name}` needs one host as source network");
             map.conflict("ssm-map-source-addr", message);
         }
-        Some(SsmMap { source: source?, groups })
+        Some(SsmMap {
+            source: source?,
+            groups,
+        })
     });
     Policy {
         group_policy: context.acls.reference(entry, "group-policy", Some(family)),
@@ -313,7 +364,10 @@ impl StaticGroup {
         } else if source.is_some() && version < Version::V3 {
             entry.conflict("source-addr", needs_newest_version("a static source", family, version));
         } else if source.is_none() && policy.is_source_specific(group) {
-            entry.warn("source-addr", format!("{group} is source-specific, so routers may ignore a join of \"*\""));
+            entry.warn(
+                "source-addr",
+                format!("{group} is source-specific, so routers may ignore a join of \"*\""),
+            );
         }
         Some(Self { group, source })
     }

@@ -59,15 +59,23 @@ impl Interfaces {
     fn read_binding(&mut self, reader: &mut Reader<'_>) {
         const LEAF: &str = "ietf-network-instance:bind-ni-name";
         if let Some(instance) = reader.leaf(LEAF, InterfaceName) {
-            reader
-                .warn(LEAF, "this is left to the network manager; an interface is in the VRF that the kernel reports");
-            let error = reader.diagnostic(LEAF, format!("expected the name of a network instance, found `{instance}`"));
+            reader.warn(
+                LEAF,
+                "this is left to the network manager; an interface is in the VRF that the kernel reports",
+            );
+            let error = reader.diagnostic(
+                LEAF,
+                format!("expected the name of a network instance, found `{instance}`"),
+            );
             self.bindings.push((instance, error));
         }
     }
 
     pub fn check_bindings(&mut self, root: &Reader<'_>, instances: &BTreeSet<String>) {
-        let dangling = self.bindings.drain(..).find(|(instance, _)| !instances.contains(instance));
+        let dangling = self
+            .bindings
+            .drain(..)
+            .find(|(instance, _)| !instances.contains(instance));
         dangling.into_iter().for_each(|(_, error)| root.raise(error));
     }
 
@@ -92,13 +100,18 @@ impl Interfaces {
         let interface = (name.to_owned(), family);
         let enabled = enabled && !self.disabled.contains(&interface);
         if enabled && let Some(earlier) = self.roles.insert(interface, role) {
-            entry.conflict(key, format!("`{name}` is already {earlier} for {family}, and can have only one role"));
+            entry.conflict(
+                key,
+                format!("`{name}` is already {earlier} for {family}, and can have only one role"),
+            );
         }
         enabled
     }
 
     pub fn role_other_than(&self, name: &str, allowed: &str) -> Option<&'static str> {
-        let roles = Family::BOTH.into_iter().filter_map(|family| self.roles.get(&(name.to_owned(), family)));
+        let roles = Family::BOTH
+            .into_iter()
+            .filter_map(|family| self.roles.get(&(name.to_owned(), family)));
         roles.copied().find(|&role| role != allowed)
     }
 
@@ -107,14 +120,22 @@ impl Interfaces {
         if self.referenced.is_empty() {
             return;
         }
-        let mut entries = tree[ROOT]["interface"].as_array_mut().map(std::mem::take).unwrap_or_default();
-        let listed: BTreeSet<_> = entries.iter().filter_map(|entry| entry["name"].as_str().map(String::from)).collect();
+        let mut entries = tree[ROOT]["interface"]
+            .as_array_mut()
+            .map(std::mem::take)
+            .unwrap_or_default();
+        let listed: BTreeSet<_> = entries
+            .iter()
+            .filter_map(|entry| entry["name"].as_str().map(String::from))
+            .collect();
         let unlisted = self.referenced.keys().filter(|name| !listed.contains(*name));
         entries.extend(unlisted.map(|name| json!({"name": name, "type": UNKNOWN_TYPE})));
         for entry in &mut entries {
             let families = entry["name"].as_str().and_then(|name| self.referenced.get(name));
             for family in Family::BOTH {
-                let given = entry.as_object_mut().and_then(|entry| entry.shift_remove(ip_container(family)));
+                let given = entry
+                    .as_object_mut()
+                    .and_then(|entry| entry.shift_remove(ip_container(family)));
                 if let Some(ip) = given.or_else(|| families?.contains(&family).then(|| json!({}))) {
                     entry[ip_container(family)] = ip;
                 }
@@ -126,7 +147,10 @@ impl Interfaces {
 
 /// Returns whether the family is enabled.
 fn read_ip(ip: &mut Reader<'_>, family: Family) -> bool {
-    ip.unsupported(&["forwarding", "mtu", "neighbor", "dup-addr-detect-transmits", "autoconf"], NOT_OURS);
+    ip.unsupported(
+        &["forwarding", "mtu", "neighbor", "dup-addr-detect-transmits", "autoconf"],
+        NOT_OURS,
+    );
     let addresses = ip.list("address", &["ip"], |address| {
         address.read_only(&["origin", "status"]);
         let ip = address.mandatory("ip", Address::Own(Some(family)));
@@ -138,7 +162,10 @@ fn read_ip(ip: &mut Reader<'_>, family: Family) -> bool {
         ip
     });
     if !addresses.is_empty() {
-        ip.warn("address", "addresses are left to the network manager; mcastd uses those that the kernel reports");
+        ip.warn(
+            "address",
+            "addresses are left to the network manager; mcastd uses those that the kernel reports",
+        );
     }
     ip.leaf("enabled", Boolean).unwrap_or(true)
 }
@@ -151,7 +178,9 @@ impl LeafType for InterfaceType {
 
     fn read(&self, text: &str) -> Option<((), Value)> {
         let name = text.strip_prefix("iana-if-type:").unwrap_or(text);
-        let known = include_str!("iana-interface-types.txt").split_whitespace().any(|known| known == name);
+        let known = include_str!("iana-interface-types.txt")
+            .split_whitespace()
+            .any(|known| known == name);
         known.then(|| ((), format!("iana-if-type:{name}").into()))
     }
 

@@ -74,7 +74,10 @@ impl Config {
     }
 
     fn from_file(path: &Path, passwords: Passwords) -> Result<Self, LoadError> {
-        let surroundings = Surroundings { passwords, file_is_public: password::is_public(path) };
+        let surroundings = Surroundings {
+            passwords,
+            file_is_public: password::is_public(path),
+        };
         let file = path.display().to_string();
         Self::from_text(&text::read_text(path)?, surroundings).map_err(|faults| LoadError { file, faults })
     }
@@ -84,12 +87,20 @@ impl Config {
         text::decode(bytes)
             .map_err(|fault| vec![fault])
             .and_then(|text| Self::from_text(&text, Surroundings::default()))
-            .map_err(|faults| LoadError { file: file.to_owned(), faults })
+            .map_err(|faults| LoadError {
+                file: file.to_owned(),
+                faults,
+            })
     }
 
     /// The tun devices that mcastd is to create.
     pub fn devices(&self) -> impl Iterator<Item = &str> {
-        let amt = self.amt.relay.iter().map(|it| &it.interface).chain(self.amt.gateways.iter().map(|it| &it.name));
+        let amt = self
+            .amt
+            .relay
+            .iter()
+            .map(|it| &it.interface)
+            .chain(self.amt.gateways.iter().map(|it| &it.name));
         amt.chain(self.vpns.iter().map(|vpn| &vpn.device)).map(String::as_str)
     }
 
@@ -103,12 +114,19 @@ impl Config {
         let document = yaml::parse(text, &mut findings.warnings).map_err(|fault| vec![fault])?;
         if matches!(document.value, Content::Null) {
             // Reloading a file that an editor has just truncated must not stop every stream.
-            return Err(vec![Diagnostic::new(None, "the file is empty; `mcastd init` prints a configuration")]);
+            return Err(vec![Diagnostic::new(
+                None,
+                "the file is empty; `mcastd init` prints a configuration",
+            )]);
         }
         let findings = RefCell::new(findings);
         let ((mut config, context), mut tree) =
             Reader::root(&document, &findings, |root| read_root(root, surroundings));
-        let Findings { malformed, conflicts, mut warnings } = findings.take();
+        let Findings {
+            malformed,
+            conflicts,
+            mut warnings,
+        } = findings.take();
         let mut faults = if malformed.is_empty() { conflicts } else { malformed };
         if !faults.is_empty() {
             faults.sort_by_key(|fault| fault.position);
@@ -144,7 +162,11 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     root.misplaced(&["ietf-routing:control-plane-protocols"], "under /routing");
     root.container("ietf-routing:routing", |routing| {
         routing.misplaced(&protocols, "under /routing/control-plane-protocols");
-        let roots = ["ietf-access-control-list:acls", "ietf-network-instance:network-instances", "mcastd:metrics"];
+        let roots = [
+            "ietf-access-control-list:acls",
+            "ietf-network-instance:network-instances",
+            "mcastd:metrics",
+        ];
         routing.misplaced(&roots, "at the top level, without indentation");
         routing.misplaced(&["router-id"], "under /routing/control-plane-protocols/bgp");
         routing.read_only(&["interfaces", "mcastd:multicast-routes"]);
@@ -156,13 +178,17 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
             config.amt = protocols
                 .container("ietf-amt:amt", |amt| Amt::read(amt, &mut context, &config.proxies))
                 .unwrap_or_default();
-            config.bgp = protocols.container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings)).flatten();
+            config.bgp = protocols
+                .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
+                .flatten();
         });
     });
     config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);
     context.interfaces.check_bindings(root, &context.instances);
     config.metrics = root.container("mcastd:metrics", |metrics| {
-        let address = metrics.leaf("address", Address::Own(None)).unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let address = metrics
+            .leaf("address", Address::Own(None))
+            .unwrap_or(Ipv4Addr::LOCALHOST.into());
         SocketAddr::new(address, metrics.mandatory("port", 1..=u16::MAX).unwrap_or_default())
     });
     (config, context)

@@ -76,7 +76,9 @@ impl Key {
             let remedy = "use `password-file`, or `chgrp mcastd` and `chmod 640` the file";
             entry.warn("password", format!("everybody can read this file; {remedy}"));
         }
-        let Some(name) = entry.leaf(FILE_LEAF, Text(1..=4096)) else { return inline };
+        let Some(name) = entry.leaf(FILE_LEAF, Text(1..=4096)) else {
+            return inline;
+        };
         if inline.is_some() {
             entry.conflict(FILE_LEAF, "give either `password` or `password-file`");
         }
@@ -85,7 +87,10 @@ impl Key {
                 if is_public(&path) {
                     entry.warn(
                         FILE_LEAF,
-                        format!("everybody can read {}; `chgrp mcastd` and `chmod 640` it", path.display()),
+                        format!(
+                            "everybody can read {}; `chgrp mcastd` and `chmod 640` it",
+                            path.display()
+                        ),
                     );
                 }
                 return Some(key);
@@ -106,7 +111,9 @@ impl Key {
         }
         let mut bytes = Vec::new();
         let file = fs::File::open(path).map_err(unreadable)?;
-        file.take(2 * MAX_KEY_LEN as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+        file.take(2 * MAX_KEY_LEN as u64)
+            .read_to_end(&mut bytes)
+            .map_err(unreadable)?;
         let text = String::from_utf8_lossy(&bytes);
         let line = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
         let key = KeyText.read(line).filter(|_| !line.contains(['\r', '\n']));
@@ -134,7 +141,10 @@ impl LeafType for KeyText {
     const IS_SECRET: bool = true;
 
     fn read(&self, text: &str) -> Option<(Key, Value)> {
-        Text(1..=MAX_KEY_LEN).read(text).filter(|_| text.len() <= MAX_KEY_LEN).map(|(key, form)| (Key(key), form))
+        Text(1..=MAX_KEY_LEN)
+            .read(text)
+            .filter(|_| text.len() <= MAX_KEY_LEN)
+            .map(|(key, form)| (Key(key), form))
     }
 
     fn expected(&self) -> String {

@@ -78,7 +78,14 @@ fn read_type(tunnel: &mut Reader<'_>, family: Family, absent: &[&'static str]) -
     tunnel.read_only(&[family.pick("mvpn-pmsi-ipv4-ref-sg-entries", "mvpn-pmsi-ipv6-ref-sg-entries")]);
     tunnel.unsupported(&["rsvp-te-p2mp-template"], LATER);
     let implemented = [&["ingress-replication", "pim-ssm", "pim-sm"], absent].concat();
-    let mut others = vec!["rsvp-te-p2mp", "mldp-p2mp", "bidir-pim", "mldp-mp2mp", "bier", "no-tunnel-present"];
+    let mut others = vec![
+        "rsvp-te-p2mp",
+        "mldp-p2mp",
+        "bidir-pim",
+        "mldp-mp2mp",
+        "bier",
+        "no-tunnel-present",
+    ];
     others.retain(|name| !absent.contains(name));
     match read_implemented(tunnel, "tunnel-type", &implemented, &others)? {
         "ingress-replication" => Some(TunnelType::IngressReplication),
@@ -104,7 +111,10 @@ fn read_group(
             tunnel.conflict(leaf, "a provider group cannot be link-local");
         }
         (Some(group), true) if owner == TunnelType::PimSm && is_source_specific(&[], group) => {
-            tunnel.warn(leaf, "routers ignore any-source joins in the SSM range; use `pim-ssm`, or another group");
+            tunnel.warn(
+                leaf,
+                "routers ignore any-source joins in the SSM range; use `pim-ssm`, or another group",
+            );
         }
         _ => {}
     }
@@ -128,15 +138,24 @@ impl InclusiveTunnel {
     pub(super) fn read(multicast: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
         let read = |tunnel: &mut Reader<'_>| {
             tunnel.unsupported(
-                &["bidir-default-group-addr", "inclusive-sub-domain-id", "inclusive-bitstring-length"],
+                &[
+                    "bidir-default-group-addr",
+                    "inclusive-sub-domain-id",
+                    "inclusive-bitstring-length",
+                ],
                 LATER,
             );
             let kind = read_type(tunnel, family, &["no-tunnel-present"]);
             let ssm = read_group(tunnel, "ssm-default-group-addr", SSM, kind, core);
             let sm = read_group(tunnel, "sm-default-group-addr", SM, kind, core);
-            Some(Self { kind: kind?, group: ssm.or(sm) })
+            Some(Self {
+                kind: kind?,
+                group: ssm.or(sm),
+            })
         };
-        multicast.container(family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6"), read).flatten()
+        multicast
+            .container(family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6"), read)
+            .flatten()
     }
 }
 
@@ -161,7 +180,9 @@ impl SelectiveTunnels {
     ) -> Self {
         let default = Self::default();
         let read = |tunnels: &mut Reader<'_>| Self {
-            delay: tunnels.leaf("switch-delay-time", 3..=60u64).map_or(default.delay, Duration::from_secs),
+            delay: tunnels
+                .leaf("switch-delay-time", 3..=60u64)
+                .map_or(default.delay, Duration::from_secs),
             hold_down: tunnels
                 .leaf("switch-back-holddown-time", 0..=512u64)
                 .map_or(default.hold_down, Duration::from_secs),
@@ -172,14 +193,18 @@ impl SelectiveTunnels {
                 |entry| {
                     let item = SelectiveItem::read(entry, family, core, acls)?;
                     if item.threshold_kbps > 0 && !has_inclusive {
-                        entry
-                            .conflict("switch-threshold", "a threshold needs an inclusive tunnel for the slower flows");
+                        entry.conflict(
+                            "switch-threshold",
+                            "a threshold needs an inclusive tunnel for the slower flows",
+                        );
                     }
                     Some(item)
                 },
             ),
         };
-        multicast.container(family.pick("mvpn-spmsi-tunnels-ipv4", "mvpn-spmsi-tunnels-ipv6"), read).unwrap_or_default()
+        multicast
+            .container(family.pick("mvpn-spmsi-tunnels-ipv4", "mvpn-spmsi-tunnels-ipv6"), read)
+            .unwrap_or_default()
     }
 }
 
@@ -192,7 +217,11 @@ impl SelectiveItem {
             threshold_kbps: 0,
             limit: MAX_TUNNELS,
             wildcard: Wildcard::SourceGroup,
-            tracking: if kind == TunnelType::IngressReplication { Tracking::PerTunnel } else { Tracking::Off },
+            tracking: if kind == TunnelType::IngressReplication {
+                Tracking::PerTunnel
+            } else {
+                Tracking::Off
+            },
             groups: None,
             sources: None,
             acl: None,
@@ -222,8 +251,14 @@ impl SelectiveItem {
             entry.conflict("", "the group pool takes in link-local groups; make its mask longer");
         }
         let default = Self::new(kind.unwrap_or(TunnelType::PimSsm), pool);
-        let group = entry.leaf(family.pick("ipv4-group-addr", "ipv6-group-addr"), Address::Group(Some(family)));
-        let source = entry.leaf(family.pick("ipv4-source-addr", "ipv6-source-addr"), Address::Own(Some(family)));
+        let group = entry.leaf(
+            family.pick("ipv4-group-addr", "ipv6-group-addr"),
+            Address::Group(Some(family)),
+        );
+        let source = entry.leaf(
+            family.pick("ipv4-source-addr", "ipv6-source-addr"),
+            Address::Own(Some(family)),
+        );
         let acl_leaf = family.pick("group-acl-ipv4", "group-acl-ipv6");
         let wildcards = [
             ("source-group", Wildcard::SourceGroup),
@@ -237,10 +272,18 @@ impl SelectiveItem {
             ("leaf-info-required-per-flow", Tracking::PerFlow),
         ];
         let this = Self {
-            threshold_kbps: entry.leaf("switch-threshold", 0..=4_194_304u32).unwrap_or(default.threshold_kbps),
-            limit: entry.leaf("per-item-tunnel-limit", 1..=1024u16).unwrap_or(default.limit),
-            wildcard: entry.leaf("switch-wildcard-mode", OneOf(&wildcards)).unwrap_or(default.wildcard),
-            tracking: entry.leaf("explicit-tracking-mode", OneOf(&trackings)).unwrap_or(default.tracking),
+            threshold_kbps: entry
+                .leaf("switch-threshold", 0..=4_194_304u32)
+                .unwrap_or(default.threshold_kbps),
+            limit: entry
+                .leaf("per-item-tunnel-limit", 1..=1024u16)
+                .unwrap_or(default.limit),
+            wildcard: entry
+                .leaf("switch-wildcard-mode", OneOf(&wildcards))
+                .unwrap_or(default.wildcard),
+            tracking: entry
+                .leaf("explicit-tracking-mode", OneOf(&trackings))
+                .unwrap_or(default.tracking),
             // The model spells the second name so.
             groups: read_length(
                 entry,
@@ -248,7 +291,12 @@ impl SelectiveItem {
                 group,
                 family.pick(4, 8),
             ),
-            sources: read_length(entry, family.pick("ipv4-source-masklength", "ipv6-source-masklength"), source, 0),
+            sources: read_length(
+                entry,
+                family.pick("ipv4-source-masklength", "ipv6-source-masklength"),
+                source,
+                0,
+            ),
             acl: acls.reference(entry, acl_leaf, Some(family)),
             ..default
         };
@@ -256,7 +304,10 @@ impl SelectiveItem {
             entry.conflict(acl_leaf, "select flows by addresses or by an ACL, not by both");
         }
         if kind? == TunnelType::IngressReplication && this.tracking == Tracking::Off {
-            entry.conflict("explicit-tracking-mode", "ingress replication has to know its leaves (RFC 7988 section 3)");
+            entry.conflict(
+                "explicit-tracking-mode",
+                "ingress replication has to know its leaves (RFC 7988 section 3)",
+            );
         }
         Some(this)
     }

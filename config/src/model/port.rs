@@ -66,7 +66,12 @@ impl Boundary {
 
 impl Default for PortSettings {
     fn default() -> Self {
-        Self { marking: Marking::default(), accepted_sources: vec![], ttl_threshold: 1, boundary: Boundary::default() }
+        Self {
+            marking: Marking::default(),
+            accepted_sources: vec![],
+            ttl_threshold: 1,
+            boundary: Boundary::default(),
+        }
     }
 }
 
@@ -84,7 +89,9 @@ impl PortSettings {
         Self {
             marking: Marking {
                 dscp: entry.leaf("mcastd:dscp", 0..=63u8).unwrap_or(default.marking.dscp),
-                priority: entry.leaf("mcastd:packet-priority", 0..=7u8).unwrap_or(default.marking.priority),
+                priority: entry
+                    .leaf("mcastd:packet-priority", 0..=7u8)
+                    .unwrap_or(default.marking.priority),
             },
             accepted_sources: entry.leaf_list("mcastd:accepted-source", Prefix::Sources(Some(family))),
             ttl_threshold: ttl_threshold.unwrap_or(default.ttl_threshold),

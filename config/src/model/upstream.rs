@@ -39,11 +39,17 @@ pub struct Upstream {
 
 impl ProxyInstance {
     pub(super) fn read(body: &mut Reader<'_>, family: Family, name: &str, context: &mut Context) -> Self {
-        let interfaces = body.list_in("interfaces", "interface", &["name"], |e| Upstream::read(e, family, context));
+        let interfaces = body.list_in("interfaces", "interface", &["name"], |e| {
+            Upstream::read(e, family, context)
+        });
         if interfaces.is_empty() {
             body.warn("interfaces", NO_INTERFACES);
         }
-        Self { family, name: name.to_owned(), interfaces }
+        Self {
+            family,
+            name: name.to_owned(),
+            interfaces,
+        }
     }
 }
 
@@ -60,7 +66,10 @@ impl Upstream {
             priority: 100,
             refresh_interval: None,
             forward_lan_sources: true,
-            port: PortSettings { boundary: Boundary::site(), ..PortSettings::default() },
+            port: PortSettings {
+                boundary: Boundary::site(),
+                ..PortSettings::default()
+            },
         }
     }
 
@@ -69,23 +78,32 @@ impl Upstream {
         let default = Self::new(&entry.mandatory("name", InterfaceName).unwrap_or_default());
         let version_leaf = family.pick("igmp-version", "mld-version");
         let version = entry.leaf(version_leaf, 1..=Version::V3.number(family));
-        context.upstream_places.insert((default.name.clone(), family), entry.diagnostic("", String::new()));
+        context
+            .upstream_places
+            .insert((default.name.clone(), family), entry.diagnostic("", String::new()));
         entry.warn_if_empty("mcastd:group-prefix", "every group");
         entry.warn_if_empty("mcastd:source-prefix", "every source");
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
         let sender_address = entry.leaf("sender-source-address", Address::Own(Some(family)));
         if matches!(sender_address, Some(IpAddr::V6(address)) if !address.is_unicast_link_local()) {
-            entry.warn("sender-source-address", "routers discard MLD that is not from a link-local address");
+            entry.warn(
+                "sender-source-address",
+                "routers discard MLD that is not from a link-local address",
+            );
         }
         let boundary = Boundary::read_site(entry, Some(family));
         Some(Self {
-            enabled: context.interfaces.claim(entry, "name", (&default.name, family), "an upstream", enabled),
+            enabled: context
+                .interfaces
+                .claim(entry, "name", (&default.name, family), "an upstream", enabled),
             version: Version::from_number(family, version.unwrap_or(2)),
             sender_address,
             groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
             sources: entry.leaf_list("mcastd:source-prefix", Prefix::Sources(Some(family))),
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
-            refresh_interval: entry.leaf("mcastd:refresh-interval", 1..=31744u64).map(Duration::from_secs),
+            refresh_interval: entry
+                .leaf("mcastd:refresh-interval", 1..=31744u64)
+                .map(Duration::from_secs),
             forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),
             port: PortSettings::read(entry, family, boundary),
             name: default.name,

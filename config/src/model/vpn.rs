@@ -68,7 +68,9 @@ impl Targets {
 
 /// FNV-1a. What is derived from a name has to be the same in every process and release.
 pub fn stable_hash(bytes: &[u8]) -> u32 {
-    bytes.iter().fold(0x811c_9dc5, |hash, &byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+    bytes.iter().fold(0x811c_9dc5, |hash, &byte| {
+        (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
+    })
 }
 
 impl Vpn {
@@ -81,7 +83,11 @@ impl Vpn {
     }
 
     pub fn shares_groups_with(&self, other: &Self) -> bool {
-        self.provider_groups().any(|ours| other.provider_groups().any(|it| it.contains(&ours) || ours.contains(&it)))
+        self.provider_groups().any(|ours| {
+            other
+                .provider_groups()
+                .any(|it| it.contains(&ours) || ours.contains(&it))
+        })
     }
 
     pub(super) fn read_all(
@@ -91,27 +97,40 @@ impl Vpn {
         gateways: &[Gateway],
     ) -> Vec<Self> {
         let mut vpns = Vec::<Self>::new();
-        root.list_in("ietf-network-instance:network-instances", "network-instance", &["name"], |entry| {
-            let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
-            context.instances.insert(name.clone());
-            entry.leaf("description", ANY_TEXT);
-            entry.unsupported(&["vrf-root", "vsi-root", "vv-root"], "list the VRF's interfaces under /routing");
-            let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
-            let read = |l3vpn: &mut Reader<'_>| Self::read(l3vpn, name, context, bgp, &vpns);
-            let vpn = entry.container("ietf-bgp-l3vpn:l3vpn", read).flatten().filter(|_| enabled)?;
-            for family in &vpn.families {
-                context.interfaces.claim(entry, "name", (&vpn.device, family.family), "a VPN's device", true);
-            }
-            if gateways.iter().any(|gateway| gateway.name == vpn.device) {
-                entry.conflict("name", format!("`{}` is already an AMT gateway's device", vpn.device));
-            }
-            if vpns.len() == MAX_VPNS {
-                entry.conflict("name", format!("at most {MAX_VPNS} VPNs are allowed"));
-                return None;
-            }
-            vpns.push(vpn);
-            Some(())
-        });
+        root.list_in(
+            "ietf-network-instance:network-instances",
+            "network-instance",
+            &["name"],
+            |entry| {
+                let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
+                context.instances.insert(name.clone());
+                entry.leaf("description", ANY_TEXT);
+                entry.unsupported(
+                    &["vrf-root", "vsi-root", "vv-root"],
+                    "list the VRF's interfaces under /routing",
+                );
+                let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
+                let read = |l3vpn: &mut Reader<'_>| Self::read(l3vpn, name, context, bgp, &vpns);
+                let vpn = entry
+                    .container("ietf-bgp-l3vpn:l3vpn", read)
+                    .flatten()
+                    .filter(|_| enabled)?;
+                for family in &vpn.families {
+                    context
+                        .interfaces
+                        .claim(entry, "name", (&vpn.device, family.family), "a VPN's device", true);
+                }
+                if gateways.iter().any(|gateway| gateway.name == vpn.device) {
+                    entry.conflict("name", format!("`{}` is already an AMT gateway's device", vpn.device));
+                }
+                if vpns.len() == MAX_VPNS {
+                    entry.conflict("name", format!("at most {MAX_VPNS} VPNs are allowed"));
+                    return None;
+                }
+                vpns.push(vpn);
+                Some(())
+            },
+        );
         vpns
     }
 
@@ -124,11 +143,18 @@ impl Vpn {
     ) -> Option<Self> {
         l3vpn.read_only(&["auto-rd", "mcastd:status"]);
         let rd = l3vpn.leaf("rd", Distinguisher);
-        let device = l3vpn.leaf("mcastd:interface", DeviceName).unwrap_or_else(|| default_device(&name));
+        let device = l3vpn
+            .leaf("mcastd:interface", DeviceName)
+            .unwrap_or_else(|| default_device(&name));
         let core = bgp.map(|bgp| Family::of(bgp.identity.address));
         let read = |family: Family| l3vpn.container(family.name(), |body| read_family(body, family, core, context));
         let families: Vec<_> = Family::BOTH.map(read).into_iter().flatten().flatten().collect();
-        let this = Self { name, device, rd: rd.flatten(), families };
+        let this = Self {
+            name,
+            device,
+            rd: rd.flatten(),
+            families,
+        };
         if this.families.is_empty() {
             l3vpn.warn("", "multicast runs in neither family, so these settings have no effect");
             return None;
@@ -147,11 +173,17 @@ impl Vpn {
             l3vpn.conflict("rd", format!("`{}` has this route distinguisher too", other.name));
         }
         if let Some(other) = others.iter().find(|other| other.device == this.device) {
-            l3vpn.conflict("mcastd:interface", format!("`{}` has the device `{}` too", other.name, this.device));
+            l3vpn.conflict(
+                "mcastd:interface",
+                format!("`{}` has the device `{}` too", other.name, this.device),
+            );
         }
         if let Some(other) = others.iter().find(|other| other.shares_groups_with(&this)) {
             let name = &other.name;
-            l3vpn.conflict("", format!("`{name}` has some of the same provider groups, and only they tell VPNs apart"));
+            l3vpn.conflict(
+                "",
+                format!("`{name}` has some of the same provider groups, and only they tell VPNs apart"),
+            );
         }
         Some(this)
     }
@@ -164,19 +196,33 @@ fn default_device(vpn: &str) -> String {
 
 fn read_family(body: &mut Reader<'_>, family: Family, core: Option<Family>, context: &Context) -> Option<VpnFamily> {
     let unicast = body.container("unicast", |unicast| {
-        let unrouted = ["import-from-global", "export-to-global", "routing-table-limit", "tunnel-params"];
+        let unrouted = [
+            "import-from-global",
+            "export-to-global",
+            "routing-table-limit",
+            "tunnel-params",
+        ];
         unicast.unsupported(&unrouted, "mcastd does no unicast routing");
         unicast.container("vpn-targets", |targets| {
             targets.unsupported(&["route-policy"], "list the route targets instead");
-            let ways = [("import", [true, false]), ("export", [false, true]), ("both", [true, true])];
+            let ways = [
+                ("import", [true, false]),
+                ("export", [false, true]),
+                ("both", [true, true]),
+            ];
             let entries = targets.list("vpn-target", &["route-target"], |entry| {
-                entry.mandatory("route-target", Target::Typed).zip(entry.mandatory("route-target-type", OneOf(&ways)))
+                entry
+                    .mandatory("route-target", Target::Typed)
+                    .zip(entry.mandatory("route-target-type", OneOf(&ways)))
             });
             Targets::from_entries(targets, "vpn-target", entries)
         })
     });
     let unicast = unicast.flatten().unwrap_or_default();
-    body.container(MULTICAST, |multicast| VpnFamily::read(multicast, family, &unicast, core, context)).flatten()
+    body.container(MULTICAST, |multicast| {
+        VpnFamily::read(multicast, family, &unicast, core, context)
+    })
+    .flatten()
 }
 
 /// An enumeration whose other values are read, so that they can be refused by name, but never suggested.
@@ -189,7 +235,11 @@ impl LeafType for PartlyImplemented<'_> {
     type Value = &'static str;
 
     fn read(&self, text: &str) -> Option<(&'static str, Value)> {
-        self.implemented.iter().chain(self.others).find(|&&name| name == text).map(|&name| (name, name.into()))
+        self.implemented
+            .iter()
+            .chain(self.others)
+            .find(|&&name| name == text)
+            .map(|&name| (name, name.into()))
     }
 
     fn expected(&self) -> String {
@@ -206,7 +256,10 @@ pub(super) fn read_implemented(
 ) -> Option<&'static str> {
     let value = reader.leaf(leaf, PartlyImplemented { implemented, others })?;
     if others.contains(&value) {
-        reader.refuse_value(leaf, format!("`{value}` is not supported: use {}", implemented.join(" or ")));
+        reader.refuse_value(
+            leaf,
+            format!("`{value}` is not supported: use {}", implemented.join(" or ")),
+        );
     }
     Some(value)
 }
@@ -225,12 +278,19 @@ impl VpnFamily {
         let discovery = read_implemented(multicast, "auto-discovery-mode", &["bgp", "none"], &["pim"]);
         read_implemented(multicast, "mvpn-type", &["ng-mvpn"], &["rosen-mvpn"]);
         read_implemented(multicast, "rpt-spt-mode", &["spt-only"], &["rpt-spt"]);
-        let ways = [("import-extcommunity", [true, false]), ("export-extcommunity", [false, true])];
-        let own =
-            multicast.list_in("mvpn-route-targets", "mvpn-route-target", &["mvpn-rt-type", "mvpn-rt-value"], |it| {
+        let ways = [
+            ("import-extcommunity", [true, false]),
+            ("export-extcommunity", [false, true]),
+        ];
+        let own = multicast.list_in(
+            "mvpn-route-targets",
+            "mvpn-route-target",
+            &["mvpn-rt-type", "mvpn-rt-value"],
+            |it| {
                 let ways = it.mandatory("mvpn-rt-type", OneOf(&ways));
                 it.mandatory("mvpn-rt-value", Target::Short).zip(ways)
-            });
+            },
+        );
         let own = Targets::from_entries(multicast, "mvpn-route-targets", own);
         let or_unicast = |own: &BTreeSet<_>, unicast| BTreeSet::clone(if own.is_empty() { unicast } else { own });
         let selections = OneOf(&[("highest-address", false), ("hash", true)]);
@@ -241,7 +301,10 @@ impl VpnFamily {
                 import: or_unicast(&own.import, &unicast.import),
                 export: or_unicast(&own.export, &unicast.export),
             },
-            prefix_targets: Targets { import: &own.import | &unicast.import, export: &own.export | &unicast.export },
+            prefix_targets: Targets {
+                import: &own.import | &unicast.import,
+                export: &own.export | &unicast.export,
+            },
             is_sender: multicast.leaf("is-sender-site", Boolean).unwrap_or(false),
             hashed_upstream: multicast.leaf("mcastd:upstream-selection", selections).unwrap_or(false),
             max_flows: multicast.leaf("mcastd:max-flows", 1..=u32::MAX).unwrap_or(1 << 14),
@@ -251,17 +314,29 @@ impl VpnFamily {
             inclusive,
         };
         if (signaling == Some("bgp")) != (discovery == Some("bgp")) {
-            multicast.conflict("", "`signaling-mode` and `auto-discovery-mode` must both be `bgp`, or both `none`");
+            multicast.conflict(
+                "",
+                "`signaling-mode` and `auto-discovery-mode` must both be `bgp`, or both `none`",
+            );
         }
         if signaling != Some("bgp") {
-            multicast.warn("", "nothing runs here until `signaling-mode` and `auto-discovery-mode` are `bgp`");
+            multicast.warn(
+                "",
+                "nothing runs here until `signaling-mode` and `auto-discovery-mode` are `bgp`",
+            );
             return None;
         }
         if this.targets.import.is_empty() || this.targets.export.is_empty() {
-            multicast.warn("", "no other PE is found without a route target to import and one to export");
+            multicast.warn(
+                "",
+                "no other PE is found without a route target to import and one to export",
+            );
         }
         if this.is_sender && this.inclusive.is_none() && this.selective.items.is_empty() {
-            multicast.warn("is-sender-site", "nothing can be sent without an inclusive or a selective tunnel");
+            multicast.warn(
+                "is-sender-site",
+                "nothing can be sent without an inclusive or a selective tunnel",
+            );
         }
         Some(this)
     }

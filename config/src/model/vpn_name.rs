@@ -50,8 +50,11 @@ impl RouteTarget {
     }
 
     pub fn from_community(community: [u8; 8]) -> Option<Self> {
-        matches!(community, [TWO_OCTET_AS | IPV4_ADDRESS | FOUR_OCTET_AS | MAC_ADDRESS, TARGET, ..])
-            .then_some(Self(community))
+        matches!(
+            community,
+            [TWO_OCTET_AS | IPV4_ADDRESS | FOUR_OCTET_AS | MAC_ADDRESS, TARGET, ..]
+        )
+        .then_some(Self(community))
     }
 }
 
@@ -59,7 +62,12 @@ fn write_typed(f: &mut fmt::Formatter<'_>, kind: u16, [_, _, value @ ..]: [u8; 8
     let number = |bytes: &[u8]| bytes.iter().fold(0u64, |number, &byte| number << 8 | u64::from(byte));
     match u8::try_from(kind) {
         Ok(TWO_OCTET_AS) => write!(f, "0:{}:{}", number(&value[..2]), number(&value[2..])),
-        Ok(IPV4_ADDRESS) => write!(f, "1:{}:{}", Ipv4Addr::from_bits(number(&value[..4]) as u32), number(&value[4..])),
+        Ok(IPV4_ADDRESS) => write!(
+            f,
+            "1:{}:{}",
+            Ipv4Addr::from_bits(number(&value[..4]) as u32),
+            number(&value[4..])
+        ),
         Ok(FOUR_OCTET_AS) => write!(f, "2:{}:{}", number(&value[..4]), number(&value[4..])),
         Ok(MAC_ADDRESS) => write!(f, "6:{}", value.map(|byte| format!("{byte:02x}")).join(":")),
         _ => write!(f, "{kind:x}:{:x}", number(&value)),
@@ -81,13 +89,18 @@ impl fmt::Display for RouteTarget {
 /// Reads `0:65000:1`, and also the `65000:1` of router consoles.
 fn parse(text: &str) -> Option<Typed> {
     let two_octet = |asn: &str, number: &str| {
-        let ([a, b], [c, d, e, f]) =
-            (asn.parse::<u16>().ok()?.to_be_bytes(), number.parse::<u32>().ok()?.to_be_bytes());
+        let ([a, b], [c, d, e, f]) = (
+            asn.parse::<u16>().ok()?.to_be_bytes(),
+            number.parse::<u32>().ok()?.to_be_bytes(),
+        );
         Some((TWO_OCTET_AS, [a, b, c, d, e, f]))
     };
     let address = |address: &str, number: &str| Some(of_address(address.parse().ok()?, number.parse().ok()?));
     let four_octet = |asn: &str, number: &str| {
-        Some((FOUR_OCTET_AS, of_address(Ipv4Addr::from_bits(asn.parse().ok()?), number.parse().ok()?).1))
+        Some((
+            FOUR_OCTET_AS,
+            of_address(Ipv4Addr::from_bits(asn.parse().ok()?), number.parse().ok()?).1,
+        ))
     };
     match text.trim().split(':').collect::<Vec<_>>()[..] {
         ["0", asn, number] => two_octet(asn, number),
@@ -97,7 +110,9 @@ fn parse(text: &str) -> Option<Typed> {
             let bytes: Option<Vec<_>> = mac.iter().map(|byte| u8::from_str_radix(byte, 16).ok()).collect();
             Some((MAC_ADDRESS, bytes?.try_into().ok()?))
         }
-        [left, number] => two_octet(left, number).or(address(left, number)).or(four_octet(left, number)),
+        [left, number] => two_octet(left, number)
+            .or(address(left, number))
+            .or(four_octet(left, number)),
         _ => None,
     }
 }
@@ -114,7 +129,9 @@ impl LeafType for Distinguisher {
         if text == "auto-assigned" {
             return Some((None, text.into()));
         }
-        parse(text).map(RouteDistinguisher::new).map(|rd| (Some(rd), rd.to_string().into()))
+        parse(text)
+            .map(RouteDistinguisher::new)
+            .map(|rd| (Some(rd), rd.to_string().into()))
     }
 
     fn expected(&self) -> String {

@@ -11,11 +11,16 @@ fn relay(address: &str, more: &str) -> String {
 }
 
 fn record(leaves: &str) -> String {
-    relay("family: ipv4", &format!("relay-dns-resource-records: {{record: [{{source-address: 192.0.2.9, {leaves}}}]}}"))
+    relay(
+        "family: ipv4",
+        &format!("relay-dns-resource-records: {{record: [{{source-address: 192.0.2.9, {leaves}}}]}}"),
+    )
 }
 
 fn gateway(leaves: &str) -> String {
-    amt(&format!("gateway: {{pseudo-interfaces: {{interface: [{{name: amt0, {leaves}}}]}}}}"))
+    amt(&format!(
+        "gateway: {{pseudo-interfaces: {{interface: [{{name: amt0, {leaves}}}]}}}}"
+    ))
 }
 
 #[test]
@@ -27,8 +32,15 @@ fn the_earlier_drafts_spellings_load_with_a_warning_each() {
              gateway: {{pseudo-interfaces: {{{interface}: [{{{name}: amt0}}]}}}}"
         ))
     };
-    let new =
-        load(&text(["addresses", "address", "secret-key-rotation-interval", "record", "d-bit", "interface", "name"]));
+    let new = load(&text([
+        "addresses",
+        "address",
+        "secret-key-rotation-interval",
+        "record",
+        "d-bit",
+        "interface",
+        "name",
+    ]));
     let old = [
         "relay-addresses",
         "relay-address",
@@ -45,23 +57,44 @@ fn the_earlier_drafts_spellings_load_with_a_warning_each() {
 #[test]
 fn mismatches_and_broken_musts_are_refused() {
     for (text, expected) in [
-        (relay("family: ipv6, anycast-prefix: 192.0.2.0/24", ""), "address-family mismatch"),
-        (relay("family: ipv4, local-address: '2001:db8::1'", ""), "address-family mismatch"),
-        (relay("family: ipv4, advertised-address: '2001:db8::1'", ""), "address-family mismatch"),
-        (gateway("relay-discovery-address: 192.0.2.1, relay-address: '2001:db8::1'"), "address-family mismatch"),
+        (
+            relay("family: ipv6, anycast-prefix: 192.0.2.0/24", ""),
+            "address-family mismatch",
+        ),
+        (
+            relay("family: ipv4, local-address: '2001:db8::1'", ""),
+            "address-family mismatch",
+        ),
+        (
+            relay("family: ipv4, advertised-address: '2001:db8::1'", ""),
+            "address-family mismatch",
+        ),
+        (
+            gateway("relay-discovery-address: 192.0.2.1, relay-address: '2001:db8::1'"),
+            "address-family mismatch",
+        ),
         (relay("family: ipv4, anycast-prefix: 0.0.0.0/0", ""), "at least /16"),
         (relay("family: ipv4", "tunnels: {}"), "read-only"),
         (relay("family: ipv4", "interface: a/b"), "device name"),
-        (record("relay-type: domain-name, discovery-address: 192.0.2.1"), "relay-type"),
+        (
+            record("relay-type: domain-name, discovery-address: 192.0.2.1"),
+            "relay-type",
+        ),
         (record("relay-type: ipv4-address, domain-name: a.example"), "relay-type"),
-        (record("relay-type: ipv6-address, discovery-address: 192.0.2.1"), "relay-type"),
+        (
+            record("relay-type: ipv6-address, discovery-address: 192.0.2.1"),
+            "relay-type",
+        ),
         (record("relay-type: domain-name, domain-name: 'a; b'"), "domain name"),
         (record("relay-type: empty, precedence: 256"), "0 to 255"),
         (gateway("upstream-interface: amt0"), "not the gateway's own device"),
         (gateway("tunnel-state: up"), "read-only"),
         (gateway("dns-server: 192.0.2.53"), "by-dns-reverse-ip"),
         (
-            relay("family: ipv4", "interface: amt0}, gateway: {pseudo-interfaces: {interface: [{name: amt0}]}"),
+            relay(
+                "family: ipv4",
+                "interface: amt0}, gateway: {pseudo-interfaces: {interface: [{name: amt0}]}",
+            ),
             "already",
         ),
     ] {
@@ -72,7 +105,10 @@ fn mismatches_and_broken_musts_are_refused() {
 #[test]
 fn settings_that_would_keep_channels_away_get_a_warning() {
     let by_group = acl("", "ipv4: {destination-ipv4-network: 232.0.0.0/8}");
-    assert_warned(&(by_group + &relay("family: ipv4", "gateway-policy: tv")), "use `channel-policy`");
+    assert_warned(
+        &(by_group + &relay("family: ipv4", "gateway-policy: tv")),
+        "use `channel-policy`",
+    );
     let proxied = |version| {
         let upstream = format!("{{interfaces: {{interface: [{{name: amt0, igmp-version: {version}}}]}}}}");
         let proxy = format!("control-plane-protocol: [{{type: igmp-proxy, name: x, igmp-proxy: {upstream}}}], amt:");
@@ -93,7 +129,10 @@ fn the_discovery_method_orders_the_relays() {
     };
     let both = "relay-discovery-address: 192.0.2.1, relay-address: 192.0.2.2";
     assert_eq!(relays(both), ["192.0.2.2 false", "192.0.2.1 true"]);
-    assert_eq!(relays(&format!("{both}, discovery-method: by-amt-solicit")), ["192.0.2.1 true", "192.0.2.2 false"]);
+    assert_eq!(
+        relays(&format!("{both}, discovery-method: by-amt-solicit")),
+        ["192.0.2.1 true", "192.0.2.2 false"]
+    );
     assert_eq!(relays(""), ["192.52.193.1 true"]);
     assert_eq!(relays("discovery-method: by-dns-reverse-ip"), [""; 0]);
 }

@@ -29,17 +29,27 @@ fn a_misspelt_key_gets_a_suggestion_and_no_follow_up_errors() {
         (lan("igmp", "", "Static_Group: []"), "static-group"),
     ] {
         let said = refusal(&text);
-        assert!(said.ends_with(&format!("did you mean `{guess}`?")) && said.lines().count() == 1, "{said}");
+        assert!(
+            said.ends_with(&format!("did you mean `{guess}`?")) && said.lines().count() == 1,
+            "{said}"
+        );
     }
-    assert_refused(&lan("igmp", "", "ietf-amt:version: 3"), "unknown key `ietf-amt:version`");
+    assert_refused(
+        &lan("igmp", "", "ietf-amt:version: 3"),
+        "unknown key `ietf-amt:version`",
+    );
     assert_refused(&lan("igmp", "", "colour: red"), "expected interface-name, enabled");
 }
 
 #[test]
 fn every_range_is_enforced_at_both_ends() {
     type Wrap = fn(&str) -> String;
-    let both_levels: [Wrap; 4] =
-        [|it| lan("igmp", it, ""), |it| lan("igmp", "", it), |it| lan("mld", it, ""), |it| lan("mld", "", it)];
+    let both_levels: [Wrap; 4] = [
+        |it| lan("igmp", it, ""),
+        |it| lan("igmp", "", it),
+        |it| lan("mld", it, ""),
+        |it| lan("mld", "", it),
+    ];
     let global: [Wrap; 1] = [|it| protocol("mld", &format!("global: {{{it}}}"))];
     let upstream: [Wrap; 2] = [|it| wan("igmp-proxy", it), |it| wan("mld-proxy", it)];
     let most = i64::from(u32::MAX);
@@ -74,35 +84,66 @@ fn every_range_is_enforced_at_both_ends() {
 
 #[test]
 fn every_must_is_enforced_with_the_inherited_version() {
-    for leaf in ["max-group-sources: 1", "source-policy: tv", "explicit-tracking: on", "lite-exclude-filter: on"] {
+    for leaf in [
+        "max-group-sources: 1",
+        "source-policy: tv",
+        "explicit-tracking: on",
+        "lite-exclude-filter: on",
+    ] {
         let text = |kind, shared, own| lan(kind, shared, &format!("{leaf}, {own}")) + &acl("", "");
         assert_refused(&text("igmp", "", ""), "needs `version: 3`");
         assert_refused(&text("igmp", "version: 3", "version: 2"), "needs `version: 3`");
         assert_refused(&text("mld", "version: 1", ""), "needs `version: 2`");
         load(&text("mld", "version: 1", "version: 2"));
     }
-    assert_refused(&lan("igmp", "version: 1", "last-member-query-interval: 1"), "version 1 has no");
-    assert_refused(&lan("igmp", "", "static-group: [{group-addr: 232.1.1.1, source-addr: 192.0.2.1}]"), "version: 3");
+    assert_refused(
+        &lan("igmp", "version: 1", "last-member-query-interval: 1"),
+        "version 1 has no",
+    );
+    assert_refused(
+        &lan(
+            "igmp",
+            "",
+            "static-group: [{group-addr: 232.1.1.1, source-addr: 192.0.2.1}]",
+        ),
+        "version: 3",
+    );
 }
 
 #[test]
 fn what_makes_no_sense_is_refused_by_name() {
     let two_roles =
         BLOCK.to_owned() + "      - {type: igmp-proxy, name: p, igmp-proxy: {interfaces: {interface: [{name: lan}]}}}";
-    let mapped = lan("igmp", "", "ssm-map: [{ssm-map-source-addr: policy, ssm-map-group-policy: tv}]");
+    let mapped = lan(
+        "igmp",
+        "",
+        "ssm-map: [{ssm-map-source-addr: policy, ssm-map-group-policy: tv}]",
+    );
     for (text, expected) in [
         (lan("igmp", "", "version: 3, version: 3"), "duplicate key `version`"),
         (lan("igmp", "", "version: 3, ietf-igmp-mld:version: 3"), "duplicate key"),
-        (format!("{BLOCK}              - interface-name: lan"), "duplicate list key"),
+        (
+            format!("{BLOCK}              - interface-name: lan"),
+            "duplicate list key",
+        ),
         (lan("mld", "", "join-group: ['ff0e::1', 'FF0E::1']"), "duplicate entry"),
         (lan("igmp", "", "oper-status: up"), "`oper-status` is read-only"),
         (protocol("igmp", "global: {groups-count: 1}"), "read-only"),
         (wan("igmp-proxy", "group: []"), "read-only"),
         (lan("igmp", "", "join-group: ['ff0e::1']"), "IPv4 multicast group"),
-        (lan("igmp", "", "static-group: [{group-addr: 239.1.1.1}]"), "`source-addr` is missing"),
-        (lan("igmp", "", "static-group: [{group-addr: 224.0.0.9, source-addr: '*'}]"), "link-local"),
+        (
+            lan("igmp", "", "static-group: [{group-addr: 239.1.1.1}]"),
+            "`source-addr` is missing",
+        ),
+        (
+            lan("igmp", "", "static-group: [{group-addr: 224.0.0.9, source-addr: '*'}]"),
+            "link-local",
+        ),
         (lan("igmp", "", "group-policy: tw") + &acl("", ""), "did you mean `tv`?"),
-        (mapped + &acl("", "ipv4: {source-ipv4-network: 192.0.2.0/24}"), "one host"),
+        (
+            mapped + &acl("", "ipv4: {source-ipv4-network: 192.0.2.0/24}"),
+            "one host",
+        ),
         (wan("mld-proxy", "ttl-threshold: 2"), "not supported"),
         (wan("igmp-proxy", "group-prefix: [10.0.0.0/8]"), "multicast prefix"),
         (acl("", "tcp: {}"), "`tcp` is not supported"),
@@ -123,11 +164,23 @@ fn common_mistakes_get_a_hint() {
     for (text, hint) in [
         (wan("igmp-proxy", "accepted-source: 192.0.2.1"), "add /32"),
         (wan("mld-proxy", "group-prefix: 'ff3e::1'"), "add /128"),
-        (wan("igmp-proxy", "sender-source-address: 192.0.2.1/24"), "leave out the prefix length"),
-        (wan("igmp-proxy", "sender-source-address: router.example"), "names are not resolved"),
+        (
+            wan("igmp-proxy", "sender-source-address: 192.0.2.1/24"),
+            "leave out the prefix length",
+        ),
+        (
+            wan("igmp-proxy", "sender-source-address: router.example"),
+            "names are not resolved",
+        ),
         ("amt: {}".into(), "`amt` belongs under /routing/control-plane-protocols"),
-        ("routing: {bgp: {}}".into(), "`bgp` belongs under /routing/control-plane-protocols"),
-        ("routing: {router-id: 192.0.2.1}".into(), "belongs under /routing/control-plane-protocols/bgp"),
+        (
+            "routing: {bgp: {}}".into(),
+            "`bgp` belongs under /routing/control-plane-protocols",
+        ),
+        (
+            "routing: {router-id: 192.0.2.1}".into(),
+            "belongs under /routing/control-plane-protocols/bgp",
+        ),
         ("routing: {acls: {}}".into(), "belongs at the top level"),
     ] {
         assert_refused(&text, hint);
@@ -137,10 +190,19 @@ fn common_mistakes_get_a_hint() {
 #[test]
 fn what_is_valid_but_cannot_be_meant_gets_a_warning() {
     for name in ["'lan, lan2'", "lan.4@eth0", "'lan*'", "'eth0:1'"] {
-        assert_warned(&BLOCK.replace("name: lan\n", &format!("name: {name}\n")), "is waited for as it is written");
+        assert_warned(
+            &BLOCK.replace("name: lan\n", &format!("name: {name}\n")),
+            "is waited for as it is written",
+        );
     }
-    assert_warned(&acl("", "ipv4: {source-ipv4-network: 239.0.0.0/8}"), "a group is the destination");
-    assert_warned(BLOCK.split("        igmp:").next().unwrap(), "nothing runs here until `igmp`");
+    assert_warned(
+        &acl("", "ipv4: {source-ipv4-network: 239.0.0.0/8}"),
+        "a group is the destination",
+    );
+    assert_warned(
+        BLOCK.split("        igmp:").next().unwrap(),
+        "nothing runs here until `igmp`",
+    );
     assert_eq!(load(BLOCK).warnings.len(), 0);
 }
 
@@ -151,9 +213,15 @@ fn yaml_traps_are_named() {
         "routing:\n  - type:\u{a0}igmp\n\n    # why\n    name: lans",
         ":2:10: this line has a no-break space",
     );
-    assert_refused(&BLOCK.replace("  control-plane-protocols", "\tcontrol-plane-protocols"), "a tab");
+    assert_refused(
+        &BLOCK.replace("  control-plane-protocols", "\tcontrol-plane-protocols"),
+        "a tab",
+    );
     assert_refused(&BLOCK.replace("        name", "\tname"), "a tab");
-    assert_refused(&lan("igmp", "", "static-group: [{group-addr: 239.1.1.1, source-addr: *}]"), "bare *");
+    assert_refused(
+        &lan("igmp", "", "static-group: [{group-addr: 239.1.1.1, source-addr: *}]"),
+        "bare *",
+    );
     let star = format!("{BLOCK}                static-group:\n                  - source-addr: *\n");
     assert!(refusal(&star).starts_with("f.yaml:11:") && refusal(&star).contains("bare *"));
     assert_refused(&format!("{BLOCK}---\n{BLOCK}"), "document");
@@ -173,6 +241,8 @@ fn files_past_a_limit_are_refused() {
     assert_refused(&"[".repeat(100_000), "depth limit");
     assert_refused(&"- ".repeat(100_000), "depth limit");
     assert_refused(&format!("[&a 1, {}]", "*a, ".repeat(20_001)), "alias limit");
-    let laughs: String = (1..10).map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(9))).collect();
+    let laughs: String = (1..10)
+        .map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(9)))
+        .collect();
     assert_refused(&format!("a0: &a0 x\n{laughs}"), "alias limit");
 }

@@ -56,9 +56,14 @@ fn anchors_and_merge_keys_expand() {
 
 #[test]
 fn a_name_keeps_its_spelling() {
-    for name in ["no", "On", "0100", "100", "0x1F", "1e3", "1.10", "1_000", "+1", ".inf", "é1"] {
+    for name in [
+        "no", "On", "0100", "100", "0x1F", "1e3", "1.10", "1_000", "+1", ".inf", "é1",
+    ] {
         for spelling in [name.to_owned(), format!("&anchor {name}")] {
-            let text = format!("# héé\n{}", lan("igmp", "", "").replace("name: lan", &format!("name: {spelling}")));
+            let text = format!(
+                "# héé\n{}",
+                lan("igmp", "", "").replace("name: lan", &format!("name: {spelling}"))
+            );
             assert_eq!(downstream(&text).name, name);
         }
     }

@@ -14,7 +14,10 @@ fn load(text: &str) -> Config {
 }
 
 fn refusal(text: &str) -> String {
-    Config::parse("f.yaml", text.as_bytes()).map(|config| config.json).expect_err(text).to_string()
+    Config::parse("f.yaml", text.as_bytes())
+        .map(|config| config.json)
+        .expect_err(text)
+        .to_string()
 }
 
 #[track_caller]
@@ -26,7 +29,10 @@ fn assert_refused(text: &str, expected: &str) {
 #[track_caller]
 fn assert_warned(text: &str, expected: &str) {
     let warnings = load(text).warnings;
-    assert!(warnings.iter().any(|warning| warning.message.contains(expected)), "{warnings:?}");
+    assert!(
+        warnings.iter().any(|warning| warning.message.contains(expected)),
+        "{warnings:?}"
+    );
 }
 
 fn protocol(kind: &str, body: &str) -> String {
@@ -37,7 +43,10 @@ fn protocol(kind: &str, body: &str) -> String {
 
 /// One downstream interface. `shared` is for all interfaces and `own` for this one.
 fn lan(kind: &str, shared: &str, own: &str) -> String {
-    protocol(kind, &format!("interfaces: {{interface: [{{interface-name: lan, {own}}}], {shared}}}"))
+    protocol(
+        kind,
+        &format!("interfaces: {{interface: [{{interface-name: lan, {own}}}], {shared}}}"),
+    )
 }
 
 fn wan(kind: &str, leaves: &str) -> String {

@@ -25,7 +25,9 @@ fn inclusive(leaves: &str) -> String {
 }
 
 fn selective(leaves: &str) -> String {
-    red(&format!("{ON}, mvpn-spmsi-tunnels-ipv4: {{mvpn-spmsi-tunnel-ipv4: [{{{leaves}}}]}}"))
+    red(&format!(
+        "{ON}, mvpn-spmsi-tunnels-ipv4: {{mvpn-spmsi-tunnel-ipv4: [{{{leaves}}}]}}"
+    ))
 }
 
 #[test]
@@ -38,11 +40,18 @@ fn route_distinguishers_take_their_canonical_form() {
         ("6:0A:00:00:00:00:01", "6:0a:00:00:00:00:01", [0, 6, 10, 0, 0, 0, 0, 1]),
     ] {
         let config = load(&instances(&[instance("red", written, ON)]));
-        assert!(config.json.contains(&format!(r#""rd":"{canonical}""#)), "{}", config.json);
+        assert!(
+            config.json.contains(&format!(r#""rd":"{canonical}""#)),
+            "{}",
+            config.json
+        );
         assert_eq!(config.vpns[0].rd.unwrap().0, bytes);
     }
     for wrong in ["0:70000:1", "1:192.0.2.1:70000", "70000:70000", "red", "6:1:2"] {
-        assert_refused(&instances(&[instance("red", wrong, ON)]), "a route distinguisher of the form");
+        assert_refused(
+            &instances(&[instance("red", wrong, ON)]),
+            "a route distinguisher of the form",
+        );
     }
 }
 
@@ -50,7 +59,10 @@ fn route_distinguishers_take_their_canonical_form() {
 fn a_key_is_in_neither_state_nor_errors() {
     let with_key = |key: &str| bgp(&format!("{BGP}, neighbor: [{{address: 192.0.2.2, password: {key}}}]"));
     let config = load(&with_key("hunter2"));
-    assert_eq!(config.bgp.as_ref().unwrap().neighbors[0].key.as_ref().unwrap().expose(), b"hunter2");
+    assert_eq!(
+        config.bgp.as_ref().unwrap().neighbors[0].key.as_ref().unwrap().expose(),
+        b"hunter2"
+    );
     assert!(config.json.contains("hunter2") && !format!("{} {:?}", config.public_json, config.bgp).contains("hunter2"));
     let said = refusal(&with_key(&"hunter2".repeat(12)));
     assert!(said.contains("80 bytes") && !said.contains("hunter2"), "{said}");
@@ -65,15 +77,24 @@ fn what_is_not_implemented_is_refused_by_name() {
         ("auto-discovery-mode", "pim"),
         ("rpt-spt-mode", "rpt-spt"),
     ] {
-        assert_refused(&red(&format!("{leaf}: {value}")), &format!("`{value}` is not supported"));
+        assert_refused(
+            &red(&format!("{leaf}: {value}")),
+            &format!("`{value}` is not supported"),
+        );
     }
     for kind in ["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bidir-pim", "bier"] {
         for text in [inclusive, selective].map(|tunnel| tunnel(&format!("tunnel-type: {kind}"))) {
             assert_refused(&text, &format!("`{kind}` is not supported"));
         }
     }
-    assert_refused(&red("ecmp-load-balance-mode: source"), "`ecmp-load-balance-mode` is not supported");
-    assert_refused(&inclusive("bidir-default-group-addr: 239.1.1.1"), "`bidir-default-group-addr` is not supported");
+    assert_refused(
+        &red("ecmp-load-balance-mode: source"),
+        "`ecmp-load-balance-mode` is not supported",
+    );
+    assert_refused(
+        &inclusive("bidir-default-group-addr: 239.1.1.1"),
+        "`bidir-default-group-addr` is not supported",
+    );
     assert_refused(&inclusive("tunnel-role: root"), "read-only");
 }
 
@@ -92,36 +113,65 @@ fn what_cannot_work_is_refused() {
         (bgp("as: 23456, local-address: 192.0.2.1"), "reserved"),
         (red("signaling-mode: bpg"), "expected bgp or none, found"),
         (
-            red(ON).replace("bgp: {", "amt: {gateway: {pseudo-interfaces: {interface: [{name: mvpn-red}]}}}, bgp: {"),
+            red(ON).replace(
+                "bgp: {",
+                "amt: {gateway: {pseudo-interfaces: {interface: [{name: mvpn-red}]}}}, bgp: {",
+            ),
             "already an AMT gateway's device",
         ),
         (bgp("as: 1"), "`local-address` is missing"),
         (bgp("as: 1, local-address: '2001:db8::1'"), "needs a `router-id`"),
-        (bgp(&format!("{BGP}, neighbor: [{{address: '2001:db8::2'}}]")), "an IPv4 unicast address"),
-        (bgp(&format!("{BGP}, neighbor: [{{address: 192.0.2.2, hold-time: 2}}]")), "at least 3"),
         (
-            bgp(&format!("{BGP}, listen: false, neighbor: [{{address: 192.0.2.2, passive: true}}]")),
+            bgp(&format!("{BGP}, neighbor: [{{address: '2001:db8::2'}}]")),
+            "an IPv4 unicast address",
+        ),
+        (
+            bgp(&format!("{BGP}, neighbor: [{{address: 192.0.2.2, hold-time: 2}}]")),
+            "at least 3",
+        ),
+        (
+            bgp(&format!(
+                "{BGP}, listen: false, neighbor: [{{address: 192.0.2.2, passive: true}}]"
+            )),
             "could never connect",
         ),
-        (red(ON).replace(&bgp(BGP), ""), "needs /routing/control-plane-protocols/bgp"),
+        (
+            red(ON).replace(&bgp(BGP), ""),
+            "needs /routing/control-plane-protocols/bgp",
+        ),
         (red(ON).replace("rd: '0:65000:1', ", ""), "needs an `rd`"),
         (red("signaling-mode: bgp"), "must both be `bgp`"),
-        (instances(&["red", "blue"].map(|name| instance(name, "0:1:1", ON))), "has this route distinguisher too"),
+        (
+            instances(&["red", "blue"].map(|name| instance(name, "0:1:1", ON))),
+            "has this route distinguisher too",
+        ),
         (instances(&pools), "same provider groups"),
         (inclusive("tunnel-type: pim-ssm"), "needs `ssm-default-group-addr`"),
-        (inclusive("tunnel-type: pim-ssm, ssm-default-group-addr: 'ff3e::1'"), "an IPv4 multicast group"),
+        (
+            inclusive("tunnel-type: pim-ssm, ssm-default-group-addr: 'ff3e::1'"),
+            "an IPv4 multicast group",
+        ),
         (
             inclusive("tunnel-type: ingress-replication, sm-default-group-addr: 239.1.1.1"),
             "needs `tunnel-type: pim-sm`",
         ),
-        (selective("tunnel-type: ingress-replication, switch-threshold: 1"), "needs an inclusive tunnel"),
+        (
+            selective("tunnel-type: ingress-replication, switch-threshold: 1"),
+            "needs an inclusive tunnel",
+        ),
         (
             selective("tunnel-type: ingress-replication, explicit-tracking-mode: no-leaf-info-required"),
             "has to know its leaves",
         ),
-        (selective("tunnel-type: ingress-replication, ipv4-group-masklength: 8"), "needs its address"),
+        (
+            selective("tunnel-type: ingress-replication, ipv4-group-masklength: 8"),
+            "needs its address",
+        ),
         (selective("switch-threshold: 0"), "`tunnel-type` is missing"),
-        (red(ON) + "\ninterfaces: {interface: [{name: lan, bind-ni-name: blue}]}", "the name of a network instance"),
+        (
+            red(ON) + "\ninterfaces: {interface: [{name: lan, bind-ni-name: blue}]}",
+            "the name of a network instance",
+        ),
     ] {
         assert_refused(&text, expected);
     }
@@ -132,10 +182,17 @@ fn a_vpn_runs_only_when_switched_on_and_any_name_gets_a_device() {
     let idle = load(&red("is-sender-site: true"));
     assert!(idle.vpns.is_empty() && idle.warnings[0].message.contains("nothing runs here"));
     assert_warned(&red(ON), "until `bgp` has a `neighbor`");
-    assert!(load(&red(ON).replace("name: red", "name: red, enabled: false")).vpns.is_empty());
+    assert!(
+        load(&red(ON).replace("name: red", "name: red, enabled: false"))
+            .vpns
+            .is_empty()
+    );
     let config = load(&instances(
         &["red", "a-very-long-name", "a-very-long-name2"].map(|name| instance(name, "auto-assigned", ON)),
     ));
     let devices: Vec<_> = config.devices().collect();
-    assert!(devices[0] == "mvpn-red" && devices[1] != devices[2] && devices[1].len() <= 15, "{devices:?}");
+    assert!(
+        devices[0] == "mvpn-red" && devices[1] != devices[2] && devices[1].len() <= 15,
+        "{devices:?}"
+    );
 }

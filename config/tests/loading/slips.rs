@@ -25,33 +25,57 @@ fn neighbor(leaves: &str) -> String {
 #[track_caller]
 fn assert_only_warning(text: &str, line: u64, expected: &str) {
     let warnings = load(text).warnings;
-    let found: Vec<_> = warnings.iter().map(|it| (it.position.unwrap().line, it.message.contains(expected))).collect();
+    let found: Vec<_> = warnings
+        .iter()
+        .map(|it| (it.position.unwrap().line, it.message.contains(expected)))
+        .collect();
     assert_eq!(found, [(line, true)], "{warnings:?}");
 }
 
 #[test]
 fn sound_files_are_silent() {
     let ssm = "static-group: [{group-addr: 232.1.1.1, source-addr: 192.0.2.1}]";
-    for text in [proxy("", ""), proxy(ssm, "igmp-version: 3"), lan("mld", "", ""), neighbor("password: !!str 1")] {
+    for text in [
+        proxy("", ""),
+        proxy(ssm, "igmp-version: 3"),
+        lan("mld", "", ""),
+        neighbor("password: !!str 1"),
+    ] {
         assert_eq!(load(&text).warnings, []);
     }
 }
 
 #[test]
 fn an_empty_list_that_means_everything() {
-    for (leaf, everything) in [("accepted-source", "source"), ("source-prefix", "source"), ("group-prefix", "group")] {
+    for (leaf, everything) in [
+        ("accepted-source", "source"),
+        ("source-prefix", "source"),
+        ("group-prefix", "group"),
+    ] {
         for nothing in ["[]", "null"] {
-            assert_only_warning(&proxy("", &format!("{leaf}: {nothing}")), 5, &format!("means every {everything}"));
+            assert_only_warning(
+                &proxy("", &format!("{leaf}: {nothing}")),
+                5,
+                &format!("means every {everything}"),
+            );
         }
     }
-    assert_only_warning(&proxy("", "").replace("igmp: {", "igmp: {global: {ssm-range: []}, "), 4, "and not none");
+    assert_only_warning(
+        &proxy("", "").replace("igmp: {", "igmp: {global: {ssm-range: []}, "),
+        4,
+        "and not none",
+    );
     assert_only_warning(&(proxy("", "") + &acl("", "ipv4: null")), 6, "every source and group");
 }
 
 #[test]
 fn groups_and_sources_in_each_others_places() {
     for leaf in ["accepted-source", "source-prefix"] {
-        assert_only_warning(&proxy("", &format!("igmp-version: 3, {leaf}: [239.0.0.0/8]")), 5, "holds groups");
+        assert_only_warning(
+            &proxy("", &format!("igmp-version: 3, {leaf}: [239.0.0.0/8]")),
+            5,
+            "holds groups",
+        );
     }
     let policy =
         |network| proxy("group-policy: tv", "") + &acl("", &format!("ipv4: {{destination-ipv4-network: {network}}}"));
@@ -72,7 +96,11 @@ fn a_file_that_runs_nothing() {
 #[test]
 fn named_sources_behind_an_old_upstream() {
     let ssm = "static-group: [{group-addr: 232.1.1.1, source-addr: 192.0.2.1}]";
-    for (lan, wan) in [(ssm, ""), ("", "group-prefix: [232.1.0.0/16]"), ("", "source-prefix: [10.0.0.0/8]")] {
+    for (lan, wan) in [
+        (ssm, ""),
+        ("", "group-prefix: [232.1.0.0/16]"),
+        ("", "source-prefix: [10.0.0.0/8]"),
+    ] {
         assert_only_warning(&proxy(lan, wan), 5, "set `igmp-version: 3`");
     }
 }
@@ -89,15 +117,27 @@ fn pasted_names() {
         ("${LAN}", "variables"),
         ("eth0.4@eth0", "one name"),
     ] {
-        assert_only_warning(&proxy("", "").replace("name: lan", &format!("name: \"{name}\"")), 4, why);
+        assert_only_warning(
+            &proxy("", "").replace("name: lan", &format!("name: \"{name}\"")),
+            4,
+            why,
+        );
     }
 }
 
 #[test]
 fn a_tag_or_a_variable_is_no_way_to_a_secret() {
-    for value in ["!secret hunter2", "!env hunter2", "!include hunter2", "&key !vault hunter2"] {
+    for value in [
+        "!secret hunter2",
+        "!env hunter2",
+        "!include hunter2",
+        "&key !vault hunter2",
+    ] {
         let config = load(&neighbor(&format!("password: {value}")));
-        assert_eq!(config.bgp.unwrap().neighbors[0].key.as_ref().unwrap().expose(), b"hunter2");
+        assert_eq!(
+            config.bgp.unwrap().neighbors[0].key.as_ref().unwrap().expose(),
+            b"hunter2"
+        );
         assert!(
             matches!(&config.warnings[..], [it] if it.message.contains("YAML tag") && !it.message.contains("hunter2"))
         );
@@ -118,11 +158,26 @@ fn a_key_that_everybody_can_read() {
     for (mode, warnings) in [(0o640, 0), (0o644, 1)] {
         let key = write(&folder, "key", mode, "hunter2\r\n");
         let inline = write(&folder, "inline", mode, &neighbor("password: hunter2"));
-        let apart = write(&folder, "apart", 0o644, &neighbor(&format!("password-file: {}", key.display())));
+        let apart = write(
+            &folder,
+            "apart",
+            0o644,
+            &neighbor(&format!("password-file: {}", key.display())),
+        );
         for path in [inline, apart] {
             let config = Config::load(&path).unwrap();
-            assert_eq!(config.bgp.unwrap().neighbors[0].key.as_ref().unwrap().expose(), b"hunter2");
-            assert_eq!(config.warnings.iter().filter(|it| it.message.contains("everybody")).count(), warnings);
+            assert_eq!(
+                config.bgp.unwrap().neighbors[0].key.as_ref().unwrap().expose(),
+                b"hunter2"
+            );
+            assert_eq!(
+                config
+                    .warnings
+                    .iter()
+                    .filter(|it| it.message.contains("everybody"))
+                    .count(),
+                warnings
+            );
             assert!(!config.public_json.contains("hunter2"));
         }
     }
@@ -143,9 +198,15 @@ fn a_password_file_without_a_key_never_means_no_key() {
 #[test]
 fn files_of_other_programs() {
     for (text, said) in [
-        ("quickleave\n# provider:\nphyint eth0:1 upstream\n\taltnet 10.0.0.0/8\n", "`mcastd import igmpproxy FILE`"),
+        (
+            "quickleave\n# provider:\nphyint eth0:1 upstream\n\taltnet 10.0.0.0/8\n",
+            "`mcastd import igmpproxy FILE`",
+        ),
         ("config proxy\n\toption uplink wan\n", "omcproxy"),
-        ("phyint eth0 enable\nmroute from eth0 group 239.1.1.1 to eth1\n", "smcroute"),
+        (
+            "phyint eth0 enable\nmroute from eth0 group 239.1.1.1 to eth1\n",
+            "smcroute",
+        ),
     ] {
         assert_refused(text, said);
     }

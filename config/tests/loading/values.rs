@@ -6,11 +6,23 @@ use super::*;
 
 #[test]
 fn defaults_are_the_models() {
-    assert_eq!(downstream(&lan("igmp", "", "")), Downstream { version: Version::V2, ..Downstream::new("lan") });
+    assert_eq!(
+        downstream(&lan("igmp", "", "")),
+        Downstream {
+            version: Version::V2,
+            ..Downstream::new("lan")
+        }
+    );
     assert_eq!(downstream(&lan("mld", "", "")), Downstream::new("lan"));
-    assert_eq!(downstream(&lan("igmp", "version: 1", "")).router_alert, RouterAlert::Optional);
+    assert_eq!(
+        downstream(&lan("igmp", "version: 1", "")).router_alert,
+        RouterAlert::Optional
+    );
     let version = |kind| load(&wan(kind, "")).proxies[0].interfaces[0].version;
-    assert_eq!([version("igmp-proxy"), version("mld-proxy")], [Version::V2, Version::V3]);
+    assert_eq!(
+        [version("igmp-proxy"), version("mld-proxy")],
+        [Version::V2, Version::V3]
+    );
 }
 
 #[test]
@@ -19,9 +31,10 @@ fn an_interface_inherits_what_it_does_not_override() {
                   robustness-variable: 3, version: 1, require-router-alert: false, max-groups-per-interface: 7";
     let own = "query-interval: 61, query-max-response-time: 6, last-member-query-interval: 3, \
                robustness-variable: 4, version: 2, require-router-alert: true, max-groups: 8";
-    for (own, step, version, alert) in
-        [("", 0, Version::V2, RouterAlert::Optional), (own, 1, Version::V3, RouterAlert::Required)]
-    {
+    for (own, step, version, alert) in [
+        ("", 0, Version::V2, RouterAlert::Optional),
+        (own, 1, Version::V3, RouterAlert::Required),
+    ] {
         let lan = downstream(&lan("mld", shared, own));
         let timers = Timers {
             robustness: 3 + step as u8,
@@ -50,8 +63,11 @@ fn each_enabled_leaf_switches_the_interface_off() {
 
 #[test]
 fn canonical_json_has_prefixes_and_what_references_need() {
-    let text = lan("mld", "", "immediate-leave: yes, group-policy: tv, dscp: '7', join-group: FF0E:0::1")
-        + &acl("", "ipv6: {source-ipv6-network: '2001:DB8::1/32'}");
+    let text = lan(
+        "mld",
+        "",
+        "immediate-leave: yes, group-policy: tv, dscp: '7', join-group: FF0E:0::1",
+    ) + &acl("", "ipv6: {source-ipv6-network: '2001:DB8::1/32'}");
     let tree: serde_json::Value = serde_json::from_str(&load(&text).json).unwrap();
     let entry = &tree["ietf-routing:routing"]["control-plane-protocols"]["control-plane-protocol"][0];
     assert_eq!(entry["type"], "ietf-igmp-mld:mld");
@@ -64,7 +80,10 @@ fn canonical_json_has_prefixes_and_what_references_need() {
     assert_eq!(tree["ietf-interfaces:interfaces"]["interface"][0], interface);
     let list = &tree["ietf-access-control-list:acls"]["acl"][0];
     assert_eq!(list["type"], "ietf-access-control-list:ipv6-acl-type");
-    assert_eq!(list["aces"]["ace"][0]["matches"]["ipv6"]["source-ipv6-network"], "2001:db8::/32");
+    assert_eq!(
+        list["aces"]["ace"][0]["matches"]["ipv6"]["source-ipv6-network"],
+        "2001:db8::/32"
+    );
 }
 
 #[test]
@@ -77,16 +96,28 @@ fn what_is_valid_but_doubtful_gets_a_warning() {
         ),
         (lan("igmp", "query-interval: 5", ""), "less than `query-interval`"),
         (lan("igmp", "query-max-response-time: 26", ""), "more than 25 s"),
-        (lan("mld", "", "group-policy: tv") + &acl("", "ipv4: {}"), "accepts nothing in IPv6"),
+        (
+            lan("mld", "", "group-policy: tv") + &acl("", "ipv4: {}"),
+            "accepts nothing in IPv6",
+        ),
     ] {
         let warnings = load(&text).warnings;
-        assert!(warnings.len() == 1 && warnings[0].message.contains(warning), "{warnings:?}");
+        assert!(
+            warnings.len() == 1 && warnings[0].message.contains(warning),
+            "{warnings:?}"
+        );
     }
 }
 
 #[test]
 fn ten_thousand_static_groups_load() {
-    let groups: String =
-        (0..10_000).map(|n| format!("{{group-addr: 239.1.{}.{}, source-addr: '*'}},\n ", n / 256, n % 256)).collect();
-    assert_eq!(downstream(&lan("igmp", "", &format!("static-group: [{groups}]"))).static_groups.len(), 10_000);
+    let groups: String = (0..10_000)
+        .map(|n| format!("{{group-addr: 239.1.{}.{}, source-addr: '*'}},\n ", n / 256, n % 256))
+        .collect();
+    assert_eq!(
+        downstream(&lan("igmp", "", &format!("static-group: [{groups}]")))
+            .static_groups
+            .len(),
+        10_000
+    );
 }

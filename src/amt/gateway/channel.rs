@@ -50,7 +50,13 @@ struct Feed {
 
 impl Feed {
     fn new(now: Time, relay: RelayCandidate) -> Self {
-        Self { relay, packets: Meter::default(), counted: 0, heard_at: now, checks_with_data: 0 }
+        Self {
+            relay,
+            packets: Meter::default(),
+            counted: 0,
+            heard_at: now,
+            checks_with_data: 0,
+        }
     }
 
     /// Returns how many packets have come since the last call.
@@ -97,7 +103,10 @@ impl Channel {
             source,
             blocked: SourceSet::default(),
             key,
-            serving: flowing_from.map(|relay| Feed { checks_with_data: 1, ..Feed::new(now, relay) }),
+            serving: flowing_from.map(|relay| Feed {
+                checks_with_data: 1,
+                ..Feed::new(now, relay)
+            }),
             trial: None,
             held_down: Vec::new(),
             is_silent: false,
@@ -122,7 +131,10 @@ impl Channel {
     }
 
     pub fn flowing_from(&self) -> Option<RelayCandidate> {
-        self.serving.as_ref().filter(|feed| feed.is_flowing()).map(|feed| feed.relay)
+        self.serving
+            .as_ref()
+            .filter(|feed| feed.is_flowing())
+            .map(|feed| feed.relay)
     }
 
     /// The serving relay, and the one on trial.
@@ -135,7 +147,9 @@ impl Channel {
     }
 
     pub fn uncounted_packets(&self) -> u64 {
-        self.serving.as_ref().map_or(0, |feed| feed.packets.read() - feed.counted)
+        self.serving
+            .as_ref()
+            .map_or(0, |feed| feed.packets.read() - feed.counted)
     }
 
     pub fn admitted(&self, sessions: &Sessions) -> Option<Admitted> {
@@ -143,7 +157,11 @@ impl Channel {
         let mut next_with_tunnel = || feeds.find_map(|feed| Some((feed, feed.peer(sessions)?)));
         let (first, peer) = next_with_tunnel()?;
         let fills_in_at = (!first.is_flowing()).then_some(first.counted);
-        let trial = next_with_tunnel().map(|(feed, peer)| Trial { peer, packets: feed.packets.clone(), fills_in_at });
+        let trial = next_with_tunnel().map(|(feed, peer)| Trial {
+            peer,
+            packets: feed.packets.clone(),
+            fills_in_at,
+        });
         Some(Admitted {
             peer,
             blocked: self.blocked.clone(),
@@ -157,7 +175,9 @@ impl Channel {
         if let Some(trial) = &mut self.trial {
             trial.check(now, sessions);
         }
-        let Some(serving) = &mut self.serving else { return Checked::default() };
+        let Some(serving) = &mut self.serving else {
+            return Checked::default();
+        };
         let packets = serving.check(now, sessions);
         let was_silent = std::mem::replace(&mut self.is_silent, serving.is_silent(now));
         let is_time_to_retry = self.is_silent && self.retry_at <= now;
@@ -211,12 +231,17 @@ impl Channel {
                 || (selection.is_usable(serving.relay) && serving.peer(sessions).is_some())
         };
         if !self.serving.as_ref().is_some_and(is_worth_waiting_for) {
-            self.serving = self.trial.take_if(|trial| trial.relay == preferred).or(Some(Feed::new(now, preferred)));
+            self.serving = self
+                .trial
+                .take_if(|trial| trial.relay == preferred)
+                .or(Some(Feed::new(now, preferred)));
         }
     }
 
     fn choose_trial(&mut self, now: Time, selection: &Selection) {
-        let Some(serving) = &self.serving else { return self.trial = None };
+        let Some(serving) = &self.serving else {
+            return self.trial = None;
+        };
         // The last channel came from another relay, so this one need not wait to find out the same.
         let has_head_start = |relay| !serving.is_flowing() && selection.proven == Some(relay);
         let is_eligible = |relay: RelayCandidate| {
@@ -233,7 +258,8 @@ impl Channel {
         let is_free = |relay| Some(relay) != on_trial && self.held_down.iter().all(|&(held, _)| held != relay);
         // Where no other is left, a silent relay stays on trial, which costs nothing.
         if let Some(next) = selection.usable().find(|&relay| is_eligible(relay) && is_free(relay)) {
-            self.held_down.extend(on_trial.map(|relay| (relay, now + SILENT_HOLD_DOWN)));
+            self.held_down
+                .extend(on_trial.map(|relay| (relay, now + SILENT_HOLD_DOWN)));
             self.trial = Some(Feed::new(now, next));
         }
     }

@@ -29,12 +29,16 @@ impl Gateway {
             let old_keys = keys(&old);
             let new = self.channels_of(now, group, &mut old);
             for key in old_keys {
-                let Some(selection) = self.selections.get_mut(&key) else { continue };
+                let Some(selection) = self.selections.get_mut(&key) else {
+                    continue;
+                };
                 selection.users -= 1;
                 selection.unused_since = (selection.users == 0 && key.is_some()).then_some(now);
             }
             for key in keys(&new) {
-                let Some(selection) = self.selections.get_mut(&key) else { continue };
+                let Some(selection) = self.selections.get_mut(&key) else {
+                    continue;
+                };
                 (selection.users, selection.unused_since) = (selection.users + 1, None);
             }
             any_has_ended |= !old.is_empty();
@@ -55,10 +59,17 @@ impl Gateway {
         let named: SourceSet = match filter.mode {
             FilterMode::Include => filter.sources.filtered(|source| !is_link_local(source)),
             // An any-source join hides who named a source, so those that have relays of their own keep them.
-            FilterMode::Exclude => keys(old).into_iter().flatten().filter(|&source| filter.admits(source)).collect(),
+            FilterMode::Exclude => keys(old)
+                .into_iter()
+                .flatten()
+                .filter(|&source| filter.admits(source))
+                .collect(),
         };
         // A channel that takes the place of another goes on with its relay, so that the first viewer loses nothing.
-        let flowing_from = old.iter().filter(|channel| channel.key.is_none()).find_map(Channel::flowing_from);
+        let flowing_from = old
+            .iter()
+            .filter(|channel| channel.key.is_none())
+            .find_map(Channel::flowing_from);
         let was_any_source = old.iter().any(|channel| channel.source.is_none());
         let mut known: BTreeMap<_, _> = old.drain(..).map(|channel| (channel.source, channel)).collect();
         let mut channels = Vec::new();
@@ -71,7 +82,9 @@ impl Gateway {
             );
         }
         if filter.mode == FilterMode::Exclude {
-            let mut channel = known.remove(&None).unwrap_or_else(|| Channel::new(now, None, None, flowing_from));
+            let mut channel = known
+                .remove(&None)
+                .unwrap_or_else(|| Channel::new(now, None, None, flowing_from));
             channel.blocked = &filter.sources + &named;
             channels.push(channel);
         }
@@ -81,11 +94,17 @@ impl Gateway {
 
     /// Returns false if there is no room for one more source.
     fn select_for(&mut self, now: Time, source: IpAddr) -> bool {
-        if self.selections.get_mut(&Some(source)).is_some_and(|selection| selection.reuse(now)) {
+        if self
+            .selections
+            .get_mut(&Some(source))
+            .is_some_and(|selection| selection.reuse(now))
+        {
             return true;
         }
         if self.selections.len() > MAX_SOURCES {
-            let Some(unused) = self.longest_unused() else { return false };
+            let Some(unused) = self.longest_unused() else {
+                return false;
+            };
             self.selections.remove(&unused);
         }
         self.selections.insert(Some(source), Selection::awaiting_dns(now, &[]));
@@ -97,7 +116,9 @@ impl Gateway {
         if fired(&mut self.check_at, now) {
             for (&group, channels) in &mut self.groups {
                 for channel in channels {
-                    let Some(selection) = self.selections.get_mut(&channel.key) else { continue };
+                    let Some(selection) = self.selections.get_mut(&channel.key) else {
+                        continue;
+                    };
                     let checked = channel.check(now, &self.sessions, &mut self.random);
                     selection.packets += checked.packets;
                     if let Some(session) = checked.silent_relay.and_then(|relay| self.sessions.get_mut(&relay)) {
@@ -113,7 +134,8 @@ impl Gateway {
             }
         }
         if !self.groups.is_empty() {
-            self.check_at.get_or_insert((now + TRAFFIC_CHECK / 2).rounded_up(TRAFFIC_CHECK));
+            self.check_at
+                .get_or_insert((now + TRAFFIC_CHECK / 2).rounded_up(TRAFFIC_CHECK));
         }
     }
 
@@ -121,8 +143,12 @@ impl Gateway {
     pub(super) fn reconsider(&mut self, keys: &BTreeSet<Key>) {
         let is_concerned = |channels: &[Channel]| channels.iter().any(|channel| keys.contains(&channel.key));
         if !keys.is_empty() {
-            self.unsettled
-                .extend(self.groups.iter().filter(|(_, channels)| is_concerned(channels)).map(|(&group, _)| group));
+            self.unsettled.extend(
+                self.groups
+                    .iter()
+                    .filter(|(_, channels)| is_concerned(channels))
+                    .map(|(&group, _)| group),
+            );
         }
     }
 
@@ -134,7 +160,9 @@ impl Gateway {
         while let Some(group) = self.unsettled.pop_first() {
             let mut by_relay = BTreeMap::<RelayCandidate, Filter>::new();
             for channel in self.groups.get_mut(&group).into_iter().flatten() {
-                let Some(selection) = self.selections.get(&channel.key) else { continue };
+                let Some(selection) = self.selections.get(&channel.key) else {
+                    continue;
+                };
                 channel.choose(now, selection, &self.sessions);
                 for relay in channel.relays().into_iter().flatten() {
                     let filter = by_relay.entry(relay).or_default();
@@ -170,7 +198,10 @@ impl Gateway {
     /// A relay at its limit ignores a join that comes before the leave of the last channel.
     pub(super) fn repeat_unserved_joins(&mut self) {
         let is_unserved = |channel: &Channel| channel.flowing_from().is_none();
-        let unserved = self.groups.iter().filter(|(_, channels)| channels.iter().any(is_unserved));
+        let unserved = self
+            .groups
+            .iter()
+            .filter(|(_, channels)| channels.iter().any(is_unserved));
         for (&group, _) in unserved.take(MAX_REPEATED_JOINS) {
             for session in self.sessions.values_mut() {
                 session.repeat_join(group);

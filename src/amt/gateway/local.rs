@@ -27,14 +27,20 @@ impl LocalLink {
             ..Timers::default()
         };
         let router = |family| {
-            let settings =
-                Downstream { timers, router_alert: RouterAlert::Optional, mrd_interval: None, ..Downstream::new(name) };
+            let settings = Downstream {
+                timers,
+                router_alert: RouterAlert::Optional,
+                mrd_interval: None,
+                ..Downstream::new(name)
+            };
             let mut router = Router::new(family, settings, Census::default());
             let link = Attachment::new(inner_address(family, 1), 1500, 1);
             router.set_link(now, Some(link));
             router
         };
-        Self { routers: Family::BOTH.map(router) }
+        Self {
+            routers: Family::BOTH.map(router),
+        }
     }
 
     fn router(&self, family: Family) -> &Router {
@@ -50,12 +56,18 @@ impl LocalLink {
     }
 
     pub fn restore(&mut self, now: Time, saved: [SavedRouter; 2]) {
-        self.routers.iter_mut().zip(saved).for_each(|(router, saved)| router.restore(now, Some(saved), false));
+        self.routers
+            .iter_mut()
+            .zip(saved)
+            .for_each(|(router, saved)| router.restore(now, Some(saved), false));
     }
 
     /// Takes a packet that a host sent into the device.
     pub fn handle(&mut self, now: Time, bytes: &[u8]) {
-        let Some(mut packet) = Packet::decode(bytes).ok().filter(|it| it.message.class() != Class::Query) else {
+        let Some(mut packet) = Packet::decode(bytes)
+            .ok()
+            .filter(|it| it.message.class() != Class::Query)
+        else {
             return;
         };
         let family = packet.header.family();

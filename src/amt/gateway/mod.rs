@@ -131,7 +131,10 @@ impl Gateway {
 
     /// The channels of each selection that is in use.
     fn channels_by_selection(&self) -> BTreeMap<Key, Vec<&Channel>> {
-        let in_use = self.selections.iter().filter(|(_, selection)| self.is_in_use(selection));
+        let in_use = self
+            .selections
+            .iter()
+            .filter(|(_, selection)| self.is_in_use(selection));
         let mut by_selection: BTreeMap<_, _> = in_use.map(|(&key, _)| (key, Vec::new())).collect();
         for channel in self.groups.values().flatten() {
             by_selection.entry(channel.key).or_default().push(channel);
@@ -142,20 +145,32 @@ impl Gateway {
     /// The relay that a selection is known by: one that delivers, if any does.
     fn relay_in_use(&self, key: Key, channels: &[&Channel]) -> Option<RelayCandidate> {
         let flowing = channels.iter().find_map(|channel| channel.flowing_from());
-        flowing.or(channels.iter().find_map(|channel| channel.serving())).or(self.selections.get(&key)?.preferred())
+        flowing
+            .or(channels.iter().find_map(|channel| channel.serving()))
+            .or(self.selections.get(&key)?.preferred())
     }
 
     pub fn paths(&self) -> Vec<PathStatus> {
         let crowded = self.selections.len() > MAX_SOURCES && self.longest_unused().is_none();
-        let unserved = if crowded { Fault::TooManySources } else { Fault::NoRelayConfigured };
+        let unserved = if crowded {
+            Fault::TooManySources
+        } else {
+            Fault::NoRelayConfigured
+        };
         let path = |(source, channels): (Key, Vec<&Channel>)| {
             let (selection, relay) = (self.selections.get(&source)?, self.relay_in_use(source, &channels));
             let session = relay.and_then(|relay| self.sessions.get(&relay));
             let is_silent = !channels.is_empty() && channels.iter().all(|channel| channel.is_silent());
             let fault = match session {
                 Some(session) if session.fault().is_some() || !is_silent => session.fault(),
-                Some(session) => Some(if session.relay_is_full() { Fault::RelayFull } else { Fault::NoData }),
-                None => selection.fault.or((source.is_none() && relay.is_none()).then_some(unserved)),
+                Some(session) => Some(if session.relay_is_full() {
+                    Fault::RelayFull
+                } else {
+                    Fault::NoData
+                }),
+                None => selection
+                    .fault
+                    .or((source.is_none() && relay.is_none()).then_some(unserved)),
             };
             Some(PathStatus {
                 source,
@@ -171,7 +186,10 @@ impl Gateway {
     }
 
     fn longest_unused(&self) -> Option<Key> {
-        let unused = self.selections.iter().filter_map(|(&key, selection)| Some((selection.unused_since?, key)));
+        let unused = self
+            .selections
+            .iter()
+            .filter_map(|(&key, selection)| Some((selection.unused_since?, key)));
         unused.min().map(|(_, key)| key)
     }
 
@@ -187,7 +205,12 @@ impl Gateway {
 
     /// Takes any datagram from the network that the data path did not deliver as data.
     pub fn on_datagram(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
-        let Self { sessions, settings, outbox, .. } = self;
+        let Self {
+            sessions,
+            settings,
+            outbox,
+            ..
+        } = self;
         let taken = Message::decode(Family::of(from.ip()), bytes).ok().filter(|&message| {
             sessions.values_mut().any(|session| {
                 let was_up = session.state() == TunnelState::Up;
@@ -206,7 +229,10 @@ impl Gateway {
     }
 
     pub fn on_unreachable(&mut self, now: Time, peer: SocketAddr) {
-        let sessions = self.sessions.values_mut().filter(|session| session.peer(self.settings.relay_port) == peer);
+        let sessions = self
+            .sessions
+            .values_mut()
+            .filter(|session| session.peer(self.settings.relay_port) == peer);
         sessions.for_each(|session| session.on_unreachable(now, &self.settings));
     }
 
@@ -253,7 +279,9 @@ impl Gateway {
 
     /// Ends the tunnels without waiting for the leaves to be repeated.
     pub fn tear_down(&mut self) {
-        std::mem::take(&mut self.sessions).values_mut().for_each(|session| session.close(&mut self.outbox));
+        std::mem::take(&mut self.sessions)
+            .values_mut()
+            .for_each(|session| session.close(&mut self.outbox));
     }
 
     pub fn is_closing(&self) -> bool {
@@ -262,9 +290,16 @@ impl Gateway {
 
     pub fn deadline(&self) -> Option<Time> {
         let lookup = earliest(self.selections.values().map(Selection::next_lookup)).map(|at| at.max(self.next_lookup));
-        let selections = self.selections.values().map(|selection| selection.deadline(self.advanced_at));
+        let selections = self
+            .selections
+            .values()
+            .map(|selection| selection.deadline(self.advanced_at));
         let own = [lookup, self.local.deadline(), self.check_at];
-        earliest(selections.chain(self.sessions.values().map(Session::deadline)).chain(own))
+        earliest(
+            selections
+                .chain(self.sessions.values().map(Session::deadline))
+                .chain(own),
+        )
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -272,7 +307,11 @@ impl Gateway {
         self.advanced_at = now;
         let (changed, queries) = self.local.advance(now);
         self.outbox.actions.extend(queries.into_iter().map(Action::Deliver));
-        let groups = if self.stopping { self.groups.keys().copied().collect() } else { changed };
+        let groups = if self.stopping {
+            self.groups.keys().copied().collect()
+        } else {
+            changed
+        };
         let has_made_room = self.follow_memberships(now, groups);
         self.check_traffic(now);
         self.follow_sessions(now);
@@ -281,11 +320,15 @@ impl Gateway {
         }
         // The second pass sends the first message to a relay that takes the place of one that failed in the first.
         for _ in 0..2 {
-            self.sessions.values_mut().for_each(|session| session.advance(now, &self.settings, &mut self.outbox));
+            self.sessions
+                .values_mut()
+                .for_each(|session| session.advance(now, &self.settings, &mut self.outbox));
             self.follow_sessions(now);
         }
-        let due =
-            self.selections.iter_mut().filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now));
+        let due = self
+            .selections
+            .iter_mut()
+            .filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now));
         let due = due.min_by_key(|(_, selection)| selection.resolve_at);
         if let Some((&Some(source), selection)) = due.filter(|_| self.next_lookup <= now) {
             (selection.resolve_at, self.next_lookup) = (None, now + LOOKUP_PAUSE);
@@ -295,7 +338,9 @@ impl Gateway {
     }
 
     fn open_session(&mut self, now: Time, relay: RelayCandidate) -> &mut Session {
-        self.sessions.entry(relay).or_insert_with(|| Session::new(now, relay, self.entropy))
+        self.sessions
+            .entry(relay)
+            .or_insert_with(|| Session::new(now, relay, self.entropy))
     }
 
     /// Ranks the relays by how their sessions fare, moves the channels along, and opens and closes sessions to match.
@@ -307,14 +352,21 @@ impl Gateway {
             }
         }
         let mut reranked = BTreeSet::new();
-        for (&key, selection) in self.selections.iter_mut().filter(|(key, it)| key.is_none() || it.users > 0) {
+        for (&key, selection) in self
+            .selections
+            .iter_mut()
+            .filter(|(key, it)| key.is_none() || it.users > 0)
+        {
             if selection.observe(now, &self.sessions) {
                 reranked.insert(key);
             }
         }
         self.reconsider(&reranked);
-        let tunnels: BTreeMap<_, _> =
-            self.sessions.iter().filter_map(|(&relay, it)| Some((relay, it.relay()?))).collect();
+        let tunnels: BTreeMap<_, _> = self
+            .sessions
+            .iter()
+            .filter_map(|(&relay, it)| Some((relay, it.relay()?)))
+            .collect();
         if tunnels != self.tunnels {
             self.tunnels = tunnels;
             self.unsettled.extend(self.groups.keys());
@@ -341,12 +393,18 @@ impl Gateway {
     /// Ends the sessions that are of no more use, once they have left their groups.
     fn close_sessions(&mut self, contacts: &BTreeMap<RelayCandidate, bool>) {
         let is_needed = |relay: &RelayCandidate, session: &Session| contacts.contains_key(relay) || session.is_asked();
-        let needed = self.sessions.iter().filter(|(relay, session)| is_needed(relay, session));
+        let needed = self
+            .sessions
+            .iter()
+            .filter(|(relay, session)| is_needed(relay, session));
         let peers: BTreeSet<_> = needed.filter_map(|(_, session)| session.relay()).collect();
         // Another session speaks for the same tunnel, which a Teardown would end.
         let is_shared = |session: &Session| session.relay().is_some_and(|peer| peers.contains(&peer));
         let is_done = |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_news());
-        for (_, mut session) in self.sessions.extract_if(.., |relay, it| !is_needed(relay, it) && is_done(it)) {
+        for (_, mut session) in self
+            .sessions
+            .extract_if(.., |relay, it| !is_needed(relay, it) && is_done(it))
+        {
             if !is_shared(&session) {
                 session.close(&mut self.outbox);
             }

@@ -41,14 +41,20 @@ impl Gateway {
             }
         }
         for session in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
-            self.sessions.insert(session.0, Session::resume(now, session, self.settings.relay_port, self.entropy));
+            self.sessions.insert(
+                session.0,
+                Session::resume(now, session, self.settings.relay_port, self.entropy),
+            );
         }
         let (mut groups, queries) = self.local.advance(now);
         groups.extend(self.sessions.values().flat_map(Session::groups));
-        self.outbox.actions.extend(queries.into_iter().map(super::Action::Deliver));
+        self.outbox
+            .actions
+            .extend(queries.into_iter().map(super::Action::Deliver));
         self.follow_memberships(now, groups);
         self.resume_channels(now);
-        self.selections.retain(|key, selection| key.is_none() || selection.users > 0);
+        self.selections
+            .retain(|key, selection| key.is_none() || selection.users > 0);
         self.follow_sessions(now);
     }
 
@@ -56,7 +62,9 @@ impl Gateway {
     fn resume_channels(&mut self, now: Time) {
         for (&group, channels) in &mut self.groups {
             for channel in channels {
-                let Some(selection) = self.selections.get(&channel.key) else { continue };
+                let Some(selection) = self.selections.get(&channel.key) else {
+                    continue;
+                };
                 let was_asked = |relay: &RelayCandidate| self.sessions.get(relay).is_some_and(|it| it.has_group(group));
                 channel.resume(now, selection.usable().filter(was_asked).last());
             }

@@ -94,7 +94,10 @@ impl Selection {
 
     /// `relays` serve until DNS has answered.
     pub fn awaiting_dns(now: Time, relays: &[RelayCandidate]) -> Self {
-        Self { resolve_at: Some(now), ..Self::new(relays) }
+        Self {
+            resolve_at: Some(now),
+            ..Self::new(relays)
+        }
     }
 
     /// Returns false if what it knows is too old to go by.
@@ -123,7 +126,10 @@ impl Selection {
 
     /// Best first.
     pub fn usable(&self) -> impl Iterator<Item = RelayCandidate> {
-        self.candidates.iter().filter(|candidate| !candidate.has_failed()).map(|candidate| candidate.relay)
+        self.candidates
+            .iter()
+            .filter(|candidate| !candidate.has_failed())
+            .map(|candidate| candidate.relay)
     }
 
     pub fn is_better(&self, one: RelayCandidate, other: RelayCandidate) -> bool {
@@ -137,7 +143,12 @@ impl Selection {
     /// The best that has not failed. Among equals it is one that answers, and else the one that has delivered.
     fn best(&self) -> Option<&Candidate> {
         let rank = |it: &&Candidate| {
-            (it.has_failed(), it.precedence, it.health != Health::Answers, self.proven != Some(it.relay))
+            (
+                it.has_failed(),
+                it.precedence,
+                it.health != Health::Answers,
+                self.proven != Some(it.relay),
+            )
         };
         self.candidates.iter().min_by_key(rank)
     }
@@ -155,7 +166,12 @@ impl Selection {
             }
             _ => candidate.relay == best.relay,
         };
-        let mut contacts: Vec<_> = self.candidates.iter().filter(is_worth_asking).map(|it| it.relay).collect();
+        let mut contacts: Vec<_> = self
+            .candidates
+            .iter()
+            .filter(is_worth_asking)
+            .map(|it| it.relay)
+            .collect();
         if self.race_at.is_some_and(|at| at <= now) {
             contacts.extend(self.rival(best));
         }
@@ -187,7 +203,9 @@ impl Selection {
             let session = sessions.get(&candidate.relay);
             let health = match (session.and_then(Session::fault), candidate.health) {
                 (Some(Fault::RelayFull), Health::Failed { retry_at }) if retry_at > now => continue,
-                (Some(Fault::RelayFull), _) => Health::Failed { retry_at: now + FULL_HOLD_DOWN },
+                (Some(Fault::RelayFull), _) => Health::Failed {
+                    retry_at: now + FULL_HOLD_DOWN,
+                },
                 (Some(_), _) => Health::Failed { retry_at: Time::START },
                 (None, _) if session.is_some_and(|session| session.state() == TunnelState::Up) => Health::Answers,
                 (None, Health::Answers) if session.is_none() => Health::Unknown,
@@ -195,7 +213,9 @@ impl Selection {
             };
             changed |= std::mem::replace(&mut candidate.health, health) != health;
         }
-        let may_race = self.best().is_some_and(|best| best.health == Health::Unknown && self.rival(best).is_some());
+        let may_race = self
+            .best()
+            .is_some_and(|best| best.health == Health::Unknown && self.rival(best).is_some());
         self.race_at = may_race.then(|| self.race_at.unwrap_or(now + HEAD_START));
         changed
     }
@@ -210,17 +230,24 @@ impl Selection {
         let retry = backoff::timeout(random, TTL_RANGE[0], self.resolve_failures, LONGEST_WAIT_WITH_VIEWER);
         self.resolve_failures = self.resolve_failures.saturating_add(1);
         let known = |families: &[Family]| -> Vec<_> {
-            let of_families = self.candidates.iter().filter(|it| families.contains(&Family::of(it.relay.address)));
-            of_families.map(|candidate| (candidate.precedence, candidate.relay)).collect()
+            let of_families = self
+                .candidates
+                .iter()
+                .filter(|it| families.contains(&Family::of(it.relay.address)));
+            of_families
+                .map(|candidate| (candidate.precedence, candidate.relay))
+                .collect()
         };
         let (mut relays, ttl, fault) = match resolution {
             Resolution::Relays(relays, ttl) => (relays, ttl, Fault::DnsForbids),
             Resolution::SomeRelays(relays, ttl, in_doubt) => {
                 ([relays, known(&in_doubt)].concat(), ttl, Fault::DnsFailure)
             }
-            Resolution::NoRecord(ttl) => {
-                (in_order(fallback), ttl.unwrap_or(retry).min(LONGEST_WAIT), Fault::NoDnsRecord)
-            }
+            Resolution::NoRecord(ttl) => (
+                in_order(fallback),
+                ttl.unwrap_or(retry).min(LONGEST_WAIT),
+                Fault::NoDnsRecord,
+            ),
             Resolution::Failed if self.candidates.is_empty() => (in_order(fallback), retry, Fault::DnsFailure),
             Resolution::Failed => (known(&Family::BOTH), retry, Fault::DnsFailure),
         };
@@ -231,7 +258,12 @@ impl Selection {
         self.fault = relays.is_empty().then_some(fault);
         // At random within one precedence, but a new answer is no reason to change (RFC 8777 section 3.3.3).
         random.shuffle(&mut relays);
-        let place = |relay| self.candidates.iter().position(|known| known.relay == relay).unwrap_or(usize::MAX);
+        let place = |relay| {
+            self.candidates
+                .iter()
+                .position(|known| known.relay == relay)
+                .unwrap_or(usize::MAX)
+        };
         relays.sort_by_key(|&(precedence, relay)| (precedence, place(relay)));
         self.set_candidates(relays);
     }
@@ -241,7 +273,11 @@ impl Selection {
         for (precedence, relay) in relays {
             if candidates.len() < MAX_CANDIDATES && candidates.iter().all(|earlier| earlier.relay != relay) {
                 let health = self.find(relay).map_or(Health::Unknown, |known| known.health);
-                candidates.push(Candidate { relay, precedence, health });
+                candidates.push(Candidate {
+                    relay,
+                    precedence,
+                    health,
+                });
             }
         }
         self.candidates = candidates;

@@ -124,7 +124,11 @@ impl Session {
     pub fn resume(now: Time, (candidate, tunnel, hosts): SavedSession, port: u16, entropy: Entropy) -> Self {
         let mut session = Self::new(now, candidate, entropy);
         session.attach(tunnel);
-        session.hosts.iter_mut().zip(hosts).for_each(|(host, saved)| host.restore(now, saved));
+        session
+            .hosts
+            .iter_mut()
+            .zip(hosts)
+            .for_each(|(host, saved)| host.restore(now, saved));
         if tunnel.relay.port() == port {
             session.phase = Phase::Up { awaited: None };
         }
@@ -136,7 +140,10 @@ impl Session {
             let address = inner_address(family, 2);
             host.set_link(Some(Attachment::new(address, REPORT_MTU, tunnel.run)));
         }
-        self.tunnel = Some(Tunnel { robustness: tunnel.robustness.max(1), ..tunnel });
+        self.tunnel = Some(Tunnel {
+            robustness: tunnel.robustness.max(1),
+            ..tunnel
+        });
     }
 
     pub fn save(&self) -> Option<SavedSession> {
@@ -298,7 +305,11 @@ impl Session {
     }
 
     fn wait(&mut self, now: Time, initial: Duration) {
-        let longest = if self.is_awaited || self.group_count() > 0 { LONGEST_WAIT_WITH_VIEWER } else { LONGEST_WAIT };
+        let longest = if self.is_awaited || self.group_count() > 0 {
+            LONGEST_WAIT_WITH_VIEWER
+        } else {
+            LONGEST_WAIT
+        };
         self.wake_at = now + backoff::timeout(&mut self.random, initial, self.unanswered, longest);
     }
 
@@ -318,7 +329,11 @@ impl Session {
 
     pub fn deadline(&self) -> Option<Time> {
         let untold_failure = self.failed.then_some(Time::START);
-        let own = [Some(self.wake_at), untold_failure, self.teardown.as_ref().map(|teardown| teardown.at)];
+        let own = [
+            Some(self.wake_at),
+            untold_failure,
+            self.teardown.as_ref().map(|teardown| teardown.at),
+        ];
         earliest(self.hosts.iter().map(Host::deadline).chain(own))
     }
 
@@ -327,13 +342,23 @@ impl Session {
             for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
                 for report in host.advance(now) {
                     let packet = &Packet::new(inner_address(family, 2), Marking::default().dscp, report).encode();
-                    outbox.send(tunnel.relay, Message::Update { proof: tunnel.proofs[family as usize], packet });
+                    outbox.send(
+                        tunnel.relay,
+                        Message::Update {
+                            proof: tunnel.proofs[family as usize],
+                            packet,
+                        },
+                    );
                 }
             }
         }
         if let Some(teardown) = self.teardown.take_if(|teardown| teardown.at <= now) {
             send_teardown(&teardown.tunnel, outbox);
-            let next = Teardown { left: teardown.left - 1, at: now + TEARDOWN_INTERVAL, ..teardown };
+            let next = Teardown {
+                left: teardown.left - 1,
+                at: now + TEARDOWN_INTERVAL,
+                ..teardown
+            };
             self.teardown = Some(next).filter(|next| next.left > 0);
         }
         if self.wake_at <= now {
@@ -347,16 +372,24 @@ impl Session {
             self.unanswered = self.unanswered.saturating_add(1);
         }
         self.phase = match self.phase {
-            Phase::Resting if self.candidate.discover => Phase::Discovering { nonce: nonce(self.entropy), retries: 0 },
-            Phase::Resting | Phase::Up { .. } => {
-                Phase::Requesting { relay: peer, nonce: nonce(self.entropy), retries: 0 }
-            }
-            Phase::Discovering { nonce, retries } if retries < settings.discovery.count => {
-                Phase::Discovering { nonce, retries: retries + 1 }
-            }
-            Phase::Requesting { relay, nonce, retries } if retries < settings.request.count => {
-                Phase::Requesting { relay, nonce, retries: retries + 1 }
-            }
+            Phase::Resting if self.candidate.discover => Phase::Discovering {
+                nonce: nonce(self.entropy),
+                retries: 0,
+            },
+            Phase::Resting | Phase::Up { .. } => Phase::Requesting {
+                relay: peer,
+                nonce: nonce(self.entropy),
+                retries: 0,
+            },
+            Phase::Discovering { nonce, retries } if retries < settings.discovery.count => Phase::Discovering {
+                nonce,
+                retries: retries + 1,
+            },
+            Phase::Requesting { relay, nonce, retries } if retries < settings.request.count => Phase::Requesting {
+                relay,
+                nonce,
+                retries: retries + 1,
+            },
             Phase::Discovering { .. } => return self.give_up_round(now, Fault::NoAdvertisement),
             Phase::Requesting { .. } => return self.give_up_round(now, Fault::NoQuery),
         };
@@ -381,7 +414,14 @@ impl Session {
                 self.asked_for_mld = mld;
                 let igmp = !mld || self.wants(Family::Ipv4) || self.needs_igmp_request || self.unanswered > 0;
                 for (family, _) in Family::BOTH.into_iter().zip([igmp, mld]).filter(|&(_, asked)| asked) {
-                    outbox.send(peer, Message::Request { nonce, family, dialect: Dialect::Standard });
+                    outbox.send(
+                        peer,
+                        Message::Request {
+                            nonce,
+                            family,
+                            dialect: Dialect::Standard,
+                        },
+                    );
                 }
                 self.wait(now, settings.request.initial_timeout);
             }
@@ -405,14 +445,30 @@ impl Session {
                 // A Linux relay answers from its own address, whichever was asked.
                 let valid = echoed == sent && (from == peer || from == relay) && is_sender(relay.ip());
                 if valid {
-                    (self.phase, self.unreachable) =
-                        (Phase::Requesting { relay, nonce: nonce(self.entropy), retries: 0 }, 0);
+                    (self.phase, self.unreachable) = (
+                        Phase::Requesting {
+                            relay,
+                            nonce: nonce(self.entropy),
+                            retries: 0,
+                        },
+                        0,
+                    );
                     self.transmit(now, settings, outbox);
                 }
                 valid
             }
-            (Message::Query { proof, full, packet, gateway }, phase) if from == peer => {
-                let Some((family, query)) = general_query(packet) else { return false };
+            (
+                Message::Query {
+                    proof,
+                    full,
+                    packet,
+                    gateway,
+                },
+                phase,
+            ) if from == peer => {
+                let Some((family, query)) = general_query(packet) else {
+                    return false;
+                };
                 let expected = match (phase, self.tunnel) {
                     (Phase::Requesting { nonce, .. }, _) => proof.nonce == nonce,
                     (Phase::Up { awaited }, Some(tunnel)) => {
@@ -421,8 +477,14 @@ impl Session {
                     _ => false,
                 };
                 if expected {
-                    let tunnel =
-                        Tunnel { relay: from, proofs: [proof; 2], mapping: gateway, robustness: 0, run: 0, full };
+                    let tunnel = Tunnel {
+                        relay: from,
+                        proofs: [proof; 2],
+                        mapping: gateway,
+                        robustness: 0,
+                        run: 0,
+                        full,
+                    };
                     self.on_query(now, tunnel, family, &query);
                 }
                 expected
@@ -436,7 +498,11 @@ impl Session {
         let moved = |old: &Tunnel| old.mapping.zip(tunnel.mapping).is_some_and(|(old, new)| old != new);
         let stale = self.tunnel.take_if(|old| old.relay != tunnel.relay || moved(old));
         if let Some(stale) = stale.filter(|stale| stale.mapping.is_some() && self.group_count() > 0) {
-            self.teardown = Some(Teardown { left: stale.robustness, at: now, tunnel: stale });
+            self.teardown = Some(Teardown {
+                left: stale.robustness,
+                at: now,
+                tunnel: stale,
+            });
         }
         if tunnel.full && (self.tunnel.is_none() || self.group_count() == 0) {
             self.tunnel = None;
@@ -449,12 +515,22 @@ impl Session {
             tunnel.proofs[other as usize] = known.proofs[other as usize];
         }
         self.needs_igmp_request = family == Family::Ipv4 && is_first && self.wants(Family::Ipv6);
-        tunnel.run =
-            self.tunnel.filter(|_| self.unanswered == 0).map_or_else(|| self.random.u64(..), |known| known.run);
+        tunnel.run = self
+            .tunnel
+            .filter(|_| self.unanswered == 0)
+            .map_or_else(|| self.random.u64(..), |known| known.run);
         self.hosts.iter_mut().for_each(|host| host.answer_at_once(query));
         let timers = self.hosts[0].timers();
-        self.attach(Tunnel { robustness: timers.robustness, ..tunnel });
-        (self.phase, self.wake_at) = (Phase::Up { awaited: is_first.then_some(other) }, now + timers.query_interval);
+        self.attach(Tunnel {
+            robustness: timers.robustness,
+            ..tunnel
+        });
+        (self.phase, self.wake_at) = (
+            Phase::Up {
+                awaited: is_first.then_some(other),
+            },
+            now + timers.query_interval,
+        );
         (self.unanswered, self.unreachable, self.fault, self.queried_at) = (0, 0, None, now);
         if self.wants(Family::Ipv6) && !self.asked_for_mld {
             self.wake_at = now;
@@ -471,17 +547,22 @@ impl Session {
 
 fn send_teardown(tunnel: &Tunnel, outbox: &mut Outbox) {
     if let Some(gateway) = tunnel.mapping {
-        outbox.send(tunnel.relay, Message::Teardown { proof: tunnel.proofs[0], gateway });
+        outbox.send(
+            tunnel.relay,
+            Message::Teardown {
+                proof: tunnel.proofs[0],
+                gateway,
+            },
+        );
     }
 }
 
 fn general_query(packet: &[u8]) -> Option<(Family, Query)> {
     match Packet::decode(packet).ok()? {
-        Packet { header, message: gmp::Message::Query(query) }
-            if query.version == Version::V3 && query.group.is_none() =>
-        {
-            Some((header.family(), query))
-        }
+        Packet {
+            header,
+            message: gmp::Message::Query(query),
+        } if query.version == Version::V3 && query.group.is_none() => Some((header.family(), query)),
         _ => None,
     }
 }

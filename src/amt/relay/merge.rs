@@ -31,7 +31,11 @@ impl Merge {
             let excluding = filter.mode == FilterMode::Exclude;
             for source in filter.sources.iter().map(Some).chain(excluding.then_some(None)) {
                 let counts = self.counts.entry((group, source)).or_default();
-                let count = if excluding && source.is_some() { &mut counts.blocked } else { &mut counts.named };
+                let count = if excluding && source.is_some() {
+                    &mut counts.blocked
+                } else {
+                    &mut counts.named
+                };
                 *count = count.saturating_add_signed(step);
                 if *counts == Counts::default() {
                     self.counts.remove(&(group, source));
@@ -42,14 +46,25 @@ impl Merge {
     }
 
     fn sources(&self, group: IpAddr) -> impl Iterator<Item = (IpAddr, Counts)> {
-        let of_group = self.counts.range((group, None)..).take_while(move |(key, _)| key.0 == group);
+        let of_group = self
+            .counts
+            .range((group, None)..)
+            .take_while(move |(key, _)| key.0 == group);
         of_group.filter_map(|(&(_, source), &counts)| Some((source?, counts)))
     }
 
     /// `own` is how many channels the asking address would have in the group.
     pub fn has_room_for(&self, group: IpAddr, filter: &Filter, own: u32) -> bool {
-        let room = if own <= MODEST_SHARE { MAX_GROUP_SOURCES } else { MAX_GROUP_SOURCES / 2 };
-        let new = filter.sources.iter().filter(|&source| !self.counts.contains_key(&(group, Some(source)))).count();
+        let room = if own <= MODEST_SHARE {
+            MAX_GROUP_SOURCES
+        } else {
+            MAX_GROUP_SOURCES / 2
+        };
+        let new = filter
+            .sources
+            .iter()
+            .filter(|&source| !self.counts.contains_key(&(group, Some(source))))
+            .count();
         new == 0 || self.sources(group).count() + new <= room
     }
 
@@ -57,9 +72,15 @@ impl Merge {
         match self.counts.get(&(group, None)) {
             None => Filter::include(self.sources(group).map(|(source, _)| source).collect()),
             Some(any_source) => {
-                let unwanted = Counts { named: 0, blocked: any_source.named };
+                let unwanted = Counts {
+                    named: 0,
+                    blocked: any_source.named,
+                };
                 Filter::exclude(
-                    self.sources(group).filter(|&(_, it)| it == unwanted).map(|(source, _)| source).collect(),
+                    self.sources(group)
+                        .filter(|&(_, it)| it == unwanted)
+                        .map(|(source, _)| source)
+                        .collect(),
                 )
             }
         }
@@ -67,11 +88,15 @@ impl Merge {
 
     /// Takes the place of `old`, all of whose groups then count as changed.
     pub fn succeed(&mut self, old: Self) {
-        self.changed.extend(old.counts.into_keys().map(|(group, _)| group).chain(old.changed));
+        self.changed
+            .extend(old.counts.into_keys().map(|(group, _)| group).chain(old.changed));
     }
 
     /// Each group that may have changed, with its filter.
     pub fn take_changes(&mut self) -> Vec<(IpAddr, Filter)> {
-        std::mem::take(&mut self.changed).into_iter().map(|group| (group, self.filter(group))).collect()
+        std::mem::take(&mut self.changed)
+            .into_iter()
+            .map(|group| (group, self.filter(group)))
+            .collect()
     }
 }

@@ -112,7 +112,11 @@ impl Relay {
             requests: tunnel.requests,
             queries: tunnel.queries,
             updates: tunnel.updates,
-            groups: tunnel.groups().iter().map(|(group, listener)| (*group, listener.filter())).collect(),
+            groups: tunnel
+                .groups()
+                .iter()
+                .map(|(group, listener)| (*group, listener.filter()))
+                .collect(),
         })
     }
 
@@ -134,7 +138,10 @@ impl Relay {
 
     /// The latest refusal for each reason that has had one since the last call.
     pub fn take_refusals(&mut self) -> Vec<(Reason, Refusals)> {
-        self.fresh_refusals.drain(..).map(|reason| (reason, self.statistics.refusals[&reason])).collect()
+        self.fresh_refusals
+            .drain(..)
+            .map(|reason| (reason, self.statistics.refusals[&reason]))
+            .collect()
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -148,7 +155,9 @@ impl Relay {
     /// Takes a datagram from the network. Returns the answers, which are to be sent back between the same ends.
     pub fn handle(&mut self, now: Time, ends: Ends, bytes: &[u8], route_mtu: RouteMtu<'_>) -> Few<Vec<u8>> {
         let mut answers = Few::new();
-        let Some(message) = self.screen(ends, bytes) else { return answers };
+        let Some(message) = self.screen(ends, bytes) else {
+            return answers;
+        };
         if !self.admits(ends) {
             self.refuse(now, Reason::GatewayPolicy, ends.gateway, None);
             return answers;
@@ -190,40 +199,72 @@ impl Relay {
     fn screen<'a>(&mut self, ends: Ends, bytes: &'a [u8]) -> Option<Message<'a>> {
         let Statistics { received, error, .. } = &mut self.statistics;
         let family = Family::of(ends.local);
-        let address = self.settings.address(family).filter(|_| is_sender(ends.local) && ends.gateway.port() != 0)?;
+        let address = self
+            .settings
+            .address(family)
+            .filter(|_| is_sender(ends.local) && ends.gateway.port() != 0)?;
         let mut is_ours = address.local.is_none_or(|local| local == ends.local);
         let (count, incomplete, misaddressed) = match Kind::of(bytes) {
             Some(Kind::Discovery) => {
-                is_ours |= address.anycast_prefix.is_some_and(|prefix| prefix.contains(&ends.local));
+                is_ours |= address
+                    .anycast_prefix
+                    .is_some_and(|prefix| prefix.contains(&ends.local));
                 let incomplete = &mut error.incomplete_relay_discovery_messages;
-                (&mut received.relay_discovery, incomplete, Some(&mut error.invalid_relay_discovery_address))
+                (
+                    &mut received.relay_discovery,
+                    incomplete,
+                    Some(&mut error.invalid_relay_discovery_address),
+                )
             }
             Some(Kind::Request) => {
                 let incomplete = &mut error.incomplete_membership_request_messages;
-                (&mut received.request, incomplete, Some(&mut error.invalid_membership_request_address))
+                (
+                    &mut received.request,
+                    incomplete,
+                    Some(&mut error.invalid_membership_request_address),
+                )
             }
             Some(Kind::Update) => {
                 let incomplete = &mut error.incomplete_membership_update_messages;
-                (&mut received.membership_update, incomplete, Some(&mut error.invalid_membership_update_address))
+                (
+                    &mut received.membership_update,
+                    incomplete,
+                    Some(&mut error.invalid_membership_update_address),
+                )
             }
             Some(Kind::Teardown) => (&mut received.teardown, &mut error.incomplete_packet, None),
             _ => {
-                *if bytes.is_empty() { &mut error.incomplete_packet } else { &mut error.unexpected_type } += 1;
+                *if bytes.is_empty() {
+                    &mut error.incomplete_packet
+                } else {
+                    &mut error.unexpected_type
+                } += 1;
                 return None;
             }
         };
         *count += 1;
         let message = Message::decode(family, bytes).inspect_err(|_| *incomplete += 1).ok()?;
-        misaddressed.filter(|_| !is_ours).map(|misaddressed| *misaddressed += 1).is_none().then_some(message)
+        misaddressed
+            .filter(|_| !is_ours)
+            .map(|misaddressed| *misaddressed += 1)
+            .is_none()
+            .then_some(message)
     }
 
     fn admits(&self, ends: Ends) -> bool {
-        self.settings.gateway_policy.as_ref().is_none_or(|acl| acl.permits(ends.gateway.ip(), ends.local))
+        self.settings
+            .gateway_policy
+            .as_ref()
+            .is_none_or(|acl| acl.permits(ends.gateway.ip(), ends.local))
     }
 
     fn may_answer(&mut self, now: Time, gateway: SocketAddr) -> bool {
-        let allowed =
-            self.rate.allows_answer(now, gateway.ip(), self.tunnels.get(gateway).is_some(), &self.settings.limits);
+        let allowed = self.rate.allows_answer(
+            now,
+            gateway.ip(),
+            self.tunnels.get(gateway).is_some(),
+            &self.settings.limits,
+        );
         if !allowed {
             self.refuse(now, Reason::AnswerRate, gateway, None);
         }
@@ -243,9 +284,13 @@ impl Relay {
             return None;
         }
         self.statistics.sent.membership_query += 1;
-        let turned_away = self.reason_to_turn_away(gateway).filter(|_| self.tunnels.get(gateway).is_none());
+        let turned_away = self
+            .reason_to_turn_away(gateway)
+            .filter(|_| self.tunnels.get(gateway).is_none());
         // A gateway that heeds the L flag sends no Update that could be counted.
-        turned_away.into_iter().for_each(|reason| self.refuse(now, reason, gateway, None));
+        turned_away
+            .into_iter()
+            .for_each(|reason| self.refuse(now, reason, gateway, None));
         let query = Query {
             version: Version::V3,
             group: None,
@@ -256,12 +301,24 @@ impl Relay {
             interval: self.settings.query_interval,
             sources: Vec::new(),
         };
-        let packet =
-            &Packet::new(inner_address(family, 1), Marking::default().dscp, gmp::Message::Query(query)).encode();
+        let packet = &Packet::new(
+            inner_address(family, 1),
+            Marking::default().dscp,
+            gmp::Message::Query(query),
+        )
+        .encode();
         let (proof, full) = (self.secret.prove(gateway, nonce), turned_away.is_some());
         // VLC and Linux take a Query only without the gateway's address.
         let gateway = (dialect == Dialect::Standard).then_some(gateway);
-        Some(Message::Query { proof, full, packet, gateway }.encode())
+        Some(
+            Message::Query {
+                proof,
+                full,
+                packet,
+                gateway,
+            }
+            .encode(),
+        )
     }
 
     fn is_authentic(&self, gateway: SocketAddr, proof: Proof) -> bool {
@@ -271,7 +328,15 @@ impl Relay {
 
     fn refuse(&mut self, now: Time, reason: Reason, last_gateway: SocketAddr, last_group: Option<IpAddr>) {
         let count = self.statistics.refusals.get(&reason).map_or(0, |earlier| earlier.count) + 1;
-        self.statistics.refusals.insert(reason, Refusals { count, last_gateway, last_group, last_at: now });
+        self.statistics.refusals.insert(
+            reason,
+            Refusals {
+                count,
+                last_gateway,
+                last_group,
+                last_at: now,
+            },
+        );
         if !self.fresh_refusals.contains(&reason) {
             self.fresh_refusals.push(reason);
         }

@@ -62,11 +62,18 @@ impl Relay {
 
     /// An Update has come, which is the time to try a wider MTU.
     pub(super) fn confirm_path(&mut self, now: Time, Ends { gateway, local }: Ends, route_mtu: RouteMtu<'_>) {
-        let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
+        let Some(tunnel) = self.tunnels.get_mut(gateway) else {
+            return;
+        };
         let has_expired = fired(&mut tunnel.path_mtu_until, now);
         tunnel.path_mtu_until.get_or_insert(now + PATH_MTU_LIFETIME);
         let mut mtu = tunnel.path_mtu;
-        if let Some(Trouble { meter, narrowing, unreachables }) = tunnel.trouble.as_deref_mut() {
+        if let Some(Trouble {
+            meter,
+            narrowing,
+            unreachables,
+        }) = tunnel.trouble.as_deref_mut()
+        {
             *unreachables = None;
             let costs_packets =
                 |it: &Narrowing| now.since(it.at) >= EARLY_RETRY && meter.too_big.read() > it.too_big_before;
@@ -92,8 +99,14 @@ impl Relay {
         let gateways: Vec<_> = batch.map(|(&gateway, _)| gateway).collect();
         self.mtu_review = gateways.last().copied().map(Bound::Excluded);
         for gateway in gateways {
-            let Some(tunnel) = self.tunnels.get(gateway) else { continue };
-            if tunnel.trouble.as_ref().is_none_or(|trouble| trouble.narrowing.is_none()) && route_mtu(gateway).is_some()
+            let Some(tunnel) = self.tunnels.get(gateway) else {
+                continue;
+            };
+            if tunnel
+                .trouble
+                .as_ref()
+                .is_none_or(|trouble| trouble.narrowing.is_none())
+                && route_mtu(gateway).is_some()
             {
                 let mtu = self.initial_path_mtu(gateway, route_mtu).max(tunnel.path_mtu);
                 self.tunnels.set_path(gateway, tunnel.local, mtu);
@@ -107,7 +120,13 @@ impl Relay {
             // When our own link is too narrow for an IPv4 packet, the kernel names no port.
             Bounce::TooBig { mtu, local: true } if gateway.port() == 0 => {
                 let ports = SocketAddr::new(gateway.ip(), 1)..=SocketAddr::new(gateway.ip(), u16::MAX);
-                for gateway in self.tunnels.all().range(ports).map(|(&gateway, _)| gateway).collect::<Vec<_>>() {
+                for gateway in self
+                    .tunnels
+                    .all()
+                    .range(ports)
+                    .map(|(&gateway, _)| gateway)
+                    .collect::<Vec<_>>()
+                {
                     self.narrow(now, gateway, mtu);
                 }
             }
@@ -135,18 +154,37 @@ impl Relay {
     }
 
     fn on_too_big(&mut self, now: Time, gateway: SocketAddr, mtu: u32) {
-        let Some(before) = self.narrow(now, gateway, mtu.max(self.settings.minimum_path_mtu.into())) else { return };
-        let Some(trouble) = self.tunnels.trouble(gateway) else { return };
+        let Some(before) = self.narrow(now, gateway, mtu.max(self.settings.minimum_path_mtu.into())) else {
+            return;
+        };
+        let Some(trouble) = self.tunnels.trouble(gateway) else {
+            return;
+        };
         let mtu_before = trouble.narrowing.map_or(before, |earlier| earlier.mtu_before);
-        trouble.narrowing = Some(Narrowing { mtu_before, at: now, too_big_before: trouble.meter.too_big.read() });
+        trouble.narrowing = Some(Narrowing {
+            mtu_before,
+            at: now,
+            too_big_before: trouble.meter.too_big.read(),
+        });
     }
 
     fn on_unreachable(&mut self, now: Time, gateway: SocketAddr, port_closed: bool) {
         let limit = self.settings.unreachable_limit.into();
-        let Some(Trouble { meter, unreachables, .. }) = self.tunnels.trouble(gateway) else { return };
+        let Some(Trouble {
+            meter, unreachables, ..
+        }) = self.tunnels.trouble(gateway)
+        else {
+            return;
+        };
         unreachables.take_if(|sequence| now.since(sequence.last) > UNREACHABLE_GAP);
         let messages = meter.messages.read();
-        let first = Unreachables { count: 0, first: now, last: now, messages_before: messages, only_port_closed: true };
+        let first = Unreachables {
+            count: 0,
+            first: now,
+            last: now,
+            messages_before: messages,
+            only_port_closed: true,
+        };
         let sequence = unreachables.get_or_insert(first);
         (sequence.count, sequence.last) = (sequence.count + 1, now);
         sequence.only_port_closed &= port_closed;

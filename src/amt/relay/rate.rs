@@ -46,7 +46,12 @@ pub(super) struct Rates {
 impl Rates {
     pub fn new(salt: u64) -> Self {
         let buckets = || vec![Bucket::default(); BUCKETS];
-        Self { answers: Bucket::default(), answers_by_address: buckets(), work_by_address: buckets(), salt }
+        Self {
+            answers: Bucket::default(),
+            answers_by_address: buckets(),
+            work_by_address: buckets(),
+            salt,
+        }
     }
 
     fn index_of(&self, address: IpAddr) -> usize {
@@ -59,7 +64,11 @@ impl Rates {
     pub fn allows_answer(&mut self, now: Time, address: IpAddr, has_tunnel: bool, limits: &RelayLimits) -> bool {
         let index = self.index_of(address);
         let own = &mut self.answers_by_address[index];
-        let total = if has_tunnel { Some(self.answers) } else { self.answers.charged(now, 1, limits.answers) };
+        let total = if has_tunnel {
+            Some(self.answers)
+        } else {
+            self.answers.charged(now, 1, limits.answers)
+        };
         let charges = own.charged(now, 1, limits.answers_per_address).zip(total);
         charges.inspect(|&charges| (*own, self.answers) = charges).is_some()
     }
@@ -67,6 +76,8 @@ impl Rates {
     pub fn allows_work(&mut self, now: Time, address: IpAddr, sources: usize) -> bool {
         let index = self.index_of(address);
         let own = &mut self.work_by_address[index];
-        own.charged(now, sources, WORK_RATE).inspect(|&charged| *own = charged).is_some()
+        own.charged(now, sources, WORK_RATE)
+            .inspect(|&charged| *own = charged)
+            .is_some()
     }
 }

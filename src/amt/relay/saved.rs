@@ -49,9 +49,16 @@ impl Relay {
             expires: tunnel.expires(),
             path_mtu: tunnel.path_mtu,
             messages: [tunnel.requests, tunnel.queries, tunnel.updates],
-            groups: tunnel.groups().iter().map(|(group, listener)| (*group, listener.filter())).collect(),
+            groups: tunnel
+                .groups()
+                .iter()
+                .map(|(group, listener)| (*group, listener.filter()))
+                .collect(),
         });
-        SavedRelay { secret: self.secret.clone(), tunnels: tunnels.collect() }
+        SavedRelay {
+            secret: self.secret.clone(),
+            tunnels: tunnels.collect(),
+        }
     }
 
     /// Each membership starts a new lifetime, as its last refresh may be later than the state.
@@ -59,7 +66,17 @@ impl Relay {
         self.secret = secret.no_younger_than(now);
         // It is the newest that a lower limit drops.
         tunnels.sort_by_key(|tunnel| tunnel.since);
-        for SavedTunnel { gateway, local, since, proof, expires, path_mtu, messages, groups } in tunnels {
+        for SavedTunnel {
+            gateway,
+            local,
+            since,
+            proof,
+            expires,
+            path_mtu,
+            messages,
+            groups,
+        } in tunnels
+        {
             let address = self.settings.address(Family::of(gateway.ip()));
             if self.tunnels.get(gateway).is_some() || address.is_none_or(|it| it.local.is_some_and(|it| it != local)) {
                 continue;
@@ -69,8 +86,12 @@ impl Relay {
                 self.refuse(now, reason, gateway, None);
                 continue;
             }
-            let mut tunnel =
-                Tunnel::new(since.min(now), local, proof, path_mtu.min(self.settings.path_mtu.unwrap_or(u16::MAX)));
+            let mut tunnel = Tunnel::new(
+                since.min(now),
+                local,
+                proof,
+                path_mtu.min(self.settings.path_mtu.unwrap_or(u16::MAX)),
+            );
             [tunnel.requests, tunnel.queries, tunnel.updates] = messages;
             // The next Update looks at the route again.
             tunnel.path_mtu_until = Some(now);

@@ -27,7 +27,11 @@ impl Secret {
     pub fn new(now: Time, entropy: Entropy) -> Self {
         let mut current = Key::default();
         entropy(current.as_flattened_mut());
-        Self { current, since: now, previous: None }
+        Self {
+            current,
+            since: now,
+            previous: None,
+        }
     }
 
     /// Called before each use, so that an idle relay needs no timer. The old secret lasts `grace` longer.
@@ -48,17 +52,31 @@ impl Secret {
 
     /// A secret from before a reboot would seem to come from the future, and never be rotated.
     pub fn no_younger_than(self, now: Time) -> Self {
-        Self { since: self.since.min(now), ..self }
+        Self {
+            since: self.since.min(now),
+            ..self
+        }
     }
 
     /// The MAC does not cover the P flag, as the Linux gateway keeps one MAC for both families.
     pub fn prove(&self, gateway: SocketAddr, nonce: u32) -> Proof {
-        Proof { mac: mac(&self.current, gateway, nonce), nonce }
+        Proof {
+            mac: mac(&self.current, gateway, nonce),
+            nonce,
+        }
     }
 
     pub fn verifies(&self, gateway: SocketAddr, proof: Proof) -> bool {
         let mut keys = [Some(&self.current), self.previous.as_ref()].into_iter().flatten();
-        keys.any(|key| same(proof, Proof { mac: mac(key, gateway, proof.nonce), ..proof }))
+        keys.any(|key| {
+            same(
+                proof,
+                Proof {
+                    mac: mac(key, gateway, proof.nonce),
+                    ..proof
+                },
+            )
+        })
     }
 }
 

@@ -60,7 +60,10 @@ impl Tunnel {
     }
 
     pub fn listener(&self, group: IpAddr) -> Option<&Listener> {
-        self.groups.binary_search_by_key(&group, |entry| entry.0).ok().map(|at| &self.groups[at].1)
+        self.groups
+            .binary_search_by_key(&group, |entry| entry.0)
+            .ok()
+            .map(|at| &self.groups[at].1)
     }
 
     pub fn channels(&self) -> u32 {
@@ -79,7 +82,13 @@ impl Tunnel {
 
     fn target(&self, blocked: SourceSet) -> Target {
         let meter = self.trouble.as_ref().map(|trouble| trouble.meter.clone());
-        Target { local: self.local, header: Header::new(DATA_HEADER), mtu: self.mtu(), blocked, meter }
+        Target {
+            local: self.local,
+            header: Header::new(DATA_HEADER),
+            mtu: self.mtu(),
+            blocked,
+            meter,
+        }
     }
 }
 
@@ -110,7 +119,10 @@ pub(super) struct Tunnels {
 
 impl Tunnels {
     pub fn new(settings: &config::Relay) -> Self {
-        let mut tunnels = Self { unpublished: true, ..Self::default() };
+        let mut tunnels = Self {
+            unpublished: true,
+            ..Self::default()
+        };
         tunnels.replication.policy = settings.channel_policy.clone();
         tunnels.replication.ssm_ranges = settings.ssm_ranges.as_slice().into();
         tunnels
@@ -130,15 +142,24 @@ impl Tunnels {
     }
 
     pub fn total(&self) -> Usage {
-        Usage { tunnels: self.by_gateway.len() as u32, channels: self.channels }
+        Usage {
+            tunnels: self.by_gateway.len() as u32,
+            channels: self.channels,
+        }
     }
 
     pub fn usage_of(&self, gateway: SocketAddr) -> Usage {
-        self.by_subscriber.get(&subscriber(gateway.ip())).copied().unwrap_or_default()
+        self.by_subscriber
+            .get(&subscriber(gateway.ip()))
+            .copied()
+            .unwrap_or_default()
     }
 
     pub fn channels_in_group(&self, gateway: SocketAddr, group: IpAddr) -> u32 {
-        self.by_subscriber_and_group.get(&(subscriber(gateway.ip()), group)).copied().unwrap_or(0)
+        self.by_subscriber_and_group
+            .get(&(subscriber(gateway.ip()), group))
+            .copied()
+            .unwrap_or(0)
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -161,8 +182,16 @@ impl Tunnels {
     }
 
     pub fn close(&mut self, gateway: SocketAddr) {
-        let groups: Vec<_> = self.get(gateway).iter().flat_map(|it| it.groups()).map(|entry| entry.0).collect();
-        groups.into_iter().rev().for_each(|group| self.set(gateway, group, Listener::default()));
+        let groups: Vec<_> = self
+            .get(gateway)
+            .iter()
+            .flat_map(|it| it.groups())
+            .map(|entry| entry.0)
+            .collect();
+        groups
+            .into_iter()
+            .rev()
+            .for_each(|group| self.set(gateway, group, Listener::default()));
         if let Some(tunnel) = self.by_gateway.remove(&gateway) {
             self.deadlines.reschedule(gateway, tunnel.check_at, None);
             self.account(gateway, -1, 0);
@@ -180,15 +209,20 @@ impl Tunnels {
 
     /// Replaces a tunnel's membership of one group.
     pub fn set(&mut self, gateway: SocketAddr, group: IpAddr, listener: Listener) {
-        let Some(tunnel) = self.by_gateway.get_mut(&gateway) else { return };
+        let Some(tunnel) = self.by_gateway.get_mut(&gateway) else {
+            return;
+        };
         let check_at = earliest([tunnel.check_at, listener.deadline()]);
-        self.deadlines.reschedule(gateway, std::mem::replace(&mut tunnel.check_at, check_at), check_at);
+        self.deadlines
+            .reschedule(gateway, std::mem::replace(&mut tunnel.check_at, check_at), check_at);
         let (new, new_channels) = (listener.filter(), channels(&listener));
         let previous = match tunnel.groups.binary_search_by_key(&group, |entry| entry.0) {
             Ok(at) if listener.is_empty() => tunnel.groups.remove(at).1,
             Ok(at) => std::mem::replace(&mut tunnel.groups[at].1, listener),
             Err(at) => {
-                tunnel.groups.insert_many(at, (!listener.is_empty()).then_some((group, listener)));
+                tunnel
+                    .groups
+                    .insert_many(at, (!listener.is_empty()).then_some((group, listener)));
                 Listener::default()
             }
         };
@@ -204,7 +238,10 @@ impl Tunnels {
         }
         if added != 0 {
             self.account(gateway, 0, added);
-            match (self.channels_in_group(gateway, group).saturating_add_signed(added), subscriber(gateway.ip())) {
+            match (
+                self.channels_in_group(gateway, group).saturating_add_signed(added),
+                subscriber(gateway.ip()),
+            ) {
                 (0, subscriber) => self.by_subscriber_and_group.remove(&(subscriber, group)),
                 (channels, subscriber) => self.by_subscriber_and_group.insert((subscriber, group), channels),
             };
@@ -212,7 +249,10 @@ impl Tunnels {
     }
 
     pub fn set_path(&mut self, gateway: SocketAddr, local: IpAddr, path_mtu: u16) {
-        let Some(tunnel) = self.by_gateway.get_mut(&gateway).filter(|it| (it.local, it.path_mtu) != (local, path_mtu))
+        let Some(tunnel) = self
+            .by_gateway
+            .get_mut(&gateway)
+            .filter(|it| (it.local, it.path_mtu) != (local, path_mtu))
         else {
             return;
         };
@@ -231,9 +271,18 @@ impl Tunnels {
     }
 
     fn update_targets(&mut self, gateway: SocketAddr) {
-        let Some(tunnel) = self.by_gateway.get(&gateway) else { return };
+        let Some(tunnel) = self.by_gateway.get(&gateway) else {
+            return;
+        };
         for (group, listener) in &tunnel.groups {
-            replicate(&mut self.replication, gateway, tunnel, *group, &Filter::default(), &listener.filter());
+            replicate(
+                &mut self.replication,
+                gateway,
+                tunnel,
+                *group,
+                &Filter::default(),
+                &listener.filter(),
+            );
         }
         self.unpublished = true;
     }
@@ -242,7 +291,9 @@ impl Tunnels {
     pub fn expire(&mut self, now: Time) -> u64 {
         let mut timed_out = 0;
         while let Some(gateway) = self.deadlines.pop_due(now) {
-            let Some(tunnel) = self.by_gateway.get_mut(&gateway) else { continue };
+            let Some(tunnel) = self.by_gateway.get_mut(&gateway) else {
+                continue;
+            };
             tunnel.check_at = None;
             for (group, mut listener) in tunnel.groups.clone() {
                 listener.expire(now);
@@ -256,7 +307,9 @@ impl Tunnels {
 
 fn replicate(table: &mut Replication, gateway: SocketAddr, tunnel: &Tunnel, group: IpAddr, old: &Filter, new: &Filter) {
     let named = |filter: &Filter| filter.sources.filtered(|_| filter.mode == FilterMode::Include);
-    (&named(old) - &named(new)).iter().for_each(|source| table.remove(group, Some(source), gateway));
+    (&named(old) - &named(new))
+        .iter()
+        .for_each(|source| table.remove(group, Some(source), gateway));
     for source in (&named(new) - &named(old)).iter() {
         table.insert(group, Some(source), gateway, tunnel.target(SourceSet::default()));
     }

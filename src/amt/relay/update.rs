@@ -23,7 +23,9 @@ const RECORD_WORK: usize = 4;
 /// So that one Update can change channel at a limit. The outcome is otherwise that of the records' own order.
 fn leaves_first(mut records: Vec<Record>) -> Vec<Record> {
     for at in 1..records.len() {
-        let [allow, block] = &mut records[at - 1..=at] else { continue };
+        let [allow, block] = &mut records[at - 1..=at] else {
+            continue;
+        };
         if (allow.kind, block.kind, allow.group) == (RecordKind::Allow, RecordKind::Block, block.group) {
             let allowed = SourceSet::from(allow.sources.clone());
             if !block.sources.is_empty() && !block.sources.iter().any(|&source| allowed.contains(source)) {
@@ -59,13 +61,21 @@ impl Relay {
             if let Some(reason) = self.reason_to_turn_away(gateway) {
                 return self.refuse(now, reason, gateway, None);
             }
-            self.tunnels.open(gateway, Tunnel::new(now, local, proof, self.initial_path_mtu(gateway, route_mtu)));
+            self.tunnels.open(
+                gateway,
+                Tunnel::new(now, local, proof, self.initial_path_mtu(gateway, route_mtu)),
+            );
         }
-        let Some(tunnel) = self.tunnels.get_mut(gateway) else { return };
+        let Some(tunnel) = self.tunnels.get_mut(gateway) else {
+            return;
+        };
         (tunnel.proof, tunnel.updates) = (proof, tunnel.updates + 1);
         self.confirm_path(now, ends, route_mtu);
         for record in leaves_first(records) {
-            let known = self.tunnels.get(gateway).and_then(|tunnel| tunnel.listener(record.group));
+            let known = self
+                .tunnels
+                .get(gateway)
+                .and_then(|tunnel| tunnel.listener(record.group));
             let work = RECORD_WORK + record.sources.len() + known.map_or(0, Listener::weight);
             if !self.rate.allows_work(now, gateway.ip(), work) {
                 self.refuse(now, Reason::UpdateRate, gateway, Some(record.group));
@@ -127,7 +137,10 @@ impl Relay {
     }
 
     fn permits(&self, source: IpAddr, group: IpAddr) -> bool {
-        self.settings.channel_policy.as_ref().is_none_or(|acl| acl.permits(source, group))
+        self.settings
+            .channel_policy
+            .as_ref()
+            .is_none_or(|acl| acl.permits(source, group))
     }
 
     /// An error means that some or all of the record was refused.
@@ -145,7 +158,12 @@ impl Relay {
         let listed = SourceSet::from(sources);
         let valid = listed.filtered(is_sender);
         let permitted = valid.filtered(|source| !kind.requests_sources() || self.permits(source, group));
-        let known = self.tunnels.get(gateway).and_then(|tunnel| tunnel.listener(group)).cloned().unwrap_or_default();
+        let known = self
+            .tunnels
+            .get(gateway)
+            .and_then(|tunnel| tunnel.listener(group))
+            .cloned()
+            .unwrap_or_default();
         let applied = |sources: &SourceSet| {
             let mut listener = known.clone();
             // Some gateways leave an any-source group with a BLOCK of nothing, as amtrelayd has taught them.
@@ -178,10 +196,16 @@ impl Relay {
                 limits.channels_per_tunnel,
                 Reason::MaxChannelsPerTunnel,
             ),
-            (self.tunnels.usage_of(gateway).channels, limits.channels_per_address, Reason::MaxChannelsPerAddress),
+            (
+                self.tunnels.usage_of(gateway).channels,
+                limits.channels_per_address,
+                Reason::MaxChannelsPerAddress,
+            ),
             (self.tunnels.total().channels, limits.channels, Reason::MaxChannels),
         ];
-        let exceeded = in_use.into_iter().find(|&(used, limit, _)| added > 0 && used.saturating_add(added) > limit);
+        let exceeded = in_use
+            .into_iter()
+            .find(|&(used, limit, _)| added > 0 && used.saturating_add(added) > limit);
         let own = self.tunnels.channels_in_group(gateway, group).saturating_add(added);
         let crowded =
             || (!self.tunnels.merge.has_room_for(group, &new.filter(), own)).then_some(Reason::MaxGroupSources);

@@ -29,5 +29,7 @@ pub fn prefixes(rules: &[Rule], allowed: bool) -> Vec<Ipv4Net> {
     runs.dedup_by_key(|&mut (_, verdict)| verdict);
     let address = |number: u64| Ipv4Addr::from_bits(number as u32);
     let matching = runs.windows(2).filter(|pair| pair[0].1 == allowed);
-    matching.flat_map(|pair| Ipv4Subnets::new(address(pair[0].0), address(pair[1].0 - 1), 0)).collect()
+    matching
+        .flat_map(|pair| Ipv4Subnets::new(address(pair[0].0), address(pair[1].0 - 1), 0))
+        .collect()
 }

@@ -24,7 +24,11 @@ pub fn labels_of_this_machine() -> Vec<String> {
 
 /// `eth0:1` is an address of `eth0`.
 fn link_of(label: &str) -> &str {
-    label.split_once(':').map(|(link, _)| link).filter(|link| !link.is_empty()).unwrap_or(label)
+    label
+        .split_once(':')
+        .map(|(link, _)| link)
+        .filter(|link| !link.is_empty())
+        .unwrap_or(label)
 }
 
 /// Takes the file's interfaces, and adds to its remarks.
@@ -60,7 +64,9 @@ fn first_of_each_name(file: &mut File) -> Vec<Phyint> {
         let name = &phyint.name;
         let mut comment = |text| file.remarks.push(Remark::comment(phyint.position, text));
         if !names.insert(name.clone()) {
-            comment(format!("phyint {name} is listed again; only the first counts, as before"));
+            comment(format!(
+                "phyint {name} is listed again; only the first counts, as before"
+            ));
         } else if link_of(name) == LOOPBACK {
             comment(format!("phyint {name} is left out, as igmpproxy ignores the loopback"));
         } else {
@@ -120,7 +126,10 @@ fn merge_labels(
                     ));
                 }
                 taken.insert(link.to_owned(), (role, links.len()));
-                links.push(Phyint { name: link.to_owned(), ..phyint.clone() });
+                links.push(Phyint {
+                    name: link.to_owned(),
+                    ..phyint.clone()
+                });
             }
         }
     }

@@ -30,11 +30,19 @@ struct Remark {
 
 impl Remark {
     fn comment(position: Position, text: impl Into<String>) -> Self {
-        Self { position, text: text.into(), is_difference: false }
+        Self {
+            position,
+            text: text.into(),
+            is_difference: false,
+        }
     }
 
     fn difference(position: Position, text: impl Into<String>) -> Self {
-        Self { position, text: text.into(), is_difference: true }
+        Self {
+            position,
+            text: text.into(),
+            is_difference: true,
+        }
     }
 }
 
@@ -51,6 +59,12 @@ pub fn igmpproxy(text: &str, labels: &[String]) -> Result<Imported, Diagnostic> 
         Diagnostic::new(None, format!("it has no valid equivalent: {reason}"))
     })?;
     let differences = file.remarks.into_iter().filter(|remark| remark.is_difference);
-    let differences = differences.map(|remark| Diagnostic::new(Some(remark.position), remark.text)).collect();
-    Ok(Imported { yaml, differences, warnings: config.warnings })
+    let differences = differences
+        .map(|remark| Diagnostic::new(Some(remark.position), remark.text))
+        .collect();
+    Ok(Imported {
+        yaml,
+        differences,
+        warnings: config.warnings,
+    })
 }

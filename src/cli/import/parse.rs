@@ -32,7 +32,14 @@ pub struct Phyint {
 
 impl Phyint {
     pub fn new(name: &str, role: Role, position: Position) -> Self {
-        Self { name: name.into(), position, role, threshold: 1, altnets: Vec::new(), rules: Vec::new() }
+        Self {
+            name: name.into(),
+            position,
+            role,
+            threshold: 1,
+            altnets: Vec::new(),
+            rules: Vec::new(),
+        }
     }
 }
 
@@ -60,7 +67,9 @@ struct Word<'a> {
 fn leading_number(text: &str) -> i64 {
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     let digits = unsigned.chars().map_while(|character| character.to_digit(10));
-    let number = digits.fold(0i64, |number, digit| number.saturating_mul(10).saturating_add(digit.into()));
+    let number = digits.fold(0i64, |number, digit| {
+        number.saturating_mul(10).saturating_add(digit.into())
+    });
     if text.starts_with('-') { -number } else { number }
 }
 
@@ -72,7 +81,9 @@ fn loose_address(text: &str) -> Option<Ipv4Addr> {
             [b'0', ..] => (part, 8),
             _ => (part, 10),
         };
-        u32::from_str_radix(digits, radix).ok().filter(|_| !digits.starts_with('+'))
+        u32::from_str_radix(digits, radix)
+            .ok()
+            .filter(|_| !digits.starts_with('+'))
     };
     let numbers: Vec<u32> = text.split('.').map(number).collect::<Option<_>>()?;
     let (&last, leading) = numbers.split_last().filter(|(_, leading)| leading.len() < 4)?;
@@ -91,15 +102,21 @@ impl Word<'_> {
 
     fn threshold(self) -> Result<u8, Diagnostic> {
         let number = u8::try_from(leading_number(self.text)).ok();
-        number.filter(|&number| number > 0 || self.text == "0").ok_or_else(|| self.fault("a number from 1 to 255"))
+        number
+            .filter(|&number| number > 0 || self.text == "0")
+            .ok_or_else(|| self.fault("a number from 1 to 255"))
     }
 
     /// With its host bits. An address without a length is one host.
     fn prefix(self, remarks: &mut Vec<Remark>) -> Result<Ipv4Net, Diagnostic> {
         let mut parts = self.text.split('/').filter(|part| !part.is_empty());
-        let (address, length) = (parts.next().and_then(loose_address), parts.next().map_or(32, leading_number));
-        let prefix =
-            address.zip(length.try_into().ok()).and_then(|(address, length)| Ipv4Net::new(address, length).ok());
+        let (address, length) = (
+            parts.next().and_then(loose_address),
+            parts.next().map_or(32, leading_number),
+        );
+        let prefix = address
+            .zip(length.try_into().ok())
+            .and_then(|(address, length)| Ipv4Net::new(address, length).ok());
         let prefix = prefix.ok_or_else(|| self.fault("a prefix such as 192.0.2.0/24"))?;
         if ![prefix.to_string(), prefix.addr().to_string(), "0/0".into()].contains(&self.text.into()) {
             let text = format!(
@@ -115,17 +132,25 @@ impl Word<'_> {
 fn words(text: &str) -> impl Iterator<Item = Word<'_>> {
     (1..).zip(text.lines()).flat_map(|(line, content)| {
         let mut column = 1;
-        content.split('#').next().unwrap_or_default().split(char::is_whitespace).filter_map(move |text| {
-            let position = Position { line, column };
-            column += text.chars().count() as u64 + 1;
-            (!text.is_empty()).then_some(Word { text, position })
-        })
+        content
+            .split('#')
+            .next()
+            .unwrap_or_default()
+            .split(char::is_whitespace)
+            .filter_map(move |text| {
+                let position = Position { line, column };
+                column += text.chars().count() as u64 + 1;
+                (!text.is_empty()).then_some(Word { text, position })
+            })
     })
 }
 
 pub fn parse(text: &str) -> Result<File, Diagnostic> {
     if words(text).nth(MAX_WORDS).is_some() {
-        return Err(Diagnostic::new(None, format!("the file is past the limit of {MAX_WORDS} words")));
+        return Err(Diagnostic::new(
+            None,
+            format!("the file is past the limit of {MAX_WORDS} words"),
+        ));
     }
     let (mut file, mut words) = (File::default(), words(text));
     while let Some(word) = words.next() {
@@ -136,9 +161,10 @@ pub fn parse(text: &str) -> Result<File, Diagnostic> {
         match (key, file.interfaces.last_mut()) {
             ("quickleave", _) => file.quickleave = true,
             ("defaultdown", _) => file.default_down = Some(position),
-            ("rescanvif", _) => {
-                remarks.push(Remark::comment(position, "rescanvif: not needed, as interfaces are always followed"))
-            }
+            ("rescanvif", _) => remarks.push(Remark::comment(
+                position,
+                "rescanvif: not needed, as interfaces are always followed",
+            )),
             ("hashtablesize", _) => {
                 remarks.push(Remark::comment(
                     position,
@@ -153,7 +179,11 @@ pub fn parse(text: &str) -> Result<File, Diagnostic> {
                 remarks.push(Remark::difference(position, text));
             }
             ("phyint", _) => {
-                let role = if file.default_down.is_some() { Role::Downstream } else { Role::Disabled };
+                let role = if file.default_down.is_some() {
+                    Role::Downstream
+                } else {
+                    Role::Disabled
+                };
                 file.interfaces.push(Phyint::new(value()?.text, role, position));
             }
             ("upstream", Some(phyint)) => phyint.role = Role::Upstream,
@@ -163,7 +193,10 @@ pub fn parse(text: &str) -> Result<File, Diagnostic> {
             ("threshold", Some(phyint)) => phyint.threshold = read_threshold(value()?, remarks)?,
             ("altnet", Some(phyint)) => phyint.altnets.extend(read_altnet(value()?, remarks)?),
             ("whitelist" | "blacklist", Some(phyint)) => {
-                phyint.rules.push(Rule { allow: key == "whitelist", groups: read_groups(value()?, remarks)? });
+                phyint.rules.push(Rule {
+                    allow: key == "whitelist",
+                    groups: read_groups(value()?, remarks)?,
+                });
             }
             (_, Some(_)) => {
                 let options = "upstream, downstream, disabled, ratelimit, threshold, altnet, whitelist, blacklist";
@@ -175,7 +208,10 @@ pub fn parse(text: &str) -> Result<File, Diagnostic> {
         }
     }
     if file.interfaces.is_empty() {
-        return Err(Diagnostic::new(None, "the file has no `phyint`, so there is nothing to convert"));
+        return Err(Diagnostic::new(
+            None,
+            "the file has no `phyint`, so there is nothing to convert",
+        ));
     }
     Ok(file)
 }
@@ -192,8 +228,10 @@ fn read_ratelimit(word: Word<'_>, remarks: &mut Vec<Remark>) -> Result<(), Diagn
         ));
     }
     if !word.text.starts_with(|first: char| first.is_ascii_digit()) {
-        let text =
-            format!("`{}` is taken as the value of ratelimit, as igmpproxy takes it; put a 0 before it", word.text);
+        let text = format!(
+            "`{}` is taken as the value of ratelimit, as igmpproxy takes it; put a 0 before it",
+            word.text
+        );
         remarks.push(Remark::difference(word.position, text));
     }
     Ok(())
@@ -202,7 +240,10 @@ fn read_ratelimit(word: Word<'_>, remarks: &mut Vec<Remark>) -> Result<(), Diagn
 fn read_threshold(word: Word<'_>, remarks: &mut Vec<Remark>) -> Result<u8, Diagnostic> {
     let threshold = word.threshold()?;
     if threshold == u8::MAX {
-        remarks.push(Remark::difference(word.position, "threshold 255 let nothing out, and 254 is the nearest"));
+        remarks.push(Remark::difference(
+            word.position,
+            "threshold 255 let nothing out, and 254 is the nearest",
+        ));
     }
     Ok(threshold.min(254))
 }

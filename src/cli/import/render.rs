@@ -28,17 +28,25 @@ impl Yaml {
 
     fn leaf_list(&mut self, name: &str, prefixes: impl IntoIterator<Item = Ipv4Net>) {
         self.line(LEAF, format!("{name}:"));
-        prefixes.into_iter().for_each(|prefix| self.line(LEAF + 2, format!("- {prefix}")));
+        prefixes
+            .into_iter()
+            .for_each(|prefix| self.line(LEAF + 2, format!("- {prefix}")));
     }
 }
 
 pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
     let mut yaml = Yaml::default();
-    yaml.comment(0, "Converted from igmpproxy.conf. IPv4 only, as igmpproxy is; `mcastd init` shows how to add MLD.");
+    yaml.comment(
+        0,
+        "Converted from igmpproxy.conf. IPv4 only, as igmpproxy is; `mcastd init` shows how to add MLD.",
+    );
     for remark in &file.remarks {
         yaml.comment(0, format!("{} (line {}).", remark.text, remark.position.line));
     }
-    for (role, _) in [("upstream", &upstreams), ("downstream", &downstreams)].iter().filter(|(_, it)| it.is_empty()) {
+    for (role, _) in [("upstream", &upstreams), ("downstream", &downstreams)]
+        .iter()
+        .filter(|(_, it)| it.is_empty())
+    {
         yaml.comment(0, format!("The file names no {role} interface: add one below."));
     }
     yaml.0 += "routing:
@@ -54,7 +62,10 @@ pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
             version: 3  # hosts of older versions are served too
             require-router-alert: false
             interface:\n";
-    downstreams.iter().enumerate().for_each(|(n, phyint)| downstream(&mut yaml, phyint, n, file.quickleave));
+    downstreams
+        .iter()
+        .enumerate()
+        .for_each(|(n, phyint)| downstream(&mut yaml, phyint, n, file.quickleave));
     yaml.0 += "      - type: igmp-proxy
         name: provider
         igmp-proxy:
@@ -67,10 +78,16 @@ pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
                 LEAF,
                 "source-prefix: [0.0.0.0/0]  # joins here too, as igmpproxy does; remove it to make backups",
             );
-            yaml.line(LEAF, format!("priority: {priority}  # of those that deliver a source, the lowest is used"));
+            yaml.line(
+                LEAF,
+                format!("priority: {priority}  # of those that deliver a source, the lowest is used"),
+            );
         }
     }
-    let policies = downstreams.iter().enumerate().filter(|(_, phyint)| !phyint.rules.is_empty());
+    let policies = downstreams
+        .iter()
+        .enumerate()
+        .filter(|(_, phyint)| !phyint.rules.is_empty());
     for (position, (n, phyint)) in policies.enumerate() {
         if position == 0 {
             yaml.0 += "acls:\n  acl:\n";
@@ -94,31 +111,49 @@ fn downstream(yaml: &mut Yaml, phyint: &Phyint, n: usize, quickleave: bool) {
     yaml.line(ENTRY, format!("- interface-name: {}", scalar(&phyint.name)));
     yaml.line(LEAF, "forwarding: always  # igmpproxy ignores other queriers");
     if quickleave {
-        yaml.line(LEAF, "explicit-tracking: true  # quickleave, without cutting a second viewer");
+        yaml.line(
+            LEAF,
+            "explicit-tracking: true  # quickleave, without cutting a second viewer",
+        );
         yaml.line(LEAF, "quick-leave: true  # the same for IGMPv2 boxes");
     }
     if !phyint.rules.is_empty() {
         yaml.line(LEAF, format!("group-policy: {}", acl_name(n)));
     }
     for altnet in &phyint.altnets {
-        yaml.comment(LEAF, format!("altnet {altnet}: not needed, as reports are taken from every host on the link."));
+        yaml.comment(
+            LEAF,
+            format!("altnet {altnet}: not needed, as reports are taken from every host on the link."),
+        );
     }
     threshold(yaml, phyint);
 }
 
 fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
     yaml.line(ENTRY, format!("- name: {}", scalar(&phyint.name)));
-    yaml.line(LEAF, "igmp-version: 3  # falls back if the provider queries with an older one");
+    yaml.line(
+        LEAF,
+        "igmp-version: 3  # falls back if the provider queries with an older one",
+    );
     yaml.line(LEAF, "forward-lan-sources: false");
-    yaml.line(LEAF, "default-boundary: false  # remove this to keep SSDP from the provider");
+    yaml.line(
+        LEAF,
+        "default-boundary: false  # remove this to keep SSDP from the provider",
+    );
     let sources = BTreeSet::from_iter(phyint.altnets.iter().copied());
     if sources.is_empty() {
-        yaml.comment(LEAF, "Without altnet, only sources on the interface's own subnets. Remove this to accept all.");
+        yaml.comment(
+            LEAF,
+            "Without altnet, only sources on the interface's own subnets. Remove this to accept all.",
+        );
         yaml.line(LEAF, "accepted-source: [0.0.0.0/32]");
     } else {
         yaml.leaf_list("accepted-source", sources);
     }
-    let (allowed, denied) = (groups::prefixes(&phyint.rules, true), groups::prefixes(&phyint.rules, false));
+    let (allowed, denied) = (
+        groups::prefixes(&phyint.rules, true),
+        groups::prefixes(&phyint.rules, false),
+    );
     if !groups::allows_by_default(&phyint.rules) && !allowed.is_empty() {
         yaml.leaf_list("group-prefix", allowed);
     } else if !denied.is_empty() {
@@ -128,8 +163,17 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
 }
 
 fn acl(yaml: &mut Yaml, phyint: &Phyint, n: usize) {
-    yaml.comment(4, format!("The lists of {}, in reverse, since the first match decides here.", phyint.name));
-    yaml.0 += &format!("    - name: {}\n      type: ipv4-acl-type\n      aces:\n        ace:\n", acl_name(n));
+    yaml.comment(
+        4,
+        format!(
+            "The lists of {}, in reverse, since the first match decides here.",
+            phyint.name
+        ),
+    );
+    yaml.0 += &format!(
+        "    - name: {}\n      type: ipv4-acl-type\n      aces:\n        ace:\n",
+        acl_name(n)
+    );
     let rules = phyint
         .rules
         .iter()
@@ -140,6 +184,9 @@ fn acl(yaml: &mut Yaml, phyint: &Phyint, n: usize) {
     for (number, (groups, allow)) in (1..).zip(rules.chain(rest)) {
         yaml.line(10, format!("- name: rule-{number}"));
         yaml.line(12, format!("matches: {{ipv4: {{destination-ipv4-network: {groups}}}}}"));
-        yaml.line(12, format!("actions: {{forwarding: {}}}", if allow { "accept" } else { "drop" }));
+        yaml.line(
+            12,
+            format!("actions: {{forwarding: {}}}", if allow { "accept" } else { "drop" }),
+        );
     }
 }

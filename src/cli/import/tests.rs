@@ -20,14 +20,28 @@ fn imported(text: &str) -> (String, Config) {
 
 fn names(config: &Config) -> [Vec<&str>; 2] {
     let upstreams = config.proxies[0].interfaces.iter().map(|it| it.name.as_str());
-    [upstreams.collect(), config.queriers[0].interfaces.iter().map(|it| it.name.as_str()).collect()]
+    [
+        upstreams.collect(),
+        config.queriers[0]
+            .interfaces
+            .iter()
+            .map(|it| it.name.as_str())
+            .collect(),
+    ]
 }
 
 fn lines_that_differ(imported: &Imported) -> Vec<u64> {
     for difference in &imported.differences {
-        assert!(imported.yaml.contains(&format!("# {}", difference.message)), "{difference:?} has no comment");
+        assert!(
+            imported.yaml.contains(&format!("# {}", difference.message)),
+            "{difference:?} has no comment"
+        );
     }
-    imported.differences.iter().map(|difference| difference.position.unwrap().line).collect()
+    imported
+        .differences
+        .iter()
+        .map(|difference| difference.position.unwrap().line)
+        .collect()
 }
 
 #[test]
@@ -51,11 +65,27 @@ fn loose_prefixes_are_read_as_the_c_library_reads_them() {
         ("10.0.0.0//8/9", "10.0.0.0/8"),
     ] {
         let (imported, config) = imported_on(&[], &format!("phyint wan upstream\naltnet {written}"));
-        assert_eq!(config.proxies[0].interfaces[0].port.accepted_sources, [net(meant)], "{written}");
+        assert_eq!(
+            config.proxies[0].interfaces[0].port.accepted_sources,
+            [net(meant)],
+            "{written}"
+        );
         assert_eq!(lines_that_differ(&imported), [2]);
     }
-    for refused in ["256.0.0.0/8", "1.2.65536", "1.2.3.4.5", "08.0.0.0/8", "1.0.0.0/33", "1.0.0.0/-1", "1..2", "/"] {
-        assert!(igmpproxy(&format!("phyint wan upstream altnet {refused}"), &[]).is_err(), "{refused}");
+    for refused in [
+        "256.0.0.0/8",
+        "1.2.65536",
+        "1.2.3.4.5",
+        "08.0.0.0/8",
+        "1.0.0.0/33",
+        "1.0.0.0/-1",
+        "1..2",
+        "/",
+    ] {
+        assert!(
+            igmpproxy(&format!("phyint wan upstream altnet {refused}"), &[]).is_err(),
+            "{refused}"
+        );
     }
 }
 
@@ -63,9 +93,15 @@ fn loose_prefixes_are_read_as_the_c_library_reads_them() {
 fn defaultdown_takes_the_other_interfaces_of_the_machine_that_has_the_upstream() {
     let text = "defaultdown\nphyint wan upstream\nphyint dmz disabled";
     let (here, config) = imported_on(&["lo", "wan", "lan", "dmz", "lan", "guest"], text);
-    assert_eq!((names(&config), lines_that_differ(&here)), ([vec!["wan"], vec!["lan", "guest"]], vec![1]));
+    assert_eq!(
+        (names(&config), lines_that_differ(&here)),
+        ([vec!["wan"], vec!["lan", "guest"]], vec![1])
+    );
     let (elsewhere, config) = imported_on(&["lo", "eth0"], text);
-    assert_eq!((names(&config), lines_that_differ(&elsewhere)), ([vec!["wan"], vec![]], vec![1]));
+    assert_eq!(
+        (names(&config), lines_that_differ(&elsewhere)),
+        ([vec!["wan"], vec![]], vec![1])
+    );
 }
 
 #[test]
@@ -73,8 +109,14 @@ fn address_labels_become_their_links() {
     let text = "phyint wan disabled\nphyint wan:1 upstream altnet 10.0.0.0/8\nphyint wan:2 upstream altnet 11.0.0.0/8\n\
                 phyint lan:0 downstream\nphyint wan:3 downstream";
     let (imported, config) = imported_on(&[], text);
-    assert_eq!((names(&config), lines_that_differ(&imported)), ([vec!["wan"], vec!["lan"]], vec![2, 3, 4, 5]));
-    assert_eq!(config.proxies[0].interfaces[0].port.accepted_sources, [net("10.0.0.0/8"), net("11.0.0.0/8")]);
+    assert_eq!(
+        (names(&config), lines_that_differ(&imported)),
+        ([vec!["wan"], vec!["lan"]], vec![2, 3, 4, 5])
+    );
+    assert_eq!(
+        config.proxies[0].interfaces[0].port.accepted_sources,
+        [net("10.0.0.0/8"), net("11.0.0.0/8")]
+    );
 }
 
 #[test]
@@ -82,8 +124,15 @@ fn upstreams_rank_as_the_kernel_lists_them_or_else_as_the_file_does() {
     let text = "phyint z upstream\nphyint a upstream\nphyint lan downstream";
     for (labels, order, differing) in [(&["a", "z"][..], ["a", "z"], &[][..]), (&[], ["z", "a"], &[2])] {
         let (imported, config) = imported_on(labels, text);
-        let ranks: Vec<_> = config.proxies[0].interfaces.iter().map(|it| (it.name.as_str(), it.priority)).collect();
-        assert_eq!((ranks, &lines_that_differ(&imported)[..]), (vec![(order[0], 100), (order[1], 101)], differing));
+        let ranks: Vec<_> = config.proxies[0]
+            .interfaces
+            .iter()
+            .map(|it| (it.name.as_str(), it.priority))
+            .collect();
+        assert_eq!(
+            (ranks, &lines_that_differ(&imported)[..]),
+            (vec![(order[0], 100), (order[1], 101)], differing)
+        );
     }
 }
 
@@ -101,21 +150,35 @@ fn a_file_with_the_usual_flaws_keeps_its_policy() {
         (upstreams.len(), &upstreams[0].port.accepted_sources),
         (1, &vec![net("10.0.0.0/8"), net("192.0.2.7/32")])
     );
-    let lans: Vec<_> =
-        downstreams.iter().map(|it| (it.name.as_str(), it.explicit_tracking, it.port.ttl_threshold)).collect();
+    let lans: Vec<_> = downstreams
+        .iter()
+        .map(|it| (it.name.as_str(), it.explicit_tracking, it.port.ttl_threshold))
+        .collect();
     assert_eq!(lans, [("no", true, 4), ("0100", true, 1)]);
     assert!(downstreams[0].quick_leave && !downstreams[0].policy.is_source_specific(ip("232.1.1.1")));
-    for mention in ["hashtablesize 64", "user nobody", "chroot /var/empty", "rescanvif", "ratelimit 5", "defaultdown"] {
+    for mention in [
+        "hashtablesize 64",
+        "user nobody",
+        "chroot /var/empty",
+        "rescanvif",
+        "ratelimit 5",
+        "defaultdown",
+    ] {
         assert!(yaml.contains(&format!("# {mention}")), "{mention}");
     }
 }
 
 #[test]
 fn a_fault_has_its_position() {
-    for (text, line, column) in
-        [("phyint a\n  whitlist 1.0.0.0/8", 2, 3), ("phyint a altnet 1.2.x/8", 1, 17), ("phyint", 1, 1)]
-    {
-        assert_eq!(igmpproxy(text, &[]).err().unwrap().position, Some(Position { line, column }));
+    for (text, line, column) in [
+        ("phyint a\n  whitlist 1.0.0.0/8", 2, 3),
+        ("phyint a altnet 1.2.x/8", 1, 17),
+        ("phyint", 1, 1),
+    ] {
+        assert_eq!(
+            igmpproxy(text, &[]).err().unwrap().position,
+            Some(Position { line, column })
+        );
     }
 }
 

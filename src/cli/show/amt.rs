@@ -4,10 +4,10 @@ use std::io::{self, Write};
 
 use super::tables::sources;
 use crate::amt::relay::TunnelRow;
-use crate::cli::snapshot::Snapshot;
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::duration;
-use crate::report::{GatewayStatus, RelayStatus, name_of};
+use crate::state::snapshot::Snapshot;
+use crate::state::{GatewayStatus, RelayStatus, name_of};
 
 pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let amt = &snapshot.status.amt;
@@ -36,9 +36,25 @@ fn relay(snapshot: &Snapshot, relay: &RelayStatus, output: &mut impl Write) -> i
         relay.channels.to_string(),
         relay.data.sent.to_string(),
         (relay.data.send_failures + relay.data.queue_drops + relay.data.too_big).to_string(),
-        relay.statistics.refusals.values().map(|refusals| refusals.count).sum::<u64>().to_string(),
+        relay
+            .statistics
+            .refusals
+            .values()
+            .map(|refusals| refusals.count)
+            .sum::<u64>()
+            .to_string(),
     ];
-    let headings = ["RELAY", "ADDRESS", "STATE", ">SINCE", ">TUNNELS", ">CHANNELS", ">SENT", ">DROPPED", ">REFUSED"];
+    let headings = [
+        "RELAY",
+        "ADDRESS",
+        "STATE",
+        ">SINCE",
+        ">TUNNELS",
+        ">CHANNELS",
+        ">SENT",
+        ">DROPPED",
+        ">REFUSED",
+    ];
     write_table(output, headings, [row])
 }
 
@@ -49,10 +65,20 @@ fn tunnels(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
             tunnel.mtu.to_string(),
             duration(snapshot.age(tunnel.since)),
             optional(tunnel.expires.map(|until| duration(snapshot.time_left(until)))),
-            short_list(tunnel.groups.iter().map(|(group, filter)| format!("{group}({})", sources(filter))), 3),
+            short_list(
+                tunnel
+                    .groups
+                    .iter()
+                    .map(|(group, filter)| format!("{group}({})", sources(filter))),
+                3,
+            ),
         ]
     };
-    write_table(output, ["GATEWAY", ">MTU", ">AGE", ">EXPIRES", "GROUPS"], snapshot.tunnels.iter().map(row))
+    write_table(
+        output,
+        ["GATEWAY", ">MTU", ">AGE", ">EXPIRES", "GROUPS"],
+        snapshot.tunnels.iter().map(row),
+    )
 }
 
 fn gateways(gateways: &[GatewayStatus], output: &mut impl Write) -> io::Result<()> {
@@ -73,5 +99,18 @@ fn gateways(gateways: &[GatewayStatus], output: &mut impl Write) -> io::Result<(
         let idle = [gateway.name.as_str(), "", "", "initial", "", "0", "0", ""].map(String::from);
         rows.extend(gateway.paths.is_empty().then_some(idle));
     }
-    write_table(output, ["INTERFACE", "SOURCE", "RELAY", "STATE", "SEEN-AS", ">GROUPS", ">PACKETS", "FAULT"], rows)
+    write_table(
+        output,
+        [
+            "INTERFACE",
+            "SOURCE",
+            "RELAY",
+            "STATE",
+            "SEEN-AS",
+            ">GROUPS",
+            ">PACKETS",
+            "FAULT",
+        ],
+        rows,
+    )
 }

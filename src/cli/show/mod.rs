@@ -1,9 +1,8 @@
 //! `mcastd show`.
 
 mod amt;
-mod mvpn;
+pub(crate) mod mvpn;
 mod tables;
-mod tree;
 
 use std::io::{IsTerminal, Write};
 use std::time::Duration;
@@ -13,7 +12,8 @@ use clap::ValueEnum;
 use super::Error;
 use super::arguments::{Show, Topic};
 use super::client::Client;
-use super::snapshot::{Rates, Snapshot};
+use crate::state::snapshot::{Rates, Snapshot};
+use crate::state::tree;
 use crate::wire::driad;
 
 /// The time between the two readings that a rate is taken from.
@@ -23,7 +23,11 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Prints the routes again and again. It connects each time, so that it outlasts a restart of the daemon.
 fn watch(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
-    let separator = if std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "\n" };
+    let separator = if std::io::stdout().is_terminal() {
+        "\x1b[H\x1b[2J"
+    } else {
+        "\n"
+    };
     let fetch = || {
         let mut client = Client::connect(&arguments.control.socket)?;
         let mut snapshot = Snapshot::fetch(&mut client)?;
@@ -44,7 +48,7 @@ fn watch(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     }
 }
 
-pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
+pub(super) fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     let shows = |topic| arguments.topic.is_none_or(|wanted| wanted == topic);
     if arguments.watch {
         return watch(arguments, output);
@@ -85,7 +89,12 @@ pub fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
         _ => true,
     };
     let topics = Topic::value_variants().iter().copied().filter(is_in_use);
-    for (position, topic) in arguments.topic.map_or(topics.collect(), |topic| vec![topic]).into_iter().enumerate() {
+    for (position, topic) in arguments
+        .topic
+        .map_or(topics.collect(), |topic| vec![topic])
+        .into_iter()
+        .enumerate()
+    {
         if position > 0 {
             writeln!(output)?;
         }

@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use mcastd_config::RouteDistinguisher;
 
-use crate::cli::snapshot::Snapshot;
+use crate::bgp::{NeighborStatus, State};
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::duration;
-use crate::mvpn::bgp::{NeighborStatus, State};
 use crate::mvpn::{Role, RouteRow};
-use crate::report::{MvpnStatus, name_of};
+use crate::state::snapshot::Snapshot;
+use crate::state::{MvpnStatus, name_of};
 use crate::wire::bgp::{Join, Nlri, SelectiveRoute, Selector};
 
 const LISTED: usize = 3;
@@ -37,7 +37,12 @@ fn neighbors(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) 
             duration(snapshot.age(neighbor.since)),
             neighbor.routes_received.to_string(),
             neighbor.routes_advertised.to_string(),
-            optional(neighbor.last_error.as_ref().filter(|_| neighbor.state != State::Established)),
+            optional(
+                neighbor
+                    .last_error
+                    .as_ref()
+                    .filter(|_| neighbor.state != State::Established),
+            ),
         ]
     };
     write_table(
@@ -60,7 +65,20 @@ fn vpns<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
             instance.prefixes.to_string(),
         ]
     });
-    write_table(output, ["VPN", "FAMILY", "STATE", "INTERFACE", "RD", "ROUTE-IMPORT", ">MEMBERS", ">PREFIXES"], rows)
+    write_table(
+        output,
+        [
+            "VPN",
+            "FAMILY",
+            "STATE",
+            "INTERFACE",
+            "RD",
+            "ROUTE-IMPORT",
+            ">MEMBERS",
+            ">PREFIXES",
+        ],
+        rows,
+    )
 }
 
 fn tunnel_name(selector: Option<Selector>) -> String {
@@ -75,14 +93,22 @@ fn tunnels<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
                 instance.family.name().into(),
                 tunnel_name(tunnel.key.is_selective.then_some(tunnel.key.selector)),
                 name_of(tunnel.kind),
-                if tunnel.key.role == Role::Root { "self".into() } else { tunnel.key.root.to_string() },
+                if tunnel.key.role == Role::Root {
+                    "self".into()
+                } else {
+                    tunnel.key.root.to_string()
+                },
                 optional(tunnel.group),
                 if tunnel.is_pending { "pending" } else { "up" }.into(),
                 short_list(&tunnel.leaves, LISTED),
             ]
         })
     });
-    write_table(output, ["VPN", "FAMILY", "TUNNEL", "TYPE", "ROOT", "P-GROUP", "STATE", "LEAVES"], rows)
+    write_table(
+        output,
+        ["VPN", "FAMILY", "TUNNEL", "TYPE", "ROOT", "P-GROUP", "STATE", "LEAVES"],
+        rows,
+    )
 }
 
 fn flows<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
@@ -92,14 +118,22 @@ fn flows<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
                 vpn.name.clone(),
                 flow.channel.source.to_string(),
                 flow.channel.group.to_string(),
-                if flow.role == Role::Root { "self".into() } else { optional(flow.upstream) },
+                if flow.role == Role::Root {
+                    "self".into()
+                } else {
+                    optional(flow.upstream)
+                },
                 optional(flow.tunnel.map(|(_, selector)| tunnel_name(selector))),
                 optional(flow.packets),
-                optional(flow.hindrance.map(name_of)),
+                optional(flow.fault.map(name_of)),
             ]
         })
     });
-    write_table(output, ["VPN", "SOURCE", "GROUP", "FROM-PE", "TUNNEL", ">RECEIVED", "FAULT"], rows)
+    write_table(
+        output,
+        ["VPN", "SOURCE", "GROUP", "FROM-PE", "TUNNEL", ">RECEIVED", "FAULT"],
+        rows,
+    )
 }
 
 /// The fields that the types of route have between them.
@@ -117,31 +151,48 @@ pub struct RouteFields {
 
 impl RouteFields {
     pub fn of(nlri: Nlri) -> Self {
-        let base = |kind, rd| Self { kind, rd, ..Self::default() };
-        let join = |kind, Join { group, source, rd, source_as }| Self {
+        let base = |kind, rd| Self {
+            kind,
+            rd,
+            ..Self::default()
+        };
+        let join = |kind,
+                    Join {
+                        group,
+                        source,
+                        rd,
+                        source_as,
+                    }| Self {
             selector: Some(Selector::exactly(source, group)),
             source_as: Some(source_as),
             ..base(kind, rd)
         };
         match nlri {
-            Nlri::Inclusive { origin, rd } => Self { origin: Some(origin), ..base("intra-as-i-pmsi", rd) },
-            Nlri::Selective(SelectiveRoute { root, selector, rd }) => {
-                Self { selector: Some(selector), origin: Some(root), ..base("s-pmsi", rd) }
-            }
+            Nlri::Inclusive { origin, rd } => Self {
+                origin: Some(origin),
+                ..base("intra-as-i-pmsi", rd)
+            },
+            Nlri::Selective(SelectiveRoute { root, selector, rd }) => Self {
+                selector: Some(selector),
+                origin: Some(root),
+                ..base("s-pmsi", rd)
+            },
             Nlri::Leaf { key, origin } => Self {
                 selector: Some(key.selector),
                 origin: Some(origin),
                 root: Some(key.root),
                 ..base("leaf", key.rd)
             },
-            Nlri::SourceActive { group, source, rd } => {
-                Self { selector: Some(Selector::exactly(source, group)), ..base("source-active", rd) }
-            }
+            Nlri::SourceActive { group, source, rd } => Self {
+                selector: Some(Selector::exactly(source, group)),
+                ..base("source-active", rd)
+            },
             Nlri::SharedTreeJoin(it) => join("shared-tree-join", it),
             Nlri::SourceTreeJoin(it) => join("source-tree-join", it),
-            Nlri::Prefix { prefix, rd, labelled } => {
-                Self { prefix: Some(prefix), ..base(if labelled { "vpn-unicast" } else { "vpn-multicast" }, rd) }
-            }
+            Nlri::Prefix { prefix, rd, labelled } => Self {
+                prefix: Some(prefix),
+                ..base(if labelled { "vpn-unicast" } else { "vpn-multicast" }, rd)
+            },
         }
     }
 }
@@ -153,7 +204,12 @@ fn routes(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> 
             fields.kind.into(),
             route.destination.0.name().into(),
             fields.rd.to_string(),
-            optional(fields.selector.map(|it| it.to_string()).or(fields.prefix.map(|it| it.to_string()))),
+            optional(
+                fields
+                    .selector
+                    .map(|it| it.to_string())
+                    .or(fields.prefix.map(|it| it.to_string())),
+            ),
             fields
                 .origin
                 .or(attributes.route_import.map(|import| import.pe))
@@ -164,6 +220,15 @@ fn routes(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> 
             short_list(route.imported_by.iter().map(|&id| status.vpn_name(id)), LISTED),
         ]
     };
-    let headings = ["ROUTE", "FAMILY", "RD", "FOR", "PE", "NEIGHBOR", "TARGETS", "IMPORTED-BY"];
+    let headings = [
+        "ROUTE",
+        "FAMILY",
+        "RD",
+        "FOR",
+        "PE",
+        "NEIGHBOR",
+        "TARGETS",
+        "IMPORTED-BY",
+    ];
     write_table(output, headings, snapshot.bgp_routes.iter().map(row))
 }

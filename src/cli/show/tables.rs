@@ -2,11 +2,11 @@
 
 use std::io::{self, Write};
 
-use crate::cli::snapshot::{Rates, Snapshot};
 use crate::cli::table::{optional, short_list, write_table};
 use crate::cli::units::{duration, scaled};
 use crate::membership::{Filter, FilterMode};
-use crate::report::{GroupRow, PortStatus, RoleStatus, name_of};
+use crate::state::snapshot::{Rates, Snapshot};
+use crate::state::{GroupRow, PortStatus, RoleStatus, name_of};
 
 const LISTED: usize = 4;
 /// Stands for the programs on the box.
@@ -15,7 +15,11 @@ const LOCAL: &str = "local";
 pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let row = |port: &PortStatus| {
         let is_querier = port.downstream().is_some_and(|it| it.other_querier.is_none()) && port.address.is_some();
-        let querier = if is_querier { "self".into() } else { optional(port.querier()) };
+        let querier = if is_querier {
+            "self".into()
+        } else {
+            optional(port.querier())
+        };
         [
             port.name.clone(),
             port.role.name().into(),
@@ -29,10 +33,25 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
             optional(port.address),
             querier,
             port.groups.to_string(),
-            port.statistics.refusals.values().map(|refusals| refusals.count).sum::<u64>().to_string(),
+            port.statistics
+                .refusals
+                .values()
+                .map(|refusals| refusals.count)
+                .sum::<u64>()
+                .to_string(),
         ]
     };
-    let headings = ["INTERFACE", "ROLE", "PROTOCOL", "STATE", ">SINCE", "ADDRESS", "QUERIER", ">GROUPS", ">REFUSED"];
+    let headings = [
+        "INTERFACE",
+        "ROLE",
+        "PROTOCOL",
+        "STATE",
+        ">SINCE",
+        "ADDRESS",
+        "QUERIER",
+        ">GROUPS",
+        ">REFUSED",
+    ];
     write_table(output, headings, snapshot.status.ports.iter().map(row))
 }
 
@@ -40,9 +59,12 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
 pub fn sources(filter: &Filter) -> String {
     match filter.mode {
         FilterMode::Include => short_list(filter.sources.iter(), LISTED),
-        FilterMode::Exclude => {
-            short_list(["*".into()].into_iter().chain(filter.sources.iter().map(|source| format!("!{source}"))), LISTED)
-        }
+        FilterMode::Exclude => short_list(
+            ["*".into()]
+                .into_iter()
+                .chain(filter.sources.iter().map(|source| format!("!{source}"))),
+            LISTED,
+        ),
     }
 }
 
@@ -80,12 +102,25 @@ pub fn groups(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
                 sources(&row.filter()),
                 optional(version.map(|version| version.label(port.family()))),
                 duration(snapshot.age(row.since())),
-                row.expires().map_or("never".into(), |until| duration(snapshot.time_left(until))),
+                row.expires()
+                    .map_or("never".into(), |until| duration(snapshot.time_left(until))),
                 viewers(row),
             ]);
         }
     }
-    write_table(output, ["INTERFACE", "GROUP", "SOURCES", "PROTOCOL", ">AGE", ">EXPIRES", "WANTED-BY"], rows)
+    write_table(
+        output,
+        [
+            "INTERFACE",
+            "GROUP",
+            "SOURCES",
+            "PROTOCOL",
+            ">AGE",
+            ">EXPIRES",
+            "WANTED-BY",
+        ],
+        rows,
+    )
 }
 
 pub fn routes(snapshot: &Snapshot, rates: &Rates, output: &mut impl Write) -> io::Result<()> {
@@ -103,5 +138,18 @@ pub fn routes(snapshot: &Snapshot, rates: &Rates, output: &mut impl Write) -> io
             duration(snapshot.age(row.since)),
         ]
     });
-    write_table(output, ["SOURCE", "GROUP", "FROM", "TO", ">BIT/S", ">PACKETS/S", ">PACKETS", ">AGE"], rows)
+    write_table(
+        output,
+        [
+            "SOURCE",
+            "GROUP",
+            "FROM",
+            "TO",
+            ">BIT/S",
+            ">PACKETS/S",
+            ">PACKETS",
+            ">AGE",
+        ],
+        rows,
+    )
 }

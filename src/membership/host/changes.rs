@@ -35,8 +35,14 @@ impl Changes {
         if old.mode != new.mode || change.sources.len() + differing.len() > MAX_CHANGED_SOURCES {
             (change.mode, change.sources) = (robustness, Few::new());
         } else {
-            let earlier = change.sources.iter().copied().filter(|&(source, _)| !differing.contains(source));
-            change.sources = earlier.chain(differing.iter().map(|source| (source, robustness))).collect();
+            let earlier = change
+                .sources
+                .iter()
+                .copied()
+                .filter(|&(source, _)| !differing.contains(source));
+            change.sources = earlier
+                .chain(differing.iter().map(|source| (source, robustness)))
+                .collect();
         }
         if !std::mem::replace(&mut change.fresh, true) {
             self.fresh.push_back(group);
@@ -45,7 +51,13 @@ impl Changes {
 
     /// The retransmission timer has fired.
     pub fn repeat_all(&mut self) {
-        self.repeats = self.pending.iter().rev().filter(|(_, change)| !change.fresh).map(|(&group, _)| group).collect();
+        self.repeats = self
+            .pending
+            .iter()
+            .rev()
+            .filter(|(_, change)| !change.fresh)
+            .map(|(&group, _)| group)
+            .collect();
     }
 
     /// Keeps only the changes that have never been sent.
@@ -77,14 +89,24 @@ impl Changes {
     /// Table 4. Counts as one transmission.
     pub fn transmit(&mut self, group: IpAddr, current: &Filter) -> Vec<Record> {
         let overloaded = self.is_overloaded();
-        let Some(change) = self.pending.get_mut(&group) else { return Vec::new() };
+        let Some(change) = self.pending.get_mut(&group) else {
+            return Vec::new();
+        };
         let record = |kind, sources| Record { kind, group, sources };
         let records = if change.mode > 0 {
             change.mode -= 1;
-            let kind = if current.mode == FilterMode::Include { RecordKind::ToInclude } else { RecordKind::ToExclude };
+            let kind = if current.mode == FilterMode::Include {
+                RecordKind::ToInclude
+            } else {
+                RecordKind::ToExclude
+            };
             vec![record(kind, current.sources.to_vec())]
         } else {
-            let (allow, block) = change.sources.iter().map(|&(source, _)| source).partition(|&s| current.admits(s));
+            let (allow, block) = change
+                .sources
+                .iter()
+                .map(|&(source, _)| source)
+                .partition(|&s| current.admits(s));
             let both = [record(RecordKind::Allow, allow), record(RecordKind::Block, block)];
             both.into_iter().filter(|record| !record.sources.is_empty()).collect()
         };

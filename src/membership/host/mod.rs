@@ -109,16 +109,29 @@ impl Host {
     }
 
     pub fn save(&self) -> SavedHost {
-        let groups = self.groups.iter().map(|(&group, subscription)| (group, subscription.filter.clone())).collect();
-        SavedHost { older_queriers: [self.v1_querier_until, self.v2_querier_until], groups }
+        let groups = self
+            .groups
+            .iter()
+            .map(|(&group, subscription)| (group, subscription.filter.clone()))
+            .collect();
+        SavedHost {
+            older_queriers: [self.v1_querier_until, self.v2_querier_until],
+            groups,
+        }
     }
 
     /// The state may be older than the last query, so a fallback lasts at least until the next.
     pub fn restore(&mut self, now: Time, saved: SavedHost) {
         let renewed = now + self.timers.query_interval * self.timers.robustness.into();
         [self.v1_querier_until, self.v2_querier_until] = saved.older_queriers.map(|until| until.map(|_| renewed));
-        let valid = saved.groups.into_iter().filter(|&(group, _)| Family::of(group) == self.family);
-        valid.collect::<Vec<_>>().into_iter().for_each(|(group, filter)| self.set_filter(now, group, filter));
+        let valid = saved
+            .groups
+            .into_iter()
+            .filter(|&(group, _)| Family::of(group) == self.family);
+        valid
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|(group, filter)| self.set_filter(now, group, filter));
     }
 
     pub fn reconfigure(&mut self, version: Version, refresh_interval: Option<Duration>) {
@@ -156,14 +169,16 @@ impl Host {
     /// Reports every group as a new join, for a router that may know nothing of us.
     fn announce(&mut self) {
         for (&group, subscription) in &self.groups {
-            self.changes.note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
+            self.changes
+                .note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
         }
     }
 
     /// Reports one group as a new join, for a router that may have dropped or refused it.
     pub fn announce_group(&mut self, group: IpAddr) {
         if let Some(subscription) = self.groups.get(&group) {
-            self.changes.note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
+            self.changes
+                .note(group, &Filter::default(), &subscription.filter, self.timers.robustness);
         }
     }
 
@@ -174,7 +189,11 @@ impl Host {
     }
 
     pub fn set_filter(&mut self, now: Time, group: IpAddr, filter: Filter) {
-        let old = self.groups.get(&group).map(|subscription| subscription.filter.clone()).unwrap_or_default();
+        let old = self
+            .groups
+            .get(&group)
+            .map(|subscription| subscription.filter.clone())
+            .unwrap_or_default();
         if old == filter {
             return;
         }
@@ -188,17 +207,32 @@ impl Host {
             self.groups.remove(&group);
             self.answers.remove(group);
         } else {
-            self.groups.entry(group).or_insert(Subscription { filter: old, since: now }).filter = filter;
+            self.groups
+                .entry(group)
+                .or_insert(Subscription {
+                    filter: old,
+                    since: now,
+                })
+                .filter = filter;
         }
     }
 
     /// Queries from 0.0.0.0 or without Router Alert are answered, as switches send them so.
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
-        let Message::Query(query) = packet.message else { return Ok(()) };
-        if self.link.as_ref().is_some_and(|link| !link.could_be_from_here(&packet.header)) {
+        let Message::Query(query) = packet.message else {
+            return Ok(());
+        };
+        if self
+            .link
+            .as_ref()
+            .is_some_and(|link| !link.could_be_from_here(&packet.header))
+        {
             return Err(Reason::NotFromThisLink);
         }
-        let addressing = self.link.as_ref().map(|link| link.addressing(packet.header.destination, &query));
+        let addressing = self
+            .link
+            .as_ref()
+            .map(|link| link.addressing(packet.header.destination, &query));
         if addressing.is_none_or(|addressing| addressing == Addressing::Elsewhere) {
             return Ok(());
         }
@@ -208,7 +242,11 @@ impl Host {
         }
         // An IGMPv1 host knows only General Queries, and an IGMPv2 host no sources.
         let group = query.group.filter(|_| self.version() > Version::V1);
-        let sources = if self.version() == Version::V3 { query.sources.into() } else { <_>::default() };
+        let sources = if self.version() == Version::V3 {
+            query.sources.into()
+        } else {
+            <_>::default()
+        };
         let groups = match group {
             Some(group) => usize::from(self.groups.contains_key(&group)),
             None => self.groups.len(),
@@ -235,7 +273,12 @@ impl Host {
     fn learn_from(&mut self, now: Time, query: &Query) {
         self.adopt_timers(query);
         // Section 8.12, and RFC 9777 section 9.12. An older query carries no interval, so the defaults apply.
-        let Timers { robustness, query_interval, query_response_interval, .. } = Timers::default();
+        let Timers {
+            robustness,
+            query_interval,
+            query_response_interval,
+            ..
+        } = Timers::default();
         let slack = self.family.pick(query.max_response * 10, query_response_interval);
         let until = Some(now + query_interval * robustness.into() + slack);
         self.switch_version(|host| match query.version {
@@ -276,8 +319,14 @@ impl Host {
 
     pub fn deadline(&self) -> Option<Time> {
         self.link.as_ref()?;
-        let timers = [self.retransmit_at, self.refresh_at, self.v1_querier_until, self.v2_querier_until];
-        self.paused_until.or_else(|| earliest(timers.into_iter().chain([self.answers.deadline()])))
+        let timers = [
+            self.retransmit_at,
+            self.refresh_at,
+            self.v1_querier_until,
+            self.v2_querier_until,
+        ];
+        self.paused_until
+            .or_else(|| earliest(timers.into_iter().chain([self.answers.deadline()])))
     }
 
     /// Runs the timers, and returns what is to be sent now.
@@ -314,18 +363,29 @@ impl Host {
     fn next_records(&mut self, now: Time, records: &mut Vec<Record>) -> bool {
         if let Some(group) = self.changes.pop_due() {
             let none = Filter::default();
-            records.extend(self.changes.transmit(group, self.groups.get(&group).map_or(&none, |known| &known.filter)));
+            records.extend(
+                self.changes
+                    .transmit(group, self.groups.get(&group).map_or(&none, |known| &known.filter)),
+            );
         } else if let Some((group, queried)) = self.answers.pop_specific(now) {
-            let Some(Subscription { filter, .. }) = self.groups.get(&group) else { return true };
+            let Some(Subscription { filter, .. }) = self.groups.get(&group) else {
+                return true;
+            };
             // Table 5.
             let sources = queried.filtered(|source| filter.admits(source)).to_vec();
             if queried.is_empty() {
                 records.push(filter.current_state(group));
             } else if !sources.is_empty() {
-                records.push(Record { kind: RecordKind::IsInclude, group, sources });
+                records.push(Record {
+                    kind: RecordKind::IsInclude,
+                    group,
+                    sources,
+                });
             }
         } else {
-            let next = self.sweep.and_then(|after| self.groups.range((after, Bound::Unbounded)).next());
+            let next = self
+                .sweep
+                .and_then(|after| self.groups.range((after, Bound::Unbounded)).next());
             self.sweep = next.map(|(&group, _)| Bound::Excluded(group));
             records.extend(next.map(|(&group, subscription)| subscription.filter.current_state(group)));
             return self.sweep.is_some();

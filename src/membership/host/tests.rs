@@ -37,7 +37,9 @@ impl Wan {
     }
 
     fn hear(&mut self, query: Query) {
-        self.host.handle(self.now, Packet::new(self.plan.neighbour(1), 0, Message::Query(query))).unwrap();
+        self.host
+            .handle(self.now, Packet::new(self.plan.neighbour(1), 0, Message::Query(query)))
+            .unwrap();
     }
 
     /// Wakes the host only when it asks to be woken.
@@ -52,7 +54,12 @@ impl Wan {
     }
 
     fn report(&self, records: &[(RecordKind, &[u32])]) -> Vec<Message> {
-        vec![Message::Report(records.iter().map(|&(kind, sources)| self.plan.record(kind, sources)).collect())]
+        vec![Message::Report(
+            records
+                .iter()
+                .map(|&(kind, sources)| self.plan.record(kind, sources))
+                .collect(),
+        )]
     }
 }
 
@@ -60,8 +67,16 @@ impl Wan {
 fn each_row_of_table_3_is_sent_at_once_and_repeated_once_within_a_second() {
     for plan in both() {
         let rows: [(_, _, &[(_, &[u32])]); 6] = [
-            (plan.include(&[1, 2]), plan.include(&[2, 3]), &[(Allow, &[3]), (Block, &[1])]),
-            (plan.exclude(&[1, 2]), plan.exclude(&[2, 3]), &[(Allow, &[1]), (Block, &[3])]),
+            (
+                plan.include(&[1, 2]),
+                plan.include(&[2, 3]),
+                &[(Allow, &[3]), (Block, &[1])],
+            ),
+            (
+                plan.exclude(&[1, 2]),
+                plan.exclude(&[2, 3]),
+                &[(Allow, &[1]), (Block, &[3])],
+            ),
             (plan.include(&[1, 2]), plan.exclude(&[2, 3]), &[(ToExclude, &[2, 3])]),
             (plan.exclude(&[1, 2]), plan.include(&[2, 3]), &[(ToInclude, &[2, 3])]),
             (Filter::default(), plan.include(&[1]), &[(Allow, &[1])]),
@@ -81,7 +96,10 @@ fn a_second_change_merges_with_the_pending_one() {
     for plan in both() {
         let mut wan = Wan::settled(plan, plan.include(&[1]));
         wan.set(plan.include(&[2]));
-        assert_eq!(wan.set(plan.include(&[2, 3])), wan.report(&[(Allow, &[2, 3]), (Block, &[1])]));
+        assert_eq!(
+            wan.set(plan.include(&[2, 3])),
+            wan.report(&[(Allow, &[2, 3]), (Block, &[1])])
+        );
         assert_eq!(wan.run(seconds(9)), wan.report(&[(Allow, &[3])]));
     }
 }
@@ -99,7 +117,10 @@ fn a_mode_change_is_repeated_before_later_source_changes() {
 #[test]
 fn the_queriers_robustness_sets_the_number_of_transmissions() {
     let mut wan = Wan::new(Plan(Family::Ipv4));
-    wan.hear(Query { robustness: 4, ..wan.plan.query(None, &[]) });
+    wan.hear(Query {
+        robustness: 4,
+        ..wan.plan.query(None, &[])
+    });
     assert_eq!(wan.set(Filter::any_source()).len() + wan.run(seconds(9)).len(), 4);
 }
 
@@ -120,7 +141,14 @@ fn each_kind_of_query_is_answered_after_a_delay_as_table_5_says() {
             let mut wan = Wan::settled(plan, filter);
             wan.hear(query);
             assert_eq!(wan.host.advance(wan.now), []);
-            assert_eq!(wan.run(seconds(1)), if records.is_empty() { vec![] } else { wan.report(records) });
+            assert_eq!(
+                wan.run(seconds(1)),
+                if records.is_empty() {
+                    vec![]
+                } else {
+                    wan.report(records)
+                }
+            );
         }
     }
 }
@@ -129,8 +157,14 @@ fn each_kind_of_query_is_answered_after_a_delay_as_table_5_says() {
 fn pending_answers_combine_by_the_five_rules() {
     for plan in both() {
         let group = Some(plan.group(1));
-        let quick = |query| Query { max_response: Duration::from_millis(1), ..query };
-        let slow = |query| Query { max_response: seconds(1000), ..query };
+        let quick = |query| Query {
+            max_response: Duration::from_millis(1),
+            ..query
+        };
+        let slow = |query| Query {
+            max_response: seconds(1000),
+            ..query
+        };
         let rows: [(_, _, &[u32]); 5] = [
             (quick(plan.query(None, &[])), slow(plan.query(group, &[1])), &[1, 2, 3]),
             (slow(plan.query(None, &[])), quick(plan.query(None, &[])), &[1, 2, 3]),
@@ -155,7 +189,13 @@ fn an_older_general_query_brings_its_version_until_its_timer_ends() {
         wan.hear(plan.older_query(Version::V2, Some(group)));
         assert_eq!(wan.host.version(), Version::V3);
         wan.hear(plan.older_query(Version::V2, None));
-        assert_eq!(wan.run(seconds(1)), [Message::OlderReport { version: Version::V2, group }]);
+        assert_eq!(
+            wan.run(seconds(1)),
+            [Message::OlderReport {
+                version: Version::V2,
+                group
+            }]
+        );
         assert_eq!(wan.set(plan.include(&[2])), []);
         assert_eq!(wan.set(Filter::default()), [Message::Leave { group }]);
         wan.run(seconds(258));
@@ -172,7 +212,13 @@ fn igmpv1_outranks_v2_and_knows_no_leave() {
     wan.hear(plan.older_query(Version::V1, None));
     wan.run(seconds(100));
     wan.hear(plan.older_query(Version::V2, None));
-    assert_eq!(wan.set(Filter::any_source()), [Message::OlderReport { version: Version::V1, group: plan.group(1) }]);
+    assert_eq!(
+        wan.set(Filter::any_source()),
+        [Message::OlderReport {
+            version: Version::V1,
+            group: plan.group(1)
+        }]
+    );
     assert_eq!(wan.set(Filter::default()), []);
     wan.run(seconds(160));
     assert_eq!(wan.host.version(), Version::V2);
@@ -203,14 +249,26 @@ fn the_configured_version_is_never_exceeded() {
     for plan in both() {
         let mut wan = Wan::with(plan, Version::V2, None);
         wan.hear(plan.query(None, &[]));
-        assert_eq!(wan.set(plan.include(&[1])), [Message::OlderReport { version: Version::V2, group: plan.group(1) }]);
+        assert_eq!(
+            wan.set(plan.include(&[1])),
+            [Message::OlderReport {
+                version: Version::V2,
+                group: plan.group(1)
+            }]
+        );
     }
 }
 
 #[test]
 fn a_returning_or_readdressed_link_hears_every_join_again() {
     for plan in both() {
-        for link in [plan.link(2), Attachment { address: plan.neighbour(11), ..plan.link(1) }] {
+        for link in [
+            plan.link(2),
+            Attachment {
+                address: plan.neighbour(11),
+                ..plan.link(1)
+            },
+        ] {
             let mut wan = Wan::settled(plan, plan.exclude(&[1]));
             wan.host.set_link(Some(link));
             assert_eq!(wan.host.advance(wan.now), wan.report(&[(ToExclude, &[1])]));
@@ -223,7 +281,10 @@ fn a_provider_that_never_queries_is_refreshed() {
     let mut wan = Wan::with(Plan(Family::Ipv4), Version::V3, Some(seconds(60)));
     wan.set(Filter::any_source());
     wan.run(seconds(59));
-    assert_eq!(wan.run(seconds(61)), [wan.report(&[(IsExclude, &[])]), wan.report(&[(IsExclude, &[])])].concat());
+    assert_eq!(
+        wan.run(seconds(61)),
+        [wan.report(&[(IsExclude, &[])]), wan.report(&[(IsExclude, &[])])].concat()
+    );
 }
 
 #[test]
@@ -234,7 +295,13 @@ fn thousands_of_groups_are_paced_and_answered_in_time() {
         assert!(wan.host.advance(wan.now).len() <= 32);
         wan.run(seconds(9));
         wan.hear(wan.plan.query(None, &[]));
-        let groups = |message: &Message| if let Message::Report(records) = message { records.len() } else { 1 };
+        let groups = |message: &Message| {
+            if let Message::Report(records) = message {
+                records.len()
+            } else {
+                1
+            }
+        };
         assert_eq!(wan.run(seconds(1)).iter().map(groups).sum::<usize>(), 5000);
     }
 }

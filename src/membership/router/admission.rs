@@ -27,7 +27,11 @@ pub(super) struct Request {
 
 impl From<Record> for Request {
     fn from(Record { kind, group, sources }: Record) -> Self {
-        Self { group, kind, sources: sources.into() }
+        Self {
+            group,
+            kind,
+            sources: sources.into(),
+        }
     }
 }
 
@@ -71,9 +75,12 @@ pub(super) fn check_sender(settings: &Downstream, link: &Attachment, packet: &Pa
 }
 
 fn acls(policy: &Policy) -> impl Iterator<Item = (&Acl, Reason)> {
-    [(&policy.group_policy, Reason::GroupPolicy), (&policy.source_policy, Reason::SourcePolicy)]
-        .into_iter()
-        .filter_map(|(acl, reason)| Some((acl.as_deref()?, reason)))
+    [
+        (&policy.group_policy, Reason::GroupPolicy),
+        (&policy.source_policy, Reason::SourcePolicy),
+    ]
+    .into_iter()
+    .filter_map(|(acl, reason)| Some((acl.as_deref()?, reason)))
 }
 
 /// Asked again for each flow, because an any-source membership names no source to refuse.
@@ -106,7 +113,9 @@ pub(super) fn apply_policy(policy: &Policy, request: &mut Request) -> Verdict {
         }
     } else if request.kind.requests_sources() {
         for (acl, reason) in acls(policy) {
-            trimmed = request.keep_sources(reason, |source| acl.permits(source, group)).or(trimmed);
+            trimmed = request
+                .keep_sources(reason, |source| acl.permits(source, group))
+                .or(trimmed);
         }
     }
     Verdict::Take(trimmed)
@@ -122,11 +131,19 @@ fn room(limit: Option<u32>, reason: Reason, built_in: usize, used: usize) -> (us
 pub(super) fn apply_limits(policy: &Policy, groups: &Groups, request: &mut Request) -> Verdict {
     let (known, census) = (groups.get(request.group), groups.census());
     if known.is_none() {
-        let (left, reason) = room(policy.max_groups, Reason::MaxGroups, BUILT_IN_MAX_GROUPS, groups.records().len());
+        let (left, reason) = room(
+            policy.max_groups,
+            Reason::MaxGroups,
+            BUILT_IN_MAX_GROUPS,
+            groups.records().len(),
+        );
         if left == 0 {
             return Verdict::Refuse(reason);
         }
-        if policy.instance_max_groups.is_some_and(|max| census.groups() >= max as usize && !census.has(request.group)) {
+        if policy
+            .instance_max_groups
+            .is_some_and(|max| census.groups() >= max as usize && !census.has(request.group))
+        {
             return Verdict::Refuse(Reason::GlobalMaxGroups);
         }
     }
@@ -139,18 +156,35 @@ pub(super) fn apply_limits(policy: &Policy, groups: &Groups, request: &mut Reque
     };
     let excluding = known.is_some_and(|group| group.timer.is_some());
     if request.kind.is_any_source() && !excluding {
-        let Some(left) = entries.0.checked_sub(1) else { return Verdict::Refuse(entries.1) };
+        let Some(left) = entries.0.checked_sub(1) else {
+            return Verdict::Refuse(entries.1);
+        };
         entries.0 = left;
     }
     if request.kind == RecordKind::Block && !excluding {
         return Verdict::Take(None);
     }
     // An any-source report deletes source records, but their tracked viewers keep their places.
-    let tracked = known.filter(|_| excluding && !request.sources.is_empty()).into_iter().flat_map(|it| &it.listeners);
-    let tracked = tracked.flat_map(|(_, listener)| listener.named()).map(|(source, _)| source);
-    let held: SourceSet = known.iter().flat_map(|it| &it.sources).map(|source| source.address).chain(tracked).collect();
+    let tracked = known
+        .filter(|_| excluding && !request.sources.is_empty())
+        .into_iter()
+        .flat_map(|it| &it.listeners);
+    let tracked = tracked
+        .flat_map(|(_, listener)| listener.named())
+        .map(|(source, _)| source);
+    let held: SourceSet = known
+        .iter()
+        .flat_map(|it| &it.sources)
+        .map(|source| source.address)
+        .chain(tracked)
+        .collect();
     let used = held.len();
-    let sources = room(policy.max_group_sources, Reason::MaxGroupSources, BUILT_IN_MAX_GROUP_SOURCES, used);
+    let sources = room(
+        policy.max_group_sources,
+        Reason::MaxGroupSources,
+        BUILT_IN_MAX_GROUP_SOURCES,
+        used,
+    );
     let (left, reason) = sources.min(entries);
     let mut places = 0..left;
     Verdict::Take(request.keep_sources(reason, |source| held.contains(source) || places.next().is_some()))

@@ -35,13 +35,18 @@ fn next_slot(now: Time, period: Duration, jitter: Duration) -> Time {
 
 impl Schedule {
     pub fn starting(now: Time) -> Self {
-        Self { next: Some(now), initial_left: MAX_INITIAL_ADVERTISEMENTS }
+        Self {
+            next: Some(now),
+            initial_left: MAX_INITIAL_ADVERTISEMENTS,
+        }
     }
 }
 
 impl Router {
     fn advertisement_interval(&self) -> Option<Duration> {
-        self.settings.mrd_interval.filter(|_| self.link.is_some() && self.settings.forwarding != Forwarding::Never)
+        self.settings
+            .mrd_interval
+            .filter(|_| self.link.is_some() && self.settings.forwarding != Forwarding::Never)
     }
 
     pub(super) fn advertisement_deadline(&self) -> Option<Time> {
@@ -56,12 +61,18 @@ impl Router {
 
     /// Section 3.4.
     pub(super) fn advertise(&mut self, now: Time) {
-        let Some(interval) = self.advertisement_interval() else { return };
+        let Some(interval) = self.advertisement_interval() else {
+            return;
+        };
         let timers = self.timers();
         self.send_discovery(Message::Advertisement {
             interval: interval.as_secs() as u8,
             query_interval: timers.query_interval.as_secs() as u16,
-            robustness: if self.settings.version == Version::V1 { 0 } else { timers.robustness.into() },
+            robustness: if self.settings.version == Version::V1 {
+                0
+            } else {
+                timers.robustness.into()
+            },
         });
         let schedule = &mut self.advertisements;
         schedule.initial_left = schedule.initial_left.saturating_sub(1);
@@ -85,7 +96,8 @@ impl Router {
             }
             // Section 3.1.5.
             let interval = Duration::from_secs(interval.into());
-            self.neighbours.on_advertisement(sender, now + (interval + interval / 40) * 3);
+            self.neighbours
+                .on_advertisement(sender, now + (interval + interval / 40) * 3);
         } else {
             self.neighbours.on_termination(now, sender);
             self.on_resignation(now, sender);

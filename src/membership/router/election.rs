@@ -29,48 +29,81 @@ pub(super) enum Election {
 
 impl Election {
     pub fn starting(now: Time, own: Timers) -> Self {
-        Self::Querier { next_query: now, startup_queries: own.robustness, startup_interval: own.query_interval / 4 }
+        Self::Querier {
+            next_query: now,
+            startup_queries: own.robustness,
+            startup_interval: own.query_interval / 4,
+        }
     }
 
     /// After an outage. A switch port may take a moment to forward, so the queries are only seconds apart.
     pub fn returning(now: Time, own: Timers) -> Self {
         let startup_interval = catch_up_interval(own).min(Duration::from_secs(2));
-        Self::Querier { next_query: now, startup_queries: own.robustness + 1, startup_interval }
+        Self::Querier {
+            next_query: now,
+            startup_queries: own.robustness + 1,
+            startup_interval,
+        }
     }
 
     /// Starts with queries in quick succession, to learn soon which memberships are still wanted.
     pub fn catching_up(now: Time, own: Timers) -> Self {
-        Self::Querier { next_query: now, startup_queries: own.robustness, startup_interval: catch_up_interval(own) }
+        Self::Querier {
+            next_query: now,
+            startup_queries: own.robustness,
+            startup_interval: catch_up_interval(own),
+        }
     }
 
     pub fn timers(&self, own: Timers) -> Timers {
-        if let Self::NonQuerier { adopted, .. } = self { *adopted } else { own }
+        if let Self::NonQuerier { adopted, .. } = self {
+            *adopted
+        } else {
+            own
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
         match *self {
             Self::Idle => None,
-            Self::Querier { next_query: deadline, .. } | Self::NonQuerier { until: deadline, .. } => Some(deadline),
+            Self::Querier {
+                next_query: deadline, ..
+            }
+            | Self::NonQuerier { until: deadline, .. } => Some(deadline),
         }
     }
 
     /// Returns whether a General Query is to be sent now.
     pub fn advance(&mut self, now: Time, own: Timers) -> bool {
         let (startup_queries, startup_interval) = match *self {
-            Self::Querier { next_query, startup_queries, startup_interval } if next_query <= now => {
-                (startup_queries.saturating_sub(1), startup_interval)
-            }
+            Self::Querier {
+                next_query,
+                startup_queries,
+                startup_interval,
+            } if next_query <= now => (startup_queries.saturating_sub(1), startup_interval),
             Self::NonQuerier { until, .. } if until <= now => (0, Duration::ZERO),
             _ => return false,
         };
-        let pause = if startup_queries > 0 { startup_interval } else { own.query_interval };
-        *self = Self::Querier { next_query: now + pause, startup_queries, startup_interval };
+        let pause = if startup_queries > 0 {
+            startup_interval
+        } else {
+            own.query_interval
+        };
+        *self = Self::Querier {
+            next_query: now + pause,
+            startup_queries,
+            startup_interval,
+        };
         true
     }
 
     pub fn lost(now: Time, querier: IpAddr, query: &Query, own: Timers) -> Self {
         let until = now + other_querier_present_interval(query, own);
-        Self::NonQuerier { querier, until, adopted: adopted_timers(query, own) }
+        Self::NonQuerier {
+            querier,
+            until,
+            adopted: adopted_timers(query, own),
+        }
     }
 
     /// Lowers the Other-Querier-Present Timer.
@@ -83,8 +116,16 @@ impl Election {
 
 fn adopted_timers(query: &Query, own: Timers) -> Timers {
     Timers {
-        robustness: if query.robustness == 0 { own.robustness } else { query.robustness },
-        query_interval: if query.interval.is_zero() { own.query_interval } else { query.interval },
+        robustness: if query.robustness == 0 {
+            own.robustness
+        } else {
+            query.robustness
+        },
+        query_interval: if query.interval.is_zero() {
+            own.query_interval
+        } else {
+            query.interval
+        },
         ..own
     }
 }

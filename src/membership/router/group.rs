@@ -56,11 +56,18 @@ impl Group {
     }
 
     pub fn source(&self, address: IpAddr) -> Option<&Source> {
-        self.sources.binary_search_by_key(&address, |source| source.address).ok().map(|at| &self.sources[at])
+        self.sources
+            .binary_search_by_key(&address, |source| source.address)
+            .ok()
+            .map(|at| &self.sources[at])
     }
 
     pub(super) fn sources_where(&self, running: bool) -> SourceSet {
-        self.sources.iter().filter(|source| source.timer.is_some() == running).map(|source| source.address).collect()
+        self.sources
+            .iter()
+            .filter(|source| source.timer.is_some() == running)
+            .map(|source| source.address)
+            .collect()
     }
 
     pub fn state(&self) -> State {
@@ -80,7 +87,8 @@ impl Group {
 
     /// Table 7.
     pub fn forwards(&self, source: IpAddr) -> bool {
-        self.source(source).map_or(self.timer.is_some(), |source| source.timer.is_some())
+        self.source(source)
+            .map_or(self.timer.is_some(), |source| source.timer.is_some())
     }
 
     /// Table 12.
@@ -94,7 +102,10 @@ impl Group {
 
     /// When the membership ends if no host reports again.
     pub fn expires(&self) -> Option<Time> {
-        self.sources.iter().map(|source| source.timer).fold(self.timer, Ord::max)
+        self.sources
+            .iter()
+            .map(|source| source.timer)
+            .fold(self.timer, Ord::max)
     }
 
     /// The (*,G) and each (S,G) count as one entry each.
@@ -108,11 +119,20 @@ impl Group {
 
     pub(super) fn deadline(&self) -> Option<Time> {
         let sources = self.sources.iter().map(|source| source.timer);
-        earliest(sources.chain(self.listeners.iter().map(|(_, listener)| listener.deadline())).chain([self.timer]))
+        earliest(
+            sources
+                .chain(self.listeners.iter().map(|(_, listener)| listener.deadline()))
+                .chain([self.timer]),
+        )
     }
 
     fn source_or_new(&self, now: Time, address: IpAddr) -> Source {
-        let new = Source { address, timer: None, since: now, last_reporter: self.last_reporter };
+        let new = Source {
+            address,
+            timer: None,
+            since: now,
+            last_reporter: self.last_reporter,
+        };
         self.source(address).copied().unwrap_or(new)
     }
 
@@ -127,10 +147,15 @@ impl Group {
         };
         let source = |address| match self.source_or_new(now, address) {
             known if !running.contains(address) => Source { timer: None, ..known },
-            known if row.set_to_gmi.contains(address) => {
-                Source { timer: Some(until), last_reporter: reporter, ..known }
-            }
-            known if row.set_to_group_timer.contains(address) => Source { timer: self.timer, ..known },
+            known if row.set_to_gmi.contains(address) => Source {
+                timer: Some(until),
+                last_reporter: reporter,
+                ..known
+            },
+            known if row.set_to_group_timer.contains(address) => Source {
+                timer: self.timer,
+                ..known
+            },
             known => known,
         };
         self.sources = all.iter().map(source).collect();
@@ -157,7 +182,12 @@ impl Group {
 
     /// Tables 6 and 7, and section 6.5. Returns whether a tracked host timed out.
     pub(super) fn expire(&mut self, now: Time, lightweight: bool) -> bool {
-        for timer in [&mut self.timer, &mut self.v1_host_until, &mut self.v2_host_until, &mut self.untracked_until] {
+        for timer in [
+            &mut self.timer,
+            &mut self.v1_host_until,
+            &mut self.v2_host_until,
+            &mut self.untracked_until,
+        ] {
             fired(timer, now);
         }
         for source in &mut self.sources {
@@ -166,7 +196,10 @@ impl Group {
         if self.timer.is_none() || lightweight {
             retain(&mut self.sources, |source| source.timer.is_some());
         }
-        let timed_out = self.listeners.iter_mut().fold(false, |any, (_, listener)| listener.expire(now) | any);
+        let timed_out = self
+            .listeners
+            .iter_mut()
+            .fold(false, |any, (_, listener)| listener.expire(now) | any);
         retain(&mut self.listeners, |(_, listener)| !listener.is_empty());
         timed_out
     }
@@ -175,7 +208,11 @@ impl Group {
     pub(super) fn track(&mut self, host: IpAddr, kind: RecordKind, sources: &SourceSet, until: Time, room: usize) {
         let place = self.listeners.binary_search_by_key(&host, |&(address, _)| address);
         let (Ok(at) | Err(at)) = place;
-        let mut listener = if place.is_ok() { self.listeners.remove(at).1 } else { Listener::default() };
+        let mut listener = if place.is_ok() {
+            self.listeners.remove(at).1
+        } else {
+            Listener::default()
+        };
         let allowed = room + if place.is_ok() { listener.weight() } else { 0 };
         listener.apply(kind, sources, until);
         if listener.is_empty() {
@@ -196,12 +233,17 @@ impl Group {
             let timer = timers.entry(source).or_default();
             *timer = Some(until).max(*timer);
         }
-        let any_source = listeners().map(Listener::filter).filter(|filter| filter.mode == FilterMode::Exclude);
+        let any_source = listeners()
+            .map(Listener::filter)
+            .filter(|filter| filter.mode == FilterMode::Exclude);
         let blocked_by_all = any_source.fold(Filter::default(), Filter::merged).sources;
         for source in blocked_by_all.iter().filter(|_| !settings.lite_exclude_filter) {
             timers.entry(source).or_default();
         }
-        let source = |(address, timer)| Source { timer, ..self.source_or_new(now, address) };
+        let source = |(address, timer)| Source {
+            timer,
+            ..self.source_or_new(now, address)
+        };
         let sources = timers.into_iter().map(source).collect();
         (self.timer, self.sources) = (listeners().filter_map(Listener::any_source_until).max(), sources);
     }
@@ -209,7 +251,11 @@ impl Group {
     /// Forgets these sources, as if no host had ever named them.
     pub(super) fn drop_sources(&mut self, now: Time, sources: &SourceSet) {
         retain(&mut self.sources, |source| !sources.contains(source.address));
-        for (_, listener) in self.listeners.iter_mut().filter(|(_, listener)| listener.any_source_until().is_none()) {
+        for (_, listener) in self
+            .listeners
+            .iter_mut()
+            .filter(|(_, listener)| listener.any_source_until().is_none())
+        {
             listener.apply(RecordKind::Block, sources, now);
         }
         retain(&mut self.listeners, |(_, listener)| !listener.is_empty());

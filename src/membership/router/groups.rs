@@ -101,9 +101,16 @@ impl Groups {
     ///
     /// Returns whether the group's filter changed.
     pub fn edit(&mut self, now: Time, address: IpAddr, change: impl FnOnce(&mut Group)) -> bool {
-        let group = self.records.entry(address).or_insert_with(|| Box::new(Group::new(now, address)));
-        let (filter, deadline, entries, weight) =
-            (group.filter(), group.deadline(), group.entries(), group.tracked_weight());
+        let group = self
+            .records
+            .entry(address)
+            .or_insert_with(|| Box::new(Group::new(now, address)));
+        let (filter, deadline, entries, weight) = (
+            group.filter(),
+            group.deadline(),
+            group.entries(),
+            group.tracked_weight(),
+        );
         change(group);
         if group.entries() == 0 {
             group.listeners.clear();

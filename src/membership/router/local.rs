@@ -47,11 +47,21 @@ impl Router {
 
     fn admit_local(&mut self, group: IpAddr, requested: LocalMembership, since: Time) {
         let by_name = self.admitted_part(group, &Filter::include(requested.named.clone()));
-        let mut admitted = LocalMembership { named: by_name.sources.clone(), filter: by_name };
+        let mut admitted = LocalMembership {
+            named: by_name.sources.clone(),
+            filter: by_name,
+        };
         if requested.filter.mode == FilterMode::Exclude {
             admitted.filter = admitted.filter.merged(self.admitted_part(group, &requested.filter));
         }
-        self.local.insert(group, LocalGroup { requested, admitted, since });
+        self.local.insert(
+            group,
+            LocalGroup {
+                requested,
+                admitted,
+                since,
+            },
+        );
         self.events.push(Event::Changed(group));
     }
 
@@ -64,7 +74,11 @@ impl Router {
             Verdict::Take(trimmed) => (trimmed, Filter::include(request.sources)),
         };
         if let Some(reason) = reason {
-            self.events.push(Event::Refused(Refusal { reason, sender: self.own_address(), group: Some(group) }));
+            self.events.push(Event::Refused(Refusal {
+                reason,
+                sender: self.own_address(),
+                group: Some(group),
+            }));
         }
         admitted
     }

@@ -90,15 +90,27 @@ pub struct Router {
 }
 
 fn configured_filters(settings: &Downstream) -> BTreeMap<IpAddr, Filter> {
-    let joined = settings.joined_groups.iter().filter(|&&group| !Family::is_link_local_group(group));
+    let joined = settings
+        .joined_groups
+        .iter()
+        .filter(|&&group| !Family::is_link_local_group(group));
     let mut sources = BTreeMap::<IpAddr, Vec<Option<IpAddr>>>::new();
-    for (group, source) in joined.map(|&g| (g, None)).chain(settings.static_groups.iter().map(|s| (s.group, s.source)))
+    for (group, source) in joined
+        .map(|&g| (g, None))
+        .chain(settings.static_groups.iter().map(|s| (s.group, s.source)))
     {
         sources.entry(group).or_default().push(source);
     }
-    let filter =
-        |sources: Vec<_>| sources.into_iter().collect::<Option<_>>().map_or(Filter::any_source(), Filter::include);
-    sources.into_iter().map(|(group, sources)| (group, filter(sources))).collect()
+    let filter = |sources: Vec<_>| {
+        sources
+            .into_iter()
+            .collect::<Option<_>>()
+            .map_or(Filter::any_source(), Filter::include)
+    };
+    sources
+        .into_iter()
+        .map(|(group, sources)| (group, filter(sources)))
+        .collect()
 }
 
 impl Router {
@@ -139,11 +151,17 @@ impl Router {
     }
 
     pub fn other_querier(&self) -> Option<IpAddr> {
-        if let Election::NonQuerier { querier, .. } = self.election { Some(querier) } else { None }
+        if let Election::NonQuerier { querier, .. } = self.election {
+            Some(querier)
+        } else {
+            None
+        }
     }
 
     fn own_address(&self) -> IpAddr {
-        self.link.as_ref().map_or(self.family.unspecified(), |link| link.address)
+        self.link
+            .as_ref()
+            .map_or(self.family.unspecified(), |link| link.address)
     }
 
     pub fn learnt(&self, group: IpAddr) -> Option<&Group> {
@@ -161,7 +179,11 @@ impl Router {
     /// The groups that the box itself wants here, by its configuration or for a program.
     fn own_groups(&self, range: (Bound<IpAddr>, Bound<IpAddr>), limit: usize) -> BTreeSet<IpAddr> {
         let configured = self.configured.range(range).map(|(&group, _)| group).take(limit);
-        let local = self.local.range(range).map(|(&group, _)| group).filter(|&group| self.local(group).is_some());
+        let local = self
+            .local
+            .range(range)
+            .map(|(&group, _)| group)
+            .filter(|&group| self.local(group).is_some());
         configured.chain(local.take(limit)).collect()
     }
 
@@ -181,14 +203,26 @@ impl Router {
 
     pub fn filter(&self, group: IpAddr) -> Filter {
         let learnt = self.learnt(group).map(Group::filter).unwrap_or_default();
-        let local = self.local(group).map(|local| local.filter().clone()).unwrap_or_default();
-        learnt.merged(local).merged(self.configured.get(&group).cloned().unwrap_or_default())
+        let local = self
+            .local(group)
+            .map(|local| local.filter().clone())
+            .unwrap_or_default();
+        learnt
+            .merged(local)
+            .merged(self.configured.get(&group).cloned().unwrap_or_default())
     }
 
     /// The sources that are asked for by name, which an any-source member hides in the filter.
     pub fn named_sources(&self, group: IpAddr) -> SourceSet {
-        let mut named = self.learnt(group).map(|record| record.sources_where(true)).unwrap_or_default();
-        if let Some(configured) = self.configured.get(&group).filter(|filter| filter.mode == FilterMode::Include) {
+        let mut named = self
+            .learnt(group)
+            .map(|record| record.sources_where(true))
+            .unwrap_or_default();
+        if let Some(configured) = self
+            .configured
+            .get(&group)
+            .filter(|filter| filter.mode == FilterMode::Include)
+        {
             named = &named + &configured.sources;
         }
         if let Some(local) = self.local(group) {
@@ -217,11 +251,17 @@ impl Router {
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
         let Some(link) = &self.link else { return Ok(()) };
         // Hosts heed it whether or not we do.
-        if let Message::Query(Query { group: None, version, .. }) = packet.message
+        if let Message::Query(Query {
+            group: None, version, ..
+        }) = packet.message
             && version < self.settings.version
         {
             let until = now + election::older_host_present_interval(mcastd_config::Timers::default());
-            self.older_querier = Some(OlderQuerier { address: packet.header.source, version, until });
+            self.older_querier = Some(OlderQuerier {
+                address: packet.header.source,
+                version,
+                until,
+            });
         }
         admission::check_sender(&self.settings, link, &packet)?;
         if matches!(&packet.message, Message::Query(query) if link.addressing(packet.header.destination, query) != Addressing::Multicast)
@@ -236,7 +276,10 @@ impl Router {
         );
         match packet.message {
             Message::Query(query) => self.on_query(now, reporter.address, query),
-            report => report.into_records().into_iter().for_each(|record| self.on_record(now, reporter, record.into())),
+            report => report
+                .into_records()
+                .into_iter()
+                .for_each(|record| self.on_record(now, reporter, record.into())),
         }
         self.send_specific_queries(now);
         Ok(())
@@ -253,10 +296,16 @@ impl Router {
             return;
         }
         if query.group.is_none() && query.version != self.settings.version {
-            self.events.push(Event::OtherVersion { querier, version: query.version });
+            self.events.push(Event::OtherVersion {
+                querier,
+                version: query.version,
+            });
         }
         // Section 6.6.1. Members have as long to answer as the query gives them.
-        if let Some(group) = query.group.filter(|&group| !query.suppress && self.learnt(group).is_some()) {
+        if let Some(group) = query
+            .group
+            .filter(|&group| !query.suppress && self.learnt(group).is_some())
+        {
             let mut timers = self.timers();
             timers.last_member_query_interval = timers.last_member_query_interval.max(query.max_response);
             let sources = SourceSet::from(query.sources);
@@ -311,7 +360,12 @@ impl Router {
         let timers = self.timers();
         let limit = Some(now + last_member_query_time(timers));
         let per_query = gmp::max_query_sources(self.family, self.link.as_ref().map_or(0, |link| link.mtu));
-        while let Some(Due { group, query_group, sources }) = self.queries.pop_due(now, timers) {
+        while let Some(Due {
+            group,
+            query_group,
+            sources,
+        }) = self.queries.pop_due(now, timers)
+        {
             let record = self.learnt(group);
             let mut queries = Vec::new();
             if query_group || self.settings.version < Version::V3 {
@@ -320,7 +374,11 @@ impl Router {
             if self.settings.version == Version::V3 {
                 let renewed = sources.filtered(|source| record.and_then(|r| r.source(source)?.timer) > limit);
                 for (suppress, sources) in [(true, renewed.to_vec()), (false, (&sources - &renewed).to_vec())] {
-                    queries.extend(sources.chunks(per_query).map(|part| self.query(Some(group), suppress, part)));
+                    queries.extend(
+                        sources
+                            .chunks(per_query)
+                            .map(|part| self.query(Some(group), suppress, part)),
+                    );
                 }
             }
             for query in queries {
@@ -354,10 +412,15 @@ impl Router {
     }
 
     fn forget(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
-        let range = group.map_or((Bound::Unbounded, Bound::Unbounded), |g| (Bound::Included(g), Bound::Included(g)));
+        let range = group.map_or((Bound::Unbounded, Bound::Unbounded), |g| {
+            (Bound::Included(g), Bound::Included(g))
+        });
         let records = self.groups.records().range(range);
         let has_source = |record: &Group| source.is_none_or(|source| record.source(source).is_some());
-        let matching: Vec<_> = records.filter(|(_, record)| has_source(record)).map(|(&group, _)| group).collect();
+        let matching: Vec<_> = records
+            .filter(|(_, record)| has_source(record))
+            .map(|(&group, _)| group)
+            .collect();
         for &group in &matching {
             self.edit(now, group, |record, _| match source {
                 Some(source) => record.drop_sources(now, &SourceSet::from(vec![source])),

@@ -54,7 +54,11 @@ impl SpecificQueries {
         let group = self.deadlines.pop_due(now)?;
         let mut pending = self.remove(group);
         let sources = pending.sources.iter().map(|&(source, _)| source).collect();
-        let due = Due { group, query_group: pending.group > 0, sources };
+        let due = Due {
+            group,
+            query_group: pending.group > 0,
+            sources,
+        };
         pending.group = pending.group.saturating_sub(1);
         pending.sources.retain_mut(|(_, left)| {
             *left -= 1;
@@ -67,7 +71,9 @@ impl SpecificQueries {
     }
 
     fn remove(&mut self, group: IpAddr) -> Pending {
-        let Some(pending) = self.pending.remove(&group) else { return Pending::default() };
+        let Some(pending) = self.pending.remove(&group) else {
+            return Pending::default();
+        };
         self.deadlines.reschedule(group, pending.next, None);
         self.weight -= 1 + pending.sources.len();
         pending
@@ -77,7 +83,13 @@ impl SpecificQueries {
         if pending.group > 0 || !pending.sources.is_empty() {
             self.deadlines.reschedule(group, None, Some(next));
             self.weight += 1 + pending.sources.len();
-            self.pending.insert(group, Pending { next: Some(next), ..pending });
+            self.pending.insert(
+                group,
+                Pending {
+                    next: Some(next),
+                    ..pending
+                },
+            );
         }
     }
 }

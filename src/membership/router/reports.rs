@@ -25,12 +25,24 @@ pub(super) struct Reporter {
 impl Reporter {
     /// Older hosts suppress each other's reports, so none of them can be tracked.
     pub fn new(address: IpAddr, version: Version, until: Time) -> Self {
-        Self { address, version, until, trackable: version == Version::V3, is_one_host: !address.is_unspecified() }
+        Self {
+            address,
+            version,
+            until,
+            trackable: version == Version::V3,
+            is_one_host: !address.is_unspecified(),
+        }
     }
 
     /// It speaks for members that are not known one by one.
     pub fn untracked(address: IpAddr, version: Version, until: Time) -> Self {
-        Self { address, version, until, trackable: false, is_one_host: false }
+        Self {
+            address,
+            version,
+            until,
+            trackable: false,
+            is_one_host: false,
+        }
     }
 }
 
@@ -71,7 +83,13 @@ impl Router {
                 Verdict::Take(trimmed) => (trimmed, true),
                 Verdict::Refuse(reason) => (Some(reason), false),
             };
-            self.events.extend(reason.map(|reason| Event::Refused(Refusal { reason, sender, group: Some(group) })));
+            self.events.extend(reason.map(|reason| {
+                Event::Refused(Refusal {
+                    reason,
+                    sender,
+                    group: Some(group),
+                })
+            }));
             taken
         };
         if !group.is_multicast() {
@@ -113,9 +131,19 @@ impl Router {
                 let room = tracking_room.min(MAX_TRACKED_IN_GROUP.saturating_sub(group.tracked_weight()));
                 group.track(reporter.address, kind, &sources, until, room);
             }
-            let compatibility = if settings.version == Version::V1 { Version::V1 } else { group.compatibility() };
-            let Some((kind, sources)) = translate(compatibility, kind, sources) else { return };
-            let table = if settings.lite_exclude_filter { table::lightweight } else { table::full };
+            let compatibility = if settings.version == Version::V1 {
+                Version::V1
+            } else {
+                group.compatibility()
+            };
+            let Some((kind, sources)) = translate(compatibility, kind, sources) else {
+                return;
+            };
+            let table = if settings.lite_exclude_filter {
+                table::lightweight
+            } else {
+                table::full
+            };
             let row = table(&group.state(), kind, &sources);
             group.enter(now, &row, reporter.address, until);
             if !row.query_group && row.query_sources.is_empty() {

@@ -63,7 +63,8 @@ impl Router {
 
     /// Whether the querier is another multicast router, rather than a switch.
     pub fn is_standing_by(&self) -> bool {
-        self.other_querier().is_some_and(|querier| self.neighbours.advertises(querier))
+        self.other_querier()
+            .is_some_and(|querier| self.neighbours.advertises(querier))
     }
 
     /// Whether the election is lost so recently that the winner may not have the streams yet.
@@ -101,7 +102,11 @@ impl Router {
         self.advertisements = Schedule::starting(now);
         self.standing.hurry = returning;
         if self.other_querier().is_none() {
-            let start = if returning { Election::returning } else { Election::starting };
+            let start = if returning {
+                Election::returning
+            } else {
+                Election::starting
+            };
             self.elect(start(now, self.settings.timers));
         } else {
             self.challenge(now);
@@ -118,7 +123,11 @@ impl Router {
             self.standing.introduce = true;
         }
         // VRRP moves its address here when the master has gone.
-        if new.own_addresses.iter().any(|address| !old.own_addresses.contains(address)) {
+        if new
+            .own_addresses
+            .iter()
+            .any(|address| !old.own_addresses.contains(address))
+        {
             self.challenge(now);
         }
     }
@@ -144,7 +153,11 @@ impl Router {
 
     /// Another router sends a stream here that we send too, so it may have missed the election.
     pub fn on_duplicate(&mut self, now: Time) {
-        if self.standing.last_duplicate.is_none_or(|last| now.since(last) >= DUPLICATE_QUERY_PAUSE) {
+        if self
+            .standing
+            .last_duplicate
+            .is_none_or(|last| now.since(last) >= DUPLICATE_QUERY_PAUSE)
+        {
             self.standing.last_duplicate = Some(now);
             self.assert_role(now);
         }
@@ -165,7 +178,10 @@ impl Router {
     }
 
     fn schedule_extra_query(&mut self, now: Time) -> Time {
-        let soonest = self.standing.last_query.map_or(now, |last| now.max(last + SHORTEST_PAUSE));
+        let soonest = self
+            .standing
+            .last_query
+            .map_or(now, |last| now.max(last + SHORTEST_PAUSE));
         *self.standing.extra_query.get_or_insert(soonest)
     }
 
@@ -184,7 +200,8 @@ impl Router {
             return;
         }
         if !rival.is_unspecified() {
-            self.neighbours.on_query(rival, now + other_querier_present_interval(query, self.settings.timers));
+            self.neighbours
+                .on_query(rival, now + other_querier_present_interval(query, self.settings.timers));
         }
         if self.loses_to(now, rival) {
             self.yield_to(now, rival, query);
@@ -212,7 +229,11 @@ impl Router {
         if !was_querier {
             return;
         }
-        let delay = if self.is_standing_by() { UPSTREAM_DELAY } else { Duration::ZERO };
+        let delay = if self.is_standing_by() {
+            UPSTREAM_DELAY
+        } else {
+            Duration::ZERO
+        };
         self.standing.handover_until = Some(now + (query.max_response + delay).min(LONGEST_HANDOVER));
         // The winner has to know that what we still forward is not from a sender on this link.
         self.advertise(now);
@@ -271,10 +292,21 @@ impl Router {
     }
 
     fn send_general_query(&mut self, now: Time) {
-        let Timers { query_response_interval: usual, last_member_query_interval: short, .. } = self.timers();
-        let max_response = if std::mem::take(&mut self.standing.hurry) { short.min(usual) } else { usual };
+        let Timers {
+            query_response_interval: usual,
+            last_member_query_interval: short,
+            ..
+        } = self.timers();
+        let max_response = if std::mem::take(&mut self.standing.hurry) {
+            short.min(usual)
+        } else {
+            usual
+        };
         (self.standing.last_query, self.standing.extra_query) = (Some(now), None);
-        self.send_query(Query { max_response, ..self.query(None, false, &[]) });
+        self.send_query(Query {
+            max_response,
+            ..self.query(None, false, &[])
+        });
     }
 
     pub(super) fn send_query(&mut self, query: Query) {

@@ -48,7 +48,10 @@ impl Router {
     pub fn save(&self) -> SavedRouter {
         let group = |(&address, group): (&IpAddr, &Group)| {
             let mapped = mapped_sources(&self.settings.policy, address).filtered(|_| group.mapped);
-            let unmapped = |filter: Filter| Filter { sources: &filter.sources - &mapped, ..filter };
+            let unmapped = |filter: Filter| Filter {
+                sources: &filter.sources - &mapped,
+                ..filter
+            };
             SavedGroup {
                 group: address,
                 since: group.since,
@@ -57,13 +60,22 @@ impl Router {
                 oldest_version: group.compatibility(),
                 filter: unmapped(group.filter()),
                 mapped: group.mapped,
-                hosts: group.listeners.iter().map(|(host, listener)| (*host, unmapped(listener.filter()))).collect(),
+                hosts: group
+                    .listeners
+                    .iter()
+                    .map(|(host, listener)| (*host, unmapped(listener.filter())))
+                    .collect(),
                 tracked: self.settings.explicit_tracking && group.untracked_until.is_none() && !group.mapped,
             }
         };
         SavedRouter {
             other_querier: self.other_querier().zip(self.election.deadline()),
-            groups: self.groups.records().iter().map(|(address, record)| group((address, record))).collect(),
+            groups: self
+                .groups
+                .records()
+                .iter()
+                .map(|(address, record)| group((address, record)))
+                .collect(),
         }
     }
 
@@ -73,10 +85,16 @@ impl Router {
         self.catch_up(now);
         // What is being forwarded from this link was judged by the last process.
         self.neighbours.skip_introductions();
-        let Some(SavedRouter { other_querier, groups }) = saved else { return };
+        let Some(SavedRouter { other_querier, groups }) = saved else {
+            return;
+        };
         if let Some((querier, until)) = other_querier.filter(|&(_, until)| until > now && self.link.is_some()) {
             let until = until.min(now + group_membership_interval(own));
-            self.elect(Election::NonQuerier { querier, until, adopted: own });
+            self.elect(Election::NonQuerier {
+                querier,
+                until,
+                adopted: own,
+            });
         }
         let until = now + self.time_to_confirm();
         self.replay(now, groups, current, |_| until);
@@ -86,13 +104,22 @@ impl Router {
     pub fn presume(&mut self, now: Time, source: IpAddr, group: IpAddr) {
         if !self.wants(source, group) {
             let reporter = Reporter::untracked(self.family.unspecified(), Version::V3, now + self.time_to_confirm());
-            self.on_record(now, reporter, Request { group, kind: RecordKind::IsInclude, sources: vec![source].into() });
+            self.on_record(
+                now,
+                reporter,
+                Request {
+                    group,
+                    kind: RecordKind::IsInclude,
+                    sources: vec![source].into(),
+                },
+            );
         }
     }
 
     pub fn reconfigure(&mut self, now: Time, settings: Downstream, census: Census) {
         let groups = self.save().groups;
-        self.events.extend(self.groups_after(None, usize::MAX).into_iter().map(Event::Changed));
+        self.events
+            .extend(self.groups_after(None, usize::MAX).into_iter().map(Event::Changed));
         (self.configured, self.settings, self.groups) = (configured_filters(&settings), settings, Groups::default());
         self.events.extend(self.configured.keys().copied().map(Event::Changed));
         self.groups.count_in(census);
@@ -100,8 +127,13 @@ impl Router {
         self.advertise(now);
         // Hosts whose joins were refused get to ask again at once.
         self.catch_up(now);
-        let (soonest, latest) = (now + self.time_to_confirm(), now + group_membership_interval(self.timers()));
-        self.replay(now, groups, true, |expires| expires.unwrap_or(now).min(latest).max(soonest));
+        let (soonest, latest) = (
+            now + self.time_to_confirm(),
+            now + group_membership_interval(self.timers()),
+        );
+        self.replay(now, groups, true, |expires| {
+            expires.unwrap_or(now).min(latest).max(soonest)
+        });
     }
 
     /// Replaying took so long that the hosts' answers are still unread. Nothing expires until they have had their time.
@@ -118,7 +150,11 @@ impl Router {
     /// A non-querier cannot ask, and has to wait for the querier's round.
     fn time_to_confirm(&self) -> std::time::Duration {
         let timers = self.timers();
-        if self.other_querier().is_some() { group_membership_interval(timers) } else { catch_up_time(timers) }
+        if self.other_querier().is_some() {
+            group_membership_interval(timers)
+        } else {
+            catch_up_time(timers)
+        }
     }
 
     /// The oldest come first, so that it is the newest that a lower limit drops.
@@ -127,11 +163,17 @@ impl Router {
         for saved in groups {
             let (group, until) = (saved.group, until(saved.expires));
             let anyone = Reporter::untracked(saved.reporter, saved.oldest_version, until);
-            let hosts =
-                saved.hosts.into_iter().map(|(address, filter)| (Reporter::new(address, Version::V3, until), filter));
+            let hosts = saved
+                .hosts
+                .into_iter()
+                .map(|(address, filter)| (Reporter::new(address, Version::V3, until), filter));
             let tracked = current && saved.tracked && self.settings.explicit_tracking;
-            let rest =
-                [(!tracked).then_some(saved.filter), saved.mapped.then(Filter::any_source)].into_iter().flatten();
+            let rest = [
+                (!tracked).then_some(saved.filter),
+                saved.mapped.then(Filter::any_source),
+            ]
+            .into_iter()
+            .flatten();
             for (reporter, filter) in hosts.chain(rest.map(|filter| (anyone, filter))) {
                 self.on_record(now, reporter, filter.current_state(group).into());
             }

@@ -37,27 +37,42 @@ fn to(state: State) -> Row {
 impl Row {
     /// (sources) = GMI
     fn gmi(self, sources: &SourceSet) -> Self {
-        Self { set_to_gmi: sources.clone(), ..self }
+        Self {
+            set_to_gmi: sources.clone(),
+            ..self
+        }
     }
 
     /// (sources) = Group Timer
     fn inherit(self, sources: SourceSet) -> Self {
-        Self { set_to_group_timer: sources, ..self }
+        Self {
+            set_to_group_timer: sources,
+            ..self
+        }
     }
 
     /// Group Timer = GMI
     fn restart(self) -> Self {
-        Self { restart_group_timer: true, ..self }
+        Self {
+            restart_group_timer: true,
+            ..self
+        }
     }
 
     /// Send Q(G, sources)
     fn query(self, sources: SourceSet) -> Self {
-        Self { query_sources: sources, ..self }
+        Self {
+            query_sources: sources,
+            ..self
+        }
     }
 
     /// Send Q(G)
     fn query_group(self) -> Self {
-        Self { query_group: true, ..self }
+        Self {
+            query_group: true,
+            ..self
+        }
     }
 }
 
@@ -85,11 +100,20 @@ pub(super) fn full(state: &State, kind: RecordKind, reported: &SourceSet) -> Row
 pub(super) fn lightweight(state: &State, kind: RecordKind, b: &SourceSet) -> Row {
     let (Include(a) | Exclude(a, _)) = state;
     let timer_runs = matches!(state, Exclude(..));
-    let with = |sources| if timer_runs { Exclude(sources, SourceSet::default()) } else { Include(sources) };
+    let with = |sources| {
+        if timer_runs {
+            Exclude(sources, SourceSet::default())
+        } else {
+            Include(sources)
+        }
+    };
     match kind {
         IsInclude | Allow => to(with(a + b)).gmi(b),
         IsExclude | ToExclude => to(Exclude(a.clone(), SourceSet::default())).restart(),
         Block => to(with(a.clone())).query(a * b),
-        ToInclude => Row { query_group: timer_runs, ..to(with(a + b)).gmi(b).query(a - b) },
+        ToInclude => Row {
+            query_group: timer_runs,
+            ..to(with(a + b)).gmi(b).query(a - b)
+        },
     }
 }

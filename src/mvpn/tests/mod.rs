@@ -13,7 +13,7 @@ use proptest::prelude::*;
 use self::wires::Wires;
 use super::*;
 use crate::testing::*;
-use crate::tunnel::Entrance;
+use crate::tunnel::ProviderTunnelId;
 use crate::wire::bgp::Nlri;
 use crate::wire::encapsulation::read_mpls;
 
@@ -25,11 +25,17 @@ fn pe(n: u8) -> IpAddr {
 }
 
 fn ssm(plan: Plan, source: u32, group: u32) -> Channel {
-    Channel { group: plan.ssm_group(group), source: plan.source(source) }
+    Channel {
+        group: plan.ssm_group(group),
+        source: plan.source(source),
+    }
 }
 
 fn asm(plan: Plan, source: u32, group: u32) -> Channel {
-    Channel { group: plan.group(group), source: plan.source(source) }
+    Channel {
+        group: plan.group(group),
+        source: plan.source(source),
+    }
 }
 
 /// One VPN in both families. In `multicast`, `FAMILY` stands for the family's name and `NUMBER` for the VPN's.
@@ -43,7 +49,10 @@ fn vpn(name: &str, multicast: &str) -> String {
             multicast.replace("FAMILY", family.name()).replace("NUMBER", &number.to_string()),
         )
     });
-    format!("{{name: {name}, l3vpn: {{rd: auto-assigned, {}}}}}", families.join(", "))
+    format!(
+        "{{name: {name}, l3vpn: {{rd: auto-assigned, {}}}}}",
+        families.join(", ")
+    )
 }
 
 fn sender(inclusive: &str) -> String {
@@ -51,8 +60,10 @@ fn sender(inclusive: &str) -> String {
 }
 
 fn configuration(n: u8, vpns: &[String]) -> Config {
-    let neighbors: Vec<_> =
-        (1..=3).filter(|&other| other != n).map(|other| format!("{{address: {}}}", pe(other))).collect();
+    let neighbors: Vec<_> = (1..=3)
+        .filter(|&other| other != n)
+        .map(|other| format!("{{address: {}}}", pe(other)))
+        .collect();
     let text = format!(
         "routing: {{control-plane-protocols: {{bgp: {{as: 1, local-address: {}, neighbor: [{}]}}}}}}\n\
          network-instances: {{network-instance: [{}]}}",
@@ -65,7 +76,7 @@ fn configuration(n: u8, vpns: &[String]) -> Config {
 
 struct Node {
     logic: ProviderEdge,
-    entrances: Entrances,
+    bindings: TunnelBindings,
     admissions: BTreeMap<VpnId, Admission>,
     replications: BTreeMap<VpnId, Replication>,
     subscriptions: BTreeMap<(VpnId, IpAddr), Filter>,
@@ -100,16 +111,34 @@ impl Network {
             let config = configuration(n, &[]);
             let logic = ProviderEdge::new(at(0), &config.bgp.unwrap(), &[], n.into());
             let (admissions, replications, subscriptions, core_groups) = Default::default();
-            (n, Node { logic, entrances: Entrances::default(), admissions, replications, subscriptions, core_groups })
+            (
+                n,
+                Node {
+                    logic,
+                    bindings: TunnelBindings::default(),
+                    admissions,
+                    replications,
+                    subscriptions,
+                    core_groups,
+                },
+            )
         };
         let (nodes, random) = ((1..=3).map(node).collect(), fastrand::Rng::with_seed(seed));
-        let mut network =
-            Self { now: at(0), nodes, wires: Wires::default(), random, traffic: BTreeMap::new(), guarded: vec![] };
+        let mut network = Self {
+            now: at(0),
+            nodes,
+            wires: Wires::default(),
+            random,
+            traffic: BTreeMap::new(),
+            guarded: vec![],
+        };
         for n in 1..=3 {
             network.reload(n, &["red", "blue"].map(|name| vpn(name, multicast)));
             ["red", "blue"].into_iter().for_each(|name| network.attach(n, name));
         }
-        ["red", "blue"].into_iter().for_each(|name| network.set_prefix(1, name, Some(8)));
+        ["red", "blue"]
+            .into_iter()
+            .for_each(|name| network.set_prefix(1, name, Some(8)));
         network.run(10);
         network
     }
@@ -123,13 +152,15 @@ impl Network {
         self.node(n).logic.configure(now, &config.bgp.unwrap(), &config.vpns);
     }
 
-    fn tell(&mut self, n: u8, name: &str, family: Family, event: SiteEvent) {
+    fn tell(&mut self, n: u8, name: &str, family: Family, event: TransitEvent) {
         let id = self.node(n).id(name);
         self.node(n).logic.on_site_event(id, family, event);
     }
 
     fn attach(&mut self, n: u8, name: &str) {
-        Family::BOTH.into_iter().for_each(|family| self.tell(n, name, family, SiteEvent::Attached(true)));
+        Family::BOTH
+            .into_iter()
+            .for_each(|family| self.tell(n, name, family, TransitEvent::Attached(true)));
     }
 
     /// Gives the site a prefix of the sources with this many host bits.
@@ -137,12 +168,14 @@ impl Network {
         for plan in both() {
             let prefix = host_bits.map(|bits| IpNet::new(plan.source(0), plan.0.pick(32, 128) - bits).unwrap());
             let id = self.node(n).id(name);
-            self.node(n).logic.set_prefixes(id, plan.0, prefix.into_iter().collect());
+            self.node(n)
+                .logic
+                .set_prefixes(id, plan.0, prefix.into_iter().collect());
         }
     }
 
     fn want(&mut self, n: u8, name: &str, group: IpAddr, filter: Filter) {
-        self.tell(n, name, Family::of(group), SiteEvent::Wanted(group, filter.into()));
+        self.tell(n, name, Family::of(group), TransitEvent::Wanted(group, filter.into()));
         self.settle();
     }
 
@@ -159,16 +192,17 @@ impl Network {
         loop {
             for node in self.nodes.values_mut() {
                 let mut of_sessions = Vec::new();
-                for action in
-                    node.logic.advance(self.now, &|_, channel| self.traffic.get(&channel).map_or(0, |it| it.1))
+                for action in node
+                    .logic
+                    .advance(self.now, &|_, channel| self.traffic.get(&channel).map_or(0, |it| it.1))
                 {
                     match action {
-                        Action::Enter(entrances) => node.entrances = entrances,
+                        Action::Bind(bindings) => node.bindings = bindings,
                         Action::Admit(id, admission) => drop(node.admissions.insert(id, admission)),
                         Action::Replicate(id, table) => drop(node.replications.insert(id, table)),
-                        Action::Subscribe(id, filters) => {
-                            node.subscriptions.extend(filters.into_iter().map(|it| ((id, it.0), it.1)))
-                        }
+                        Action::Subscribe(id, filters) => node
+                            .subscriptions
+                            .extend(filters.into_iter().map(|it| ((id, it.0), it.1))),
                         Action::JoinCore(groups) => node.core_groups = groups.into_keys().collect(),
                         Action::Bgp(action) => of_sessions.push(action),
                     }
@@ -177,7 +211,12 @@ impl Network {
                 self.wires.collect(&mut node.logic.speaker, of_sessions);
             }
             for (channel, viewers) in &self.guarded {
-                assert_eq!(&self.viewers(1, "red", *channel), viewers, "{channel:?} at {:?}", self.now);
+                assert_eq!(
+                    &self.viewers(1, "red", *channel),
+                    viewers,
+                    "{channel:?} at {:?}",
+                    self.now
+                );
             }
             let speakers = self.nodes.iter_mut().map(|(&n, node)| (pe(n), &mut node.logic.speaker));
             if !self.wires.deliver(self.now, self.random.usize(..), speakers.collect()) {
@@ -192,27 +231,41 @@ impl Network {
         while self.now < end {
             let next = earliest(self.nodes.values().map(|node| node.logic.deadline()).chain([Some(end)])).unwrap();
             let milliseconds = next.since(self.now).as_millis() as u64;
-            self.traffic.values_mut().for_each(|(kbps, bytes)| *bytes += *kbps * milliseconds / 8);
+            self.traffic
+                .values_mut()
+                .for_each(|(kbps, bytes)| *bytes += *kbps * milliseconds / 8);
             self.now = next;
             self.settle();
         }
     }
 
     /// The PEs that a packet from a site gets to, with the tunnel that it comes in.
-    fn copies(&self, from: u8, name: &str, channel: Channel) -> Vec<(u8, Entrance)> {
+    fn copies(&self, from: u8, name: &str, channel: Channel) -> Vec<(u8, ProviderTunnelId)> {
         let (node, mut copies) = (&self.nodes[&from], Vec::new());
-        let is_routed =
-            node.subscriptions.get(&(node.id(name), channel.group)).is_some_and(|it| it.admits(channel.source));
-        for (peer, target) in
-            node.replications.get(&node.id(name)).filter(|_| is_routed).iter().flat_map(|it| it.targets(channel))
+        let is_routed = node
+            .subscriptions
+            .get(&(node.id(name), channel.group))
+            .is_some_and(|it| it.admits(channel.source));
+        for (peer, target) in node
+            .replications
+            .get(&node.id(name))
+            .filter(|_| is_routed)
+            .iter()
+            .flat_map(|it| it.targets(channel))
         {
-            copies.extend(self.nodes.iter().filter(|&(&n, _)| n != from).filter_map(|(&n, other)| {
-                let has_joined =
-                    [None, Some(target.local)].iter().any(|&it| other.core_groups.contains(&(peer.ip(), it)));
-                let label =
-                    (peer.ip() == pe(n)).then(|| Entrance::Label(read_mpls(target.header.as_bytes()).unwrap().0));
-                Some((n, label.or(has_joined.then_some(Entrance::Group(peer.ip())))?))
-            }));
+            copies.extend(
+                self.nodes
+                    .iter()
+                    .filter(|&(&n, _)| n != from)
+                    .filter_map(|(&n, other)| {
+                        let has_joined = [None, Some(target.local)]
+                            .iter()
+                            .any(|&it| other.core_groups.contains(&(peer.ip(), it)));
+                        let label = (peer.ip() == pe(n))
+                            .then(|| ProviderTunnelId::Label(read_mpls(target.header.as_bytes()).unwrap().0));
+                        Some((n, label.or(has_joined.then_some(ProviderTunnelId::Group(peer.ip())))?))
+                    }),
+            );
         }
         copies
     }
@@ -224,10 +277,13 @@ impl Network {
     /// The PEs that deliver the packet, once for each copy. It must never enter another VPN.
     fn viewers(&self, from: u8, name: &str, channel: Channel) -> Vec<u8> {
         let mut viewers = Vec::new();
-        for (n, entrance) in self.copies(from, name, channel) {
+        for (n, tunnel_id) in self.copies(from, name, channel) {
             let node = &self.nodes[&n];
-            for arrival in node.entrances.get(entrance, pe(from)).unwrap_or_default() {
-                let admitted = node.admissions.get(&arrival.vpn).and_then(|admission| admission.get(channel));
+            for arrival in node.bindings.get(tunnel_id, pe(from)).unwrap_or_default() {
+                let admitted = node
+                    .admissions
+                    .get(&arrival.vpn)
+                    .and_then(|admission| admission.get(channel));
                 if admitted.is_some_and(|it| it.peer == SocketAddr::new(arrival.root, 0)) {
                     assert_eq!(arrival.vpn, node.id(name), "a packet crossed between VPNs");
                     viewers.push(n);
@@ -238,12 +294,20 @@ impl Network {
     }
 
     fn routes(&self, n: u8, route_type: u8) -> Vec<Nlri> {
-        let own = self.nodes[&n].logic.speaker.exports().keys().map(|destination| destination.1);
+        let own = self.nodes[&n]
+            .logic
+            .speaker
+            .exports()
+            .keys()
+            .map(|destination| destination.1);
         own.filter(|nlri| nlri.route_type() == Some(route_type)).collect()
     }
 
     fn flows(&self, n: u8) -> Vec<FlowRow> {
-        self.nodes[&n].logic.flows_after(self.nodes[&n].id("red"), Family::Ipv4, None).collect()
+        self.nodes[&n]
+            .logic
+            .flows_after(self.nodes[&n].id("red"), Family::Ipv4, None)
+            .collect()
     }
 }
 

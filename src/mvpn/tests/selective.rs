@@ -2,8 +2,13 @@ use super::*;
 use crate::wire::bgp::{SelectiveRoute, Selector};
 
 fn selectors(network: &Network) -> Vec<Selector> {
-    let selector =
-        |nlri| if let Nlri::Selective(SelectiveRoute { selector, .. }) = nlri { Some(selector) } else { None };
+    let selector = |nlri| {
+        if let Nlri::Selective(SelectiveRoute { selector, .. }) = nlri {
+            Some(selector)
+        } else {
+            None
+        }
+    };
     network.routes(1, 3).into_iter().filter_map(selector).collect()
 }
 
@@ -13,9 +18,16 @@ fn exactly(channel: Channel) -> Selector {
 
 #[test]
 fn a_fast_flow_switches_after_the_delay_and_back_after_the_hold_down_without_a_gap() {
-    for (inclusive, selective) in INCLUSIVE.into_iter().flat_map(|it| SELECTIVE.map(|selective| (it, selective))) {
+    for (inclusive, selective) in INCLUSIVE
+        .into_iter()
+        .flat_map(|it| SELECTIVE.map(|selective| (it, selective)))
+    {
         let item = format!("{selective}, switch-threshold: 100");
-        let multicast = with_selective(inclusive, "switch-delay-time: 7, switch-back-holddown-time: 20", &[&item]);
+        let multicast = with_selective(
+            inclusive,
+            "switch-delay-time: 7, switch-back-holddown-time: 20",
+            &[&item],
+        );
         let (mut network, channel) = (Network::new(&multicast), ssm(Plan(Family::Ipv6), 1, 1));
         network.guard(channel, &[2]);
         for (kbps, duration, tunnels, reached) in [
@@ -34,7 +46,11 @@ fn a_fast_flow_switches_after_the_delay_and_back_after_the_hold_down_without_a_g
                 "{selective} {kbps}"
             );
         }
-        assert_eq!(network.nodes[&2].core_groups.len(), network.nodes[&3].core_groups.len(), "its group is left");
+        assert_eq!(
+            network.nodes[&2].core_groups.len(),
+            network.nodes[&3].core_groups.len(),
+            "its group is left"
+        );
     }
 }
 
@@ -43,11 +59,19 @@ fn without_an_inclusive_tunnel_there_is_no_delay_and_what_no_item_selects_is_not
     let item = format!("{REPLICATE}, FAMILY-source-addr: SOURCE");
     let multicast = with_selective("tunnel-type: no-tunnel-present", "", &[&item]);
     let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
-    let red = vpn("red", &multicast).replacen("SOURCE", "198.18.0.1", 1).replacen("SOURCE", "'2001:db8::1'", 1);
+    let red = vpn("red", &multicast)
+        .replacen("SOURCE", "198.18.0.1", 1)
+        .replacen("SOURCE", "'2001:db8::1'", 1);
     (1..=3).for_each(|n| network.reload(n, std::slice::from_ref(&red)));
     network.want(2, "red", channel.group, FOUR.include(&[1, 2]));
-    assert_eq!([1, 2].map(|source| network.viewers(1, "red", ssm(FOUR, source, 1))), [vec![2], vec![]]);
-    assert_eq!((network.reached(channel), network.flows(1)[1].hindrance), (vec![2], Some(Hindrance::NoTunnel)));
+    assert_eq!(
+        [1, 2].map(|source| network.viewers(1, "red", ssm(FOUR, source, 1))),
+        [vec![2], vec![]]
+    );
+    assert_eq!(
+        (network.reached(channel), network.flows(1)[1].fault),
+        (vec![2], Some(FlowFault::NoTunnel))
+    );
 }
 
 #[test]
@@ -58,7 +82,10 @@ fn a_limit_or_a_full_pool_keeps_a_flow_on_the_inclusive_tunnel_until_there_is_ro
         let mut network = Network::new(&with_selective(REPLICATE, shared, &[item]));
         (1..=3).for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
         network.run(6);
-        assert_eq!([1, 2, 3].map(|group| network.reached(ssm(FOUR, 1, group)).len()), [1, 1, 2]);
+        assert_eq!(
+            [1, 2, 3].map(|group| network.reached(ssm(FOUR, 1, group)).len()),
+            [1, 1, 2]
+        );
         network.guarded.remove(0);
         network.want(2, "red", FOUR.ssm_group(1), Filter::default());
         network.run(6);
@@ -74,14 +101,40 @@ fn each_wildcard_applies_where_rfc_6625_defines_it() {
     for (mode, expected) in [
         ("source-group", vec![exactly(specific), exactly(any)]),
         ("star-star", vec![Selector::default()]),
-        ("star-group", vec![exactly(specific), Selector { source: None, ..exactly(any) }]),
-        ("source-star", vec![Selector { group: None, ..exactly(specific) }, exactly(any)]),
+        (
+            "star-group",
+            vec![
+                exactly(specific),
+                Selector {
+                    source: None,
+                    ..exactly(any)
+                },
+            ],
+        ),
+        (
+            "source-star",
+            vec![
+                Selector {
+                    group: None,
+                    ..exactly(specific)
+                },
+                exactly(any),
+            ],
+        ),
     ] {
-        let mut network =
-            Network::new(&with_selective(REPLICATE, "", &[&format!("{REPLICATE}, switch-wildcard-mode: {mode}")]));
-        [specific, any].into_iter().for_each(|channel| network.guard(channel, &[2]));
+        let mut network = Network::new(&with_selective(
+            REPLICATE,
+            "",
+            &[&format!("{REPLICATE}, switch-wildcard-mode: {mode}")],
+        ));
+        [specific, any]
+            .into_iter()
+            .for_each(|channel| network.guard(channel, &[2]));
         network.run(6);
-        assert_eq!((network.routes(2, 4).len(), selectors(&network)), (expected.len(), expected));
+        assert_eq!(
+            (network.routes(2, 4).len(), selectors(&network)),
+            (expected.len(), expected)
+        );
         assert_eq!([specific, any].map(|channel| network.reached(channel)), [[2], [2]]);
     }
 }
@@ -97,9 +150,15 @@ fn tracking_tells_the_root_its_leaves_and_per_flow_spares_them_each_others_flows
     ] {
         let item = format!("{selective}, switch-wildcard-mode: star-star, explicit-tracking-mode: {mode}");
         let mut network = Network::new(&with_selective(REPLICATE, "", &[&item]));
-        [2, 3].into_iter().for_each(|n| network.guard(ssm(FOUR, 1, n.into()), &[n]));
+        [2, 3]
+            .into_iter()
+            .for_each(|n| network.guard(ssm(FOUR, 1, n.into()), &[n]));
         network.run(6);
-        assert_eq!((network.routes(2, 4).len(), &network.reached(ssm(FOUR, 1, 2))[..]), (leaves, reached), "{item}");
+        assert_eq!(
+            (network.routes(2, 4).len(), &network.reached(ssm(FOUR, 1, 2))[..]),
+            (leaves, reached),
+            "{item}"
+        );
     }
 }
 
@@ -114,7 +173,9 @@ fn a_flow_moves_between_a_wildcard_tunnel_and_its_own_without_a_gap() {
         let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
         network.reload(
             1,
-            &[vpn("red", &multicast).replacen("SOURCE", "198.18.0.1", 1).replacen("SOURCE", "'2001:db8::1'", 1)],
+            &[vpn("red", &multicast)
+                .replacen("SOURCE", "198.18.0.1", 1)
+                .replacen("SOURCE", "'2001:db8::1'", 1)],
         );
         network.guard(channel, &[2]);
         network.guard(ssm(FOUR, 2, 2), &[3]);
@@ -140,11 +201,22 @@ fn a_reload_of_the_selective_settings_loses_nothing() {
 #[test]
 fn a_reload_keeps_the_tunnels_that_still_fit() {
     let mut network = Network::new(&with_selective(REPLICATE, "", &SELECTIVE[1..]));
-    [3, 2, 1].into_iter().for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
+    [3, 2, 1]
+        .into_iter()
+        .for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
     network.run(6);
     let copies = |network: &Network| [1, 2, 3].map(|group| network.copies(1, "red", ssm(FOUR, 1, group)));
     let before = copies(&network);
-    network.reload(1, &[vpn("red", &with_selective(REPLICATE, "tunnel-limit: 2", &[SELECTIVE[1]]))]);
+    network.reload(
+        1,
+        &[vpn(
+            "red",
+            &with_selective(REPLICATE, "tunnel-limit: 2", &[SELECTIVE[1]]),
+        )],
+    );
     network.run(1);
-    assert_eq!((&copies(&network)[..2], network.reached(ssm(FOUR, 1, 3))), (&before[..2], vec![2, 3]));
+    assert_eq!(
+        (&copies(&network)[..2], network.reached(ssm(FOUR, 1, 3))),
+        (&before[..2], vec![2, 3])
+    );
 }

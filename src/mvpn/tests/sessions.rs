@@ -5,11 +5,15 @@ use std::sync::Arc;
 use mcastd_config::{BgpIdentity, Neighbor};
 
 use super::*;
-use crate::mvpn::bgp::{self, ConnectionId, Notice, State};
+use crate::bgp::{self, ConnectionId, Notice, State};
 use crate::wire::bgp::*;
 
 fn identity(n: u8) -> BgpIdentity {
-    BgpIdentity { as_number: 4_200_000_000, address: pe(n), router_id: [192, 0, 2, n].into() }
+    BgpIdentity {
+        as_number: 4_200_000_000,
+        address: pe(n),
+        router_id: [192, 0, 2, n].into(),
+    }
 }
 
 fn speaker(own: u8, other: u8, change: impl FnOnce(&mut Neighbor)) -> Speaker {
@@ -20,7 +24,14 @@ fn speaker(own: u8, other: u8, change: impl FnOnce(&mut Neighbor)) -> Speaker {
 }
 
 fn route(n: u32) -> Destination {
-    Destination(Family::Ipv4, Nlri::SourceActive { group: FOUR.group(n), source: FOUR.source(1), rd: <_>::default() })
+    Destination(
+        Family::Ipv4,
+        Nlri::SourceActive {
+            group: FOUR.group(n),
+            source: FOUR.source(1),
+            rd: <_>::default(),
+        },
+    )
 }
 
 fn attributes(n: u8) -> Arc<Attributes> {
@@ -70,13 +81,25 @@ struct Script {
 }
 
 fn messages(mut bytes: &[u8]) -> Vec<Message> {
-    let next = || Message::decode(bytes, true).unwrap().map(|(message, length)| (message, bytes = &bytes[length..]).0);
+    let next = || {
+        Message::decode(bytes, true)
+            .unwrap()
+            .map(|(message, length)| (message, bytes = &bytes[length..]).0)
+    };
     std::iter::from_fn(next).collect()
 }
 
 fn open(change: impl FnOnce(&mut Open)) -> Vec<u8> {
-    let BgpIdentity { as_number, router_id, .. } = identity(2);
-    let mut open = Open { as_number, four_octet_as: true, hold_time: 9, router_id, families: AfiSafi::all().collect() };
+    let BgpIdentity {
+        as_number, router_id, ..
+    } = identity(2);
+    let mut open = Open {
+        as_number,
+        four_octet_as: true,
+        hold_time: 9,
+        router_id,
+        families: AfiSafi::all().collect(),
+    };
     change(&mut open);
     written(|stream| open.put(stream))
 }
@@ -93,8 +116,13 @@ fn update(attributes: &Attributes, routes: impl IntoIterator<Item = Destination>
 
 impl Script {
     fn new(change: impl FnOnce(&mut Neighbor)) -> Self {
-        let mut this =
-            Self { speaker: speaker(5, 2, change), now: at(0), closed: vec![], connects: vec![], notices: vec![] };
+        let mut this = Self {
+            speaker: speaker(5, 2, change),
+            now: at(0),
+            closed: vec![],
+            connects: vec![],
+            notices: vec![],
+        };
         this.run(0);
         this
     }
@@ -129,7 +157,9 @@ impl Script {
                     bgp::Action::Tell(_, notice) => self.notices.push(notice),
                 }
             }
-            let Some(deadline) = self.speaker.deadline().filter(|&deadline| deadline <= end) else { break };
+            let Some(deadline) = self.speaker.deadline().filter(|&deadline| deadline <= end) else {
+                break;
+            };
             self.now = deadline;
         }
         self.now = end;
@@ -152,11 +182,20 @@ fn an_unacceptable_open_or_a_message_out_of_turn_ends_the_connection() {
         (open(|it| it.as_number = 65000), Notification::BAD_PEER_AS),
         (open(|it| it.four_octet_as = false), Notification::BAD_PEER_AS),
         (open(|it| it.hold_time = 2), Notification::UNACCEPTABLE_HOLD_TIME),
-        (open(|it| it.router_id = identity(5).router_id), Notification::BAD_IDENTIFIER),
+        (
+            open(|it| it.router_id = identity(5).router_id),
+            Notification::BAD_IDENTIFIER,
+        ),
         (open(|it| it.families.clear()), Notification::UNSUPPORTED_CAPABILITY),
         (written(put_keepalive), Notification::STATE_MACHINE_ERROR),
-        ([open(|_| {}), update(&attributes(2), [route(1)])].concat(), Notification::STATE_MACHINE_ERROR),
-        ([open(|_| {}), written(put_keepalive), open(|_| {})].concat(), Notification::STATE_MACHINE_ERROR),
+        (
+            [open(|_| {}), update(&attributes(2), [route(1)])].concat(),
+            Notification::STATE_MACHINE_ERROR,
+        ),
+        (
+            [open(|_| {}), written(put_keepalive), open(|_| {})].concat(),
+            Notification::STATE_MACHINE_ERROR,
+        ),
         (vec![0; 19], Notification::NOT_SYNCHRONIZED),
     ] {
         let mut script = Script::new(|_| {});
@@ -174,7 +213,11 @@ fn of_two_connections_the_one_from_the_higher_router_id_stays() {
     {
         let mut script = Script::new(|_| {});
         let (outgoing, incoming) = (script.connect(), script.speaker.on_accepted(at(0), pe(2)).unwrap());
-        for id in if outgoing_first { [outgoing, incoming] } else { [incoming, outgoing] } {
+        for id in if outgoing_first {
+            [outgoing, incoming]
+        } else {
+            [incoming, outgoing]
+        } {
             script.hear(id, &open(|it| it.router_id = identity(their_id).router_id));
         }
         script.assert_closed(if ours_stays { incoming } else { outgoing }, Notification::COLLISION);
@@ -185,7 +228,9 @@ fn of_two_connections_the_one_from_the_higher_router_id_stays() {
 #[test]
 fn a_session_outlasts_new_connections_of_which_there_are_never_many() {
     let (mut script, session) = Script::established(|_| {});
-    let newcomers: Vec<_> = (0..10).map(|_| script.speaker.on_accepted(at(0), pe(2)).unwrap()).collect();
+    let newcomers: Vec<_> = (0..10)
+        .map(|_| script.speaker.on_accepted(at(0), pe(2)).unwrap())
+        .collect();
     script.hear(newcomers[9], &open(|_| {}));
     script.assert_closed(newcomers[9], Notification::COLLISION);
     assert_eq!((script.closed.len(), script.state()), (9, State::Established));
@@ -205,14 +250,21 @@ fn the_shorter_hold_time_applies_and_a_lost_session_is_retried_within_seconds() 
     script.assert_closed(id, Notification::HOLD_TIMER_EXPIRED);
     assert_eq!((script.speaker.received().len(), script.connects.len()), (0, 2));
     script.run(600);
-    assert!(script.connects[1..].windows(2).all(|pair| pair[1].0.since(pair[0].0) <= seconds(6)));
+    assert!(
+        script.connects[1..]
+            .windows(2)
+            .all(|pair| pair[1].0.since(pair[0].0) <= seconds(6))
+    );
 }
 
 #[test]
 fn without_a_hold_time_nothing_is_sent_or_awaited_and_a_passive_neighbour_is_never_called() {
     let (mut script, id) = Script::established(|neighbor| neighbor.hold_time = 0);
     script.run(10_000);
-    assert_eq!((script.state(), script.speaker.output(id)), (State::Established, vec![]));
+    assert_eq!(
+        (script.state(), script.speaker.output(id)),
+        (State::Established, vec![])
+    );
     let mut passive = Script::new(|neighbor| neighbor.passive = true);
     passive.run(100);
     assert_eq!((passive.state(), passive.connects.len()), (State::Active, 0));
@@ -237,13 +289,27 @@ fn a_malformed_attribute_or_our_own_reflection_withdraws_the_route_and_keeps_the
     let mut bad_origin = update(&attributes(2), [route(1)]);
     let origin = bad_origin.windows(4).position(|it| it == [0x40, 1, 1, 0]).unwrap();
     bad_origin[origin + 3] = 9;
-    let reflected =
-        update(&Attributes { originator: Some(identity(5).router_id), ..Attributes::new(pe(5), []) }, [route(1)]);
+    let reflected = update(
+        &Attributes {
+            originator: Some(identity(5).router_id),
+            ..Attributes::new(pe(5), [])
+        },
+        [route(1)],
+    );
     for (bytes, is_logged) in [(bad_origin, true), (reflected, false)] {
         let (mut script, id) = Script::established(|_| {});
         script.hear(id, &[update(&attributes(2), [1, 2].map(route)), bytes.clone()].concat());
-        assert_eq!((script.state(), script.speaker.received().len()), (State::Established, 1));
-        assert_eq!(script.notices.contains(&Notice::Malformed { attribute: "ORIGIN", message: bytes }), is_logged);
+        assert_eq!(
+            (script.state(), script.speaker.received().len()),
+            (State::Established, 1)
+        );
+        assert_eq!(
+            script.notices.contains(&Notice::Malformed {
+                attribute: "ORIGIN",
+                message: bytes
+            }),
+            is_logged
+        );
     }
 }
 
@@ -255,7 +321,10 @@ fn a_neighbour_that_does_not_read_gets_only_the_latest_state_and_a_refresh_gets_
         script.speaker.export(route(n), None);
     }
     let latest = update(&attributes(5), [route(10_000)]);
-    assert_eq!([script.speaker.output(id), script.speaker.output(id)], [latest.clone(), vec![]]);
+    assert_eq!(
+        [script.speaker.output(id), script.speaker.output(id)],
+        [latest.clone(), vec![]]
+    );
     script.hear(id, &[&[0xff; 16][..], &[0, 23, 5, 0, 1, 0, 5]].concat());
     assert_eq!(script.speaker.output(id), latest);
 }
@@ -266,7 +335,13 @@ fn a_reload_restarts_a_session_only_if_it_has_to() {
     script.speaker.configure(
         at(0),
         identity(5),
-        &[Neighbor { max_prefixes: 9, ..Neighbor::new(pe(2)) }, Neighbor::new(pe(3))],
+        &[
+            Neighbor {
+                max_prefixes: 9,
+                ..Neighbor::new(pe(2))
+            },
+            Neighbor::new(pe(3)),
+        ],
     );
     script.run(1);
     assert_eq!(script.closed, []);

@@ -6,7 +6,10 @@ fn each_kind_of_inclusive_tunnel_reaches_every_pe_and_only_viewers_get_the_flow(
         let (mut network, channel) = (Network::new(&sender(inclusive)), ssm(plan, 1, 1));
         assert_eq!(network.reached(channel), [0; 0]);
         network.watch(2, channel);
-        assert_eq!((network.reached(channel), network.viewers(1, "red", channel)), (vec![2, 3], vec![2]));
+        assert_eq!(
+            (network.reached(channel), network.viewers(1, "red", channel)),
+            (vec![2, 3], vec![2])
+        );
         assert_eq!(network.copies(1, "blue", channel), []);
         network.watch(3, channel);
         network.want(2, "red", channel.group, Filter::default());
@@ -21,14 +24,26 @@ fn an_any_source_viewer_follows_the_active_sources_that_it_does_not_block() {
     for plan in both() {
         let mut network = Network::new(&sender(REPLICATE));
         network.want(2, "red", plan.group(1), plan.exclude(&[2]));
-        let site_local = Channel { group: ip(plan.0.pick("239.255.255.250", "ff05::c")), source: plan.source(1) };
-        for channel in [asm(plan, 1, 1), asm(plan, 2, 1), asm(plan, 999, 1), ssm(plan, 1, 1), site_local] {
-            network.tell(1, "red", plan.0, SiteEvent::Source(channel, true));
+        let site_local = Channel {
+            group: ip(plan.0.pick("239.255.255.250", "ff05::c")),
+            source: plan.source(1),
+        };
+        for channel in [
+            asm(plan, 1, 1),
+            asm(plan, 2, 1),
+            asm(plan, 999, 1),
+            ssm(plan, 1, 1),
+            site_local,
+        ] {
+            network.tell(1, "red", plan.0, TransitEvent::Source(channel, true));
         }
         network.settle();
         assert_eq!((network.routes(1, 5).len(), network.routes(2, 7).len()), (2, 1));
-        assert_eq!([1, 2].map(|source| network.viewers(1, "red", asm(plan, source, 1))), [vec![2], vec![]]);
-        network.tell(1, "red", plan.0, SiteEvent::Source(asm(plan, 1, 1), false));
+        assert_eq!(
+            [1, 2].map(|source| network.viewers(1, "red", asm(plan, source, 1))),
+            [vec![2], vec![]]
+        );
+        network.tell(1, "red", plan.0, TransitEvent::Source(asm(plan, 1, 1), false));
         network.settle();
         assert_eq!(network.routes(2, 7), []);
     }
@@ -75,22 +90,37 @@ fn a_copy_from_the_wrong_pe_is_discarded() {
 fn a_running_flow_stays_with_its_pe_until_a_better_one_has_had_time() {
     let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
     network.watch(2, channel);
-    network.nodes[&2].admissions[&network.nodes[&2].id("red")].get(channel).unwrap().packets.add(1);
+    network.nodes[&2].admissions[&network.nodes[&2].id("red")]
+        .get(channel)
+        .unwrap()
+        .packets
+        .add(1);
     network.set_prefix(3, "red", Some(8));
     for (duration, expected) in [(0, [vec![2], vec![]]), (1, [vec![], vec![2]])] {
         network.run(duration);
         assert_eq!([1, 3].map(|n| network.viewers(n, "red", channel)), expected);
-        assert_eq!((network.copies(3, "red", channel).len(), network.routes(2, 7).len()), (2, 2 - duration as usize));
+        assert_eq!(
+            (network.copies(3, "red", channel).len(), network.routes(2, 7).len()),
+            (2, 2 - duration as usize)
+        );
     }
 }
 
 #[test]
 fn a_site_joins_no_more_than_its_limit_and_the_rest_when_there_is_room() {
     let mut network = Network::new(&format!("max-flows: 2, {}", sender(REPLICATE)));
-    [3, 2, 1].into_iter().for_each(|group| network.watch(2, ssm(FOUR, 1, group)));
-    assert_eq!(Vec::from_iter(network.flows(2).iter().map(|it| it.hindrance)), [Some(Hindrance::MaxFlows), None, None]);
+    [3, 2, 1]
+        .into_iter()
+        .for_each(|group| network.watch(2, ssm(FOUR, 1, group)));
+    assert_eq!(
+        Vec::from_iter(network.flows(2).iter().map(|it| it.fault)),
+        [Some(FlowFault::MaxFlows), None, None]
+    );
     network.want(2, "red", FOUR.ssm_group(3), Filter::default());
-    assert_eq!((network.routes(2, 7).len(), network.viewers(1, "red", ssm(FOUR, 1, 1))), (2, vec![2]));
+    assert_eq!(
+        (network.routes(2, 7).len(), network.viewers(1, "red", ssm(FOUR, 1, 1))),
+        (2, vec![2])
+    );
 }
 
 #[test]
@@ -99,8 +129,8 @@ fn a_flow_that_no_tunnel_can_bring_says_so() {
     network.reload(2, &[vpn("red", &sender(INCLUSIVE[1]))]);
     network.watch(2, ssm(FOUR, 1, 1));
     assert_eq!(
-        (network.reached(ssm(FOUR, 1, 1)), network.flows(2)[0].hindrance),
-        (vec![3], Some(Hindrance::NoUsableTunnel))
+        (network.reached(ssm(FOUR, 1, 1)), network.flows(2)[0].fault),
+        (vec![3], Some(FlowFault::NoUsableTunnel))
     );
 }
 
@@ -129,7 +159,10 @@ fn only_a_sender_site_with_a_common_route_target_is_joined() {
     assert_eq!(network.reached(channel), [2]);
     network.reload(1, &[vpn("red", &sender(REPLICATE).replace("true", "false"))]);
     network.settle();
-    assert_eq!((network.reached(channel), network.flows(2)[0].hindrance), (vec![], Some(Hindrance::NoUpstreamPe)));
+    assert_eq!(
+        (network.reached(channel), network.flows(2)[0].fault),
+        (vec![], Some(FlowFault::NoUpstreamPe))
+    );
 }
 
 #[test]
@@ -141,7 +174,10 @@ fn a_reload_adds_and_removes_vpns_without_touching_the_others() {
         network.want(2, "blue", channel.group, FOUR.include(&[1]));
         network.reload(2, std::slice::from_ref(&red));
         network.run(1);
-        assert_eq!((network.copies(1, "blue", channel), network.routes(2, 1).len()), (vec![], 2));
+        assert_eq!(
+            (network.copies(1, "blue", channel), network.routes(2, 1).len()),
+            (vec![], 2)
+        );
         network.reload(2, &[blue, red]);
         network.attach(2, "blue");
         network.want(2, "blue", channel.group, FOUR.include(&[1]));
@@ -152,7 +188,9 @@ fn a_reload_adds_and_removes_vpns_without_touching_the_others() {
 #[test]
 fn provider_groups_that_a_reload_swaps_rest_before_they_are_used() {
     let (mut network, channel) = (Network::new(&sender(INCLUSIVE[1])), ssm(FOUR, 1, 1));
-    ["red", "blue"].into_iter().for_each(|name| network.want(2, name, channel.group, FOUR.include(&[1])));
+    ["red", "blue"]
+        .into_iter()
+        .for_each(|name| network.want(2, name, channel.group, FOUR.include(&[1])));
     network.wires.cut_off.insert(pe(2));
     network.reload(
         1,
@@ -161,11 +199,17 @@ fn provider_groups_that_a_reload_swaps_rest_before_they_are_used() {
     // Each second checks that nothing crosses, while PE 2 still has the old routes.
     for _ in 0..40 {
         network.run(1);
-        assert_eq!(["red", "blue"].map(|name| network.viewers(1, name, channel).len()), [0, 0]);
+        assert_eq!(
+            ["red", "blue"].map(|name| network.viewers(1, name, channel).len()),
+            [0, 0]
+        );
     }
     network.wires.cut_off.clear();
     network.run(10);
-    assert_eq!(["red", "blue"].map(|name| network.viewers(1, name, channel)), [[2], [2]]);
+    assert_eq!(
+        ["red", "blue"].map(|name| network.viewers(1, name, channel)),
+        [[2], [2]]
+    );
 }
 
 #[test]
@@ -180,11 +224,20 @@ fn every_table_can_be_continued_after_any_row() {
     let routes = std::iter::successors(logic.routes_after(None).next(), |it| {
         logic.routes_after(Some((it.destination, it.neighbor))).next()
     });
-    assert_eq!(routes.count(), logic.speaker.exports().len() + logic.speaker.received().len());
+    assert_eq!(
+        routes.count(),
+        logic.speaker.exports().len() + logic.speaker.received().len()
+    );
     let tunnel = |last| logic.tunnels_after(id, Family::Ipv4, last).next();
-    assert_eq!(std::iter::successors(tunnel(None), |it| tunnel(Some(it.key))).count(), 1 + 3 + 2 + 3);
+    assert_eq!(
+        std::iter::successors(tunnel(None), |it| tunnel(Some(it.key))).count(),
+        1 + 3 + 2 + 3
+    );
     let flow = |last| logic.flows_after(id, Family::Ipv4, last).next();
-    assert_eq!(std::iter::successors(flow(None), |it| flow(Some((it.role, it.channel)))).count(), 6);
+    assert_eq!(
+        std::iter::successors(flow(None), |it| flow(Some((it.role, it.channel)))).count(),
+        6
+    );
 }
 
 proptest! {
@@ -212,7 +265,7 @@ proptest! {
                 }
                 4 | 5 => {
                     let channel = asm(plan, 1 + sources.len() as u32 % 4, n);
-                    [1, 3].into_iter().for_each(|n| network.tell(n, name, family, SiteEvent::Source(channel, flag)));
+                    [1, 3].into_iter().for_each(|n| network.tell(n, name, family, TransitEvent::Source(channel, flag)));
                     _ = if flag { active.insert((name, channel)) } else { active.remove(&(name, channel)) };
                 }
                 6 => {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 
-use crate::mvpn::bgp::{Action, ConnectionId, Notice, Speaker};
+use crate::bgp::{Action, ConnectionId, Notice, Speaker};
 use crate::time::Time;
 
 /// A speaker's address, and its name for a connection.
@@ -40,7 +40,9 @@ impl Wires {
                 Action::Close(id, last) => {
                     self.in_flight.remove(&(own, id));
                     if let Some(far) = self.far_ends.remove(&(own, id)) {
-                        [Piece::Bytes(last), Piece::Fin].into_iter().for_each(|piece| self.send(far, piece));
+                        [Piece::Bytes(last), Piece::Fin]
+                            .into_iter()
+                            .for_each(|piece| self.send(far, piece));
                     }
                 }
                 Action::Tell(_, notice) => self.notices.push((own, notice)),
@@ -49,7 +51,9 @@ impl Wires {
         for (near, far) in self.far_ends.clone().into_iter().filter(|(near, _)| near.0 == own) {
             // In two pieces, so that messages arrive in parts.
             let bytes = speaker.output(near.1);
-            bytes.chunks(bytes.len() / 2 + 1).for_each(|part| self.send(far, Piece::Bytes(part.to_vec())));
+            bytes
+                .chunks(bytes.len() / 2 + 1)
+                .for_each(|part| self.send(far, Piece::Bytes(part.to_vec())));
         }
     }
 
@@ -59,12 +63,17 @@ impl Wires {
             !pieces.is_empty() && !self.cut_off.contains(own) && !self.cut_off.contains(&id.neighbor)
         });
         let count = self.in_flight.len().max(1);
-        let Some((&(own, id), pieces)) = self.in_flight.iter_mut().nth(choice % count) else { return false };
+        let Some((&(own, id), pieces)) = self.in_flight.iter_mut().nth(choice % count) else {
+            return false;
+        };
         let mut speaker = |address| speakers.remove(&address).unwrap();
         match pieces.pop_front().unwrap() {
             Piece::Syn => match speaker(id.neighbor).on_accepted(now, own) {
                 Some(accepted) => {
-                    self.far_ends.extend([((own, id), (id.neighbor, accepted)), ((id.neighbor, accepted), (own, id))]);
+                    self.far_ends.extend([
+                        ((own, id), (id.neighbor, accepted)),
+                        ((id.neighbor, accepted), (own, id)),
+                    ]);
                     self.send((own, id), Piece::Connected);
                 }
                 None => self.send((own, id), Piece::Fin),

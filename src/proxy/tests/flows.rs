@@ -10,16 +10,21 @@ fn a_lan_source_goes_upstream_and_to_other_lans_that_want_it() {
         assert_eq!(edge.stream(LAN), [WAN]);
         edge.join(LAN2, plan.group(1));
         assert_eq!(edge.stream(LAN), [WAN, LAN2]);
-        assert_eq!(Edge::with(plan, |wan| wan.forward_lan_sources = false, |_| {}).stream(LAN), []);
+        assert_eq!(
+            Edge::with(plan, |wan| wan.forward_lan_sources = false, |_| {}).stream(LAN),
+            []
+        );
     }
 }
 
 #[test]
 fn the_querier_rule_and_its_switch_decide_who_forwards() {
     for plan in both() {
-        for (forwarding, outputs) in
-            [(Forwarding::WhenQuerier, [1, 0, 1]), (Forwarding::Always, [1, 1, 1]), (Forwarding::Never, [0, 0, 0])]
-        {
+        for (forwarding, outputs) in [
+            (Forwarding::WhenQuerier, [1, 0, 1]),
+            (Forwarding::Always, [1, 1, 1]),
+            (Forwarding::Never, [0, 0, 0]),
+        ] {
             let mut edge = Edge::with(plan, |_| {}, |lan| lan.forwarding = forwarding);
             edge.join(LAN, plan.group(1));
             let as_querier = edge.stream(WAN).len();
@@ -29,7 +34,10 @@ fn the_querier_rule_and_its_switch_decide_who_forwards() {
             let beaten = edge.stream(WAN).len();
             edge.run(256);
             assert_eq!([as_querier, beaten, edge.stream(WAN).len()], outputs);
-            assert_eq!(edge.subscription(WAN, plan.group(1)).is_empty(), forwarding == Forwarding::Never);
+            assert_eq!(
+                edge.subscription(WAN, plan.group(1)).is_empty(),
+                forwarding == Forwarding::Never
+            );
         }
     }
 }
@@ -41,7 +49,10 @@ fn site_groups_cross_between_lans_but_not_the_upstream() {
         edge.join(LAN, group);
         assert!(edge.subscription(WAN, group).is_empty());
         assert_eq!(
-            [edge.data(WAN, plan.source(1), group), edge.data(LAN2, plan.source(2), group)],
+            [
+                edge.data(WAN, plan.source(1), group),
+                edge.data(LAN2, plan.source(2), group)
+            ],
             [vec![], vec![LAN]]
         );
         let mut open = Edge::with(plan, |wan| wan.port.boundary = Boundary::default(), |_| {});
@@ -53,9 +64,16 @@ fn site_groups_cross_between_lans_but_not_the_upstream() {
 #[test]
 fn a_boundary_on_a_lan_keeps_its_joins_and_its_sources_in() {
     for plan in both() {
-        let mut edge = Edge::with(plan, |_| {}, |lan| lan.port.boundary = Boundary(vec![plan.group(1).into()]));
+        let mut edge = Edge::with(
+            plan,
+            |_| {},
+            |lan| lan.port.boundary = Boundary(vec![plan.group(1).into()]),
+        );
         edge.join(LAN, plan.group(1));
-        assert_eq!((edge.subscription(WAN, plan.group(1)), edge.stream(LAN2)), (Filter::default(), vec![]));
+        assert_eq!(
+            (edge.subscription(WAN, plan.group(1)), edge.stream(LAN2)),
+            (Filter::default(), vec![])
+        );
     }
 }
 
@@ -83,14 +101,29 @@ fn narrow_ipv6_scopes_stay_home_whatever_their_flags() {
 fn an_ipv4_link_local_source_is_neither_asked_for_nor_forwarded() {
     let (plan, source) = (Plan(Family::Ipv4), ip("169.254.7.7"));
     let (mut edge, group) = (Edge::new(plan), plan.group(1));
-    edge.hear(LAN2, 21, Message::Report(vec![Record { kind: RecordKind::Allow, group, sources: vec![source] }]));
-    assert_eq!((edge.subscription(WAN, group), edge.data(LAN, source, group)), (Filter::default(), vec![]));
+    edge.hear(
+        LAN2,
+        21,
+        Message::Report(vec![Record {
+            kind: RecordKind::Allow,
+            group,
+            sources: vec![source],
+        }]),
+    );
+    assert_eq!(
+        (edge.subscription(WAN, group), edge.data(LAN, source, group)),
+        (Filter::default(), vec![])
+    );
 }
 
 #[test]
 fn only_accepted_sources_and_neighbours_get_in() {
     let plan = Plan(Family::Ipv4);
-    let mut edge = Edge::with(plan, |wan| wan.port.accepted_sources = vec![plan.source(1).into()], |_| {});
+    let mut edge = Edge::with(
+        plan,
+        |wan| wan.port.accepted_sources = vec![plan.source(1).into()],
+        |_| {},
+    );
     edge.join(LAN, plan.group(1));
     let outputs =
         [plan.source(1), plan.neighbour(1), plan.source(2)].map(|source| edge.data(WAN, source, plan.group(1)));
@@ -114,7 +147,10 @@ fn a_lesser_claim_wins_only_while_the_input_is_silent() {
         let mut edge = Edge::new(plan);
         edge.join(LAN, plan.group(1));
         for _ in 0..3 {
-            assert_eq!([edge.stream(WAN), edge.stream(LAN2), edge.stream(WAN)], [vec![LAN], vec![], vec![LAN]]);
+            assert_eq!(
+                [edge.stream(WAN), edge.stream(LAN2), edge.stream(WAN)],
+                [vec![LAN], vec![], vec![LAN]]
+            );
             edge.run(1);
         }
         edge.stream(LAN2);
@@ -132,7 +168,11 @@ fn an_idle_flow_ages_out_and_a_busy_one_stays() {
         edge.stream(WAN);
         edge.run(10);
     }
-    let flows: Vec<_> = edge.proxy.flows_after(None).map(|(channel, flow)| (channel.source, flow.since)).collect();
+    let flows: Vec<_> = edge
+        .proxy
+        .flows_after(None)
+        .map(|(channel, flow)| (channel.source, flow.since))
+        .collect();
     assert_eq!((flows, edge.kernel.len()), (vec![(plan.source(1), at(1))], 1));
 }
 
@@ -147,8 +187,18 @@ fn floods_of_flows_are_bounded_and_spare_the_viewer() {
         edge.data(LAN2, plan.source(2), plan.group(n + 2));
     }
     assert_eq!(edge.kernel.len(), 1 + MAX_UNWANTED_FLOWS + MAX_FLOWS_FROM_DOWNSTREAM);
-    assert_eq!(edge.proxy.port(LAN2).unwrap().statistics.refusals[&Reason::RouteLimit].count, 5);
-    assert_eq!(edge.kernel[&Channel { group: plan.group(1), source: plan.source(1) }].1, 1);
+    assert_eq!(
+        edge.proxy.port(LAN2).unwrap().statistics.refusals[&Reason::RouteLimit].count,
+        5
+    );
+    assert_eq!(
+        edge.kernel[&Channel {
+            group: plan.group(1),
+            source: plan.source(1)
+        }]
+            .1,
+        1
+    );
 }
 
 #[test]
@@ -161,7 +211,14 @@ fn an_unplugged_port_is_in_no_route() {
     edge.proxy.unplug(edge.now, LAN);
     edge.settle();
     let routes: Vec<_> = edge.kernel.values().map(|(route, _)| route.clone()).collect();
-    assert_eq!(routes, [Route { input: WAN, outputs: vec![], barrier: None }]);
+    assert_eq!(
+        routes,
+        [Route {
+            input: WAN,
+            outputs: vec![],
+            barrier: None
+        }]
+    );
 }
 
 #[test]
@@ -176,7 +233,12 @@ fn messages_are_marked_and_counted() {
         edge.proxy.on_packet(edge.now, LAN, &damaged);
         let counted = &edge.proxy.port(LAN).unwrap().statistics;
         assert_eq!(
-            (counted.received.report, counted.errors.report, counted.checksum_errors, counted.sent.query),
+            (
+                counted.received.report,
+                counted.errors.report,
+                counted.checksum_errors,
+                counted.sent.query
+            ),
             (2, 1, 1, 1)
         );
     }

@@ -5,7 +5,7 @@ mod handover;
 mod host_stack;
 mod model;
 mod pair;
-mod site;
+mod transit;
 mod upstreams;
 
 use std::collections::BTreeMap;
@@ -101,7 +101,10 @@ impl Edge {
                         self.proxy.on_packet_count(self.now, channel, self.kernel[&channel].1)
                     }
                     Action::CountCopies(lan, channels) => {
-                        let counts = channels.into_iter().map(|channel| (channel, self.counts(channel))).collect();
+                        let counts = channels
+                            .into_iter()
+                            .map(|channel| (channel, self.counts(channel)))
+                            .collect();
                         self.proxy.on_copy_counts(self.now, lan, counts);
                     }
                     Action::SendDiscovery(id, packet) => self.discovery.push((id, packet)),
@@ -131,12 +134,23 @@ impl Edge {
     }
 
     fn hear(&mut self, id: PortId, neighbour: u32, message: Message) {
-        self.proxy.on_packet(self.now, id, &Packet::new(self.plan.neighbour(neighbour), 0, message).encode());
+        self.proxy.on_packet(
+            self.now,
+            id,
+            &Packet::new(self.plan.neighbour(neighbour), 0, message).encode(),
+        );
         self.settle();
     }
 
     fn report(&mut self, id: PortId, group: IpAddr, kind: RecordKind, sources: &[u32]) {
-        self.hear(id, 21, Message::Report(vec![Record { group, ..self.plan.record(kind, sources) }]));
+        self.hear(
+            id,
+            21,
+            Message::Report(vec![Record {
+                group,
+                ..self.plan.record(kind, sources)
+            }]),
+        );
     }
 
     fn join(&mut self, id: PortId, group: IpAddr) {
@@ -171,6 +185,9 @@ impl Edge {
 
     fn subscription(&self, id: PortId, group: IpAddr) -> Filter {
         let host = self.proxy.port(id).and_then(Port::host).unwrap();
-        host.groups().get(&group).map(|subscription| subscription.filter.clone()).unwrap_or_default()
+        host.groups()
+            .get(&group)
+            .map(|subscription| subscription.filter.clone())
+            .unwrap_or_default()
     }
 }

@@ -8,14 +8,14 @@ use super::*;
 use crate::membership::Listener;
 
 #[derive(Clone, Debug)]
-struct Wish {
+struct Demand {
     viewer: usize,
     group: u32,
     exclude: bool,
     sources: Vec<u32>,
 }
 
-impl Wish {
+impl Demand {
     fn covers(&self, source: u32) -> bool {
         self.sources.contains(&source) != self.exclude
     }
@@ -36,23 +36,37 @@ impl Network {
         let now = self.edge.now;
         self.edge.settle();
         for (n, viewer) in self.viewers.iter_mut().enumerate() {
-            viewer.advance(now).into_iter().for_each(|message| self.edge.hear(VIEWERS[n], 21 + n as u32, message));
+            viewer
+                .advance(now)
+                .into_iter()
+                .for_each(|message| self.edge.hear(VIEWERS[n], 21 + n as u32, message));
         }
         for (port, packet) in std::mem::take(&mut self.edge.sent) {
             for (viewer, _) in self.viewers.iter_mut().zip(VIEWERS).filter(|&(_, lan)| lan == port) {
                 viewer.handle(now, packet.clone()).unwrap();
             }
-            let Message::Report(records) = packet.message else { continue };
+            let Message::Report(records) = packet.message else {
+                continue;
+            };
             for Record { kind, group, sources } in records {
-                self.provider.entry(group).or_default().apply(kind, &sources.into(), at(9999));
+                self.provider
+                    .entry(group)
+                    .or_default()
+                    .apply(kind, &sources.into(), at(9999));
             }
         }
     }
 }
 
-fn any_wish() -> impl Strategy<Value = Wish> {
-    (0..VIEWERS.len(), 1..3u32, prop::bool::weighted(0.3), few_sources())
-        .prop_map(|(viewer, group, exclude, sources)| Wish { viewer, group, exclude, sources })
+fn any_wish() -> impl Strategy<Value = Demand> {
+    (0..VIEWERS.len(), 1..3u32, prop::bool::weighted(0.3), few_sources()).prop_map(
+        |(viewer, group, exclude, sources)| Demand {
+            viewer,
+            group,
+            exclude,
+            sources,
+        },
+    )
 }
 
 proptest! {
@@ -74,8 +88,8 @@ proptest! {
             network.viewers.push(Host::new(family, Version::V3, None, seed as u64));
             network.viewers[seed].set_link(Some(plan.link(1)));
         }
-        let mut model = BTreeMap::<_, Wish>::new();
-        let wanted = |model: &BTreeMap<_, Wish>, source, group| {
+        let mut model = BTreeMap::<_, Demand>::new();
+        let wanted = |model: &BTreeMap<_, Demand>, source, group| {
             let wishes = model.values().filter(|wish| wish.group == group && wish.covers(source));
             Vec::from_iter(BTreeSet::from_iter(wishes.map(|wish| VIEWERS[wish.viewer])))
         };

@@ -21,13 +21,20 @@ struct Router {
 
 impl Router {
     fn start(plan: Plan, now: Time, number: u32) -> Self {
-        let lan = Attachment { address: plan.neighbour(number), ..plan.link(1) };
+        let lan = Attachment {
+            address: plan.neighbour(number),
+            ..plan.link(1)
+        };
         let mut edge = Edge::without_ports(plan, now);
         edge.add_upstream(WAN, |_| {});
         let settings = PortConfig::Downstream(Downstream::new("lan").into(), Census::default());
         edge.proxy.add_port(LAN, Port::new(plan.0, settings, 1));
         edge.set_link(LAN, Some(lan.clone()));
-        Self { edge, lan, last_upcall: None }
+        Self {
+            edge,
+            lan,
+            last_upcall: None,
+        }
     }
 
     fn runs(&self, id: PortId) -> bool {
@@ -36,9 +43,20 @@ impl Router {
 
     /// Like [`Edge::stream`], with the kernel's limit on upcalls.
     fn receive(&mut self, arrival: PortId) -> Vec<PortId> {
-        let channel = Channel { group: self.edge.plan.group(1), source: self.edge.plan.source(1) };
-        if self.edge.kernel.get(&channel).is_some_and(|(route, _)| route.input != arrival) {
-            if self.last_upcall.is_some_and(|last| self.edge.now.since(last) <= UPCALL_PAUSE) {
+        let channel = Channel {
+            group: self.edge.plan.group(1),
+            source: self.edge.plan.source(1),
+        };
+        if self
+            .edge
+            .kernel
+            .get(&channel)
+            .is_some_and(|(route, _)| route.input != arrival)
+        {
+            if self
+                .last_upcall
+                .is_some_and(|last| self.edge.now.since(last) <= UPCALL_PAUSE)
+            {
                 *self.edge.wrong_interface.entry(channel).or_default() += 1;
                 return Vec::new();
             }
@@ -68,20 +86,29 @@ impl Pair {
         let mut viewer = Host::new(plan.0, Version::V3, None, 1);
         viewer.set_link(Some(plan.link(1)));
         viewer.set_filter(at(0), plan.group(1), Filter::any_source());
-        let mut pair = Self { plan, now: at(0), routers: [10, 11].map(|n| Router::start(plan, at(0), n)), viewer };
+        let mut pair = Self {
+            plan,
+            now: at(0),
+            routers: [10, 11].map(|n| Router::start(plan, at(0), n)),
+            viewer,
+        };
         pair.run(20);
         assert_eq!((pair.run(5), pair.queriers()), (Duration::ZERO, [true, false]));
         pair
     }
 
     fn queriers(&self) -> [bool; 2] {
-        self.routers.each_ref().map(|it| it.edge.proxy.port(LAN).and_then(Port::router).unwrap().is_querier())
+        self.routers
+            .each_ref()
+            .map(|it| it.edge.proxy.port(LAN).and_then(Port::router).unwrap().is_querier())
     }
 
     /// Passes on what each node has said on the LAN.
     fn exchange_messages(&mut self) {
         let reports = self.viewer.advance(self.now).into_iter();
-        let mut said: Vec<_> = reports.map(|it| Packet::new(self.plan.neighbour(21), 0, it).encode()).collect();
+        let mut said: Vec<_> = reports
+            .map(|it| Packet::new(self.plan.neighbour(21), 0, it).encode())
+            .collect();
         for Router { edge, .. } in &mut self.routers {
             edge.now = self.now;
             edge.settle();
@@ -138,7 +165,11 @@ impl Pair {
             Mishap::Restart => self.routers[n] = Router::start(self.plan, self.now, 10 + n as u32),
             Mishap::Overrun => [WAN, LAN].into_iter().for_each(|id| self.link_returns(n, id)),
             Mishap::LanOutage(duration) | Mishap::WanOutage(duration) => {
-                let id = if matches!(mishap, Mishap::LanOutage(_)) { LAN } else { WAN };
+                let id = if matches!(mishap, Mishap::LanOutage(_)) {
+                    LAN
+                } else {
+                    WAN
+                };
                 self.routers[n].edge.set_link(id, None);
                 disturbed = self.run(duration);
                 self.link_returns(n, id);
@@ -175,10 +206,19 @@ fn the_election_follows_a_low_virtual_address() {
         let mut pair = Pair::settled(plan);
         for master in [1, 0, 1] {
             for (n, router) in pair.routers.iter_mut().enumerate() {
-                let address = if n == master { plan.neighbour(1) } else { router.lan.address };
-                router
-                    .edge
-                    .set_link(LAN, Some(Attachment { address, own_addresses: vec![address], ..router.lan.clone() }));
+                let address = if n == master {
+                    plan.neighbour(1)
+                } else {
+                    router.lan.address
+                };
+                router.edge.set_link(
+                    LAN,
+                    Some(Attachment {
+                        address,
+                        own_addresses: vec![address],
+                        ..router.lan.clone()
+                    }),
+                );
             }
             assert!(pair.run(20) < TOLERATED);
             assert_eq!(pair.queriers(), [master == 0, master == 1]);
@@ -191,7 +231,10 @@ fn only_a_sender_of_the_lan_itself_goes_upstream_while_another_router_is_there()
     let plan = Plan(Family::Ipv4);
     let mut edge = Edge::with(plan, |_| {}, |_| {});
     edge.hear(LAN, 11, Message::Query(plan.query(None, &[])));
-    assert_eq!([edge.stream(LAN), edge.data(LAN, plan.neighbour(21), plan.group(1))], [vec![], vec![WAN]]);
+    assert_eq!(
+        [edge.stream(LAN), edge.data(LAN, plan.neighbour(21), plan.group(1))],
+        [vec![], vec![WAN]]
+    );
     edge.run(256);
     assert_eq!(edge.stream(LAN), [WAN]);
 }

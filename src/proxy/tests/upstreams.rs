@@ -6,9 +6,11 @@ fn a_backup_serves_only_while_the_better_upstream_is_down() {
         let (mut edge, group) = (Edge::new(plan), plan.group(1));
         edge.add_upstream(WAN2, |wan| wan.priority = 200);
         edge.join(LAN, group);
-        for (link, serving, idle) in
-            [(Some(plan.link(1)), WAN, WAN2), (None, WAN2, WAN), (Some(plan.link(2)), WAN, WAN2)]
-        {
+        for (link, serving, idle) in [
+            (Some(plan.link(1)), WAN, WAN2),
+            (None, WAN2, WAN),
+            (Some(plan.link(2)), WAN, WAN2),
+        ] {
             edge.set_link(WAN, link);
             edge.stream(serving);
             assert_eq!(
@@ -33,10 +35,16 @@ fn the_old_upstream_serves_until_data_comes_on_the_new_one() {
                 }
                 edge.add_upstream(WAN2, |wan| wan.priority = 1);
                 edge.run(30);
-                assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [wanted.clone(), wanted.clone()]);
+                assert_eq!(
+                    [WAN, WAN2].map(|id| edge.subscription(id, group)),
+                    [wanted.clone(), wanted.clone()]
+                );
                 assert_eq!(edge.stream(WAN), [LAN]);
                 edge.stream(WAN2);
-                assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [Filter::default(), wanted]);
+                assert_eq!(
+                    [WAN, WAN2].map(|id| edge.subscription(id, group)),
+                    [Filter::default(), wanted]
+                );
                 assert_eq!([edge.stream(WAN), edge.stream(WAN2)], [vec![], vec![LAN]]);
             }
         }
@@ -65,7 +73,9 @@ fn at_equal_priority_the_longer_group_prefix_wins() {
         edge.add_upstream(WAN2, |wan| wan.groups = vec![plan.group(2).into()]);
         for (n, serving) in [(1, WAN), (2, WAN2)] {
             edge.join(LAN, plan.group(n));
-            let joined = [WAN, WAN2].into_iter().filter(|&id| !edge.subscription(id, plan.group(n)).is_empty());
+            let joined = [WAN, WAN2]
+                .into_iter()
+                .filter(|&id| !edge.subscription(id, plan.group(n)).is_empty());
             assert_eq!(Vec::from_iter(joined), [serving]);
             assert_eq!(edge.data(LAN, plan.source(1), plan.group(n)), [serving]);
         }
@@ -78,10 +88,19 @@ fn each_source_is_asked_of_the_upstream_that_serves_it() {
         let (mut edge, group) = (Edge::new(plan), plan.group(1));
         edge.add_upstream(WAN2, |wan| wan.sources = vec![plan.source(2).into()]);
         edge.report(LAN, group, RecordKind::Allow, &[1, 2]);
-        assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [plan.include(&[1]), plan.include(&[2])]);
+        assert_eq!(
+            [WAN, WAN2].map(|id| edge.subscription(id, group)),
+            [plan.include(&[1]), plan.include(&[2])]
+        );
         edge.join(LAN, group);
-        assert_eq!([WAN, WAN2].map(|id| edge.subscription(id, group)), [Filter::any_source(), Filter::any_source()]);
-        assert_eq!([WAN, WAN2].map(|id| edge.data(id, plan.source(2), group)), [vec![], vec![LAN]]);
+        assert_eq!(
+            [WAN, WAN2].map(|id| edge.subscription(id, group)),
+            [Filter::any_source(), Filter::any_source()]
+        );
+        assert_eq!(
+            [WAN, WAN2].map(|id| edge.data(id, plan.source(2), group)),
+            [vec![], vec![LAN]]
+        );
     }
 }
 
@@ -95,7 +114,10 @@ fn a_returning_upstream_is_told_at_once() {
         edge.sent.clear();
         edge.set_link(WAN, Some(plan.link(2)));
         let messages: Vec<_> = edge.sent.into_iter().map(|(id, packet)| (id, packet.message)).collect();
-        assert_eq!(messages, [(WAN, Message::Report(vec![plan.record(RecordKind::ToExclude, &[])]))]);
+        assert_eq!(
+            messages,
+            [(WAN, Message::Report(vec![plan.record(RecordKind::ToExclude, &[])]))]
+        );
     }
 }
 
@@ -105,6 +127,12 @@ fn the_backup_serves_until_the_better_upstream_has_a_valid_ipv6_address() {
     let mut edge = Edge::new(plan);
     edge.add_upstream(WAN2, |wan| wan.priority = 200);
     edge.join(LAN, plan.group(1));
-    edge.set_link(WAN, Some(Attachment { address: plan.0.unspecified(), ..plan.link(2) }));
+    edge.set_link(
+        WAN,
+        Some(Attachment {
+            address: plan.0.unspecified(),
+            ..plan.link(2)
+        }),
+    );
     assert_eq!(edge.stream(WAN2), [LAN]);
 }

@@ -73,14 +73,20 @@ impl Tunnel {
     pub fn kind(&self) -> Option<TunnelType> {
         match self {
             Self::IngressReplication { .. } => Some(TunnelType::IngressReplication),
-            Self::Pim { source_specific: true, .. } => Some(TunnelType::PimSsm),
+            Self::Pim {
+                source_specific: true, ..
+            } => Some(TunnelType::PimSsm),
             Self::Pim { .. } => Some(TunnelType::PimSm),
             Self::NoInformation | Self::Other(_) => None,
         }
     }
 
     pub fn group(&self) -> Option<IpAddr> {
-        if let Self::Pim { group, .. } = *self { Some(group) } else { None }
+        if let Self::Pim { group, .. } = *self {
+            Some(group)
+        } else {
+            None
+        }
     }
 }
 
@@ -105,16 +111,28 @@ impl fmt::Display for Target {
 impl Attributes {
     pub fn new(next_hop: IpAddr, targets: impl IntoIterator<Item = Target>) -> Self {
         let targets = targets.into_iter().collect();
-        Self { next_hop, no_export: false, originator: None, targets, route_import: None, source_as: None, pmsi: None }
+        Self {
+            next_hop,
+            no_export: false,
+            originator: None,
+            targets,
+            route_import: None,
+            source_as: None,
+            pmsi: None,
+        }
     }
 
     pub(super) fn read_community(&mut self, community: [u8; 8]) {
-        self.targets.extend(RouteTarget::from_community(community).map(Target::Plain));
+        self.targets
+            .extend(RouteTarget::from_community(community).map(Target::Plain));
         match community {
             [0x00, SOURCE_AS, a, b, ..] => self.source_as = Some(u16::from_be_bytes([a, b]).into()),
             [0x02, SOURCE_AS, a, b, c, d, ..] => self.source_as = Some(u32::from_be_bytes([a, b, c, d])),
             [0x01, ROUTE_IMPORT, pe @ .., high, low] => {
-                self.route_import = Some(RouteImport { pe: pe.into(), number: u16::from_be_bytes([high, low]) });
+                self.route_import = Some(RouteImport {
+                    pe: pe.into(),
+                    number: u16::from_be_bytes([high, low]),
+                });
             }
             _ => {}
         }
@@ -124,7 +142,12 @@ impl Attributes {
         let number = u16::from_be_bytes([high, low]);
         match [kind, subtype] {
             [0x00, ROUTE_TARGET] => self.targets.push(Target::Ipv6(address.into(), number)),
-            [0x00, ROUTE_IMPORT] => self.route_import = Some(RouteImport { pe: address.into(), number }),
+            [0x00, ROUTE_IMPORT] => {
+                self.route_import = Some(RouteImport {
+                    pe: address.into(),
+                    number,
+                })
+            }
             _ => {}
         }
     }
@@ -139,7 +162,12 @@ impl Attributes {
                     short.extend([kind, subtype].into_iter().chain(value))
                 }
                 Target::Ipv6(address, number) => {
-                    long.extend([0x00, subtype].into_iter().chain(address.octets()).chain(number.to_be_bytes()));
+                    long.extend(
+                        [0x00, subtype]
+                            .into_iter()
+                            .chain(address.octets())
+                            .chain(number.to_be_bytes()),
+                    );
                 }
             }
         }
@@ -157,15 +185,25 @@ impl Pmsi {
     pub(super) fn decode(value: &[u8], core: Family) -> Result<Self, DecodeError> {
         let mut value = Cursor(value);
         let [flags, kind, a, b, c] = value.array()?;
-        let address =
-            |bytes| sized_address(bytes).ok().filter(|&it| Family::of(it) == core).ok_or(DecodeError::Malformed);
+        let address = |bytes| {
+            sized_address(bytes)
+                .ok()
+                .filter(|&it| Family::of(it) == core)
+                .ok_or(DecodeError::Malformed)
+        };
         let tunnel = match kind {
             0 => Tunnel::NoInformation,
             3 | 4 => match (value.address(core)?, address(value.0)?) {
-                (sender, group) if group.is_multicast() => Tunnel::Pim { source_specific: kind == 3, sender, group },
+                (sender, group) if group.is_multicast() => Tunnel::Pim {
+                    source_specific: kind == 3,
+                    sender,
+                    group,
+                },
                 _ => return Err(DecodeError::Malformed),
             },
-            6 => Tunnel::IngressReplication { endpoint: address(value.0)? },
+            6 => Tunnel::IngressReplication {
+                endpoint: address(value.0)?,
+            },
             // RSVP-TE, mLDP, BIDIR, and the later ones up to BIER and segment routing.
             1 | 2 | 5 | 7..=13 => Tunnel::Other(kind),
             _ => return Err(DecodeError::Malformed),
@@ -175,12 +213,18 @@ impl Pmsi {
             (0, _) => Tracking::PerTunnel,
             _ => Tracking::PerFlow,
         };
-        Ok(Self { tracking, label: u32::from_be_bytes([0, a, b, c]) >> 4, tunnel })
+        Ok(Self {
+            tracking,
+            label: u32::from_be_bytes([0, a, b, c]) >> 4,
+            tunnel,
+        })
     }
 
     /// RFC 8534 section 2 allows that only in a Leaf A-D route.
     pub(super) fn has_lone_per_flow_flag(value: &[u8]) -> bool {
-        value.first().is_some_and(|flags| flags & (PER_FLOW | LEAF_INFORMATION_REQUIRED) == PER_FLOW)
+        value
+            .first()
+            .is_some_and(|flags| flags & (PER_FLOW | LEAF_INFORMATION_REQUIRED) == PER_FLOW)
     }
 
     /// A Leaf A-D route echoes the per-flow flag alone, since it asks for no answer itself.
@@ -193,9 +237,11 @@ impl Pmsi {
         };
         let (kind, addresses) = match self.tunnel {
             Tunnel::NoInformation => (0, vec![]),
-            Tunnel::Pim { source_specific, sender, group } => {
-                (if source_specific { 3 } else { 4 }, vec![sender, group])
-            }
+            Tunnel::Pim {
+                source_specific,
+                sender,
+                group,
+            } => (if source_specific { 3 } else { 4 }, vec![sender, group]),
             Tunnel::IngressReplication { endpoint } => (6, vec![endpoint]),
             Tunnel::Other(kind) => (kind, vec![]),
         };

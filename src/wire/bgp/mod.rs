@@ -74,7 +74,9 @@ pub enum Message {
 impl Message {
     /// The first message of a stream and its length, or `None` until all of it is there.
     pub fn decode(stream: &[u8], four_octet_as: bool) -> Result<Option<(Self, usize)>, Notification> {
-        let Some([marker @ .., high, low, kind]) = stream.first_chunk::<HEADER_LEN>().copied() else { return Ok(None) };
+        let Some([marker @ .., high, low, kind]) = stream.first_chunk::<HEADER_LEN>().copied() else {
+            return Ok(None);
+        };
         if marker != MARKER {
             return Err(Notification::NOT_SYNCHRONIZED);
         }
@@ -89,7 +91,9 @@ impl Message {
         if !lengths.contains(&length) {
             return Err(Notification::BAD_MESSAGE_LENGTH.with(&[high, low]));
         }
-        let Some(body) = stream.get(HEADER_LEN..length) else { return Ok(None) };
+        let Some(body) = stream.get(HEADER_LEN..length) else {
+            return Ok(None);
+        };
         let message = match (kind, body) {
             (OPEN, _) => Self::Open(Open::decode(body)?),
             (UPDATE, _) => Self::Update(Update::decode(body, four_octet_as)?),

@@ -93,7 +93,8 @@ impl fmt::Display for Selector {
 /// A PE's address, whose family is told by its length alone (RFC 6515 section 2).
 pub(super) fn sized_address(bytes: &[u8]) -> Result<IpAddr, DecodeError> {
     let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-    ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).map_err(|_| DecodeError::Malformed)
+    ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
+        .map_err(|_| DecodeError::Malformed)
 }
 
 impl Selector {
@@ -102,18 +103,29 @@ impl Selector {
             0 => Ok(None),
             bits if bits == 8 * family.address_len() => {
                 let address = body.address(family)?;
-                if address.is_multicast() == is_group { Ok(Some(address)) } else { Err(DecodeError::Foreign) }
+                if address.is_multicast() == is_group {
+                    Ok(Some(address))
+                } else {
+                    Err(DecodeError::Foreign)
+                }
             }
             // BIDIR and mLDP have other lengths.
             _ => Err(DecodeError::Foreign),
         };
-        Ok(Self { source: field(false)?, group: field(true)? })
+        Ok(Self {
+            source: field(false)?,
+            group: field(true)?,
+        })
     }
 
     /// The source and the group, which end the NLRI.
     fn read_last(mut body: Cursor<'_>, family: Family) -> Result<(IpAddr, IpAddr), DecodeError> {
         let Self { group, source } = Self::read(&mut body, family)?;
-        if body.0.is_empty() { source.zip(group).ok_or(DecodeError::Foreign) } else { Err(DecodeError::Malformed) }
+        if body.0.is_empty() {
+            source.zip(group).ok_or(DecodeError::Foreign)
+        } else {
+            Err(DecodeError::Malformed)
+        }
     }
 
     pub fn is_wildcard(self) -> bool {
@@ -121,7 +133,10 @@ impl Selector {
     }
 
     pub fn exactly(source: IpAddr, group: IpAddr) -> Self {
-        Self { group: Some(group), source: Some(source) }
+        Self {
+            group: Some(group),
+            source: Some(source),
+        }
     }
 
     fn put(self, bytes: &mut Vec<u8>) {
@@ -160,13 +175,23 @@ impl Nlri {
         let has_selective_key = !is_key && body.0.first() == Some(&3);
         let mut rd = || body.array().map(RouteDistinguisher);
         match kind {
-            1 => Ok(Self::Inclusive { rd: rd()?, origin: sized_address(body.0)? }),
+            1 => Ok(Self::Inclusive {
+                rd: rd()?,
+                origin: sized_address(body.0)?,
+            }),
             3 => {
                 let (rd, selector) = (rd()?, Selector::read(&mut body, family)?);
-                Ok(Self::Selective(SelectiveRoute { root: sized_address(body.0)?, selector, rd }))
+                Ok(Self::Selective(SelectiveRoute {
+                    root: sized_address(body.0)?,
+                    selector,
+                    rd,
+                }))
             }
             4 if has_selective_key => match Self::read_typed(&mut body, family, true)? {
-                Self::Selective(key) => Ok(Self::Leaf { key, origin: sized_address(body.0)? }),
+                Self::Selective(key) => Ok(Self::Leaf {
+                    key,
+                    origin: sized_address(body.0)?,
+                }),
                 _ => Err(DecodeError::Foreign),
             },
             5 => {
@@ -175,8 +200,17 @@ impl Nlri {
             }
             6 | 7 => {
                 let (rd, source_as, (source, group)) = (rd()?, body.u32()?, Selector::read_last(body, family)?);
-                let join = Join { group, source, rd, source_as };
-                Ok(if kind == 6 { Self::SharedTreeJoin(join) } else { Self::SourceTreeJoin(join) })
+                let join = Join {
+                    group,
+                    source,
+                    rd,
+                    source_as,
+                };
+                Ok(if kind == 6 {
+                    Self::SharedTreeJoin(join)
+                } else {
+                    Self::SourceTreeJoin(join)
+                })
             }
             // RFC 7606 section 5.4.
             _ => Err(DecodeError::Foreign),
@@ -185,9 +219,16 @@ impl Nlri {
 
     fn read_prefix(list: &mut Cursor<'_>, family: Family, labelled: bool) -> Result<Self, DecodeError> {
         let label_bits = if labelled { LABEL_BITS } else { 0 };
-        let bits = list.u8()?.checked_sub(label_bits + RD_BITS).ok_or(DecodeError::Malformed)?;
+        let bits = list
+            .u8()?
+            .checked_sub(label_bits + RD_BITS)
+            .ok_or(DecodeError::Malformed)?;
         list.take(usize::from(label_bits / 8))?;
-        Ok(Self::Prefix { rd: RouteDistinguisher(list.array()?), prefix: read_prefix(list, family, bits)?, labelled })
+        Ok(Self::Prefix {
+            rd: RouteDistinguisher(list.array()?),
+            prefix: read_prefix(list, family, bits)?,
+            labelled,
+        })
     }
 
     pub(super) fn put(&self, list: &mut Vec<u8>) {

@@ -33,11 +33,18 @@ impl Notification {
     pub const COLLISION: Self = Self::new(6, 7);
 
     pub const fn new(code: u8, subcode: u8) -> Self {
-        Self { code, subcode, data: Vec::new() }
+        Self {
+            code,
+            subcode,
+            data: Vec::new(),
+        }
     }
 
     pub fn with(self, data: &[u8]) -> Self {
-        Self { data: data.to_vec(), ..self }
+        Self {
+            data: data.to_vec(),
+            ..self
+        }
     }
 
     pub fn is(&self, other: &Self) -> bool {
@@ -51,7 +58,11 @@ impl Notification {
 
     pub fn put(&self, stream: &mut Vec<u8>) {
         let data = &self.data[..self.data.len().min(super::MAX_MESSAGE_LEN - super::HEADER_LEN - 2)];
-        super::put_message(stream, super::NOTIFICATION, &[&[self.code, self.subcode], data].concat());
+        super::put_message(
+            stream,
+            super::NOTIFICATION,
+            &[&[self.code, self.subcode], data].concat(),
+        );
     }
 }
 

@@ -42,9 +42,21 @@ impl Open {
             return Err(Notification::UNSUPPORTED_VERSION.with(&[0, VERSION]));
         }
         let (as_number, hold_time, router_id) = (body.u16()?.into(), body.u16()?, body.u32()?.into());
-        let mut open = Self { as_number, four_octet_as: false, hold_time, router_id, families: BTreeSet::new() };
+        let mut open = Self {
+            as_number,
+            four_octet_as: false,
+            hold_time,
+            router_id,
+            families: BTreeSet::new(),
+        };
         let extended = body.0.starts_with(&[EXTENDED, EXTENDED]);
-        let length = |cursor: &mut Cursor<'_>| if extended { cursor.u16() } else { cursor.u8().map(u16::from) };
+        let length = |cursor: &mut Cursor<'_>| {
+            if extended {
+                cursor.u16()
+            } else {
+                cursor.u8().map(u16::from)
+            }
+        };
         body.take(if extended { 2 } else { 0 })?;
         if usize::from(length(&mut body)?) != body.0.len() {
             return Err(Notification::MALFORMED_OPEN);
@@ -77,12 +89,20 @@ impl Open {
     }
 
     pub fn put(&self, stream: &mut Vec<u8>) {
-        let mut capabilities: Vec<_> = self.families.iter().copied().flat_map(Self::multiprotocol_capability).collect();
+        let mut capabilities: Vec<_> = self
+            .families
+            .iter()
+            .copied()
+            .flat_map(Self::multiprotocol_capability)
+            .collect();
         capabilities.extend([ROUTE_REFRESH, 0]);
         // We read IPv4 prefixes with an IPv6 next hop (RFC 8950).
         capabilities.extend([EXTENDED_NEXT_HOP, 12]);
-        capabilities
-            .extend([Safi::VpnUnicast, Safi::VpnMulticast].into_iter().flat_map(|safi| [0, 1, 0, safi as u8, 0, 2]));
+        capabilities.extend(
+            [Safi::VpnUnicast, Safi::VpnMulticast]
+                .into_iter()
+                .flat_map(|safi| [0, 1, 0, safi as u8, 0, 2]),
+        );
         if self.four_octet_as {
             capabilities.extend([FOUR_OCTET_AS, 4].into_iter().chain(self.as_number.to_be_bytes()));
         }

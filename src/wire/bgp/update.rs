@@ -75,7 +75,11 @@ fn sized_field<'a>(body: &mut Cursor<'a>) -> Result<Cursor<'a>, DecodeError> {
 /// The flags, the type and the value.
 fn next_attribute<'a>(list: &mut Cursor<'a>) -> Result<(u8, u8, &'a [u8]), DecodeError> {
     let [flags, kind] = list.array()?;
-    let length = if flags & EXTENDED_LENGTH == 0 { list.u8()?.into() } else { list.u16()? };
+    let length = if flags & EXTENDED_LENGTH == 0 {
+        list.u8()?.into()
+    } else {
+        list.u16()?
+    };
     Ok((flags, kind, list.take(length.into())?))
 }
 
@@ -91,8 +95,13 @@ fn check_plain_prefixes(mut list: Cursor<'_>) -> Result<(), Notification> {
 fn is_as_path(value: &[u8], four_octet_as: bool) -> bool {
     let mut path = Cursor(value);
     while !path.0.is_empty() {
-        let Ok([1..=4, count @ 1..=255]) = path.array() else { return false };
-        if path.take(usize::from(count) * if four_octet_as { 4 } else { 2 }).is_err() {
+        let Ok([1..=4, count @ 1..=255]) = path.array() else {
+            return false;
+        };
+        if path
+            .take(usize::from(count) * if four_octet_as { 4 } else { 2 })
+            .is_err()
+        {
             return false;
         }
     }
@@ -101,7 +110,11 @@ fn is_as_path(value: &[u8], four_octet_as: bool) -> bool {
 
 /// A list of at least one whole element.
 fn elements<const N: usize>(value: &[u8]) -> Option<&[[u8; N]]> {
-    if let (list @ [_, ..], []) = value.as_chunks() { Some(list) } else { None }
+    if let (list @ [_, ..], []) = value.as_chunks() {
+        Some(list)
+    } else {
+        None
+    }
 }
 
 /// Section 7. Returns `None` for an attribute that calls for treat-as-withdraw.
@@ -114,7 +127,9 @@ fn read_attribute(attributes: &mut Attributes, kind: u8, value: &[u8], four_octe
         ORIGINATOR_ID => attributes.originator = Some(<[u8; 4]>::try_from(value).ok()?.into()),
         CLUSTER_LIST => elements::<4>(value).map(drop)?,
         EXTENDED_COMMUNITIES => elements(value)?.iter().for_each(|&it| attributes.read_community(it)),
-        IPV6_COMMUNITIES => elements(value)?.iter().for_each(|&it| attributes.read_ipv6_community(it)),
+        IPV6_COMMUNITIES => elements(value)?
+            .iter()
+            .for_each(|&it| attributes.read_ipv6_community(it)),
         PMSI_TUNNEL => attributes.pmsi = Some(Pmsi::decode(value, Family::of(attributes.next_hop)).ok()?),
         _ => {}
     }
@@ -137,7 +152,9 @@ impl Update {
         let (mut body, mut this) = (Cursor(body), Self::default());
         let mut field = || sized_field(&mut body).map_err(|_| Notification::MALFORMED_ATTRIBUTE_LIST);
         let (plain_withdrawals, mut list) = (field()?, field()?);
-        [plain_withdrawals, body].into_iter().try_for_each(check_plain_prefixes)?;
+        [plain_withdrawals, body]
+            .into_iter()
+            .try_for_each(check_plain_prefixes)?;
         let (mut seen, mut others, mut reached) = (BTreeSet::new(), Vec::new(), None);
         while !list.0.is_empty() {
             let start = list.0;
@@ -163,9 +180,14 @@ impl Update {
             }
         }
         let announces = seen.contains(&MP_REACH_NLRI) || !body.0.is_empty();
-        let next_hop = reached.as_ref().map_or(Family::Ipv4.unspecified(), |&(next_hop, _)| next_hop);
+        let next_hop = reached
+            .as_ref()
+            .map_or(Family::Ipv4.unspecified(), |&(next_hop, _)| next_hop);
         let mut attributes = Attributes::new(next_hop, []);
-        for (name, kind, value) in others.into_iter().filter(|&(_, kind, _)| kind != PMSI_TUNNEL || reached.is_some()) {
+        for (name, kind, value) in others
+            .into_iter()
+            .filter(|&(_, kind, _)| kind != PMSI_TUNNEL || reached.is_some())
+        {
             if read_attribute(&mut attributes, kind, value, four_octet_as).is_none() {
                 this.malformed = Some(name);
             }
@@ -178,7 +200,9 @@ impl Update {
             // Section 5.2: the routes may be in what could not be read.
             return Err(Notification::MALFORMED_ATTRIBUTE_LIST);
         }
-        let missing = [ORIGIN, AS_PATH].into_iter().find(|kind| announces && !seen.contains(kind));
+        let missing = [ORIGIN, AS_PATH]
+            .into_iter()
+            .find(|kind| announces && !seen.contains(kind));
         this.malformed = this.malformed.or(missing.and_then(specification).map(|(name, _)| name));
         match (reached, this.malformed) {
             (Some((_, destinations)), None) => this.announced = Some((attributes, destinations)),
@@ -192,7 +216,10 @@ impl Update {
         let (family, length) = (AfiSafi::from_numbers(value.u16()?, value.u8()?), value.u8()?);
         let (next_hop, _reserved) = (value.take(length.into())?, value.u8()?);
         let Some(family) = family else { return Ok(None) };
-        Ok(Some((read_next_hop(next_hop, family.1)?, self.read_destinations(value, family)?)))
+        Ok(Some((
+            read_next_hop(next_hop, family.1)?,
+            self.read_destinations(value, family)?,
+        )))
     }
 
     fn read_unreach(&mut self, mut value: Cursor<'_>) -> Result<(), DecodeError> {
@@ -231,10 +258,23 @@ fn encode_attributes(attributes: &Attributes, in_leaf: bool) -> Vec<u8> {
     put_attribute(&mut list, LOCAL_PREF, &DEFAULT_LOCAL_PREF.to_be_bytes());
     let [short, long] = attributes.communities();
     let optional = [
-        (COMMUNITIES, if attributes.no_export { NO_EXPORT.to_vec() } else { Vec::new() }),
-        (ORIGINATOR_ID, attributes.originator.map(|id| id.octets().to_vec()).unwrap_or_default()),
+        (
+            COMMUNITIES,
+            if attributes.no_export {
+                NO_EXPORT.to_vec()
+            } else {
+                Vec::new()
+            },
+        ),
+        (
+            ORIGINATOR_ID,
+            attributes.originator.map(|id| id.octets().to_vec()).unwrap_or_default(),
+        ),
         (EXTENDED_COMMUNITIES, short),
-        (PMSI_TUNNEL, attributes.pmsi.map(|pmsi| pmsi.encode(in_leaf)).unwrap_or_default()),
+        (
+            PMSI_TUNNEL,
+            attributes.pmsi.map(|pmsi| pmsi.encode(in_leaf)).unwrap_or_default(),
+        ),
         (IPV6_COMMUNITIES, long),
     ];
     optional
@@ -260,13 +300,28 @@ pub fn put_updates(stream: &mut Vec<u8>, attributes: Option<&Attributes>, destin
     for run in destinations.chunk_by(|a, b| class(a) == class(b)) {
         let (family, in_leaf) = class(&run[0]);
         let mut value = vec![0, family.afi() as u8, family.1 as u8];
-        attributes.iter().for_each(|attributes| put_next_hop(&mut value, attributes.next_hop, family));
-        let others = attributes.map(|attributes| encode_attributes(attributes, in_leaf)).unwrap_or_default();
-        let (head, room) = (value.len(), MAX_MESSAGE_LEN.saturating_sub(HEADER_LEN + 8 + others.len()));
+        attributes
+            .iter()
+            .for_each(|attributes| put_next_hop(&mut value, attributes.next_hop, family));
+        let others = attributes
+            .map(|attributes| encode_attributes(attributes, in_leaf))
+            .unwrap_or_default();
+        let (head, room) = (
+            value.len(),
+            MAX_MESSAGE_LEN.saturating_sub(HEADER_LEN + 8 + others.len()),
+        );
         let mut put = |value: &[u8]| {
             // Section 5.1: the routes come first.
             let mut list = Vec::new();
-            put_attribute(&mut list, if attributes.is_some() { MP_REACH_NLRI } else { MP_UNREACH_NLRI }, value);
+            put_attribute(
+                &mut list,
+                if attributes.is_some() {
+                    MP_REACH_NLRI
+                } else {
+                    MP_UNREACH_NLRI
+                },
+                value,
+            );
             let length = ((list.len() + others.len()) as u16).to_be_bytes();
             super::put_message(stream, super::UPDATE, &[&[0, 0], &length[..], &list, &others].concat());
         };

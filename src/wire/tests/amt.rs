@@ -75,11 +75,30 @@ proptest! {
 
 #[test]
 fn the_layouts_are_those_of_the_rfc() {
-    let (proof, gateway) = (Proof { mac: *b"secret", nonce: 0x01020304 }, "192.0.2.1:258".parse().unwrap());
-    let query = Message::Query { proof, full: true, packet: b"q", gateway: Some(gateway) };
-    assert_eq!(query.encode(), b"\x04\x03secret\x01\x02\x03\x04q\x01\x02\0\0\0\0\0\0\0\0\0\0\0\0\xc0\0\x02\x01");
+    let (proof, gateway) = (
+        Proof {
+            mac: *b"secret",
+            nonce: 0x01020304,
+        },
+        "192.0.2.1:258".parse().unwrap(),
+    );
+    let query = Message::Query {
+        proof,
+        full: true,
+        packet: b"q",
+        gateway: Some(gateway),
+    };
     assert_eq!(
-        Message::Request { nonce: 1, family: Family::Ipv6, dialect: Dialect::Standard }.encode(),
+        query.encode(),
+        b"\x04\x03secret\x01\x02\x03\x04q\x01\x02\0\0\0\0\0\0\0\0\0\0\0\0\xc0\0\x02\x01"
+    );
+    assert_eq!(
+        Message::Request {
+            nonce: 1,
+            family: Family::Ipv6,
+            dialect: Dialect::Standard
+        }
+        .encode(),
         [3, 1, 0, 0, 0, 0, 0, 1]
     );
 }
@@ -89,22 +108,38 @@ fn options_that_are_not_to_be_copied_stay_in_the_first_fragment() {
     let options = [0x94, 4, 0, 0, 7, 3, 4, 0];
     let packet = [&[0x47], &[0; 19][..], &options, &[9; 16]].concat();
     let fragments = too_big::fragments(&packet, 36).unwrap();
-    assert_eq!([&fragments[0][20..28], &fragments[1][20..28]], [&options, &[0x94, 4, 0, 0, 1, 1, 1, 0]]);
+    assert_eq!(
+        [&fragments[0][20..28], &fragments[1][20..28]],
+        [&options, &[0x94, 4, 0, 0, 1, 1, 1, 0]]
+    );
 }
 
 #[test]
 fn each_type_of_amtrelay_record_decodes_and_prints() {
-    let line = |data: &[u8]| driad::decode(ip("198.51.100.12"), data).ok().map(|record| driad::zone_line(&record));
+    let line = |data: &[u8]| {
+        driad::decode(ip("198.51.100.12"), data)
+            .ok()
+            .map(|record| driad::zone_line(&record))
+    };
     for (data, expected) in [
         (&b"\x0a\x01\xcb\x00\x71\x0f"[..], "10 0 1 203.0.113.15"),
-        (b"\x0a\x02\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x15", "10 0 2 2001:db8::15"),
+        (
+            b"\x0a\x02\x20\x01\x0d\xb8\0\0\0\0\0\0\0\0\0\0\0\x15",
+            "10 0 2 2001:db8::15",
+        ),
         (b"\x80\x83\x05relay\x07example\0", "128 1 3 relay.example."),
         (b"\x80\x83\x05relay\x07example", "128 1 3 relay.example."),
         (b"\x01\x80", "\\# 2 0180 ; 1 1 0 ."),
     ] {
-        assert_eq!(line(data).unwrap(), format!("12.100.51.198.in-addr.arpa. IN AMTRELAY {expected}"));
+        assert_eq!(
+            line(data).unwrap(),
+            format!("12.100.51.198.in-addr.arpa. IN AMTRELAY {expected}")
+        );
     }
-    assert_eq!([line(b"\x01\x04"), line(b"\x01\x01\x01"), line(b"\x01\x03\xc0\x0c")], [None, None, None]);
+    assert_eq!(
+        [line(b"\x01\x04"), line(b"\x01\x01\x01"), line(b"\x01\x03\xc0\x0c")],
+        [None, None, None]
+    );
     assert!(driad::reverse_name(ip("2001:db8::a1")).starts_with("1.a.0.0."));
     assert!(driad::reverse_name(ip("2001:db8::a1")).ends_with(".0.8.b.d.0.1.0.0.2.ip6.arpa."));
 }

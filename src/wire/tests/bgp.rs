@@ -13,9 +13,23 @@ fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
     (0..8u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
         move |(kind, (rd, source_as, given, length), n)| {
             let (rd, source, group, origin) = (RouteDistinguisher(rd), plan.source(n), plan.group(n), core.source(n));
-            let selector = Selector { group: given[0].then_some(group), source: given[1].then_some(source) };
-            let (key, join) =
-                (SelectiveRoute { root: core.source(1), selector, rd }, Join { group, source, rd, source_as });
+            let selector = Selector {
+                group: given[0].then_some(group),
+                source: given[1].then_some(source),
+            };
+            let (key, join) = (
+                SelectiveRoute {
+                    root: core.source(1),
+                    selector,
+                    rd,
+                },
+                Join {
+                    group,
+                    source,
+                    rd,
+                    source_as,
+                },
+            );
             let prefix = IpNet::new(source, length % plan.0.pick(33, 129)).unwrap().trunc();
             match kind {
                 0 => Nlri::Inclusive { origin, rd },
@@ -24,7 +38,11 @@ fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
                 3 => Nlri::SourceActive { group, source, rd },
                 4 => Nlri::SharedTreeJoin(join),
                 5 => Nlri::SourceTreeJoin(join),
-                _ => Nlri::Prefix { prefix, rd, labelled: given[0] },
+                _ => Nlri::Prefix {
+                    prefix,
+                    rd,
+                    labelled: given[0],
+                },
             }
         },
     )
@@ -33,9 +51,19 @@ fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
 fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
     let tunnels = vec![
         Tunnel::NoInformation,
-        Tunnel::IngressReplication { endpoint: core.source(1) },
-        Tunnel::Pim { source_specific: true, sender: core.source(1), group: core.ssm_group(1) },
-        Tunnel::Pim { source_specific: false, sender: core.source(1), group: core.group(1) },
+        Tunnel::IngressReplication {
+            endpoint: core.source(1),
+        },
+        Tunnel::Pim {
+            source_specific: true,
+            sender: core.source(1),
+            group: core.ssm_group(1),
+        },
+        Tunnel::Pim {
+            source_specific: false,
+            sender: core.source(1),
+            group: core.group(1),
+        },
         Tunnel::Other(2),
     ];
     let tracking = prop::sample::select(&[Tracking::Off, Tracking::PerTunnel, Tracking::PerFlow][..]);
@@ -44,10 +72,16 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
         label,
         tunnel,
     });
-    let fields = (prop::option::of(pmsi), 0..256u16, any::<(bool, Option<[u8; 4]>, Option<u16>, Option<u32>)>());
+    let fields = (
+        prop::option::of(pmsi),
+        0..256u16,
+        any::<(bool, Option<[u8; 4]>, Option<u16>, Option<u32>)>(),
+    );
     fields.prop_map(move |(pmsi, targets, (no_export, originator, number, source_as))| {
-        let (next_hop, plain) =
-            (core.source(2), (0..targets).map(|n| Target::Plain(RouteTarget::of_address([10; 4].into(), n))));
+        let (next_hop, plain) = (
+            core.source(2),
+            (0..targets).map(|n| Target::Plain(RouteTarget::of_address([10; 4].into(), n))),
+        );
         let route_import = number.map(|number| RouteImport { pe: next_hop, number });
         let targets = plain.chain(route_import.map(RouteImport::target)).collect();
         Attributes {
@@ -65,13 +99,18 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
 fn any_update(most: usize) -> impl Strategy<Value = (Option<Attributes>, Vec<Destination>)> {
     (any_family(), any_family()).prop_flat_map(move |(family, core)| {
         let routes = any_nlri(Plan(family), Plan(core)).prop_map(move |nlri| Destination(family, nlri));
-        (prop::option::weighted(0.8, any_attributes(Plan(core))), prop::collection::vec(routes, 1..most))
+        (
+            prop::option::weighted(0.8, any_attributes(Plan(core))),
+            prop::collection::vec(routes, 1..most),
+        )
     })
 }
 
 fn updates(mut stream: &[u8]) -> Vec<Update> {
     let next = || {
-        let (Message::Update(update), length) = Message::decode(stream, true).unwrap()? else { panic!("no UPDATE") };
+        let (Message::Update(update), length) = Message::decode(stream, true).unwrap()? else {
+            panic!("no UPDATE")
+        };
         stream = &stream[length..];
         Some(update)
     };
@@ -150,8 +189,15 @@ const REACH: &[u8] = &[
 
 fn decode(attributes: &[&[u8]]) -> Result<Update, Notification> {
     let list = attributes.concat();
-    let stream = [&[0xff; 16][..], &[0, 23 + list.len() as u8, 2, 0, 0, 0, list.len() as u8], &list].concat();
-    let Some((Message::Update(update), _)) = Message::decode(&stream, true)? else { panic!("no UPDATE") };
+    let stream = [
+        &[0xff; 16][..],
+        &[0, 23 + list.len() as u8, 2, 0, 0, 0, list.len() as u8],
+        &list,
+    ]
+    .concat();
+    let Some((Message::Update(update), _)) = Message::decode(&stream, true)? else {
+        panic!("no UPDATE")
+    };
     Ok(update)
 }
 
@@ -159,8 +205,16 @@ fn decode(attributes: &[&[u8]]) -> Result<Update, Notification> {
 fn a_join_is_read_as_the_rfc_lays_it_out() {
     let (attributes, routes) = decode(&[REACH, ORIGIN, AS_PATH]).unwrap().announced.unwrap();
     let rd = RouteDistinguisher([0, 0, 0, 1, 0, 0, 0, 2]);
-    let join = Nlri::SourceTreeJoin(Join { group: ip("232.0.0.1"), source: ip("198.18.0.1"), rd, source_as: 3 });
-    assert_eq!((attributes.next_hop, routes), (IpAddr::from([192, 0, 2, 1]), vec![Destination(Family::Ipv4, join)]));
+    let join = Nlri::SourceTreeJoin(Join {
+        group: ip("232.0.0.1"),
+        source: ip("198.18.0.1"),
+        rd,
+        source_as: 3,
+    });
+    assert_eq!(
+        (attributes.next_hop, routes),
+        (IpAddr::from([192, 0, 2, 1]), vec![Destination(Family::Ipv4, join)])
+    );
 }
 
 #[test]
@@ -182,13 +236,27 @@ fn each_fault_is_handled_as_rfc_7606_says() {
     ];
     for others in withdrawing {
         let update = decode(&[&[REACH], others].concat()).unwrap();
-        assert!(update.malformed.is_some() && update.announced.is_none() && update.withdrawn.len() == 1, "{others:?}");
+        assert!(
+            update.malformed.is_some() && update.announced.is_none() && update.withdrawn.len() == 1,
+            "{others:?}"
+        );
     }
-    for harmless in [&[0x40, 1, 1, 9][..], &[0x40, 6, 1, 0], &[0xc0, 7, 1, 0], &[0xc0, 99, 1, 0]] {
-        assert!(decode(&[REACH, ORIGIN, AS_PATH, harmless]).unwrap().announced.is_some(), "{harmless:?}");
+    for harmless in [
+        &[0x40, 1, 1, 9][..],
+        &[0x40, 6, 1, 0],
+        &[0xc0, 7, 1, 0],
+        &[0xc0, 99, 1, 0],
+    ] {
+        assert!(
+            decode(&[REACH, ORIGIN, AS_PATH, harmless]).unwrap().announced.is_some(),
+            "{harmless:?}"
+        );
     }
     let changed = |at: usize, byte| [&REACH[..at], &[byte], &REACH[at + 1..]].concat();
-    assert_eq!(decode(&[&changed(12, 9), ORIGIN, AS_PATH]).map(|it| (it.discarded, it.malformed)), Ok((1, None)));
+    assert_eq!(
+        decode(&[&changed(12, 9), ORIGIN, AS_PATH]).map(|it| (it.discarded, it.malformed)),
+        Ok((1, None))
+    );
     for (list, expected) in [
         (&[REACH, REACH][..], Notification::MALFORMED_ATTRIBUTE_LIST),
         (&[&[0x40, 1, 1, 3], AS_PATH], Notification::MALFORMED_ATTRIBUTE_LIST),

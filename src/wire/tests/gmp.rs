@@ -21,20 +21,37 @@ fn any_packet() -> impl Strategy<Value = Packet> {
         let plan = Plan(family);
         let query =
             (few_sources(), any::<bool>(), 0..8u8, 0..128u64).prop_map(move |(sources, suppress, robustness, s)| {
-                Query { suppress, robustness, interval: seconds(s), ..plan.query(Some(plan.group(1)), &sources) }
+                Query {
+                    suppress,
+                    robustness,
+                    interval: seconds(s),
+                    ..plan.query(Some(plan.group(1)), &sources)
+                }
             });
         let message = prop_oneof![
             query.prop_map(Message::Query),
             Just(Message::Query(plan.query(None, &[]))),
             Just(Message::Query(plan.older_query(Version::V2, Some(plan.group(2))))),
             prop::collection::vec(any_record(plan, 5), 0..6).prop_map(Message::Report),
-            Just(Message::OlderReport { version: family.pick(Version::V1, Version::V2), group: plan.group(3) }),
-            Just(Message::OlderReport { version: Version::V2, group: plan.group(4) }),
+            Just(Message::OlderReport {
+                version: family.pick(Version::V1, Version::V2),
+                group: plan.group(3)
+            }),
+            Just(Message::OlderReport {
+                version: Version::V2,
+                group: plan.group(4)
+            }),
             Just(Message::Leave { group: plan.group(5) }),
         ];
         (message, 0..64u8, any::<bool>()).prop_map(move |(message, dscp, router_alert)| {
             let packet = Packet::new(plan.neighbour(1), dscp, message);
-            Packet { header: Header { router_alert, ..packet.header }, ..packet }
+            Packet {
+                header: Header {
+                    router_alert,
+                    ..packet.header
+                },
+                ..packet
+            }
         })
     })
 }
@@ -137,9 +154,10 @@ proptest! {
 
 #[test]
 fn the_floating_point_codes_are_those_of_the_rfcs() {
-    for (plan, response_at, code, milliseconds) in
-        [(Plan(Family::Ipv4), 1, &[0xff][..], 3_174_400), (Plan(Family::Ipv6), 4, &[0x90, 0x01][..], 0x1001 << 4)]
-    {
+    for (plan, response_at, code, milliseconds) in [
+        (Plan(Family::Ipv4), 1, &[0xff][..], 3_174_400),
+        (Plan(Family::Ipv6), 4, &[0x90, 0x01][..], 0x1001 << 4),
+    ] {
         let packet = Packet::new(plan.neighbour(1), 0, Message::Query(plan.query(None, &[])));
         let bytes = tampered(&packet, |payload| {
             payload[response_at..][..code.len()].copy_from_slice(code);
@@ -157,21 +175,40 @@ fn the_floating_point_codes_are_those_of_the_rfcs() {
 #[test]
 fn a_query_between_the_versions_lengths_is_refused() {
     for plan in both() {
-        let packet = Packet::new(plan.neighbour(1), 0, Message::Query(plan.older_query(Version::V2, None)));
+        let packet = Packet::new(
+            plan.neighbour(1),
+            0,
+            Message::Query(plan.older_query(Version::V2, None)),
+        );
         let decoded = Packet::decode(&tampered(&packet, |payload| payload.extend([0, 0])));
-        assert_eq!(decoded, Err(Damaged { error: DecodeError::TooShort, class: Some(Class::Query) }));
+        assert_eq!(
+            decoded,
+            Err(Damaged {
+                error: DecodeError::TooShort,
+                class: Some(Class::Query)
+            })
+        );
     }
 }
 
 #[test]
 fn unknown_records_and_auxiliary_data_are_skipped() {
     for plan in both() {
-        let records = vec![plan.record(RecordKind::Block, &[]), plan.record(RecordKind::Allow, &[1])];
-        let bytes = tampered(&Packet::new(plan.neighbour(1), 0, Message::Report(records.clone())), |payload| {
-            payload[8..10].copy_from_slice(&[77, 1]);
-            let end = 12 + plan.0.address_len();
-            payload.splice(end..end, [9; 4]);
-        });
-        assert_eq!(Packet::decode(&bytes).unwrap().message, Message::Report(records[1..].to_vec()));
+        let records = vec![
+            plan.record(RecordKind::Block, &[]),
+            plan.record(RecordKind::Allow, &[1]),
+        ];
+        let bytes = tampered(
+            &Packet::new(plan.neighbour(1), 0, Message::Report(records.clone())),
+            |payload| {
+                payload[8..10].copy_from_slice(&[77, 1]);
+                let end = 12 + plan.0.address_len();
+                payload.splice(end..end, [9; 4]);
+            },
+        );
+        assert_eq!(
+            Packet::decode(&bytes).unwrap().message,
+            Message::Report(records[1..].to_vec())
+        );
     }
 }

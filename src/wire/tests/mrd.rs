@@ -7,27 +7,47 @@ use crate::wire::gmp::Packet as GmpPacket;
 use crate::wire::mrd::{Message, Packet};
 
 fn any_message() -> impl Strategy<Value = Message> {
-    let advertisement = any::<(u8, u16, u16)>().prop_map(|(interval, query_interval, robustness)| {
-        Message::Advertisement { interval, query_interval, robustness }
-    });
+    let advertisement =
+        any::<(u8, u16, u16)>().prop_map(|(interval, query_interval, robustness)| Message::Advertisement {
+            interval,
+            query_interval,
+            robustness,
+        });
     prop_oneof![advertisement, Just(Message::Solicitation), Just(Message::Termination)]
 }
 
 #[test]
 fn an_advertisement_has_the_rfcs_form() {
-    let message = Message::Advertisement { interval: 20, query_interval: 125, robustness: 2 };
+    let message = Message::Advertisement {
+        interval: 20,
+        query_interval: 125,
+        robustness: 2,
+    };
     let bytes = Packet::new(ip("192.0.2.1"), 0, message).encode();
-    assert_eq!((&bytes[16..20], &bytes[24..]), (&[224, 0, 0, 106][..], &[0x30, 20, 0xcf, 0x6c, 0, 125, 0, 2][..]));
+    assert_eq!(
+        (&bytes[16..20], &bytes[24..]),
+        (&[224, 0, 0, 106][..], &[0x30, 20, 0xcf, 0x6c, 0, 125, 0, 2][..])
+    );
 }
 
 #[test]
 fn a_solicitation_needs_no_padding_but_the_right_ends() {
     let header = Packet::new(ip("192.0.2.1"), 0, Message::Solicitation).header;
     let unpadded = [0x31, 0, 0xce, 0xff];
-    assert_eq!(Packet::decode(&header.encode(&unpadded)).map(|it| it.message), Ok(Message::Solicitation));
-    let misdirected = crate::wire::ip::Header { destination: ip("224.0.0.1"), ..header }.encode(&unpadded);
+    assert_eq!(
+        Packet::decode(&header.encode(&unpadded)).map(|it| it.message),
+        Ok(Message::Solicitation)
+    );
+    let misdirected = crate::wire::ip::Header {
+        destination: ip("224.0.0.1"),
+        ..header
+    }
+    .encode(&unpadded);
     let from_afar = Packet::new(Plan(Family::Ipv6).source(1), 0, Message::Termination).encode();
-    assert_eq!([misdirected, from_afar].map(|it| Packet::decode(&it)), [Err(DecodeError::Malformed); 2]);
+    assert_eq!(
+        [misdirected, from_afar].map(|it| Packet::decode(&it)),
+        [Err(DecodeError::Malformed); 2]
+    );
 }
 
 proptest! {

@@ -8,8 +8,18 @@ use crate::wire::too_big::fragments_at_source;
 fn read(family: Family, fragment: &[u8]) -> (&[u8], usize, bool, &[u8]) {
     let word = |at: usize| usize::from(u16::from_be_bytes([fragment[at], fragment[at + 1]]));
     match family {
-        Family::Ipv4 => (&fragment[4..6], 8 * (word(6) & 0x1fff), word(6) >> 13 == 1, &fragment[20..word(2)]),
-        Family::Ipv6 => (&fragment[44..48], word(42) & !7, word(42) & 1 == 1, &fragment[48..40 + word(4)]),
+        Family::Ipv4 => (
+            &fragment[4..6],
+            8 * (word(6) & 0x1fff),
+            word(6) >> 13 == 1,
+            &fragment[20..word(2)],
+        ),
+        Family::Ipv6 => (
+            &fragment[44..48],
+            word(42) & !7,
+            word(42) & 1 == 1,
+            &fragment[48..40 + word(4)],
+        ),
     }
 }
 

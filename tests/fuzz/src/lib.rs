@@ -16,7 +16,9 @@ pub fn word(bytes: &[u8], at: usize) -> usize {
 
 /// RFC 1071 in the plainest way, so that the daemon's is held against something else.
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let words = bytes.chunks(2).map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
+    let words = bytes
+        .chunks(2)
+        .map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
     let add = |sum: u16, word| sum.checked_add(word).unwrap_or_else(|| sum.wrapping_add(word) + 1);
     (!words.fold(0, add)).to_be_bytes()
 }
@@ -37,7 +39,12 @@ pub fn variants(packet: &[u8]) -> [Vec<u8>; 3] {
 /// The IGMP or MLD that the variants hold. Each has been checked to survive a round trip.
 pub fn membership_packets(bytes: &[u8]) -> Vec<Packet> {
     let outcomes = variants(bytes).map(|bytes| Packet::decode(&bytes));
-    assert!(outcomes[1..].iter().flat_map(|it| it.as_ref().err()).all(|it| it.error != DecodeError::Checksum));
+    assert!(
+        outcomes[1..]
+            .iter()
+            .flat_map(|it| it.as_ref().err())
+            .all(|it| it.error != DecodeError::Checksum)
+    );
     let packets: Vec<_> = outcomes.into_iter().flatten().collect();
     for mut packet in packets.iter().cloned() {
         let again = Packet::decode(&packet.encode());
@@ -53,8 +60,14 @@ pub fn membership_packets(bytes: &[u8]) -> Vec<Packet> {
 }
 
 fn set_length(packet: &mut [u8]) -> Option<()> {
-    let (at, length) = if packet.first()? >> 4 == 6 { (4, packet.len().checked_sub(40)?) } else { (2, packet.len()) };
-    packet.get_mut(at..at + 2)?.copy_from_slice(&u16::try_from(length).ok()?.to_be_bytes());
+    let (at, length) = if packet.first()? >> 4 == 6 {
+        (4, packet.len().checked_sub(40)?)
+    } else {
+        (2, packet.len())
+    };
+    packet
+        .get_mut(at..at + 2)?
+        .copy_from_slice(&u16::try_from(length).ok()?.to_be_bytes());
     Some(())
 }
 

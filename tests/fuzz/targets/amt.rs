@@ -9,7 +9,9 @@ use mcastd_fuzz::membership_packets;
 
 fuzz_target!(|bytes: &[u8]| {
     for outer in [Family::Ipv4, Family::Ipv6] {
-        let Ok(message) = Message::decode(outer, bytes) else { continue };
+        let Ok(message) = Message::decode(outer, bytes) else {
+            continue;
+        };
         let encoded = message.encode();
         assert_eq!(Message::decode(outer, &encoded), Ok(message));
         assert!(Kind::of(&encoded) == Kind::of(bytes) && encoded.len() <= bytes.len());

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use libfuzzer_sys::fuzz_target;
 use mcastd::membership::Filter;
 use mcastd::mvpn::ProviderEdge;
-use mcastd::proxy::SiteEvent;
+use mcastd::proxy::TransitEvent;
 use mcastd::time::Time;
 use mcastd::wire::bgp::{Message, Update, put_keepalive, put_updates};
 use mcastd::wire::encapsulation::{mpls_header, read_gre, read_mpls};
@@ -34,21 +34,43 @@ fn update(attributes: &[&[u8]]) -> Vec<u8> {
 fn plausible_update(bytes: &[u8]) -> Option<Vec<u8>> {
     let ([family, length], rest) = bytes.split_first_chunk()?;
     let (routes, others) = rest.split_at_checked(usize::from(*length))?;
-    let head = [0, 1 + family % 2, [5, 5, 128, 129][usize::from(family / 2 % 4)], 4, 192, 0, 2, 2, 0];
+    let head = [
+        0,
+        1 + family % 2,
+        [5, 5, 128, 129][usize::from(family / 2 % 4)],
+        4,
+        192,
+        0,
+        2,
+        2,
+        0,
+    ];
     let target = attribute(0xc0, 16, &[0, 2, 0xfd, 0xe8, 0, 0, 0, 10, 1, 11, 192, 0, 2, 2, 0, 1]);
-    Some(update(&[&attribute(0x80, 14, &[&head, routes].concat()), others, &[0x40, 1, 1, 0, 0x40, 2, 0], &target]))
+    Some(update(&[
+        &attribute(0x80, 14, &[&head, routes].concat()),
+        others,
+        &[0x40, 1, 1, 0, 0x40, 2, 0],
+        &target,
+    ]))
 }
 
 fn check_round_trip(stream: &[u8]) {
-    let Ok(Some((message, length))) = Message::decode(stream, true) else { return };
+    let Ok(Some((message, length))) = Message::decode(stream, true) else {
+        return;
+    };
     assert!(length <= stream.len());
     let mut again = Vec::new();
     match &message {
         Message::Open(open) if open.four_octet_as => open.put(&mut again),
         Message::Notification(notification) => notification.put(&mut again),
-        Message::Update(Update { announced: Some((attributes, routes)), .. }) if routes.len() == 1 => {
+        Message::Update(Update {
+            announced: Some((attributes, routes)),
+            ..
+        }) if routes.len() == 1 => {
             put_updates(&mut again, Some(attributes), routes);
-            let Ok(Some((Message::Update(update), _))) = Message::decode(&again, true) else { panic!("no UPDATE") };
+            let Ok(Some((Message::Update(update), _))) = Message::decode(&again, true) else {
+                panic!("no UPDATE")
+            };
             return assert_eq!(
                 update.announced.map(|(it, routes)| (it.pmsi, routes)),
                 Some((attributes.pmsi, routes.clone()))
@@ -64,16 +86,19 @@ fn check_provider_edge(stream: &[u8]) {
     let (now, bgp) = (Time::START, CONFIG.bgp.as_ref().unwrap());
     let mut edge = ProviderEdge::new(now, bgp, &CONFIG.vpns, 1);
     let (vpn, group) = (edge.vpns().next().unwrap().0, [232, 0, 0, 0].into());
-    edge.on_site_event(vpn, Family::Ipv4, SiteEvent::Attached(true));
+    edge.on_site_event(vpn, Family::Ipv4, TransitEvent::Attached(true));
     edge.on_site_event(
         vpn,
         Family::Ipv4,
-        SiteEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into()).into()),
+        TransitEvent::Wanted(group, Filter::include(vec![[1, 0, 0, 0].into()].into()).into()),
     );
     let id = edge.speaker.on_accepted(now, bgp.neighbors[0].address).unwrap();
     let mut greeting = framed(
         1,
-        &[&[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18], &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat()],
+        &[
+            &[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18],
+            &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat(),
+        ],
     );
     put_keepalive(&mut greeting);
     edge.speaker.on_bytes(now, id, &[&greeting, stream].concat());
@@ -88,7 +113,11 @@ fuzz_target!(|bytes: &[u8]| {
     if let Ok((label, packet)) = read_mpls(bytes) {
         assert_eq!(read_mpls(&[&mpls_header(label), packet].concat()), Ok((label, packet)));
     }
-    assert!(read_gre(bytes).ok().is_none_or(|packet| bytes.ends_with(packet) && packet.len() + 4 <= bytes.len()));
+    assert!(
+        read_gre(bytes)
+            .ok()
+            .is_none_or(|packet| bytes.ends_with(packet) && packet.len() + 4 <= bytes.len())
+    );
     let bytes = &bytes[..bytes.len().min(3000)];
     (1..=5)
         .map(|kind| framed(kind, &[bytes]))

@@ -13,7 +13,12 @@ fuzz_target!(|bytes: &[u8]| {
         }
         Err(error) => {
             assert!(!error.faults.is_empty());
-            assert!(error.faults.iter().all(|fault| !fault.in_file("file").contains(char::is_control)));
+            assert!(
+                error
+                    .faults
+                    .iter()
+                    .all(|fault| !fault.in_file("file").contains(char::is_control))
+            );
         }
     }
 });

@@ -11,11 +11,22 @@ fuzz_target!(|bytes: &[u8]| {
     if let Ok(packet) = mrd::Packet::decode(bytes) {
         assert_eq!(mrd::Packet::decode(&packet.encode()), Ok(packet));
     }
-    let wrapped = |family: Family| Packet::new(family.unspecified(), 0, Message::Report(vec![])).header.encode(bytes);
-    for packet in [bytes, &wrapped(Family::Ipv4), &wrapped(Family::Ipv6)].into_iter().flat_map(membership_packets) {
+    let wrapped = |family: Family| {
+        Packet::new(family.unspecified(), 0, Message::Report(vec![]))
+            .header
+            .encode(bytes)
+    };
+    for packet in [bytes, &wrapped(Family::Ipv4), &wrapped(Family::Ipv6)]
+        .into_iter()
+        .flat_map(membership_packets)
+    {
         match &packet.message {
             Message::Query(query) => {
-                assert!(query.group.map_or(query.sources.is_empty(), |group| group.is_multicast()));
+                assert!(
+                    query
+                        .group
+                        .map_or(query.sources.is_empty(), |group| group.is_multicast())
+                );
             }
             Message::OlderReport { group, .. } | Message::Leave { group } => assert!(group.is_multicast()),
             Message::Report(records) => check_packing(&packet, records),
@@ -33,7 +44,9 @@ fn check_packing(packet: &Packet, records: &[Record]) {
     }
     let named = |records: &[Record]| -> Vec<_> {
         let naming = records.iter().filter(|record| !record.kind.is_any_source());
-        naming.flat_map(|it| it.sources.iter().map(|&source| (it.kind, it.group, source))).collect()
+        naming
+            .flat_map(|it| it.sources.iter().map(|&source| (it.kind, it.group, source)))
+            .collect()
     };
     assert_eq!(named(&packed), named(records));
 }

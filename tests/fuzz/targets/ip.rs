@@ -11,7 +11,9 @@ const MORE_FRAGMENTS: usize = 0x2000;
 const OFFSET_MASK: usize = 0x1fff;
 
 fuzz_target!(|bytes: &[u8]| {
-    let Some((&mtu, bytes)) = bytes.split_first_chunk() else { return };
+    let Some((&mtu, bytes)) = bytes.split_first_chunk() else {
+        return;
+    };
     let mtu = u16::from_be_bytes(mtu);
     for bytes in variants(bytes) {
         check_header(&bytes);
@@ -30,7 +32,9 @@ fuzz_target!(|bytes: &[u8]| {
 });
 
 fn check_header(bytes: &[u8]) {
-    let Ok((header, payload)) = Header::decode(bytes) else { return };
+    let Ok((header, payload)) = Header::decode(bytes) else {
+        return;
+    };
     let datagram = Datagram::peek(bytes).expect("the lenient parser takes what the strict one does");
     assert_eq!(
         (datagram.source, datagram.destination, datagram.hop_limit),
@@ -52,7 +56,10 @@ fn check_fragments(packet: &[u8], pieces: &[Vec<u8>], mtu: usize) {
         for unchanged in [1..2, 4..6, 8..10, 12..20] {
             assert_eq!(header[unchanged.clone()], packet[unchanged]);
         }
-        assert_eq!((word(header, 6) & OFFSET_MASK) * 8, (field & OFFSET_MASK) * 8 + reassembled.len());
+        assert_eq!(
+            (word(header, 6) & OFFSET_MASK) * 8,
+            (field & OFFSET_MASK) * 8 + reassembled.len()
+        );
         let is_last = position + 1 == pieces.len() && field & MORE_FRAGMENTS == 0;
         assert_eq!(word(header, 6) & MORE_FRAGMENTS == 0, is_last);
         reassembled.extend(payload);

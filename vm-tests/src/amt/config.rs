@@ -24,11 +24,17 @@ impl RelayConfig {
     /// One address for each family that is to be served.
     pub fn new(addresses: &[IpAddr]) -> Self {
         let entry = |&local: &IpAddr| json!({"family": Family::of(local).pick("ipv4", "ipv6"), "local-address": local});
-        Self { proxy: None, relay: json!({"addresses": {"address": addresses.iter().map(entry).collect::<Value>()}}) }
+        Self {
+            proxy: None,
+            relay: json!({"addresses": {"address": addresses.iter().map(entry).collect::<Value>()}}),
+        }
     }
 
     pub fn upstream(self, name: &str) -> Self {
-        Self { proxy: Some(ProxyConfig::new(name, &[""; 0])), ..self }
+        Self {
+            proxy: Some(ProxyConfig::new(name, &[""; 0])),
+            ..self
+        }
     }
 
     pub fn set(mut self, leaf: &str, value: impl Into<Value>) -> Self {
@@ -39,7 +45,9 @@ impl RelayConfig {
     /// Sets a leaf of the family's entry in `addresses`.
     pub fn address(mut self, family: Family, leaf: &str, value: impl ToString) -> Self {
         let mut entries = self.relay["addresses"]["address"].as_array_mut().unwrap().iter_mut();
-        entries.find(|entry| entry["family"] == family.pick("ipv4", "ipv6")).unwrap()[leaf] = value.to_string().into();
+        entries
+            .find(|entry| entry["family"] == family.pick("ipv4", "ipv6"))
+            .unwrap()[leaf] = value.to_string().into();
         self
     }
 }
@@ -60,7 +68,10 @@ pub struct GatewayConfig {
 impl GatewayConfig {
     /// Uses this relay without Discovery.
     pub fn fixed(relay: IpAddr) -> Self {
-        Self { proxy: None, entry: json!({"name": "amt0", "relay-address": relay}) }
+        Self {
+            proxy: None,
+            entry: json!({"name": "amt0", "relay-address": relay}),
+        }
     }
 
     pub fn discovering(address: IpAddr) -> Self {
@@ -75,7 +86,10 @@ impl GatewayConfig {
 
     /// Makes `amt0` the upstream of a proxy.
     pub fn serving(self, lan: &str) -> Self {
-        Self { proxy: Some(ProxyConfig::new("amt0", &[lan]).downstream("explicit-tracking", true)), ..self }
+        Self {
+            proxy: Some(ProxyConfig::new("amt0", &[lan]).downstream("explicit-tracking", true)),
+            ..self
+        }
     }
 
     pub fn set(mut self, leaf: &str, value: impl Into<Value>) -> Self {
@@ -86,6 +100,9 @@ impl GatewayConfig {
 
 impl From<GatewayConfig> for Value {
     fn from(config: GatewayConfig) -> Self {
-        with_amt(config.proxy, json!({"gateway": {"pseudo-interfaces": {"interface": [config.entry]}}}))
+        with_amt(
+            config.proxy,
+            json!({"gateway": {"pseudo-interfaces": {"interface": [config.entry]}}}),
+        )
     }
 }

@@ -30,7 +30,9 @@ pub struct MockGateway {
 impl MockGateway {
     /// On a port of its own, at the address that the kernel picks for this relay.
     pub fn new(host: &Host, relay: IpAddr) -> Self {
-        let probe = host.inside(|| UdpSocket::bind((Family::of(relay).unspecified(), 0))).unwrap();
+        let probe = host
+            .inside(|| UdpSocket::bind((Family::of(relay).unspecified(), 0)))
+            .unwrap();
         probe.connect((relay, PORT)).unwrap();
         Self::at(host, probe.local_addr().unwrap().ip(), relay)
     }
@@ -40,7 +42,13 @@ impl MockGateway {
         socket.set_nonblocking(true).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
         let (proof, answers, data) = Default::default();
-        Self { socket, relay: SocketAddr::new(relay, PORT), proof, answers, data }
+        Self {
+            socket,
+            relay: SocketAddr::new(relay, PORT),
+            proof,
+            answers,
+            data,
+        }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -69,7 +77,9 @@ impl MockGateway {
     #[track_caller]
     pub fn discover(&self, address: IpAddr) -> (IpAddr, SocketAddr) {
         let asked = Self::fresh_nonce();
-        self.socket.send_to(&Message::Discovery { nonce: asked }.encode(), (address, PORT)).unwrap();
+        self.socket
+            .send_to(&Message::Discovery { nonce: asked }.encode(), (address, PORT))
+            .unwrap();
         wait_for("an Advertisement arrives", || {
             self.answers().into_iter().find_map(|(message, sender)| match message {
                 Message::Advertisement { nonce, relay } if nonce == asked => Some((relay, sender)),
@@ -81,7 +91,13 @@ impl MockGateway {
     /// Returns the Query. The relay has by then handled all that was sent to it before.
     #[track_caller]
     pub fn request(&self, family: Family) -> Message {
-        self.request_with(&Message::Request { nonce: Self::fresh_nonce(), flags: family.pick(0, 1) }.encode())
+        self.request_with(
+            &Message::Request {
+                nonce: Self::fresh_nonce(),
+                flags: family.pick(0, 1),
+            }
+            .encode(),
+        )
     }
 
     /// Sends a Request byte for byte, and returns the Query.
@@ -90,14 +106,17 @@ impl MockGateway {
         let earlier = self.answers().len();
         self.send_bytes(bytes);
         wait_for("a Query arrives", || {
-            self.answers().into_iter().skip(earlier).find_map(|(message, sender)| match message {
-                Message::Query { proof, .. } if proof.nonce == bytes[4..8] => {
-                    assert_eq!(sender, self.relay, "the Query comes from the address that was asked");
-                    self.proof.set(proof);
-                    Some(message)
-                }
-                _ => None,
-            })
+            self.answers()
+                .into_iter()
+                .skip(earlier)
+                .find_map(|(message, sender)| match message {
+                    Message::Query { proof, .. } if proof.nonce == bytes[4..8] => {
+                        assert_eq!(sender, self.relay, "the Query comes from the address that was asked");
+                        self.proof.set(proof);
+                        Some(message)
+                    }
+                    _ => None,
+                })
         })
     }
 
@@ -107,7 +126,10 @@ impl MockGateway {
     }
 
     pub fn update_with(&self, packet: Vec<u8>) {
-        self.send(&Message::Update { proof: self.proof(), packet });
+        self.send(&Message::Update {
+            proof: self.proof(),
+            packet,
+        });
     }
 
     /// A whole handshake.
@@ -126,7 +148,10 @@ impl MockGateway {
 
     /// Tears down the tunnel of that gateway, which may be this one.
     pub fn tear_down(&self, other: &Self) {
-        self.send(&Message::Teardown { proof: other.proof(), gateway: other.address() });
+        self.send(&Message::Teardown {
+            proof: other.proof(),
+            gateway: other.address(),
+        });
     }
 
     fn catch_up(&self) {
@@ -135,7 +160,9 @@ impl MockGateway {
             match Message::parse(&buffer[..length], Family::of(sender.ip())).expect("the message is well formed") {
                 Message::Data(packet) => {
                     assert_eq!(sender, self.relay, "data comes from the address that was joined at");
-                    self.data.borrow_mut().push(Packet::parse(&packet, Duration::ZERO).expect("the packet is whole"));
+                    self.data
+                        .borrow_mut()
+                        .push(Packet::parse(&packet, Duration::ZERO).expect("the packet is whole"));
                 }
                 message => self.answers.borrow_mut().push((message, sender)),
             }
@@ -166,6 +193,8 @@ impl MockGateway {
     #[track_caller]
     pub fn expect_stream(&self, stream: &Stream) {
         let first = stream.next_fresh();
-        eventually(&format!("the tunnel carries {stream}"), || self.numbers(stream).last() >= Some(&first));
+        eventually(&format!("the tunnel carries {stream}"), || {
+            self.numbers(stream).last() >= Some(&first)
+        });
     }
 }

@@ -59,9 +59,22 @@ impl Internet {
             ],
             &["default via 198.51.100.126", "default via 2001:db8:b::126"],
         );
-        let own = [relay.link("wan"), relay.link("net"), gateway.link("net"), gateway.link("lan")];
-        own.iter().chain([&provider, &tv, &to_relay, &to_gateway]).for_each(Link::wait_until_running);
-        Self { provider, relay, transit, gateway, tv }
+        let own = [
+            relay.link("wan"),
+            relay.link("net"),
+            gateway.link("net"),
+            gateway.link("lan"),
+        ];
+        own.iter()
+            .chain([&provider, &tv, &to_relay, &to_gateway])
+            .for_each(Link::wait_until_running);
+        Self {
+            provider,
+            relay,
+            transit,
+            gateway,
+            tv,
+        }
     }
 
     /// The relay's host has the numbers 1 to 5. [`Internet::relay_config`] takes the first, and mocks any.
@@ -104,7 +117,11 @@ impl Internet {
 
     /// On the gateway's host, for the relay's first address of that family.
     pub fn mock_gateway(&self, outer: Family) -> MockGateway {
-        MockGateway::at(&self.gateway, Self::gateway_address(outer), Self::relay_address(outer, 1))
+        MockGateway::at(
+            &self.gateway,
+            Self::gateway_address(outer),
+            Self::relay_address(outer, 1),
+        )
     }
 
     /// The provider streams to the group from its first source.
@@ -124,7 +141,11 @@ fn start(host: &Host, config: Value, device: &str) -> Daemon {
 fn configure(host: &Host, links: &[(&str, &str)], routes: &[&str]) {
     let mut script = vec!["link set dev lo up".to_owned()];
     for (name, addresses) in links {
-        script.extend(addresses.split(' ').map(|address| format!("address add {address} dev {name}")));
+        script.extend(
+            addresses
+                .split(' ')
+                .map(|address| format!("address add {address} dev {name}")),
+        );
         script.push(format!("link set dev {name} up"));
     }
     script.extend(routes.iter().map(|route| format!("route add {route}")));

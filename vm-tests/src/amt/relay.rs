@@ -52,17 +52,28 @@ impl MockRelay {
     pub fn on_port(host: &Host, address: SocketAddr, manner: Manner) -> Self {
         let socket = host.inside(|| UdpSocket::bind(address)).unwrap();
         socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
-        let state = Arc::new(Mutex::new(State { manner, advertised: address.ip(), issued: vec![], heard: vec![] }));
+        let state = Arc::new(Mutex::new(State {
+            manner,
+            advertised: address.ip(),
+            issued: vec![],
+            heard: vec![],
+        }));
         let (shared, listener) = (state.clone(), socket.try_clone().unwrap());
         let server = Repeater::start(Duration::ZERO, move || {
             let mut buffer = [0; 2048];
-            let Ok((length, from)) = listener.recv_from(&mut buffer) else { return };
+            let Ok((length, from)) = listener.recv_from(&mut buffer) else {
+                return;
+            };
             let message = Message::parse(&buffer[..length], Family::of(from.ip())).expect("the message is well formed");
             if let Some(answer) = shared.lock().unwrap().hear(from, message) {
                 listener.send_to(&answer.encode(), from).unwrap();
             }
         });
-        Self { socket, state, _server: server }
+        Self {
+            socket,
+            state,
+            _server: server,
+        }
     }
 
     pub fn address(&self) -> IpAddr {
@@ -85,7 +96,9 @@ impl MockRelay {
     /// Returns the first message of that kind.
     #[track_caller]
     pub fn expect(&self, what: &str, wanted: impl Fn(&Heard) -> bool) -> Heard {
-        wait_for(&format!("{} hears {what}", self.address()), || self.heard().into_iter().find(&wanted))
+        wait_for(&format!("{} hears {what}", self.address()), || {
+            self.heard().into_iter().find(&wanted)
+        })
     }
 
     /// Waits for an Update that asks for the source by name, and returns its sender.
@@ -96,7 +109,10 @@ impl MockRelay {
                 && record.group == group
                 && record.sources.contains(&source)
         };
-        self.expect(&format!("a join of ({source}, {group})"), |heard| heard.records.iter().any(joins)).from
+        self.expect(&format!("a join of ({source}, {group})"), |heard| {
+            heard.records.iter().any(joins)
+        })
+        .from
     }
 
     pub fn send(&self, gateway: SocketAddr, message: &Message) {
@@ -109,18 +125,39 @@ impl State {
         let honoured = if self.manner == Manner::Linux { 1 } else { usize::MAX };
         let records = match &message {
             Message::Update { proof, packet }
-                if self.issued.iter().rev().take(honoured).any(|issued| *issued == (from, *proof)) =>
+                if self
+                    .issued
+                    .iter()
+                    .rev()
+                    .take(honoured)
+                    .any(|issued| *issued == (from, *proof)) =>
             {
-                Packet::parse(packet, Duration::ZERO).expect("the report is whole").records().to_vec()
+                Packet::parse(packet, Duration::ZERO)
+                    .expect("the report is whole")
+                    .records()
+                    .to_vec()
             }
             _ => Vec::new(),
         };
-        self.heard.push(Heard { at: Instant::now(), from, message: message.clone(), records });
+        self.heard.push(Heard {
+            at: Instant::now(),
+            from,
+            message: message.clone(),
+            records,
+        });
         match (message, self.manner) {
             (_, Manner::Silent)
             | (Message::Request { flags: 1, .. }, Manner::Linux)
-            | (Message::Request { nonce: [0, 0, 0, 0], .. }, Manner::Amtrelayd(_)) => None,
-            (Message::Discovery { nonce }, _) => Some(Message::Advertisement { nonce, relay: self.advertised }),
+            | (
+                Message::Request {
+                    nonce: [0, 0, 0, 0], ..
+                },
+                Manner::Amtrelayd(_),
+            ) => None,
+            (Message::Discovery { nonce }, _) => Some(Message::Advertisement {
+                nonce,
+                relay: self.advertised,
+            }),
             (Message::Request { nonce, flags }, _) => Some(self.query(from, nonce, Family::BOTH[usize::from(flags)])),
             _ => None,
         }
@@ -128,13 +165,27 @@ impl State {
 
     fn query(&mut self, from: SocketAddr, nonce: [u8; 4], asked: Family) -> Message {
         let [high, low] = from.port().to_be_bytes();
-        let proof = Proof { mac: [high, low, nonce[3], nonce[2], nonce[1], nonce[0]], nonce };
+        let proof = Proof {
+            mac: [high, low, nonce[3], nonce[2], nonce[1], nonce[0]],
+            nonce,
+        };
         self.issued.push((from, proof));
         let (query, gateway) = match self.manner {
-            Manner::Amtrelayd(family) => (Query { robustness: 0, ..Query::general(family) }, None),
+            Manner::Amtrelayd(family) => (
+                Query {
+                    robustness: 0,
+                    ..Query::general(family)
+                },
+                None,
+            ),
             _ => (Query::general(asked), Some(from)),
         };
         let packet = query.packet(inner_source(Family::of(query.group)));
-        Message::Query { proof, full: self.manner == Manner::Full, packet, gateway }
+        Message::Query {
+            proof,
+            full: self.manner == Manner::Full,
+            packet,
+            gateway,
+        }
     }
 }

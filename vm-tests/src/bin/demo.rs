@@ -36,7 +36,10 @@ fn proxy() {
     let since_the_change = edge.lan.henceforth();
     watch("tv1", &tv1, &sport);
     watch("tv3", &tv3, &film);
-    println!("  datagrams of the news on tv1's LAN since the change: {}", since_the_change.numbers(&news).len());
+    println!(
+        "  datagrams of the news on tv1's LAN since the change: {}",
+        since_the_change.numbers(&news).len()
+    );
     show("router", &daemon, &["show", "routes"]);
 
     let status = daemon.stop(Signal::SIGTERM);
@@ -61,7 +64,9 @@ fn tunnel() {
     watch("tv", &viewers[0], &news);
     watch("tv", &viewers[1], &film);
     let native = transit.numbers(&news).len() + transit.numbers(&film).len();
-    let tunnelled = transit.packets(|packet| packet.destination == Internet::gateway_address(Family::Ipv4)).len();
+    let tunnelled = transit
+        .packets(|packet| packet.destination == Internet::gateway_address(Family::Ipv4))
+        .len();
     println!("  transit has seen {native} of them as multicast, and {tunnelled} unicast packets for the gateway");
     assert_eq!(native, 0);
     show("relay", &relay, &["show", "amt"]);
@@ -69,10 +74,15 @@ fn tunnel() {
 }
 
 fn watch(name: &str, viewer: &Viewer, stream: &Stream) {
-    eventually(&format!("{name} gets {stream}"), || viewer.numbers(stream).len() >= DATAGRAMS);
+    eventually(&format!("{name} gets {stream}"), || {
+        viewer.numbers(stream).len() >= DATAGRAMS
+    });
     let numbers = viewer.numbers(stream);
     let (count, first, last) = (numbers.len(), numbers[0], numbers[numbers.len() - 1]);
-    println!("  {name} has received {count} datagrams of {}, numbered {first} to {last}", stream.group);
+    println!(
+        "  {name} has received {count} datagrams of {}, numbered {first} to {last}",
+        stream.group
+    );
 }
 
 fn show(host: &str, daemon: &Daemon, words: &[&str]) {

@@ -39,7 +39,10 @@ impl ProxyConfig {
 
     /// Leaves the other family out, as leaves that hold an address or a version demand.
     pub fn only(self, family: Family) -> Self {
-        Self { families: vec![family], ..self }
+        Self {
+            families: vec![family],
+            ..self
+        }
     }
 
     pub fn upstream(mut self, leaf: &str, value: impl Into<Value>) -> Self {
@@ -56,7 +59,8 @@ impl ProxyConfig {
     /// Finds viewers within [`crate::PATIENCE`] even if the first query is lost, as it is when a link comes up a moment
     /// before the bridge port at its other end.
     pub fn querying_briskly(self) -> Self {
-        self.downstream("query-interval", 30).downstream("query-max-response-time", 1)
+        self.downstream("query-interval", 30)
+            .downstream("query-max-response-time", 1)
     }
 
     fn protocols(&self, family: Family) -> [Value; 2] {
@@ -67,7 +71,10 @@ impl ProxyConfig {
         let (kind, version) = (family.protocol(), family.pick(3, 2));
         let lan = |name| entry(json!({"interface-name": name}), &self.downstream_leaves);
         let lans: Vec<_> = self.downstreams.iter().map(lan).collect();
-        let wan = entry(json!({"name": self.upstream, format!("{kind}-version"): version}), &self.upstream_leaves);
+        let wan = entry(
+            json!({"name": self.upstream, format!("{kind}-version"): version}),
+            &self.upstream_leaves,
+        );
         [
             protocol(kind, json!({"interfaces": {"version": version, "interface": lans}})),
             protocol(&format!("{kind}-proxy"), json!({"interfaces": {"interface": [wan]}})),
@@ -77,6 +84,12 @@ impl ProxyConfig {
 
 impl From<ProxyConfig> for Value {
     fn from(config: ProxyConfig) -> Self {
-        routing(config.families.iter().flat_map(|&family| config.protocols(family)).collect())
+        routing(
+            config
+                .families
+                .iter()
+                .flat_map(|&family| config.protocols(family))
+                .collect(),
+        )
     }
 }

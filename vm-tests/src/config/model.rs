@@ -31,7 +31,9 @@ fn set_in_list(list: &mut Vec<Value>, key: &str, name: &str, new_entry: Value, l
 
 impl Model {
     pub fn new(family: Family) -> Self {
-        Self::without_lans(family).downstream("lan", json!({})).downstream("lan2", json!({}))
+        Self::without_lans(family)
+            .downstream("lan", json!({}))
+            .downstream("lan2", json!({}))
     }
 
     pub fn without_lans(family: Family) -> Self {
@@ -60,7 +62,13 @@ impl Model {
 
     /// Adds the interface if it is new.
     pub fn downstream(mut self, name: &str, leaves: Value) -> Self {
-        set_in_list(&mut self.downstreams, "interface-name", name, json!({"interface-name": name}), leaves);
+        set_in_list(
+            &mut self.downstreams,
+            "interface-name",
+            name,
+            json!({"interface-name": name}),
+            leaves,
+        );
         self
     }
 
@@ -74,7 +82,8 @@ impl Model {
     /// A further instance of IGMP or MLD.
     pub fn instance(mut self, name: &str, body: Value) -> Self {
         let kind = self.family.protocol();
-        self.other_instances.push(json!({"type": kind, "name": name, kind: body}));
+        self.other_instances
+            .push(json!({"type": kind, "name": name, kind: body}));
         self
     }
 
@@ -82,12 +91,17 @@ impl Model {
     pub fn acl(mut self, name: &str, rules: &[(&str, &str, &str)]) -> Self {
         let ip = self.family.name();
         let ace = |(position, &(action, source, group)): (usize, &(&str, &str, &str))| {
-            let ends = [("source", source), ("destination", group)].into_iter().filter(|&(_, prefix)| prefix != "any");
-            let networks: Value = ends.map(|(end, prefix)| (format!("{end}-{ip}-network"), prefix)).collect();
+            let ends = [("source", source), ("destination", group)]
+                .into_iter()
+                .filter(|&(_, prefix)| prefix != "any");
+            let networks: Value = ends
+                .map(|(end, prefix)| (format!("{end}-{ip}-network"), prefix))
+                .collect();
             json!({"name": format!("rule-{position}"), "matches": {ip: networks}, "actions": {"forwarding": action}})
         };
         let aces: Value = rules.iter().enumerate().map(ace).collect();
-        self.acls.push(json!({"name": name, "type": format!("{ip}-acl-type"), "aces": {"ace": aces}}));
+        self.acls
+            .push(json!({"name": name, "type": format!("{ip}-acl-type"), "aces": {"ace": aces}}));
         self
     }
 }
@@ -97,7 +111,10 @@ impl From<Model> for Value {
         let kind = model.family.protocol();
         model.inherited["interface"] = model.downstreams.into();
         let querier = config::protocol(kind, json!({"global": model.global, "interfaces": model.inherited}));
-        let proxy = config::protocol(&format!("{kind}-proxy"), json!({"interfaces": {"interface": model.upstreams}}));
+        let proxy = config::protocol(
+            &format!("{kind}-proxy"),
+            json!({"interfaces": {"interface": model.upstreams}}),
+        );
         let mut tree = config::routing([vec![querier, proxy], model.other_instances].concat());
         if !model.acls.is_empty() {
             tree["acls"] = json!({"acl": model.acls});

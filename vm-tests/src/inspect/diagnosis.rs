@@ -17,8 +17,13 @@ impl Diagnosis {
     pub fn read(result: &Output) -> Self {
         let printed = text(&result.stdout);
         eprintln!("doctor says:\n{printed}{}", text(&result.stderr));
-        let [problems, notes]: [Vec<_>; 2] = ["problem:", "note:"]
-            .map(|label| printed.split("\n\n").filter(|it| it.starts_with(label)).map(Into::into).collect());
+        let [problems, notes]: [Vec<_>; 2] = ["problem:", "note:"].map(|label| {
+            printed
+                .split("\n\n")
+                .filter(|it| it.starts_with(label))
+                .map(Into::into)
+                .collect()
+        });
         assert_eq!(result.status.code(), Some(i32::from(!problems.is_empty())));
         Self { problems, notes }
     }
@@ -50,7 +55,9 @@ pub fn expect_problem(daemon: &Daemon, cause: &[&str], remedy: &str) {
 
 #[track_caller]
 pub fn expect_no_problem(daemon: &Daemon) {
-    wait_for("the doctor finds no problem", || Diagnosis::of(daemon).problems.is_empty().then_some(()));
+    wait_for("the doctor finds no problem", || {
+        Diagnosis::of(daemon).problems.is_empty().then_some(())
+    });
 }
 
 /// Runs the command that the one problem's remedy has between backticks.

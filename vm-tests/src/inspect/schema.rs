@@ -14,11 +14,18 @@ const LINT: &str = "../shared/yang/lint";
 pub fn assert_valid(tree: &Value) {
     if !workspace_root().join(LINT).exists() {
         // Unlike `eprintln!`, this is not hidden when the test passes.
-        return stderr().write_all(format!("{LINT} is absent, so the YANG lint is skipped\n").as_bytes()).unwrap();
+        return stderr()
+            .write_all(format!("{LINT} is absent, so the YANG lint is skipped\n").as_bytes())
+            .unwrap();
     }
     let file = tempfile::Builder::new().suffix(".json").tempfile_in("/run").unwrap();
     fs::write(&file, tree.to_string()).unwrap();
     let mut lint = Command::new("bash");
-    let result = lint.args([LINT, "data"]).arg(file.path()).current_dir(workspace_root()).output().unwrap();
+    let result = lint
+        .args([LINT, "data"])
+        .arg(file.path())
+        .current_dir(workspace_root())
+        .output()
+        .unwrap();
     assert!(result.status.success(), "{}in {tree:#}", text(&result.stderr));
 }

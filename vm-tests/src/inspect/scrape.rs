@@ -33,7 +33,10 @@ impl Scrape {
     pub fn attempt(host: &Host) -> io::Result<Self> {
         let response = http_get(host, ([127, 0, 0, 1], METRICS_PORT), "/metrics")?;
         let (head, body) = response.split_once("\r\n\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        assert!(head.starts_with("HTTP/1.1 200 ") && head.contains(&format!("Length: {}\r\n", body.len())), "{head}");
+        assert!(
+            head.starts_with("HTTP/1.1 200 ") && head.contains(&format!("Length: {}\r\n", body.len())),
+            "{head}"
+        );
         Ok(Self(body.to_owned()))
     }
 
@@ -69,10 +72,18 @@ impl Scrape {
     #[track_caller]
     pub fn assert_promtool_accepts(&self) {
         let mut command = Command::new("promtool");
-        command.args(["check", "metrics"]).stdin(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .args(["check", "metrics"])
+            .stdin(Stdio::piped())
+            .stderr(Stdio::piped());
         let mut promtool = command.spawn().expect("promtool is there; `make vm-test` unpacks it");
         promtool.stdin.take().unwrap().write_all(self.0.as_bytes()).unwrap();
         let result = promtool.wait_with_output().unwrap();
-        assert!(result.status.success(), "{}in:\n{}", String::from_utf8_lossy(&result.stderr), self.0);
+        assert!(
+            result.status.success(),
+            "{}in:\n{}",
+            String::from_utf8_lossy(&result.stderr),
+            self.0
+        );
     }
 }

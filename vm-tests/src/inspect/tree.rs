@@ -13,7 +13,10 @@ pub struct Tree {
 impl Tree {
     #[track_caller]
     pub fn of(daemon: &Daemon, family: Family) -> Self {
-        Self { root: daemon.state(), family }
+        Self {
+            root: daemon.state(),
+            family,
+        }
     }
 
     /// Waits for a tree in which the condition holds.
@@ -45,7 +48,11 @@ impl Tree {
     }
 
     pub fn refusal(&self, downstream: &str, reason: &str) -> &Value {
-        entry(&self.downstream(downstream)["mcastd:status"]["refusal"], "reason", reason)
+        entry(
+            &self.downstream(downstream)["mcastd:status"]["refusal"],
+            "reason",
+            reason,
+        )
     }
 
     pub fn routes(&self) -> &Value {
@@ -60,7 +67,9 @@ pub fn entries(list: &Value) -> impl Iterator<Item = &Value> {
 
 /// The list's entry with this key, or null.
 pub fn entry<'a>(list: &'a Value, key: &str, value: impl ToString) -> &'a Value {
-    entries(list).find(|entry| entry[key] == value.to_string()).unwrap_or(&Value::Null)
+    entries(list)
+        .find(|entry| entry[key] == value.to_string())
+        .unwrap_or(&Value::Null)
 }
 
 /// The keys of the list's entries, sorted, as an array.
@@ -73,7 +82,10 @@ pub fn keys(list: &Value, key: &str) -> Value {
 /// RFC 7951 writes a 64-bit number as a string.
 #[track_caller]
 pub fn counter(leaf: &Value) -> usize {
-    leaf.as_str().expect("the counter is there, as a string").parse().unwrap()
+    leaf.as_str()
+        .expect("the counter is there, as a string")
+        .parse()
+        .unwrap()
 }
 
 /// The node has these members, and maybe others. A null stands for one that must be absent.
@@ -89,7 +101,9 @@ pub fn assert_has(node: &Value, members: Value) {
 #[track_caller]
 pub fn expect_refusal(daemon: &Daemon, family: Family, downstream: &str, reason: &str) -> Value {
     let expectation = format!("{downstream} counts a refusal for {reason}");
-    let tree = Tree::when(daemon, family, &expectation, |tree| tree.refusal(downstream, reason).is_object());
+    let tree = Tree::when(daemon, family, &expectation, |tree| {
+        tree.refusal(downstream, reason).is_object()
+    });
     tree.refusal(downstream, reason).clone()
 }
 

@@ -25,7 +25,11 @@ pub fn tshark(packets: &[Vec<u8>], options: &str) -> String {
     fs::write(&file, pcap(packets)).unwrap();
     let options =
         format!("-n -o ip.check_checksum:TRUE -o udp.check_checksum:TRUE -d udp.port=={DATA_PORT},data {options}");
-    let result = Command::new("tshark").arg("-r").arg(file.path()).args(options.split_whitespace()).output();
+    let result = Command::new("tshark")
+        .arg("-r")
+        .arg(file.path())
+        .args(options.split_whitespace())
+        .output();
     let result = result.expect("tshark is installed");
     assert!(result.status.success(), "tshark failed: {}", text(&result.stderr));
     text(&result.stdout).to_owned()

@@ -23,7 +23,13 @@ fn length(bytes: &[u8]) -> [u8; 2] {
 }
 
 pub fn message(kind: u8, body: &[u8]) -> Vec<u8> {
-    [&[0xff; 16][..], &((HEADER_LENGTH + body.len()) as u16).to_be_bytes(), &[kind], body].concat()
+    [
+        &[0xff; 16][..],
+        &((HEADER_LENGTH + body.len()) as u16).to_be_bytes(),
+        &[kind],
+        body,
+    ]
+    .concat()
 }
 
 pub fn attribute(flags: u8, code: u8, value: &[u8]) -> Vec<u8> {
@@ -71,8 +77,12 @@ impl Author {
     pub fn membership(self, vpn: Vpn, customers: Family, endpoint: IpAddr, label: u32) -> Vec<u8> {
         let target = [&[0, 2][..], &(AS as u16).to_be_bytes(), &vpn.number().to_be_bytes()].concat();
         let tunnel = [&[0, 6][..], &(label << 4).to_be_bytes()[1..], &octets(endpoint)].concat();
-        let route =
-            self.announce(customers, 1, &[self.rd(vpn), octets(endpoint)].concat(), attribute(0xc0, 16, &target));
+        let route = self.announce(
+            customers,
+            1,
+            &[self.rd(vpn), octets(endpoint)].concat(),
+            attribute(0xc0, 16, &target),
+        );
         [route, attribute(0xc0, 22, &tunnel)].concat()
     }
 
@@ -93,9 +103,13 @@ impl Session {
     /// Makes the TCP connection alone.
     #[track_caller]
     pub fn connect(host: &Host, local: IpAddr, remote: IpAddr) -> Self {
-        let socket = host.inside(|| Socket::new(Family::of(local).domain(), Type::STREAM, None)).unwrap();
+        let socket = host
+            .inside(|| Socket::new(Family::of(local).domain(), Type::STREAM, None))
+            .unwrap();
         socket.bind(&SocketAddr::new(local, 0).into()).unwrap();
-        socket.connect_timeout(&SocketAddr::new(remote, PORT).into(), PATIENCE).unwrap();
+        socket
+            .connect_timeout(&SocketAddr::new(remote, PORT).into(), PATIENCE)
+            .unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket.into())
     }

@@ -63,9 +63,18 @@ impl PeConfig {
             "router-id": Backbone::core_address(Family::Ipv4, number),
         });
         let multicast = json!({"signaling-mode": "bgp", "auto-discovery-mode": "bgp", "is-sender-site": true});
-        let instances = Vpn::BOTH.map(|vpn| Family::BOTH.map(|family| (vpn, family, multicast.clone()))).concat();
+        let instances = Vpn::BOTH
+            .map(|vpn| Family::BOTH.map(|family| (vpn, family, multicast.clone())))
+            .concat();
         let others: Vec<_> = (1..=3).filter(|&other| other != number).collect();
-        Self { core, number, bgp, instances }.neighbors(&others).inclusive(TunnelType::IngressReplication)
+        Self {
+            core,
+            number,
+            bgp,
+            instances,
+        }
+        .neighbors(&others)
+        .inclusive(TunnelType::IngressReplication)
     }
 
     /// By their numbers in [`Backbone::core_address`].
@@ -88,7 +97,9 @@ impl PeConfig {
 
     /// Edits the `multicast` container of every VPN and family.
     pub fn each_multicast(mut self, edit: impl Fn(Vpn, Family, &mut Value)) -> Self {
-        self.instances.iter_mut().for_each(|(vpn, family, multicast)| edit(*vpn, *family, multicast));
+        self.instances
+            .iter_mut()
+            .for_each(|(vpn, family, multicast)| edit(*vpn, *family, multicast));
         self
     }
 
@@ -97,7 +108,11 @@ impl PeConfig {
         self.each_multicast(|vpn, family, multicast| {
             let mut tunnel = json!({"tunnel-type": kind.name()});
             if let Some(group) = kind.inclusive_group(core, vpn, family) {
-                let leaf = if kind == TunnelType::PimSsm { "ssm-default-group-addr" } else { "sm-default-group-addr" };
+                let leaf = if kind == TunnelType::PimSsm {
+                    "ssm-default-group-addr"
+                } else {
+                    "sm-default-group-addr"
+                };
                 tunnel[leaf] = json!(group);
             }
             multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())] = tunnel;
@@ -106,7 +121,10 @@ impl PeConfig {
 
     pub fn without_inclusive(self) -> Self {
         self.each_multicast(|_, family, multicast| {
-            multicast.as_object_mut().unwrap().remove(&format!("mvpn-ipmsi-tunnel-{}", family.name()));
+            multicast
+                .as_object_mut()
+                .unwrap()
+                .remove(&format!("mvpn-ipmsi-tunnel-{}", family.name()));
         })
     }
 
@@ -130,7 +148,11 @@ impl PeConfig {
     /// Sets a leaf of every neighbour.
     pub fn each_neighbor(mut self, leaf: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
-        self.bgp["neighbor"].as_array_mut().unwrap().iter_mut().for_each(|neighbor| neighbor[leaf] = value.clone());
+        self.bgp["neighbor"]
+            .as_array_mut()
+            .unwrap()
+            .iter_mut()
+            .for_each(|neighbor| neighbor[leaf] = value.clone());
         self
     }
 
@@ -140,13 +162,18 @@ impl PeConfig {
     }
 
     fn vpns(&self) -> impl Iterator<Item = Vpn> {
-        Vpn::BOTH.into_iter().filter(|&wanted| self.instances.iter().any(|(vpn, ..)| *vpn == wanted))
+        Vpn::BOTH
+            .into_iter()
+            .filter(|&wanted| self.instances.iter().any(|(vpn, ..)| *vpn == wanted))
     }
 
     fn querier(&self, family: Family) -> Value {
         let site = |vpn: Vpn| json!({"interface-name": vpn.site_link(), "explicit-tracking": true});
         let sites: Value = self.vpns().map(site).collect();
-        protocol(family.protocol(), json!({"interfaces": {"version": family.pick(3, 2), "interface": sites}}))
+        protocol(
+            family.protocol(),
+            json!({"interfaces": {"version": family.pick(3, 2), "interface": sites}}),
+        )
     }
 
     fn network_instance(&self, vpn: Vpn) -> Value {

@@ -53,10 +53,18 @@ pub struct Pe {
 
 impl Pe {
     fn build(number: u32, hub: &Host) -> Self {
-        let pe = Self { number, host: Host::router(), customers: [(); 2].map(|()| Host::create().link("eth")) };
+        let pe = Self {
+            number,
+            host: Host::router(),
+            customers: [(); 2].map(|()| Host::create().link("eth")),
+        };
         let [red, blue] = Vpn::BOTH.map(Vpn::site_link);
         let port = hub.link(&format!("p{number}"));
-        pe.host.cable(&[("core", &port), (&red, pe.customer(Vpn::Red)), (&blue, pe.customer(Vpn::Blue))]);
+        pe.host.cable(&[
+            ("core", &port),
+            (&red, pe.customer(Vpn::Red)),
+            (&blue, pe.customer(Vpn::Blue)),
+        ]);
         let [ipv4, ipv6] = Family::BOTH.map(|family| Backbone::core_address(family, number));
         let mut script = format!(
             "link set dev lo up
@@ -67,7 +75,8 @@ impl Pe {
         );
         for vpn in Vpn::BOTH {
             script += &pe.vrf_script(vpn);
-            pe.customer(vpn).up(&pe.site_addresses(2).each_ref().map(String::as_str));
+            pe.customer(vpn)
+                .up(&pe.site_addresses(2).each_ref().map(String::as_str));
         }
         pe.host.ip(&script);
         pe
@@ -75,8 +84,10 @@ impl Pe {
 
     fn vrf_script(&self, vpn: Vpn) -> String {
         let (vrf, table, link) = (vpn.name(), vpn.number(), vpn.site_link());
-        let addresses =
-            self.site_addresses(1).map(|address| format!("\naddress replace {address} dev {link}")).concat();
+        let addresses = self
+            .site_addresses(1)
+            .map(|address| format!("\naddress replace {address} dev {link}"))
+            .concat();
         format!("\nlink add name {vrf} up type vrf table {table}\nlink set dev {link} master {vrf} up{addresses}")
     }
 
@@ -88,7 +99,10 @@ impl Pe {
     /// Gives the VRF a static route to each [`Family::source`], through the site's host.
     pub fn route_sources(&self, vpn: Vpn) {
         let route = |family: Family| {
-            let (prefix, host) = (family.pick("203.0.113.0/24", "2001:db8:5::/64"), self.customer(vpn).address(family));
+            let (prefix, host) = (
+                family.pick("203.0.113.0/24", "2001:db8:5::/64"),
+                self.customer(vpn).address(family),
+            );
             format!("route add {prefix} via {host} vrf {}\n", vpn.name())
         };
         self.host.ip(&Family::BOTH.map(route).concat());
@@ -96,7 +110,11 @@ impl Pe {
 
     fn site_addresses(&self, host: u32) -> [String; 3] {
         let site = self.number;
-        [format!("10.0.{site}.{host}/24"), format!("2001:db8:{site}::{host}/64"), format!("fe80::{host}/64")]
+        [
+            format!("10.0.{site}.{host}/24"),
+            format!("2001:db8:{site}::{host}/64"),
+            format!("fe80::{host}/64"),
+        ]
     }
 
     /// The link of the site's one host.
@@ -127,12 +145,18 @@ impl Backbone {
     pub fn build() -> Self {
         let hub = Host::create();
         let pes = [1, 2, 3].map(|number| Pe::build(number, &hub));
-        let ports: String = pes.iter().map(|pe| format!("\nlink set dev p{} master hub up", pe.number)).collect();
+        let ports: String = pes
+            .iter()
+            .map(|pe| format!("\nlink set dev p{} master hub up", pe.number))
+            .collect();
         hub.ip(&format!("link add name hub up type bridge mcast_snooping 0{ports}"));
         for pe in &pes {
             let own = [pe.host.link("core"), hub.link(&format!("p{}", pe.number))];
             let sites = Vpn::BOTH.map(|vpn| pe.host.link(&vpn.site_link()));
-            own.iter().chain(&sites).chain(&pe.customers).for_each(Link::wait_until_running);
+            own.iter()
+                .chain(&sites)
+                .chain(&pe.customers)
+                .for_each(Link::wait_until_running);
         }
         Self { hub, pes }
     }
@@ -151,6 +175,8 @@ impl Backbone {
     /// Starts a full mesh over that family, with what `adapt` makes of each PE's configuration.
     #[track_caller]
     pub fn start(&self, core: Family, adapt: impl Fn(PeConfig) -> PeConfig) -> [Daemon; 3] {
-        self.pes.each_ref().map(|pe| pe.start(adapt(PeConfig::new(core, pe.number))))
+        self.pes
+            .each_ref()
+            .map(|pe| pe.start(adapt(PeConfig::new(core, pe.number))))
     }
 }

@@ -13,7 +13,13 @@ pub fn bgp(daemon: &Daemon) -> Value {
 /// Waits for a route that has these members. A null stands for one that must be absent.
 #[track_caller]
 pub fn expect_route(daemon: &Daemon, members: &Value) -> Value {
-    let fits = |route: &&Value| members.as_object().unwrap().iter().all(|(name, value)| route[name] == *value);
+    let fits = |route: &&Value| {
+        members
+            .as_object()
+            .unwrap()
+            .iter()
+            .all(|(name, value)| route[name] == *value)
+    };
     wait_for(&format!("there is a route with {members}"), || {
         entries(&bgp(daemon)["status"]["route"]).find(fits).cloned()
     })

@@ -35,11 +35,19 @@ pub enum Content {
 
 impl Packet {
     pub fn records(&self) -> &[Record] {
-        if let Content::Report(records) = &self.content { records } else { &[] }
+        if let Content::Report(records) = &self.content {
+            records
+        } else {
+            &[]
+        }
     }
 
     pub fn query(&self) -> Option<&Query> {
-        if let Content::Query(query) = &self.content { Some(query) } else { None }
+        if let Content::Query(query) = &self.content {
+            Some(query)
+        } else {
+            None
+        }
     }
 }
 
@@ -53,12 +61,18 @@ pub struct Datagram {
 impl Datagram {
     /// Repeats the two numbers, so that damage anywhere shows.
     pub fn payload(self) -> Vec<u8> {
-        [self.stream.to_be_bytes(), self.number.to_be_bytes()].as_flattened().repeat(25)
+        [self.stream.to_be_bytes(), self.number.to_be_bytes()]
+            .as_flattened()
+            .repeat(25)
     }
 
     pub fn parse(payload: &[u8]) -> Option<Self> {
         let word = |at: usize| Some(u32::from_be_bytes(*payload.get(at..)?.first_chunk()?));
-        Some(Self { stream: word(0)?, number: word(4)? }).filter(|datagram| datagram.payload() == payload)
+        Some(Self {
+            stream: word(0)?,
+            number: word(4)?,
+        })
+        .filter(|datagram| datagram.payload() == payload)
     }
 }
 

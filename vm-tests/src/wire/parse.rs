@@ -26,7 +26,11 @@ impl<'a> Reader<'a> {
     }
 
     fn address(&mut self) -> Option<IpAddr> {
-        Some(if self.family == Family::Ipv4 { self.array::<4>()?.into() } else { self.array::<16>()?.into() })
+        Some(if self.family == Family::Ipv4 {
+            self.array::<4>()?.into()
+        } else {
+            self.array::<16>()?.into()
+        })
     }
 
     fn addresses(&mut self, count: u16) -> Option<Vec<IpAddr>> {
@@ -37,7 +41,11 @@ impl<'a> Reader<'a> {
 impl Packet {
     /// `None` if it is cut short. A message with a wrong checksum is [`Content::Other`], as no router would heed it.
     pub fn parse(bytes: &[u8], time: Duration) -> Option<Self> {
-        let family = if bytes.first()? >> 4 == 4 { Family::Ipv4 } else { Family::Ipv6 };
+        let family = if bytes.first()? >> 4 == 4 {
+            Family::Ipv4
+        } else {
+            Family::Ipv6
+        };
         let mut reader = Reader { family, rest: bytes };
         let start = reader.take(family.pick(12, 8))?;
         let (source, destination) = (reader.address()?, reader.address()?);
@@ -56,14 +64,24 @@ impl Packet {
         let is_intact = |prefix: &[u8]| checksum(&[prefix, reader.rest].concat()) == [0, 0];
         let pseudo_header = || [&bytes[8..40], &[0, protocol], &(reader.rest.len() as u16).to_be_bytes()].concat();
         let content = match (family, protocol.into()) {
-            (_, libc::IPPROTO_UDP) => {
-                reader.rest.get(8..).and_then(Datagram::parse).map_or(Content::Other, Content::Data)
-            }
+            (_, libc::IPPROTO_UDP) => reader
+                .rest
+                .get(8..)
+                .and_then(Datagram::parse)
+                .map_or(Content::Other, Content::Data),
             (Family::Ipv4, libc::IPPROTO_IGMP) if is_intact(&[]) => message(reader)?,
             (Family::Ipv6, libc::IPPROTO_ICMPV6) if is_intact(&pseudo_header()) => message(reader)?,
             _ => Content::Other,
         };
-        Some(Self { time, source, destination, hop_limit, router_alert, bytes: bytes.to_vec(), content })
+        Some(Self {
+            time,
+            source,
+            destination,
+            hop_limit,
+            router_alert,
+            bytes: bytes.to_vec(),
+            content,
+        })
     }
 }
 
@@ -82,14 +100,24 @@ fn message(mut reader: Reader<'_>) -> Option<Content> {
 }
 
 fn records(mut reader: Reader<'_>) -> Option<Vec<Record>> {
-    const KINDS: [Kind; 6] =
-        [Kind::IsInclude, Kind::IsExclude, Kind::ToInclude, Kind::ToExclude, Kind::Allow, Kind::Block];
+    const KINDS: [Kind; 6] = [
+        Kind::IsInclude,
+        Kind::IsExclude,
+        Kind::ToInclude,
+        Kind::ToExclude,
+        Kind::Allow,
+        Kind::Block,
+    ];
     let (_reserved, count) = (reader.number()?, reader.number()?);
     let record = |_| {
         let ([number, auxiliary_words], source_count) = (reader.array()?, reader.number()?);
         let (group, sources) = (reader.address()?, reader.addresses(source_count)?);
         reader.take(4 * usize::from(auxiliary_words))?;
-        Some(Record::new(KINDS.into_iter().find(|&kind| kind as u8 == number)?, group, &sources))
+        Some(Record::new(
+            KINDS.into_iter().find(|&kind| kind as u8 == number)?,
+            group,
+            &sources,
+        ))
     };
     (0..count).map(record).collect()
 }
@@ -101,9 +129,19 @@ fn query(mut reader: Reader<'_>, igmp_code: u8) -> Option<Query> {
     };
     let group = reader.address()?;
     if reader.rest.is_empty() {
-        let version = if group.is_ipv4() && code == 0 { Version::V1 } else { Version::V2 };
+        let version = if group.is_ipv4() && code == 0 {
+            Version::V1
+        } else {
+            Version::V2
+        };
         let response_time = unit * code;
-        return Some(Query { version, response_time, robustness: 0, interval_code: 0, ..Query::about(group, &[]) });
+        return Some(Query {
+            version,
+            response_time,
+            robustness: 0,
+            interval_code: 0,
+            ..Query::about(group, &[])
+        });
     }
     let ([flags, interval_code], source_count) = (reader.array()?, reader.number()?);
     Some(Query {
@@ -120,5 +158,9 @@ fn query(mut reader: Reader<'_>, igmp_code: u8) -> Option<Query> {
 /// The floating-point codes of RFC 9776 section 4.1.1 and RFC 9777 section 5.1.3.
 fn expand(code: u32, mantissa_bits: u32) -> u32 {
     let implied_bit = 1 << mantissa_bits;
-    if code < implied_bit << 3 { code } else { (code % implied_bit + implied_bit) << ((code >> mantissa_bits & 7) + 3) }
+    if code < implied_bit << 3 {
+        code
+    } else {
+        (code % implied_bit + implied_bit) << ((code >> mantissa_bits & 7) + 3)
+    }
 }

@@ -32,12 +32,17 @@ fn tshark_decodes_every_message_without_complaint() {
     *damaged.last_mut().unwrap() ^= 1;
     packets.push(damaged);
 
-    let listing =
-        inspect::tshark(&packets, "-T fields -e amt.type -e frame.protocols -e _ws.expert.message -e _ws.malformed");
+    let listing = inspect::tshark(
+        &packets,
+        "-T fields -e amt.type -e frame.protocols -e _ws.expert.message -e _ws.malformed",
+    );
     let mut rows: Vec<Vec<_>> = listing.lines().map(|row| row.split('\t').collect()).collect();
     assert_eq!(rows.len(), packets.len());
     assert!(rows.pop().unwrap()[2].contains("Bad checksum"));
-    assert!(rows.iter().all(|row| row[2..] == ["", ""]), "tshark complains:\n{listing}");
+    assert!(
+        rows.iter().all(|row| row[2..] == ["", ""]),
+        "tshark complains:\n{listing}"
+    );
 
     let (igmp, mld, ipv4, ipv6) = ("igmp", "icmpv6", "ip:udp:data", "ipv6:udp:data");
     let kinds = [(1, "amt"), (2, "amt"), (3, "amt"), (7, "amt")];
@@ -47,7 +52,10 @@ fn tshark_decodes_every_message_without_complaint() {
             let fits = |row: &Vec<&str>| {
                 row[0] == kind.to_string() && row[1].starts_with(outer) && row[1].ends_with(innermost)
             };
-            assert!(rows.iter().any(fits), "no type {kind} from {outer} to {innermost} in:\n{listing}");
+            assert!(
+                rows.iter().any(fits),
+                "no type {kind} from {outer} to {innermost} in:\n{listing}"
+            );
         }
     }
 }

@@ -8,8 +8,18 @@ use crate::prelude::*;
 
 /// Runs of one size, up to beyond what one write holds, between sizes that rise and fall. No two are alike.
 fn mixed_payloads() -> Vec<Vec<u8>> {
-    let runs =
-        [(1316, 60), (188, 1), (1316, 2), (1400, 1), (4, 70), (700, 1), (699, 1), (698, 1), (699, 1), (1316, 70)];
+    let runs = [
+        (1316, 60),
+        (188, 1),
+        (1316, 2),
+        (1400, 1),
+        (4, 70),
+        (700, 1),
+        (699, 1),
+        (698, 1),
+        (699, 1),
+        (1316, 70),
+    ];
     let sizes = runs.into_iter().flat_map(|(size, count)| vec![size; count]);
     sizes.zip(0u8..).map(|(size, number)| vec![number; size]).collect()
 }
@@ -17,7 +27,9 @@ fn mixed_payloads() -> Vec<Vec<u8>> {
 #[track_caller]
 fn expect_exactly(expected: &[Vec<u8>], arrived: impl Fn() -> Vec<Vec<u8>>) {
     let is_complete = |payloads: &Vec<_>| payloads.contains(expected.last().unwrap());
-    let arrived = wait_for("the burst's last packet arrives", || Some(arrived()).filter(is_complete));
+    let arrived = wait_for("the burst's last packet arrives", || {
+        Some(arrived()).filter(is_complete)
+    });
     let outline = |payloads: &[Vec<u8>]| payloads.iter().map(|it| (it[0], it.len())).collect::<Vec<_>>();
     assert_eq!(outline(&arrived), outline(expected));
     assert!(arrived == expected, "a payload is damaged");
@@ -37,17 +49,25 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
     let burst = mixed_payloads();
     burst_while_stopped(&net, &mut relay, &stream, &burst);
     expect_exactly(&burst, || payloads(&lan.packets(|_| true), stream.group));
-    assert!(!tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty(), "nothing was written with UDP_SEGMENT");
+    assert!(
+        !tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty(),
+        "nothing was written with UDP_SEGMENT"
+    );
 }
 
 #[apply(scenario)]
 fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
     stay_on_one_core();
     let (net, family) = (Internet::build(), Family::Ipv4);
-    let ends = format!("src {} dst {}", Internet::relay_address(family, 1), Internet::gateway_address(family));
+    let ends = format!(
+        "src {} dst {}",
+        Internet::relay_address(family, 1),
+        Internet::gateway_address(family)
+    );
     let association = format!(r#"xfrm state add {ends} proto esp spi 256 enc ecb(cipher_null) """#);
     net.gateway.ip(&association);
-    net.relay.ip(&format!("{association}\nxfrm policy add {ends} dir out tmpl proto esp"));
+    net.relay
+        .ip(&format!("{association}\nxfrm policy add {ends} dir out tmpl proto esp"));
     let mut relay = net.start_relay(Internet::relay_config());
     let (gateway, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
     gateway.watch(&stream);
@@ -56,7 +76,10 @@ fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
     burst_while_stopped(&net, &mut relay, &stream, &burst);
     expect_exactly(&burst, || payloads(&*gateway.data(), stream.group));
     let data = &relay_state(&relay)["mcastd:status"]["data"];
-    assert!(counter(&data["unsegmented"]) > 0 && counter(&data["send-failures"]) == 0, "{data}");
+    assert!(
+        counter(&data["unsegmented"]) > 0 && counter(&data["send-failures"]) == 0,
+        "{data}"
+    );
 }
 
 #[apply(scenario)]
@@ -66,15 +89,25 @@ fn several_threads_keep_each_flow_in_order() {
     net.relay.link("net").disable_offload();
     let mut relay = net.start_relay(Internet::relay_config().set("threads", 4));
     let streams = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
-    let gateways: Vec<_> = Family::BOTH.repeat(4).into_iter().map(|outer| net.mock_gateway(outer)).collect();
-    gateways.iter().for_each(|gateway| streams.iter().for_each(|stream| gateway.report(&[allow(stream)])));
-    streams.iter().for_each(|stream| gateways.last().unwrap().expect_stream(stream));
+    let gateways: Vec<_> = Family::BOTH
+        .repeat(4)
+        .into_iter()
+        .map(|outer| net.mock_gateway(outer))
+        .collect();
+    gateways
+        .iter()
+        .for_each(|gateway| streams.iter().for_each(|stream| gateway.report(&[allow(stream)])));
+    streams
+        .iter()
+        .for_each(|stream| gateways.last().unwrap().expect_stream(stream));
     assert_eq!(relay_state(&relay)["mcastd:status"]["threads-in-use"], 4);
 
     let burst = mixed_payloads();
     for stream in &streams {
         burst_while_stopped(&net, &mut relay, stream, &burst);
-        gateways.iter().for_each(|gateway| expect_exactly(&burst, || payloads(&*gateway.data(), stream.group)));
+        gateways
+            .iter()
+            .for_each(|gateway| expect_exactly(&burst, || payloads(&*gateway.data(), stream.group)));
     }
 }
 
@@ -86,18 +119,36 @@ fn offloaded_input_is_split_and_gets_its_checksums(inner: Family) {
     let source = net.provider.address(inner);
     let gateway = net.mock_gateway(Family::Ipv4);
     gateway.watch(&net.provider.stream(source, group));
-    let sender = net.provider.host.inside(|| UdpSocket::bind((source, wire::DATA_PORT))).unwrap();
+    let sender = net
+        .provider
+        .host
+        .inside(|| UdpSocket::bind((source, wire::DATA_PORT)))
+        .unwrap();
     let options = socket2::SockRef::from(&sender);
     options.bind_device(Some(net.provider.name.as_bytes())).unwrap();
-    if inner == Family::Ipv4 { options.set_multicast_ttl_v4(8) } else { options.set_multicast_hops_v6(8) }.unwrap();
+    if inner == Family::Ipv4 {
+        options.set_multicast_ttl_v4(8)
+    } else {
+        options.set_multicast_hops_v6(8)
+    }
+    .unwrap();
     setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
 
     let burst: Vec<_> = (0..10).map(|number| vec![number; 1000]).collect();
     sender.send_to(&burst.concat(), (group, wire::DATA_PORT)).unwrap();
     expect_exactly(&burst, || payloads(&*gateway.data(), group));
     let header = inner.pick(20, 40);
-    for (packet, payload) in gateway.data().iter().filter(|packet| packet.bytes.len() > 1000).zip(&burst) {
-        assert_eq!(packet.bytes[header..][..8], wire::udp(source, group, payload)[header..][..8], "the UDP header");
+    for (packet, payload) in gateway
+        .data()
+        .iter()
+        .filter(|packet| packet.bytes.len() > 1000)
+        .zip(&burst)
+    {
+        assert_eq!(
+            packet.bytes[header..][..8],
+            wire::udp(source, group, payload)[header..][..8],
+            "the UDP header"
+        );
     }
 }
 
@@ -108,26 +159,39 @@ fn dead_gateways_do_not_disturb_a_live_one(outer: Family) {
     let neighbour = outer.pick("198.51.100.50/26", "2001:db8:a::50/64");
     net.transit.link("to-relay").up(&[neighbour]);
     // The kernel would otherwise limit the ICMP that the closed port causes.
-    net.gateway.sysctl(outer.pick("ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit"), 0);
+    net.gateway
+        .sysctl(outer.pick("ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit"), 0);
     let mut relay = net.start_relay(Internet::relay_config().set("threads", 1));
     let stream = net.broadcast(outer.ssm_group(1));
     let unplugged = MockGateway::at(&net.transit, outer.address("198.51.100.50", "2001:db8:a::50"), address);
     let [one, other] = [(); 2].map(|()| net.mock_gateway(outer));
     // The relay writes in the order of addresses and ports, so the live gateway comes last.
-    let (closed, live) = if one.address() < other.address() { (one, other) } else { (other, one) };
-    [&unplugged, &closed, &live].into_iter().for_each(|gateway| gateway.watch(&stream));
+    let (closed, live) = if one.address() < other.address() {
+        (one, other)
+    } else {
+        (other, one)
+    };
+    [&unplugged, &closed, &live]
+        .into_iter()
+        .for_each(|gateway| gateway.watch(&stream));
 
     let closed_address = closed.address();
     net.transit.ip(&format!("address delete {neighbour} dev to-relay"));
-    net.relay.ip(&format!("neighbour flush to {}", unplugged.address().ip()));
+    net.relay
+        .ip(&format!("neighbour flush to {}", unplugged.address().ip()));
     drop(closed);
     let burst = mixed_payloads();
     burst_while_stopped(&net, &mut relay, &stream, &burst);
     expect_exactly(&burst, || payloads(&*live.data(), stream.group));
 
-    eventually("the closed port's tunnel ends", || !tunnels(&relay_state(&relay)).contains(&closed_address));
+    eventually("the closed port's tunnel ends", || {
+        !tunnels(&relay_state(&relay)).contains(&closed_address)
+    });
     expect_refusal(&relay, "unreachable");
     live.expect_stream(&stream);
     let numbers = live.numbers(&stream);
-    assert!(numbers.windows(2).all(|pair| pair[1] == pair[0] + 1), "the live gateway got {numbers:?}");
+    assert!(
+        numbers.windows(2).all(|pair| pair[1] == pair[0] + 1),
+        "the live gateway got {numbers:?}"
+    );
 }

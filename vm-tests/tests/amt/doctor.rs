@@ -5,13 +5,23 @@ use crate::prelude::*;
 #[apply(scenario)]
 fn the_doctor_follows_a_tunnel_from_a_closed_port_to_data() {
     let (net, family) = (Internet::build(), Family::Ipv4);
-    let (address, source, group) = (Internet::relay_address(family, 1), family.source(1), family.ssm_group(1));
+    let (address, source, group) = (
+        Internet::relay_address(family, 1),
+        family.source(1),
+        family.ssm_group(1),
+    );
     let gateway = net.start_gateway(GatewayConfig::fixed(address).set("dest-unreach-retry-count", 0));
     let viewer = net.pseudo_interface().join_source(source, group);
-    expect_problem(&gateway, &["amt0", &address.to_string(), "stuck", "unreachable"], "firewall");
+    expect_problem(
+        &gateway,
+        &["amt0", &address.to_string(), "stuck", "unreachable"],
+        "firewall",
+    );
 
     let _relay = net.start_relay(Internet::relay_config());
-    wait_up_to(2 * PATIENCE, "the tunnel has no data", || gateway.shows("amt", &["up", "no-data"]).then_some(()));
+    wait_up_to(2 * PATIENCE, "the tunnel has no data", || {
+        gateway.shows("amt", &["up", "no-data"]).then_some(())
+    });
     expect_problem(&gateway, &["amt0", "no data arrives"], "source and group");
 
     let stream = net.broadcast(group);
@@ -27,7 +37,9 @@ fn the_doctor_names_the_step_that_gets_no_answer() {
     anycast.advertise(relay.address());
     let config = GatewayConfig::discovering(anycast.address()).set("discovery-retrans-count", 0);
     let gateway = net.start_gateway(config.set("request-retrans-count", 0));
-    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    let _viewer = net
+        .pseudo_interface()
+        .join_source(family.source(1), family.ssm_group(1));
     expect_problem(&gateway, &["stuck", "no relay answers our Discovery"], "UDP port 2268");
     anycast.behave(Manner::Standard);
     expect_problem(&gateway, &["stuck", "does not answer our Request"], "policy");
@@ -44,7 +56,11 @@ fn both_doctors_find_a_full_relay() {
     let gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)));
     let _viewer = net.pseudo_interface().join_source(stream.source, stream.group);
     expect_problem(&gateway, &["stuck", "the relay is full"], "use another");
-    expect_problem(&relay, &["refused", &Internet::gateway_address(family).to_string()], "tunnel-limit");
+    expect_problem(
+        &relay,
+        &["refused", &Internet::gateway_address(family).to_string()],
+        "tunnel-limit",
+    );
 }
 
 #[apply(scenario)]
@@ -52,9 +68,15 @@ fn the_doctor_finds_a_missing_address_and_a_missing_name_server() {
     let (net, family) = (Internet::build(), Family::Ipv4);
     let relay = net.start_relay(RelayConfig::new(&[Internet::relay_address(family, 9)]));
     let gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(family)));
-    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    let _viewer = net
+        .pseudo_interface()
+        .join_source(family.source(1), family.ssm_group(1));
     expect_problem(&relay, &["198.51.100.9", "on no interface"], "advertised-address");
-    expect_problem(&gateway, &[&family.source(1).to_string(), "DNS does not answer"], "dns-server");
+    expect_problem(
+        &gateway,
+        &[&family.source(1).to_string(), "DNS does not answer"],
+        "dns-server",
+    );
 }
 
 #[apply(both_families)]
@@ -64,7 +86,10 @@ fn a_player_that_names_no_interface_is_found_and_the_printed_route_serves_it(inn
     let gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)));
     let stream = net.broadcast(inner.group(1));
     let start_player = || {
-        let player = net.gateway.inside(|| std::net::UdpSocket::bind((stream.group, wire::DATA_PORT))).unwrap();
+        let player = net
+            .gateway
+            .inside(|| std::net::UdpSocket::bind((stream.group, wire::DATA_PORT)))
+            .unwrap();
         match stream.group {
             IpAddr::V4(group) => player.join_multicast_v4(&group, &[0; 4].into()).unwrap(),
             IpAddr::V6(group) => player.join_multicast_v6(&group, 0).unwrap(),
@@ -73,10 +98,17 @@ fn a_player_that_names_no_interface_is_found_and_the_printed_route_serves_it(inn
         player
     };
     let misplaced = start_player();
-    expect_problem(&gateway, &[&format!("has joined {}", stream.group), "not on amt0"], "name the interface amt0");
+    expect_problem(
+        &gateway,
+        &[&format!("has joined {}", stream.group), "not on amt0"],
+        "name the interface amt0",
+    );
 
     let advice = String::from_utf8(gateway.call(&["doctor"]).stdout).unwrap();
-    net.gateway.run("sh", &["-c", advice.split('`').find(|part| part.starts_with("ip ")).unwrap()]);
+    net.gateway.run(
+        "sh",
+        &["-c", advice.split('`').find(|part| part.starts_with("ip ")).unwrap()],
+    );
     drop(misplaced);
     let player = start_player();
     assert!(

@@ -11,7 +11,11 @@ fn mocks<const N: usize>(net: &Internet, relays: [(Family, u32, Manner); N]) -> 
 }
 
 fn has_heard_of(relay: &MockRelay, source: IpAddr) -> bool {
-    relay.heard().iter().flat_map(|heard| &heard.records).any(|record| record.sources.contains(&source))
+    relay
+        .heard()
+        .iter()
+        .flat_map(|heard| &heard.records)
+        .any(|record| record.sources.contains(&source))
 }
 
 fn began_with_discovery(relay: &MockRelay) -> bool {
@@ -37,7 +41,9 @@ fn failing_server(host: &Host, address: IpAddr, code: u8) -> (Repeater, Arc<Atom
     let counter = Arc::clone(&asked);
     let server = Repeater::start(Duration::ZERO, move || {
         let mut message = [0; 512];
-        let Ok((length, client)) = socket.recv_from(&mut message) else { return };
+        let Ok((length, client)) = socket.recv_from(&mut message) else {
+            return;
+        };
         message[2..4].copy_from_slice(&[0x81, 0x80 | code]);
         counter.fetch_add(1, Ordering::Relaxed);
         socket.send_to(&message[..length], client).unwrap();
@@ -57,11 +63,18 @@ fn name_servers_are_asked_in_order_and_in_their_scope_until_one_answers() {
     let [first, last] = [4, 5].map(|number| Internet::relay_address(family, number));
     let [(_first, first_asked), (_last, last_asked)] = [first, last].map(|it| failing_server(&net.relay, it, REFUSED));
     net.gateway.ip("link property add dev net altname br-wan.4");
-    let _gateway =
-        start_with_etc(&net, &format!("printf 'nameserver %s\\n' {first} fe80::126%br-wan.4 {last} >/etc/resolv.conf"));
-    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    let _gateway = start_with_etc(
+        &net,
+        &format!("printf 'nameserver %s\\n' {first} fe80::126%br-wan.4 {last} >/etc/resolv.conf"),
+    );
+    let _viewer = net
+        .pseudo_interface()
+        .join_source(family.source(1), family.ssm_group(1));
     relay.expect_join(family.source(1), family.ssm_group(1));
-    assert_eq!([first_asked, last_asked].map(|asked| asked.load(Ordering::Relaxed)), [1, 0]);
+    assert_eq!(
+        [first_asked, last_asked].map(|asked| asked.load(Ordering::Relaxed)),
+        [1, 0]
+    );
 }
 
 #[apply(scenario)]
@@ -69,7 +82,9 @@ fn without_a_resolv_conf_the_box_itself_is_asked() {
     let (net, family) = (Internet::build(), Family::Ipv4);
     let (_server, asked) = failing_server(&net.gateway, address("127.0.0.1"), 2);
     let _gateway = start_with_etc(&net, "true");
-    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+    let _viewer = net
+        .pseudo_interface()
+        .join_source(family.source(1), family.ssm_group(1));
     eventually("it is asked", || asked.load(Ordering::Relaxed) > 0);
 }
 
@@ -77,8 +92,10 @@ fn without_a_resolv_conf_the_box_itself_is_asked() {
 fn a_small_hosts_file_names_a_relay_and_a_block_list_is_not_read() {
     let (net, family) = (Internet::build(), Family::Ipv4);
     let [by_dns, by_file] = mocks(&net, [1, 2].map(|number| (family, number, Manner::Standard)));
-    let _server =
-        NameServer::start(&net, "1.113.0.203.in-addr.arpa. AMTRELAY 1 1 3 relay.test.\nrelay.test. A 198.51.100.1");
+    let _server = NameServer::start(
+        &net,
+        "1.113.0.203.in-addr.arpa. AMTRELAY 1 1 3 relay.test.\nrelay.test. A 198.51.100.1",
+    );
     for (blocked_names, relay) in [(0, &by_file), (10_000, &by_dns)] {
         let script = format!(
             "echo nameserver {} >/etc/resolv.conf && echo {} relay.test >/etc/hosts && \
@@ -87,7 +104,9 @@ fn a_small_hosts_file_names_a_relay_and_a_block_list_is_not_read() {
             by_file.address(),
         );
         let _gateway = start_with_etc(&net, &script);
-        let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
+        let _viewer = net
+            .pseudo_interface()
+            .join_source(family.source(1), family.ssm_group(1));
         relay.expect_join(family.source(1), family.ssm_group(1));
     }
 }
@@ -101,7 +120,8 @@ fn a_family_without_a_route_is_passed_over(usable: Family) {
     let [first, second] = usable.pick([1, 2], [2, 1]);
     let records = format!("{name} AMTRELAY {first} 1 2 2001:db8:a::1\n{name} AMTRELAY {second} 1 1 198.51.100.1");
     let _server = NameServer::start(&net, &records);
-    net.gateway.run("ip", &[usable.pick("-6", "-4"), "route", "delete", "default"]);
+    net.gateway
+        .run("ip", &[usable.pick("-6", "-4"), "route", "delete", "default"]);
     let _gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(usable)).set("request-timeout", 60));
     let _viewer = net.pseudo_interface().join_source(source, group);
     relay.expect_join(source, group);
@@ -129,12 +149,19 @@ fn sources_get_relays_of_every_type_at_once() {
     let _viewers = [1, 2, 3, 4, 5].map(|number| net.pseudo_interface().join_source(ipv4.source(number), group));
 
     let served = [(1, &discovered), (2, &direct), (3, &named), (5, &fallback)];
-    served.iter().for_each(|&(number, relay)| _ = expect_delivery(relay, ipv4.source(number), group, &tap));
-    assert!(began_with_discovery(&anycast) && began_with_discovery(&named), "the D bit is clear");
+    served
+        .iter()
+        .for_each(|&(number, relay)| _ = expect_delivery(relay, ipv4.source(number), group, &tap));
+    assert!(
+        began_with_discovery(&anycast) && began_with_discovery(&named),
+        "the D bit is clear"
+    );
     assert!(!began_with_discovery(&direct), "the D bit is set");
     gateway.expect_row("amt", &["amt0", &ipv4.source(4).to_string(), "dns-forbids"]);
     for (own, relay) in &served[..3] {
-        let heard: Vec<_> = (1..=5).filter(|&number| has_heard_of(relay, ipv4.source(number))).collect();
+        let heard: Vec<_> = (1..=5)
+            .filter(|&number| has_heard_of(relay, ipv4.source(number)))
+            .collect();
         assert_eq!(heard, [*own], "the sources that {} was asked for", relay.address());
     }
 
@@ -176,7 +203,12 @@ fn the_systems_name_server_is_asked_and_cname_and_dname_are_followed() {
 fn candidates_are_tried_by_precedence_until_one_sends_data() {
     let (net, family) = (Internet::build(), Family::Ipv4);
     let (source, group) = (family.source(1), family.ssm_group(1));
-    let manners = [(4, Manner::Silent), (1, Manner::Full), (5, Manner::Standard), (2, Manner::Standard)];
+    let manners = [
+        (4, Manner::Silent),
+        (1, Manner::Full),
+        (5, Manner::Standard),
+        (2, Manner::Standard),
+    ];
     let relays = mocks(&net, manners.map(|(number, manner)| (family, number, manner)));
     let _server = NameServer::start(
         &net,
@@ -187,18 +219,26 @@ fn candidates_are_tried_by_precedence_until_one_sends_data() {
          1.113.0.203.in-addr.arpa. AMTRELAY 40 1 1 198.51.100.5",
     );
     let config = GatewayConfig::driad(NameServer::address(family)).set("dest-unreach-retry-count", 0);
-    let (_gateway, tap) = (net.start_gateway(config.set("request-retrans-count", 1)), Tap::on(&net.gateway));
+    let (_gateway, tap) = (
+        net.start_gateway(config.set("request-retrans-count", 1)),
+        Tap::on(&net.gateway),
+    );
     let tunnel = Tap::on(&net.transit);
     let _viewer = net.pseudo_interface().join_source(source, group);
 
     let [_, _, without_data, working] = &relays;
     without_data.expect_join(source, group);
     expect_delivery(working, source, group, &tap);
-    let requests = tunnelled(&tunnel).into_iter().filter(|(_, message)| matches!(message, Message::Request { .. }));
+    let requests = tunnelled(&tunnel)
+        .into_iter()
+        .filter(|(_, message)| matches!(message, Message::Request { .. }));
     let mut asked: Vec<_> = requests.map(|(packet, _)| packet.destination).collect();
     let mut seen = std::collections::BTreeSet::new();
     asked.retain(|&relay| seen.insert(relay));
-    assert_eq!(asked, [3, 4, 1, 5, 2].map(|number| Internet::relay_address(family, number)));
+    assert_eq!(
+        asked,
+        [3, 4, 1, 5, 2].map(|number| Internet::relay_address(family, number))
+    );
 }
 
 #[apply(scenario)]
@@ -212,21 +252,31 @@ fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
         record(brief, 1) + &record(lasting, 3600)
     };
     let server = NameServer::start(&net, &records(&old));
-    let (_gateway, tap) = (net.start_gateway(GatewayConfig::driad(NameServer::address(family))), Tap::on(&net.gateway));
+    let (_gateway, tap) = (
+        net.start_gateway(GatewayConfig::driad(NameServer::address(family))),
+        Tap::on(&net.gateway),
+    );
     let _viewers = [brief, lasting].map(|source| net.pseudo_interface().join_source(source, group));
-    [brief, lasting].into_iter().for_each(|source| _ = expect_delivery(&old, source, group, &tap));
+    [brief, lasting]
+        .into_iter()
+        .for_each(|source| _ = expect_delivery(&old, source, group, &tap));
 
     drop(server);
     let outage = Tap::on(&net.transit);
     eventually("look-ups fail", || {
-        outage.packets(|packet| packet.destination == NameServer::address(family)).len() > 3
+        outage
+            .packets(|packet| packet.destination == NameServer::address(family))
+            .len()
+            > 3
     });
     expect_delivery(&old, brief, group, &tap);
 
     let _server = NameServer::start(&net, &records(&new));
     eventually("the old relay is left", || {
         expect_delivery(&new, brief, group, &tap);
-        old.heard().iter().any(|heard| heard.records.contains(&Record::new(Kind::Block, group, &[brief])))
+        old.heard()
+            .iter()
+            .any(|heard| heard.records.contains(&Record::new(Kind::Block, group, &[brief])))
     });
     expect_delivery(&old, lasting, group, &tap);
     assert!(!has_heard_of(&new, lasting));
@@ -249,8 +299,14 @@ fn the_zone_that_a_relay_prints_is_accepted_by_bind_and_leads_a_gateway_to_it() 
 
     let folder = tempfile::tempdir_in("/run").unwrap();
     let file = write_zone(folder.path(), &zone);
-    let read = net.transit.run("named-checkzone", &["-i", "none", "-o", "-", ".", file.to_str().unwrap()]);
-    let rows: Vec<_> = read.lines().map(|row| row.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    let read = net.transit.run(
+        "named-checkzone",
+        &["-i", "none", "-o", "-", ".", file.to_str().unwrap()],
+    );
+    let rows: Vec<_> = read
+        .lines()
+        .map(|row| row.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect();
     for (source, data) in [
         (ipv4.source(1), "10 0 1 198.51.100.201"),
         (ipv6.source(1), "255 1 2 2001:db8:a::1"),
@@ -258,7 +314,10 @@ fn the_zone_that_a_relay_prints_is_accepted_by_bind_and_leads_a_gateway_to_it() 
         (ipv4.source(3), "10 0 0"),
     ] {
         let expected = format!("{} 3600 IN AMTRELAY {data}", reverse_name(source));
-        assert!(rows.iter().any(|row| row.starts_with(&expected)), "no `{expected}` in {read}");
+        assert!(
+            rows.iter().any(|row| row.starts_with(&expected)),
+            "no `{expected}` in {read}"
+        );
     }
 
     let _server = NameServer::start(&net, &zone);

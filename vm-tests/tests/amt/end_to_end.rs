@@ -18,7 +18,9 @@ fn local_programs_get_what_they_join(inner: Family, outer: Family) {
             Message::Data(packet) => Packet::parse(&packet, Duration::ZERO),
             _ => None,
         });
-        inner.filter(|packet| (packet.source, packet.destination) == (stream.source, stream.group)).count()
+        inner
+            .filter(|packet| (packet.source, packet.destination) == (stream.source, stream.group))
+            .count()
     };
 
     let (by_source, by_group) = (device.join_source(wanted.source, ssm), device.join(asm));
@@ -34,7 +36,11 @@ fn local_programs_get_what_they_join(inner: Family, outer: Family) {
         carried(&lately, &kept) > 0 && carried(&lately, &blocked) == 0
     });
     assert_eq!(carried(&tunnel, &unwanted), 0);
-    assert!(tunnelled(&tunnel).iter().all(|(packet, _)| Family::of(packet.source) == outer));
+    assert!(
+        tunnelled(&tunnel)
+            .iter()
+            .all(|(packet, _)| Family::of(packet.source) == outer)
+    );
 
     by_source.leave();
     wan.expect_record(&Record::new(Kind::Block, ssm, &[wanted.source]));
@@ -62,7 +68,9 @@ fn a_lan_gets_both_families_through_one_tunnel(outer: Family) {
     let ssm = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
     let asm = Family::BOTH.map(|inner| net.broadcast(inner.group(1)));
 
-    let by_source = ssm.each_ref().map(|stream| net.tv.join_source(stream.source, stream.group));
+    let by_source = ssm
+        .each_ref()
+        .map(|stream| net.tv.join_source(stream.source, stream.group));
     let by_group = asm.each_ref().map(|stream| net.tv.join(stream.group));
     for (viewer, stream) in by_source.iter().zip(&ssm).chain(by_group.iter().zip(&asm)) {
         viewer.expect_stream(stream);
@@ -84,5 +92,9 @@ fn a_program_on_the_relay_sends_to_its_device(inner: Family) {
     let _relay = net.start_relay(RelayConfig::new(&[address]));
     let stream = net.relay.link("amtr0").stream(inner.source(1), inner.ssm_group(1));
     net.mock_gateway(Family::Ipv4).watch(&stream);
-    assert_eq!(net.relay.multicast_interfaces(inner), [""; 0], "the kernel's multicast routing is not needed");
+    assert_eq!(
+        net.relay.multicast_interfaces(inner),
+        [""; 0],
+        "the kernel's multicast routing is not needed"
+    );
 }

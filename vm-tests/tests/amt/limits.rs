@@ -39,7 +39,9 @@ fn a_full_relay_sets_the_l_flag_until_a_tunnel_ends() {
 #[apply(both_families)]
 fn tunnels_are_capped_for_each_address_or_64_bit_prefix(outer: Family) {
     let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
-    net.gateway.link("net").up(&[outer.pick("198.51.100.66/26", "2001:db8:b::66/64")]);
+    net.gateway
+        .link("net")
+        .up(&[outer.pick("198.51.100.66/26", "2001:db8:b::66/64")]);
     let relay = net.start_relay(Internet::relay_config().set("max-tunnels-per-address", 2));
     let stream = net.broadcast(outer.ssm_group(1));
     let [first, second, third] = [(); 3].map(|()| net.mock_gateway(outer));
@@ -58,26 +60,44 @@ fn tunnels_are_capped_for_each_address_or_64_bit_prefix(outer: Family) {
 #[apply(scenario)]
 fn channels_are_capped_for_each_tunnel_each_address_and_all() {
     let (net, family) = (Internet::build(), Family::Ipv4);
-    let config = Internet::relay_config().set("max-channels-per-tunnel", 2).set("max-channels-per-address", 3);
+    let config = Internet::relay_config()
+        .set("max-channels-per-tunnel", 2)
+        .set("max-channels-per-address", 3);
     let relay = net.start_relay(config.set("max-channels", 5));
     let [first, second] = [(); 2].map(|()| net.mock_gateway(family));
     let [elsewhere, further] =
         [Family::Ipv4, Family::Ipv6].map(|outer| MockGateway::new(&net.transit, Internet::relay_address(outer, 1)));
-    let joins = |numbers: &[u32]| numbers.iter().map(|&number| Record::join(family.group(number))).collect::<Vec<_>>();
+    let joins = |numbers: &[u32]| {
+        numbers
+            .iter()
+            .map(|&number| Record::join(family.group(number)))
+            .collect::<Vec<_>>()
+    };
     let groups_after = |reason| {
-        let mut groups: Vec<_> =
-            flows(&expect_refusal(&relay, reason)).iter().map(|[_, group]| address(group)).collect();
+        let mut groups: Vec<_> = flows(&expect_refusal(&relay, reason))
+            .iter()
+            .map(|[_, group]| address(group))
+            .collect();
         groups.sort();
         groups
     };
 
     first.report(&joins(&[1, 2, 3]));
-    assert_eq!(groups_after("max-channels-per-tunnel"), [1, 2].map(|number| family.group(number)));
+    assert_eq!(
+        groups_after("max-channels-per-tunnel"),
+        [1, 2].map(|number| family.group(number))
+    );
     second.report(&joins(&[4, 5]));
-    assert_eq!(groups_after("max-channels-per-address"), [1, 2, 4].map(|number| family.group(number)));
+    assert_eq!(
+        groups_after("max-channels-per-address"),
+        [1, 2, 4].map(|number| family.group(number))
+    );
     elsewhere.report(&joins(&[6]));
     further.report(&joins(&[7, 8]));
-    assert_eq!(groups_after("max-channels"), [1, 2, 4, 6, 7].map(|number| family.group(number)));
+    assert_eq!(
+        groups_after("max-channels"),
+        [1, 2, 4, 6, 7].map(|number| family.group(number))
+    );
     first.expect_stream(&net.broadcast(family.group(2)));
 }
 
@@ -85,7 +105,9 @@ fn channels_are_capped_for_each_tunnel_each_address_and_all() {
 fn acls_select_gateways_and_channels(family: Family) {
     let (net, address) = (Internet::build(), Internet::relay_address(family, 1));
     let (group, other_group) = (family.group(1), family.group(2));
-    let policies = Internet::relay_config().set("gateway-policy", "gateways").set("channel-policy", "channels");
+    let policies = Internet::relay_config()
+        .set("gateway-policy", "gateways")
+        .set("channel-policy", "channels");
     let mut config = Value::from(policies);
     let gateways = acl("gateways", Internet::gateway_address(family), None);
     config["acls"] = json!({"acl": [gateways, acl("channels", family.source(1), Some(group))]});
@@ -95,7 +117,10 @@ fn acls_select_gateways_and_channels(family: Family) {
 
     let stranger = MockGateway::new(&net.transit, address);
     stranger.send(&Message::Discovery { nonce: [1; 4] });
-    stranger.send(&Message::Request { nonce: [1; 4], flags: 0 });
+    stranger.send(&Message::Request {
+        nonce: [1; 4],
+        flags: 0,
+    });
     expect_refusal(&relay, "gateway-policy");
     let gateway = net.mock_gateway(family);
     gateway.report(&[allow(&in_other_group), Record::join(other_group), Record::join(group)]);
@@ -103,7 +128,10 @@ fn acls_select_gateways_and_channels(family: Family) {
     expect_refusal(&relay, "channel-policy");
     other_source.wait_for_more(8);
     gateway.expect_stream(&permitted);
-    assert!(gateway.numbers(&other_source).is_empty(), "an any-source join gets past the ACL's source");
+    assert!(
+        gateway.numbers(&other_source).is_empty(),
+        "an any-source join gets past the ACL's source"
+    );
     assert!(gateway.numbers(&in_other_group).is_empty() && wan.records(other_group).is_empty());
     assert_eq!(stranger.answers(), []);
 }
@@ -113,11 +141,17 @@ fn boundary_groups_are_never_served(inner: Family) {
     let net = Internet::build();
     let (configured, ordinary) = (inner.group(1), inner.group(2));
     let relay = net.start_relay(Internet::relay_config().set("boundary", json!([only(configured)])));
-    let (site, link) = (inner.address("239.255.255.250", "ff05::c"), inner.address("224.0.0.251", "ff02::fb"));
+    let (site, link) = (
+        inner.address("239.255.255.250", "ff05::c"),
+        inner.address("224.0.0.251", "ff02::fb"),
+    );
     let refused = [configured, site, link, inner.ssm_group(1)];
     // Nothing but the relay's own check stands between a local sender and the tunnels.
     let streams = refused.map(|group| net.relay.link("amtr0").stream(inner.source(1), group));
-    let (gateway, served) = (net.mock_gateway(inner), net.relay.link("amtr0").stream(inner.source(1), ordinary));
+    let (gateway, served) = (
+        net.mock_gateway(inner),
+        net.relay.link("amtr0").stream(inner.source(1), ordinary),
+    );
 
     gateway.report(&refused.map(Record::join));
     gateway.update(&streams[..3].iter().map(allow).collect::<Vec<_>>());
@@ -126,7 +160,10 @@ fn boundary_groups_are_never_served(inner: Family) {
     gateway.expect_stream(&served);
     assert!(gateway.data().iter().all(|packet| packet.destination == ordinary));
     expect_refusal(&relay, "any-source-in-ssm-range");
-    assert_eq!(flows(&expect_refusal(&relay, "boundary")), [[served.source.to_string(), ordinary.to_string()]]);
+    assert_eq!(
+        flows(&expect_refusal(&relay, "boundary")),
+        [[served.source.to_string(), ordinary.to_string()]]
+    );
 }
 
 #[apply(scenario)]
@@ -136,16 +173,32 @@ fn one_address_cannot_use_up_the_answers_of_another() {
     let relay = net.start_relay(Internet::relay_config().set("answer-rate-per-address", RATE));
     let (eager, start) = (net.mock_gateway(family), Instant::now());
     eager.request(family);
-    (0..200).for_each(|number| eager.send(&Message::Request { nonce: [9, 9, 9, number], flags: 0 }));
+    (0..200).for_each(|number| {
+        eager.send(&Message::Request {
+            nonce: [9, 9, 9, number],
+            flags: 0,
+        })
+    });
 
-    expect_counter(|| relay_state(&relay), "/relay-message-statistics/received/request", 201);
+    expect_counter(
+        || relay_state(&relay),
+        "/relay-message-statistics/received/request",
+        201,
+    );
     // Two, since any one may by chance share the eager address's bucket.
     let others = Family::BOTH.map(|outer| MockGateway::new(&net.transit, Internet::relay_address(outer, 1)));
-    others.iter().for_each(|other| other.send(&Message::Discovery { nonce: [1; 4] }));
-    eventually("another address is answered", || others.iter().any(|other| !other.answers().is_empty()));
+    others
+        .iter()
+        .for_each(|other| other.send(&Message::Discovery { nonce: [1; 4] }));
+    eventually("another address is answered", || {
+        others.iter().any(|other| !other.answers().is_empty())
+    });
     expect_refusal(&relay, "answer-rate");
     let (answers, burst) = (eager.answers().len() as u64, 2 * RATE);
-    assert!((burst..=burst + RATE * (start.elapsed().as_secs() + 1)).contains(&answers), "{answers} answers");
+    assert!(
+        (burst..=burst + RATE * (start.elapsed().as_secs() + 1)).contains(&answers),
+        "{answers} answers"
+    );
 }
 
 #[apply(both_families)]
@@ -153,7 +206,10 @@ fn a_channel_change_succeeds_at_the_tunnels_limit(inner: Family) {
     let net = Internet::build();
     let relay = net.start_relay(Internet::relay_config().set("max-channels-per-tunnel", 2));
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)).serving("lan"));
-    let (tv, streams) = (Tap::on(&net.tv.host), [1, 2, 3].map(|number| net.broadcast(inner.ssm_group(number))));
+    let (tv, streams) = (
+        Tap::on(&net.tv.host),
+        [1, 2, 3].map(|number| net.broadcast(inner.ssm_group(number))),
+    );
     let watch = |stream: &Stream| net.tv.join_source(stream.source, stream.group);
     let (_steady, old) = (watch(&streams[0]), watch(&streams[1]));
     old.expect_stream(&streams[1]);

@@ -34,16 +34,20 @@ fn complaints(tap: &Tap) -> Vec<(IpAddr, usize, IpAddr)> {
     tap.collect(|packet| {
         let (bytes, family) = (&packet.bytes, Family::of(packet.source));
         let icmp = match family {
-            Family::Ipv4 => {
-                bytes.get(20..).filter(|icmp| bytes[9] == 1 && icmp[..2] == [3, 4] && checksum(icmp) == [0, 0])?
-            }
+            Family::Ipv4 => bytes
+                .get(20..)
+                .filter(|icmp| bytes[9] == 1 && icmp[..2] == [3, 4] && checksum(icmp) == [0, 0])?,
             Family::Ipv6 => bytes.get(40..).filter(|icmp| bytes[6] == 58 && icmp[..2] == [2, 0])?,
         };
         let quoted = match family {
             Family::Ipv4 => IpAddr::from(*icmp[8 + 16..].first_chunk::<4>()?),
             Family::Ipv6 => IpAddr::from(*icmp[8 + 24..].first_chunk::<16>()?),
         };
-        Some((packet.destination, u16::from_be_bytes([icmp[6], icmp[7]]).into(), quoted))
+        Some((
+            packet.destination,
+            u16::from_be_bytes([icmp[6], icmp[7]]).into(),
+            quoted,
+        ))
     })
 }
 
@@ -58,7 +62,10 @@ fn ipv4_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
     let viewer = net.pseudo_interface().join_source(stream.source, stream.group);
     viewer.expect_stream(&stream);
     // It shares the viewer's membership, and gets what the gateway's kernel has put together again.
-    let program = net.gateway.inside(|| UdpSocket::bind((stream.group, wire::DATA_PORT + 1))).unwrap();
+    let program = net
+        .gateway
+        .inside(|| UdpSocket::bind((stream.group, wire::DATA_PORT + 1)))
+        .unwrap();
     program.set_read_timeout(Some(PATIENCE)).unwrap();
 
     let mut packet = sized(&stream, 1500);
@@ -69,10 +76,19 @@ fn ipv4_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
     let length = program.recv(&mut buffer).unwrap();
     assert_eq!(buffer[..length], packet[28..]);
 
-    let data: Vec<_> = tunnelled(&tunnel).into_iter().filter(|(_, it)| matches!(it, Message::Data(_))).collect();
+    let data: Vec<_> = tunnelled(&tunnel)
+        .into_iter()
+        .filter(|(_, it)| matches!(it, Message::Data(_)))
+        .collect();
     let longest = data.iter().map(|(outer, _)| outer.bytes.len()).max().unwrap();
-    assert!((PATH_MTU - 8..=PATH_MTU).contains(&longest), "a datagram has {longest} bytes");
-    assert!(outer == Family::Ipv6 || data.iter().all(|(outer, _)| outer.bytes[6..8] == [0x40, 0]), "DF is clear");
+    assert!(
+        (PATH_MTU - 8..=PATH_MTU).contains(&longest),
+        "a datagram has {longest} bytes"
+    );
+    assert!(
+        outer == Family::Ipv6 || data.iter().all(|(outer, _)| outer.bytes[6..8] == [0x40, 0]),
+        "DF is clear"
+    );
 }
 
 #[apply(both_families)]
@@ -91,13 +107,19 @@ fn what_may_not_be_fragmented_is_dropped_and_an_ssm_source_is_told(inner: Family
     let inject = net.provider.injector();
     inject(&unfragmentable(&asm, widest + 1));
     expect_counter(|| relay_state(&relay), "/mcastd:status/data/too-big", 2);
-    [narrowest + 1, narrowest, widest, widest + 1].into_iter().for_each(|length| inject(&unfragmentable(&ssm, length)));
+    [narrowest + 1, narrowest, widest, widest + 1]
+        .into_iter()
+        .for_each(|length| inject(&unfragmentable(&ssm, length)));
     expect_counter(|| relay_state(&relay), "/mcastd:status/data/too-big", 6);
 
     let large = |gateway: &MockGateway| {
         gateway.expect_stream(&ssm);
-        let mut lengths: Vec<_> =
-            gateway.data().iter().map(|packet| packet.bytes.len()).filter(|&it| it > 1000).collect();
+        let mut lengths: Vec<_> = gateway
+            .data()
+            .iter()
+            .map(|packet| packet.bytes.len())
+            .filter(|&it| it > 1000)
+            .collect();
         lengths.sort();
         lengths
     };
@@ -120,7 +142,12 @@ fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
     let (inject, packet) = (net.provider.injector(), sized(&stream, 1420));
     let fragments = || -> Vec<_> {
         let is_fragment = |bytes: &&Vec<u8>| bytes[6] & 0x3f != 0 || bytes[7] != 0;
-        far.data().iter().map(|packet| &packet.bytes).filter(is_fragment).cloned().collect()
+        far.data()
+            .iter()
+            .map(|packet| &packet.bytes)
+            .filter(is_fragment)
+            .cloned()
+            .collect()
     };
     eventually("the packet arrives in fragments", || {
         inject(&packet);
@@ -128,9 +155,20 @@ fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
     });
     assert!((tunnel_mtu(outer) - 7..=tunnel_mtu(outer)).contains(&fragments()[0].len()));
     relay.expect_row("amt", &[&far.address().to_string(), &tunnel_mtu(outer).to_string()]);
-    relay.expect_row("amt", &[&near.address().to_string(), &(tunnel_mtu(outer) + 100).to_string()]);
-    let lengths: Vec<_> = near.data().iter().map(|packet| packet.bytes.len()).filter(|&it| it > 1000).collect();
-    assert!(!lengths.is_empty() && lengths.iter().all(|&length| length == packet.len()), "{lengths:?}");
+    relay.expect_row(
+        "amt",
+        &[&near.address().to_string(), &(tunnel_mtu(outer) + 100).to_string()],
+    );
+    let lengths: Vec<_> = near
+        .data()
+        .iter()
+        .map(|packet| packet.bytes.len())
+        .filter(|&it| it > 1000)
+        .collect();
+    assert!(
+        !lengths.is_empty() && lengths.iter().all(|&length| length == packet.len()),
+        "{lengths:?}"
+    );
 }
 
 #[apply(both_families)]
@@ -141,7 +179,10 @@ fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
         let _relay = net.start_relay(Internet::relay_config());
         let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
         let _viewer = net.pseudo_interface().join_source(source, group);
-        let program = net.gateway.inside(|| UdpSocket::bind((group, wire::DATA_PORT + 1))).unwrap();
+        let program = net
+            .gateway
+            .inside(|| UdpSocket::bind((group, wire::DATA_PORT + 1)))
+            .unwrap();
         program.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
         let sender = net.relay.inside(|| UdpSocket::bind((source, 0))).unwrap();
         socket2::SockRef::from(&sender).bind_device(Some(b"amtr0")).unwrap();
@@ -149,7 +190,9 @@ fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
             let (payload, mut buffer): (Vec<_>, _) = ((0..length).map(|n| (n % 251) as u8).collect(), [0; 5000]);
             eventually(&format!("{length} bytes arrive"), || {
                 sender.send_to(&payload, (group, wire::DATA_PORT + 1)).unwrap();
-                program.recv(&mut buffer).is_ok_and(|received| buffer[..received] == payload)
+                program
+                    .recv(&mut buffer)
+                    .is_ok_and(|received| buffer[..received] == payload)
             });
         }
     }
@@ -174,7 +217,9 @@ fn a_link_that_widens_again_carries_large_packets_again(outer: Family) {
         eventually("a large packet arrives", || {
             gateway.report(&[allow(&stream)]);
             inject(&packet);
-            gateway.data()[earlier..].iter().any(|arrived| arrived.bytes.len() == packet.len())
+            gateway.data()[earlier..]
+                .iter()
+                .any(|arrived| arrived.bytes.len() == packet.len())
         });
     }
 }

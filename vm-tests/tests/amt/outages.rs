@@ -17,7 +17,9 @@ fn a_changed_nat_mapping_gets_a_new_tunnel_and_the_old_one_is_torn_down(outer: F
 
     translate_to_port(&net, 40002);
     viewer.expect_stream(&stream);
-    eventually("only the new tunnel is left", || tunnels(&relay_state(&relay)) == [mapping(40002)]);
+    eventually("only the new tunnel is left", || {
+        tunnels(&relay_state(&relay)) == [mapping(40002)]
+    });
     gateway.expect_row("amt", &["amt0", "up", &mapping(40002).to_string()]);
 }
 
@@ -28,14 +30,24 @@ fn the_stream_returns_after_the_relay_has_crashed() {
     let mut relay = net.start_relay(Internet::relay_config());
     let _gateway = net.start_gateway(GatewayConfig::discovering(Internet::anycast(Family::Ipv4, 1)).serving("lan"));
     let streams = [Family::Ipv4.ssm_group(1), Family::Ipv6.group(1)].map(|group| net.broadcast(group));
-    let viewers = [net.tv.join_source(streams[0].source, streams[0].group), net.tv.join(streams[1].group)];
-    let all_flow = || viewers.iter().zip(&streams).for_each(|(viewer, stream)| viewer.expect_stream(stream));
+    let viewers = [
+        net.tv.join_source(streams[0].source, streams[0].group),
+        net.tv.join(streams[1].group),
+    ];
+    let all_flow = || {
+        viewers
+            .iter()
+            .zip(&streams)
+            .for_each(|(viewer, stream)| viewer.expect_stream(stream))
+    };
     all_flow();
 
     relay.stop(Signal::SIGKILL);
     let outage = tunnel.henceforth();
     eventually("the gateway asks in vain", || {
-        tunnelled(&outage).iter().any(|(_, message)| matches!(message, Message::Request { .. }))
+        tunnelled(&outage)
+            .iter()
+            .any(|(_, message)| matches!(message, Message::Request { .. }))
     });
     relay.start_again();
     all_flow();
@@ -48,8 +60,12 @@ fn a_join_is_served_once_there_is_a_route_to_the_relay() {
     net.gateway.ip("route delete default");
     let config = GatewayConfig::fixed(relay.address()).set("request-retrans-count", 0);
     let (gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
-    let _viewer = net.pseudo_interface().join_source(family.source(1), family.ssm_group(1));
-    eventually("a round has failed", || gateway_state(&gateway)["mcastd:status"]["path"][0]["fault"].is_string());
+    let _viewer = net
+        .pseudo_interface()
+        .join_source(family.source(1), family.ssm_group(1));
+    eventually("a round has failed", || {
+        gateway_state(&gateway)["mcastd:status"]["path"][0]["fault"].is_string()
+    });
 
     net.gateway.ip("route add default via 198.51.100.126");
     expect_delivery(&relay, family.source(1), family.ssm_group(1), &tap);
@@ -62,7 +78,10 @@ fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Fami
     let [preferred, backup] = [(1, Manner::Silent), (2, Manner::Standard)]
         .map(|(number, manner)| MockRelay::start(&net.relay, Internet::relay_address(outer, number), manner));
     let config = GatewayConfig::fixed(preferred.address()).set("relay-discovery-address", json!(backup.address()));
-    let (_gateway, tap) = (net.start_gateway(config.set("request-retrans-count", 0)), Tap::on(&net.gateway));
+    let (_gateway, tap) = (
+        net.start_gateway(config.set("request-retrans-count", 0)),
+        Tap::on(&net.gateway),
+    );
     let _viewer = net.pseudo_interface().join_source(source, group);
     expect_delivery(&backup, source, group, &tap);
 
@@ -75,7 +94,9 @@ fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Fami
 
     let (heard_by_preferred, heard_by_backup) = (preferred.heard().len(), backup.heard().len());
     let is_join = |heard: &Heard| heard.records.contains(&Record::new(Kind::Allow, group, &[source]));
-    eventually("the silence puts the backup on trial", || backup.heard()[heard_by_backup..].iter().any(is_join));
+    eventually("the silence puts the backup on trial", || {
+        backup.heard()[heard_by_backup..].iter().any(is_join)
+    });
     expect_delivery(&preferred, source, group, &tap);
     assert!(!preferred.heard()[heard_by_preferred..].iter().any(is_leave));
 }
@@ -85,8 +106,12 @@ fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Fami
 fn the_tunnel_follows_a_moved_default_route(outer: Family) {
     let net = Internet::build();
     net.gateway.cable(&[("lte", &net.transit.link("to-lte"))]);
-    net.transit.link("to-lte").up(&["10.1.0.1/24", "2001:db8:b:1::1/64", "fe80::1/64"]);
-    net.gateway.link("lte").up(&["10.1.0.2/24", "2001:db8:b:1::2/64", "fe80::2/64"]);
+    net.transit
+        .link("to-lte")
+        .up(&["10.1.0.1/24", "2001:db8:b:1::1/64", "fe80::1/64"]);
+    net.gateway
+        .link("lte")
+        .up(&["10.1.0.2/24", "2001:db8:b:1::2/64", "fe80::2/64"]);
     net.relay.ip("route add 10.1.0.0/24 via 198.51.100.62");
     let relay = net.start_relay(Internet::relay_config());
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
@@ -94,7 +119,10 @@ fn the_tunnel_follows_a_moved_default_route(outer: Family) {
     let viewer = net.pseudo_interface().join_source(stream.source, stream.group);
     viewer.expect_stream(&stream);
 
-    net.gateway.ip(&format!("route replace default via {} proto dhcp", outer.pick("10.1.0.1", "2001:db8:b:1::1")));
+    net.gateway.ip(&format!(
+        "route replace default via {} proto dhcp",
+        outer.pick("10.1.0.1", "2001:db8:b:1::1")
+    ));
     eventually("only the new tunnel is left", || {
         let addresses: Vec<_> = tunnels(&relay_state(&relay)).iter().map(SocketAddr::ip).collect();
         addresses == [outer.address("10.1.0.2", "2001:db8:b:1::2")]

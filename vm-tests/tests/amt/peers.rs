@@ -3,7 +3,9 @@
 use crate::prelude::*;
 
 fn inner_query(query: &Message) -> Packet {
-    let Message::Query { packet, .. } = query else { panic!("{query:?} is no Query") };
+    let Message::Query { packet, .. } = query else {
+        panic!("{query:?} is no Query")
+    };
     Packet::parse(packet, Duration::ZERO).unwrap()
 }
 
@@ -16,12 +18,21 @@ fn vlc_gets_a_short_query_and_needs_no_router_alert() {
         let query = vlc.request_with(&[3, inner.pick(0, 1), 0, 0, 1, 2, 3, 4, 0]);
         assert!(matches!(query, Message::Query { gateway: None, .. }));
         assert!(inner == Family::Ipv6 || query.encode().len() == 48);
-        assert_eq!(inner_query(&query).query().unwrap().interval_code, 125, "it reads as a plain number");
+        assert_eq!(
+            inner_query(&query).query().unwrap().interval_code,
+            125,
+            "it reads as a plain number"
+        );
 
         let record = Record::new(Kind::IsInclude, stream.group, &[stream.source]);
         let mut message = wire::report(inner.unspecified(), &[record]).split_off(inner.pick(24, 48));
         message[2..4].fill(0);
-        let packet = wire::control(inner.unspecified(), inner.address("224.0.0.22", "ff02::16"), message, false);
+        let packet = wire::control(
+            inner.unspecified(),
+            inner.address("224.0.0.22", "ff02::16"),
+            message,
+            false,
+        );
         vlc.update_with([packet, vec![0; 4]].concat());
         vlc.expect_stream(&stream);
     }
@@ -33,12 +44,33 @@ fn the_linux_gateway_gets_flagless_queries_with_one_mac_for_both_families() {
     let net = Internet::build();
     let _relay = net.start_relay(Internet::relay_config());
     let linux = net.mock_gateway(Family::Ipv4);
-    let first = linux.request_with(&Message::Request { nonce: [7; 4], flags: 0 }.encode());
-    assert!(matches!(first, Message::Query { gateway: Some(_), .. }), "other gateways need this for Teardown");
-    linux.send(&Message::Request { nonce: [7; 4], flags: 0x80 });
+    let first = linux.request_with(
+        &Message::Request {
+            nonce: [7; 4],
+            flags: 0,
+        }
+        .encode(),
+    );
+    assert!(
+        matches!(first, Message::Query { gateway: Some(_), .. }),
+        "other gateways need this for Teardown"
+    );
+    linux.send(&Message::Request {
+        nonce: [7; 4],
+        flags: 0x80,
+    });
     let taken = wait_for("a Query for each family is acceptable", || {
         let mut answers: Vec<_> = linux.answers().into_iter().map(|(message, _)| message).collect();
-        answers.retain(|message| matches!(message, Message::Query { gateway: None, full: false, .. }));
+        answers.retain(|message| {
+            matches!(
+                message,
+                Message::Query {
+                    gateway: None,
+                    full: false,
+                    ..
+                }
+            )
+        });
         <[Message; 2]>::try_from(answers).ok()
     });
     for (message, inner) in taken.iter().zip(Family::BOTH) {
@@ -81,7 +113,12 @@ fn older_reports_join_and_leave() {
         older.expect_stream(&stream);
 
         let leave = [&[inner.pick(0x17, 132), 0, 0, 0], &report[inner.pick(24, 48) + 4..]].concat();
-        older.update_with(wire::control(inner_source(inner), inner.address("224.0.0.2", "ff02::2"), leave, true));
+        older.update_with(wire::control(
+            inner_source(inner),
+            inner.address("224.0.0.2", "ff02::2"),
+            leave,
+            true,
+        ));
         expect_stop(&older, &stream, &witness);
     }
 }
@@ -97,8 +134,19 @@ fn the_linux_relay_advertises_from_its_own_address_and_ignores_the_p_flag() {
 
     let _first = join(Family::Ipv6);
     eventually("the gateway turns to the relay", || {
-        if let Some(Heard { from, message: Message::Discovery { nonce }, .. }) = anycast.heard().pop() {
-            relay.send(from, &Message::Advertisement { nonce, relay: relay.address() });
+        if let Some(Heard {
+            from,
+            message: Message::Discovery { nonce },
+            ..
+        }) = anycast.heard().pop()
+        {
+            relay.send(
+                from,
+                &Message::Advertisement {
+                    nonce,
+                    relay: relay.address(),
+                },
+            );
         }
         !relay.heard().is_empty()
     });
@@ -113,9 +161,14 @@ fn amtrelayd_queries_in_its_own_family_and_is_left_with_a_block(inner: Family) {
     let (net, source, group) = (Internet::build(), inner.source(1), inner.ssm_group(1));
     let manner = Manner::Amtrelayd(inner.pick(Family::Ipv6, Family::Ipv4));
     let relay = MockRelay::start(&net.relay, Internet::relay_address(Family::Ipv4, 1), manner);
-    let (_gateway, tap) = (net.start_gateway(GatewayConfig::fixed(relay.address())), Tap::on(&net.gateway));
+    let (_gateway, tap) = (
+        net.start_gateway(GatewayConfig::fixed(relay.address())),
+        Tap::on(&net.gateway),
+    );
     let viewer = net.pseudo_interface().join_source(source, group);
     expect_delivery(&relay, source, group, &tap);
     viewer.leave();
-    relay.expect("the leave", |heard| heard.records.contains(&Record::new(Kind::Block, group, &[source])));
+    relay.expect("the leave", |heard| {
+        heard.records.contains(&Record::new(Kind::Block, group, &[source]))
+    });
 }

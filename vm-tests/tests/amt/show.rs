@@ -12,14 +12,30 @@ fn both_ends_show_the_tunnel_and_count_what_crossed_it(outer: Family) {
     let viewer = net.pseudo_interface().join_source(stream.source, stream.group);
     viewer.expect_stream(&stream);
 
-    let [end] = tunnels(&relay_state(&relay))[..] else { panic!("there is not exactly one tunnel") };
+    let [end] = tunnels(&relay_state(&relay))[..] else {
+        panic!("there is not exactly one tunnel")
+    };
     assert_eq!(end.ip(), Internet::gateway_address(outer));
     relay.expect_row("amt", &["amtr0", "up", "1"]);
     relay.expect_row(
         "amt",
-        &[&end.to_string(), outer.pick("1470", "1450"), &format!("{}({})", stream.group, stream.source)],
+        &[
+            &end.to_string(),
+            outer.pick("1470", "1450"),
+            &format!("{}({})", stream.group, stream.source),
+        ],
     );
-    gateway.expect_row("amt", &["amt0", "*", &SocketAddr::new(address, PORT).to_string(), "up", &end.to_string(), "1"]);
+    gateway.expect_row(
+        "amt",
+        &[
+            "amt0",
+            "*",
+            &SocketAddr::new(address, PORT).to_string(),
+            "up",
+            &end.to_string(),
+            "1",
+        ],
+    );
 
     eventually("the counters agree with the wire", || {
         let (relay, gateway, messages) = (relay_state(&relay), gateway_state(&gateway), tunnelled(&tunnel));
@@ -39,9 +55,14 @@ fn both_ends_show_the_tunnel_and_count_what_crossed_it(outer: Family) {
             ("received", "membership-update"),
         ];
         names.into_iter().zip(1..).all(|((direction, name), kind)| {
-            let seen = messages.iter().filter(|(_, message)| message.encode()[0] == kind).count();
-            let counted =
-                [&relay["relay-message-statistics"][direction][name], &gateway[format!("{name}-message-count")]];
+            let seen = messages
+                .iter()
+                .filter(|(_, message)| message.encode()[0] == kind)
+                .count();
+            let counted = [
+                &relay["relay-message-statistics"][direction][name],
+                &gateway[format!("{name}-message-count")],
+            ];
             seen > 0 && counted.map(counter) == [seen; 2]
         })
     });

@@ -25,7 +25,9 @@ fn each_tunnel_has_its_own_source_filter(inner: Family) {
     excluding.expect_stream(&one);
     expect_stop(&excluding, &two, &all);
 
-    [&all, &excluding].iter().for_each(|gateway| gateway.update(&[Record::leave(group)]));
+    [&all, &excluding]
+        .iter()
+        .for_each(|gateway| gateway.update(&[Record::leave(group)]));
     expect_stop(&all, &two, &including);
     wan.expect_record(&Record::new(Kind::ToInclude, group, &[two.source]));
 }
@@ -36,12 +38,17 @@ fn a_teardown_from_a_new_port_ends_the_tunnel_that_the_g_flag_named(outer: Famil
     let relay = net.start_relay(Internet::relay_config());
     let stream = net.broadcast(outer.ssm_group(1));
     let [old, new] = [(); 2].map(|()| net.mock_gateway(outer));
-    let Message::Query { gateway, full, .. } = old.request(outer) else { unreachable!() };
+    let Message::Query { gateway, full, .. } = old.request(outer) else {
+        unreachable!()
+    };
     assert_eq!((gateway, full), (Some(old.address()), false));
     old.watch(&stream);
     new.watch(&stream);
 
-    new.send(&Message::Teardown { proof: new.proof(), gateway: old.address() });
+    new.send(&Message::Teardown {
+        proof: new.proof(),
+        gateway: old.address(),
+    });
     let state = expect_counter(|| relay_state(&relay), "/relay-message-statistics/error/invalid-mac", 1);
     assert_eq!(tunnels(&state).len(), 2, "one gateway's MAC has ended another's tunnel");
     old.expect_stream(&stream);
@@ -56,7 +63,11 @@ fn a_tunnel_expires_unless_it_is_refreshed() {
     const LIFETIME: Duration = Duration::from_secs(2 + 10);
     let (net, family) = (Internet::build(), Family::Ipv4);
     let wan = Tap::on(&net.provider.host);
-    let relay = net.start_relay(Internet::relay_config().set("query-interval", 2).set("robustness-variable", 1));
+    let relay = net.start_relay(
+        Internet::relay_config()
+            .set("query-interval", 2)
+            .set("robustness-variable", 1),
+    );
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)));
     let [kept, forgotten] = [1, 2].map(|number| net.broadcast(family.ssm_group(number)));
     let viewer = net.pseudo_interface().join_source(kept.source, kept.group);
@@ -68,7 +79,10 @@ fn a_tunnel_expires_unless_it_is_refreshed() {
     assert!(start.elapsed() >= LIFETIME, "it expired after {:?}", start.elapsed());
     viewer.expect_stream(&kept);
     let state = relay_state(&relay);
-    assert_has(&state["relay-message-statistics"]["error"], json!({"gateways-timed-out": "1"}));
+    assert_has(
+        &state["relay-message-statistics"]["error"],
+        json!({"gateways-timed-out": "1"}),
+    );
     assert_eq!(flows(&state), [[kept.source.to_string(), kept.group.to_string()]]);
 }
 
@@ -84,8 +98,17 @@ fn nothing_but_a_valid_mac_makes_state(outer: Family) {
     let mut mac = proof.mac;
     mac[5] ^= 1;
 
-    owner.send(&Message::Update { proof: Proof { mac, ..proof }, packet: packet.clone() });
-    owner.send(&Message::Update { proof: Proof { nonce: [0xff; 4], ..proof }, packet: packet.clone() });
+    owner.send(&Message::Update {
+        proof: Proof { mac, ..proof },
+        packet: packet.clone(),
+    });
+    owner.send(&Message::Update {
+        proof: Proof {
+            nonce: [0xff; 4],
+            ..proof
+        },
+        packet: packet.clone(),
+    });
     other_port.send(&Message::Update { proof, packet });
     let state = expect_counter(|| relay_state(&relay), "/relay-message-statistics/error/invalid-mac", 3);
     assert_eq!(tunnels(&state), []);
@@ -109,7 +132,13 @@ fn damaged_messages_are_counted_and_get_no_answer() {
     gateway.update_with(report);
     gateway.update(&[Record::leave(family.group(1))]);
     gateway.send(&Message::Data(marker(stream.source, stream.group, 0)));
-    for bytes in [&[][..], &[1, 0, 0], &[3, 0, 0, 0, 1], &[5, 0, 1], &[0x13, 0, 0, 0, 1, 2, 3, 4]] {
+    for bytes in [
+        &[][..],
+        &[1, 0, 0],
+        &[3, 0, 0, 0, 1],
+        &[5, 0, 1],
+        &[0x13, 0, 0, 0, 1, 2, 3, 4],
+    ] {
         gateway.send_bytes(bytes);
     }
     gateway.request(family);

@@ -56,14 +56,19 @@ fn service_discovery_crosses_an_upstream_without_the_default_boundary(family: Fa
     edge.tv1.report(&[Record::join(group)]);
     edge.wan.expect_record(&Record::join(group));
     edge.lan.expect_stream(&edge.broadcast(group));
-    edge.wan.expect_stream(&edge.tv3.stream(edge.tv3.address(family), group));
+    edge.wan
+        .expect_stream(&edge.tv3.stream(edge.tv3.address(family), group));
 }
 
 #[apply(both_families)]
 fn data_must_come_from_an_accepted_source_or_the_interfaces_subnet(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
     let accepting = |number| json!({"accepted-source": [only(family.source(number))]});
-    let _daemon = edge.start(Model::new(family).upstream("wan", accepting(1)).downstream("lan2", accepting(3)));
+    let _daemon = edge.start(
+        Model::new(family)
+            .upstream("wan", accepting(1))
+            .downstream("lan2", accepting(3)),
+    );
     edge.tv1.report(&[Record::join(group)]);
     for (sender, accepted, other) in [(&edge.provider, 1, 2), (&edge.tv3, 3, 4)] {
         edge.lan.expect_stream(&sender.stream(family.source(accepted), group));

@@ -7,10 +7,16 @@ fn start_with_members(edge: &Edge, family: Family, model: Model) -> Daemon {
     let daemon = edge.start(model);
     let channels = Record::new(Kind::Allow, family.ssm_group(1), &[family.source(1), family.source(2)]);
     for viewer in [&edge.tv1, &edge.tv3] {
-        viewer.report(&[channels.clone(), Record::join(family.group(1)), Record::join(family.group(2))]);
+        viewer.report(&[
+            channels.clone(),
+            Record::join(family.group(1)),
+            Record::join(family.group(2)),
+        ]);
     }
     Tree::when(&daemon, family, "both LANs have their groups", |tree| {
-        ["lan", "lan2"].iter().all(|name| tree.downstream(name)["group"][2].is_object())
+        ["lan", "lan2"]
+            .iter()
+            .all(|name| tree.downstream(name)["group"][2].is_object())
     });
     daemon
 }
@@ -29,15 +35,22 @@ fn each_selector_clears_only_what_it_names(family: Family) {
     daemon.output(&["clear", "groups", "--group", &first.to_string()]);
     edge.wan.expect_record(&Record::leave(first));
     edge.lan.expect_query(first);
-    assert_eq!(groups_of_both_lans(&daemon, family), [sorted(&[named, second]), sorted(&[named, second])]);
+    assert_eq!(
+        groups_of_both_lans(&daemon, family),
+        [sorted(&[named, second]), sorted(&[named, second])]
+    );
 
     daemon.output(&["clear", "groups", "--source", &family.source(1).to_string()]);
-    edge.wan.expect_record(&Record::new(Kind::Block, named, &[family.source(1)]));
+    edge.wan
+        .expect_record(&Record::new(Kind::Block, named, &[family.source(1)]));
     let stream = edge.provider.stream(family.source(2), named);
     edge.lan.expect_stream(&stream);
 
     daemon.output(&["clear", "groups", "--interface", "lan2", "--group", &second.to_string()]);
-    assert_eq!(groups_of_both_lans(&daemon, family), [sorted(&[named, second]), sorted(&[named])]);
+    assert_eq!(
+        groups_of_both_lans(&daemon, family),
+        [sorted(&[named, second]), sorted(&[named])]
+    );
 
     daemon.output(&["clear", "groups", "--interface", "lan"]);
     assert_eq!(groups_of_both_lans(&daemon, family), [sorted(&[]), sorted(&[named])]);
@@ -49,8 +62,11 @@ fn each_selector_clears_only_what_it_names(family: Family) {
 fn clearing_everything_spares_static_groups(family: Family) {
     let (edge, [fixed, learnt]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
     let groups = json!([{"group-addr": fixed, "source-addr": "*"}]);
-    let daemon =
-        start_with_members(&edge, family, Model::new(family).downstream("lan", json!({"static-group": groups})));
+    let daemon = start_with_members(
+        &edge,
+        family,
+        Model::new(family).downstream("lan", json!({"static-group": groups})),
+    );
     let stream = edge.broadcast(fixed);
     edge.lan.expect_stream(&stream);
     daemon.output(&["clear", "groups"]);

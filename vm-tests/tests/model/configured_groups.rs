@@ -11,10 +11,14 @@ fn static_groups_are_reported_and_forwarded_whatever_limits_and_policies_say(fam
     ]);
     let model = Model::new(family)
         .acl("none", &[("drop", "any", numbered_groups(family))])
-        .downstream("lan", json!({"static-group": groups, "max-groups": 1, "group-policy": "none"}));
+        .downstream(
+            "lan",
+            json!({"static-group": groups, "max-groups": 1, "group-policy": "none"}),
+        );
     let _daemon = edge.start(model);
     edge.wan.expect_record(&Record::join(any_source));
-    edge.wan.expect_record(&Record::new(Kind::Allow, named, &[family.source(1)]));
+    edge.wan
+        .expect_record(&Record::new(Kind::Allow, named, &[family.source(1)]));
     for group in [any_source, named] {
         let stream = edge.broadcast(group);
         edge.lan.expect_stream(&stream);
@@ -49,5 +53,8 @@ fn the_box_itself_joins_each_of_many_join_groups_and_forwards_them(family: Famil
         edge.wan.expect_record(&Record::join(group));
     }
     edge.lan.expect_stream(&edge.broadcast(family.group(45)));
-    assert_has(Tree::of(&daemon, family).downstream("lan"), json!({"joined-group": groups}));
+    assert_has(
+        Tree::of(&daemon, family).downstream("lan"),
+        json!({"joined-group": groups}),
+    );
 }

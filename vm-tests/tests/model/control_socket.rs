@@ -13,17 +13,27 @@ use crate::prelude::*;
 #[apply(scenario)]
 fn only_root_and_the_daemons_group_may_use_the_socket() {
     let launch = Launch::with_config(&Host::router(), Model::new(Family::Ipv4));
-    let daemon = launch.wrapped_in(&["setpriv", "--regid=4242", "--clear-groups"]).start();
+    let daemon = launch
+        .wrapped_in(&["setpriv", "--regid=4242", "--clear-groups"])
+        .start();
     // The socket's own mode is to decide, not its folder's.
     fs::set_permissions(daemon.socket_path().parent().unwrap(), Permissions::from_mode(0o755)).unwrap();
     let call_with = |groups: &str, words: &[&str]| {
         let mut command = mcastd_through(&["setpriv", "--reuid=4000", "--regid=4000", groups]);
-        command.args(words).arg("--socket").arg(daemon.socket_path()).output().unwrap()
+        command
+            .args(words)
+            .arg("--socket")
+            .arg(daemon.socket_path())
+            .output()
+            .unwrap()
     };
     for words in [["show", "interfaces"], ["clear", "groups"]] {
         let stranger = call_with("--clear-groups", &words);
         assert_eq!((stranger.status.code(), text(&stranger.stdout)), (Some(1), ""));
-        assert!(text(&stranger.stderr).contains("only root and the service's group"), "{stranger:?}");
+        assert!(
+            text(&stranger.stderr).contains("only root and the service's group"),
+            "{stranger:?}"
+        );
         let member = call_with("--groups=4242", &words);
         assert!(member.status.success(), "{member:?}");
     }
@@ -46,8 +56,12 @@ fn a_report_is_handled_while_a_large_table_is_being_shown() {
     let listener = UnixListener::bind(&halting_socket).unwrap();
     listener.set_nonblocking(true).unwrap();
     let mut command = mcastd();
-    let show =
-        command.args(["show", "groups", "--socket"]).arg(&halting_socket).stdout(Stdio::piped()).spawn().unwrap();
+    let show = command
+        .args(["show", "groups", "--socket"])
+        .arg(&halting_socket)
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let (client, _) = wait_for("`show` connects", || listener.accept().ok());
     let server = UnixStream::connect(daemon.socket_path()).unwrap();
     let latecomer = family.group(GROUPS + 1);

@@ -18,7 +18,11 @@ fn start_joined(edge: &Edge, family: Family, model: Model) -> (Daemon, IpAddr) {
 
 /// The provider sends datagrams of this size and hop limit for as long as the action lasts.
 fn while_sending(edge: &Edge, group: IpAddr, payload_length: usize, hop_limit: u32, action: impl FnOnce()) {
-    let socket = edge.provider.host.inside(|| Socket::new(Family::of(group).domain(), Type::DGRAM, None)).unwrap();
+    let socket = edge
+        .provider
+        .host
+        .inside(|| Socket::new(Family::of(group).domain(), Type::DGRAM, None))
+        .unwrap();
     socket.bind_device(Some(edge.provider.name.as_bytes())).unwrap();
     match group {
         IpAddr::V4(_) => socket.set_multicast_ttl_v4(hop_limit).unwrap(),
@@ -28,7 +32,12 @@ fn while_sending(edge: &Edge, group: IpAddr, payload_length: usize, hop_limit: u
         let (_running, stopped) = mpsc::channel::<()>();
         scope.spawn(move || {
             while stopped.recv_timeout(Duration::from_millis(40)) == Err(RecvTimeoutError::Timeout) {
-                socket.send_to(&vec![0; payload_length], &SocketAddr::new(group, wire::DATA_PORT).into()).unwrap();
+                socket
+                    .send_to(
+                        &vec![0; payload_length],
+                        &SocketAddr::new(group, wire::DATA_PORT).into(),
+                    )
+                    .unwrap();
             }
         });
         action();
@@ -36,7 +45,8 @@ fn while_sending(edge: &Edge, group: IpAddr, payload_length: usize, hop_limit: u
 }
 
 fn has_data(tap: &Tap, group: IpAddr) -> bool {
-    !tap.packets(|packet| packet.destination == group && packet.query().is_none()).is_empty()
+    !tap.packets(|packet| packet.destination == group && packet.query().is_none())
+        .is_empty()
 }
 
 fn drop_in_chain(edge: &Edge, hook: &str, group: IpAddr) {
@@ -46,14 +56,19 @@ fn drop_in_chain(edge: &Edge, hook: &str, group: IpAddr) {
 fn add_rule(edge: &Edge, hook: &str, group: IpAddr, action: &str) {
     let ip = Family::of(group).pick("ip", "ip6");
     let chain = format!("chain rules {{ type filter hook {hook} priority 0; {ip} daddr {group} {action}; }}");
-    edge.router.run("nft", &[&format!("table {ip} firewall {{ {chain}; }}")]);
+    edge.router
+        .run("nft", &[&format!("table {ip} firewall {{ {chain}; }}")]);
 }
 
 #[apply(both_families)]
 fn a_join_that_brings_no_data_is_named_until_data_comes(family: Family) {
     let edge = Edge::build();
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
-    expect_problem(&daemon, &[&format!("wan: joined {group}, but no data arrives")], "check the group");
+    expect_problem(
+        &daemon,
+        &[&format!("wan: joined {group}, but no data arrives")],
+        "check the group",
+    );
     let stream = edge.broadcast(group);
     edge.lan.expect_stream(&stream);
     expect_no_problem(&daemon);
@@ -65,7 +80,11 @@ fn rp_filter_is_named_and_the_advised_setting_mends_it() {
     edge.router.sysctl("ipv4/conf/wan/rp_filter", 1);
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     let stream = edge.broadcast(group);
-    expect_problem(&daemon, &[&format!("{group} from {}", stream.source), "rp_filter=1 drops it"], "wan/rp_filter=0");
+    expect_problem(
+        &daemon,
+        &[&format!("{group} from {}", stream.source), "rp_filter=1 drops it"],
+        "wan/rp_filter=0",
+    );
     assert_eq!(edge.lan.numbers(&stream), [0; 0]);
 
     run_remedy(&daemon, &edge.router);
@@ -79,7 +98,11 @@ fn a_source_that_is_not_accepted_is_named(family: Family) {
     let model = Model::new(family).upstream("wan", json!({"accepted-source": [only(family.source(2))]}));
     let (daemon, group) = start_joined(&edge, family, model);
     let stream = edge.broadcast(group);
-    expect_problem(&daemon, &[&format!("{group} from {}", stream.source), "not accepted"], "`accepted-source`");
+    expect_problem(
+        &daemon,
+        &[&format!("{group} from {}", stream.source), "not accepted"],
+        "`accepted-source`",
+    );
 
     daemon.reload(Model::new(family).upstream("wan", json!({"accepted-source": [only(stream.source)]})));
     edge.expect_picture(&daemon, group);
@@ -92,7 +115,12 @@ fn a_ttl_of_one_is_named(family: Family) {
     while_sending(&edge, group, 100, 1, || {
         expect_problem(&daemon, &["does not leave on lan", "its TTL is 1"], "prerouting chain");
         assert!(!has_data(&edge.lan, group));
-        add_rule(&edge, "prerouting", group, family.pick("ip ttl set 8", "ip6 hoplimit set 8"));
+        add_rule(
+            &edge,
+            "prerouting",
+            group,
+            family.pick("ip ttl set 8", "ip6 hoplimit set 8"),
+        );
         eventually("the raised TTL passes", || has_data(&edge.lan, group));
         expect_no_problem(&daemon);
     });
@@ -101,10 +129,17 @@ fn a_ttl_of_one_is_named(family: Family) {
 #[apply(scenario)]
 fn a_ttl_under_the_threshold_is_named() {
     let (edge, family) = (Edge::build(), Family::Ipv4);
-    let (daemon, group) =
-        start_joined(&edge, family, Model::new(family).downstream("lan", json!({"ttl-threshold": 32})));
+    let (daemon, group) = start_joined(
+        &edge,
+        family,
+        Model::new(family).downstream("lan", json!({"ttl-threshold": 32})),
+    );
     let _stream = edge.broadcast(group);
-    expect_problem(&daemon, &["does not leave on lan", "must be above 32"], "`ttl-threshold`");
+    expect_problem(
+        &daemon,
+        &["does not leave on lan", "must be above 32"],
+        "`ttl-threshold`",
+    );
 
     daemon.reload(Model::new(family));
     edge.expect_picture(&daemon, group);
@@ -119,7 +154,11 @@ fn a_small_mtu_is_named_and_the_advised_one_mends_it(family: Family) {
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     let packet_length = 1400 + family.pick(28, 48);
     while_sending(&edge, group, 1400, 16, || {
-        expect_problem(&daemon, &["does not leave on lan", "the MTU is 1300"], &format!("lan to {packet_length}"));
+        expect_problem(
+            &daemon,
+            &["does not leave on lan", "the MTU is 1300"],
+            &format!("lan to {packet_length}"),
+        );
         assert!(!has_data(&edge.lan, group));
         edge.router.ip(&format!("link set lan mtu {packet_length}"));
         eventually("the large packets pass", || has_data(&edge.lan, group));
@@ -169,7 +208,11 @@ fn rp_filter_on_a_lan_source_is_named() {
     edge.router.sysctl("ipv4/conf/lan2/rp_filter", 1);
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     let stream = edge.tv3.stream(address("10.9.9.9"), group);
-    expect_problem(&daemon, &["lan2:", "from 10.9.9.9", "rp_filter=1 drops it"], "lan2/rp_filter=0");
+    expect_problem(
+        &daemon,
+        &["lan2:", "from 10.9.9.9", "rp_filter=1 drops it"],
+        "lan2/rp_filter=0",
+    );
 
     run_remedy(&daemon, &edge.router);
     edge.lan.expect_stream(&stream);
@@ -184,11 +227,19 @@ fn a_stream_in_another_vlan_is_named(family: Family) {
     let tagged = edge.provider.host.link("tagged");
     tagged.up(&["fe80::35/64"]);
     let stream = tagged.stream(family.source(1), group);
-    expect_problem(&daemon, &[&format!("wan: joined {group}"), "in VLAN 35 of wan"], "type vlan id 35");
+    expect_problem(
+        &daemon,
+        &[&format!("wan: joined {group}"), "in VLAN 35 of wan"],
+        "type vlan id 35",
+    );
 
     run_remedy(&daemon, &edge.router);
     expect_problem(&daemon, &["on iptv"], "make iptv the upstream");
-    daemon.reload(Model::new(family).upstream("wan", json!({"enabled": false})).upstream("iptv", json!({})));
+    daemon.reload(
+        Model::new(family)
+            .upstream("wan", json!({"enabled": false}))
+            .upstream("iptv", json!({})),
+    );
     edge.lan.expect_stream(&stream);
     expect_no_problem(&daemon);
 }

@@ -9,7 +9,9 @@ use crate::prelude::*;
 
 fn diagnose_without_daemon(host: &Host, mut mcastd: Command) -> Diagnosis {
     let empty = TempDir::new_in("/run").unwrap();
-    mcastd.args(["doctor", "--socket"]).arg(empty.path().join("mcastd.sock"));
+    mcastd
+        .args(["doctor", "--socket"])
+        .arg(empty.path().join("mcastd.sock"));
     Diagnosis::read(&host.inside(|| mcastd.output()).unwrap())
 }
 
@@ -18,7 +20,8 @@ fn a_healthy_box_has_no_findings() {
     let edge = Edge::build();
     let daemon = edge.start(Edge::config());
     let _watching = Family::BOTH.map(|family| {
-        edge.provider.inject(&Query::general(family).packet(edge.provider.control_address(family)));
+        edge.provider
+            .inject(&Query::general(family).packet(edge.provider.control_address(family)));
         let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
         viewer.expect_stream(&stream);
         (viewer, stream)
@@ -35,7 +38,14 @@ fn a_kernel_without_multicast_routing_is_named() {
     let capable = diagnose_without_daemon(&host, mcastd());
     assert!(capable.names(&["mcastd is not running"], "start it") && capable.problems.len() == 1);
 
-    let hiding = mcastd_through(&["unshare", "--mount", "sh", "-c", r#"mount -t tmpfs none /proc && exec "$@""#, "sh"]);
+    let hiding = mcastd_through(&[
+        "unshare",
+        "--mount",
+        "sh",
+        "-c",
+        r#"mount -t tmpfs none /proc && exec "$@""#,
+        "sh",
+    ]);
     let incapable = diagnose_without_daemon(&host, hiding);
     assert!(incapable.names(&["no IPv4 multicast routing"], "CONFIG_IP_MROUTE"));
     assert!(incapable.names(&["no IPv6 multicast routing"], "CONFIG_IPV6_MROUTE"));
@@ -51,15 +61,33 @@ fn a_rival_daemon_is_named_with_its_process(family: Family) {
     symlink(mcastd_path(), &program).unwrap();
     let ended = Process::spawn(&edge.router, Command::new(former).arg("--version"));
     let status = format!("/proc/{}/status", ended.id());
-    eventually("a former rival is a zombie", || std::fs::read_to_string(&status).unwrap().contains("(zombie)"));
+    eventually("a former rival is a zombie", || {
+        std::fs::read_to_string(&status).unwrap().contains("(zombie)")
+    });
     std::fs::write(&config, Value::from(Model::new(family)).to_string()).unwrap();
     let mut command = Command::new(program);
-    let rival = Process::spawn(&edge.router, command.args(["run", "--config"]).arg(config).arg("--socket").arg(socket));
-    eventually("the rival holds the table", || !edge.router.multicast_interfaces(family).is_empty());
+    let rival = Process::spawn(
+        &edge.router,
+        command
+            .args(["run", "--config"])
+            .arg(config)
+            .arg("--socket")
+            .arg(socket),
+    );
+    eventually("the rival holds the table", || {
+        !edge.router.multicast_interfaces(family).is_empty()
+    });
 
     let diagnosis = diagnose_without_daemon(&edge.router, mcastd());
     let process = format!("smcrouted (process {})", rival.id());
-    assert!(diagnosis.names(&["another multicast routing daemon", family.pick("IPv4", "IPv6"), &process], "stop"));
+    assert!(diagnosis.names(
+        &[
+            "another multicast routing daemon",
+            family.pick("IPv4", "IPv6"),
+            &process
+        ],
+        "stop"
+    ));
     assert!(!diagnosis.names(&[family.pick("IPv6", "IPv4")], ""));
 }
 
@@ -90,7 +118,13 @@ fn a_provider_that_has_stopped_querying_is_named(family: Family) {
     let stream = edge.broadcast(group);
     edge.lan.expect_stream(&stream);
     let provider = edge.provider.control_address(family);
-    edge.provider.inject(&Query { interval_code: 1, ..Query::general(family) }.packet(provider));
+    edge.provider.inject(
+        &Query {
+            interval_code: 1,
+            ..Query::general(family)
+        }
+        .packet(provider),
+    );
     expect_problem(&daemon, &["wan:", "query heard upstream"], "refresh-interval");
 
     edge.provider.inject(&Query::general(family).packet(provider));
@@ -102,8 +136,13 @@ fn a_querier_that_has_won_is_named(family: Family) {
     let (edge, rival) = (Edge::build(), family.address("198.51.100.1", "fe80::1"));
     let daemon = edge.start(Model::new(family));
     edge.tv2.inject(&Query::general(family).packet(rival));
-    edge.tv1.inject(&Query::general(family).packet(family.address("198.51.100.5", "fe80::5")));
-    expect_problem(&daemon, &["lan:", &format!("another querier, {rival},")], "forwarding: always");
+    edge.tv1
+        .inject(&Query::general(family).packet(family.address("198.51.100.5", "fe80::5")));
+    expect_problem(
+        &daemon,
+        &["lan:", &format!("another querier, {rival},")],
+        "forwarding: always",
+    );
 
     daemon.reload(Model::new(family).downstream("lan", json!({"forwarding": "always"})));
     edge.expect_picture(&daemon, family.group(1));

@@ -5,7 +5,8 @@ use crate::prelude::*;
 #[apply(both_families)]
 fn a_bridge_port_in_place_of_its_bridge_is_named(family: Family) {
     let edge = Edge::build();
-    edge.router.ip("address flush dev lan\nlink add br-lan type bridge mcast_snooping 0\nlink set lan master br-lan");
+    edge.router
+        .ip("address flush dev lan\nlink add br-lan type bridge mcast_snooping 0\nlink set lan master br-lan");
     edge.router.link("br-lan").up(&Edge::LAN_ADDRESSES);
     let daemon = edge.start(Model::new(family));
     expect_problem(&daemon, &["lan:", "a port of br-lan"], "list br-lan");
@@ -35,7 +36,8 @@ fn expect_old_join_named(family: Family, model: Model, hold_down: impl Fn(&Edge)
     let (edge, group) = (Edge::build(), family.ssm_group(1));
     let daemon = edge.start(model);
     hold_down(&edge);
-    edge.tv1.inject(&wire::older_report(edge.tv1.control_address(family), group));
+    edge.tv1
+        .inject(&wire::older_report(edge.tv1.control_address(family), group));
     expect_problem(&daemon, &["lan:", &group.to_string(), cause], remedy);
 
     // What the viewer sends once nothing holds it down.
@@ -48,7 +50,15 @@ fn expect_old_join_named(family: Family, model: Model, hold_down: impl Fn(&Edge)
 #[apply(both_families)]
 fn an_old_querier_that_breaks_ssm_is_named(family: Family) {
     let switch = family.address("0.0.0.0", "fe80::99");
-    let query = |edge: &Edge| edge.tv2.inject(&Query { version: Version::V2, ..Query::general(family) }.packet(switch));
+    let query = |edge: &Edge| {
+        edge.tv2.inject(
+            &Query {
+                version: Version::V2,
+                ..Query::general(family)
+            }
+            .packet(switch),
+        )
+    };
     let cause = family.pick("a switch queries with IGMPv2", "fe80::99 queries with MLDv1");
     expect_old_join_named(family, Model::new(family), query, cause, "switch its querier off");
 }
@@ -56,7 +66,13 @@ fn an_old_querier_that_breaks_ssm_is_named(family: Family) {
 #[apply(both_families)]
 fn our_own_old_version_is_named(family: Family) {
     let model = Model::new(family).inherited(json!({"version": family.pick(2, 1)}));
-    expect_old_join_named(family, model, |_| {}, "while we query with", family.pick("`version: 3`", "`version: 2`"));
+    expect_old_join_named(
+        family,
+        model,
+        |_| {},
+        "while we query with",
+        family.pick("`version: 3`", "`version: 2`"),
+    );
 }
 
 #[apply(both_families)]
@@ -72,7 +88,11 @@ fn a_version_that_is_forced_by_sysctl_is_named(family: Family) {
     edge.router.link("wan").force_version(family, old);
     let daemon = edge.start(Model::new(family));
     let _viewer = edge.tv1.join(group);
-    expect_problem(&daemon, &["no data arrives", "does not apply to mcastd"], &format!("`{leaf}: {old}`"));
+    expect_problem(
+        &daemon,
+        &["no data arrives", "does not apply to mcastd"],
+        &format!("`{leaf}: {old}`"),
+    );
 
     daemon.reload(Model::new(family).upstream("wan", json!({leaf: old})));
     let older_report = wire::older_report(edge.router.link("wan").control_address(family), group);
@@ -94,8 +114,16 @@ fn a_boundary_or_a_prefix_that_stops_a_wanted_group_is_named(family: Family) {
     let daemon = edge.start(Model::new(family));
     let _viewer = edge.tv1.join(group);
     for (model, cause, remedy) in [
-        (Model::new(family).downstream("lan", boundary()), "the boundary of lan", "`boundary` of lan"),
-        (Model::new(family).upstream("wan", boundary()), "the boundary of wan", "`boundary` of wan"),
+        (
+            Model::new(family).downstream("lan", boundary()),
+            "the boundary of lan",
+            "`boundary` of lan",
+        ),
+        (
+            Model::new(family).upstream("wan", boundary()),
+            "the boundary of wan",
+            "`boundary` of wan",
+        ),
         (
             Model::new(family).upstream("wan", json!({"group-prefix": [only(family.group(2))]})),
             "no upstream",
@@ -124,7 +152,11 @@ fn a_channel_inside_the_default_boundary_is_named(family: Family) {
 fn devices_that_look_for_each_other_are_no_problem(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family));
-    let (ssdp, own, idle) = (family.address("239.255.255.250", "ff05::c"), family.group(7), family.group(8));
+    let (ssdp, own, idle) = (
+        family.address("239.255.255.250", "ff05::c"),
+        family.group(7),
+        family.group(8),
+    );
     let _listeners = [edge.tv1.join(ssdp), edge.tv3.join(ssdp), edge.tv3.join(own)];
     let _talk = [edge.tv3.stream(edge.tv3.address(family), own), edge.broadcast(ssdp)];
     daemon.expect_row("groups", &["wan", &own.to_string()]);

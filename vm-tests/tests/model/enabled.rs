@@ -21,7 +21,9 @@ fn a_disabled_instance_leaves_its_interfaces_alone(family: Family) {
     let disabled = json!({"global": {"enabled": false}, "interfaces": {"interface": [{"interface-name": "lan"}]}});
     expect_only_lan2_served(
         family,
-        Model::without_lans(family).downstream("lan2", json!({})).instance("off", disabled),
+        Model::without_lans(family)
+            .downstream("lan2", json!({}))
+            .instance("off", disabled),
     );
 }
 

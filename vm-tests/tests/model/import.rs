@@ -22,7 +22,10 @@ fn start_imported(edge: &Edge, conf: &str) -> Daemon {
     let folder = TempDir::new_in("/run").unwrap();
     let [original, imported] = ["igmpproxy.conf", "mcastd.yaml"].map(|name| folder.path().join(name));
     fs::write(&original, conf).unwrap();
-    let result = edge.router.inside(|| mcastd().args(["import", "igmpproxy"]).arg(original).output()).unwrap();
+    let result = edge
+        .router
+        .inside(|| mcastd().args(["import", "igmpproxy"]).arg(original).output())
+        .unwrap();
     assert!(result.status.success(), "{}", text(&result.stderr));
     fs::write(&imported, result.stdout).unwrap();
     Launch::with_arguments(&edge.router, &["--config", imported.to_str().unwrap()]).start()
@@ -35,7 +38,8 @@ fn the_group_lists_and_altnets_still_decide() {
     let _daemon = start_imported(&edge, IGMPPROXY_CONF);
     edge.tv1.report(&[blacklisted, unlisted, allowed].map(Record::join));
     edge.lan.expect_stream(&edge.provider.stream(family.source(3), allowed));
-    edge.lan.expect_stream(&edge.provider.stream(edge.provider.address(family), allowed));
+    edge.lan
+        .expect_stream(&edge.provider.stream(edge.provider.address(family), allowed));
     edge.expect_absent(&edge.lan, &edge.provider.stream(family.source(4), allowed));
     for group in [blacklisted, unlisted] {
         assert_eq!(edge.wan.records(group), []);
@@ -67,7 +71,10 @@ fn igmpproxys_habits_are_kept() {
 fn defaultdown_labels_and_short_prefixes_play() {
     let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
     edge.router.ip("address add 10.0.0.2/24 dev wan label wan:1");
-    let daemon = start_imported(&edge, "defaultdown phyint wan:1 upstream altnet 203.0/16 phyint wan disabled");
+    let daemon = start_imported(
+        &edge,
+        "defaultdown phyint wan:1 upstream altnet 203.0/16 phyint wan disabled",
+    );
     edge.expect_picture(&daemon, group);
 }
 
@@ -80,17 +87,21 @@ fn each_of_two_providers_is_asked_and_delivers_its_own_sources() {
                 phyint lan downstream";
     let _daemon = start_imported(&edge, conf);
     let (group, ssm) = (family.group(1), family.ssm_group(1));
-    edge.tv1.report(&[Record::join(group), Record::new(Kind::Allow, ssm, &[family.source(2)])]);
+    edge.tv1
+        .report(&[Record::join(group), Record::new(Kind::Allow, ssm, &[family.source(2)])]);
     edge.wan.expect_record(&Record::join(group));
     edge.lan2.expect_record(&Record::join(group));
-    edge.lan2.expect_record(&Record::new(Kind::Allow, ssm, &[family.source(2)]));
+    edge.lan2
+        .expect_record(&Record::new(Kind::Allow, ssm, &[family.source(2)]));
     edge.lan.expect_stream(&edge.provider.stream(family.source(1), group));
     for source in [family.source(2), family.source(3), edge.tv3.address(family)] {
         edge.lan.expect_stream(&edge.tv3.stream(source, group));
     }
     let _foreign = edge.tv3.stream(family.source(4), group);
     eventually("a source of neither goes nowhere", || {
-        edge.router.route(family.source(4), group).is_some_and(|route| route.outputs.is_empty())
+        edge.router
+            .route(family.source(4), group)
+            .is_some_and(|route| route.outputs.is_empty())
     });
 }
 

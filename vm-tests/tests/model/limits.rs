@@ -20,12 +20,18 @@ fn the_instances_max_entries_sums_groups_and_sources_over_its_interfaces(family:
     let (edge, group) = (Edge::build(), family.ssm_group(1));
     let [first, second, excess] = [1, 2, 3].map(|number| family.source(number));
     let daemon = edge.start(Model::new(family).global(json!({"max-entries": 3})));
-    edge.tv1.report(&[Record::join(family.group(1)), Record::new(Kind::Allow, family.ssm_group(2), &[first])]);
+    edge.tv1.report(&[
+        Record::join(family.group(1)),
+        Record::new(Kind::Allow, family.ssm_group(2), &[first]),
+    ]);
     edge.wan.expect_record(&Record::join(family.group(1)));
     edge.tv3.report(&[Record::new(Kind::Allow, group, &[second, excess])]);
     edge.wan.expect_record(&Record::new(Kind::Allow, group, &[second]));
     expect_refusal(&daemon, family, "lan2", "global-max-entries");
-    assert_has(Tree::of(&daemon, family).global(), json!({"entries-count": 3, "groups-count": 3}));
+    assert_has(
+        Tree::of(&daemon, family).global(),
+        json!({"entries-count": 3, "groups-count": 3}),
+    );
     assert!(edge.wan.records(group).iter().all(|record| record.sources == [second]));
 }
 
@@ -52,10 +58,21 @@ fn max_group_sources_applies_to_each_group_by_itself(family: Family) {
     let [excess, first, second] = [1, 2, 3].map(|number| family.source(number));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"max-group-sources": 2})));
     edge.tv1.report(&[Record::new(Kind::Allow, full, &[first, second])]);
-    edge.tv1.report(&[Record::new(Kind::Allow, full, &[excess]), Record::new(Kind::Allow, other, &[excess])]);
+    edge.tv1.report(&[
+        Record::new(Kind::Allow, full, &[excess]),
+        Record::new(Kind::Allow, other, &[excess]),
+    ]);
     edge.lan.expect_stream(&edge.provider.stream(excess, other));
     edge.lan.expect_stream(&edge.provider.stream(second, full));
     edge.expect_absent(&edge.lan, &edge.provider.stream(excess, full));
-    assert!(edge.wan.records(full).iter().all(|record| record.sources == [first, second]));
-    assert_has(&expect_refusal(&daemon, family, "lan", "max-group-sources"), json!({"last-group": full}));
+    assert!(
+        edge.wan
+            .records(full)
+            .iter()
+            .all(|record| record.sources == [first, second])
+    );
+    assert_has(
+        &expect_refusal(&daemon, family, "lan", "max-group-sources"),
+        json!({"last-group": full}),
+    );
 }

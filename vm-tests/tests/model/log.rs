@@ -4,7 +4,10 @@ use crate::prelude::*;
 
 fn warnings(daemon: &Daemon) -> Vec<String> {
     let log = daemon.process.log();
-    log.lines().filter(|line| line.contains("WARN") || line.contains("ERROR")).map(Into::into).collect()
+    log.lines()
+        .filter(|line| line.contains("WARN") || line.contains("ERROR"))
+        .map(Into::into)
+        .collect()
 }
 
 #[apply(scenario)]
@@ -17,7 +20,8 @@ fn a_healthy_box_logs_no_warning_from_start_to_stop() {
             .map(|(ipv4, ipv6)| edge.tv2.join(family.address(ipv4, ipv6)));
         let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
         viewer.expect_stream(&stream);
-        edge.provider.inject(&Query::general(family).packet(edge.provider.control_address(family)));
+        edge.provider
+            .inject(&Query::general(family).packet(edge.provider.control_address(family)));
         edge.wan.expect_record(&Record::new(Kind::IsExclude, group, &[]));
         viewer.leave();
         edge.wan.expect_record(&Record::leave(group));
@@ -32,7 +36,10 @@ fn a_healthy_box_logs_no_warning_from_start_to_stop() {
 fn an_mld_report_from_a_booting_host_is_no_cause_for_alarm() {
     let (edge, family) = (Edge::build(), Family::Ipv6);
     let daemon = edge.start(Model::new(family));
-    edge.tv1.inject(&wire::report(family.unspecified(), &[Record::join(address("ff02::1:ff00:21"))]));
+    edge.tv1.inject(&wire::report(
+        family.unspecified(),
+        &[Record::join(address("ff02::1:ff00:21"))],
+    ));
     edge.tv1.report(&[Record::join(family.group(1))]);
     let stream = edge.broadcast(family.group(1));
     edge.lan.expect_stream(&stream);
@@ -49,12 +56,18 @@ fn a_repeated_refusal_is_logged_once_for_each_interface(family: Family) {
         (1..=20).for_each(|number| inject(&wire::report(sender, &[Record::join(family.ssm_group(number))])));
     }
     Tree::when(&daemon, family, "every refusal is counted", |tree| {
-        ["lan", "lan2"].iter().all(|name| tree.refusal(name, "any-source-in-ssm-range")["count"] == "20")
+        ["lan", "lan2"]
+            .iter()
+            .all(|name| tree.refusal(name, "any-source-in-ssm-range")["count"] == "20")
     });
     let warnings = warnings(&daemon);
     assert_eq!(warnings.len(), 2, "{warnings:#?}");
     for (name, viewer) in [("lan", &edge.tv1), ("lan2", &edge.tv3)] {
-        let expected = format!("{name}: refused {} from {}", family.ssm_group(1), viewer.control_address(family));
+        let expected = format!(
+            "{name}: refused {} from {}",
+            family.ssm_group(1),
+            viewer.control_address(family)
+        );
         assert!(warnings.iter().any(|line| line.contains(&expected)), "{warnings:#?}");
     }
 }

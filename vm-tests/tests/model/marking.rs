@@ -14,7 +14,9 @@ fn dscp(packet: &wire::Packet) -> u16 {
 #[apply(both_families)]
 fn messages_carry_their_interfaces_dscp(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
-    let model = Model::new(family).upstream("wan", json!({"dscp": 46})).downstream("lan", json!({"dscp": 0}));
+    let model = Model::new(family)
+        .upstream("wan", json!({"dscp": 46}))
+        .downstream("lan", json!({"dscp": 0}));
     let _daemon = edge.start(model);
     edge.tv1.report(&[Record::join(group)]);
     assert_eq!(dscp(&edge.wan.expect_record(&Record::join(group))), 46);
@@ -29,7 +31,9 @@ impl TagTap {
     fn on(host: &Host, vlan: u32, priority_bits: u32) -> Self {
         use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SKF_AD_OFF, SKF_AD_VLAN_TAG};
         let everything = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
-        let socket = host.inside(|| Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(everything))).unwrap();
+        let socket = host
+            .inside(|| Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(everything)))
+            .unwrap();
         let program = [
             SockFilter::new((BPF_LD | BPF_ABS) as u16, 0, 0, (SKF_AD_OFF + SKF_AD_VLAN_TAG) as u32),
             SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, priority_bits << 13 | vlan),
@@ -57,7 +61,10 @@ fn a_vlans_egress_map_turns_the_packet_priority_into_priority_bits(family: Famil
     switch.up(&[]);
     let vlan =
         |(name, id)| format!("link add link trunk name {name} up type vlan id {id} egress-qos-map 2:4 3:5 7:6\n");
-    router.ip(&format!("link set trunk up\n{}", [("wan", 10), ("lan", 20), ("lan2", 30)].map(vlan).concat()));
+    router.ip(&format!(
+        "link set trunk up\n{}",
+        [("wan", 10), ("lan", 20), ("lan2", 30)].map(vlan).concat()
+    ));
     for name in ["wan", "lan", "lan2"] {
         router.link(name).wait_until_running();
     }
@@ -65,7 +72,10 @@ fn a_vlans_egress_map_turns_the_packet_priority_into_priority_bits(family: Famil
 
     let model = Model::new(family)
         .upstream("wan", json!({"packet-priority": 3}))
-        .downstream("lan", json!({"packet-priority": 2, "static-group": [{"group-addr": group, "source-addr": "*"}]}));
+        .downstream(
+            "lan",
+            json!({"packet-priority": 2, "static-group": [{"group-addr": group, "source-addr": "*"}]}),
+        );
     let _daemon = Daemon::start(&router, model);
     wan.expect("the report", |packet| packet.records().contains(&Record::join(group)));
     lan.expect("the query on lan", |packet| packet.query().is_some());

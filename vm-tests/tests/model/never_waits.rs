@@ -18,7 +18,9 @@ fn join_many(edge: &Edge, daemon: &Daemon, count: u32) {
     let (inject, sender) = (edge.tv1.injector(), edge.tv1.control_address(FAMILY));
     for first in (0..count).step_by(500) {
         for part in (first..first + 500).step_by(125) {
-            let records: Vec<_> = (part..part + 125).map(|number| Record::join(FAMILY.group(number + 2))).collect();
+            let records: Vec<_> = (part..part + 125)
+                .map(|number| Record::join(FAMILY.group(number + 2)))
+                .collect();
             inject(&wire::report(sender, &records));
         }
         daemon.expect_row("interfaces", &["lan", &(first + 500).to_string()]);
@@ -38,7 +40,12 @@ fn viewers_are_served_while_a_reload_reads_its_file() {
     edge.expect_picture(&daemon, FAMILY.group(1));
     assert!(reload.is_running());
 
-    write!(file, "{}", Value::from(Model::without_lans(FAMILY).downstream("lan2", json!({})))).unwrap();
+    write!(
+        file,
+        "{}",
+        Value::from(Model::without_lans(FAMILY).downstream("lan2", json!({})))
+    )
+    .unwrap();
     drop(file);
     assert!(reload.wait().success());
     assert!(!daemon.shows("interfaces", &["lan"]));
@@ -58,13 +65,18 @@ fn a_log_that_nobody_reads_costs_lines_which_are_counted() {
     // Each report that goes upstream is a long line.
     let next_group = AtomicU32::new(2);
     eventually("lines are dropped", || {
-        let joins: Vec<_> =
-            (0..125).map(|_| Record::join(FAMILY.group(next_group.fetch_add(1, Ordering::Relaxed)))).collect();
+        let joins: Vec<_> = (0..125)
+            .map(|_| Record::join(FAMILY.group(next_group.fetch_add(1, Ordering::Relaxed))))
+            .collect();
         inject(&wire::report(sender, &joins));
         Scrape::of(&edge.router).value("events_total", &["dropped-log-lines"]) > Some(0)
     });
     edge.expect_picture(&daemon, FAMILY.group(1));
-    assert!(BufReader::new(unread).lines().any(|line| line.unwrap().contains("log lines were dropped")));
+    assert!(
+        BufReader::new(unread)
+            .lines()
+            .any(|line| line.unwrap().contains("log lines were dropped"))
+    );
 }
 
 #[apply(scenario)]
@@ -72,11 +84,16 @@ fn a_taken_metrics_port_stops_neither_a_start_nor_a_reload_and_is_used_once_free
     let edge = Edge::build();
     edge.router.ip("link set lo up");
     let port = with_metrics(json!({}))["metrics"]["port"].clone();
-    let rival = edge.router.inside(|| TcpListener::bind(format!("127.0.0.1:{port}"))).unwrap();
+    let rival = edge
+        .router
+        .inside(|| TcpListener::bind(format!("127.0.0.1:{port}")))
+        .unwrap();
     let daemon = edge.start(with_metrics(Model::without_lans(FAMILY).downstream("lan2", json!({}))));
     expect_problem(&daemon, &["cannot serve metrics"], "another address or port");
     daemon.reload(with_metrics(Model::new(FAMILY)));
-    edge.tv1.join(FAMILY.group(1)).expect_stream(&edge.broadcast(FAMILY.group(1)));
+    edge.tv1
+        .join(FAMILY.group(1))
+        .expect_stream(&edge.broadcast(FAMILY.group(1)));
 
     drop(rival);
     eventually("metrics are served", || Scrape::attempt(&edge.router).is_ok());
@@ -86,10 +103,14 @@ fn a_taken_metrics_port_stops_neither_a_start_nor_a_reload_and_is_used_once_free
 #[apply(scenario)]
 fn readiness_reaches_an_abstract_socket() {
     let (host, folder) = (Host::router(), TempDir::new_in("/run").unwrap());
-    let manager = host.inside(|| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?)).unwrap();
+    let manager = host
+        .inside(|| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?))
+        .unwrap();
     manager.set_read_timeout(Some(Duration::from_secs(25))).unwrap();
     let mut command = mcastd();
-    command.args(["run", "--downstream", "lan", "--upstream", "wan", "--socket"]).arg(folder.path().join("socket"));
+    command
+        .args(["run", "--downstream", "lan", "--upstream", "wan", "--socket"])
+        .arg(folder.path().join("socket"));
     let _daemon = Process::spawn(&host, command.env("NOTIFY_SOCKET", "@manager"));
     eventually("readiness is told", || {
         let mut message = [0; 512];
@@ -108,11 +129,20 @@ fn json_takes_less_than_twice_the_daemons_memory() {
     let output = folder.path().join("output");
     edge.router.run("mkfifo", &[output.to_str().unwrap()]);
     let mut command = Command::new("sh");
-    command.args(["-c", r#"exec "$0" show --json --socket "$1" >"$2""#]).arg(mcastd_path()).arg(daemon.socket_path());
+    command
+        .args(["-c", r#"exec "$0" show --json --socket "$1" >"$2""#])
+        .arg(mcastd_path())
+        .arg(daemon.socket_path());
     let show = Process::spawn(&edge.router, command.arg(&output));
     // It lives on, since the end does not fit into the pipe.
     let mut lines = BufReader::new(File::open(&output).unwrap()).lines();
-    let mut groups = lines.by_ref().filter(|line| line.as_ref().unwrap().contains("group-address"));
+    let mut groups = lines
+        .by_ref()
+        .filter(|line| line.as_ref().unwrap().contains("group-address"));
     assert!(groups.nth(2 * GROUPS as usize - 1000).is_some());
-    assert!(show.peak_megabytes() < 2.0 * daemon.process.resident_megabytes(), "{} MB", show.peak_megabytes());
+    assert!(
+        show.peak_megabytes() < 2.0 * daemon.process.resident_megabytes(),
+        "{} MB",
+        show.peak_megabytes()
+    );
 }

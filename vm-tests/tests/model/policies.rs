@@ -7,12 +7,21 @@ fn a_group_policy_goes_by_the_first_match_and_denies_without_one(family: Family)
     let (edge, [denied, accepted]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
     let unmatched = family.address("239.2.0.1", "ff0e::2:1");
     let model = Model::new(family)
-        .acl("channels", &[("drop", "any", &only(denied)), ("accept", "any", numbered_groups(family))])
+        .acl(
+            "channels",
+            &[
+                ("drop", "any", &only(denied)),
+                ("accept", "any", numbered_groups(family)),
+            ],
+        )
         .downstream("lan", json!({"group-policy": "channels"}));
     let daemon = edge.start(model);
     edge.tv1.report(&[denied, unmatched, accepted].map(Record::join));
     edge.lan.expect_stream(&edge.broadcast(accepted));
-    assert_has(&expect_refusal(&daemon, family, "lan", "group-policy"), json!({"count": "2"}));
+    assert_has(
+        &expect_refusal(&daemon, family, "lan", "group-policy"),
+        json!({"count": "2"}),
+    );
     assert_eq!([edge.wan.records(denied), edge.wan.records(unmatched)], [[], []]);
 
     edge.tv3.report(&[Record::join(denied)]);
@@ -29,13 +38,19 @@ fn a_source_policy_trims_named_sources_and_filters_an_any_source_join(family: Fa
         .acl("senders", &[("accept", &only(accepted), "any")])
         .downstream("lan", json!({"source-policy": "senders"}));
     let daemon = edge.start(model);
-    edge.tv1.report(&[Record::new(Kind::Allow, named, &[accepted, denied]), Record::join(any_source)]);
+    edge.tv1.report(&[
+        Record::new(Kind::Allow, named, &[accepted, denied]),
+        Record::join(any_source),
+    ]);
     edge.wan.expect_record(&Record::new(Kind::Allow, named, &[accepted]));
     for group in [named, any_source] {
         edge.lan.expect_stream(&edge.provider.stream(accepted, group));
         edge.expect_absent(&edge.lan, &edge.provider.stream(denied, group));
     }
-    assert_has(&expect_refusal(&daemon, family, "lan", "source-policy"), json!({"last-group": named}));
+    assert_has(
+        &expect_refusal(&daemon, family, "lan", "source-policy"),
+        json!({"last-group": named}),
+    );
 }
 
 #[apply(both_families)]
@@ -44,10 +59,14 @@ fn an_ssm_range_replaces_the_default_one(family: Family) {
     let daemon = edge.start(Model::new(family).global(json!({"ssm-range": [numbered_groups(family)]})));
     edge.tv1.report(&[Record::join(inside), Record::join(formerly_inside)]);
     edge.wan.expect_record(&Record::join(formerly_inside));
-    assert_has(&expect_refusal(&daemon, family, "lan", "any-source-in-ssm-range"), json!({"last-group": inside}));
+    assert_has(
+        &expect_refusal(&daemon, family, "lan", "any-source-in-ssm-range"),
+        json!({"last-group": inside}),
+    );
     assert_eq!(edge.wan.records(inside), []);
 
-    edge.tv1.report(&[Record::new(Kind::Allow, inside, &[family.source(1)])]);
+    edge.tv1
+        .report(&[Record::new(Kind::Allow, inside, &[family.source(1)])]);
     edge.lan.expect_stream(&edge.broadcast(inside));
 }
 
@@ -61,13 +80,21 @@ fn an_ssm_map_gives_sources_to_joins_that_name_none(family: Family) {
     ]);
     let model = Model::new(family)
         .acl("groups", &[("accept", "any", &only(by_address))])
-        .acl("channels", &[("accept", &only(second), &only(by_policy)), ("accept", &only(third), &only(by_policy))])
+        .acl(
+            "channels",
+            &[
+                ("accept", &only(second), &only(by_policy)),
+                ("accept", &only(third), &only(by_policy)),
+            ],
+        )
         .downstream("lan", json!({"ssm-map": maps}));
     let _daemon = edge.start(model);
-    edge.tv1.inject(&wire::older_report(edge.tv1.control_address(family), by_address));
+    edge.tv1
+        .inject(&wire::older_report(edge.tv1.control_address(family), by_address));
     edge.tv1.report(&[Record::join(unmapped), Record::join(by_policy)]);
     edge.wan.expect_record(&Record::new(Kind::Allow, by_address, &[first]));
-    edge.wan.expect_record(&Record::new(Kind::Allow, by_policy, &[second, third]));
+    edge.wan
+        .expect_record(&Record::new(Kind::Allow, by_policy, &[second, third]));
     edge.lan.expect_stream(&edge.provider.stream(first, by_address));
     edge.expect_absent(&edge.lan, &edge.provider.stream(second, by_address));
     assert_eq!(edge.wan.records(unmapped), []);
@@ -77,10 +104,14 @@ fn an_ssm_map_gives_sources_to_joins_that_name_none(family: Family) {
 fn verify_source_subnet_drops_reports_from_other_subnets(family: Family) {
     let (edge, [foreign, local]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"verify-source-subnet": true})));
-    edge.tv1.inject(&wire::report(family.source(9), &[Record::join(foreign)]));
+    edge.tv1
+        .inject(&wire::report(family.source(9), &[Record::join(foreign)]));
     edge.tv1.report(&[Record::join(local)]);
     edge.wan.expect_record(&Record::join(local));
-    assert_has(&expect_refusal(&daemon, family, "lan", "source-subnet"), json!({"last-sender": family.source(9)}));
+    assert_has(
+        &expect_refusal(&daemon, family, "lan", "source-subnet"),
+        json!({"last-sender": family.source(9)}),
+    );
     assert_eq!(edge.wan.records(foreign), []);
 }
 
@@ -101,7 +132,8 @@ fn lite_exclude_filter_ignores_blocked_sources(family: Family) {
     let _daemon = edge.start(Model::new(family).downstream("lan", json!({"lite-exclude-filter": true})));
     let all_but_one = [Record::new(Kind::IsExclude, group, &[family.source(1)])];
     edge.tv3.report(&all_but_one);
-    edge.wan.expect_record(&Record::new(Kind::ToExclude, group, &[family.source(1)]));
+    edge.wan
+        .expect_record(&Record::new(Kind::ToExclude, group, &[family.source(1)]));
     edge.tv1.report(&all_but_one);
     let stream = edge.broadcast(group);
     edge.lan.expect_stream(&stream);

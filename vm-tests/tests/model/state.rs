@@ -6,16 +6,35 @@ use crate::prelude::*;
 fn queriers_and_the_values_in_use_are_shown(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family).inherited(json!({"query-interval": 100})));
-    let (rival, provider) = (family.address("198.51.100.1", "fe80::1"), edge.provider.control_address(family));
-    edge.tv2.inject(&Query { robustness: 4, interval_code: 60, ..Query::general(family) }.packet(rival));
-    edge.provider.inject(&Query { version: Version::V2, ..Query::general(family) }.packet(provider));
+    let (rival, provider) = (
+        family.address("198.51.100.1", "fe80::1"),
+        edge.provider.control_address(family),
+    );
+    edge.tv2.inject(
+        &Query {
+            robustness: 4,
+            interval_code: 60,
+            ..Query::general(family)
+        }
+        .packet(rival),
+    );
+    edge.provider.inject(
+        &Query {
+            version: Version::V2,
+            ..Query::general(family)
+        }
+        .packet(provider),
+    );
     let tree = Tree::when(&daemon, family, "both queriers are shown", |tree| {
         tree.downstream("lan")["querier"] == json!(rival)
             && tree.upstream("wan")["mcastd:status"]["last-querier"] == json!(provider)
     });
 
     let own_address = |name| edge.router.link(name).control_address(family);
-    assert_has(tree.downstream("lan"), json!({"oper-status": "up", "robustness-variable": 4, "query-interval": 60}));
+    assert_has(
+        tree.downstream("lan"),
+        json!({"oper-status": "up", "robustness-variable": 4, "query-interval": 60}),
+    );
     assert_has(
         tree.downstream("lan2"),
         json!({"querier": own_address("lan2"), "robustness-variable": 2, "query-interval": 100}),
@@ -33,7 +52,10 @@ fn groups_are_shown_with_their_sources_and_hosts_on_both_sides(family: Family) {
     let [tv1, tv2] = [&edge.tv1, &edge.tv2].map(|viewer| viewer.control_address(family));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"explicit-tracking": true})));
     edge.tv1.report(&[Record::new(Kind::Allow, named, &[shared, single])]);
-    edge.tv2.report(&[Record::new(Kind::Allow, named, &[shared]), Record::new(Kind::IsExclude, excluding, &[blocked])]);
+    edge.tv2.report(&[
+        Record::new(Kind::Allow, named, &[shared]),
+        Record::new(Kind::IsExclude, excluding, &[blocked]),
+    ]);
     edge.tv3.report(&[Record::new(Kind::Allow, named, &[single])]);
     let tree = Tree::when(&daemon, family, "both LANs have their groups", |tree| {
         tree.downstream("lan")["group"][1].is_object() && tree.downstream("lan2")["group"][0].is_object()
@@ -45,7 +67,10 @@ fn groups_are_shown_with_their_sources_and_hosts_on_both_sides(family: Family) {
     assert_eq!(keys(&group["source"], "source-address"), json!([shared, single]));
     for (source, hosts) in [(shared, vec![tv1, tv2]), (single, vec![tv1])] {
         let source = entry(&group["source"], "source-address", source);
-        assert_has(source, json!({"host-count": hosts.len(), "last-reporter": hosts.last()}));
+        assert_has(
+            source,
+            json!({"host-count": hosts.len(), "last-reporter": hosts.last()}),
+        );
         assert_eq!(keys(&source["host"], "host-address"), json!(hosts));
         // The membership interval is 270 s, and each of the two is rounded.
         let lifetime = source["expire"].as_u64().unwrap() + source["up-time"].as_u64().unwrap();
@@ -58,9 +83,18 @@ fn groups_are_shown_with_their_sources_and_hosts_on_both_sides(family: Family) {
     assert_has(entry(&group["source"], "source-address", blocked), json!({"expire": 0}));
 
     let group = entry(&tree.upstream("wan")["group"], "group-address", named);
-    assert_has(group, json!({"filter-mode": "include", "mcastd:wanted-by": ["lan", "lan2"]}));
+    assert_has(
+        group,
+        json!({"filter-mode": "include", "mcastd:wanted-by": ["lan", "lan2"]}),
+    );
     for (source, lans) in [(shared, json!(["lan"])), (single, json!(["lan", "lan2"]))] {
-        assert_eq!(keys(&entry(&group["source"], "source-address", source)["downstream-interface"], "name"), lans);
+        assert_eq!(
+            keys(
+                &entry(&group["source"], "source-address", source)["downstream-interface"],
+                "name"
+            ),
+            lans
+        );
     }
     let group = entry(&tree.upstream("wan")["group"], "group-address", excluding);
     assert_has(group, json!({"filter-mode": "exclude", "mcastd:wanted-by": ["lan"]}));
@@ -84,7 +118,18 @@ fn messages_are_counted_by_kind_and_damage(family: Family) {
     let leave = wire::control(sender, all_routers, message, true);
     let losing_query = Query::general(family).packet(family.address("198.51.100.200", "fe80::9:99"));
     let inject = edge.tv3.injector();
-    [&report, &report, &report, &corrupt, &corrupt, &short, &leave, &losing_query].iter().for_each(|it| inject(it));
+    [
+        &report,
+        &report,
+        &report,
+        &corrupt,
+        &corrupt,
+        &short,
+        &leave,
+        &losing_query,
+    ]
+    .iter()
+    .for_each(|it| inject(it));
 
     let tree = Tree::when(&daemon, family, "all that was heard and sent is counted", |tree| {
         let statistics = &tree.global()["statistics"];
@@ -92,8 +137,14 @@ fn messages_are_counted_by_kind_and_damage(family: Family) {
             && counter(&statistics["sent"]["query"]) == edge.lan2.packets(|packet| packet.query().is_some()).len()
     });
     let statistics = &tree.global()["statistics"];
-    assert_has(&statistics["received"], json!({"total": "8", "report": "5", "leave": "2"}));
-    assert_has(&statistics["error"], json!({"total": "3", "checksum": "2", "too-short": "1", "query": "0"}));
+    assert_has(
+        &statistics["received"],
+        json!({"total": "8", "report": "5", "leave": "2"}),
+    );
+    assert_has(
+        &statistics["error"],
+        json!({"total": "3", "checksum": "2", "too-short": "1", "query": "0"}),
+    );
     let sent = &statistics["sent"]["total"];
     assert_has(
         &tree.downstream("lan2")["mcastd:status"],
@@ -108,7 +159,16 @@ fn routes_are_shown_with_the_kernels_counters_and_their_barriers(family: Family)
     let daemon = edge.start(Model::new(family).upstream("wan", json!({"boundary": [only(barred)]})));
     edge.tv1.report(&[Record::join(wanted)]);
     edge.flush_reports(family);
-    let datagram = |group| wire::data(source, group, wire::Datagram { stream: u32::MAX, number: 0 });
+    let datagram = |group| {
+        wire::data(
+            source,
+            group,
+            wire::Datagram {
+                stream: u32::MAX,
+                number: 0,
+            },
+        )
+    };
     let (from_provider, from_lan2) = (edge.provider.injector(), edge.tv3.injector());
     from_provider(&datagram(barred));
     from_provider(&datagram(wanted));
@@ -138,13 +198,18 @@ fn routes_are_shown_with_the_kernels_counters_and_their_barriers(family: Family)
 fn refusals_are_counted_by_interface_and_reason(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"max-groups": 1})));
-    edge.tv1.report(&[family.ssm_group(1), family.ssm_group(2), family.group(1)].map(Record::join));
-    edge.tv2.report(&[2, 3, 4].map(|number| Record::join(family.group(number))));
+    edge.tv1
+        .report(&[family.ssm_group(1), family.ssm_group(2), family.group(1)].map(Record::join));
+    edge.tv2
+        .report(&[2, 3, 4].map(|number| Record::join(family.group(number))));
     let tree = Tree::when(&daemon, family, "three joins are over the limit", |tree| {
         tree.refusal("lan", "max-groups")["count"] == "3"
     });
     let [tv1, tv2] = [&edge.tv1, &edge.tv2].map(|viewer| viewer.control_address(family));
-    assert_has(tree.refusal("lan", "max-groups"), json!({"last-sender": tv2, "last-group": family.group(4)}));
+    assert_has(
+        tree.refusal("lan", "max-groups"),
+        json!({"last-sender": tv2, "last-group": family.group(4)}),
+    );
     assert_has(
         tree.refusal("lan", "any-source-in-ssm-range"),
         json!({"count": "2", "last-sender": tv1, "last-group": family.ssm_group(2)}),

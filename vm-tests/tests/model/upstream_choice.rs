@@ -14,7 +14,9 @@ impl SecondProvider {
         let tap = Tap::on(&link.host);
         edge.router.cable(&[("wan2", &link)]);
         link.up(&["10.0.2.1/24", "2001:db8:3::1/64", "fe80::3:1/64"]);
-        edge.router.link("wan2").up(&["10.0.2.2/24", "2001:db8:3::2/64", "fe80::3:2/64"]);
+        edge.router
+            .link("wan2")
+            .up(&["10.0.2.2/24", "2001:db8:3::2/64", "fe80::3:2/64"]);
         edge.router.link("wan2").wait_until_running();
         link.wait_until_running();
         Self { link, tap }
@@ -24,7 +26,10 @@ impl SecondProvider {
 #[apply(both_families)]
 fn a_group_comes_from_the_upstream_with_the_longest_group_prefix(family: Family) {
     let (edge, [general, special]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
-    let (second, unserved) = (SecondProvider::plug_into(&edge), family.address("239.2.0.1", "ff0e::2:1"));
+    let (second, unserved) = (
+        SecondProvider::plug_into(&edge),
+        family.address("239.2.0.1", "ff0e::2:1"),
+    );
     let model = Model::new(family)
         .upstream("wan", json!({"group-prefix": [numbered_groups(family)]}))
         .upstream("wan2", json!({"group-prefix": [only(special)]}));
@@ -34,7 +39,12 @@ fn a_group_comes_from_the_upstream_with_the_longest_group_prefix(family: Family)
     second.tap.expect_record(&Record::join(special));
     edge.lan.expect_stream(&edge.broadcast(general));
     edge.lan.expect_stream(&second.link.stream(family.source(1), special));
-    for (tap, group) in [(&edge.wan, special), (&edge.wan, unserved), (&second.tap, general), (&second.tap, unserved)] {
+    for (tap, group) in [
+        (&edge.wan, special),
+        (&edge.wan, unserved),
+        (&second.tap, general),
+        (&second.tap, unserved),
+    ] {
         assert_eq!(tap.records(group), []);
     }
 }
@@ -42,10 +52,16 @@ fn a_group_comes_from_the_upstream_with_the_longest_group_prefix(family: Family)
 #[apply(both_families)]
 fn the_sources_of_one_group_are_split_by_source_prefix(family: Family) {
     let (edge, group) = (Edge::build(), family.ssm_group(1));
-    let (second, [general, special]) = (SecondProvider::plug_into(&edge), [1, 2].map(|number| family.source(number)));
+    let (second, [general, special]) = (
+        SecondProvider::plug_into(&edge),
+        [1, 2].map(|number| family.source(number)),
+    );
     let _daemon = edge.start(Model::new(family).upstream("wan2", json!({"source-prefix": [only(special)]})));
     edge.tv1.report(&[Record::new(Kind::Allow, group, &[general, special])]);
-    for (link, tap, source) in [(&edge.provider, &edge.wan, general), (&second.link, &second.tap, special)] {
+    for (link, tap, source) in [
+        (&edge.provider, &edge.wan, general),
+        (&second.link, &second.tap, special),
+    ] {
         tap.expect_record(&Record::new(Kind::Allow, group, &[source]));
         edge.lan.expect_stream(&link.stream(source, group));
         assert!(tap.records(group).iter().all(|record| record.sources == [source]));
@@ -72,7 +88,9 @@ fn the_backup_serves_only_while_the_preferred_upstream_is_down(family: Family) {
 
     let after_repair = preferred.tap.henceforth();
     preferred.link.up(&[]);
-    eventually("the preferred upstream is asked again", || !after_repair.records(group).is_empty());
+    eventually("the preferred upstream is asked again", || {
+        !after_repair.records(group).is_empty()
+    });
     edge.wan.expect_record(&Record::leave(group));
     edge.lan.expect_stream(&preferred_stream);
     let after_return = edge.lan.henceforth();
@@ -93,7 +111,9 @@ fn the_old_upstream_is_left_only_once_data_comes_on_the_new_one(family: Family) 
         edge.lan.expect_stream(&old_stream);
 
         daemon.reload(new_config);
-        eventually("the new upstream is asked twice", || second.tap.records(group).len() >= 2);
+        eventually("the new upstream is asked twice", || {
+            second.tap.records(group).len() >= 2
+        });
         edge.lan.expect_unbroken(&old_stream);
         assert!(!edge.wan.records(group).contains(&Record::leave(group)));
         assert_valid(&daemon.state());

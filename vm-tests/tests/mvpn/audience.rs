@@ -11,7 +11,13 @@ pub struct Audience {
 impl Audience {
     /// A source-specific and an any-source flow of each family, from the first PE's site to the second's.
     pub fn new(net: &Backbone, vpn: Vpn) -> Self {
-        Self::of_groups(net, vpn, &Family::BOTH.map(|family| [family.ssm_group(1), family.group(1)]).concat())
+        Self::of_groups(
+            net,
+            vpn,
+            &Family::BOTH
+                .map(|family| [family.ssm_group(1), family.group(1)])
+                .concat(),
+        )
     }
 
     /// One source-specific flow of each family.
@@ -20,17 +26,32 @@ impl Audience {
     }
 
     fn of_groups(net: &Backbone, vpn: Vpn, groups: &[IpAddr]) -> Self {
-        Self::at(net.pes[1].customer(vpn), groups.iter().map(|&group| net.pes[0].broadcast(vpn, group)).collect())
+        Self::at(
+            net.pes[1].customer(vpn),
+            groups.iter().map(|&group| net.pes[0].broadcast(vpn, group)).collect(),
+        )
     }
 
     pub fn at(link: &Link, streams: Vec<Stream>) -> Self {
-        Self { streams, site: Tap::on(&link.host), link: link.clone() }
+        Self {
+            streams,
+            site: Tap::on(&link.host),
+            link: link.clone(),
+        }
     }
 
     pub fn join(&self) -> Vec<Viewer> {
-        let is_ssm = |group: IpAddr| ["232.", "ff3e:"].iter().any(|start| group.to_string().starts_with(start));
+        let is_ssm = |group: IpAddr| {
+            ["232.", "ff3e:"]
+                .iter()
+                .any(|start| group.to_string().starts_with(start))
+        };
         let join = |&Stream { source, group, .. }: &Stream| {
-            if is_ssm(group) { self.link.join_source(source, group) } else { self.link.join(group) }
+            if is_ssm(group) {
+                self.link.join_source(source, group)
+            } else {
+                self.link.join(group)
+            }
         };
         self.streams.iter().map(join).collect()
     }
@@ -39,7 +60,10 @@ impl Audience {
     #[track_caller]
     pub fn watch(&mut self) -> Vec<Viewer> {
         let viewers = self.join();
-        viewers.iter().zip(&self.streams).for_each(|(viewer, stream)| viewer.expect_stream(stream));
+        viewers
+            .iter()
+            .zip(&self.streams)
+            .for_each(|(viewer, stream)| viewer.expect_stream(stream));
         self.site = self.site.henceforth();
         viewers
     }
@@ -94,16 +118,26 @@ impl Audience {
     /// Waits until each flow is sent to what `expected` gives for its family, and nowhere else.
     #[track_caller]
     pub fn expect_destinations(&self, hub: &Tap, expected: impl Fn(Family) -> Vec<IpAddr>) {
-        let expected: Vec<_> = self.streams.iter().map(|stream| expected(Family::of(stream.group))).collect();
-        eventually(&format!("the flows are tunnelled to {expected:?}"), || self.destinations(hub) == expected);
+        let expected: Vec<_> = self
+            .streams
+            .iter()
+            .map(|stream| expected(Family::of(stream.group)))
+            .collect();
+        eventually(&format!("the flows are tunnelled to {expected:?}"), || {
+            self.destinations(hub) == expected
+        });
     }
 }
 
 pub fn core_addresses(core: Family, numbers: &[u32]) -> Vec<IpAddr> {
-    numbers.iter().map(|&number| Backbone::core_address(core, number)).collect()
+    numbers
+        .iter()
+        .map(|&number| Backbone::core_address(core, number))
+        .collect()
 }
 
 /// Where the first PE sends what is on the red VPN's inclusive tunnel.
 pub fn inclusive_destinations(kind: TunnelType, core: Family, customers: Family) -> Vec<IpAddr> {
-    kind.inclusive_group(core, Red, customers).map_or(core_addresses(core, &[2, 3]), |group| vec![group])
+    kind.inclusive_group(core, Red, customers)
+        .map_or(core_addresses(core, &[2, 3]), |group| vec![group])
 }

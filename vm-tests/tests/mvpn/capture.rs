@@ -29,7 +29,9 @@ impl Fields {
 
     /// Each word of `wanted` is the end of a field.
     fn has(&self, wanted: &str) -> bool {
-        wanted.split_whitespace().all(|end| self.0.iter().any(|field| field.ends_with(end)))
+        wanted
+            .split_whitespace()
+            .all(|end| self.0.iter().any(|field| field.ends_with(end)))
     }
 
     fn has_complaint(&self) -> bool {
@@ -39,11 +41,17 @@ impl Fields {
 
 #[track_caller]
 fn expect<'a>(all: &'a [Fields], wanted: &str) -> &'a Fields {
-    all.iter().find(|fields| fields.has(wanted)).unwrap_or_else(|| panic!("nothing has {wanted} in {all:#?}"))
+    all.iter()
+        .find(|fields| fields.has(wanted))
+        .unwrap_or_else(|| panic!("nothing has {wanted} in {all:#?}"))
 }
 
 fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect::<Vec<_>>().join(":")
+    bytes
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect::<Vec<_>>()
+        .join(":")
 }
 
 /// Returns what crossed the core, and the second PE's inclusive label and the first's import number.
@@ -69,18 +77,29 @@ fn run_every_kind_of_tunnel(core: Family) -> (Vec<Vec<u8>>, u32, u16) {
     let viewers = (audience.watch(), witness.watch());
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
-    daemons.iter().zip(1..).for_each(|(daemon, number)| daemon.reload(config(number, IngressReplication, PimSsm)));
-    audience.expect_destinations(&hub, |customers| vec![PimSsm.first_pooled_group(core, Red, customers).unwrap()]);
+    daemons
+        .iter()
+        .zip(1..)
+        .for_each(|(daemon, number)| daemon.reload(config(number, IngressReplication, PimSsm)));
+    audience.expect_destinations(&hub, |customers| {
+        vec![PimSsm.first_pooled_group(core, Red, customers).unwrap()]
+    });
     witness.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     viewers.0.into_iter().for_each(Viewer::leave);
     eventually("the flows are withdrawn", || {
         !daemons[0].shows(
             "mvpn",
-            &["source-tree-join", &format!("({},{})", audience.streams[core as usize].source, core.group(1))],
+            &[
+                "source-tree-join",
+                &format!("({},{})", audience.streams[core as usize].source, core.group(1)),
+            ],
         )
     });
 
-    let (label, import) = (inclusive_label(&daemons[1], Red, core), state::import_number(&daemons[0], Red));
+    let (label, import) = (
+        inclusive_label(&daemons[1], Red, core),
+        state::import_number(&daemons[0], Red),
+    );
     assert!(daemons[0].stop(Signal::SIGTERM).success());
     daemons[1].expect_log(&["is lost"]);
     (hub.collect(|packet| Some(packet.bytes.clone())), label, import)
@@ -103,11 +122,18 @@ fn tshark_reads_every_route_and_tunnel_packet(core: Family) {
     check_bytes(core, &packets, label, import);
 
     let [root, leaf] = [1, 2].map(|number| Backbone::core_address(core, number));
-    let (outer, pooled) =
-        (core.pick("ip", "ipv6"), |customers| PimSsm.first_pooled_group(core, Red, customers).unwrap());
+    let (outer, pooled) = (core.pick("ip", "ipv6"), |customers| {
+        PimSsm.first_pooled_group(core, Red, customers).unwrap()
+    });
     let labelled = format!("{outer}.src={root} {outer}.dst={leaf} udp.dstport=6635 mpls.bottom=1 mpls.ttl=255");
-    expect(&tunnelled, &format!("{labelled} mpls.label={label} {outer}.dst={}", core.ssm_group(1)));
-    expect(&tunnelled, &format!("{labelled} mpls.label={leaf_label} {outer}.dst={}", core.group(1)));
+    expect(
+        &tunnelled,
+        &format!("{labelled} mpls.label={label} {outer}.dst={}", core.ssm_group(1)),
+    );
+    expect(
+        &tunnelled,
+        &format!("{labelled} mpls.label={leaf_label} {outer}.dst={}", core.group(1)),
+    );
     for customers in Family::BOTH {
         let (inner, ethertype) = customers.pick(("ip", "0x0800"), ("ipv6", "0x86dd"));
         expect(&tunnelled, &format!("{labelled} :{outer}:udp:mpls:{inner}:udp:data"));
@@ -127,21 +153,40 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
     let (ip, afi, group) = (core.name(), core.pick(1, 2), core.group(1));
     let source = core.address("10.0.1.2", "2001:db8:1::2");
     let route = |kind, author: Author| {
-        format!("reach_nlri.afi={afi} reach_nlri.safi=5 route_type={kind} next_hop.{ip}={}", author.address())
+        format!(
+            "reach_nlri.afi={afi} reach_nlri.safi=5 route_type={kind} next_hop.{ip}={}",
+            author.address()
+        )
     };
     let named = |author: Author| format!("_rd={} origin_router_{ip}={}", hex(&author.rd(Red)), author.address());
-    let flow = format!("_rd={} source_addr_{ip}={source} group_addr_{ip}={group}", hex(&root.rd(Red)));
-    let (target, no_export) = ("stype_tr_as2=0x02 value_as2=65000 value_an4=10", "community_wellknown=0xffffff01");
+    let flow = format!(
+        "_rd={} source_addr_{ip}={source} group_addr_{ip}={group}",
+        hex(&root.rd(Red))
+    );
+    let (target, no_export) = (
+        "stype_tr_as2=0x02 value_as2=65000 value_an4=10",
+        "community_wellknown=0xffffff01",
+    );
     let tunnel = |flags, kind, label| format!("tunnel.flags={flags} tunnel.type={kind} label_value_20bits={label}");
     let to_root = |number| format!("stype_tr_IP4=0x02 value_IP4=192.0.2.1 value_an2={number}");
     // Each route, and what tshark can read of it only on an IPv4 core.
     let routes = [
         (
-            format!("{} {} {target} {no_export} {}", route(1, root), named(root), tunnel(0, 4, 0)),
+            format!(
+                "{} {} {target} {no_export} {}",
+                route(1, root),
+                named(root),
+                tunnel(0, 4, 0)
+            ),
             "pimsm.sender_address=192.0.2.1 pimsm.pmulticast_group=239.1.9.10".into(),
         ),
         (
-            format!("{} {} {target} {no_export} {}", route(1, leaf), named(leaf), tunnel(0, 6, label)),
+            format!(
+                "{} {} {target} {no_export} {}",
+                route(1, leaf),
+                named(leaf),
+                tunnel(0, 6, label)
+            ),
             "ingress_rep_ip=192.0.2.2".into(),
         ),
         (
@@ -154,7 +199,10 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
         ),
         (format!("{} {flow} {target}", route(5, root)), String::new()),
         (format!("{} {flow} source_as=65000", route(7, leaf)), to_root(import)),
-        (format!("mp_unreach_nlri.afi={afi} route_type=7 {flow} source_as=65000"), String::new()),
+        (
+            format!("mp_unreach_nlri.afi={afi} route_type=7 {flow} source_as=65000"),
+            String::new(),
+        ),
         (
             format!(
                 "reach_nlri.afi={afi} reach_nlri.safi=129 next_hop.{ip}={} {target} stype_tr_as2=0x09",
@@ -162,21 +210,42 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
             ),
             format!("stype_tr_IP4=0x0b value_IP4=192.0.2.1 value_an2={import}"),
         ),
-        ("open.myas=65000 cap.4as=65000 open.identifier=192.0.2.1 mp.safi=5 mp.safi=129".into(), String::new()),
+        (
+            "open.myas=65000 cap.4as=65000 open.identifier=192.0.2.1 mp.safi=5 mp.safi=129".into(),
+            String::new(),
+        ),
         ("bgp.type=3 major_error=6 cease=2".into(), String::new()),
     ];
     for (always, on_ipv4) in routes {
         expect(messages, &format!("{always} {}", core.pick(&on_ipv4[..], "")));
     }
     let is_readable = |message: &&Fields| message.has(&format!("nlri.afi={afi} nlri.safi=5"));
-    assert!(!messages.iter().filter(is_readable).any(Fields::has_complaint), "{messages:#?}");
+    assert!(
+        !messages.iter().filter(is_readable).any(Fields::has_complaint),
+        "{messages:#?}"
+    );
 
     let sized = |address| [vec![core.pick(32, 128)], octets(address)].concat();
     let key = [root.rd(Red), sized(source), sized(group), octets(root.address())].concat();
-    let key = format!("route_key=03:{:02x}:{} origin_router_{ip}={}", key.len(), hex(&key), leaf.address());
+    let key = format!(
+        "route_key=03:{:02x}:{} origin_router_{ip}={}",
+        key.len(),
+        hex(&key),
+        leaf.address()
+    );
     let on_ipv4 = core.pick(format!("{} ingress_rep_ip=192.0.2.2", to_root(0)), String::new());
-    let answer = expect(messages, &format!("{} {key} {no_export} tunnel.type=6 {on_ipv4}", route(4, leaf)));
-    answer.0.iter().find_map(|field| field.split_once("label_value_20bits=")).unwrap().1.parse().unwrap()
+    let answer = expect(
+        messages,
+        &format!("{} {key} {no_export} tunnel.type=6 {on_ipv4}", route(4, leaf)),
+    );
+    answer
+        .0
+        .iter()
+        .find_map(|field| field.split_once("label_value_20bits="))
+        .unwrap()
+        .1
+        .parse()
+        .unwrap()
 }
 
 fn check_bytes(core: Family, packets: &[Vec<u8>], label: u32, import: u16) {
@@ -185,13 +254,25 @@ fn check_bytes(core: Family, packets: &[Vec<u8>], label: u32, import: u16) {
     let group = octets(PimSm.inclusive_group(core, Red, core).unwrap());
     let pieces = [
         [&[22, 5 + 2 * from.len() as u8, 0, 4, 0, 0, 0][..], &from, &group].concat(),
-        [&[22, 5 + to.len() as u8, 0, 6][..], &(label << 4).to_be_bytes()[1..], &to].concat(),
+        [
+            &[22, 5 + to.len() as u8, 0, 6][..],
+            &(label << 4).to_be_bytes()[1..],
+            &to,
+        ]
+        .concat(),
         [&[core.pick(1, 0), 0x0b][..], &from, &import.to_be_bytes()].concat(),
         [&[core.pick(1, 0), 0x02][..], &from, &import.to_be_bytes()].concat(),
         [&[64 + 24][..], &rd, &[10, 0, 1]].concat(),
         [&[64 + 64][..], &rd, &[0x20, 0x01, 0x0d, 0xb8, 0, 1, 0, 0]].concat(),
         // A type 1 route of the other family.
-        [&[0, core.pick(2, 1), 5, from.len() as u8][..], &from, &[0, 1, 8 + from.len() as u8], &rd, &from].concat(),
+        [
+            &[0, core.pick(2, 1), 5, from.len() as u8][..],
+            &from,
+            &[0, 1, 8 + from.len() as u8],
+            &rd,
+            &from,
+        ]
+        .concat(),
     ];
     for piece in pieces {
         let has_it = |packet: &Vec<u8>| packet.windows(piece.len()).any(|window| window == piece);

@@ -33,7 +33,11 @@ impl ExaBgp {
                  api {{ processes [ bridge ]; receive {{ parsed; update; }} }}
              }}"
         );
-        fs::write(path("config"), config.replace("; ", ";\n").replace("{ ", "{\n").replace("} ", "}\n")).unwrap();
+        fs::write(
+            path("config"),
+            config.replace("; ", ";\n").replace("{ ", "{\n").replace("} ", "}\n"),
+        )
+        .unwrap();
         let program = find_program("exabgp").expect("ExaBGP is there; `make vm-test` unpacks it");
         let mut command = Command::new("/usr/bin/python3");
         command.args(["-m", "exabgp", "server"]).arg(path("config"));
@@ -46,7 +50,11 @@ impl ExaBgp {
             ("log_destination", "stderr"),
         ];
         command.envs(settings.map(|(name, value)| (format!("exabgp_{name}"), value)));
-        Self { _process: Process::spawn(host, &mut command), commands, folder }
+        Self {
+            _process: Process::spawn(host, &mut command),
+            commands,
+            folder,
+        }
     }
 
     fn say(&self, command: &str) {
@@ -58,13 +66,23 @@ impl ExaBgp {
     fn expect(&self, action: &str, customers: Family, route: &Value) -> Value {
         let has_it = |update: &Value| {
             let routes = &update[action][format!("{} mcast-vpn", customers.name())];
-            let fits = |heard: &Value| route.as_object().unwrap().iter().all(|(name, value)| heard[name] == *value);
+            let fits = |heard: &Value| {
+                route
+                    .as_object()
+                    .unwrap()
+                    .iter()
+                    .all(|(name, value)| heard[name] == *value)
+            };
             entries(routes).chain(entries(&routes["192.0.2.1"])).any(fits)
         };
         wait_for(&format!("ExaBGP hears us {action} {route}"), || {
             let heard = fs::read_to_string(self.folder.path().join("heard")).ok()?;
-            let messages = heard.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-            messages.map(|message| message["neighbor"]["message"]["update"].clone()).find(has_it)
+            let messages = heard
+                .lines()
+                .filter_map(|line| serde_json::from_str::<Value>(line).ok());
+            messages
+                .map(|message| message["neighbor"]["message"]["update"].clone())
+                .find(has_it)
         })
     }
 }
@@ -76,7 +94,9 @@ fn joins_are_exchanged_with_exabgp_in_both_directions() {
     let (pe, hub) = (&net.pes[0], Tap::on(&net.hub));
     let daemon = pe.start(PeConfig::new(core, 1).without(Blue).neighbors(&[9]).inclusive(PimSsm));
     let exabgp = ExaBgp::start(&net.hub);
-    wait_up_to(START, "the session is up", || daemon.shows("mvpn", &["192.0.2.9", "established"]).then_some(()));
+    wait_up_to(START, "the session is up", || {
+        daemon.shows("mvpn", &["192.0.2.9", "established"]).then_some(())
+    });
     let import = state::import_number(&daemon, Red);
 
     for family in Family::BOTH {
@@ -100,17 +120,25 @@ fn joins_are_exchanged_with_exabgp_in_both_directions() {
         // VRF Route Import 192.0.2.9:7, and Source AS.
         let communities = format!("extended-community [ {TARGET} 0x010bc00002090007 0x0009fde800000000 ]");
         let (prefix, next_hop) = family.pick(("203.0.113.0/24", "192.0.2.9"), ("2001:db8:5::/64", "::ffff:192.0.2.9"));
-        exabgp.say(&format!("announce route {prefix} rd 65000:9 label 99 next-hop {next_hop} {communities}"));
+        exabgp.say(&format!(
+            "announce route {prefix} rd 65000:9 label 99 next-hop {next_hop} {communities}"
+        ));
         let (source, [channel, group]) = (family.source(1), [family.ssm_group(2), family.group(2)]);
         exabgp.say(&format!(
             "announce {name} mcast-vpn source-ad source {source} group {group} rd 65000:9 next-hop 192.0.2.9 \
              extended-community [ {TARGET} ]"
         ));
-        let viewers = [pe.customer(Red).join_source(source, channel), pe.customer(Red).join(group)];
+        let viewers = [
+            pe.customer(Red).join_source(source, channel),
+            pe.customer(Red).join(group),
+        ];
         for (viewer, group) in viewers.into_iter().zip([channel, group]) {
             let route = json!({"code": 7, "rd": "65000:9", "source-as": "65000", "source": source, "group": group});
             let update = exabgp.expect("announce", family, &route);
-            assert_eq!(update["attribute"]["extended-community"][0]["string"], "target:192.0.2.9:7");
+            assert_eq!(
+                update["attribute"]["extended-community"][0]["string"],
+                "target:192.0.2.9:7"
+            );
             viewer.leave();
             exabgp.expect("withdraw", family, &route);
         }

@@ -14,7 +14,10 @@ fn unknown_labels_and_pes_are_dropped_and_counted(core: Family) {
     let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
     let (target, sender) = (Backbone::core_address(core, 2), &net.pes[0].host);
-    let (label, packet) = (inclusive_label(&daemons[1], Red, Family::Ipv4), forgery(&audience.streams[0]));
+    let (label, packet) = (
+        inclusive_label(&daemons[1], Red, Family::Ipv4),
+        forgery(&audience.streams[0]),
+    );
     let dropped = || state::bgp(&daemons[1])["status"]["dropped"].take();
 
     send_labelled(sender, target, label ^ 0x8_0000, &packet);
@@ -30,29 +33,55 @@ fn unknown_labels_and_pes_are_dropped_and_counted(core: Family) {
     assert!(!has_forgery(&audience.site));
 
     send_labelled(sender, target, label, &packet);
-    eventually("the same packet gets through from the right PE", || has_forgery(&audience.site));
+    eventually("the same packet gets through from the right PE", || {
+        has_forgery(&audience.site)
+    });
 }
 
 #[apply(both_families)]
 fn a_customer_cannot_send_into_another_vpn_by_playing_a_pe(core: Family) {
     let net = Backbone::build();
     // These let a socket outside any VRF hear what arrives in one.
-    for key in ["ipv4/udp_l3mdev_accept", "ipv4/tcp_l3mdev_accept", "ipv4/raw_l3mdev_accept"] {
+    for key in [
+        "ipv4/udp_l3mdev_accept",
+        "ipv4/tcp_l3mdev_accept",
+        "ipv4/raw_l3mdev_accept",
+    ] {
         net.pes[1].host.sysctl(key, 1);
     }
     let daemons = net.start(core, |config| config);
     let mut blue = Audience::of_channel(&net, Blue, 1);
     let _viewers = blue.watch();
-    let payload = labelled(inclusive_label(&daemons[1], Blue, Family::Ipv4), &forgery(&blue.streams[0]));
+    let payload = labelled(
+        inclusive_label(&daemons[1], Blue, Family::Ipv4),
+        &forgery(&blue.streams[0]),
+    );
 
-    let (customer, gateway) = (net.pes[1].customer(Red), net.pes[1].host.link(&Red.site_link()).address(core));
-    customer.host.ip(&format!("route add {} via {gateway}", Backbone::core_address(core, 2)));
-    let socket = customer.host.inside(|| Socket::new(core.domain(), Type::DGRAM, None)).unwrap();
-    if core == Family::Ipv4 { socket.set_ip_transparent_v4(true) } else { socket.set_freebind_v6(true) }.unwrap();
-    socket.bind(&SocketAddr::new(Backbone::core_address(core, 1), 0).into()).unwrap();
+    let (customer, gateway) = (
+        net.pes[1].customer(Red),
+        net.pes[1].host.link(&Red.site_link()).address(core),
+    );
+    customer
+        .host
+        .ip(&format!("route add {} via {gateway}", Backbone::core_address(core, 2)));
+    let socket = customer
+        .host
+        .inside(|| Socket::new(core.domain(), Type::DGRAM, None))
+        .unwrap();
+    if core == Family::Ipv4 {
+        socket.set_ip_transparent_v4(true)
+    } else {
+        socket.set_freebind_v6(true)
+    }
+    .unwrap();
+    socket
+        .bind(&SocketAddr::new(Backbone::core_address(core, 1), 0).into())
+        .unwrap();
     let pe = Tap::on(&net.pes[1].host);
     for target in [gateway, Backbone::core_address(core, 2)] {
-        socket.send_to(&payload, &SocketAddr::new(target, MPLS_PORT).into()).unwrap();
+        socket
+            .send_to(&payload, &SocketAddr::new(target, MPLS_PORT).into())
+            .unwrap();
         let is_it = |packet: &wire::Packet| packet.destination == target && packet.bytes.ends_with(&payload);
         eventually("the packet reaches the PE", || !pe.packets(is_it).is_empty());
     }
@@ -72,8 +101,13 @@ fn the_doctor_notes_a_vrf_that_leads_into_the_core(core: Family) {
     let net = Backbone::build();
     let daemon = net.pes[0].start(PeConfig::new(core, 1));
     let everything = core.pick("0.0.0.0/0", "::/0");
-    net.pes[0].host.ip(&format!("route add unreachable {everything} metric 4278198272 vrf blue"));
+    net.pes[0].host.ip(&format!(
+        "route add unreachable {everything} metric 4278198272 vrf blue"
+    ));
     let result = daemon.call(&["doctor"]);
-    let notes: Vec<_> = text(&result.stdout).lines().filter(|line| line.contains("routed into the core")).collect();
+    let notes: Vec<_> = text(&result.stdout)
+        .lines()
+        .filter(|line| line.contains("routed into the core"))
+        .collect();
     assert!(matches!(notes[..], [note] if note.contains("VPN red")), "{notes:?}");
 }

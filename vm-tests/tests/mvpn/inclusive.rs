@@ -33,8 +33,14 @@ fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
     red.expect_stop(&blue);
     blue.streams.iter().for_each(|stream| blue.site.expect_unbroken(stream));
 
-    assert!(!red.reaches(&blue_site) && !blue.reaches(&red_site), "a packet crossed between the VPNs");
-    assert!(!idle_sites.iter().any(|site| red.reaches(site) || blue.reaches(site)), "a site without viewers is served");
+    assert!(
+        !red.reaches(&blue_site) && !blue.reaches(&red_site),
+        "a packet crossed between the VPNs"
+    );
+    assert!(
+        !idle_sites.iter().any(|site| red.reaches(site) || blue.reaches(site)),
+        "a site without viewers is served"
+    );
 }
 
 #[apply(both_families)]
@@ -47,16 +53,25 @@ fn a_packet_too_big_for_the_tunnel_is_fragmented_or_counted(core: Family) {
     for stream in &audience.streams {
         let headers = Family::of(stream.group).pick(28, 48);
         for length in [room + 1, room] {
-            net.pes[0].customer(Red).inject(&wire::udp(stream.source, stream.group, &vec![7; length - headers]));
+            net.pes[0]
+                .customer(Red)
+                .inject(&wire::udp(stream.source, stream.group, &vec![7; length - headers]));
         }
     }
     audience.let_time_pass();
 
     let lengths = |stream: &Stream| {
         let is_it = |it: &wire::Packet| it.destination == stream.group && it.content == wire::Content::Other;
-        audience.site.packets(is_it).iter().map(|packet| packet.bytes.len()).collect::<Vec<_>>()
+        audience
+            .site
+            .packets(is_it)
+            .iter()
+            .map(|packet| packet.bytes.len())
+            .collect::<Vec<_>>()
     };
-    let [first, second, whole] = lengths(&audience.streams[0])[..] else { panic!("not two fragments and a packet") };
+    let [first, second, whole] = lengths(&audience.streams[0])[..] else {
+        panic!("not two fragments and a packet")
+    };
     assert_eq!((first + second - 20, whole), (room + 1, room));
     assert_eq!(lengths(&audience.streams[1]), [room]);
     // One copy for each of the other PEs.

@@ -16,7 +16,10 @@ fn a_reload_adds_and_removes_a_vpn_without_touching_the_other(core: Family) {
     let [mut red, mut blue] = Vpn::BOTH.map(|vpn| Audience::new(&net, vpn));
     let _blue_viewers = blue.watch();
 
-    daemons.iter().zip(1..).for_each(|(daemon, number)| daemon.reload(config(number)));
+    daemons
+        .iter()
+        .zip(1..)
+        .for_each(|(daemon, number)| daemon.reload(config(number)));
     let _red_viewers = red.watch();
     daemons[0].reload(config(1).without(Red));
     red.expect_stop(&blue);
@@ -24,7 +27,10 @@ fn a_reload_adds_and_removes_a_vpn_without_touching_the_other(core: Family) {
     daemons[0].reload(config(1));
     red.let_time_pass();
     blue.expect_whole();
-    assert!(!red.reaches(&blue.site) && !blue.reaches(&red.site), "a packet crossed between the VPNs");
+    assert!(
+        !red.reaches(&blue.site) && !blue.reaches(&red.site),
+        "a packet crossed between the VPNs"
+    );
 }
 
 #[apply(scenario)]
@@ -51,11 +57,16 @@ fn a_vrf_may_be_absent_at_the_start_and_be_made_again() {
 #[apply(both_families)]
 fn streams_return_with_the_core_link(core: Family) {
     let net = Backbone::build();
-    let daemons = net.start(core, |config| config.without(Blue).inclusive(PimSsm).each_neighbor("hold-time", 6));
+    let daemons = net.start(core, |config| {
+        config.without(Blue).inclusive(PimSsm).each_neighbor("hold-time", 6)
+    });
     let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
     net.hub.ip("link set dev p2 down");
-    daemons[1].expect_row("mvpn", &["red", &audience.streams[0].group.to_string(), "no-upstream-pe"]);
+    daemons[1].expect_row(
+        "mvpn",
+        &["red", &audience.streams[0].group.to_string(), "no-upstream-pe"],
+    );
     net.hub.ip("link set dev p2 up");
     audience.let_time_pass();
 }
@@ -64,8 +75,14 @@ fn streams_return_with_the_core_link(core: Family) {
 fn streams_return_after_a_restart_and_a_stop_leaves_nothing(core: Family) {
     let net = Backbone::build();
     let launch = |pe: &Pe| Launch::with_config(&pe.host, PeConfig::new(core, pe.number).without(Blue));
-    let mut daemons =
-        net.pes.each_ref().map(|pe| if pe.number == 3 { launch(pe) } else { launch(pe).supervised() }.start());
+    let mut daemons = net.pes.each_ref().map(|pe| {
+        if pe.number == 3 {
+            launch(pe)
+        } else {
+            launch(pe).supervised()
+        }
+        .start()
+    });
     let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
@@ -79,6 +96,10 @@ fn streams_return_after_a_restart_and_a_stop_leaves_nothing(core: Family) {
     viewer.expect_stream(&audience.streams[1]);
     assert!(daemons[2].stop(Signal::SIGTERM).success());
     assert_eq!(vpn_devices(&net.pes[2]), [""; 0]);
-    assert!(Family::BOTH.iter().all(|&family| net.pes[2].host.routes(family).is_empty()));
+    assert!(
+        Family::BOTH
+            .iter()
+            .all(|&family| net.pes[2].host.routes(family).is_empty())
+    );
     audience.expect_destinations(&Tap::on(&net.hub), |_| core_addresses(core, &[2]));
 }

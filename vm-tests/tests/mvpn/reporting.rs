@@ -6,7 +6,11 @@ use crate::prelude::*;
 fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
     let net = Backbone::build();
     let one_channel = |family: Family| json!({format!("{}-group-addr", family.name()): family.ssm_group(1)});
-    let config = |pe: &Pe| PeConfig::new(core, pe.number).inclusive(PimSm).selective(PimSsm, one_channel);
+    let config = |pe: &Pe| {
+        PeConfig::new(core, pe.number)
+            .inclusive(PimSm)
+            .selective(PimSsm, one_channel)
+    };
     let daemons = net.pes.each_ref().map(|pe| pe.start(with_metrics(config(pe))));
     let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
@@ -15,7 +19,10 @@ fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
     for (family, streams) in Family::BOTH.into_iter().zip(audience.streams.chunks(2)) {
         let (name, pooled) = (family.name(), PimSsm.first_pooled_group(core, Red, family).unwrap());
         let selector = format!("({},{})", streams[0].source, streams[0].group);
-        daemons[0].expect_row("mvpn", &["red", name, &selector, "pim-ssm", "self", &pooled.to_string(), "up"]);
+        daemons[0].expect_row(
+            "mvpn",
+            &["red", name, &selector, "pim-ssm", "self", &pooled.to_string(), "up"],
+        );
         let flows = |stream: &Stream| {
             let list = format!("mvpn-pmsi-{name}-ref-sg-entries");
             let flow =
@@ -34,8 +41,14 @@ fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
                 json!({"tunnel-role": role, "ssm-group-addr": pooled, &list: selected}),
             );
         }
-        daemons[1].expect_row("mvpn", &["red", &streams[1].group.to_string(), &first.to_string(), "inclusive"]);
-        daemons[0].expect_row("mvpn", &["source-tree-join", name, &selector, &second.to_string(), "red"]);
+        daemons[1].expect_row(
+            "mvpn",
+            &["red", &streams[1].group.to_string(), &first.to_string(), "inclusive"],
+        );
+        daemons[0].expect_row(
+            "mvpn",
+            &["source-tree-join", name, &selector, &second.to_string(), "red"],
+        );
     }
     daemons[1].expect_row("mvpn", &[&third.to_string(), "established"]);
 
@@ -52,7 +65,9 @@ fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
 
 #[track_caller]
 fn expect_finding(daemon: &Daemon, cause: &[&str], remedy: &str) {
-    eventually(&format!("the doctor finds {cause:?}"), || Diagnosis::of(daemon).names(cause, remedy));
+    eventually(&format!("the doctor finds {cause:?}"), || {
+        Diagnosis::of(daemon).names(cause, remedy)
+    });
 }
 
 #[apply(scenario)]
@@ -63,13 +78,21 @@ fn the_doctor_follows_a_stream_that_does_not_arrive() {
     let audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.join();
     expect_finding(&receiver, &["no BGP session with 192.0.2.1"], "TCP port 179");
-    expect_finding(&receiver, &["is joined by the site", "no PE announces a route"], "is-sender-site");
+    expect_finding(
+        &receiver,
+        &["is joined by the site", "no PE announces a route"],
+        "is-sender-site",
+    );
 
     let filter = "add table ip core; add chain ip core in { type filter hook input priority 0; }; \
                   add rule ip core in udp dport 6635 drop";
     net.pes[1].host.run("nft", &[filter]);
     let _sender = net.pes[0].start(config(1));
-    expect_finding(&receiver, &["is joined at 192.0.2.1", "no data arrives"], "UDP port 6635");
+    expect_finding(
+        &receiver,
+        &["is joined at 192.0.2.1", "no data arrives"],
+        "UDP port 6635",
+    );
     net.pes[1].host.run("nft", &["flush ruleset"]);
     audience.let_time_pass();
     expect_no_problem(&receiver);

@@ -7,24 +7,37 @@ const THRESHOLD: u32 = 150;
 
 /// Adds 1 Mbit/s to the stream's flow.
 fn speed_up(net: &Backbone, stream: &Stream) -> Repeater {
-    let (inject, packet) = (net.pes[0].customer(Red).injector(), wire::udp(stream.source, stream.group, &[0; 1250]));
+    let (inject, packet) = (
+        net.pes[0].customer(Red).injector(),
+        wire::udp(stream.source, stream.group, &[0; 1250]),
+    );
     Repeater::start(Duration::from_millis(40), move || (0..4).for_each(|_| inject(&packet)))
 }
 
 fn first_selective_destination(kind: TunnelType, core: Family, customers: Family) -> Vec<IpAddr> {
-    vec![kind.first_pooled_group(core, Red, customers).unwrap_or(Backbone::core_address(core, 2))]
+    vec![
+        kind.first_pooled_group(core, Red, customers)
+            .unwrap_or(Backbone::core_address(core, 2)),
+    ]
 }
 
 fn switches_and_back(core: Family, inclusive: TunnelType, selective: TunnelType) {
     let net = Backbone::build();
     let threshold = |_| json!({"switch-threshold": THRESHOLD});
-    let daemons = net.start(core, |config| config.without(Blue).inclusive(inclusive).selective(selective, threshold));
+    let daemons = net.start(core, |config| {
+        config
+            .without(Blue)
+            .inclusive(inclusive)
+            .selective(selective, threshold)
+    });
     let (hub, mut audience) = (Tap::on(&net.hub), Audience::of_channel(&net, Red, 1));
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |customers| inclusive_destinations(inclusive, core, customers));
 
     let loads: Vec<_> = audience.streams.iter().map(|stream| speed_up(&net, stream)).collect();
-    audience.expect_destinations(&hub, |customers| first_selective_destination(selective, core, customers));
+    audience.expect_destinations(&hub, |customers| {
+        first_selective_destination(selective, core, customers)
+    });
     let selector = format!("({},{})", audience.streams[0].source, audience.streams[0].group);
     daemons[0].expect_row("mvpn", &["red", "ipv4", &selector, selective.name(), "self", "up"]);
 
@@ -51,14 +64,19 @@ fn pim_sm_switches_and_back_without_loss(core: Family) {
 #[apply(both_families)]
 fn without_an_inclusive_tunnel_only_pes_with_viewers_get_a_flow(core: Family) {
     let net = Backbone::build();
-    let _daemons = net.start(core, |it| it.without_inclusive().selective(IngressReplication, |_| json!({})));
+    let _daemons = net.start(core, |it| {
+        it.without_inclusive().selective(IngressReplication, |_| json!({}))
+    });
     let (hub, mut audience) = (Tap::on(&net.hub), Audience::new(&net, Red));
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
     let join = |stream: &Stream| net.pes[2].customer(Red).join_source(stream.source, stream.group);
     let latecomers: Vec<_> = audience.streams.iter().map(join).collect();
-    latecomers.iter().zip(&audience.streams).for_each(|(viewer, stream)| viewer.expect_stream(stream));
+    latecomers
+        .iter()
+        .zip(&audience.streams)
+        .for_each(|(viewer, stream)| viewer.expect_stream(stream));
     latecomers.into_iter().for_each(Viewer::leave);
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     audience.expect_whole();
@@ -69,13 +87,25 @@ fn tells_channels_apart(
     config: impl Fn(PeConfig) -> Value,
 ) -> (Backbone, [Daemon; 3], [Audience; 2], [Vec<Viewer>; 2]) {
     let (net, core) = (Backbone::build(), Family::Ipv4);
-    let daemons = net.pes.each_ref().map(|pe| pe.start(config(PeConfig::new(core, pe.number).without(Blue))));
-    let (hub, mut audiences) = (Tap::on(&net.hub), [1, 2].map(|number| Audience::of_channel(&net, Red, number)));
+    let daemons = net
+        .pes
+        .each_ref()
+        .map(|pe| pe.start(config(PeConfig::new(core, pe.number).without(Blue))));
+    let (hub, mut audiences) = (
+        Tap::on(&net.hub),
+        [1, 2].map(|number| Audience::of_channel(&net, Red, number)),
+    );
     let viewers = audiences.each_mut().map(Audience::watch);
     audiences[0].expect_destinations(&hub, |_| core_addresses(core, &[2]));
     for family in Family::BOTH {
         let status = &state::multicast(&daemons[0], Red, family)["mcastd:status"];
-        assert_eq!(entries(&status["tunnel"]).filter(|tunnel| tunnel["group"].is_string()).count(), 1, "{status:#}");
+        assert_eq!(
+            entries(&status["tunnel"])
+                .filter(|tunnel| tunnel["group"].is_string())
+                .count(),
+            1,
+            "{status:#}"
+        );
     }
     audiences[1].expect_destinations(&hub, |_| core_addresses(core, &[2, 3]));
     (net, daemons, audiences, viewers)
@@ -84,7 +114,9 @@ fn tells_channels_apart(
 #[apply(scenario)]
 fn flows_are_selected_by_address() {
     let group = |family: Family| json!({format!("{}-group-addr", family.name()): family.ssm_group(1)});
-    drop(tells_channels_apart(|config| config.selective(IngressReplication, group).into()));
+    drop(tells_channels_apart(|config| {
+        config.selective(IngressReplication, group).into()
+    }));
 }
 
 #[apply(scenario)]
@@ -117,7 +149,9 @@ fn past_the_limit_a_flow_stays_inclusive_until_a_tunnel_is_free() {
 /// The second PE watches one channel and the third another, and one tunnel has both.
 fn wildcard_tunnel_reaches(core: Family, leaves: Value, first: &[u32], second: &[u32]) {
     let net = Backbone::build();
-    let daemons = net.start(core, |config| config.without(Blue).selective(IngressReplication, |_| leaves.clone()));
+    let daemons = net.start(core, |config| {
+        config.without(Blue).selective(IngressReplication, |_| leaves.clone())
+    });
     let (hub, mut near) = (Tap::on(&net.hub), Audience::of_channel(&net, Red, 1));
     let _near_viewers = near.watch();
     near.expect_destinations(&hub, |_| core_addresses(core, &[2]));
@@ -128,9 +162,14 @@ fn wildcard_tunnel_reaches(core: Family, leaves: Value, first: &[u32], second: &
     near.expect_destinations(&hub, |_| core_addresses(core, first));
     far.expect_destinations(&hub, |_| core_addresses(core, second));
     let status = &state::multicast(&daemons[0], Red, Family::Ipv6)["mcastd:status"];
-    let groups: Vec<_> = entries(&status["tunnel"]).filter_map(|tunnel| tunnel["group"].as_str()).collect();
+    let groups: Vec<_> = entries(&status["tunnel"])
+        .filter_map(|tunnel| tunnel["group"].as_str())
+        .collect();
     assert_eq!(groups, ["*"]);
-    assert!(!near.reaches(&far.site) && !far.reaches(&near.site), "a site gets what it did not ask for");
+    assert!(
+        !near.reaches(&far.site) && !far.reaches(&near.site),
+        "a site gets what it did not ask for"
+    );
     near.expect_whole();
 }
 

@@ -10,7 +10,9 @@ const HUB: u32 = 9;
 
 /// Option 19, with its length.
 fn is_signed(segment: &[u8]) -> bool {
-    segment[20..usize::from(segment[12] >> 4) * 4].windows(2).any(|option| option == [19, 18])
+    segment[20..usize::from(segment[12] >> 4) * 4]
+        .windows(2)
+        .any(|option| option == [19, 18])
 }
 
 #[apply(both_families)]
@@ -19,11 +21,16 @@ fn a_session_with_tcp_md5_needs_the_same_key_and_never_shows_it(core: Family) {
     let hub = Tap::on(&net.hub);
     let config = |number, key: &str| PeConfig::new(core, number).without(Blue).each_neighbor("password", key);
     let key = |pe: &Pe| if pe.number == 3 { "other secret" } else { "our secret" };
-    let daemons = net.pes.each_ref().map(|pe| pe.start(with_metrics(config(pe.number, key(pe)))));
+    let daemons = net
+        .pes
+        .each_ref()
+        .map(|pe| pe.start(with_metrics(config(pe.number, key(pe)))));
     let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
     eventually("the kernel refuses the third PE's signature", || {
-        let statistics = net.pes[0].host.run("nstat", &["--ignore", "--noupdate", "TcpExtTCPMD5Failure"]);
+        let statistics = net.pes[0]
+            .host
+            .run("nstat", &["--ignore", "--noupdate", "TcpExtTCPMD5Failure"]);
         statistics.contains("TCPMD5Failure")
     });
     assert!(!daemons[0].shows("mvpn", &[&Backbone::core_address(core, 3).to_string(), "established"]));
@@ -41,13 +48,23 @@ fn a_session_with_tcp_md5_needs_the_same_key_and_never_shows_it(core: Family) {
     let daemon = &daemons[0];
     let doctor = text(&daemon.call(&["doctor"]).stdout).to_owned();
     let metrics = Scrape::of(&net.pes[0].host).0;
-    for said in [daemon.state().to_string(), daemon.output(&["show", "mvpn"]), daemon.process.log(), doctor, metrics] {
+    for said in [
+        daemon.state().to_string(),
+        daemon.output(&["show", "mvpn"]),
+        daemon.process.log(),
+        doctor,
+        metrics,
+    ] {
         assert!(!said.contains("our secret"), "{said}");
     }
 }
 
 fn connect_from_hub(net: &Backbone, core: Family, pe: u32) -> Session {
-    Session::connect(&net.hub, Backbone::core_address(core, HUB), Backbone::core_address(core, pe))
+    Session::connect(
+        &net.hub,
+        Backbone::core_address(core, HUB),
+        Backbone::core_address(core, pe),
+    )
 }
 
 #[apply(both_families)]
@@ -55,12 +72,18 @@ fn vpns_work_behind_a_route_reflector(core: Family) {
     let net = Backbone::build();
     net.give_hub_addresses(HUB);
     let daemons = net.start(core, |config| {
-        config.neighbors(&[HUB]).each_neighbor("passive", true).selective(IngressReplication, |_| json!({}))
+        config
+            .neighbors(&[HUB])
+            .each_neighbor("passive", true)
+            .selective(IngressReplication, |_| json!({}))
     });
     let clients = [1, 2, 3].map(|pe| connect_from_hub(&net, core, pe).open(Author { core, number: HUB }));
     let clients = std::sync::Arc::new(std::sync::Mutex::new(clients));
     for (from, number) in (0..3).zip(1..) {
-        let (reader, clients) = (Session(clients.lock().unwrap()[from].0.try_clone().unwrap()), clients.clone());
+        let (reader, clients) = (
+            Session(clients.lock().unwrap()[from].0.try_clone().unwrap()),
+            clients.clone(),
+        );
         reader.0.set_read_timeout(None).unwrap();
         // It ends with its daemon. Like some real reflectors, it also sends each route back to its author.
         thread::spawn(move || {
@@ -77,7 +100,10 @@ fn vpns_work_behind_a_route_reflector(core: Family) {
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     audience.expect_whole();
-    assert_has(&state::multicast(&daemons[0], Red, Family::Ipv6)["mcastd:status"], json!({"members": 2}));
+    assert_has(
+        &state::multicast(&daemons[0], Red, Family::Ipv6)["mcastd:status"],
+        json!({"members": 2}),
+    );
 }
 
 #[apply(both_families)]
@@ -89,7 +115,10 @@ fn strangers_bad_updates_and_too_many_routes_hurt_no_other_session(core: Family)
     let [sender, _receiver] = [1, 2].map(|number| net.pes[number as usize - 1].start(config(number)));
     let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
-    assert!(connect_from_hub(&net, core, 1).receive().is_err(), "a stranger is spoken to");
+    assert!(
+        connect_from_hub(&net, core, 1).receive().is_err(),
+        "a stranger is spoken to"
+    );
     expect_counter(|| state::bgp(&sender), "/status/refused-connections", 1);
 
     let mock = json!({"address": author.address(), "passive": true, "max-prefixes": 3});
@@ -106,7 +135,11 @@ fn strangers_bad_updates_and_too_many_routes_hurt_no_other_session(core: Family)
     for number in 20..23 {
         session.announce(&Author { core, number }.membership(Blue, Family::Ipv4, author.address(), 99));
     }
-    assert_eq!(session.expect_notification(), [6, 1], "Cease, for the maximum number of prefixes");
+    assert_eq!(
+        session.expect_notification(),
+        [6, 1],
+        "Cease, for the maximum number of prefixes"
+    );
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     audience.expect_whole();
     assert!(Diagnosis::of(&sender).names(&[&format!("no BGP session with {}", author.address())], "max-prefixes"));

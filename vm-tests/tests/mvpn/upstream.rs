@@ -33,7 +33,9 @@ fn a_second_pe_takes_over_when_the_first_vanishes(core: Family) {
 
 #[apply(scenario)]
 fn a_second_pe_takes_over_when_the_first_loses_its_site() {
-    the_other_pe_takes_over(Family::Ipv4, |net, _| net.pes[2].customer(Red).host.ip("link set dev eth down"));
+    the_other_pe_takes_over(Family::Ipv4, |net, _| {
+        net.pes[2].customer(Red).host.ip("link set dev eth down")
+    });
 }
 
 #[apply(both_families)]
@@ -49,7 +51,12 @@ fn a_flow_on_a_shared_tunnel_is_taken_from_the_chosen_pe_alone(core: Family) {
     let before = wrong_peer();
     for stream in &higher.streams {
         let label = inclusive_label(&daemons[1], Red, Family::of(stream.group));
-        send_labelled(&net.pes[0].host, Backbone::core_address(core, 2), label, &forgery(stream));
+        send_labelled(
+            &net.pes[0].host,
+            Backbone::core_address(core, 2),
+            label,
+            &forgery(stream),
+        );
     }
     eventually("both packets are counted", || wrong_peer() >= before + 2);
     higher.let_time_pass();
@@ -77,13 +84,21 @@ fn mvpn_route_targets_decide_who_is_a_member() {
     let config = |number, target: &str| {
         let entry = |kind| json!({"mvpn-rt-type": kind, "mvpn-rt-value": target});
         let targets = ["import-extcommunity", "export-extcommunity"].map(entry);
-        PeConfig::new(core, number).without(Blue).multicast("mvpn-route-targets", json!({"mvpn-route-target": targets}))
+        PeConfig::new(core, number)
+            .without(Blue)
+            .multicast("mvpn-route-targets", json!({"mvpn-route-target": targets}))
     };
-    let daemons = net.pes.each_ref().map(|pe| pe.start(config(pe.number, if pe.number == 3 { "1:3" } else { "1:1" })));
+    let daemons = net
+        .pes
+        .each_ref()
+        .map(|pe| pe.start(config(pe.number, if pe.number == 3 { "1:3" } else { "1:1" })));
     let (hub, mut audience) = (Tap::on(&net.hub), Audience::new(&net, Red));
     let _viewers = audience.watch();
     let outsider = json!({"type": "intra-as-i-pmsi", "originator": Backbone::core_address(core, 3)});
-    assert_has(&state::expect_route(&daemons[0], &outsider), json!({"imported-by": null}));
+    assert_has(
+        &state::expect_route(&daemons[0], &outsider),
+        json!({"imported-by": null}),
+    );
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
     daemons[2].reload(config(3, "1:1"));

@@ -31,12 +31,24 @@ impl<'a> Channel<'a> {
     fn join(edge: &'a Edge, relay: &'a MockRelay, family: Family) -> Self {
         let join = Record::new(Kind::Allow, family.ssm_group(1), &[family.source(1)]);
         edge.tv1.report(std::slice::from_ref(&join));
-        Self { edge, relay, gateway: relay.expect_join(join.sources[0], join.group), join }
+        Self {
+            edge,
+            relay,
+            gateway: relay.expect_join(join.sources[0], join.group),
+            join,
+        }
     }
 
     fn send(&self, numbers: Range<u32>) {
         for number in numbers {
-            let packet = wire::data(self.join.sources[0], self.join.group, Datagram { stream: u32::MAX, number });
+            let packet = wire::data(
+                self.join.sources[0],
+                self.join.group,
+                Datagram {
+                    stream: u32::MAX,
+                    number,
+                },
+            );
             self.relay.send(self.gateway, &Message::Data(packet));
         }
     }
@@ -49,14 +61,19 @@ impl<'a> Channel<'a> {
                 _ => None,
             })
         };
-        eventually(&format!("datagram {} arrives", end - 1), || numbers().last() == Some(&(end - 1)));
+        eventually(&format!("datagram {} arrives", end - 1), || {
+            numbers().last() == Some(&(end - 1))
+        });
         assert_eq!(numbers(), Vec::from_iter(0..end));
     }
 
     fn has_been_left(&self) -> bool {
         self.relay.heard().iter().any(|heard| {
             matches!(heard.message, Message::Teardown { .. })
-                || heard.records.iter().any(|record| matches!(record.kind, Kind::Block | Kind::ToInclude))
+                || heard
+                    .records
+                    .iter()
+                    .any(|record| matches!(record.kind, Kind::Block | Kind::ToInclude))
         })
     }
 }
@@ -78,7 +95,9 @@ fn a_gateway_keeps_its_port_and_delivers_what_came_during_a_restart(family: Fami
             relay.heard().len()
         });
         channel.expect_all_before(numbers.end);
-        eventually("the new process reports", || relay.heard()[earlier..].iter().any(|it| !it.records.is_empty()));
+        eventually("the new process reports", || {
+            relay.heard()[earlier..].iter().any(|it| !it.records.is_empty())
+        });
     }
     assert!(relay.heard().iter().all(|heard| heard.from == channel.gateway));
     assert!(!channel.has_been_left());
@@ -96,7 +115,11 @@ fn a_gateway_comes_changes_and_goes(family: Family) {
     channel.send(0..1);
     channel.expect_all_before(1);
 
-    daemon.write_config(with_metrics(gateway_config(one_lan(family), &relay, json!({"request-timeout": 2}))));
+    daemon.write_config(with_metrics(gateway_config(
+        one_lan(family),
+        &relay,
+        json!({"request-timeout": 2}),
+    )));
     let (mut reload, mut sent) = (Process::spawn(&edge.router, &mut daemon.command(&["reload"])), 1);
     eventually("the reload ends", || {
         let has_ended = !reload.is_running();
@@ -106,14 +129,21 @@ fn a_gateway_comes_changes_and_goes(family: Family) {
     });
     assert!(reload.wait().success());
     channel.expect_all_before(sent);
-    Scrape::when(&edge.router, "tunnel_packets_total", &["amt0", "delivered"], sent.into());
+    Scrape::when(
+        &edge.router,
+        "tunnel_packets_total",
+        &["amt0", "delivered"],
+        sent.into(),
+    );
     Scrape::when(&edge.router, "amt_gateway_up", &["amt0"], 1);
     assert!(!channel.has_been_left());
 
     daemon.reload(one_lan(family));
     eventually("the relay is told", || channel.has_been_left());
     edge.wan.expect_record(&channel.join);
-    eventually("the gateway's descriptors are given up", || daemon.supervisor().stored_names() == stored);
+    eventually("the gateway's descriptors are given up", || {
+        daemon.supervisor().stored_names() == stored
+    });
     eventually("the device is gone", || !has_link(&edge.router, "amt0"));
     expect_untouched(&edge, &edge.lan, &native);
 }

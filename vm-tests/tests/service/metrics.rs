@@ -5,7 +5,10 @@ use std::net::{TcpListener, TcpStream};
 use crate::prelude::*;
 
 fn listeners(host: &Host) -> usize {
-    sockets(host, "tcp").iter().filter(|row| row.split_whitespace().nth(3) == Some("0A")).count()
+    sockets(host, "tcp")
+        .iter()
+        .filter(|row| row.split_whitespace().nth(3) == Some("0A"))
+        .count()
 }
 
 #[apply(both_families)]
@@ -20,7 +23,10 @@ fn metrics_are_served_only_while_and_where_they_are_configured(family: Family) {
     let from_the_lan = |path| http_get(&edge.tv1.host, (lan_address, METRICS_PORT), path);
     daemon.reload_by_signal(with_metrics(config()));
     assert_eq!(Scrape::of(&edge.router).value("events_total", &["reloads"]), Some(1));
-    assert_eq!(from_the_lan("/metrics").unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
+    assert_eq!(
+        from_the_lan("/metrics").unwrap_err().kind(),
+        std::io::ErrorKind::ConnectionRefused
+    );
 
     let mut moved = with_metrics(config());
     moved["metrics"]["address"] = json!(lan_address);
@@ -45,7 +51,10 @@ fn a_taken_port_fails_the_reload_and_the_endpoint_stays_where_it_was() {
     let result = daemon.call(&["reload"]);
     assert_eq!(result.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&result.stderr).contains("cannot serve metrics"));
-    assert_eq!(Scrape::of(&edge.router).value("events_total", &["failed-reloads"]), Some(1));
+    assert_eq!(
+        Scrape::of(&edge.router).value("events_total", &["failed-reloads"]),
+        Some(1)
+    );
 }
 
 #[apply(both_families)]
@@ -53,7 +62,10 @@ fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family)
     let (edge, name) = (edge_with_loopback(), family.pick("ipv4", "ipv6"));
     let _daemon = edge.start(with_metrics(Model::new(family)));
     let idle = Scrape::of(&edge.router);
-    assert_eq!(idle.value("interface_data_packets_total", &["lan", name, "out"]), Some(0));
+    assert_eq!(
+        idle.value("interface_data_packets_total", &["lan", name, "out"]),
+        Some(0)
+    );
     assert_eq!(idle.value("interface_querier", &["lan", name]), Some(1));
 
     edge.tv1.report(&[Record::join(family.ssm_group(2))]);
@@ -72,11 +84,21 @@ fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family)
         assert!(value("interface_data_bytes_total", &end) >= arrived * 200);
     }
     assert_eq!(value("interface_data_packets_total", &["lan2", "out"]), 0);
-    assert_eq!([value("routes", &[]), value("interface_groups", &["lan"]), value("interface_up", &["lan"])], [1; 3]);
+    assert_eq!(
+        [
+            value("routes", &[]),
+            value("interface_groups", &["lan"]),
+            value("interface_up", &["lan"])
+        ],
+        [1; 3]
+    );
     assert!(value("interface_messages_total", &["lan", "in"]) >= 3);
     assert!(value("interface_messages_total", &["wan", "out"]) >= 2);
     assert_eq!(value("interface_message_errors_total", &["lan", "in"]), 1);
-    assert_eq!(value("interface_refusals_total", &["lan", "any-source-in-ssm-range"]), 1);
+    assert_eq!(
+        value("interface_refusals_total", &["lan", "any-source-in-ssm-range"]),
+        1
+    );
     for address in [stream.source, stream.group, edge.tv1.control_address(family)] {
         assert!(!busy.0.contains(&address.to_string()), "{address} is in a label");
     }
@@ -86,19 +108,40 @@ fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family)
 fn promtool_accepts_every_metric_and_odd_interface_names_stay_text() {
     let (edge, family) = (edge_with_loopback(), Family::Ipv4);
     // Each name, and how the format writes it.
-    let names = [(r#"a",b="c"}1"#, r#"a\",b=\"c\"}1"#), (r"back\n\", r"back\\n\\"), ("télé#{", "télé#{")];
-    let model = names.iter().fold(Model::new(family), |model, (name, _)| model.downstream(name, json!({})));
+    let names = [
+        (r#"a",b="c"}1"#, r#"a\",b=\"c\"}1"#),
+        (r"back\n\", r"back\\n\\"),
+        ("télé#{", "télé#{"),
+    ];
+    let model = names
+        .iter()
+        .fold(Model::new(family), |model, (name, _)| model.downstream(name, json!({})));
     let gateway = json!({"name": "amt0", "relay-address": edge.provider.address(family)});
-    let config = with_amt(with_metrics(model), "gateway", json!({"pseudo-interfaces": {"interface": [gateway]}}));
+    let config = with_amt(
+        with_metrics(model),
+        "gateway",
+        json!({"pseudo-interfaces": {"interface": [gateway]}}),
+    );
     let config = with_amt(config, "relay", json!({"addresses": {"address": [{"family": "ipv4"}]}}));
     let _daemon = edge.start(config);
     edge.tv1.report(&[Record::join(family.ssm_group(1))]);
     let scrape = Scrape::when(&edge.router, "interface_refusals_total", &["lan"], 1);
     scrape.assert_promtool_accepts();
     for (_, written) in names {
-        assert_eq!(scrape.value("interface_up", &[written]), Some(0), "{written} in:\n{}", scrape.0);
+        assert_eq!(
+            scrape.value("interface_up", &[written]),
+            Some(0),
+            "{written} in:\n{}",
+            scrape.0
+        );
     }
-    assert_eq!([scrape.value("amt_relay_tunnels", &[]), scrape.value("amt_gateway_up", &["amt0"])], [Some(0); 2]);
+    assert_eq!(
+        [
+            scrape.value("amt_relay_tunnels", &[]),
+            scrape.value("amt_gateway_up", &["amt0"])
+        ],
+        [Some(0); 2]
+    );
 }
 
 #[apply(scenario)]
@@ -106,7 +149,9 @@ fn clients_that_say_nothing_stop_neither_the_proxy_nor_later_scrapes() {
     let (edge, family) = (edge_with_loopback(), Family::Ipv4);
     let _daemon = edge.start(with_metrics(Edge::config()));
     let connect = || TcpStream::connect(("127.0.0.1", METRICS_PORT)).unwrap();
-    let _idlers: Vec<_> = edge.router.inside(|| std::iter::repeat_with(connect).take(40).collect());
+    let _idlers: Vec<_> = edge
+        .router
+        .inside(|| std::iter::repeat_with(connect).take(40).collect());
     edge.flush_reports(family);
     eventually("a scrape is answered", || Scrape::attempt(&edge.router).is_ok());
 }

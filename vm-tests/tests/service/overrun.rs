@@ -4,9 +4,14 @@ use crate::prelude::*;
 
 /// Whether the kernel has dropped messages for any netlink socket of the host.
 fn has_overrun(host: &Host) -> bool {
-    let table = host.inside(|| fs::read_to_string("/proc/thread-self/net/netlink")).unwrap();
+    let table = host
+        .inside(|| fs::read_to_string("/proc/thread-self/net/netlink"))
+        .unwrap();
     let column = table.split_whitespace().position(|heading| heading == "Drops").unwrap();
-    table.lines().skip(1).any(|row| row.split_whitespace().nth(column) != Some("0"))
+    table
+        .lines()
+        .skip(1)
+        .any(|row| row.split_whitespace().nth(column) != Some("0"))
 }
 
 #[apply(both_families)]
@@ -16,7 +21,9 @@ fn a_netlink_overrun_leads_to_a_resynchronisation(family: Family) {
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
 
     daemon.process.signal(Signal::SIGSTOP);
-    let events: String = (0..300).map(|number| format!("link set lo mtu {}\n", 2000 + number)).collect();
+    let events: String = (0..300)
+        .map(|number| format!("link set lo mtu {}\n", 2000 + number))
+        .collect();
     eventually("netlink overruns", || {
         edge.router.ip(&events);
         has_overrun(&edge.router)
@@ -30,6 +37,9 @@ fn a_netlink_overrun_leads_to_a_resynchronisation(family: Family) {
     lan2.expect_query(family.unspecified());
     let _second = watch_silently(&edge, &edge.tv3, &edge.lan2, family.ssm_group(2));
     daemon.expect_log(&["netlink overran"]);
-    assert_eq!(Scrape::of(&edge.router).value("events_total", &["resynchronisations"]), Some(1));
+    assert_eq!(
+        Scrape::of(&edge.router).value("events_total", &["resynchronisations"]),
+        Some(1)
+    );
     expect_untouched(&edge, &edge.lan, &stream);
 }

@@ -23,7 +23,11 @@ fn tunnelled(edge: &Edge, gateway: &MockGateway, group: IpAddr) -> Stream {
 #[track_caller]
 fn expect_whole(edge: &Edge, gateway: &MockGateway, stream: &Stream, first: u32) {
     gateway.expect_stream(stream);
-    let numbers: Vec<_> = gateway.numbers(stream).into_iter().filter(|&number| number >= first).collect();
+    let numbers: Vec<_> = gateway
+        .numbers(stream)
+        .into_iter()
+        .filter(|&number| number >= first)
+        .collect();
     assert_eq!(numbers, Vec::from_iter((first..).take(numbers.len())));
     assert!(!edge.wan.records(stream.group).contains(&leave_of(stream)));
 }
@@ -55,7 +59,10 @@ fn a_silent_gateway_loses_nothing_in_a_restart_and_its_mac_stays_valid(family: F
 #[apply(both_families)]
 fn nothing_is_left_in_the_kernel_once_the_store_is_closed(family: Family) {
     let edge = Edge::build();
-    let (mut config, anycast) = (relay_config(&edge, family, json!({})), family.pick("192.0.2.200", "2001:db8:c::1"));
+    let (mut config, anycast) = (
+        relay_config(&edge, family, json!({})),
+        family.pick("192.0.2.200", "2001:db8:c::1"),
+    );
     let address = &mut config["routing"]["control-plane-protocols"]["amt"]["relay"]["addresses"]["address"][0];
     address["anycast-prefix"] = format!("{anycast}/{}", family.pick(32, 128)).into();
     let mut daemon = start_supervised(&edge, config);
@@ -65,7 +72,9 @@ fn nothing_is_left_in_the_kernel_once_the_store_is_closed(family: Family) {
 
     let router = &edge.router;
     let traces = || {
-        let packet_sockets = router.inside(|| fs::read_to_string("/proc/thread-self/net/packet")).unwrap();
+        let packet_sockets = router
+            .inside(|| fs::read_to_string("/proc/thread-self/net/packet"))
+            .unwrap();
         [
             !router.routes(family).is_empty(),
             !router.multicast_interfaces(family).is_empty(),
@@ -73,7 +82,9 @@ fn nothing_is_left_in_the_kernel_once_the_store_is_closed(family: Family) {
             !sockets(router, "udp").is_empty(),
             !sockets(router, "raw").is_empty(),
             packet_sockets.lines().count() > 1,
-            router.run("ip", &[family.pick("-4", "-6"), "route", "show", "table", "all"]).contains(anycast),
+            router
+                .run("ip", &[family.pick("-4", "-6"), "route", "show", "table", "all"])
+                .contains(anycast),
         ]
     };
     assert_eq!(traces(), [true; 7]);
@@ -124,8 +135,16 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
     edge.wan.expect_record(&leave_of(&surplus));
     assert_eq!(sizes(), [1, 1]);
     expect_whole(&edge, &oldest, &kept, first);
-    Scrape::when(&edge.router, "tunnel_packets_total", &["amtr0", "sent"], oldest.data().len() as u64);
-    assert_eq!(Scrape::of(&edge.router).value("amt_relay_messages_total", &["membership-update"]), Some(3));
+    Scrape::when(
+        &edge.router,
+        "tunnel_packets_total",
+        &["amtr0", "sent"],
+        oldest.data().len() as u64,
+    );
+    assert_eq!(
+        Scrape::of(&edge.router).value("amt_relay_messages_total", &["membership-update"]),
+        Some(3)
+    );
 
     let mut closed = config(json!({"gateway-policy": "others"}));
     closed["acls"] =
@@ -140,7 +159,10 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
 fn a_relay_whose_port_is_taken_fails_the_reload_and_the_rest_is_applied() {
     let (edge, family) = (Edge::build(), Family::Ipv4);
     let daemon = edge.start(Model::without_lans(family));
-    let rival = edge.router.inside(|| std::net::UdpSocket::bind((family.unspecified(), amt::PORT))).unwrap();
+    let rival = edge
+        .router
+        .inside(|| std::net::UdpSocket::bind((family.unspecified(), amt::PORT)))
+        .unwrap();
     daemon.write_config(relay_config(&edge, family, json!({})));
     let result = daemon.call(&["reload"]);
     assert_eq!(result.status.code(), Some(1));
@@ -150,7 +172,10 @@ fn a_relay_whose_port_is_taken_fails_the_reload_and_the_rest_is_applied() {
     drop(rival);
     let gateway = new_gateway(&edge, family);
     eventually("the relay takes the port by itself", || {
-        gateway.send(&Message::Request { nonce: MockGateway::fresh_nonce(), flags: 0 });
+        gateway.send(&Message::Request {
+            nonce: MockGateway::fresh_nonce(),
+            flags: 0,
+        });
         !gateway.answers().is_empty()
     });
     gateway.watch(&stream);

@@ -21,7 +21,10 @@ fn a_lan_comes_and_goes(family: Family) {
     assert_eq!(edge.router.route(kept.source, kept.group).unwrap().outputs, ["lan"]);
     assert_eq!(daemon.supervisor().stored_names(), stored);
     expect_untouched(&edge, &edge.lan, &kept);
-    assert!(lan.queries(family.unspecified()).len() <= 1, "only the second start-up query may be due");
+    assert!(
+        lan.queries(family.unspecified()).len() <= 1,
+        "only the second start-up query may be due"
+    );
 }
 
 /// tv3 plays a second provider.
@@ -31,8 +34,10 @@ fn an_upstream_comes_and_goes(family: Family) {
     let mut daemon = edge.start(one_lan(family));
     let [kept, moved] =
         [family.group(1), family.ssm_group(1)].map(|it| watch_silently(&edge, &edge.tv1, &edge.lan, it));
-    let (join, rival) =
-        (Record::new(Kind::Allow, moved.group, &[moved.source]), edge.tv3.stream(moved.source, moved.group));
+    let (join, rival) = (
+        Record::new(Kind::Allow, moved.group, &[moved.source]),
+        edge.tv3.stream(moved.source, moved.group),
+    );
 
     let prefix = family.pick("232.1.0.0/16", "ff3e::8000:0/112");
     daemon.reload(one_lan(family).upstream("lan2", json!({"group-prefix": [prefix]})));
@@ -51,7 +56,12 @@ fn an_upstream_comes_and_goes(family: Family) {
 #[apply(both_families)]
 fn a_new_policy_applies_to_existing_memberships(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
-    let model = |leaves| with_ssm_acl(one_lan(family).downstream("lan2", json!({})).downstream("lan", leaves), family);
+    let model = |leaves| {
+        with_ssm_acl(
+            one_lan(family).downstream("lan2", json!({})).downstream("lan", leaves),
+            family,
+        )
+    };
     let mut daemon = edge.start(model(json!({})));
     let (_viewer, denied) = (edge.tv1.join(group), edge.broadcast(group));
     let kept = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
@@ -85,8 +95,17 @@ fn a_bad_file_changes_nothing_and_the_caller_is_told(family: Family) {
     let expect_failure = |daemon: &Daemon, word: &str| {
         let result = daemon.call(&["reload"]);
         let stderr = String::from_utf8_lossy(&result.stderr);
-        assert_eq!((result.status.code(), &result.stdout[..]), (Some(1), &[][..]), "{stderr}");
-        assert!(["nothing has changed", "mcastd.yaml", word].iter().all(|it| stderr.contains(it)), "{stderr}");
+        assert_eq!(
+            (result.status.code(), &result.stdout[..]),
+            (Some(1), &[][..]),
+            "{stderr}"
+        );
+        assert!(
+            ["nothing has changed", "mcastd.yaml", word]
+                .iter()
+                .all(|it| stderr.contains(it)),
+            "{stderr}"
+        );
     };
     // Its valid part would move the service to another LAN.
     daemon.write_config(Model::without_lans(family).downstream("lan2", json!({"query-interval": "soon"})));

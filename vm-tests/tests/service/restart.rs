@@ -20,7 +20,9 @@ fn a_restart_or_crash_loses_nothing_and_both_sides_are_spoken_to_at_once(family:
             [&edge.wan, &edge.lan, &edge.lan2].map(Tap::henceforth)
         });
         for group in [group, off_air, channel.group] {
-            eventually(&format!("{group} is reported upstream"), || !wan.records(group).is_empty());
+            eventually(&format!("{group} is reported upstream"), || {
+                !wan.records(group).is_empty()
+            });
         }
         lan.expect_query(family.unspecified());
         lan2.expect_query(family.unspecified());
@@ -48,7 +50,9 @@ fn what_no_host_confirms_after_a_restart_is_swept(family: Family) {
 #[apply(both_families)]
 fn joins_leaves_and_flows_that_came_while_no_process_ran_are_acted_on(family: Family) {
     let (edge, newcomer) = (Edge::build(), family.group(1));
-    let config = Edge::config().downstream("explicit-tracking", true).downstream("query-max-response-time", 100);
+    let config = Edge::config()
+        .downstream("explicit-tracking", true)
+        .downstream("query-max-response-time", 100);
     let mut daemon = start_supervised(&edge, config);
     let left = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     let joined = daemon.restart(Signal::SIGTERM, |_| {
@@ -72,15 +76,21 @@ fn a_configuration_that_changed_while_no_process_ran_applies_to_what_is_inherite
         [family.ssm_group(1), family.group(1)].map(|it| watch_silently(&edge, &edge.tv1, &edge.lan, it));
 
     // The new LAN comes first, so slots would differ if they went by the file's order.
-    let stricter = patient().downstream("lan2", json!({})).downstream("lan", json!({"group-policy": "ssm"}));
-    daemon.restart(Signal::SIGTERM, |daemon| daemon.write_config(with_ssm_acl(stricter, family)));
+    let stricter = patient()
+        .downstream("lan2", json!({}))
+        .downstream("lan", json!({"group-policy": "ssm"}));
+    daemon.restart(Signal::SIGTERM, |daemon| {
+        daemon.write_config(with_ssm_acl(stricter, family))
+    });
     let added = watch_silently(&edge, &edge.tv3, &edge.lan2, family.ssm_group(2));
     edge.expect_stop(&edge.lan, &denied);
     edge.expect_absent(&edge.lan2, &kept);
     expect_untouched(&edge, &edge.lan, &kept);
 
     let stored = daemon.supervisor().stored_names().len();
-    daemon.restart(Signal::SIGTERM, |daemon| daemon.write_config(patient().downstream("lan2", json!({}))));
+    daemon.restart(Signal::SIGTERM, |daemon| {
+        daemon.write_config(patient().downstream("lan2", json!({})))
+    });
     assert_eq!(edge.router.multicast_interfaces(family), ["wan", "lan2"]);
     assert_eq!(daemon.supervisor().stored_names().len(), stored - 1);
     assert_eq!(edge.router.route(kept.source, kept.group).unwrap().outputs, [""; 0]);
@@ -122,8 +132,11 @@ fn interfaces_that_were_re_created_or_removed_while_no_process_ran_are_coped_wit
 fn a_vrfs_table_is_taken_over_too(family: Family) {
     let edge = Edge::build();
     edge.router.sysctl("ipv6/conf/all/keep_addr_on_down", 1);
-    edge.router.ip("link add tenant up type vrf table 10\nlink set wan master tenant\nlink set lan master tenant");
-    ["wan", "lan"].into_iter().for_each(|name| edge.router.link(name).wait_until_running());
+    edge.router
+        .ip("link add tenant up type vrf table 10\nlink set wan master tenant\nlink set lan master tenant");
+    ["wan", "lan"]
+        .into_iter()
+        .for_each(|name| edge.router.link(name).wait_until_running());
     let mut daemon = start_supervised(&edge, one_lan(family));
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {

@@ -26,9 +26,16 @@ fn without_a_usable_state_the_daemon_says_so_and_relearns_while_streams_go_on(fa
     let mut daemon = start_supervised(&edge, Edge::config().downstream("query-max-response-time", 2));
     let (_viewers, watched) = ([group, off_air].map(|it| edge.tv1.join(it)), edge.broadcast(group));
     edge.lan.expect_stream(&watched);
-    assert!(!daemon.process.log().contains("relearning"), "a first start has nothing to miss");
+    assert!(
+        !daemon.process.log().contains("relearning"),
+        "a first start has nothing to miss"
+    );
 
-    for (spoil, word) in [(remove as fn(&Path), "missing"), (cut_short, "damaged"), (from_a_later_release, "9999")] {
+    for (spoil, word) in [
+        (remove as fn(&Path), "missing"),
+        (cut_short, "damaged"),
+        (from_a_later_release, "9999"),
+    ] {
         let wan = daemon.restart(Signal::SIGTERM, |daemon| {
             spoil(&daemon.state_path());
             edge.wan.henceforth()

@@ -33,7 +33,12 @@ pub fn leave_of(stream: &Stream) -> Record {
 pub fn expect_untouched(edge: &Edge, tap: &Tap, stream: &Stream) {
     tap.expect_unbroken(stream);
     let records = edge.wan.records(stream.group);
-    assert!(!records.iter().any(|it| matches!(it.kind, Kind::Block | Kind::ToInclude)), "{records:?}");
+    assert!(
+        !records
+            .iter()
+            .any(|it| matches!(it.kind, Kind::Block | Kind::ToInclude)),
+        "{records:?}"
+    );
 }
 
 /// A crash loses what has not been saved yet.
@@ -58,19 +63,29 @@ pub fn with_amt(config: impl Into<Value>, role: &str, settings: Value) -> Value 
 
 pub fn has_link(host: &Host, name: &str) -> bool {
     let table = host.inside(|| fs::read_to_string("/proc/thread-self/net/dev")).unwrap();
-    table.split_whitespace().any(|word| word.strip_suffix(':') == Some(name))
+    table
+        .split_whitespace()
+        .any(|word| word.strip_suffix(':') == Some(name))
 }
 
 /// The rows of `/proc/net/tcp` and `tcp6`, or of `udp` and `udp6`.
 pub fn sockets(host: &Host, protocol: &str) -> Vec<String> {
-    let read =
-        |suffix| host.inside(|| fs::read_to_string(format!("/proc/thread-self/net/{protocol}{suffix}"))).unwrap();
-    ["", "6"].map(read).iter().flat_map(|table| table.lines().skip(1).map(str::to_owned)).collect()
+    let read = |suffix| {
+        host.inside(|| fs::read_to_string(format!("/proc/thread-self/net/{protocol}{suffix}")))
+            .unwrap()
+    };
+    ["", "6"]
+        .map(read)
+        .iter()
+        .flat_map(|table| table.lines().skip(1).map(str::to_owned))
+        .collect()
 }
 
 /// Hosts get so long to answer that a silent viewer outlasts the scenario.
 pub fn one_lan(family: Family) -> Model {
-    Model::without_lans(family).inherited(json!({"query-max-response-time": 100})).downstream("lan", json!({}))
+    Model::without_lans(family)
+        .inherited(json!({"query-max-response-time": 100}))
+        .downstream("lan", json!({}))
 }
 
 /// Metrics need the router's loopback.

@@ -36,21 +36,37 @@ fn rates_follow_the_stream_and_the_watch_outlasts_a_restart(family: Family) {
     let packet_bits = 8.0 * edge.lan.packets(|it| it.destination == group)[0].bytes.len() as f64;
     // A process keeps only its standard error.
     let (show, mut shell) = (daemon.command(&["show", "routes", "--watch"]), Command::new("sh"));
-    shell.args(["-c", r#"exec "$0" "$@" >&2"#]).arg(show.get_program()).args(show.get_args());
+    shell
+        .args(["-c", r#"exec "$0" "$@" >&2"#])
+        .arg(show.get_program())
+        .args(show.get_args());
     let watch = Process::spawn(&edge.router, &mut shell);
 
     let [earlier, later] = wait_for("two tables in a row show a rate", || {
-        readings(&watch, group).last_chunk().copied().filter(|pair| pair.iter().all(|it| it.packets_per_second > 0.0))
+        readings(&watch, group)
+            .last_chunk()
+            .copied()
+            .filter(|pair| pair.iter().all(|it| it.packets_per_second > 0.0))
     });
     // Tables are at least a second apart, and their figures are rounded.
-    assert!(later.packets_per_second <= later.packets - earlier.packets + 1.0, "{earlier:?} {later:?}");
-    assert!((later.bits_per_second / packet_bits - later.packets_per_second).abs() < 1.0, "{later:?}");
+    assert!(
+        later.packets_per_second <= later.packets - earlier.packets + 1.0,
+        "{earlier:?} {later:?}"
+    );
+    assert!(
+        (later.bits_per_second / packet_bits - later.packets_per_second).abs() < 1.0,
+        "{later:?}"
+    );
 
     daemon.restart(Signal::SIGTERM, |daemon| {
         let socket = daemon.socket_path();
-        eventually("the watch says that the daemon is away", || watch.log().contains(socket.to_str().unwrap()));
+        eventually("the watch says that the daemon is away", || {
+            watch.log().contains(socket.to_str().unwrap())
+        });
     });
     drop(stream);
-    eventually("the rate falls to zero", || readings(&watch, group).last().unwrap().packets_per_second == 0.0);
+    eventually("the rate falls to zero", || {
+        readings(&watch, group).last().unwrap().packets_per_second == 0.0
+    });
     assert!(!watch.log().contains('\x1b'), "a pipe gets terminal codes");
 }

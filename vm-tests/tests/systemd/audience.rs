@@ -10,7 +10,9 @@ pub struct Audience<'a> {
 impl<'a> Audience<'a> {
     pub fn gather(edge: &'a Edge) -> Self {
         let channels = Family::BOTH.map(|family| (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1))));
-        channels.iter().for_each(|(viewer, stream)| viewer.expect_stream(stream));
+        channels
+            .iter()
+            .for_each(|(viewer, stream)| viewer.expect_stream(stream));
         Self { edge, channels }
     }
 
@@ -19,7 +21,14 @@ impl<'a> Audience<'a> {
     pub fn expect_undisturbed(&self) {
         for (_, stream) in &self.channels {
             self.edge.lan.expect_unbroken(stream);
-            assert!(!self.edge.wan.records(stream.group).contains(&Record::leave(stream.group)), "{stream} was left");
+            assert!(
+                !self
+                    .edge
+                    .wan
+                    .records(stream.group)
+                    .contains(&Record::leave(stream.group)),
+                "{stream} was left"
+            );
         }
     }
 
@@ -33,7 +42,9 @@ impl<'a> Audience<'a> {
     /// [`Audience::expect_undisturbed`], once the daemon has shown that it acts on reports.
     #[track_caller]
     pub fn expect_served(&self) {
-        Family::BOTH.into_iter().for_each(|family| self.edge.flush_reports(family));
+        Family::BOTH
+            .into_iter()
+            .for_each(|family| self.edge.flush_reports(family));
         self.expect_undisturbed();
     }
 }
@@ -42,8 +53,12 @@ impl<'a> Audience<'a> {
 #[track_caller]
 pub fn expect_clean_kernel(host: &Host) {
     for family in Family::BOTH {
-        eventually("no multicast interface is left", || host.multicast_interfaces(family).is_empty());
+        eventually("no multicast interface is left", || {
+            host.multicast_interfaces(family).is_empty()
+        });
         eventually("no multicast route is left", || host.routes(family).is_empty());
     }
-    eventually("no tun device is left", || host.run("ip", &["link", "show", "type", "tun"]).is_empty());
+    eventually("no tun device is left", || {
+        host.run("ip", &["link", "show", "type", "tun"]).is_empty()
+    });
 }

@@ -26,13 +26,22 @@ fn package() -> PathBuf {
 }
 
 pub fn released_package() -> PathBuf {
-    package_in(std::env::var_os("MCASTD_RELEASED_PACKAGES").expect("`make vm-test` sets this").as_ref())
+    package_in(
+        std::env::var_os("MCASTD_RELEASED_PACKAGES")
+            .expect("`make vm-test` sets this")
+            .as_ref(),
+    )
 }
 
 fn package_in(folder: &Path) -> PathBuf {
-    let files = fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let files = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.unwrap().path());
     let mut packages = files.filter(|path| path.extension().is_some_and(|extension| extension == "deb"));
-    packages.next().unwrap_or_else(|| panic!("{} has no package; run `make deb`", folder.display()))
+    packages
+        .next()
+        .unwrap_or_else(|| panic!("{} has no package; run `make deb`", folder.display()))
 }
 
 impl Machine {
@@ -40,14 +49,27 @@ impl Machine {
         let folder = TempDir::new_in("/run").unwrap();
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "TERM", "unshare", "--mount", "--cgroup"]);
-        command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/systemd/boot")).arg(folder.path()).arg(package());
+        command
+            .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/systemd/boot"))
+            .arg(folder.path())
+            .arg(package());
         let mut boot = Process::spawn(host, &mut command);
         let init = wait_up_to(BOOT_PATIENCE, "systemd listens", || {
             assert!(boot.is_running(), "the machine has ended");
-            let init = boot.log().lines().find_map(|line| line.strip_prefix("init is "))?.to_owned();
-            Path::new(&format!("/proc/{init}/root/run/systemd/private")).exists().then_some(init)
+            let init = boot
+                .log()
+                .lines()
+                .find_map(|line| line.strip_prefix("init is "))?
+                .to_owned();
+            Path::new(&format!("/proc/{init}/root/run/systemd/private"))
+                .exists()
+                .then_some(init)
         });
-        let machine = Self { init, boot, _folder: folder };
+        let machine = Self {
+            init,
+            boot,
+            _folder: folder,
+        };
         machine.run("systemctl start multi-user.target");
         machine
     }
@@ -65,8 +87,15 @@ impl Machine {
     /// Runs a shell command as root.
     fn call(&self, script: &str) -> Output {
         let mut command = Command::new("nsenter");
-        command.args(["--target", &self.init, "--mount", "--pid", "--net", "--ipc", "--uts", "--cgroup"]);
-        command.env_clear().env("PATH", "/usr/sbin:/usr/bin").args(["sh", "-ec", script]).output().unwrap()
+        command.args([
+            "--target", &self.init, "--mount", "--pid", "--net", "--ipc", "--uts", "--cgroup",
+        ]);
+        command
+            .env_clear()
+            .env("PATH", "/usr/sbin:/usr/bin")
+            .args(["sh", "-ec", script])
+            .output()
+            .unwrap()
     }
 
     /// The output of a command that has to succeed.

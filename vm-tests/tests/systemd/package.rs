@@ -12,7 +12,10 @@ fn an_upgrade_loses_nothing_and_a_purge_leaves_nothing() {
     machine.configure(Edge::config());
     fs::copy(released_package(), machine.path("/released.deb")).unwrap();
     machine.run("dpkg --install /released.deb");
-    assert!(machine.ready_process().is_some(), "a configured service starts with its installation");
+    assert!(
+        machine.ready_process().is_some(),
+        "a configured service starts with its installation"
+    );
     let audience = Audience::gather(&edge);
 
     machine.replace_process("dpkg --install /mcastd.deb");
@@ -35,7 +38,11 @@ fn an_upgrade_loses_nothing_and_a_purge_leaves_nothing() {
     let places = "/etc /var /run /usr/bin /usr/lib/systemd /usr/lib/sysusers.d";
     assert_eq!(machine.run(&format!("find {places} -name '*mcastd*'")), "");
     assert!(!machine.path("/usr/share/doc/mcastd").exists());
-    assert!(!["/etc/passwd", "/etc/group"].iter().any(|file| machine.read(file).contains("mcastd")));
+    assert!(
+        !["/etc/passwd", "/etc/group"]
+            .iter()
+            .any(|file| machine.read(file).contains("mcastd"))
+    );
 }
 
 fn the_package_is_complete(machine: &Machine) {
@@ -44,13 +51,24 @@ fn the_package_is_complete(machine: &Machine) {
         ("zsh/vendor-completions/_mcastd", "--upstream"),
         ("fish/vendor_completions.d/mcastd.fish", "-l upstream"),
         ("yang/modules/mcastd/mcastd.yang", "module mcastd "),
-        ("yang/modules/mcastd/mcastd-deviations.yang", "module mcastd-deviations "),
+        (
+            "yang/modules/mcastd/mcastd-deviations.yang",
+            "module mcastd-deviations ",
+        ),
         ("doc/mcastd/docs/operations.md", "## Install"),
         ("doc/mcastd/copyright", "Permission is hereby granted"),
     ] {
-        assert!(machine.read(&format!("/usr/share/{file}")).contains(text), "{file} lacks `{text}`");
+        assert!(
+            machine.read(&format!("/usr/share/{file}")).contains(text),
+            "{file} lacks `{text}`"
+        );
     }
     let pages = machine.run("cd /usr/share/man/man8; gzip -dc mcastd.8.gz mcastd-run.8.gz");
-    assert!([r"mcastd\-doctor(8)", ".SH FILES", r"\-\-upstream"].iter().all(|text| pages.contains(text)), "{pages}");
+    assert!(
+        [r"mcastd\-doctor(8)", ".SH FILES", r"\-\-upstream"]
+            .iter()
+            .all(|text| pages.contains(text)),
+        "{pages}"
+    );
     machine.run("mcastd check /usr/share/doc/mcastd/examples/home-iptv.yaml");
 }

@@ -22,9 +22,11 @@ fn viewers_lose_nothing_from_start_to_stop() {
     a_reload_is_applied_or_refused(&machine, &edge);
     audience.expect_served();
 
-    for disturbance in
-        ["systemctl restart mcastd", "systemctl try-restart mcastd", "systemctl kill --signal KILL mcastd"]
-    {
+    for disturbance in [
+        "systemctl restart mcastd",
+        "systemctl try-restart mcastd",
+        "systemctl kill --signal KILL mcastd",
+    ] {
         machine.replace_process(disturbance);
         audience.expect_served();
     }
@@ -49,7 +51,11 @@ fn a_password_comes_from_a_credential_that_only_root_can_read() {
     let neighbor = json!({"address": "192.0.2.1", "password-file": "bgp-key"});
     let bgp = json!({"as": 65000, "local-address": "192.0.2.2", "neighbor": [neighbor]});
     machine.configure(json!({"routing": {"control-plane-protocols": {"bgp": bgp}}}));
-    assert!(machine.run("mcastd check /etc/mcastd/mcastd.yaml 2>&1").contains("not checked"));
+    assert!(
+        machine
+            .run("mcastd check /etc/mcastd/mcastd.yaml 2>&1")
+            .contains("not checked")
+    );
     machine.run(
         "echo hunter2 | install -m 600 /dev/stdin /etc/mcastd/key
          mkdir /etc/systemd/system/mcastd.service.d
@@ -68,12 +74,19 @@ fn broken_config() -> ProxyConfig {
 
 fn the_service_waits_for_its_configuration(machine: &Machine) {
     let state = machine.run("systemctl show mcastd --property UnitFileState,SubState,NRestarts");
-    assert!(["=enabled\n", "=dead\n", "NRestarts=0\n"].iter().all(|it| state.contains(it)), "{state}");
+    assert!(
+        ["=enabled\n", "=dead\n", "NRestarts=0\n"]
+            .iter()
+            .all(|it| state.contains(it)),
+        "{state}"
+    );
 }
 
 fn the_status_has_counts(machine: &Machine) {
     let expected = "Interfaces up: 4 of 4; groups: 2; routes: 2; AMT tunnels: 0";
-    eventually(&format!("the status is `{expected}`"), || machine.property("StatusText") == expected);
+    eventually(&format!("the status is `{expected}`"), || {
+        machine.property("StatusText") == expected
+    });
 }
 
 fn the_process_is_confined(machine: &Machine) {
@@ -81,11 +94,22 @@ fn the_process_is_confined(machine: &Machine) {
     let status = machine.read(&format!("/proc/{}/status", machine.ready_process().unwrap()));
     let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim();
     let users = machine.read("/etc/passwd");
-    let account: Vec<_> = users.lines().find(|line| line.starts_with("mcastd:")).unwrap().split(':').collect();
+    let account: Vec<_> = users
+        .lines()
+        .find(|line| line.starts_with("mcastd:"))
+        .unwrap()
+        .split(':')
+        .collect();
     for (name, number) in [("Uid:", account[2]), ("Gid:", account[3])] {
-        assert!(number != "0" && field(name).split('\t').all(|id| id == number), "{status}");
+        assert!(
+            number != "0" && field(name).split('\t').all(|id| id == number),
+            "{status}"
+        );
     }
-    assert_eq!(["CapEff:", "CapPrm:", "CapBnd:"].map(field), [NET_BIND_SERVICE_ADMIN_AND_RAW; 3]);
+    assert_eq!(
+        ["CapEff:", "CapPrm:", "CapBnd:"].map(field),
+        [NET_BIND_SERVICE_ADMIN_AND_RAW; 3]
+    );
     assert_eq!(["NoNewPrivs:", "Seccomp:"].map(field), ["1", "2"]);
     // It fails above an exposure of 2.0.
     machine.run("systemd-analyze security --threshold 20 mcastd.service");
@@ -93,8 +117,16 @@ fn the_process_is_confined(machine: &Machine) {
 
 fn only_the_group_can_ask(machine: &Machine) {
     let show_as = |groups| format!("setpriv --reuid 1000 --regid 1000 {groups} mcastd show groups");
-    assert!(machine.run(&show_as("--groups mcastd")).contains(&Family::Ipv6.group(1).to_string()));
-    assert!(machine.run_to_failure(&show_as("--clear-groups")).contains("join the group mcastd"));
+    assert!(
+        machine
+            .run(&show_as("--groups mcastd"))
+            .contains(&Family::Ipv6.group(1).to_string())
+    );
+    assert!(
+        machine
+            .run_to_failure(&show_as("--clear-groups"))
+            .contains("join the group mcastd")
+    );
 }
 
 /// It is the daemon that reads /proc/sys/net and watches the links for `doctor`.
@@ -103,8 +135,13 @@ fn doctor_sees_through_the_sandbox(machine: &Machine, edge: &Edge) {
     // The audience's source has a route back, and passes.
     edge.router.ip(&format!("route add {} dev wan", Family::Ipv4.source(1)));
     edge.router.sysctl("ipv4/conf/wan/rp_filter", 1);
-    let (_viewer, _stream) = (edge.tv1.join(group), edge.provider.stream(Family::Ipv4.source(2), group));
-    eventually("doctor names the filter", || machine.run("mcastd doctor || true").contains("rp_filter=1 drops it"));
+    let (_viewer, _stream) = (
+        edge.tv1.join(group),
+        edge.provider.stream(Family::Ipv4.source(2), group),
+    );
+    eventually("doctor names the filter", || {
+        machine.run("mcastd doctor || true").contains("rp_filter=1 drops it")
+    });
     edge.router.sysctl("ipv4/conf/wan/rp_filter", 0);
 }
 
@@ -125,7 +162,9 @@ fn a_reload_is_applied_or_refused(machine: &Machine, edge: &Edge) {
 
 fn the_watchdog_is_fed_and_catches_a_stall(machine: &Machine) {
     let (process, fed) = (machine.ready_process(), machine.property("WatchdogTimestampMonotonic"));
-    eventually("the watchdog is fed", || machine.property("WatchdogTimestampMonotonic") != fed);
+    eventually("the watchdog is fed", || {
+        machine.property("WatchdogTimestampMonotonic") != fed
+    });
     assert_eq!(machine.ready_process(), process);
     machine.replace_process("systemctl kill --signal STOP mcastd");
     machine.expect_logged("UNIT=mcastd.service", "Failed with result 'watchdog'");
@@ -156,6 +195,8 @@ fn an_interrupt_leaves_upstream_and_is_final(machine: &Machine, edge: &Edge) {
     edge.wan.expect_record(&Record::join(group));
     machine.run("systemctl kill --signal INT mcastd");
     edge.wan.expect_record(&Record::leave(group));
-    eventually("the service has ended", || machine.property("ActiveState") == "inactive");
+    eventually("the service has ended", || {
+        machine.property("ActiveState") == "inactive"
+    });
     expect_clean_kernel(&edge.router);
 }

@@ -15,7 +15,10 @@ fn relay_and_gateway(relay: RelayConfig, gateway: GatewayConfig) -> Value {
 #[apply(scenario)]
 fn relay_and_gateway_work_in_the_sandbox_and_stop_cleanly() {
     let edge = Edge::build();
-    let (our_relay, far_relay) = (edge.router.link("lan").address(Family::Ipv4), edge.tv3.address(Family::Ipv6));
+    let (our_relay, far_relay) = (
+        edge.router.link("lan").address(Family::Ipv4),
+        edge.tv3.address(Family::Ipv6),
+    );
     let machine = Machine::boot(&edge.router);
     let _far_relay = Daemon::start(&edge.tv3.host, RelayConfig::new(&[far_relay]));
     let relay = RelayConfig::new(&[our_relay]).upstream("wan");
@@ -24,12 +27,20 @@ fn relay_and_gateway_work_in_the_sandbox_and_stop_cleanly() {
     let _far_gateway = Daemon::start(&edge.tv1.host, GatewayConfig::fixed(our_relay));
 
     let watch = |host: &Host, stream: Stream| {
-        let (tap, viewer) = (Tap::on(host), host.link("amt0").join_source(stream.source, stream.group));
+        let (tap, viewer) = (
+            Tap::on(host),
+            host.link("amt0").join_source(stream.source, stream.group),
+        );
         tap.expect_stream(&stream);
         (tap.henceforth(), stream, viewer)
     };
     let relayed = Family::BOTH.map(|family| watch(&edge.tv1.host, edge.broadcast(family.ssm_group(1))));
-    let far_stream = |family: Family| edge.tv3.host.link("amtr0").stream(family.source(2), family.ssm_group(2));
+    let far_stream = |family: Family| {
+        edge.tv3
+            .host
+            .link("amtr0")
+            .stream(family.source(2), family.ssm_group(2))
+    };
     let received = Family::BOTH.map(|family| watch(&edge.router, far_stream(family)));
     let channels = || relayed.iter().chain(&received);
 

@@ -17,14 +17,20 @@ impl Machine {
 
     #[track_caller]
     pub fn property(&self, name: &str) -> String {
-        self.run(&format!("systemctl show mcastd --value --property {name}")).trim().to_owned()
+        self.run(&format!("systemctl show mcastd --value --property {name}"))
+            .trim()
+            .to_owned()
     }
 
     /// The daemon's process id in the machine, if it is ready.
     #[track_caller]
     pub fn ready_process(&self) -> Option<u32> {
         let properties = self.run("systemctl show mcastd --property MainPID,SubState");
-        let id = properties.lines().find_map(|line| line.strip_prefix("MainPID="))?.parse().ok();
+        let id = properties
+            .lines()
+            .find_map(|line| line.strip_prefix("MainPID="))?
+            .parse()
+            .ok();
         id.filter(|_| properties.contains("SubState=running"))
     }
 

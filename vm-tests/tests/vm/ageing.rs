@@ -7,10 +7,16 @@ use crate::prelude::*;
 #[apply(both_families)]
 fn a_silent_host_lasts_for_the_group_membership_interval_and_an_answering_one_stays(family: Family) {
     let (edge, [silent, answering]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
-    let _daemon = edge.start(Edge::config().downstream("query-interval", 3).downstream("query-max-response-time", 2));
+    let _daemon = edge.start(
+        Edge::config()
+            .downstream("query-interval", 3)
+            .downstream("query-max-response-time", 2),
+    );
     let [ending, lasting] = [silent, answering].map(|group| edge.broadcast(group));
     let viewer = edge.tv2.join(answering);
-    eventually("the viewer has sent its join", || !edge.wan.records(answering).is_empty());
+    eventually("the viewer has sent its join", || {
+        !edge.wan.records(answering).is_empty()
+    });
     viewer.expect_stream(&lasting);
 
     let start = Instant::now();
@@ -18,7 +24,11 @@ fn a_silent_host_lasts_for_the_group_membership_interval_and_an_answering_one_st
     edge.lan.expect_stream(&ending);
     edge.wan.expect_record(&Record::leave(silent));
     // RFC 9776 section 8.4. A slow machine can only lengthen it.
-    assert!(start.elapsed() >= Duration::from_secs(2 * 3 + 2 * 2), "expired after {:?}", start.elapsed());
+    assert!(
+        start.elapsed() >= Duration::from_secs(2 * 3 + 2 * 2),
+        "expired after {:?}",
+        start.elapsed()
+    );
     edge.expect_stop(&edge.lan, &ending);
     edge.lan.expect_unbroken(&lasting);
 }
@@ -31,7 +41,9 @@ fn a_flow_that_has_ended_leaves_the_kernel_and_a_live_one_stays() {
     let live = Family::BOTH.map(|family| (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1))));
     let ended = Family::BOTH.map(|family| {
         let stream = edge.broadcast(family.group(2));
-        eventually("the flow has a route", || edge.router.route(stream.source, stream.group).is_some());
+        eventually("the flow has a route", || {
+            edge.router.route(stream.source, stream.group).is_some()
+        });
         (stream.source, stream.group)
     });
 
@@ -41,7 +53,10 @@ fn a_flow_that_has_ended_leaves_the_kernel_and_a_live_one_stays() {
             stream.wait_for_more(50);
             viewer.expect_stream(stream);
         }
-        ended.iter().all(|&(source, group)| edge.router.route(source, group).is_none()).then_some(())
+        ended
+            .iter()
+            .all(|&(source, group)| edge.router.route(source, group).is_none())
+            .then_some(())
     });
     live.iter().for_each(|(_, stream)| edge.lan.expect_unbroken(stream));
 }

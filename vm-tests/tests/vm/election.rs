@@ -20,13 +20,20 @@ impl Watching {
         let daemon = edge.start(config);
         let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
         viewer.expect_stream(&stream);
-        Self { edge, daemon, stream, _viewer: viewer }
+        Self {
+            edge,
+            daemon,
+            stream,
+            _viewer: viewer,
+        }
     }
 }
 
 #[apply(both_families)]
 fn a_lower_querier_takes_over_queries_and_forwarding(family: Family) {
-    let Watching { edge, daemon, stream, .. } = &Watching::start(family, Edge::config());
+    let Watching {
+        edge, daemon, stream, ..
+    } = &Watching::start(family, Edge::config());
     edge.tv2.inject(&Query::general(family).packet(lower_address(family)));
     edge.expect_stop(&edge.lan, stream);
     daemon.expect_row("interfaces", &["lan", &lower_address(family).to_string()]);
@@ -34,13 +41,17 @@ fn a_lower_querier_takes_over_queries_and_forwarding(family: Family) {
 
 #[apply(both_families)]
 fn the_router_is_silent_while_another_queries(family: Family) {
-    let config = Edge::config().downstream("query-interval", 2).downstream("query-max-response-time", 1);
+    let config = Edge::config()
+        .downstream("query-interval", 2)
+        .downstream("query-max-response-time", 1);
     let Watching { edge, stream, .. } = &Watching::start(family, config);
     edge.tv2.inject(&Query::general(family).packet(lower_address(family)));
     edge.expect_stop(&edge.lan, stream);
 
     let (lost, kept) = (edge.lan.henceforth(), edge.lan2.henceforth());
-    eventually("the other LAN is queried twice", || kept.queries(family.unspecified()).len() >= 2);
+    eventually("the other LAN is queried twice", || {
+        kept.queries(family.unspecified()).len() >= 2
+    });
     assert!(lost.queries(family.unspecified()).is_empty());
 }
 
@@ -50,7 +61,13 @@ fn the_router_takes_over_by_the_timers_of_the_querier_that_fell_silent(family: F
     let Watching { edge, stream, .. } =
         &Watching::start(family, Edge::config().downstream("query-max-response-time", 2));
     let later = edge.lan.henceforth();
-    edge.tv2.inject(&Query { interval_code: 3, ..Query::general(family) }.packet(lower_address(family)));
+    edge.tv2.inject(
+        &Query {
+            interval_code: 3,
+            ..Query::general(family)
+        }
+        .packet(lower_address(family)),
+    );
     edge.expect_stop(&edge.lan, stream);
 
     let (packet, _) = later.expect_query(family.unspecified());
@@ -60,7 +77,9 @@ fn the_router_takes_over_by_the_timers_of_the_querier_that_fell_silent(family: F
 
 #[apply(both_families)]
 fn a_higher_or_unspecified_address_does_not_win(family: Family) {
-    let Watching { edge, daemon, stream, .. } = &Watching::start(family, Edge::config());
+    let Watching {
+        edge, daemon, stream, ..
+    } = &Watching::start(family, Edge::config());
     for rival in [family.address("198.51.100.99", "fe80::99"), family.unspecified()] {
         edge.tv2.inject(&Query::general(family).packet(rival));
     }
@@ -71,8 +90,9 @@ fn a_higher_or_unspecified_address_does_not_win(family: Family) {
 
 #[apply(both_families)]
 fn forwarding_always_outlasts_a_lost_election(family: Family) {
-    let Watching { edge, daemon, stream, .. } =
-        &Watching::start(family, Edge::config().downstream("forwarding", "always"));
+    let Watching {
+        edge, daemon, stream, ..
+    } = &Watching::start(family, Edge::config().downstream("forwarding", "always"));
     edge.tv2.inject(&Query::general(family).packet(lower_address(family)));
     daemon.expect_row("interfaces", &["lan", &lower_address(family).to_string()]);
     edge.lan.expect_unbroken(stream);

@@ -4,7 +4,9 @@ use crate::prelude::*;
 
 fn expect_route(edge: &Edge, stream: &Stream, input: &str, outputs: &[&str]) {
     eventually(&format!("{stream} is routed from {input} to {outputs:?}"), || {
-        edge.router.route(stream.source, stream.group).is_some_and(|it| it.input == input && it.outputs == outputs)
+        edge.router
+            .route(stream.source, stream.group)
+            .is_some_and(|it| it.input == input && it.outputs == outputs)
     });
 }
 
@@ -18,7 +20,10 @@ fn data_before_the_join_goes_nowhere_and_is_not_replayed(family: Family) {
     let sent_before = stream.sent();
     let viewer = edge.tv1.join(group);
     viewer.expect_stream(&stream);
-    assert!(edge.lan.numbers(&stream)[0] >= sent_before, "a stale datagram was forwarded");
+    assert!(
+        edge.lan.numbers(&stream)[0] >= sent_before,
+        "a stale datagram was forwarded"
+    );
     expect_route(&edge, &stream, "wan", &["lan"]);
 }
 
@@ -95,13 +100,25 @@ fn unwanted_flows_are_bounded_and_displace_no_wanted_one(family: Family) {
 
     let inject = edge.provider.injector();
     for number in 1..=FLOWS {
-        inject(&wire::data(source, family.group(number), wire::Datagram { stream: u32::MAX, number }));
+        inject(&wire::data(
+            source,
+            family.group(number),
+            wire::Datagram {
+                stream: u32::MAX,
+                number,
+            },
+        ));
         // The kernel drops a new flow if too many are waiting for the daemon.
         if number % 100 == 0 {
             edge.flush_data(family);
         }
     }
-    let unwanted = edge.router.routes(family).iter().filter(|route| route.outputs.is_empty()).count();
+    let unwanted = edge
+        .router
+        .routes(family)
+        .iter()
+        .filter(|route| route.outputs.is_empty())
+        .count();
     assert_eq!(unwanted, LIMIT as usize);
     edge.lan.expect_unbroken(&stream);
 }

@@ -3,7 +3,9 @@
 use crate::prelude::*;
 
 fn start(edge: &Edge) -> Daemon {
-    Launch::with_config(&edge.router, Edge::config().downstream("explicit-tracking", true)).supervised().start()
+    Launch::with_config(&edge.router, Edge::config().downstream("explicit-tracking", true))
+        .supervised()
+        .start()
 }
 
 fn is_leave(record: &Record) -> bool {
@@ -23,12 +25,21 @@ fn expect_no_leave(edge: &Edge, group: IpAddr, marker: u32) {
 
 /// A viewer on `lan` and a program on `wan`, for one source or any, once the daemon knows of both.
 fn share(edge: &Edge, daemon: &Daemon, stream: &Stream, by_source: bool) -> [Viewer; 2] {
-    let join =
-        |link: Link| if by_source { link.join_source(stream.source, stream.group) } else { link.join(stream.group) };
+    let join = |link: Link| {
+        if by_source {
+            link.join_source(stream.source, stream.group)
+        } else {
+            link.join(stream.group)
+        }
+    };
     let viewers = [edge.tv1.clone(), edge.router.link("wan")].map(join);
     viewers.iter().for_each(|viewer| viewer.expect_stream(stream));
     eventually("the kernel holds our share", || {
-        daemon.supervisor().stored_names().iter().any(|name| name.starts_with("hold-"))
+        daemon
+            .supervisor()
+            .stored_names()
+            .iter()
+            .any(|name| name.starts_with("hold-"))
     });
     viewers
 }
@@ -36,9 +47,17 @@ fn share(edge: &Edge, daemon: &Daemon, stream: &Stream, by_source: bool) -> [Vie
 fn leaves_spare_each_other(family: Family, by_source: bool, program_leaves_first: bool) {
     let edge = Edge::build();
     let mut daemon = start(&edge);
-    let stream = edge.broadcast(if by_source { family.ssm_group(1) } else { family.group(1) });
+    let stream = edge.broadcast(if by_source {
+        family.ssm_group(1)
+    } else {
+        family.group(1)
+    });
     let [tv, program] = share(&edge, &daemon, &stream, by_source);
-    let (first, last) = if program_leaves_first { (program, tv) } else { (tv, program) };
+    let (first, last) = if program_leaves_first {
+        (program, tv)
+    } else {
+        (tv, program)
+    };
     first.leave();
     if !program_leaves_first {
         edge.expect_stop(&edge.lan, &stream);
@@ -48,29 +67,55 @@ fn leaves_spare_each_other(family: Family, by_source: bool, program_leaves_first
     expect_no_leave(&edge, stream.group, 9);
 
     last.leave();
-    eventually("the group is left", || edge.wan.records(stream.group).last().is_some_and(is_leave));
-    eventually("nothing is held", || daemon.supervisor().stored_names().iter().all(|name| !name.starts_with("hold-")));
+    eventually("the group is left", || {
+        edge.wan.records(stream.group).last().is_some_and(is_leave)
+    });
+    eventually("nothing is held", || {
+        daemon
+            .supervisor()
+            .stored_names()
+            .iter()
+            .all(|name| !name.starts_with("hold-"))
+    });
 }
 
 #[apply(both_families)]
 fn a_programs_leave_never_reaches_the_provider_while_a_viewer_watches(family: Family) {
-    [false, true].into_iter().for_each(|by_source| leaves_spare_each_other(family, by_source, true));
+    [false, true]
+        .into_iter()
+        .for_each(|by_source| leaves_spare_each_other(family, by_source, true));
 }
 
 #[apply(both_families)]
 fn a_viewers_leave_never_reaches_the_provider_while_a_program_watches(family: Family) {
-    [false, true].into_iter().for_each(|by_source| leaves_spare_each_other(family, by_source, false));
+    [false, true]
+        .into_iter()
+        .for_each(|by_source| leaves_spare_each_other(family, by_source, false));
 }
 
 /// A later group without sources hides it from the kernel's listing, unless that is read with care.
 #[apply(both_families)]
 fn the_sources_of_a_program_from_before_the_start_are_merged_with_the_lans(family: Family) {
-    let (edge, group, sources) = (Edge::build(), family.ssm_group(1), [1, 2].map(|number| family.source(number)));
-    let _programs =
-        [edge.router.link("wan").join_source(sources[0], group), edge.router.link("wan").join(family.group(1))];
+    let (edge, group, sources) = (
+        Edge::build(),
+        family.ssm_group(1),
+        [1, 2].map(|number| family.source(number)),
+    );
+    let _programs = [
+        edge.router.link("wan").join_source(sources[0], group),
+        edge.router.link("wan").join(family.group(1)),
+    ];
     let daemon = start(&edge);
     edge.tv1.report(&[Record::new(Kind::Allow, group, &sources[1..])]);
-    daemon.expect_row("groups", &["wan", &group.to_string(), &format!("{},{}", sources[0], sources[1]), "lan,local"]);
+    daemon.expect_row(
+        "groups",
+        &[
+            "wan",
+            &group.to_string(),
+            &format!("{},{}", sources[0], sources[1]),
+            "lan,local",
+        ],
+    );
 }
 
 #[apply(both_families)]
@@ -89,8 +134,12 @@ fn a_program_that_joins_on_a_lan_is_served_like_a_viewer(family: Family) {
     let (daemon, lan) = (start(&edge), edge.router.link("lan"));
     let [any, named] = [family.group(1), family.ssm_group(1)].map(|group| edge.broadcast(group));
     let programs = [lan.join(any.group), lan.join_source(named.source, named.group)];
-    programs.iter().zip([&any, &named]).for_each(|(program, stream)| program.expect_stream(stream));
-    edge.wan.expect_record(&Record::new(Kind::Allow, named.group, &[named.source]));
+    programs
+        .iter()
+        .zip([&any, &named])
+        .for_each(|(program, stream)| program.expect_stream(stream));
+    edge.wan
+        .expect_record(&Record::new(Kind::Allow, named.group, &[named.source]));
     daemon.expect_row("groups", &["lan", &any.group.to_string(), "*", "local"]);
     inspect::assert_valid(&daemon.state());
 
@@ -109,7 +158,8 @@ fn a_bond_that_fails_over_has_every_group_reported_again(family: Family) {
     let ports = ["p0", "p1"].map(|name| edge.provider.host.link(name));
     edge.router.cable(&[("w0", &ports[0]), ("w1", &ports[1])]);
     ports.iter().for_each(|port| port.up(&[]));
-    edge.router.ip("link add name bond type bond mode active-backup miimon 100
+    edge.router
+        .ip("link add name bond type bond mode active-backup miimon 100
                     link set w0 master bond
                     link set w1 master bond
                     link add link bond name wan type vlan id 4
@@ -121,6 +171,7 @@ fn a_bond_that_fails_over_has_every_group_reported_again(family: Family) {
     eventually("the join is reported twice", || edge.wan.records(group).len() >= 2);
 
     let later = edge.wan.henceforth();
-    edge.router.ip("link set bond type bond active_slave w0\nlink set bond type bond active_slave w1");
+    edge.router
+        .ip("link set bond type bond active_slave w0\nlink set bond type bond active_slave w1");
     later.expect_record(&Record::join(group));
 }

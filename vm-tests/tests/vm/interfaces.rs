@@ -7,7 +7,9 @@ fn watch_without_answering(edge: &Edge, family: Family) -> Stream {
     edge.tv1.report(&[Record::join(family.group(1))]);
     let stream = edge.broadcast(family.group(1));
     edge.lan.expect_stream(&stream);
-    eventually("the join is reported twice", || edge.wan.records(stream.group).len() >= 2);
+    eventually("the join is reported twice", || {
+        edge.wan.records(stream.group).len() >= 2
+    });
     stream
 }
 
@@ -44,10 +46,15 @@ fn service_returns_with_an_upstream_that_was_re_created(family: Family) {
 
 #[apply(both_families)]
 fn service_returns_with_an_upstream_that_gets_its_name_back(family: Family) {
-    survives_on_the_upstream(family, "link set wan down\nlink set wan name other up", "absent", |edge| {
-        edge.router.ip("link set other down\nlink set other name wan");
-        bring_back(&edge.router.link("wan"), &Edge::WAN_ADDRESSES);
-    });
+    survives_on_the_upstream(
+        family,
+        "link set wan down\nlink set wan name other up",
+        "absent",
+        |edge| {
+            edge.router.ip("link set other down\nlink set other name wan");
+            bring_back(&edge.router.link("wan"), &Edge::WAN_ADDRESSES);
+        },
+    );
 }
 
 #[apply(both_families)]
@@ -147,13 +154,16 @@ fn a_link_is_served_only_while_it_has_the_configured_name(family: Family) {
     edge.router.link("attic").wait_until_running();
     edge.hub.link("to-router").wait_until_running();
     edge.expect_stop(&edge.lan, &stream);
-    eventually("the link loses its slot", || !edge.router.multicast_interfaces(family).contains(&"attic".into()));
+    eventually("the link loses its slot", || {
+        !edge.router.multicast_interfaces(family).contains(&"attic".into())
+    });
 }
 
 #[apply(both_families)]
 fn links_are_found_by_their_alternative_names(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
-    edge.router.ip("link property add dev wan altname towards-the-television-provider");
+    edge.router
+        .ip("link property add dev wan altname towards-the-television-provider");
     let config = ProxyConfig::new("towards-the-television-provider", &["lounge"]);
     let _daemon = edge.start(config.querying_briskly());
     edge.router.ip("link property add dev lan altname lounge");
@@ -165,10 +175,15 @@ fn messages_come_from_a_links_new_address(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Edge::config());
     let stream = watch_without_answering(&edge, family);
-    let [wan, lan] = [family.address("192.0.2.77", "fe80::77"), family.address("198.51.100.7", "fe80::7")];
+    let [wan, lan] = [
+        family.address("192.0.2.77", "fe80::77"),
+        family.address("198.51.100.7", "fe80::7"),
+    ];
     let (flush, length) = (family.pick("to 0.0.0.0/0", "to fe80::/10"), family.pick(25, 64));
     for (link, address) in [("wan", wan), ("lan", lan)] {
-        edge.router.ip(&format!("address flush dev {link} {flush}\naddress add {address}/{length} dev {link}"));
+        edge.router.ip(&format!(
+            "address flush dev {link} {flush}\naddress add {address}/{length} dev {link}"
+        ));
         daemon.expect_row("interfaces", &[link, &address.to_string()]);
     }
 
@@ -186,7 +201,10 @@ fn an_upstream_without_an_address_reports_from_the_unspecified_one(family: Famil
     edge.router.ip("address flush dev wan");
     let _daemon = edge.start(Edge::config());
     let viewer = edge.tv1.join(group);
-    assert_eq!(edge.wan.expect_record(&Record::join(group)).source, family.unspecified());
+    assert_eq!(
+        edge.wan.expect_record(&Record::join(group)).source,
+        family.unspecified()
+    );
     viewer.expect_stream(&edge.broadcast(group));
 }
 
@@ -195,7 +213,9 @@ fn a_lan_without_an_address_is_queried_and_served(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
     edge.router.ip("address flush dev lan");
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
-    eventually("the host has sent its join twice", || edge.lan.records(group).len() >= 2);
+    eventually("the host has sent its join twice", || {
+        edge.lan.records(group).len() >= 2
+    });
     let _daemon = edge.start(Edge::config().querying_briskly());
     viewer.expect_stream(&stream);
 }
@@ -205,14 +225,23 @@ fn a_33rd_interface_is_explained_and_gets_the_next_free_slot(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
     let fillers: Vec<_> = (0..30).map(|number| format!("filler{number}")).collect();
     let pair = |names: &[String]| format!("link add {} type veth peer name {}\n", names[0], names[1]);
-    edge.router.ip(&format!("link delete lan2\n{}", fillers.chunks(2).map(pair).collect::<String>()));
+    edge.router.ip(&format!(
+        "link delete lan2\n{}",
+        fillers.chunks(2).map(pair).collect::<String>()
+    ));
     let lans = [&["lan".into(), "lan2".into()], &fillers[..]].concat();
     let daemon = edge.start(ProxyConfig::new("wan", &lans).only(family).querying_briskly());
     assert_eq!(edge.router.multicast_interfaces(family).len(), 32);
 
     edge.plug_lan2();
-    let complaints =
-        || daemon.process.log().lines().filter(|line| line.contains("lan2") && line.contains(" 32 ")).count();
+    let complaints = || {
+        daemon
+            .process
+            .log()
+            .lines()
+            .filter(|line| line.contains("lan2") && line.contains(" 32 "))
+            .count()
+    };
     eventually("the limit is logged", || complaints() > 0);
     let stream = edge.broadcast(group);
     edge.tv1.join(group).expect_stream(&stream);

@@ -30,7 +30,10 @@ fn the_last_tracked_leave_of_a_source_stops_that_source_at_once(family: Family) 
     let (edge, group) = (Edge::build(), family.ssm_group(1));
     let _daemon = edge.start(tracking_with_slow_queries());
     let [left, kept] = [1, 2].map(|number| edge.provider.stream(family.source(number), group));
-    let (leaver, stayer) = (edge.tv1.join_source(left.source, group), edge.tv2.join_source(kept.source, group));
+    let (leaver, stayer) = (
+        edge.tv1.join_source(left.source, group),
+        edge.tv2.join_source(kept.source, group),
+    );
     leaver.expect_stream(&left);
     stayer.expect_stream(&kept);
 
@@ -66,7 +69,8 @@ fn a_leave_is_checked_by_queries(edge: &Edge, family: Family) {
     let (stayer, stream) = (edge.tv2.join(shared), edge.broadcast(shared));
     stayer.expect_stream(&stream);
     edge.tv1.report(&[Record::join(shared), Record::join(lone)]);
-    edge.tv1.inject(&wire::older_report(edge.tv1.control_address(family), lone));
+    edge.tv1
+        .inject(&wire::older_report(edge.tv1.control_address(family), lone));
     edge.wan.expect_record(&Record::join(lone));
 
     edge.tv1.report(&[Record::leave(shared), Record::leave(lone)]);
@@ -111,12 +115,21 @@ fn an_older_hosts_leave_does_not_stop_the_stream_before_the_queries_end(family: 
 fn an_untracked_leave_of_a_source_is_queried_for_that_source(family: Family) {
     let (edge, group, source) = (Edge::build(), family.ssm_group(1), family.source(1));
     let _daemon = edge.start(Edge::config());
-    edge.tv1.report(&[Record::new(Kind::Allow, group, &[source, family.source(2)])]);
+    edge.tv1
+        .report(&[Record::new(Kind::Allow, group, &[source, family.source(2)])]);
     edge.tv1.report(&[Record::new(Kind::Block, group, &[source])]);
     edge.wan.expect_record(&Record::new(Kind::Block, group, &[source]));
 
-    let expected = Query { response_time: Duration::from_secs(1), ..Query::about(group, &[source]) };
-    let queries: Vec<_> = edge.lan.queries(group).iter().map(|packet| packet.query().unwrap().clone()).collect();
+    let expected = Query {
+        response_time: Duration::from_secs(1),
+        ..Query::about(group, &[source])
+    };
+    let queries: Vec<_> = edge
+        .lan
+        .queries(group)
+        .iter()
+        .map(|packet| packet.query().unwrap().clone())
+        .collect();
     assert_eq!(queries, [expected.clone(), expected]);
 }
 

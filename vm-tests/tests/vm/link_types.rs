@@ -5,7 +5,10 @@ use crate::prelude::*;
 /// A link that enters a VRF goes down and up, which would cost it its IPv6 addresses.
 fn move_to_vrf(router: &Host, links: &[&str]) {
     router.sysctl("ipv6/conf/all/keep_addr_on_down", 1);
-    let moves: String = links.iter().map(|link| format!("link set {link} master tenant\n")).collect();
+    let moves: String = links
+        .iter()
+        .map(|link| format!("link set {link} master tenant\n"))
+        .collect();
     router.ip(&format!("link add tenant up type vrf table 10\n{moves}"));
     links.iter().for_each(|link| router.link(link).wait_until_running());
 }
@@ -18,7 +21,11 @@ fn links_in_a_vrf_are_routed_in_its_table(family: Family) {
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
     viewer.expect_stream(&stream);
     edge.wan.expect_record(&Record::join(group));
-    assert_eq!(edge.router.multicast_interfaces(family), [""; 0], "the main table is in use");
+    assert_eq!(
+        edge.router.multicast_interfaces(family),
+        [""; 0],
+        "the main table is in use"
+    );
 
     viewer.leave();
     edge.expect_stop(&edge.lan, &stream);
@@ -31,7 +38,9 @@ fn links_that_move_to_a_vrf_take_their_service_along(family: Family) {
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
     viewer.expect_stream(&stream);
     move_to_vrf(&edge.router, &["wan", "lan", "lan2"]);
-    eventually("the main table is empty", || edge.router.multicast_interfaces(family).is_empty());
+    eventually("the main table is empty", || {
+        edge.router.multicast_interfaces(family).is_empty()
+    });
     viewer.expect_stream(&stream);
 }
 
@@ -92,7 +101,10 @@ fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
     let (near, far) = (tunnel(&edge.router, [2, 1]), tunnel(&edge.provider.host, [1, 2]));
     let _daemon = edge.start(ProxyConfig::new("ptp", &["lan"]));
     let viewer = edge.tv1.join(group);
-    assert_eq!(edge.wan.expect_record(&Record::join(group)).source, near.control_address(family));
+    assert_eq!(
+        edge.wan.expect_record(&Record::join(group)).source,
+        near.control_address(family)
+    );
     viewer.expect_stream(&far.stream(family.source(1), group));
 
     far.inject(&Query::general(family).packet(far.control_address(family)));
@@ -103,15 +115,22 @@ fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
 fn wireguard(ends: [(&Host, &str); 2]) -> [Link; 2] {
     let folder = tempfile::tempdir_in("/run").unwrap();
     let key_file = |n: usize| folder.path().join(n.to_string()).display().to_string();
-    let public_keys =
-        [0, 1].map(|n| ends[n].0.run("sh", &["-c", &format!("wg genkey | tee {} | wg pubkey", key_file(n))]));
+    let public_keys = [0, 1].map(|n| {
+        ends[n]
+            .0
+            .run("sh", &["-c", &format!("wg genkey | tee {} | wg pubkey", key_file(n))])
+    });
     [0, 1].map(|n| {
         let (host, endpoint) = (ends[n].0, format!("{}:51820", ends[1 - n].1));
         host.ip("link add wg0 type wireguard");
         let own = format!("set wg0 listen-port 51820 private-key {}", key_file(n));
-        let peer = format!("peer {} endpoint {endpoint} allowed-ips 0.0.0.0/0,::/0", public_keys[1 - n].trim());
+        let peer = format!(
+            "peer {} endpoint {endpoint} allowed-ips 0.0.0.0/0,::/0",
+            public_keys[1 - n].trim()
+        );
         host.run("wg", &format!("{own} {peer}").split(' ').collect::<Vec<_>>());
-        host.link("wg0").up(&[&format!("10.9.0.{}/24", n + 1), &format!("2001:db8:9::{}/64", n + 1)]);
+        host.link("wg0")
+            .up(&[&format!("10.9.0.{}/24", n + 1), &format!("2001:db8:9::{}/64", n + 1)]);
         host.link("wg0")
     })
 }
@@ -121,8 +140,11 @@ fn a_viewer_behind_wireguard_is_served_and_answers_queries(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
     let [_, far] = wireguard([(&edge.router, "198.51.100.129"), (&edge.tv3.host, "198.51.100.130")]);
     let earlier_viewer = far.join(group);
-    let _daemon =
-        edge.start(ProxyConfig::new("wan", &["wg0"]).querying_briskly().downstream("explicit-tracking", true));
+    let _daemon = edge.start(
+        ProxyConfig::new("wan", &["wg0"])
+            .querying_briskly()
+            .downstream("explicit-tracking", true),
+    );
     earlier_viewer.expect_stream(&edge.broadcast(group));
     earlier_viewer.leave();
     edge.wan.expect_record(&Record::leave(group));

@@ -22,8 +22,15 @@ impl Pair {
         edge.provider.up(&["192.0.2.1/24", "fe80::1/64"]);
         edge.router.link("wan").up(&Edge::WAN_ADDRESSES);
         standby.link("wan").up(&["192.0.2.3/24", "fe80::3/64"]);
-        standby.link("lan").up(&["198.51.100.11/25", "2001:db8:1::11/64", "fe80::11/64"]);
-        for link in [edge.provider.clone(), edge.router.link("wan"), standby.link("wan"), standby.link("lan")] {
+        standby
+            .link("lan")
+            .up(&["198.51.100.11/25", "2001:db8:1::11/64", "fe80::11/64"]);
+        for link in [
+            edge.provider.clone(),
+            edge.router.link("wan"),
+            standby.link("wan"),
+            standby.link("lan"),
+        ] {
             link.wait_until_running();
         }
         Self { edge, standby }
@@ -41,9 +48,14 @@ impl Pair {
     /// Returns when this router alone forwards, and the viewer gets each datagram once.
     #[track_caller]
     fn expect_forwarder(&self, n: usize, stream: &Stream) {
-        let forwards =
-            |router: &Host| router.route(stream.source, stream.group).is_some_and(|it| it.outputs == ["lan"]);
-        eventually(&format!("router {n} alone forwards"), || self.routers().map(forwards) == [n == 0, n == 1]);
+        let forwards = |router: &Host| {
+            router
+                .route(stream.source, stream.group)
+                .is_some_and(|it| it.outputs == ["lan"])
+        };
+        eventually(&format!("router {n} alone forwards"), || {
+            self.routers().map(forwards) == [n == 0, n == 1]
+        });
         eventually("each datagram comes once", || {
             let later = self.edge.lan.henceforth();
             stream.wait_for_more(8);
@@ -56,7 +68,10 @@ impl Pair {
     fn settled(family: Family) -> (Self, [Daemon; 2], Viewer, Stream) {
         let pair = Self::build();
         let daemons = [0, 1].map(|n| pair.start(n));
-        let (viewer, stream) = (pair.edge.tv1.join(family.group(1)), pair.edge.broadcast(family.group(1)));
+        let (viewer, stream) = (
+            pair.edge.tv1.join(family.group(1)),
+            pair.edge.broadcast(family.group(1)),
+        );
         pair.expect_forwarder(0, &stream);
         stream.wait_for_more(30);
         (pair, daemons, viewer, stream)
@@ -86,7 +101,10 @@ fn the_standby_serves_from_the_queriers_stop_until_its_successor_delivers(family
     pair.expect_forwarder(0, &stream);
     let mut numbers = later.numbers(&stream);
     numbers.sort();
-    assert!(numbers.windows(2).all(|pair| pair[1] - pair[0] <= 1), "the picture has a gap: {numbers:?}");
+    assert!(
+        numbers.windows(2).all(|pair| pair[1] - pair[0] <= 1),
+        "the picture has a gap: {numbers:?}"
+    );
 }
 
 #[apply(both_families)]
@@ -107,7 +125,9 @@ fn the_standby_serves_while_the_querier_has_no_upstream_or_no_lan(family: Family
 fn neither_router_sends_upstream_what_the_other_brought_down(family: Family) {
     let (pair, group) = (Pair::build(), family.group(1));
     let fixed = serde_json::json!([{"group-addr": group, "source-addr": "*"}]);
-    let config = ProxyConfig::new("wan", &["lan"]).only(family).downstream("static-group", fixed);
+    let config = ProxyConfig::new("wan", &["lan"])
+        .only(family)
+        .downstream("static-group", fixed);
     // The standby's upstream delivers nothing, so it sees the stream only on the LAN.
     pair.edge.provider.host.ip("link set p1 nomaster");
     let stream = pair.edge.broadcast(group);
@@ -115,7 +135,10 @@ fn neither_router_sends_upstream_what_the_other_brought_down(family: Family) {
     pair.expect_forwarder(0, &stream);
     let own_sender = pair.edge.tv1.stream(pair.edge.tv1.address(family), family.group(2));
     pair.edge.wan.expect_stream(&own_sender);
-    assert_eq!(pair.standby.route(stream.source, group).map(|route| route.input), Some("lan".into()));
+    assert_eq!(
+        pair.standby.route(stream.source, group).map(|route| route.input),
+        Some("lan".into())
+    );
     assert_eq!(pair.edge.wan.numbers(&stream), [0; 0]);
 }
 
@@ -128,14 +151,26 @@ impl Keepalived {
     fn start(router: &Host, priority: u8) -> Self {
         let folder = tempfile::tempdir_in("/run").unwrap();
         let example = fs::read_to_string(workspace_root().join("config/examples/keepalived.conf")).unwrap();
-        fs::write(folder.path().join("conf"), example.replace("priority 100", &format!("priority {priority}")))
-            .unwrap();
+        fs::write(
+            folder.path().join("conf"),
+            example.replace("priority 100", &format!("priority {priority}")),
+        )
+        .unwrap();
         let mut command = Command::new("keepalived");
-        command.args(["--dont-fork", "--dont-respawn", "--log-console", "--no-syslog", "--vrrp"]);
+        command.args([
+            "--dont-fork",
+            "--dont-respawn",
+            "--log-console",
+            "--no-syslog",
+            "--vrrp",
+        ]);
         for (option, name) in [("--use-file", "conf"), ("--pid", "pid"), ("--vrrp_pid", "vrrp-pid")] {
             command.arg(option).arg(folder.path().join(name));
         }
-        Self { process: Process::spawn(router, &mut command), _folder: folder }
+        Self {
+            process: Process::spawn(router, &mut command),
+            _folder: folder,
+        }
     }
 }
 

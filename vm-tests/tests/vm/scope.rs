@@ -37,7 +37,10 @@ fn service_discovery_passes_between_lans_but_not_the_upstream(family: Family) {
 fn groups_just_outside_those_ranges_cross(family: Family) {
     let edge = Edge::build();
     let _daemon = edge.start(Edge::config());
-    for group in [family.address("224.0.251.1", "ff08::fb"), family.address("239.255.254.250", "ff16::c")] {
+    for group in [
+        family.address("224.0.251.1", "ff08::fb"),
+        family.address("239.255.254.250", "ff16::c"),
+    ] {
         let viewer = edge.tv1.join(group);
         edge.wan.expect_record(&Record::join(group));
         viewer.expect_stream(&edge.broadcast(group));
@@ -60,7 +63,8 @@ fn a_link_local_sender_is_not_forwarded(family: Family) {
     let _daemon = edge.start(Edge::config());
     let _viewer = edge.tv3.join(group);
     let stream = edge.tv1.stream(family.address("169.254.7.7", "fe80::21"), group);
-    edge.lan2.expect_stream(&edge.tv1.stream(edge.tv1.address(family), group));
+    edge.lan2
+        .expect_stream(&edge.tv1.stream(edge.tv1.address(family), group));
     edge.expect_absent(&edge.lan2, &stream);
     edge.expect_absent(&edge.wan, &stream);
 }

@@ -43,11 +43,13 @@ fn sigterm_leaves_upstream_and_cleans_the_kernel(family: Family) {
     let stream = edge.broadcast(group);
     let viewers = [edge.tv1.join(group), edge.tv3.join_source(stream.source, channel)];
     viewers[0].expect_stream(&stream);
-    edge.wan.expect_record(&Record::new(Kind::Allow, channel, &[stream.source]));
+    edge.wan
+        .expect_record(&Record::new(Kind::Allow, channel, &[stream.source]));
 
     assert_eq!(daemon.stop(Signal::SIGTERM).code(), Some(0));
     edge.wan.expect_record(&Record::leave(group));
-    edge.wan.expect_record(&Record::new(Kind::Block, channel, &[stream.source]));
+    edge.wan
+        .expect_record(&Record::new(Kind::Block, channel, &[stream.source]));
     assert_eq!(edge.router.multicast_interfaces(family), [""; 0]);
     assert_eq!(edge.router.routes(family), []);
     assert!(!daemon.socket_path().exists());
@@ -71,7 +73,11 @@ fn a_rival_is_named_and_left_undisturbed(family: Family) {
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
     viewer.expect_stream(&stream);
 
-    let words = ["another multicast routing daemon", family.pick("IPv4", "IPv6"), "stop it"];
+    let words = [
+        "another multicast routing daemon",
+        family.pick("IPv4", "IPv6"),
+        "stop it",
+    ];
     expect_refusal(Launch::with_config(&edge.router, Edge::config()), &words);
     edge.lan.expect_unbroken(&stream);
 }
@@ -84,14 +90,21 @@ fn without_capability(edge: &Edge, name: &str) -> Launch {
 
 #[apply(scenario)]
 fn a_missing_cap_net_raw_is_named() {
-    expect_refusal(without_capability(&Edge::build(), "net_raw"), &["CAP_NET_RAW is missing", "grant"]);
+    expect_refusal(
+        without_capability(&Edge::build(), "net_raw"),
+        &["CAP_NET_RAW is missing", "grant"],
+    );
 }
 
 #[apply(scenario)]
 fn a_missing_cap_net_admin_is_named_where_a_vrf_needs_it() {
     let edge = Edge::build();
-    edge.router.ip("link add tenant up type vrf table 10\nlink set wan master tenant\nlink set lan master tenant");
-    expect_refusal(without_capability(&edge, "net_admin"), &["CAP_NET_ADMIN is missing", "grant"]);
+    edge.router
+        .ip("link add tenant up type vrf table 10\nlink set wan master tenant\nlink set lan master tenant");
+    expect_refusal(
+        without_capability(&edge, "net_admin"),
+        &["CAP_NET_ADMIN is missing", "grant"],
+    );
 }
 
 /// The kernel gives the main table to any raw socket, and then asks its holder for no capability.

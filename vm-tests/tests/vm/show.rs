@@ -11,7 +11,10 @@ fn interfaces_are_shown_with_role_state_address_and_querier(family: Family) {
 
     let protocol = family.pick("IGMPv3", "MLDv2");
     let [wan, lan] = ["wan", "lan"].map(|name| edge.router.link(name).control_address(family).to_string());
-    daemon.expect_row("interfaces", &["wan", "upstream", protocol, "up", &wan, &provider.to_string()]);
+    daemon.expect_row(
+        "interfaces",
+        &["wan", "upstream", protocol, "up", &wan, &provider.to_string()],
+    );
     daemon.expect_row("interfaces", &["lan", "downstream", protocol, "up", &lan, "self"]);
     daemon.expect_row("interfaces", &["missing", "downstream", protocol, "absent"]);
 }
@@ -20,7 +23,10 @@ fn interfaces_are_shown_with_role_state_address_and_querier(family: Family) {
 fn groups_are_shown_with_sources_and_viewers_until_they_are_left(family: Family) {
     let (edge, source) = (Edge::build(), family.source(1));
     let daemon = edge.start(Edge::config().downstream("explicit-tracking", true));
-    let (leaver, _stayer) = (edge.tv1.join(family.group(1)), edge.tv3.join_source(source, family.ssm_group(1)));
+    let (leaver, _stayer) = (
+        edge.tv1.join(family.group(1)),
+        edge.tv3.join_source(source, family.ssm_group(1)),
+    );
     let [group, ssm_group, source, tv1, tv3] = [
         family.group(1),
         family.ssm_group(1),
@@ -45,7 +51,14 @@ fn routes_are_shown_with_the_kernels_packet_count(family: Family) {
     edge.flush_reports(family);
     let inject = edge.provider.injector();
     for number in 0..17 {
-        inject(&wire::data(source, group, wire::Datagram { stream: u32::MAX, number }));
+        inject(&wire::data(
+            source,
+            group,
+            wire::Datagram {
+                stream: u32::MAX,
+                number,
+            },
+        ));
         // The kernel holds only four packets of a flow that has no route yet.
         if number == 0 {
             edge.flush_data(family);

@@ -6,7 +6,8 @@ use crate::prelude::*;
 
 fn ask(edge: &Edge, query: &Query) -> Tap {
     let answers = edge.wan.henceforth();
-    edge.provider.inject(&query.packet(edge.provider.control_address(Family::of(query.group))));
+    edge.provider
+        .inject(&query.packet(edge.provider.control_address(Family::of(query.group))));
     answers
 }
 
@@ -19,7 +20,11 @@ fn subscribe(edge: &Edge, family: Family) {
 
 fn groups_reported(tap: &Tap, kind: Kind) -> BTreeSet<IpAddr> {
     let records = tap.collect(|packet| packet.records().to_vec());
-    records.iter().filter(|record| record.kind == kind).map(|record| record.group).collect()
+    records
+        .iter()
+        .filter(|record| record.kind == kind)
+        .map(|record| record.group)
+        .collect()
 }
 
 #[apply(both_families)]
@@ -31,7 +36,9 @@ fn a_join_is_reported_in_the_form_that_routers_demand_and_repeated(family: Famil
     assert_eq!(packet.source, edge.router.link("wan").control_address(family));
     assert_eq!(packet.destination, family.address("224.0.0.22", "ff02::16"));
     assert_eq!((packet.hop_limit, packet.router_alert), (1, true));
-    eventually("the report is repeated", || edge.wan.records(group) == [Record::join(group), Record::join(group)]);
+    eventually("the report is repeated", || {
+        edge.wan.records(group) == [Record::join(group), Record::join(group)]
+    });
 }
 
 #[apply(both_families)]
@@ -41,7 +48,11 @@ fn a_general_query_is_answered_for_every_group(family: Family) {
     subscribe(&edge, family);
     let answers = ask(&edge, &Query::general(family));
     answers.expect_record(&Record::new(Kind::IsExclude, family.group(1), &[]));
-    answers.expect_record(&Record::new(Kind::IsInclude, family.ssm_group(1), &[family.source(1), family.source(2)]));
+    answers.expect_record(&Record::new(
+        Kind::IsInclude,
+        family.ssm_group(1),
+        &[family.source(1), family.source(2)],
+    ));
 }
 
 #[apply(both_families)]
@@ -73,8 +84,14 @@ fn a_switch_that_queries_without_address_or_router_alert_is_answered() {
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
     let query = Query::general(family);
-    edge.provider.inject(&wire::control(family.unspecified(), query.destination(), query.message(), false));
-    edge.wan.expect_record(&Record::new(Kind::IsExclude, family.group(1), &[]));
+    edge.provider.inject(&wire::control(
+        family.unspecified(),
+        query.destination(),
+        query.message(),
+        false,
+    ));
+    edge.wan
+        .expect_record(&Record::new(Kind::IsExclude, family.group(1), &[]));
 }
 
 #[apply(both_families)]
@@ -82,8 +99,19 @@ fn an_igmpv2_or_mldv1_querier_gets_reports_and_leaves_of_its_version(family: Fam
     let (edge, [earlier, later]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
-    let answers = ask(&edge, &Query { version: Version::V2, ..Query::general(family) });
-    assert_eq!(answers.expect_record(&Record::new(Kind::V2Report, earlier, &[])).destination, earlier);
+    let answers = ask(
+        &edge,
+        &Query {
+            version: Version::V2,
+            ..Query::general(family)
+        },
+    );
+    assert_eq!(
+        answers
+            .expect_record(&Record::new(Kind::V2Report, earlier, &[]))
+            .destination,
+        earlier
+    );
 
     let viewer = edge.tv1.join(later);
     viewer.expect_stream(&edge.broadcast(later));
@@ -100,7 +128,13 @@ fn an_igmpv1_querier_gets_reports_of_its_version() {
     let (edge, family) = (Edge::build(), Family::Ipv4);
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
-    let answers = ask(&edge, &Query { version: Version::V1, ..Query::general(family) });
+    let answers = ask(
+        &edge,
+        &Query {
+            version: Version::V1,
+            ..Query::general(family)
+        },
+    );
     answers.expect_record(&Record::new(Kind::V1Report, family.group(1), &[]));
 }
 
@@ -114,14 +148,26 @@ fn hundreds_of_groups_are_reported_in_full_packets_and_forwarded(family: Family)
     let groups: BTreeSet<_> = (1..=600).map(|number| family.group(number)).collect();
     let joins: Vec<_> = groups.iter().copied().map(Record::join).collect();
     joins.chunks(60).for_each(|records| edge.tv1.report(records));
-    eventually("all groups are reported", || groups_reported(&edge.wan, Kind::ToExclude).is_superset(&groups));
+    eventually("all groups are reported", || {
+        groups_reported(&edge.wan, Kind::ToExclude).is_superset(&groups)
+    });
 
     let answers = ask(&edge, &Query::general(family));
-    eventually("the answer covers all groups", || groups_reported(&answers, Kind::IsExclude).is_superset(&groups));
+    eventually("the answer covers all groups", || {
+        groups_reported(&answers, Kind::IsExclude).is_superset(&groups)
+    });
     let is_answer = |packet: &wire::Packet| packet.records().iter().any(|record| record.kind == Kind::IsExclude);
-    let longest = answers.packets(is_answer).iter().map(|packet| packet.bytes.len()).max().unwrap();
+    let longest = answers
+        .packets(is_answer)
+        .iter()
+        .map(|packet| packet.bytes.len())
+        .max()
+        .unwrap();
     let record_length = family.pick(8, 20);
-    assert!(longest <= MTU && longest + record_length > MTU, "the longest report has {longest} bytes");
+    assert!(
+        longest <= MTU && longest + record_length > MTU,
+        "the longest report has {longest} bytes"
+    );
 
     for number in [1, 300, 600] {
         edge.lan.expect_stream(&edge.broadcast(family.group(number)));

@@ -12,7 +12,10 @@ fn watch_and_leave(edge: &Edge, family: Family) {
     viewer.expect_stream(&stream);
     edge.expect_absent(&edge.lan2, &stream);
     edge.lan.expect_unbroken(&stream);
-    assert!(edge.lan.numbers(&stream).contains(&0), "the first datagram did not wait for its route");
+    assert!(
+        edge.lan.numbers(&stream).contains(&0),
+        "the first datagram did not wait for its route"
+    );
 
     viewer.leave();
     edge.wan.expect_record(&Record::leave(group));
@@ -29,14 +32,17 @@ fn an_igmpv2_or_mldv1_host_watches_and_leaves(family: Family) {
     let edge = Edge::build();
     edge.tv1.force_version(family, family.pick(2, 1));
     watch_and_leave(&edge, family);
-    edge.lan.expect_record(&Record::new(Kind::V2Leave, family.group(1), &[]));
+    edge.lan
+        .expect_record(&Record::new(Kind::V2Leave, family.group(1), &[]));
 }
 
 #[apply(scenario)]
 fn an_igmpv1_host_watches_until_it_stops_answering() {
     let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
     edge.tv1.force_version(Family::Ipv4, 1);
-    let config = Edge::config().downstream("query-interval", 4).downstream("query-max-response-time", 1);
+    let config = Edge::config()
+        .downstream("query-interval", 4)
+        .downstream("query-max-response-time", 1);
     let _daemon = edge.start(config);
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
     viewer.expect_stream(&stream);
@@ -51,7 +57,9 @@ fn an_igmpv1_host_watches_until_it_stops_answering() {
 fn a_host_that_joined_before_the_start_is_found_by_a_query(family: Family) {
     let (edge, group) = (Edge::build(), family.group(1));
     let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
-    eventually("the host has sent its join twice", || edge.lan.records(group).len() >= 2);
+    eventually("the host has sent its join twice", || {
+        edge.lan.records(group).len() >= 2
+    });
     let _daemon = edge.start(Edge::config().downstream("query-max-response-time", 1));
     viewer.expect_stream(&stream);
 }

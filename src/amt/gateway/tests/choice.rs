@@ -9,7 +9,10 @@ fn two_relays() -> Network {
 }
 
 fn channel(n: u32) -> Channel {
-    Channel { group: FOUR.ssm_group(n), source: FOUR.source(1) }
+    Channel {
+        group: FOUR.ssm_group(n),
+        source: FOUR.source(1),
+    }
 }
 
 impl Network {
@@ -35,7 +38,10 @@ fn after_a_pause_of_any_length_the_first_packet_is_taken_from_the_preferred_rela
         [1, 2].into_iter().for_each(|n| network.remote(n).has_data = true);
         assert_eq!(network.served_by(channel(1)), Some(1));
         network.run_without_gap(4, channel(1));
-        assert_eq!((network.served_by(channel(1)), network.remote(2).relay.tunnel_count()), (Some(1), 0));
+        assert_eq!(
+            (network.served_by(channel(1)), network.remote(2).relay.tunnel_count()),
+            (Some(1), 0)
+        );
     }
 }
 
@@ -74,7 +80,11 @@ fn an_unroutable_relay_is_given_up_after_its_retries() {
     network.unroutable.push(relay(1, false).address);
     network.join(1);
     network.run(4);
-    let tries = network.sent.iter().take_while(|(_, to, _)| to.ip() == relay(1, false).address).count();
+    let tries = network
+        .sent
+        .iter()
+        .take_while(|(_, to, _)| to.ip() == relay(1, false).address)
+        .count();
     assert_eq!((tries, network.served_by(channel(1))), (3, Some(2)));
 }
 

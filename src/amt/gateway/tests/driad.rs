@@ -5,7 +5,9 @@ fn network(fallback: Vec<RelayCandidate>) -> Network {
 }
 
 fn publish(network: &mut Network, source: u32, relays: &[(u8, RelayCandidate)]) {
-    network.dns.insert(FOUR.source(source), Resolution::Relays(relays.to_vec(), seconds(30)));
+    network
+        .dns
+        .insert(FOUR.source(source), Resolution::Relays(relays.to_vec(), seconds(30)));
 }
 
 #[test]
@@ -18,7 +20,10 @@ fn each_source_takes_its_best_relay_and_the_d_bit_skips_discovery() {
     network.watch(FOUR, &[1, 2]);
     network.run(1);
     assert_eq!(
-        ([1, 2].map(|n| network.server(FOUR, n)), network.sent_of(Kind::Discovery).len()),
+        (
+            [1, 2].map(|n| network.server(FOUR, n)),
+            network.sent_of(Kind::Discovery).len()
+        ),
         ([Some(1), Some(2)], 1)
     );
     network.watch(FOUR, &[2]);
@@ -43,7 +48,10 @@ fn a_dead_full_or_silent_relay_gives_way_to_the_next_and_takes_over_again() {
         assert_eq!(network.server(FOUR, 1), Some(2));
         network.start_relay(1, |_| {});
         network.run_without_gap(absence, network.watched[0]);
-        assert_eq!((network.server(FOUR, 1), network.remote(2).relay.tunnel_count()), (Some(1), 0));
+        assert_eq!(
+            (network.server(FOUR, 1), network.remote(2).relay.tunnel_count()),
+            (Some(1), 0)
+        );
     }
 }
 
@@ -70,14 +78,20 @@ fn an_equal_relay_is_no_reason_to_move() {
     let first = network.server(FOUR, 1).unwrap();
     network.run(600);
     assert_eq!(
-        (network.server(FOUR, 1), network.remote(3 - first).relay.statistics().received.request),
+        (
+            network.server(FOUR, 1),
+            network.remote(3 - first).relay.statistics().received.request
+        ),
         (Some(first), 0)
     );
 }
 
 #[test]
 fn a_family_that_is_unroutable_or_leads_nowhere_costs_no_second() {
-    let six = RelayCandidate { address: SIX.source(101), discover: false };
+    let six = RelayCandidate {
+        address: SIX.source(101),
+        discover: false,
+    };
     for (precedence, is_routed) in [(0, false), (1, true), (1, true), (1, true), (1, true)] {
         let mut network = network(vec![]);
         publish(&mut network, 1, &[(precedence, six), (1, relay(1, false))]);
@@ -90,21 +104,34 @@ fn a_family_that_is_unroutable_or_leads_nowhere_costs_no_second() {
 
 #[test]
 fn a_source_viewer_loses_nothing_when_the_any_source_viewer_before_it_leaves() {
-    let (mut network, channel) =
-        (network(vec![relay(2, false)]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    let (mut network, channel) = (
+        network(vec![relay(2, false)]),
+        Channel {
+            group: FOUR.group(1),
+            source: FOUR.source(1),
+        },
+    );
     publish(&mut network, 1, &[(1, relay(1, true))]);
     network.watched.push(channel);
     network.set(channel.group, Filter::any_source());
     network.run(3);
     network.set(channel.group, FOUR.include(&[1]));
     network.run_without_gap(6, channel);
-    assert_eq!((network.served_by(channel), network.remote(2).relay.tunnel_count()), (Some(1), 0));
+    assert_eq!(
+        (network.served_by(channel), network.remote(2).relay.tunnel_count()),
+        (Some(1), 0)
+    );
 }
 
 #[test]
 fn two_addresses_of_one_relay_do_not_undo_each_others_joins() {
-    let (mut network, channel) =
-        (network(vec![relay(1, true)]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    let (mut network, channel) = (
+        network(vec![relay(1, true)]),
+        Channel {
+            group: FOUR.group(1),
+            source: FOUR.source(1),
+        },
+    );
     publish(&mut network, 1, &[(1, relay(1, false))]);
     network.watched.push(channel);
     network.set(channel.group, FOUR.include(&[1]));
@@ -120,7 +147,9 @@ fn relays_that_are_all_down_keep_being_tried_in_turn() {
     for survivor in [1, 2] {
         let mut network = network(vec![]);
         publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
-        [1, 2].into_iter().for_each(|n| network.start_relay(n, |settings| settings.limits.tunnels = 0));
+        [1, 2]
+            .into_iter()
+            .for_each(|n| network.start_relay(n, |settings| settings.limits.tunnels = 0));
         network.watch(FOUR, &[1]);
         network.run(100);
         assert!(network.sent.len() < 100);
@@ -140,7 +169,10 @@ fn a_record_holds_until_its_ttl_ends_and_through_a_failure_of_dns() {
     network.run(28);
     assert_eq!((network.server(FOUR, 1), network.lookups.len()), (Some(1), 1));
     network.run_without_gap(5, network.watched[0]);
-    assert_eq!((network.server(FOUR, 1), network.remote(1).relay.tunnel_count()), (Some(2), 0));
+    assert_eq!(
+        (network.server(FOUR, 1), network.remote(1).relay.tunnel_count()),
+        (Some(2), 0)
+    );
     network.dns.insert(FOUR.source(1), Resolution::Failed);
     network.run(100);
     assert_eq!(network.server(FOUR, 1), Some(2));
@@ -153,8 +185,14 @@ fn the_configured_relay_serves_what_dns_does_not_know_but_not_what_it_forbids() 
     network.watch(FOUR, &[1, 2]);
     network.set(FOUR.group(1), Filter::any_source());
     network.run(2);
-    let any_source = network.served_by(Channel { group: FOUR.group(1), source: FOUR.source(2) });
-    assert_eq!([network.server(FOUR, 1), network.server(FOUR, 2), any_source], [Some(3), None, Some(3)]);
+    let any_source = network.served_by(Channel {
+        group: FOUR.group(1),
+        source: FOUR.source(2),
+    });
+    assert_eq!(
+        [network.server(FOUR, 1), network.server(FOUR, 2), any_source],
+        [Some(3), None, Some(3)]
+    );
     assert_eq!(network.gateway.paths()[2].fault, Some(Fault::DnsForbids));
 }
 
@@ -164,7 +202,10 @@ fn sources_and_the_rate_of_look_ups_are_bounded() {
     network.set(FOUR.ssm_group(1), FOUR.include(&Vec::from_iter(1..=1000)));
     network.set(FOUR.ssm_group(2), FOUR.include(&Vec::from_iter(1001..=1100)));
     network.run(1);
-    assert_eq!((network.gateway.paths().len(), network.fault()), (1 + MAX_SOURCES, Some(Fault::TooManySources)));
+    assert_eq!(
+        (network.gateway.paths().len(), network.fault()),
+        (1 + MAX_SOURCES, Some(Fault::TooManySources))
+    );
     assert_eq!(network.lookups.len(), 20);
 }
 
@@ -180,7 +221,10 @@ fn a_silent_source_costs_no_other_its_place_on_a_full_relay() {
         true
     });
     network.run(600);
-    assert_eq!((network.server(FOUR, 1), network.gateway.paths()[1].fault), (Some(1), Some(Fault::RelayFull)));
+    assert_eq!(
+        (network.server(FOUR, 1), network.gateway.paths()[1].fault),
+        (Some(1), Some(Fault::RelayFull))
+    );
 }
 
 #[test]
@@ -199,7 +243,10 @@ fn changing_channel_and_back_remembers_that_a_relay_is_dead() {
 fn short_ttls_starve_no_source_of_its_look_up() {
     let mut network = network(vec![]);
     for source in 1..=40 {
-        network.dns.insert(FOUR.source(source), Resolution::Relays(vec![(1, relay(1, false))], seconds(1)));
+        network.dns.insert(
+            FOUR.source(source),
+            Resolution::Relays(vec![(1, relay(1, false))], seconds(1)),
+        );
     }
     network.watch(FOUR, &Vec::from_iter(1..=40));
     network.run(4);
@@ -212,16 +259,23 @@ fn a_relay_whose_name_does_not_resolve_for_once_is_kept() {
     publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
     network.watch(FOUR, &[1]);
     network.run(1);
-    network
-        .dns
-        .insert(FOUR.source(1), Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10), vec![Family::Ipv4]));
+    network.dns.insert(
+        FOUR.source(1),
+        Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10), vec![Family::Ipv4]),
+    );
     network.run(60);
     assert_eq!(network.server(FOUR, 1), Some(1));
 }
 
 #[test]
 fn an_any_source_join_leaves_a_source_with_its_relay() {
-    let (mut network, channel) = (network(vec![]), Channel { group: FOUR.group(1), source: FOUR.source(1) });
+    let (mut network, channel) = (
+        network(vec![]),
+        Channel {
+            group: FOUR.group(1),
+            source: FOUR.source(1),
+        },
+    );
     publish(&mut network, 1, &[(1, relay(1, false))]);
     network.watched.push(channel);
     for filter in [FOUR.include(&[1]), Filter::any_source()] {

@@ -21,7 +21,10 @@ const SIX: Plan = Plan(Family::Ipv6);
 
 /// Relay `n` has the address 100 + `n`, and is discovered at 200 + `n`.
 fn relay(n: u32, discover: bool) -> RelayCandidate {
-    RelayCandidate { address: FOUR.source(if discover { 200 } else { 100 } + n), discover }
+    RelayCandidate {
+        address: FOUR.source(if discover { 200 } else { 100 } + n),
+        discover,
+    }
 }
 
 struct Remote {
@@ -61,7 +64,10 @@ impl Network {
         change(&mut settings);
         let host = |plan: Plan| {
             let mut host = Host::new(plan.0, Version::V3, None, 1);
-            host.set_link(Some(Attachment { address: plan.0.unspecified(), ..plan.link(1) }));
+            host.set_link(Some(Attachment {
+                address: plan.0.unspecified(),
+                ..plan.link(1)
+            }));
             host
         };
         let mut network = Self {
@@ -84,12 +90,28 @@ impl Network {
 
     fn start_relay(&mut self, n: u32, change: impl FnOnce(&mut config::Relay)) {
         let (anycast_prefix, local) = (Some(relay(n, true).address.into()), Some(relay(n, false).address));
-        let address = RelayAddress { family: Family::Ipv4, anycast_prefix, local, advertised: None };
-        let mut settings = config::Relay { addresses: vec![address], ..Default::default() };
+        let address = RelayAddress {
+            family: Family::Ipv4,
+            anycast_prefix,
+            local,
+            advertised: None,
+        };
+        let mut settings = config::Relay {
+            addresses: vec![address],
+            ..Default::default()
+        };
         change(&mut settings);
         let relay = Relay::new(self.now, settings, entropy);
-        self.relays
-            .insert(n, Remote { relay, table: Replication::default(), dead: false, has_data: true, lacks: Vec::new() });
+        self.relays.insert(
+            n,
+            Remote {
+                relay,
+                table: Replication::default(),
+                dead: false,
+                has_data: true,
+                lacks: Vec::new(),
+            },
+        );
     }
 
     fn remote(&mut self, n: u32) -> &mut Remote {
@@ -102,7 +124,10 @@ impl Network {
 
     fn watch(&mut self, plan: Plan, sources: &[u32]) {
         self.set(plan.ssm_group(1), plan.include(sources));
-        self.watched.extend(sources.iter().map(|&n| Channel { group: plan.ssm_group(1), source: plan.source(n) }));
+        self.watched.extend(sources.iter().map(|&n| Channel {
+            group: plan.ssm_group(1),
+            source: plan.source(n),
+        }));
     }
 
     fn transmit(&mut self, mut to: SocketAddr, mut bytes: Vec<u8>) {
@@ -113,15 +138,26 @@ impl Network {
         if !(self.meddler)(&mut to, &mut bytes) {
             return;
         }
-        let is_there =
-            |n: u32| [true, false].iter().any(|&discover| to == (relay(n, discover).address, AMT_PORT).into());
+        let is_there = |n: u32| {
+            [true, false]
+                .iter()
+                .any(|&discover| to == (relay(n, discover).address, AMT_PORT).into())
+        };
         let Some((_, remote)) = self.relays.iter_mut().find(|(n, remote)| is_there(**n) && !remote.dead) else {
             if self.sends_icmp {
                 self.gateway.on_unreachable(self.now, to);
             }
             return;
         };
-        let answer = remote.relay.handle(self.now, Ends { gateway: self.mapping, local: to.ip() }, &bytes, &|_| None);
+        let answer = remote.relay.handle(
+            self.now,
+            Ends {
+                gateway: self.mapping,
+                local: to.ip(),
+            },
+            &bytes,
+            &|_| None,
+        );
         if let Some(mut answer) = answer.into_iter().next()
             && (self.meddler)(&mut to, &mut answer)
         {
@@ -132,7 +168,8 @@ impl Network {
     fn step(&mut self) {
         for (host, family) in self.hosts.iter_mut().zip(Family::BOTH) {
             for report in host.advance(self.now) {
-                self.gateway.on_local_packet(self.now, &Packet::new(family.unspecified(), 0, report).encode());
+                self.gateway
+                    .on_local_packet(self.now, &Packet::new(family.unspecified(), 0, report).encode());
             }
         }
         while let actions = self.gateway.advance(self.now)
@@ -143,7 +180,9 @@ impl Network {
                     Action::Send(to, bytes) => self.transmit(to, bytes),
                     Action::Deliver(query) => {
                         let query = Packet::decode(&query).unwrap();
-                        self.hosts[query.header.family() as usize].handle(self.now, query).unwrap();
+                        self.hosts[query.header.family() as usize]
+                            .handle(self.now, query)
+                            .unwrap();
                     }
                     Action::Resolve(source) => {
                         self.lookups.push(self.now);
@@ -157,10 +196,16 @@ impl Network {
         assert!(self.gateway.deadline() > Some(self.now), "the gateway would spin");
         for remote in self.relays.values_mut() {
             remote.relay.advance(self.now);
-            remote.relay.take_replication().into_iter().for_each(|table| remote.table = table);
+            remote
+                .relay
+                .take_replication()
+                .into_iter()
+                .for_each(|table| remote.table = table);
         }
         for &channel in &self.watched {
-            let Some(admitted) = self.gateway.admission.get(channel) else { continue };
+            let Some(admitted) = self.gateway.admission.get(channel) else {
+                continue;
+            };
             for n in self.senders(channel) {
                 admitted.take((relay(n, false).address, AMT_PORT).into());
             }
@@ -175,7 +220,11 @@ impl Network {
         let end = self.now + duration;
         while self.now < end {
             self.step();
-            let deadlines = self.hosts.iter().map(Host::deadline).chain([self.gateway.deadline(), Some(end)]);
+            let deadlines = self
+                .hosts
+                .iter()
+                .map(Host::deadline)
+                .chain([self.gateway.deadline(), Some(end)]);
             self.now = earliest(deadlines).unwrap().max(self.now + Duration::from_millis(1));
         }
     }
@@ -186,7 +235,11 @@ impl Network {
             let has_it = !remote.dead && remote.has_data && !remote.lacks.contains(&channel.group);
             has_it && remote.table.targets(channel).any(|(to, _)| to == self.mapping)
         };
-        self.relays.iter().filter(|(_, remote)| sends(remote)).map(|(&n, _)| n).collect()
+        self.relays
+            .iter()
+            .filter(|(_, remote)| sends(remote))
+            .map(|(&n, _)| n)
+            .collect()
     }
 
     /// The relay whose data for the channel reaches the viewer.
@@ -194,19 +247,28 @@ impl Network {
         let admitted = self.gateway.admission.get(channel)?;
         let mut senders = self.senders(channel);
         senders.sort_by_key(|&n| relay(n, false).address != admitted.peer.ip());
-        senders.into_iter().find(|&n| admitted.take((relay(n, false).address, AMT_PORT).into()) == Verdict::Deliver)
+        senders
+            .into_iter()
+            .find(|&n| admitted.take((relay(n, false).address, AMT_PORT).into()) == Verdict::Deliver)
     }
 
     /// Runs, and looks ten times a second that the viewer has the channel.
     fn run_without_gap(&mut self, duration: u64, channel: Channel) {
         for _ in 0..10 * duration {
             self.run_for(Duration::from_millis(100));
-            assert!(self.served_by(channel).is_some(), "{channel:?} is dark at {:?}", self.now);
+            assert!(
+                self.served_by(channel).is_some(),
+                "{channel:?} is dark at {:?}",
+                self.now
+            );
         }
     }
 
     fn server(&self, plan: Plan, source: u32) -> Option<u32> {
-        self.served_by(Channel { group: plan.ssm_group(1), source: plan.source(source) })
+        self.served_by(Channel {
+            group: plan.ssm_group(1),
+            source: plan.source(source),
+        })
     }
 
     fn sent_of(&self, kind: Kind) -> Vec<(Time, &[u8])> {

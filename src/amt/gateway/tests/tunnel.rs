@@ -16,12 +16,22 @@ fn one_tunnel_carries_both_families_for_as_long_as_they_are_wanted() {
         let mut network = watching(discover);
         network.watch(SIX, &[1]);
         network.run(1000);
-        assert_eq!([network.server(FOUR, 1), network.server(SIX, 1), network.server(SIX, 2)], [Some(1), Some(1), None]);
+        assert_eq!(
+            [network.server(FOUR, 1), network.server(SIX, 1), network.server(SIX, 2)],
+            [Some(1), Some(1), None]
+        );
         assert_eq!(network.sent_of(Kind::Discovery).len(), usize::from(discover));
-        assert_eq!(network.sent_of(Kind::Request).len(), 1 + 2 * 8, "one cycle in each query interval");
+        assert_eq!(
+            network.sent_of(Kind::Request).len(),
+            1 + 2 * 8,
+            "one cycle in each query interval"
+        );
         both().into_iter().for_each(|plan| network.watch(plan, &[]));
         network.run(1);
-        assert_eq!((network.remote(1).relay.tunnel_count(), network.gateway.paths()[0].state), (0, TunnelState::Up));
+        assert_eq!(
+            (network.remote(1).relay.tunnel_count(), network.gateway.paths()[0].state),
+            (0, TunnelState::Up)
+        );
     }
 }
 
@@ -31,16 +41,25 @@ fn an_any_source_join_keeps_its_blocked_sources_out_and_site_groups_stay_home() 
     network.set(FOUR.group(1), FOUR.exclude(&[2]));
     network.set(ip("239.255.255.250"), Filter::any_source());
     network.run(2);
-    let servers = [1, 2].map(|n| network.served_by(Channel { group: FOUR.group(1), source: FOUR.source(n) }));
+    let servers = [1, 2].map(|n| {
+        network.served_by(Channel {
+            group: FOUR.group(1),
+            source: FOUR.source(n),
+        })
+    });
     assert_eq!((servers, network.gateway.paths()[0].groups), ([Some(1), None], 1));
 }
 
 #[test]
 fn retransmissions_back_off_with_one_nonce_and_a_new_round_has_a_new_one() {
-    for (discover, kind, fault) in
-        [(true, Kind::Discovery, Fault::NoAdvertisement), (false, Kind::Request, Fault::NoQuery)]
-    {
-        let retransmission = config::Retransmission { initial_timeout: seconds(2), count: 4 };
+    for (discover, kind, fault) in [
+        (true, Kind::Discovery, Fault::NoAdvertisement),
+        (false, Kind::Request, Fault::NoQuery),
+    ] {
+        let retransmission = config::Retransmission {
+            initial_timeout: seconds(2),
+            count: 4,
+        };
         let mut network = Network::new(vec![relay(9, discover)], |it| {
             *if discover { &mut it.discovery } else { &mut it.request } = retransmission;
         });
@@ -48,7 +67,10 @@ fn retransmissions_back_off_with_one_nonce_and_a_new_round_has_a_new_one() {
         let sent = network.sent_of(kind);
         for (n, pair) in sent.windows(2).enumerate() {
             let pause = pair[1].0.since(pair[0].0);
-            assert!(seconds(2) <= pause && pause <= seconds((2 << n.min(9)).min(120)), "{n}: {pause:?}");
+            assert!(
+                seconds(2) <= pause && pause <= seconds((2 << n.min(9)).min(120)),
+                "{n}: {pause:?}"
+            );
             assert_eq!(pair[0].1 == pair[1].1, n % 5 != 4);
         }
         assert!((25..100).contains(&sent.len()));
@@ -71,11 +93,17 @@ fn the_stream_returns_soon_after_an_outage_of_any_length() {
 #[test]
 fn unreachable_gives_up_a_relay_after_the_configured_retries() {
     for retries in [0, 2] {
-        let mut network = Network::new(vec![relay(9, false), relay(1, false)], |it| it.unreachable_retries = retries);
+        let mut network = Network::new(vec![relay(9, false), relay(1, false)], |it| {
+            it.unreachable_retries = retries
+        });
         network.sends_icmp = true;
         network.watch(FOUR, &[1]);
         network.run(4);
-        let tries = network.sent.iter().take_while(|(_, to, _)| to.ip() == relay(9, false).address).count();
+        let tries = network
+            .sent
+            .iter()
+            .take_while(|(_, to, _)| to.ip() == relay(9, false).address)
+            .count();
         assert_eq!((tries, network.server(FOUR, 1)), (1 + retries as usize, Some(1)));
     }
 }
@@ -85,8 +113,16 @@ fn a_changed_nat_mapping_is_torn_down_and_replaced() {
     let mut network = watching(true);
     network.mapping.set_port(6000);
     network.run(8);
-    let tunnels: Vec<_> = network.remote(1).relay.tunnels_after(None).map(|row| row.gateway.port()).collect();
-    assert_eq!((tunnels, network.server(FOUR, 1), network.sent_of(Kind::Teardown).len()), (vec![6000], Some(1), 2));
+    let tunnels: Vec<_> = network
+        .remote(1)
+        .relay
+        .tunnels_after(None)
+        .map(|row| row.gateway.port())
+        .collect();
+    assert_eq!(
+        (tunnels, network.server(FOUR, 1), network.sent_of(Kind::Teardown).len()),
+        (vec![6000], Some(1), 2)
+    );
 }
 
 #[test]
@@ -95,7 +131,10 @@ fn a_full_relay_gets_no_update_until_it_has_room() {
     network.start_relay(1, |settings| settings.limits.tunnels = 0);
     network.watch(FOUR, &[1]);
     network.run(100);
-    assert_eq!((network.sent_of(Kind::Update).len(), network.fault()), (0, Some(Fault::RelayFull)));
+    assert_eq!(
+        (network.sent_of(Kind::Update).len(), network.fault()),
+        (0, Some(Fault::RelayFull))
+    );
     assert!((10..60).contains(&network.sent_of(Kind::Discovery).len()));
     network.start_relay(1, |_| {});
     network.run(11);
@@ -141,7 +180,10 @@ fn ipv6_flows_from_a_linux_relay_and_from_amtrelayd() {
         network.watch(SIX, &[1]);
         for _ in 0..100 {
             network.run(3);
-            assert_eq!((network.server(SIX, 1), network.gateway.paths()[0].state), (Some(1), TunnelState::Up));
+            assert_eq!(
+                (network.server(SIX, 1), network.gateway.paths()[0].state),
+                (Some(1), TunnelState::Up)
+            );
         }
     }
 }
@@ -151,7 +193,13 @@ fn stopping_leaves_and_tears_down() {
     let mut network = watching(true);
     network.gateway.stop();
     network.run(2);
-    assert_eq!((network.remote(1).relay.tunnel_count(), network.sent_of(Kind::Teardown).len()), (0, 1));
+    assert_eq!(
+        (
+            network.remote(1).relay.tunnel_count(),
+            network.sent_of(Kind::Teardown).len()
+        ),
+        (0, 1)
+    );
     assert!(!network.gateway.is_closing());
 }
 
@@ -165,7 +213,10 @@ fn a_restarted_gateway_takes_data_at_once_and_a_new_relay_replaces_the_old() {
         network.gateway.restore(network.now, saved);
         assert_eq!(network.server(FOUR, 1), server_at_once);
         network.run(10);
-        assert_eq!((network.server(FOUR, 1), network.remote(3 - n).relay.tunnel_count()), (Some(n), 0));
+        assert_eq!(
+            (network.server(FOUR, 1), network.remote(3 - n).relay.tunnel_count()),
+            (Some(n), 0)
+        );
     }
 }
 

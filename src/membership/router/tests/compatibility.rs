@@ -34,7 +34,11 @@ fn an_older_report_is_is_ex_and_a_leave_is_to_in() {
 
 #[test]
 fn nobody_blocks_a_source_while_an_older_host_is_present() {
-    for (plan, version) in [(both()[0], Version::V1), (both()[0], Version::V2), (both()[1], Version::V2)] {
+    for (plan, version) in [
+        (both()[0], Version::V1),
+        (both()[0], Version::V2),
+        (both()[1], Version::V2),
+    ] {
         let mut lan = Lan::new(plan);
         lan.older_report(21, version);
         lan.report(22, Block, &[1]);

@@ -5,11 +5,17 @@ use super::*;
 #[test]
 fn start_up_queries_come_a_quarter_interval_apart() {
     for plan in both() {
-        let mut lan = Lan::with(plan, |it| (it.timers.robustness, it.timers.query_interval) = (3, seconds(40)));
+        let mut lan = Lan::with(plan, |it| {
+            (it.timers.robustness, it.timers.query_interval) = (3, seconds(40))
+        });
         lan.run_to(100);
         assert_eq!(lan.general_query_seconds(), [0, 10, 20, 60, 100]);
-        let expected =
-            Query { robustness: 3, interval: seconds(40), max_response: seconds(10), ..plan.query(None, &[]) };
+        let expected = Query {
+            robustness: 3,
+            interval: seconds(40),
+            max_response: seconds(10),
+            ..plan.query(None, &[])
+        };
         assert!(lan.sent.iter().all(|(_, query)| *query == expected));
     }
 }
@@ -18,9 +24,19 @@ fn start_up_queries_come_a_quarter_interval_apart() {
 fn a_lower_address_wins_and_its_timers_are_adopted_until_it_falls_silent() {
     for plan in both() {
         let mut lan = Lan::new(plan);
-        lan.hear(9, Message::Query(Query { robustness: 3, interval: seconds(20), ..plan.query(None, &[]) }));
+        lan.hear(
+            9,
+            Message::Query(Query {
+                robustness: 3,
+                interval: seconds(20),
+                ..plan.query(None, &[])
+            }),
+        );
         lan.report(21, ToExclude, &[]);
-        assert_eq!((lan.router.other_querier(), lan.timers().0), (Some(plan.neighbour(9)), 3 * 20 + 20));
+        assert_eq!(
+            (lan.router.other_querier(), lan.timers().0),
+            (Some(plan.neighbour(9)), 3 * 20 + 20)
+        );
         lan.run_to(200);
         assert_eq!(lan.general_query_seconds(), [0, 3 * 20 + 5, 65 + 125]);
         assert_eq!(lan.router.timers(), Timers::default());
@@ -33,8 +49,14 @@ fn a_querier_that_states_no_timers_leaves_ours_in_place() {
     for plan in both() {
         let mut lan = Lan::new(plan);
         lan.hear(9, Message::Query(plan.older_query(Version::V2, None)));
-        assert_eq!((lan.router.is_querier(), lan.router.timers()), (false, Timers::default()));
-        assert!(lan.events.contains(&Event::OtherVersion { querier: plan.neighbour(9), version: Version::V2 }));
+        assert_eq!(
+            (lan.router.is_querier(), lan.router.timers()),
+            (false, Timers::default())
+        );
+        assert!(lan.events.contains(&Event::OtherVersion {
+            querier: plan.neighbour(9),
+            version: Version::V2
+        }));
     }
 }
 
@@ -54,9 +76,21 @@ fn a_new_lower_address_of_ours_wins_the_election_back() {
     for plan in both() {
         let mut lan = Lan::new(plan);
         lan.hear(9, Message::Query(plan.query(None, &[])));
-        lan.router.set_link(lan.now, Some(Attachment { address: plan.neighbour(12), ..plan.link(1) }));
+        lan.router.set_link(
+            lan.now,
+            Some(Attachment {
+                address: plan.neighbour(12),
+                ..plan.link(1)
+            }),
+        );
         assert!(!lan.router.is_querier());
-        lan.router.set_link(lan.now, Some(Attachment { address: plan.neighbour(8), ..plan.link(1) }));
+        lan.router.set_link(
+            lan.now,
+            Some(Attachment {
+                address: plan.neighbour(8),
+                ..plan.link(1)
+            }),
+        );
         lan.router.advance(lan.now);
         assert!(lan.router.is_querier());
     }
@@ -73,7 +107,11 @@ fn memberships_outlive_a_flap_but_not_an_outage() {
         lan.run_to(10);
         assert_eq!(!lan.filter().is_empty(), survives);
         assert_eq!(lan.general_query_seconds(), [0, outage, outage + 2, outage + 4]);
-        assert_eq!(lan.sent[1], (at(outage), plan.query(None, &[])), "viewers are asked to answer within a second");
+        assert_eq!(
+            lan.sent[1],
+            (at(outage), plan.query(None, &[])),
+            "viewers are asked to answer within a second"
+        );
     }
 }
 

@@ -9,7 +9,14 @@ fn restarted(old: &Lan, current: bool) -> Lan {
     let mut router = Router::new(old.plan.0, old.router.settings().clone(), Census::default());
     router.set_link(old.now, Some(old.plan.link(1)));
     router.restore(old.now, Some(old.router.save()), current);
-    Lan { plan: old.plan, router, now: old.now, sent: Vec::new(), discovery: Vec::new(), events: Vec::new() }
+    Lan {
+        plan: old.plan,
+        router,
+        now: old.now,
+        sent: Vec::new(),
+        discovery: Vec::new(),
+        events: Vec::new(),
+    }
 }
 
 fn reconfigure(lan: &mut Lan, change: impl FnOnce(&mut Downstream)) {
@@ -27,7 +34,10 @@ fn after_a_restart_hosts_are_asked_twice_and_what_nobody_confirms_is_swept() {
         let mut lan = restarted(&old, true);
         lan.router.presume(lan.now, plan.source(3), plan.group(1));
         lan.run_to(15);
-        assert_eq!((lan.filter(), lan.general_query_seconds()), (plan.include(&[1, 2, 3]), vec![0, 5]));
+        assert_eq!(
+            (lan.filter(), lan.general_query_seconds()),
+            (plan.include(&[1, 2, 3]), vec![0, 5])
+        );
         lan.report(21, IsInclude, &[2]);
         lan.run_to(16);
         assert_eq!(lan.filter(), plan.include(&[2]));
@@ -79,17 +89,34 @@ fn a_new_policy_and_a_lower_limit_apply_to_existing_memberships() {
         }
         lan.events.clear();
         let policy = acl(&[(false, None, Some(plan.group(3))), (true, None, None)]);
-        reconfigure(&mut lan, |it| (it.policy.group_policy, it.policy.max_groups) = (Some(policy), Some(2)));
+        reconfigure(&mut lan, |it| {
+            (it.policy.group_policy, it.policy.max_groups) = (Some(policy), Some(2))
+        });
         assert_eq!(lan.router.groups_after(None, 9), [plan.group(2), plan.group(4)]);
-        assert!([1, 3].iter().all(|&n| lan.events.contains(&Event::Changed(plan.group(n)))));
-        assert_eq!((lan.router.learnt(plan.group(4)).unwrap().since, lan.router.census().groups()), (at(1), 2));
+        assert!(
+            [1, 3]
+                .iter()
+                .all(|&n| lan.events.contains(&Event::Changed(plan.group(n))))
+        );
+        assert_eq!(
+            (
+                lan.router.learnt(plan.group(4)).unwrap().since,
+                lan.router.census().groups()
+            ),
+            (at(1), 2)
+        );
     }
 }
 
 #[test]
 fn a_changed_ssm_map_moves_its_viewers_to_the_new_source() {
     let plan = Plan(Family::Ipv4);
-    let map = |n| vec![SsmMap { source: Some(plan.source(n)), groups: acl(&[(true, None, None)]) }];
+    let map = |n| {
+        vec![SsmMap {
+            source: Some(plan.source(n)),
+            groups: acl(&[(true, None, None)]),
+        }]
+    };
     let mut lan = Lan::with(plan, |settings| settings.policy.ssm_maps = map(1));
     lan.older_report(21, Version::V2);
     reconfigure(&mut lan, |settings| settings.policy.ssm_maps = map(2));

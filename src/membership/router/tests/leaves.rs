@@ -46,9 +46,17 @@ fn source_queries_merge_and_split_by_the_s_flag() {
         lan.report(21, Block, &[1, 2]);
         lan.report(22, IsInclude, &[1]);
         lan.run_to(10);
-        let expected =
-            [(0, false, vec![1]), (0, false, vec![1, 2]), (1, true, vec![1]), (1, false, vec![2]), (2, false, vec![2])];
-        assert_eq!((lan.specific_queries(), lan.filter()), (expected.to_vec(), plan.include(&[1])));
+        let expected = [
+            (0, false, vec![1]),
+            (0, false, vec![1, 2]),
+            (1, true, vec![1]),
+            (1, false, vec![2]),
+            (2, false, vec![2]),
+        ];
+        assert_eq!(
+            (lan.specific_queries(), lan.filter()),
+            (expected.to_vec(), plan.include(&[1]))
+        );
     }
 }
 
@@ -72,7 +80,10 @@ fn only_the_last_tracked_viewer_stops_the_stream_and_does_so_at_once() {
             lan.report(22, join, sources);
             let wanted = lan.filter();
             lan.report(21, leave, sources);
-            assert!(lan.specific_queries().contains(&(0, false, vec![])), "switches prune the port by this query");
+            assert!(
+                lan.specific_queries().contains(&(0, false, vec![])),
+                "switches prune the port by this query"
+            );
             lan.report(22, if join == Allow { IsInclude } else { IsExclude }, sources);
             lan.run_to(10);
             assert_eq!(lan.filter(), wanted);
@@ -80,7 +91,11 @@ fn only_the_last_tracked_viewer_stops_the_stream_and_does_so_at_once() {
             lan.report(22, leave, sources);
             assert!(lan.filter().is_empty());
             lan.run_to(20);
-            assert_eq!(lan.specific_queries().len(), 2, "a viewer whose report was lost is still asked");
+            assert_eq!(
+                lan.specific_queries().len(),
+                2,
+                "a viewer whose report was lost is still asked"
+            );
         }
     }
 }
@@ -126,7 +141,12 @@ fn hosts_without_an_address_cannot_be_told_apart_so_they_are_queried() {
     let plan = Plan(Family::Ipv4);
     let mut lan = tracking(plan);
     for kind in [ToExclude, ToExclude, ToInclude] {
-        lan.receive(Packet::new(ip("0.0.0.0"), 0, Message::Report(vec![plan.record(kind, &[])]))).unwrap();
+        lan.receive(Packet::new(
+            ip("0.0.0.0"),
+            0,
+            Message::Report(vec![plan.record(kind, &[])]),
+        ))
+        .unwrap();
     }
     assert_eq!(lan.timers().0, 2);
 }
@@ -165,7 +185,10 @@ fn clearing_forgets_a_source_or_a_group_and_asks_again() {
         assert_eq!(lan.router.clear(lan.now, Some(plan.group(1)), None), 1);
         lan.collect();
         assert_eq!(lan.router.groups_after(None, 9), [plan.group(2)]);
-        assert_eq!(lan.sent[1..].iter().map(|(_, it)| it.group).collect::<Vec<_>>(), [None, Some(plan.group(1))]);
+        assert_eq!(
+            lan.sent[1..].iter().map(|(_, it)| it.group).collect::<Vec<_>>(),
+            [None, Some(plan.group(1))]
+        );
     }
 }
 
@@ -181,14 +204,20 @@ fn a_long_to_in_that_comes_in_parts_loses_none_of_them() {
 #[test]
 fn neither_a_unicast_query_nor_an_older_leave_cuts_a_source_specific_viewer() {
     for plan in both() {
-        let (mut lan, group) = (Lan::with(plan, |settings| settings.immediate_leave = true), plan.ssm_group(1));
+        let (mut lan, group) = (
+            Lan::with(plan, |settings| settings.immediate_leave = true),
+            plan.ssm_group(1),
+        );
         lan.report_for(21, group, Allow, &[1]);
         lan.hear(22, Message::Leave { group });
         let mut query = Packet::new(plan.neighbour(1), 0, Message::Query(plan.query(Some(group), &[1])));
         query.header.destination = plan.neighbour(10);
         lan.receive(query).unwrap();
         lan.run_to(10);
-        assert_eq!((lan.router.filter(group), lan.router.is_querier()), (plan.include(&[1]), true));
+        assert_eq!(
+            (lan.router.filter(group), lan.router.is_querier()),
+            (plan.include(&[1]), true)
+        );
     }
 }
 

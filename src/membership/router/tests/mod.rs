@@ -36,7 +36,14 @@ impl Lan {
         change(&mut settings);
         let mut router = Router::new(plan.0, settings, census);
         router.set_link(at(0), Some(plan.link(1)));
-        let mut lan = Self { plan, router, now: at(0), sent: Vec::new(), discovery: Vec::new(), events: Vec::new() };
+        let mut lan = Self {
+            plan,
+            router,
+            now: at(0),
+            sent: Vec::new(),
+            discovery: Vec::new(),
+            events: Vec::new(),
+        };
         lan.run_to(0);
         lan
     }
@@ -69,7 +76,8 @@ impl Lan {
     }
 
     fn hear(&mut self, neighbour: u32, message: Message) {
-        self.receive(Packet::new(self.plan.neighbour(neighbour), 0, message)).unwrap();
+        self.receive(Packet::new(self.plan.neighbour(neighbour), 0, message))
+            .unwrap();
     }
 
     fn report(&mut self, host: u32, kind: RecordKind, sources: &[u32]) {
@@ -77,15 +85,32 @@ impl Lan {
     }
 
     fn report_for(&mut self, host: u32, group: IpAddr, kind: RecordKind, sources: &[u32]) {
-        self.hear(host, Message::Report(vec![Record { group, ..self.plan.record(kind, sources) }]));
+        self.hear(
+            host,
+            Message::Report(vec![Record {
+                group,
+                ..self.plan.record(kind, sources)
+            }]),
+        );
     }
 
     fn older_report(&mut self, host: u32, version: Version) {
-        self.hear(host, Message::OlderReport { version, group: self.plan.group(1) });
+        self.hear(
+            host,
+            Message::OlderReport {
+                version,
+                group: self.plan.group(1),
+            },
+        );
     }
 
     fn older_leave(&mut self, host: u32) {
-        self.hear(host, Message::Leave { group: self.plan.group(1) });
+        self.hear(
+            host,
+            Message::Leave {
+                group: self.plan.group(1),
+            },
+        );
     }
 
     fn filter(&self) -> Filter {
@@ -95,7 +120,9 @@ impl Lan {
     /// The second at which the group timer ends, and each source's; 0 for a timer that is not running.
     fn timers(&self) -> (u64, Vec<(u32, u64)>) {
         let second = |timer: Option<Time>| timer.map_or(0, |timer| timer.since(at(0)).as_secs());
-        let Some(group) = self.router.learnt(self.plan.group(1)) else { return (0, Vec::new()) };
+        let Some(group) = self.router.learnt(self.plan.group(1)) else {
+            return (0, Vec::new());
+        };
         let sources = (1..10).filter_map(|n| Some((n, second(group.source(self.plan.source(n))?.timer))));
         (second(group.timer), sources.collect())
     }
@@ -103,8 +130,14 @@ impl Lan {
     /// The second, S flag and sources of each specific query.
     fn specific_queries(&self) -> Vec<(u64, bool, Vec<u32>)> {
         let specific = self.sent.iter().filter(|(_, query)| query.group.is_some());
-        let numbers = |query: &Query| (1..10).filter(|&n| query.sources.contains(&self.plan.source(n))).collect();
-        specific.map(|(time, query)| (time.since(at(0)).as_secs(), query.suppress, numbers(query))).collect()
+        let numbers = |query: &Query| {
+            (1..10)
+                .filter(|&n| query.sources.contains(&self.plan.source(n)))
+                .collect()
+        };
+        specific
+            .map(|(time, query)| (time.since(at(0)).as_secs(), query.suppress, numbers(query)))
+            .collect()
     }
 
     fn general_query_seconds(&self) -> Vec<u64> {
@@ -116,6 +149,15 @@ impl Lan {
     }
 
     fn refusals(&self) -> Vec<Reason> {
-        self.events.iter().filter_map(|it| if let Event::Refused(it) = it { Some(it.reason) } else { None }).collect()
+        self.events
+            .iter()
+            .filter_map(|it| {
+                if let Event::Refused(it) = it {
+                    Some(it.reason)
+                } else {
+                    None
+                }
+            })
+            .collect()
     }
 }

@@ -10,7 +10,13 @@ fn the_ssm_range_takes_only_named_sources_and_can_be_moved() {
         let (mut lan, group) = (Lan::new(plan), plan.ssm_group(1));
         lan.report_for(21, group, Allow, &[1]);
         lan.report_for(22, group, ToExclude, &[]);
-        lan.hear(23, Message::OlderReport { version: Version::V2, group });
+        lan.hear(
+            23,
+            Message::OlderReport {
+                version: Version::V2,
+                group,
+            },
+        );
         assert_eq!(
             (lan.router.filter(group), lan.refusals()),
             (plan.include(&[1]), vec![Reason::AnySourceInSsmRange; 2])
@@ -28,8 +34,17 @@ fn link_local_groups_make_no_state_and_impossible_addresses_are_refused() {
         let mut lan = Lan::new(plan);
         lan.report_for(21, ip(plan.0.pick("224.0.0.251", "ff32::fb")), ToExclude, &[]);
         lan.report_for(21, plan.source(1), ToExclude, &[]);
-        lan.hear(21, Message::Report(vec![Record { sources: vec![plan.0.unspecified()], ..plan.record(Allow, &[]) }]));
-        assert_eq!((lan.router.group_count(), lan.refusals()), (0, vec![Reason::InvalidAddress; 2]));
+        lan.hear(
+            21,
+            Message::Report(vec![Record {
+                sources: vec![plan.0.unspecified()],
+                ..plan.record(Allow, &[])
+            }]),
+        );
+        assert_eq!(
+            (lan.router.group_count(), lan.refusals()),
+            (0, vec![Reason::InvalidAddress; 2])
+        );
     }
 }
 
@@ -42,9 +57,18 @@ fn router_alert_is_demanded_as_configured() {
         (RouterAlert::Required, [false, false]),
     ] {
         let outcomes = [Version::V1, Version::V2].map(|version| {
-            let mut packet = Packet::new(plan.neighbour(21), 0, Message::OlderReport { version, group: plan.group(1) });
+            let mut packet = Packet::new(
+                plan.neighbour(21),
+                0,
+                Message::OlderReport {
+                    version,
+                    group: plan.group(1),
+                },
+            );
             packet.header.router_alert = false;
-            Lan::with(plan, |settings| settings.router_alert = setting).receive(packet).is_ok()
+            Lan::with(plan, |settings| settings.router_alert = setting)
+                .receive(packet)
+                .is_ok()
         });
         assert_eq!(outcomes, accepted);
     }
@@ -60,8 +84,18 @@ fn senders_from_elsewhere_are_refused() {
     };
     assert_eq!(outcome("198.51.100.1", 1, false), Ok(()));
     assert_eq!(outcome("198.51.100.1", 1, true), Err(Reason::SourceSubnet));
-    assert_eq!([outcome("0.0.0.0", 1, true), outcome("192.0.2.7", 1, true), outcome("fe80::7", 1, true)], [Ok(()); 3]);
-    assert_eq!([outcome("2001:db8::1", 1, false), outcome("fe80::7", 2, false)], [Err(Reason::NotFromThisLink); 2]);
+    assert_eq!(
+        [
+            outcome("0.0.0.0", 1, true),
+            outcome("192.0.2.7", 1, true),
+            outcome("fe80::7", 1, true)
+        ],
+        [Ok(()); 3]
+    );
+    assert_eq!(
+        [outcome("2001:db8::1", 1, false), outcome("fe80::7", 2, false)],
+        [Err(Reason::NotFromThisLink); 2]
+    );
 }
 
 #[test]
@@ -88,9 +122,15 @@ fn source_policy_holds_for_named_sources_and_for_any_source_joins() {
         let list = acl(&[(false, Some(plan.source(2)), None), (true, None, None)]);
         let mut lan = Lan::with(plan, |settings| settings.policy.source_policy = Some(list));
         lan.report(21, Allow, &[1, 2]);
-        assert_eq!((lan.filter(), lan.refusals()), (plan.include(&[1]), vec![Reason::SourcePolicy]));
+        assert_eq!(
+            (lan.filter(), lan.refusals()),
+            (plan.include(&[1]), vec![Reason::SourcePolicy])
+        );
         lan.report(21, ToExclude, &[]);
-        assert_eq!([2, 3].map(|n| lan.router.wants(plan.source(n), plan.group(1))), [false, true]);
+        assert_eq!(
+            [2, 3].map(|n| lan.router.wants(plan.source(n), plan.group(1))),
+            [false, true]
+        );
     }
 }
 
@@ -99,14 +139,34 @@ fn an_ssm_map_gives_older_hosts_their_sources_until_they_leave() {
     for plan in both() {
         let group = plan.ssm_group(1);
         let maps = vec![
-            SsmMap { source: Some(plan.source(1)), groups: acl(&[(true, None, Some(group))]) },
-            SsmMap { source: None, groups: acl(&[(true, Some(plan.source(2)), Some(group))]) },
-            SsmMap { source: Some(plan.source(3)), groups: acl(&[(true, None, Some(plan.ssm_group(2)))]) },
+            SsmMap {
+                source: Some(plan.source(1)),
+                groups: acl(&[(true, None, Some(group))]),
+            },
+            SsmMap {
+                source: None,
+                groups: acl(&[(true, Some(plan.source(2)), Some(group))]),
+            },
+            SsmMap {
+                source: Some(plan.source(3)),
+                groups: acl(&[(true, None, Some(plan.ssm_group(2)))]),
+            },
         ];
-        let mut lan = Lan::with(plan, |settings| (settings.policy.ssm_maps, settings.explicit_tracking) = (maps, true));
-        lan.hear(21, Message::OlderReport { version: Version::V2, group });
+        let mut lan = Lan::with(plan, |settings| {
+            (settings.policy.ssm_maps, settings.explicit_tracking) = (maps, true)
+        });
+        lan.hear(
+            21,
+            Message::OlderReport {
+                version: Version::V2,
+                group,
+            },
+        );
         lan.hear(22, Message::Leave { group });
-        assert_eq!((lan.router.filter(group), lan.specific_queries().len()), (plan.include(&[1, 2]), 1));
+        assert_eq!(
+            (lan.router.filter(group), lan.specific_queries().len()),
+            (plan.include(&[1, 2]), 1)
+        );
         lan.run_to(2);
         assert_eq!(lan.router.group_count(), 0);
     }
@@ -115,12 +175,17 @@ fn an_ssm_map_gives_older_hosts_their_sources_until_they_leave() {
 #[test]
 fn interface_limits_refuse_only_what_is_new() {
     for plan in both() {
-        let mut lan = Lan::with(plan, |it| (it.policy.max_groups, it.policy.max_group_sources) = (Some(1), Some(2)));
+        let mut lan = Lan::with(plan, |it| {
+            (it.policy.max_groups, it.policy.max_group_sources) = (Some(1), Some(2))
+        });
         lan.report(21, Allow, &[3]);
         lan.run_to(100);
         lan.report(21, IsInclude, &[1, 2, 3]);
         lan.report_for(21, plan.group(2), ToExclude, &[]);
-        assert_eq!((lan.timers().1, lan.router.group_count()), (vec![(1, 370), (3, 370)], 1));
+        assert_eq!(
+            (lan.timers().1, lan.router.group_count()),
+            (vec![(1, 370), (3, 370)], 1)
+        );
         assert_eq!(lan.refusals(), [Reason::MaxGroupSources, Reason::MaxGroups]);
     }
 }
@@ -153,30 +218,43 @@ fn built_in_limits_bound_one_host() {
         (BUILT_IN_MAX_GROUP_SOURCES, BUILT_IN_MAX_ENTRIES)
     );
     let mut lan = Lan::new(plan);
-    let records =
-        (0..=BUILT_IN_MAX_GROUPS as u32).map(|n| Record { group: plan.group(n), ..plan.record(IsExclude, &[]) });
+    let records = (0..=BUILT_IN_MAX_GROUPS as u32).map(|n| Record {
+        group: plan.group(n),
+        ..plan.record(IsExclude, &[])
+    });
     lan.hear(21, Message::Report(records.collect()));
-    assert_eq!((lan.router.group_count(), lan.refusals()), (BUILT_IN_MAX_GROUPS, vec![Reason::BuiltInLimit]));
+    assert_eq!(
+        (lan.router.group_count(), lan.refusals()),
+        (BUILT_IN_MAX_GROUPS, vec![Reason::BuiltInLimit])
+    );
 }
 
 #[test]
 fn configured_groups_merge_with_learnt_ones_and_outlast_them() {
     for plan in both() {
         let mut lan = Lan::with(plan, |settings| {
-            settings.static_groups = vec![StaticGroup { group: plan.group(1), source: Some(plan.source(1)) }];
+            settings.static_groups = vec![StaticGroup {
+                group: plan.group(1),
+                source: Some(plan.source(1)),
+            }];
             settings.joined_groups = vec![plan.group(2)];
         });
         lan.report(21, ToExclude, &[1, 2]);
         assert_eq!(lan.filter(), plan.exclude(&[2]));
         lan.run_to(1000);
-        assert_eq!([1, 2].map(|n| lan.router.filter(plan.group(n))), [plan.include(&[1]), plan.exclude(&[])]);
+        assert_eq!(
+            [1, 2].map(|n| lan.router.filter(plan.group(n))),
+            [plan.include(&[1]), plan.exclude(&[])]
+        );
     }
 }
 
 #[test]
 fn a_tracked_viewer_keeps_its_places_while_an_any_source_viewer_hides_it() {
     let plan = Plan(Family::Ipv4);
-    let mut lan = Lan::with(plan, |it| (it.explicit_tracking, it.policy.max_group_sources) = (true, Some(2)));
+    let mut lan = Lan::with(plan, |it| {
+        (it.explicit_tracking, it.policy.max_group_sources) = (true, Some(2))
+    });
     lan.report(21, Allow, &[3, 4]);
     lan.report(22, ToExclude, &[]);
     lan.report(23, Allow, &[1, 2]);

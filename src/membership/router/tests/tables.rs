@@ -76,7 +76,9 @@ fn a_non_querier_shows_that_new_blocked_sources_take_the_group_timer() {
 }
 
 fn forwarded(lan: &Lan) -> Vec<u32> {
-    (1..=5).filter(|&n| lan.router.wants(lan.plan.source(n), lan.plan.group(1))).collect()
+    (1..=5)
+        .filter(|&n| lan.router.wants(lan.plan.source(n), lan.plan.group(1)))
+        .collect()
 }
 
 #[test]
@@ -119,7 +121,10 @@ fn the_end_of_the_group_timer_switches_to_include_or_deletes_the_group() {
     for plan in both() {
         let mut lan = exclude(Lan::new(plan));
         lan.run_to(270);
-        assert_eq!((lan.filter(), lan.timers()), (plan.include(&[1, 2]), (0, vec![(1, 280), (2, 280)])));
+        assert_eq!(
+            (lan.filter(), lan.timers()),
+            (plan.include(&[1, 2]), (0, vec![(1, 280), (2, 280)]))
+        );
         let mut lan = Lan::new(plan);
         lan.report(21, IsExclude, &[3]);
         lan.run_to(270);
@@ -131,7 +136,12 @@ fn the_end_of_the_group_timer_switches_to_include_or_deletes_the_group() {
 fn a_heard_query_lowers_timers_unless_its_s_flag_is_set() {
     for plan in both() {
         let mut lan = exclude(Lan::new(plan));
-        let query = |sources, suppress| Message::Query(Query { suppress, ..plan.query(Some(plan.group(1)), sources) });
+        let query = |sources, suppress| {
+            Message::Query(Query {
+                suppress,
+                ..plan.query(Some(plan.group(1)), sources)
+            })
+        };
         lan.hear(1, query(&[], true));
         lan.hear(1, query(&[1], true));
         assert_eq!(lan.timers(), (270, vec![(1, 280), (2, 280), (3, 0), (4, 0)]));

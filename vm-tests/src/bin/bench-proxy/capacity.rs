@@ -19,7 +19,11 @@ pub fn run() {
     let groups: Vec<_> = (1..=GROUPS).map(|number| Family::Ipv4.group(number)).collect();
     let reported = |tap: &Tap| {
         let records = tap.collect(|packet| packet.records().to_vec());
-        let joined: HashSet<_> = records.iter().filter(|it| it.kind == Kind::ToExclude).map(|it| it.group).collect();
+        let joined: HashSet<_> = records
+            .iter()
+            .filter(|it| it.kind == Kind::ToExclude)
+            .map(|it| it.group)
+            .collect();
         groups.iter().filter(|group| joined.contains(group)).count()
     };
     for proxy in Proxy::ALL {
@@ -38,6 +42,9 @@ pub fn run() {
             }
         };
         let memory = running.process().resident_megabytes();
-        println!("  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident", proxy.name());
+        println!(
+            "  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident",
+            proxy.name()
+        );
     }
 }

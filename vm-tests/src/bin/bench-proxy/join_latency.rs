@@ -18,19 +18,29 @@ const PAUSE: Duration = Duration::from_millis(100);
 pub fn run() {
     let mut samples = Proxy::ALL.map(|proxy| (proxy, Vec::new()));
     for _ in 0..ROUNDS {
-        samples.iter_mut().for_each(|(proxy, times)| times.extend(round(*proxy)));
+        samples
+            .iter_mut()
+            .for_each(|(proxy, times)| times.extend(round(*proxy)));
     }
     for (proxy, mut times) in samples {
         times.sort();
         let [median, high] = [50, 90].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1e3);
-        println!("  {:10} median {median:.2} ms, 90th percentile {high:.2} ms, of {} joins", proxy.name(), times.len());
+        println!(
+            "  {:10} median {median:.2} ms, 90th percentile {high:.2} ms, of {} joins",
+            proxy.name(),
+            times.len()
+        );
     }
 }
 
 fn round(proxy: Proxy) -> Vec<Duration> {
     let running = proxy.start();
     let edge = &running.edge;
-    let (router, inject, viewer) = (Tap::on(&edge.router), edge.tv1.injector(), edge.tv1.address(Family::Ipv4));
+    let (router, inject, viewer) = (
+        Tap::on(&edge.router),
+        edge.tv1.injector(),
+        edge.tv1.address(Family::Ipv4),
+    );
     let join = |number| {
         let group = Family::Ipv4.group(number);
         inject(&wire::older_report(viewer, group));

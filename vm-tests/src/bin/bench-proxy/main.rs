@@ -7,18 +7,27 @@ mod proxies;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: &[(&str, fn())] =
-    &[("join-latency", join_latency::run), ("capacity", capacity::run), ("idle", idle::run)];
+const BENCHMARKS: &[(&str, fn())] = &[
+    ("join-latency", join_latency::run),
+    ("capacity", capacity::run),
+    ("idle", idle::run),
+];
 
 fn main() -> ExitCode {
     let prefixes: Vec<_> = std::env::args().skip(1).collect();
     let is_wanted = |name: &str| prefixes.is_empty() || prefixes.iter().any(|prefix| name.starts_with(prefix));
     let wanted: Vec<_> = BENCHMARKS.iter().filter(|(name, _)| is_wanted(name)).collect();
     if wanted.is_empty() {
-        eprintln!("the benchmarks are {:?}", BENCHMARKS.iter().map(|(name, _)| name).collect::<Vec<_>>());
+        eprintln!(
+            "the benchmarks are {:?}",
+            BENCHMARKS.iter().map(|(name, _)| name).collect::<Vec<_>>()
+        );
         return ExitCode::from(2);
     }
-    println!("Linux {}", std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().trim());
+    println!(
+        "Linux {}",
+        std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().trim()
+    );
     for (name, run) in wanted {
         println!("\n{name}");
         run();

@@ -44,7 +44,10 @@ impl Proxy {
             ),
             Self::Igmpproxy => {
                 fs::write(&config, IGMPPROXY_CONFIG).unwrap();
-                Program::Peer(Process::spawn(&edge.router, Command::new("igmpproxy").arg("-n").arg(config.path())))
+                Program::Peer(Process::spawn(
+                    &edge.router,
+                    Command::new("igmpproxy").arg("-n").arg(config.path()),
+                ))
             }
         };
         edge.lan.expect_query(Family::Ipv4.unspecified());

@@ -34,13 +34,20 @@ impl Bed {
         links.iter().for_each(|(link, _)| link.wait_until_running());
         far.ip("link set dev lo up\nroute add local 198.18.0.0/15 dev lo");
         replicator.ip("link set dev lo up\nroute add 198.18.0.0/15 via 198.51.100.2\nroute add default via 192.0.2.1");
-        let bed = Self { provider, replicator, far };
+        let bed = Self {
+            provider,
+            replicator,
+            far,
+        };
         bed.offload_segmentation(false);
         bed
     }
 
     pub fn offload_segmentation(&self, on: bool) {
-        self.replicator.run("ethtool", &["--offload", "net", "tx-udp-segmentation", if on { "on" } else { "off" }]);
+        self.replicator.run(
+            "ethtool",
+            &["--offload", "net", "tx-udp-segmentation", if on { "on" } else { "off" }],
+        );
     }
 
     /// Port 0 stands for any.
@@ -51,14 +58,24 @@ impl Bed {
 
     /// A file of `/proc/net`, as `far` sees it.
     pub fn far_statistics(&self, file: &str) -> String {
-        self.far.inside(|| fs::read_to_string(format!("/proc/thread-self/net/{file}"))).unwrap()
+        self.far
+            .inside(|| fs::read_to_string(format!("/proc/thread-self/net/{file}")))
+            .unwrap()
     }
 
     /// The datagrams that have reached a socket of `far` and found it full.
     pub fn overflows(&self) -> u64 {
         let statistics = self.far_statistics("snmp");
-        let mut rows = statistics.lines().filter(|row| row.starts_with("Udp:")).map(str::split_whitespace);
+        let mut rows = statistics
+            .lines()
+            .filter(|row| row.starts_with("Udp:"))
+            .map(str::split_whitespace);
         let mut counters = rows.next().unwrap().zip(rows.next().unwrap());
-        counters.find(|&(name, _)| name == "RcvbufErrors").unwrap().1.parse().unwrap()
+        counters
+            .find(|&(name, _)| name == "RcvbufErrors")
+            .unwrap()
+            .1
+            .parse()
+            .unwrap()
     }
 }

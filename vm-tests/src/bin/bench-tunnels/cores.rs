@@ -10,8 +10,12 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 /// The first and the last that this program may use.
 static CORES: LazyLock<[usize; 2]> = LazyLock::new(|| {
     let allowed = sched_getaffinity(THIS_THREAD).unwrap();
-    let cores: Vec<_> = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap()).collect();
-    let [first, .., last] = cores[..] else { panic!("the benchmarks need two cores") };
+    let cores: Vec<_> = (0..CpuSet::count())
+        .filter(|&core| allowed.is_set(core).unwrap())
+        .collect();
+    let [first, .., last] = cores[..] else {
+        panic!("the benchmarks need two cores")
+    };
     [first, last]
 });
 

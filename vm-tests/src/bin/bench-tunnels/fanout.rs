@@ -17,7 +17,13 @@ pub fn of_relays() {
 }
 
 pub fn of_ingress_replication() {
-    compare(&[Replicator { name: "AMT relay", ..replicators::amt::MCASTD }, replicators::mvpn::MCASTD]);
+    compare(&[
+        Replicator {
+            name: "AMT relay",
+            ..replicators::amt::MCASTD
+        },
+        replicators::mvpn::MCASTD,
+    ]);
 }
 
 fn compare(replicators: &[Replicator]) {
@@ -26,7 +32,10 @@ fn compare(replicators: &[Replicator]) {
         // They take turns, so that all meet the same noise.
         for _ in 0..ROUNDS {
             ceilings.push(ceiling(receivers));
-            replicators.iter().zip(&mut samples).for_each(|(it, rates)| rates.push(replicate(it, receivers)));
+            replicators
+                .iter()
+                .zip(&mut samples)
+                .for_each(|(it, rates)| rates.push(replicate(it, receivers)));
         }
         let ceiling = median(ceilings);
         println!("  {receivers} receivers");
@@ -56,14 +65,19 @@ fn ceiling(count: u32) -> f64 {
     let bed = Bed::build();
     let receivers: Vec<_> = (0..count).map(|number| bed.receiver(number, 0)).collect();
     let socket = bed.replicator.inside(|| UdpSocket::bind((REPLICATOR, 0))).unwrap();
-    let ends = receivers.iter().map(|receiver| receiver.local_addr().unwrap()).collect();
+    let ends = receivers
+        .iter()
+        .map(|receiver| receiver.local_addr().unwrap())
+        .collect();
     let _flood = on_measured_core(|| Load::flood(socket, ends));
     delivery_rate(&bed, &receivers)
 }
 
 /// The receivers never read, and the kernel counts what finds them full.
 fn delivery_rate(bed: &Bed, receivers: &[UdpSocket]) -> f64 {
-    receivers.iter().for_each(|receiver| SockRef::from(receiver).set_recv_buffer_size(1).unwrap());
+    receivers
+        .iter()
+        .for_each(|receiver| SockRef::from(receiver).set_recv_buffer_size(1).unwrap());
     let [rate] = rates(|| [bed.overflows()]);
     assert!(rate > 0.0, "nothing is delivered");
     rate

@@ -10,7 +10,11 @@ use crate::load::{Load, ROUNDS, describe, median, rates};
 pub fn run() {
     for (name, coalesced) in [("coalesced", true), ("one by one", false)] {
         let (delivered, spare) = (0..ROUNDS).map(|_| measure(coalesced)).unzip();
-        let limit = if median(spare) > 0.0 { "" } else { "; the sender was the limit" };
+        let limit = if median(spare) > 0.0 {
+            ""
+        } else {
+            "; the sender was the limit"
+        };
         println!("  {name:10} {}{limit}", describe(median(delivered)));
     }
 }
@@ -37,5 +41,10 @@ fn measure(coalesced: bool) -> (f64, f64) {
 fn drops(bed: &Bed, port: u16) -> u64 {
     let (table, local_port) = (bed.far_statistics("udp"), format!(":{port:04X}"));
     let mut rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
-    rows.find(|row| row[1].ends_with(&local_port)).unwrap().last().unwrap().parse().unwrap()
+    rows.find(|row| row[1].ends_with(&local_port))
+        .unwrap()
+        .last()
+        .unwrap()
+        .parse()
+        .unwrap()
 }

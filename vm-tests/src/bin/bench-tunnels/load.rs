@@ -33,7 +33,10 @@ impl Load {
         let ended = Arc::new(AtomicBool::new(false));
         let flag = ended.clone();
         let thread = thread::spawn(move || (0..).take_while(|_| !flag.load(Ordering::Relaxed)).for_each(step));
-        Self { ended, thread: Some(thread) }
+        Self {
+            ended,
+            thread: Some(thread),
+        }
     }
 
     /// The stream, at this many datagrams a second.
@@ -58,7 +61,10 @@ impl Load {
 impl Drop for Load {
     fn drop(&mut self) {
         self.ended.store(true, Ordering::Relaxed);
-        assert!(self.thread.take().unwrap().join().is_ok() || thread::panicking(), "a sender failed");
+        assert!(
+            self.thread.take().unwrap().join().is_ok() || thread::panicking(),
+            "a sender failed"
+        );
     }
 }
 
@@ -68,7 +74,10 @@ pub fn sleep_until(time: Instant) {
 
 /// Sends the stream's datagrams out of this link.
 pub fn source_on(link: &Link) -> Socket {
-    let socket = link.host.inside(|| Socket::new(Domain::IPV4, Type::DGRAM, None)).unwrap();
+    let socket = link
+        .host
+        .inside(|| Socket::new(Domain::IPV4, Type::DGRAM, None))
+        .unwrap();
     socket.set_ip_transparent_v4(true).unwrap();
     socket.set_multicast_ttl_v4(wire::DATA_HOP_LIMIT.into()).unwrap();
     socket.bind_device(Some(link.name.as_bytes())).unwrap();
@@ -92,5 +101,8 @@ pub fn median(mut rates: Vec<f64>) -> f64 {
 }
 
 pub fn describe(rate: f64) -> String {
-    format!("{rate:8.0} datagrams/s, {:4.1} Gbit/s", rate * PAYLOAD_BYTES as f64 * 8.0 / 1e9)
+    format!(
+        "{rate:8.0} datagrams/s, {:4.1} Gbit/s",
+        rate * PAYLOAD_BYTES as f64 * 8.0 / 1e9
+    )
 }

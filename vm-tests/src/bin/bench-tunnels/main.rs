@@ -25,13 +25,20 @@ fn main() {
     let prefixes: Vec<_> = std::env::args().skip(1).collect();
     let mut wanted = BENCHMARKS.to_vec();
     wanted.retain(|(name, _)| prefixes.is_empty() || prefixes.iter().any(|prefix| name.starts_with(prefix)));
-    assert!(!wanted.is_empty(), "the benchmarks are {:?}", BENCHMARKS.map(|(name, _)| name));
+    assert!(
+        !wanted.is_empty(),
+        "the benchmarks are {:?}",
+        BENCHMARKS.map(|(name, _)| name)
+    );
 
     // Each gateway is a socket.
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     cores::leave_measured_core();
-    print!("Linux {}", std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap());
+    print!(
+        "Linux {}",
+        std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap()
+    );
     for (name, run) in wanted {
         println!("\n{name}");
         run();

@@ -51,7 +51,11 @@ fn measure(replicator: &Replicator) {
         let mut missing = vec![true; sent_at.len()];
         arrivals.iter().for_each(|&(number, _)| missing[number] = false);
         lost += missing.into_iter().filter(|&it| it).count();
-        delays.extend(arrivals.iter().map(|&(number, time)| time.saturating_sub(sent_at[number])));
+        delays.extend(
+            arrivals
+                .iter()
+                .map(|&(number, time)| time.saturating_sub(sent_at[number])),
+        );
     }
     assert!(!delays.is_empty(), "nothing is delivered");
     delays.sort();
@@ -91,7 +95,10 @@ impl Receiver {
     fn new(socket: UdpSocket) -> Self {
         setsockopt(&socket, sockopt::RcvBufForce, &(2 << 20)).unwrap();
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
-        Self { socket, arrivals: Vec::with_capacity(DATAGRAMS as usize) }
+        Self {
+            socket,
+            arrivals: Vec::with_capacity(DATAGRAMS as usize),
+        }
     }
 
     fn catch_up(&mut self) {
@@ -99,7 +106,13 @@ impl Receiver {
         loop {
             let mut headers = MultiHeaders::<()>::preallocate(BATCH, Some(nix::cmsg_space!(TimeSpec)));
             let mut slices = buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-            let read = recvmmsg(self.socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::MSG_DONTWAIT, None);
+            let read = recvmmsg(
+                self.socket.as_raw_fd(),
+                &mut headers,
+                &mut slices,
+                MsgFlags::MSG_DONTWAIT,
+                None,
+            );
             let Ok(messages) = read else { return };
             for message in messages.filter(|message| message.bytes > PAYLOAD_BYTES) {
                 let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs().unwrap().next() else {

@@ -38,18 +38,41 @@ pub struct Resource {
 
 impl Resource {
     pub const ALL: [Self; 3] = [
-        Self { name: "anonymous memory in KiB", read: |it| it.memory_kib, tolerance: MEMORY_TOLERANCE_KIB },
-        Self { name: "open descriptors", read: |it| it.descriptors, tolerance: 0 },
-        Self { name: "stored descriptors", read: |it| it.stored_descriptors, tolerance: 0 },
+        Self {
+            name: "anonymous memory in KiB",
+            read: |it| it.memory_kib,
+            tolerance: MEMORY_TOLERANCE_KIB,
+        },
+        Self {
+            name: "open descriptors",
+            read: |it| it.descriptors,
+            tolerance: 0,
+        },
+        Self {
+            name: "stored descriptors",
+            read: |it| it.stored_descriptors,
+            tolerance: 0,
+        },
     ];
 
     /// The samples are of one process, in the order of time.
     pub fn trend(self, samples: &[Usage]) -> Trend {
-        assert!(samples.len() >= FEWEST_SAMPLES, "{} samples are too few; raise SOAK_SECONDS", samples.len());
+        assert!(
+            samples.len() >= FEWEST_SAMPLES,
+            "{} samples are too few; raise SOAK_SECONDS",
+            samples.len()
+        );
         let floor = |third: usize| {
-            samples[third * samples.len() / 3..(third + 1) * samples.len() / 3].iter().map(self.read).min().unwrap()
+            samples[third * samples.len() / 3..(third + 1) * samples.len() / 3]
+                .iter()
+                .map(self.read)
+                .min()
+                .unwrap()
         };
-        Trend { resource: self, floors: [0, 1, 2].map(floor) }
+        Trend {
+            resource: self,
+            floors: [0, 1, 2].map(floor),
+        }
     }
 }
 
@@ -69,7 +92,11 @@ impl Trend {
 impl fmt::Display for Trend {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let verdict = if self.is_flat() { "flat" } else { "GROWING" };
-        write!(formatter, "{}, least in each third: {:?}, {verdict}", self.resource.name, self.floors)
+        write!(
+            formatter,
+            "{}, least in each third: {:?}, {verdict}",
+            self.resource.name, self.floors
+        )
     }
 }
 
@@ -96,6 +123,9 @@ mod tests {
 
     #[test]
     fn warming_up_and_passing_peaks_are_no_leak() {
-        assert_eq!(verdicts(|round| [100 * round.min(30) + 900 * (round / 88), 20 + round % 2, 8]), [true; 3]);
+        assert_eq!(
+            verdicts(|round| [100 * round.min(30) + 900 * (round / 88), 20 + round % 2, 8]),
+            [true; 3]
+        );
     }
 }

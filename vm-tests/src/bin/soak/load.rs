@@ -26,9 +26,14 @@ impl Load {
     fn start(family: Family, what: &str, pause_ms: u64, step: impl Fn(u32) + Send + 'static) -> Self {
         let steps = Arc::new(AtomicU32::new(0));
         let counter = steps.clone();
-        let thread =
-            Repeater::start(Duration::from_millis(pause_ms), move || step(counter.fetch_add(1, Ordering::Relaxed)));
-        Self { name: format!("{family:?} {what}"), steps, thread }
+        let thread = Repeater::start(Duration::from_millis(pause_ms), move || {
+            step(counter.fetch_add(1, Ordering::Relaxed))
+        });
+        Self {
+            name: format!("{family:?} {what}"),
+            steps,
+            thread,
+        }
     }
 
     pub fn finish(self) {
@@ -85,7 +90,10 @@ fn damage(site: &Site, family: Family) -> impl Fn(u32) + use<> {
     let [upstream, watched, flooded] = [&site.provider, &site.zapper, &site.flooder].map(Link::injector);
     let (group, sources) = (watched_group(family), [family.source(1), family.source(2)]);
     let query = Query::about(group, &sources).packet(site.provider.control_address(family));
-    let report = wire::report(site.zapper.control_address(family), &[Record::new(Kind::Block, group, &sources)]);
+    let report = wire::report(
+        site.zapper.control_address(family),
+        &[Record::new(Kind::Block, group, &sources)],
+    );
     let (header_len, flooder) = (family.pick(24, 48), site.flooder.control_address(family));
     let routers: IpAddr = family.address("224.0.0.22", "ff02::16");
     move |step| {

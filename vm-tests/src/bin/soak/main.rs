@@ -27,7 +27,11 @@ fn main() -> ExitCode {
         eprintln!("usage: soak SECONDS, which are at least {SHORTEST_SECONDS}");
         return ExitCode::from(2);
     };
-    if soak(Duration::from_secs(seconds)) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if soak(Duration::from_secs(seconds)) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 /// Panics at the first loss. Returns whether the resources stayed flat.
@@ -45,11 +49,15 @@ fn soak(duration: Duration) -> bool {
     let mut restarts = 0;
     while start.elapsed() < duration / 4 {
         round(&mut site);
-        site.daemon.restart([Signal::SIGTERM, Signal::SIGKILL][restarts % 2], |_| ());
+        site.daemon
+            .restart([Signal::SIGTERM, Signal::SIGKILL][restarts % 2], |_| ());
         restarts += 1;
     }
 
-    println!("One process for {} s", duration.saturating_sub(start.elapsed()).as_secs());
+    println!(
+        "One process for {} s",
+        duration.saturating_sub(start.elapsed()).as_secs()
+    );
     let (mut samples, mut rounds) = (Vec::new(), restarts);
     while start.elapsed() < duration {
         round(&mut site);
@@ -57,7 +65,11 @@ fn soak(duration: Duration) -> bool {
         samples.push(Usage::of(&site.daemon));
     }
 
-    println!("{restarts} restarts, by SIGTERM and SIGKILL in turn; {} reloads; {} link flaps", 2 * rounds, 2 * rounds);
+    println!(
+        "{restarts} restarts, by SIGTERM and SIGKILL in turn; {} reloads; {} link flaps",
+        2 * rounds,
+        2 * rounds
+    );
     loads.into_iter().for_each(load::Load::finish);
     site.expect_that_the_loads_were_felt();
     watches.into_iter().for_each(Watch::finish);

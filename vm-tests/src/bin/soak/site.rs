@@ -39,10 +39,30 @@ fn full_config() -> ProxyConfig {
 impl Site {
     pub fn build() -> Self {
         // The taps are left behind, as they would keep every packet.
-        let Edge { router, hub, provider, tv1, tv2, tv3, .. } = Edge::build();
-        let (daemon, neighbour) = (Launch::with_config(&router, full_config()).supervised().start(), Host::create());
+        let Edge {
+            router,
+            hub,
+            provider,
+            tv1,
+            tv2,
+            tv3,
+            ..
+        } = Edge::build();
+        let (daemon, neighbour) = (
+            Launch::with_config(&router, full_config()).supervised().start(),
+            Host::create(),
+        );
         let neighbour = neighbour.link("eth");
-        Self { daemon, provider, viewer: tv1, zapper: tv2, flooder: tv3, neighbour, router, _hub: hub }
+        Self {
+            daemon,
+            provider,
+            viewer: tv1,
+            zapper: tv2,
+            flooder: tv3,
+            neighbour,
+            router,
+            _hub: hub,
+        }
     }
 
     /// Flaps `lan3` twice and reloads twice. It ends as it began, so samples that are taken in between can be compared.
@@ -54,7 +74,8 @@ impl Site {
         self.daemon.expect_row("interfaces", &["lan3", "up"]);
         self.router.ip("link set lan3 down");
         // This changes the watched LAN's settings too.
-        self.daemon.reload(config(&["lan", "lan2"]).downstream("last-member-query-interval", 2));
+        self.daemon
+            .reload(config(&["lan", "lan2"]).downstream("last-member-query-interval", 2));
         let tap = tap.henceforth();
         self.daemon.reload_by_signal(full_config());
         self.router.ip("link set lan3 up");
@@ -71,9 +92,16 @@ impl Site {
         let tree: Value = serde_json::from_str(&self.daemon.output(&["show", "interfaces", "--json"])).unwrap();
         let instances = tree["ietf-routing:routing"]["control-plane-protocols"]["control-plane-protocol"].as_array();
         for protocol in Family::BOTH.map(Family::protocol) {
-            let instance = instances.unwrap().iter().find_map(|it| it.get(format!("ietf-igmp-mld:{protocol}")));
+            let instance = instances
+                .unwrap()
+                .iter()
+                .find_map(|it| it.get(format!("ietf-igmp-mld:{protocol}")));
             let total = |kind: &str| -> u64 {
-                instance.unwrap()["global"]["statistics"][kind]["total"].as_str().unwrap().parse().unwrap()
+                instance.unwrap()["global"]["statistics"][kind]["total"]
+                    .as_str()
+                    .unwrap()
+                    .parse()
+                    .unwrap()
             };
             let (received, dropped) = (total("received"), total("error"));
             println!("{protocol}: the last process received {received} messages downstream, and dropped {dropped}");

@@ -45,7 +45,11 @@ impl Watch {
         let membership = site.viewer.join(group);
         // Once the route is there, the very first datagram has to arrive.
         membership.expect_stream(&site.provider.stream(source, group));
-        let socket = site.viewer.host.inside(|| Socket::new(family.domain(), Type::DGRAM.nonblocking(), None)).unwrap();
+        let socket = site
+            .viewer
+            .host
+            .inside(|| Socket::new(family.domain(), Type::DGRAM.nonblocking(), None))
+            .unwrap();
         socket.set_reuse_address(true).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
         socket.bind(&SocketAddr::new(group, DATA_PORT).into()).unwrap();
@@ -74,18 +78,27 @@ impl Watch {
     /// All that has been sent arrives, exactly once, and the provider has not been told to stop.
     pub fn check(&mut self) {
         let (group, goal) = (self.group, self.sent.load(Ordering::Relaxed));
-        eventually(&format!("all of datagrams {}..{goal} of {group} arrive", self.received), || {
-            self.take_numbers().into_iter().for_each(|number| self.count(number));
-            self.received >= goal
-        });
+        eventually(
+            &format!("all of datagrams {}..{goal} of {group} arrive", self.received),
+            || {
+                self.take_numbers().into_iter().for_each(|number| self.count(number));
+                self.received >= goal
+            },
+        );
         // The taps overlap, so that no report falls between them.
         let records = std::mem::replace(&mut self.upstream, Tap::on(&self.provider)).records(group);
-        assert!(records.iter().all(|record| record.kind != Kind::ToInclude), "{group} was left upstream");
+        assert!(
+            records.iter().all(|record| record.kind != Kind::ToInclude),
+            "{group} was left upstream"
+        );
     }
 
     /// Order is not demanded, since each CPU of the kernel has its own queue.
     fn count(&mut self, number: u32) {
-        assert!(number >= self.received && self.ahead.insert(number), "datagram {number} came twice");
+        assert!(
+            number >= self.received && self.ahead.insert(number),
+            "datagram {number} came twice"
+        );
         self.overtaken += u32::from(self.ahead.last() != Some(&number));
         while self.ahead.remove(&self.received) {
             self.received += 1;
@@ -98,13 +111,25 @@ impl Watch {
             let length = (&self.socket).read(&mut buffer).ok()?;
             Some(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"))
         };
-        std::iter::from_fn(next).filter(|it| it.stream == STREAM).map(|it| it.number).collect()
+        std::iter::from_fn(next)
+            .filter(|it| it.stream == STREAM)
+            .map(|it| it.number)
+            .collect()
     }
 
     pub fn finish(mut self) {
         self.sender = None;
         self.check();
-        let Self { group, received, sent, overtaken, .. } = self;
-        println!("{group}: {received} of {} datagrams arrived, {overtaken} out of order", sent.load(Ordering::Relaxed));
+        let Self {
+            group,
+            received,
+            sent,
+            overtaken,
+            ..
+        } = self;
+        println!(
+            "{group}: {received} of {} datagrams arrived, {overtaken} out of order",
+            sent.load(Ordering::Relaxed)
+        );
     }
 }

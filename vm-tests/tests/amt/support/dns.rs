@@ -20,10 +20,20 @@ const CONFIGURATION: &str = r#"
 pub fn reverse_name(source: IpAddr) -> String {
     match source {
         IpAddr::V4(source) => {
-            source.octets().iter().rev().map(|it| format!("{it}.")).collect::<String>() + "in-addr.arpa."
+            source
+                .octets()
+                .iter()
+                .rev()
+                .map(|it| format!("{it}."))
+                .collect::<String>()
+                + "in-addr.arpa."
         }
         IpAddr::V6(source) => {
-            format!("{:032x}", source.to_bits()).chars().rev().flat_map(|it| [it, '.']).collect::<String>()
+            format!("{:032x}", source.to_bits())
+                .chars()
+                .rev()
+                .flat_map(|it| [it, '.'])
+                .collect::<String>()
                 + "ip6.arpa."
         }
     }
@@ -58,14 +68,25 @@ impl NameServer {
         let named = find_program("named").expect("`make test` puts named on PATH");
         let mut command = Command::new(&named);
         // An unpacked named has its libraries beside it.
-        command.env("LD_LIBRARY_PATH", named.with_file_name(format!("../lib/{}-linux-gnu", env::consts::ARCH)));
-        command.args(["-g", "-n", "1", "-c", "named.conf"]).current_dir(folder.path());
+        command.env(
+            "LD_LIBRARY_PATH",
+            named.with_file_name(format!("../lib/{}-linux-gnu", env::consts::ARCH)),
+        );
+        command
+            .args(["-g", "-n", "1", "-c", "named.conf"])
+            .current_dir(folder.path());
         let mut process = Process::spawn(&net.transit, &mut command);
         eventually("named is ready", || {
             assert!(process.is_running(), "named has ended");
             process.log().contains(" running\n")
         });
-        assert!(process.log().contains("zone ./IN: loaded serial"), "named refuses the zone");
-        Self { _process: process, _folder: folder }
+        assert!(
+            process.log().contains("zone ./IN: loaded serial"),
+            "named refuses the zone"
+        );
+        Self {
+            _process: process,
+            _folder: folder,
+        }
     }
 }

@@ -33,7 +33,9 @@ pub fn tunnels(relay: &Value) -> Vec<SocketAddr> {
 /// The source and group of each flow of every tunnel.
 pub fn flows(relay: &Value) -> Vec<[String; 2]> {
     let flows = entries(&relay["tunnels"]["tunnel"]).flat_map(|tunnel| entries(&tunnel["multicast-flows"]["flow"]));
-    flows.map(|flow| ["source-address", "group-address"].map(|leaf| flow[leaf].as_str().unwrap().to_owned())).collect()
+    flows
+        .map(|flow| ["source-address", "group-address"].map(|leaf| flow[leaf].as_str().unwrap().to_owned()))
+        .collect()
 }
 
 /// Waits until the relay has refused something for this reason, and returns its state.

@@ -16,7 +16,9 @@ pub fn allow(stream: &Stream) -> Record {
 /// Waits until the stream, which still reaches the witness, no longer reaches the gateway.
 #[track_caller]
 pub fn expect_stop(gateway: &MockGateway, stream: &Stream, witness: &MockGateway) {
-    let (start, last) = (stream.sent(), |mock: &MockGateway| mock.numbers(stream).pop().unwrap_or(0));
+    let (start, last) = (stream.sent(), |mock: &MockGateway| {
+        mock.numbers(stream).pop().unwrap_or(0)
+    });
     eventually(&format!("{stream} stops for {}", gateway.address()), || {
         last(witness) > last(gateway).max(start) + LEAD
     });
@@ -25,12 +27,24 @@ pub fn expect_stop(gateway: &MockGateway, stream: &Stream, witness: &MockGateway
 #[track_caller]
 pub fn expect_never(gateway: &MockGateway, stream: &Stream, witness: &MockGateway) {
     expect_stop(gateway, stream, witness);
-    assert_eq!(gateway.numbers(stream), [0; 0], "{stream} reached {}", gateway.address());
+    assert_eq!(
+        gateway.numbers(stream),
+        [0; 0],
+        "{stream} reached {}",
+        gateway.address()
+    );
 }
 
 /// A packet that belongs to no stream.
 pub fn marker(source: IpAddr, group: IpAddr, number: u32) -> Vec<u8> {
-    wire::data(source, group, Datagram { stream: u32::MAX, number })
+    wire::data(
+        source,
+        group,
+        Datagram {
+            stream: u32::MAX,
+            number,
+        },
+    )
 }
 
 /// Waits for the join at the relay, and then for its data to come out of the gateway's device.
@@ -40,7 +54,8 @@ pub fn expect_delivery(relay: &MockRelay, source: IpAddr, group: IpAddr, gateway
     eventually(&format!("({source}, {group}) arrives from {}", relay.address()), || {
         relay.send(gateway, &Message::Data(marker(source, group, 0)));
         let is_ours = |packet: &Packet| (packet.source, packet.destination) == (source, group);
-        !tap.packets(|packet| is_ours(packet) && matches!(packet.content, Content::Data(_))).is_empty()
+        !tap.packets(|packet| is_ours(packet) && matches!(packet.content, Content::Data(_)))
+            .is_empty()
     });
     gateway
 }
@@ -56,7 +71,9 @@ fn udp_payload(packet: &Packet) -> Option<&[u8]> {
 
 /// Those for the group that are not a stream's.
 pub fn payloads<'a>(packets: impl IntoIterator<Item = &'a Packet>, group: IpAddr) -> Vec<Vec<u8>> {
-    let wanted = packets.into_iter().filter(|packet| packet.destination == group && packet.content == Content::Other);
+    let wanted = packets
+        .into_iter()
+        .filter(|packet| packet.destination == group && packet.content == Content::Other);
     wanted.filter_map(udp_payload).map(Vec::from).collect()
 }
 
@@ -64,7 +81,10 @@ pub fn payloads<'a>(packets: impl IntoIterator<Item = &'a Packet>, group: IpAddr
 pub fn tunnelled(tap: &Tap) -> Vec<(Packet, Message)> {
     tap.collect(|packet| {
         let udp = udp(packet).filter(|udp| udp[..4].chunks(2).any(|port| port == PORT.to_be_bytes()))?;
-        Some((packet.clone(), Message::parse(&udp[8..], Family::of(packet.source)).expect("it is well formed")))
+        Some((
+            packet.clone(),
+            Message::parse(&udp[8..], Family::of(packet.source)).expect("it is well formed"),
+        ))
     })
 }
 
@@ -72,6 +92,8 @@ pub fn tunnelled(tap: &Tap) -> Vec<(Packet, Message)> {
 pub fn burst_while_stopped(net: &Internet, relay: &mut Daemon, stream: &Stream, payloads: &[Vec<u8>]) {
     let inject = net.provider.injector();
     relay.process.signal(Signal::SIGSTOP);
-    payloads.iter().for_each(|payload| inject(&wire::udp(stream.source, stream.group, payload)));
+    payloads
+        .iter()
+        .for_each(|payload| inject(&wire::udp(stream.source, stream.group, payload)));
     relay.process.signal(Signal::SIGCONT);
 }

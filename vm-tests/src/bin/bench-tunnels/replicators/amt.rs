@@ -19,7 +19,10 @@ pub const MCASTD: Replicator = Replicator {
     start: |bed, gateways| {
         let daemon = start_mcastd(bed);
         subscribe_all(gateways);
-        Running { input: bed.replicator.link("amtr0"), _program: Box::new(daemon) }
+        Running {
+            input: bed.replicator.link("amtr0"),
+            _program: Box::new(daemon),
+        }
     },
 };
 
@@ -29,9 +32,16 @@ pub fn amtrelayd() -> Option<Replicator> {
         command.args(["-c", "wan", "-a", &REPLICATOR.to_string(), "-n", "inet", "-l", "inet"]);
         let process = on_measured_core(|| Process::spawn(&bed.replicator, &mut command));
         subscribe_all(gateways);
-        Running { input: bed.provider.clone(), _program: Box::new(process) }
+        Running {
+            input: bed.provider.clone(),
+            _program: Box::new(process),
+        }
     };
-    find_program("amtrelayd").map(|_| Replicator { name: "amtrelayd", port: 0, start })
+    find_program("amtrelayd").map(|_| Replicator {
+        name: "amtrelayd",
+        port: 0,
+        start,
+    })
 }
 
 pub fn start_mcastd(bed: &Bed) -> Daemon {
@@ -59,6 +69,9 @@ pub fn subscribe(gateway: &UdpSocket, group: IpAddr) {
             _ => None,
         }
     });
-    let packet = wire::report(Family::Ipv4.unspecified(), &[Record::new(Kind::Allow, group, &[SOURCE])]);
+    let packet = wire::report(
+        Family::Ipv4.unspecified(),
+        &[Record::new(Kind::Allow, group, &[SOURCE])],
+    );
     send(Message::Update { proof, packet });
 }

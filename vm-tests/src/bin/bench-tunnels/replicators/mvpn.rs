@@ -11,16 +11,25 @@ use crate::bed::{Bed, GROUP, SOURCE};
 use crate::cores::on_measured_core;
 
 /// As for the AMT relay, the stream is sent straight to its device.
-pub const MCASTD: Replicator = Replicator { name: "ingress", port: MPLS_PORT, start };
+pub const MCASTD: Replicator = Replicator {
+    name: "ingress",
+    port: MPLS_PORT,
+    start,
+};
 
 /// The provider plays a route reflector, and each receiver is a PE behind it.
 fn start(bed: &Bed, receivers: &[UdpSocket]) -> Running {
-    let [reflector, pe] = [1, 2].map(|number| Author { core: Family::Ipv4, number });
+    let [reflector, pe] = [1, 2].map(|number| Author {
+        core: Family::Ipv4,
+        number,
+    });
     bed.replicator.ip("link add name red up type vrf table 10
                        link add name ce-red master red up type veth peer name site
                        link set dev site up
                        address add 203.0.113.254/24 dev ce-red");
-    let config = PeConfig::new(pe.core, pe.number).without(Vpn::Blue).neighbors(&[reflector.number]);
+    let config = PeConfig::new(pe.core, pe.number)
+        .without(Vpn::Blue)
+        .neighbors(&[reflector.number]);
     let daemon = on_measured_core(|| Daemon::start(&bed.replicator, config.each_neighbor("passive", true)));
     let session = Session::connect(&bed.provider.host, reflector.address(), pe.address()).open(reflector);
     for (receiver, label) in receivers.iter().zip(100..) {
@@ -29,5 +38,8 @@ fn start(bed: &Bed, receivers: &[UdpSocket]) -> Running {
     session.announce(&reflector.join(pe, Vpn::Red, state::import_number(&daemon, Vpn::Red), SOURCE, GROUP));
     daemon.expect_row("mvpn", &["red", &GROUP.to_string(), "self", "inclusive"]);
     daemon.expect_row("mvpn", &["red", "ipv4", "up", "mvpn-red", &receivers.len().to_string()]);
-    Running { input: bed.replicator.link("mvpn-red"), _program: Box::new((daemon, session)) }
+    Running {
+        input: bed.replicator.link("mvpn-red"),
+        _program: Box::new((daemon, session)),
+    }
 }

@@ -1,0 +1,241 @@
+//! An iBGP speaker (RFC 4271). It passes no route on: it announces ours, and keeps what its neighbours announce.
+
+mod advertiser;
+mod connection;
+mod peer;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use mcastd_config::{BgpIdentity, Neighbor};
+use serde::{Deserialize, Serialize};
+
+use self::peer::Peer;
+use crate::time::{Time, earliest};
+use crate::wire::bgp::{AfiSafi, Attributes, Destination, Notification};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConnectionId {
+    pub neighbor: IpAddr,
+    serial: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// To be answered with [`Speaker::on_connected`] or [`Speaker::on_closed`].
+    Connect(ConnectionId),
+    /// With the last bytes to write.
+    Close(ConnectionId, Vec<u8>),
+    Tell(IpAddr, Notice),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Established,
+    /// An established session ended, for this reason.
+    Lost(String),
+    /// One side refused the other's OPEN, for this reason.
+    Refused(String),
+    /// A route is used, although it is not as it should be.
+    Irregular(&'static str),
+    /// The routes of this message were taken as withdrawn.
+    Malformed {
+        attribute: &'static str,
+        message: Vec<u8>,
+    },
+}
+
+/// Section 8.2.2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Idle,
+    Active,
+    Connect,
+    OpenSent,
+    OpenConfirm,
+    Established,
+}
+
+/// yang/mcastd.yang describes each under the same name.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Counters {
+    pub sessions_established: u64,
+    pub updates_received: u64,
+    pub malformed_updates: u64,
+    pub discarded_routes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NeighborStatus {
+    pub address: IpAddr,
+    pub state: State,
+    /// When it last became established, or ceased to be.
+    pub since: Time,
+    pub session: Option<Agreement>,
+    pub routes_received: usize,
+    pub routes_advertised: usize,
+    pub counters: Counters,
+    pub last_error: Option<String>,
+}
+
+/// What the two OPEN messages settled.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Agreement {
+    pub router_id: Ipv4Addr,
+    pub hold_time: u16,
+    pub four_octet_as: bool,
+    pub families: BTreeSet<AfiSafi>,
+}
+
+/// A route, and the neighbour that it came from.
+pub type Path = (Destination, IpAddr);
+pub type Exports = BTreeMap<Destination, Arc<Attributes>>;
+
+#[derive(Debug)]
+pub struct Change {
+    pub path: Path,
+    pub old: Option<Arc<Attributes>>,
+    pub new: Option<Arc<Attributes>>,
+}
+
+/// What all neighbours share.
+struct Router {
+    identity: BgpIdentity,
+    /// Also what no VPN imports, so that one added later needs no help from the neighbours.
+    received: BTreeMap<Path, Arc<Attributes>>,
+    exports: Exports,
+    changes: Vec<Change>,
+    actions: Vec<Action>,
+    serial: u64,
+    random: fastrand::Rng,
+}
+
+pub struct Speaker {
+    peers: BTreeMap<IpAddr, Peer>,
+    router: Router,
+}
+
+impl Speaker {
+    pub fn new(identity: BgpIdentity, seed: u64) -> Self {
+        let router = Router {
+            identity,
+            received: BTreeMap::new(),
+            exports: Exports::new(),
+            changes: Vec::new(),
+            actions: Vec::new(),
+            serial: 0,
+            random: fastrand::Rng::with_seed(seed),
+        };
+        Self {
+            peers: BTreeMap::new(),
+            router,
+        }
+    }
+
+    pub fn identity(&self) -> BgpIdentity {
+        self.router.identity
+    }
+
+    /// A session is restarted only for a setting that its connection depends on.
+    pub fn configure(&mut self, now: Time, identity: BgpIdentity, neighbors: &[Neighbor]) {
+        let same_identity = std::mem::replace(&mut self.router.identity, identity) == identity;
+        let mut old = std::mem::take(&mut self.peers);
+        for settings in neighbors {
+            let mut peer = old
+                .remove(&settings.address)
+                .unwrap_or_else(|| Peer::new(now, settings.clone()));
+            peer.reconfigure(now, settings.clone(), same_identity, &mut self.router);
+            self.peers.insert(settings.address, peer);
+        }
+        old.values_mut()
+            .for_each(|peer| peer.reset(now, &Notification::DECONFIGURED, &mut self.router));
+    }
+
+    pub fn stop(&mut self, now: Time) {
+        std::mem::take(&mut self.peers)
+            .values_mut()
+            .for_each(|it| it.reset(now, &Notification::SHUTDOWN, &mut self.router));
+    }
+
+    pub fn neighbor(&self, address: IpAddr) -> Option<&Neighbor> {
+        self.peers.get(&address).map(Peer::settings)
+    }
+
+    pub fn neighbors(&self) -> Vec<NeighborStatus> {
+        self.peers.values().map(Peer::status).collect()
+    }
+
+    pub fn received(&self) -> &BTreeMap<Path, Arc<Attributes>> {
+        &self.router.received
+    }
+
+    pub fn exports(&self) -> &Exports {
+        &self.router.exports
+    }
+
+    /// Announces a route of ours, or with `None` withdraws it.
+    pub fn export(&mut self, destination: Destination, attributes: Option<Arc<Attributes>>) {
+        let old = match &attributes {
+            Some(attributes) => self.router.exports.insert(destination, Arc::clone(attributes)),
+            None => self.router.exports.remove(&destination),
+        };
+        if old != attributes {
+            self.peers
+                .values_mut()
+                .for_each(|peer| peer.note_export(destination, attributes.is_some()));
+        }
+    }
+
+    /// Returns `None` if the connection is to be closed at once.
+    pub fn on_accepted(&mut self, now: Time, from: IpAddr) -> Option<ConnectionId> {
+        self.peers.get_mut(&from)?.on_accepted(now, &mut self.router)
+    }
+
+    pub fn on_connected(&mut self, now: Time, id: ConnectionId) {
+        self.peers
+            .get_mut(&id.neighbor)
+            .into_iter()
+            .for_each(|peer| peer.on_connected(now, id, &self.router));
+    }
+
+    /// The connection failed or was closed, for this reason.
+    pub fn on_closed(&mut self, now: Time, id: ConnectionId, reason: String) {
+        if let Some(peer) = self.peers.get_mut(&id.neighbor) {
+            peer.on_closed(now, id, reason, &mut self.router);
+        }
+    }
+
+    pub fn on_bytes(&mut self, now: Time, id: ConnectionId, bytes: &[u8]) {
+        self.peers
+            .get_mut(&id.neighbor)
+            .into_iter()
+            .for_each(|peer| peer.on_bytes(now, id, bytes, &mut self.router));
+    }
+
+    /// The next bytes to write, if any. To be called only once the last are written, so that a slow neighbour gets
+    /// each route's latest state and nothing piles up for it.
+    pub fn output(&mut self, id: ConnectionId) -> Vec<u8> {
+        self.peers
+            .get_mut(&id.neighbor)
+            .map(|peer| peer.output(id, &self.router.exports))
+            .unwrap_or_default()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest(self.peers.values().map(Peer::deadline))
+    }
+
+    pub fn advance(&mut self, now: Time) -> Vec<Action> {
+        self.peers
+            .values_mut()
+            .for_each(|peer| peer.advance(now, &mut self.router));
+        std::mem::take(&mut self.router.actions)
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.router.changes)
+    }
+}

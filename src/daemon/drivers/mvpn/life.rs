@@ -1,0 +1,103 @@
+//! The provider edge's life as a driver. It saves nothing, since BGP sessions end with the process.
+
+use std::task::Context;
+
+use mcastd_config::Config;
+use mcastd_netlink::Links;
+use tracing::error;
+
+use super::Mvpn;
+use crate::daemon::drivers::proxy::ProxyDriver;
+use crate::daemon::drivers::{Driver, Ending, Fault};
+use crate::daemon::kernel::store::Store;
+use crate::daemon::management::control::Reply;
+use crate::daemon::management::log::Topic;
+use crate::state::{Request, Status, page};
+use crate::time::Time;
+
+#[derive(Default)]
+pub struct MvpnDriver {
+    /// While `bgp` is configured.
+    running: Option<Mvpn>,
+}
+
+impl Driver for MvpnDriver {
+    fn configure(&mut self, now: Time, config: &Config) {
+        let Some(bgp) = &config.bgp else {
+            self.stop(now, Ending::Leave);
+            self.running = None;
+            return;
+        };
+        if let Some(mvpn) = &mut self.running {
+            mvpn.logic.configure(now, bgp, &config.vpns);
+            mvpn.settings.clone_from(bgp);
+        }
+        self.running
+            .get_or_insert_with(|| Mvpn::new(now, bgp, config))
+            .provide_sites();
+    }
+
+    fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
+        let Some(mvpn) = &mut self.running else {
+            return Vec::new();
+        };
+        let faults: Vec<_> = mvpn
+            .follow_links(now, links, store)
+            .into_iter()
+            .map(Fault::new)
+            .collect();
+        if !faults.is_empty() && mvpn.log.allows(now, Topic::Device) {
+            for fault in &faults {
+                error!("{fault}");
+            }
+        }
+        faults
+    }
+
+    fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
+        self.running
+            .as_mut()
+            .is_some_and(|mvpn| mvpn.poll(context, now, buffer))
+    }
+
+    fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver) {
+        if let Some(mvpn) = &mut self.running {
+            mvpn.advance(now, links, proxy);
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.running.as_ref()?.deadline()
+    }
+
+    fn inspect(&self, _: &Links, status: &mut Status) {
+        status.mvpn = self.running.as_ref().map(Mvpn::status);
+    }
+
+    fn answer(&mut self, _: Time, request: &Request, reply: Reply) -> Option<Reply> {
+        let Some(Mvpn { logic, .. }) = &self.running else {
+            return Some(reply);
+        };
+        match *request {
+            Request::BgpRoutes { after } => {
+                reply.send(Ok(page(logic.routes_after(after), |row| row.attributes.targets.len())));
+            }
+            Request::VpnTunnels { vpn, family, after } => {
+                reply.send(Ok(page(logic.tunnels_after(vpn, family, after), |row| {
+                    row.leaves.len()
+                })));
+            }
+            Request::VpnFlows { vpn, family, after } => {
+                reply.send(Ok(page(logic.flows_after(vpn, family, after), |_| 0)))
+            }
+            _ => return Some(reply),
+        }
+        None
+    }
+
+    fn stop(&mut self, now: Time, _: Ending) {
+        if let Some(mvpn) = &mut self.running {
+            mvpn.stop(now);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! One VPN's side of the operating system: its VRF, its device, and the thread that sends what the site routes there.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::num::NonZero;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use mcastd_config::{Escaped, Family, Vpn};
+use mcastd_netlink::Links;
+
+use crate::daemon::kernel::device::Device;
+use crate::daemon::kernel::store::Store;
+use crate::daemon::kernel::sysctl;
+use crate::datapath::{Meters, Published, Replicator, Sockets};
+use crate::tunnel::{Admission, Replication};
+use crate::wire::ip::is_ipv6_link_local;
+
+/// The data path then decides what is too big, since it knows each tunnel.
+const DEVICE_MTU: u32 = 65535;
+const MAX_PREFIXES: usize = 1 << 16;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Vrf {
+    pub index: u32,
+    pub table: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Site {
+    pub name: String,
+    pub device_name: String,
+    /// First, so that it ends before its device closes.
+    replicator: Option<Replicator>,
+    pub device: Option<Device>,
+    pub vrf: Option<Vrf>,
+    replication: Published<Replication>,
+    pub admission: Admission,
+    pub meters: Meters,
+    pub fault: Option<String>,
+    pub has_too_many_prefixes: bool,
+}
+
+impl Site {
+    pub fn configure(&mut self, vpn: &Vpn) {
+        self.name.clone_from(&vpn.name);
+        if self.device_name != vpn.device {
+            (self.replicator, self.device, self.device_name) = (None, None, vpn.device.clone());
+        }
+    }
+
+    pub fn stop_sending(&mut self) {
+        self.replicator = None;
+    }
+
+    pub fn replicate(&self, mut table: Replication) {
+        table.vrf = self.vrf.and_then(|vrf| NonZero::new(vrf.index));
+        self.replication.store(Arc::new(table));
+    }
+
+    /// An absent VRF is waited for. `taken` has the tables of the other VPNs.
+    pub fn provide(
+        &mut self,
+        links: &Links,
+        sockets: Option<&Sockets>,
+        taken: &mut BTreeSet<u32>,
+        store: &mut Store,
+    ) -> io::Result<()> {
+        let vrf = links.vrf(&self.name).map(|(link, table)| Vrf {
+            index: link.index,
+            table,
+        });
+        let is_shared = vrf.is_some_and(|vrf| !taken.insert(vrf.table));
+        if self.device.take_if(|device| is_shared || !device.exists()).is_some() {
+            self.replicator = None;
+        }
+        let has_moved = std::mem::replace(&mut self.vrf, vrf.filter(|_| !is_shared)) != self.vrf;
+        if is_shared {
+            let name = Escaped(&self.name);
+            return Err(io::Error::other(format!(
+                "the VRF {name} has the table of another VPN; give it one of its own"
+            )));
+        }
+        let Some(vrf) = self.vrf else { return Ok(()) };
+        if has_moved {
+            self.replicate(Replication::clone(&self.replication.load()));
+        }
+        let is_new = self.device.is_none();
+        let device = match &mut self.device {
+            Some(device) => device,
+            vacant => vacant.insert(Device::obtain(&self.device_name, store)?),
+        };
+        if is_new
+            || has_moved
+            || links
+                .get(device.index)
+                .is_some_and(|link| link.vrf_table != Some(vrf.table))
+        {
+            device.set_up(DEVICE_MTU, Some(vrf.index))?;
+        }
+        if let Some(sockets) = sockets.filter(|_| self.replicator.is_none()) {
+            // One thread, so that no packet is sent on both tunnels or on neither when a flow switches.
+            self.replicator = Some(Replicator::spawn(
+                Arc::clone(&device.tun),
+                sockets,
+                &self.replication,
+                &self.meters,
+                1,
+            )?);
+        }
+        Ok(())
+    }
+
+    /// udev switches the filter on for each new device, and the VRF has no route to the other sites' sources.
+    pub fn lift_source_filter(&self, links: &Links) {
+        let running = self
+            .device
+            .as_ref()
+            .filter(|device| links.get(device.index).is_some_and(|link| link.enabled));
+        if let Some((device, vrf)) = running.zip(self.vrf)
+            && sysctl(Family::Ipv4, &self.device_name, "rp_filter").is_some_and(|mode| mode != 0)
+        {
+            // `doctor` reports a filter that stays.
+            let _ = device.set_up(DEVICE_MTU, Some(vrf.index));
+        }
+    }
+
+    /// A static route that leaves the VRF is one to another site. A PE that cannot send has none, so that another
+    /// is chosen.
+    pub fn prefixes(&mut self, family: Family, links: &Links) -> io::Result<BTreeSet<IpNet>> {
+        let mut prefixes = BTreeSet::new();
+        let Some(Vrf { table, .. }) = self.vrf.filter(|_| self.replicator.is_some()) else {
+            return Ok(prefixes);
+        };
+        let own_device = self.device.as_ref().map(|device| device.index);
+        mcastd_netlink::site_routes(family == Family::Ipv6, table, |prefix, index| {
+            let in_vrf = links
+                .get(index)
+                .is_some_and(|link| link.running && link.vrf_table == Some(table));
+            if in_vrf
+                && Some(index) != own_device
+                && !prefix.addr().is_multicast()
+                && !is_ipv6_link_local(prefix.addr())
+            {
+                self.has_too_many_prefixes |= prefixes.len() == MAX_PREFIXES;
+                prefixes.extend((prefixes.len() < MAX_PREFIXES).then_some(prefix));
+            }
+        })?;
+        Ok(prefixes)
+    }
+}

@@ -1,0 +1,150 @@
+//! The control thread's loop: take in what has happened, do what follows, and sleep until the next deadline.
+
+use std::future::poll_fn;
+use std::io;
+use std::task::{Context, Poll};
+
+use mcastd_netlink::Update;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{info, warn};
+
+use super::kernel::{BATCH, clock};
+use super::life_cycle::Phase;
+use super::life_cycle::service::ServiceManager;
+use super::management::log::Topic;
+use super::{Daemon, Failure};
+use crate::time::{Time, earliest, fired};
+
+pub(super) struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+impl Signals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+}
+
+impl Daemon {
+    pub(super) async fn serve(mut self) -> Result<(), Failure> {
+        loop {
+            let now = clock::now();
+            self.advance(now);
+            let leaving_until = match self.phase {
+                Phase::Running => None,
+                Phase::Leaving { until } if now < until && self.drivers.is_leaving() => Some(until),
+                Phase::Leaving { .. } | Phase::HandingOver => break,
+            };
+            self.alarm.set(earliest([self.deadline(), leaving_until]))?;
+            // Lets the runtime look at all sockets, even while one of them is never empty.
+            tokio::task::yield_now().await;
+            poll_fn(|context| {
+                if self.poll(context) {
+                    Poll::Ready(())
+                } else {
+                    Poll::Pending
+                }
+            })
+            .await;
+        }
+        self.finish().await;
+        Ok(())
+    }
+
+    /// Does all that follows from the inputs and the time.
+    fn advance(&mut self, now: Time) {
+        if fired(&mut self.retry_at, now) {
+            self.follow_links(now);
+        }
+        if self.drivers.advance(now, self.links.get_ref().links(), &mut self.store) {
+            self.retry_at = Some(now);
+        }
+        if let Some(manager) = &mut self.manager {
+            manager.advance(now, self.drivers.summary());
+        }
+        if self.next_save().is_some_and(|at| at <= now) {
+            self.save();
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let manager = self.manager.as_ref().and_then(ServiceManager::deadline);
+        earliest([self.drivers.deadline(), self.retry_at, manager, self.next_save()])
+    }
+
+    /// Takes in what has happened. Returns whether anything has.
+    fn poll(&mut self, context: &mut Context<'_>) -> bool {
+        let now = clock::now();
+        let mut busy = self.alarm.has_rung(context);
+        busy |= self.poll_links(context, now);
+        busy |= self.drivers.poll(context, now, &mut self.buffer);
+        if let Some(file) = &mut self.state_file {
+            busy |= file.poll(context, now);
+        }
+        busy |= self.poll_management(context, now);
+        busy |= self.poll_signals(context, now);
+        // Last, so that it begins at once with what was just asked for.
+        busy |= self.poll_reload(context);
+        busy
+    }
+
+    fn poll_management(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let mut busy = false;
+        if let Some((request, reply)) = self.control.poll_request(context) {
+            self.answer(now, &request, reply);
+            busy = true;
+        }
+        if let Some(scrape) = self.metrics.poll_scrape(context) {
+            // The scraper may have hung up.
+            let _ = scrape.send(self.status(now));
+            busy = true;
+        }
+        busy
+    }
+
+    fn poll_signals(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let terminate = self.signals.terminate.poll_recv(context).is_ready();
+        let interrupt = self.signals.interrupt.poll_recv(context).is_ready();
+        let hangup = self.signals.hangup.poll_recv(context).is_ready();
+        if hangup {
+            self.begin_reload(None);
+        }
+        if (terminate || interrupt) && self.phase == Phase::Running {
+            self.stop(now, !interrupt);
+        }
+        terminate || interrupt || hangup
+    }
+
+    fn poll_links(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let Poll::Ready(Ok(mut ready)) = self.links.poll_read_ready_mut(context) else {
+            return false;
+        };
+        let mut changed = false;
+        for _ in 0..8 * BATCH {
+            match ready.try_io(|monitor| monitor.get_mut().read()) {
+                Err(_empty) => break,
+                Ok(Ok(Update::Unchanged)) => {}
+                Ok(Ok(Update::Changed)) => changed = true,
+                Ok(Ok(Update::Resynchronised)) => {
+                    changed = true;
+                    self.events.resynchronisations += 1;
+                    if self.log.allows(now, Topic::Netlink) {
+                        info!("netlink overran, so all links were read again to resynchronise");
+                    }
+                }
+                Ok(Err(error)) if self.log.allows(now, Topic::Netlink) => warn!("cannot follow the links: {error}"),
+                Ok(Err(_)) => {}
+            }
+        }
+        if changed {
+            self.follow_links(now);
+        }
+        true
+    }
+}

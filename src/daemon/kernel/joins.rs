@@ -1,0 +1,73 @@
+//! Memberships that the kernel's own host stack holds for us.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use socket2::{Domain, Socket, Type};
+
+use super::syscall::set_membership;
+
+/// The group, and the source or `None` for any.
+type Membership = (IpAddr, Option<IpAddr>);
+
+/// A socket with this one membership.
+pub fn joined_socket(index: u32, group: IpAddr, source: Option<IpAddr>) -> io::Result<Socket> {
+    let socket = Socket::new(
+        if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 },
+        Type::DGRAM,
+        None,
+    )?;
+    set_membership(&socket, index, group, source, true)?;
+    Ok(socket)
+}
+
+/// Those of one link and family. Dropping it leaves.
+#[derive(Default)]
+pub struct KernelJoins {
+    joined: BTreeMap<Membership, Rc<Socket>>,
+}
+
+impl KernelJoins {
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.joined.keys().map(|&(group, _)| group)
+    }
+
+    pub fn has(&self, membership: Membership) -> bool {
+        self.joined.contains_key(&membership)
+    }
+
+    /// Joins before it leaves, and does not touch what stays. Returns the first failure.
+    pub fn set(&mut self, index: u32, wanted: &BTreeSet<Membership>) -> io::Result<()> {
+        let missing: Vec<_> = wanted
+            .iter()
+            .copied()
+            .filter(|it| !self.joined.contains_key(it))
+            .collect();
+        let outcome = missing
+            .into_iter()
+            .map(|membership| self.join(index, membership))
+            .fold(Ok(()), Result::and);
+        for ((group, source), socket) in self.joined.extract_if(.., |membership, _| !wanted.contains(membership)) {
+            // This fails only if the link is gone.
+            let _ = set_membership(&socket, index, group, source, false);
+        }
+        outcome
+    }
+
+    /// A socket holds only 20 IPv4 groups by default. It cannot have a group both with and without sources.
+    fn join(&mut self, index: u32, (group, source): Membership) -> io::Result<()> {
+        let alike = |((_, other), _): &(&Membership, &Rc<Socket>)| other.is_some() == source.is_some();
+        let before = self.joined.range(..(group, source)).rev().find(alike);
+        let mut neighbours = before
+            .into_iter()
+            .chain(self.joined.range((group, source)..).find(alike));
+        let socket = match neighbours.find(|(_, socket)| set_membership(socket, index, group, source, true).is_ok()) {
+            Some((_, socket)) => Rc::clone(socket),
+            None => Rc::new(joined_socket(index, group, source)?),
+        };
+        self.joined.insert((group, source), socket);
+        Ok(())
+    }
+}

@@ -1,0 +1,58 @@
+//! Reads the configuration away from the event loop, since a large file takes seconds and a slow disk any time.
+
+use std::future::Future;
+use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use mcastd_config::{Config, LoadError};
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::reload::Refusal;
+use crate::daemon::management::control::Reply;
+
+pub struct Loader {
+    path: PathBuf,
+    reading: Option<(JoinHandle<Result<Config, LoadError>>, Vec<Reply>)>,
+    /// Who has asked since that reading began, and so may mean a newer file. A signal leaves the list empty.
+    next: Option<Vec<Reply>>,
+}
+
+impl Loader {
+    pub fn new(path: PathBuf) -> Self {
+        Self {
+            path,
+            reading: None,
+            next: None,
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn request(&mut self, reply: Option<Reply>) {
+        let askers = self.next.get_or_insert_default();
+        askers.retain(Reply::is_awaited);
+        askers.extend(reply);
+    }
+
+    /// Returns what was read, and who waits for the outcome.
+    pub(super) fn poll(&mut self, context: &mut Context<'_>) -> Option<(Result<Config, Refusal>, Vec<Reply>)> {
+        if self.reading.is_none() {
+            let askers = self.next.take()?;
+            let path = self.path.clone();
+            self.reading = Some((spawn_blocking(move || Config::load(&path)), askers));
+        }
+        let (task, _) = self.reading.as_mut()?;
+        let Poll::Ready(outcome) = Pin::new(task).poll(context) else {
+            return None;
+        };
+        let (_, askers) = self.reading.take()?;
+        let config = match outcome {
+            Ok(loaded) => loaded.map_err(Refusal::from),
+            Err(interrupted) => Err(interrupted.into()),
+        };
+        Some((config, askers))
+    }
+}

@@ -1,0 +1,133 @@
+//! What the log says of the protocols' notices, and how often.
+
+mod format;
+mod queue;
+
+use std::collections::HashMap;
+use std::io;
+use std::mem::{Discriminant, discriminant};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use mcastd_config::{Escaped, Family};
+use tracing::level_filters::LevelFilter;
+use tracing::{info, warn};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use self::format::Destination;
+pub use self::queue::{Writer, dropped_lines};
+use crate::amt::{gateway, relay};
+use crate::bgp;
+use crate::membership::{Reason, Refusal};
+use crate::proxy::{Notice, PortId};
+use crate::time::Time;
+
+/// A message on one topic is logged at most this often.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Logs to the journal if standard error leads there, so that fields stay fields.
+pub fn start(verbose: bool) -> io::Result<Writer> {
+    let (queue, writer) = queue::open(Destination::find())?;
+    let level = if verbose { LevelFilter::DEBUG } else { LevelFilter::INFO };
+    tracing_subscriber::registry().with(level).with(queue).init();
+    Ok(writer)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Topic {
+    Querier(PortId, bool),
+    Version(PortId),
+    Refused(PortId, Reason),
+    SendFailed(PortId),
+    RouteFailed,
+    RelayRefused(relay::Reason),
+    Tunnel(Option<gateway::Fault>),
+    Bgp(IpAddr, Discriminant<bgp::Notice>),
+    Device,
+    Netlink,
+    HostStack,
+}
+
+#[derive(Default)]
+pub struct RateLimit(HashMap<Topic, Time>);
+
+impl RateLimit {
+    pub fn allows(&mut self, now: Time, topic: Topic) -> bool {
+        let allowed = self
+            .0
+            .get(&topic)
+            .is_none_or(|&last| now.since(last) >= REPEAT_INTERVAL);
+        if allowed {
+            self.0.retain(|_, last| now.since(*last) < REPEAT_INTERVAL);
+            self.0.insert(topic, now);
+        }
+        allowed
+    }
+
+    pub fn tell_of_session(&mut self, now: Time, neighbor: IpAddr, is_configured: bool, notice: bgp::Notice) {
+        match &notice {
+            _ if !self.allows(now, Topic::Bgp(neighbor, discriminant(&notice))) => {}
+            bgp::Notice::Established => info!(%neighbor, "the BGP session with {neighbor} is established"),
+            bgp::Notice::Lost(why) if is_configured => {
+                warn!(%neighbor, "the BGP session with {neighbor} is lost: {why}")
+            }
+            bgp::Notice::Lost(_) => info!(%neighbor, "the BGP session with {neighbor} is closed"),
+            bgp::Notice::Refused(why) => warn!(%neighbor, "no BGP session with {neighbor}: {why}"),
+            bgp::Notice::Irregular(what) => warn!(%neighbor, "from {neighbor}: {what}"),
+            bgp::Notice::Malformed { attribute, message } => {
+                let hex: String = message.iter().map(|byte| format!("{byte:02x}")).collect();
+                warn!(%neighbor, "{neighbor} sent an UPDATE with a fault in {attribute}; its routes count as withdrawn: {hex}");
+            }
+        }
+    }
+
+    pub fn tell(&mut self, now: Time, port: PortId, name: &str, family: Family, notice: Notice) {
+        let topic = match notice {
+            Notice::Querier(querier) => Topic::Querier(port, querier.is_some()),
+            Notice::OtherVersion { .. } | Notice::FellBack(_) => Topic::Version(port),
+            Notice::Refused(refusal) => Topic::Refused(port, refusal.reason),
+        };
+        if !self.allows(now, topic) {
+            return;
+        }
+        let (interface, protocol) = (Escaped(name), family.protocol());
+        match notice {
+            Notice::Querier(Some(querier)) => {
+                info!(%interface, protocol, %querier, "{interface}: {querier} has won the {protocol} querier election");
+            }
+            Notice::Querier(None) => info!(%interface, protocol, "{interface}: we are the {protocol} querier again"),
+            Notice::OtherVersion { querier, version } => {
+                let version = version.label(family);
+                warn!(%interface, protocol, %querier,
+                    "{interface}: {querier} queries with {version}; give all routers of a link the oldest one's `version`");
+            }
+            Notice::FellBack(version) => {
+                let version = version.label(family);
+                info!(%interface, protocol, "{interface}: the querier speaks {version}, so reports name no sources");
+            }
+            Notice::Refused(Refusal { reason, sender, group }) => {
+                let what = group.map_or("a message".into(), |group| group.to_string());
+                let group = group.map(tracing::field::display);
+                warn!(%interface, protocol, %sender, group,
+                    "{interface}: refused {what} from {sender}: {}", reason.explanation());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_topic_repeats_once_a_minute_and_silences_no_other() {
+        let mut limit = RateLimit::default();
+        let mut allows =
+            |seconds, port| limit.allows(Time::START + Duration::from_secs(seconds), Topic::Version(PortId(port)));
+        assert_eq!(
+            [allows(0, 1), allows(59, 1), allows(59, 2), allows(60, 1)],
+            [true, false, true, true]
+        );
+    }
+}

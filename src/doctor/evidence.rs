@@ -1,0 +1,127 @@
+//! What the links and the kernel's routes showed while they were watched.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::net::IpAddr;
+
+use mcastd_config::Boundary;
+
+use crate::proxy::Channel;
+use crate::state::snapshot::{Routes, Snapshot};
+use crate::state::{Condition, PortStatus, RouteRow, Sighting};
+
+/// One or two packets may have been caught at the edge of the window.
+pub(super) const ENOUGH_PACKETS: u64 = 3;
+
+pub(super) struct Evidence<'a> {
+    pub snapshot: &'a Snapshot,
+    /// By group.
+    arrivals: HashMap<IpAddr, Vec<&'a Sighting>>,
+    departures: HashSet<(u32, Channel)>,
+    /// The routes that stood unchanged while the links were watched.
+    pub steady: Vec<&'a RouteRow>,
+    /// The channels whose routes counted packets meanwhile.
+    pub routed: BTreeMap<Channel, &'a RouteRow>,
+    /// The channels that reached their routes through any interface.
+    reached_routing: HashSet<Channel>,
+}
+
+impl<'a> Evidence<'a> {
+    pub fn new(snapshot: &'a Snapshot, sightings: &'a [Sighting], earlier: &Routes) -> Self {
+        let mut evidence = Self {
+            snapshot,
+            arrivals: HashMap::new(),
+            departures: HashSet::new(),
+            steady: Vec::new(),
+            routed: BTreeMap::new(),
+            reached_routing: HashSet::new(),
+        };
+        for sighting in sightings {
+            if sighting.outgoing {
+                evidence.departures.insert((sighting.index, sighting.channel));
+            } else {
+                evidence
+                    .arrivals
+                    .entry(sighting.channel.group)
+                    .or_default()
+                    .push(sighting);
+            }
+        }
+        let before: HashMap<_, _> = earlier
+            .rows
+            .iter()
+            .map(|(table, row)| ((*table, row.channel), row))
+            .collect();
+        for (table, row) in &snapshot.routes.rows {
+            let old = before.get(&(*table, row.channel));
+            if old.is_some_and(|old| old.outputs == row.outputs) {
+                evidence.steady.push(row);
+            }
+            if old.is_none_or(|old| old.accepted_packets() != row.accepted_packets()) {
+                evidence.routed.insert(row.channel, row);
+            }
+            if old.is_none_or(|old| old.packets != row.packets) {
+                evidence.reached_routing.insert(row.channel);
+            }
+        }
+        evidence
+    }
+
+    /// The others have a finding that explains all else.
+    pub fn running_ports(&self) -> impl Iterator<Item = &'a PortStatus> + use<'a> {
+        let status = &self.snapshot.status;
+        let is_free = |port: &PortStatus| status.link(&port.name).is_none_or(|link| link.master.is_none());
+        status
+            .ports
+            .iter()
+            .filter(move |port| port.condition == Condition::Up && is_free(port))
+    }
+
+    /// On any link and in any VLAN.
+    pub fn arrivals(&self, group: IpAddr) -> impl Iterator<Item = &'a Sighting> {
+        self.arrivals.get(&group).into_iter().flatten().copied()
+    }
+
+    pub fn arrivals_on(&self, port: &PortStatus, group: IpAddr) -> impl Iterator<Item = &'a Sighting> {
+        let index = self.snapshot.status.link(&port.name).map(|link| link.index);
+        self.arrivals(group)
+            .filter(move |sighting| Some(sighting.index) == index && sighting.vlan.is_none())
+    }
+
+    pub fn has_departed(&self, index: u32, channel: Channel) -> bool {
+        self.departures.contains(&(index, channel))
+    }
+
+    pub fn has_reached_routing(&self, channel: Channel) -> bool {
+        self.reached_routing.contains(&channel)
+    }
+
+    pub fn routes_of(&self, group: IpAddr) -> impl Iterator<Item = &'a RouteRow> {
+        let from_first = self.routed.range(Channel::first_of(group)..).map(|(_, &route)| route);
+        from_first.take_while(move |route| route.channel.group == group)
+    }
+
+    /// Whether a stream from this upstream is being forwarded, which shows that the provider serves us.
+    pub fn delivers(&self, upstream: &PortStatus) -> bool {
+        self.routed
+            .values()
+            .any(|route| route.input == upstream.id && !route.outputs.is_empty())
+    }
+
+    /// Whether the group is one in which the devices of a LAN talk among themselves.
+    pub fn is_local_talk(&self, group: IpAddr) -> bool {
+        let mut lans = self.running_ports().filter(|port| port.downstream().is_some());
+        is_for_discovery(group) || lans.any(|lan| self.arrivals_on(lan, group).next().is_some())
+    }
+}
+
+/// The groups that ordinary devices join unasked: the Internetwork Control Block with NTP, SLP, PTP and CoAP, the
+/// relative addresses of RFC 2365 with SSDP, and in IPv6 SSDP and the permanent groups of a site or less.
+pub(super) fn is_for_discovery(group: IpAddr) -> bool {
+    match group {
+        IpAddr::V4(group) => matches!(group.octets(), [224, 0, 1, _] | [239, 255, 255, 240..=255]),
+        IpAddr::V6(address) => {
+            let is_permanent = matches!(address.segments(), [0xff00..=0xff0f, 0, 0, 0, 0, 0, 0..=1, _]);
+            is_permanent && (Boundary::site().stops(group) || address.segments()[7] == 0xc)
+        }
+    }
+}

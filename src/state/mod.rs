@@ -1,0 +1,96 @@
+//! What the daemon and the command line say to each other: one line of JSON each way, for each request.
+//!
+//! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
+
+mod amt;
+mod mvpn;
+pub mod snapshot;
+mod status;
+pub mod tree;
+
+use std::net::{IpAddr, SocketAddr};
+
+use mcastd_config::Family;
+use serde::{Deserialize, Serialize};
+
+pub use self::amt::*;
+pub use self::mvpn::*;
+pub use self::status::*;
+use crate::mvpn::{Role, TunnelKey, VpnId};
+use crate::proxy::{Channel, PortId};
+use crate::wire::bgp::Destination;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    /// Answered with [`Status`].
+    Status,
+    /// Answered with the next [`GroupRow`]s, or with none after the last.
+    Groups { port: PortId, after: Option<IpAddr> },
+    /// Answered likewise with [`SubscriptionRow`]s.
+    Subscriptions { port: PortId, after: Option<IpAddr> },
+    /// Answered likewise with [`RouteRow`]s.
+    Routes { table: TableId, after: Option<Channel> },
+    /// Answered likewise with the relay's [`crate::amt::relay::TunnelRow`]s.
+    Tunnels { after: Option<SocketAddr> },
+    /// Answered likewise with [`crate::mvpn::RouteRow`]s.
+    BgpRoutes {
+        after: Option<(Destination, Option<IpAddr>)>,
+    },
+    /// Answered likewise with [`crate::mvpn::TunnelRow`]s.
+    VpnTunnels {
+        vpn: VpnId,
+        family: Family,
+        after: Option<TunnelKey>,
+    },
+    /// Answered likewise with [`crate::mvpn::FlowRow`]s.
+    VpnFlows {
+        vpn: VpnId,
+        family: Family,
+        after: Option<(Role, Channel)>,
+    },
+    /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
+    Probe,
+    /// Answered with a [`LocalJoin`] for each group that local programs have on a link that is no gateway's.
+    LocalJoins,
+    /// Answered with the warnings about the file.
+    Reload,
+    /// Answered with the number of groups that were touched.
+    ClearGroups {
+        interface: Option<String>,
+        group: Option<IpAddr>,
+        source: Option<IpAddr>,
+    },
+}
+
+pub type Answer<T> = Result<T, String>;
+
+pub const PAGE_ROWS: usize = 256;
+/// A page also ends once it has this many sources and hosts.
+const PAGE_WEIGHT: usize = 2048;
+
+pub fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> Vec<T> {
+    let mut total = 0;
+    let fits = |row: &T| {
+        let had_room = total < PAGE_WEIGHT;
+        total += weight(row);
+        had_room
+    };
+    rows.take(PAGE_ROWS).take_while(fits).collect()
+}
+
+/// The name that an enumeration's variant has in YANG and in metrics.
+pub fn name_of(variant: impl Serialize) -> String {
+    serde_json::json!(variant).as_str().unwrap_or_default().to_owned()
+}
+
+/// The names and values in a structure of counters.
+pub fn fields_of(counters: impl Serialize) -> Vec<(String, u64)> {
+    let serde_json::Value::Object(fields) = serde_json::json!(counters) else {
+        return Vec::new();
+    };
+    fields
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, value.as_u64()?)))
+        .collect()
+}

@@ -1,0 +1,61 @@
+//! Which VPN a packet from the core belongs to, and which PE sent it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use rpds::RedBlackTreeMapSync;
+
+use crate::membership::Few;
+
+/// What a provider tunnel is known by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ProviderTunnelId {
+    Label(u32),
+    Group(IpAddr),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Arrival {
+    /// The VPN's number on this PE.
+    pub vpn: u16,
+    /// The PE's address in BGP, which need not be the one that it sends from.
+    pub root: IpAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stranger {
+    UnknownTunnel,
+    UnknownPe,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct TunnelBindings(RedBlackTreeMapSync<(ProviderTunnelId, IpAddr), Few<Arrival>>);
+
+impl TunnelBindings {
+    pub fn set(&mut self, tunnel_id: ProviderTunnelId, sender: IpAddr, arrivals: Few<Arrival>) {
+        if arrivals.is_empty() {
+            self.0.remove_mut(&(tunnel_id, sender));
+        } else {
+            self.0.insert_mut((tunnel_id, sender), arrivals);
+        }
+    }
+
+    pub fn knows(&self, tunnel_id: ProviderTunnelId) -> bool {
+        let first = (tunnel_id, IpAddr::from(Ipv4Addr::UNSPECIFIED));
+        self.0.range(first..).next().is_some_and(|(key, _)| key.0 == tunnel_id)
+    }
+
+    /// There are several only where several VRFs of this PE import one route.
+    pub fn get(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Result<&[Arrival], Stranger> {
+        let stranger = || {
+            if self.knows(tunnel_id) {
+                Stranger::UnknownPe
+            } else {
+                Stranger::UnknownTunnel
+            }
+        };
+        self.0
+            .get(&(tunnel_id, sender))
+            .map(|arrivals| &arrivals[..])
+            .ok_or_else(stranger)
+    }
+}
