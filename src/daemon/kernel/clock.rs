@@ -12,10 +12,8 @@ use tokio::io::unix::AsyncFd;
 use crate::time::Time;
 
 pub fn now() -> Time {
-    Time::START
-        + clock_gettime(ClockId::CLOCK_MONOTONIC)
-            .map(Duration::from)
-            .unwrap_or_default()
+    let since_boot = clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from);
+    Time::START + since_boot.unwrap_or_default()
 }
 
 /// A timerfd, because tokio's timer wheel wakes the process several times on the way to one deadline.
@@ -45,18 +43,19 @@ impl Alarm {
     }
 
     pub fn set(&mut self, deadline: Option<Time>) -> io::Result<()> {
-        if deadline != self.deadline {
-            let timer = &self.timer.get_ref().0;
-            match deadline {
-                None => timer.unset()?,
-                Some(deadline) => {
-                    // Zero would disarm it.
-                    let at = deadline.since(Time::START).max(Duration::from_nanos(1));
-                    timer.set(Expiration::OneShot(at.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
-                }
-            }
-            self.deadline = deadline;
+        if deadline == self.deadline {
+            return Ok(());
         }
+        let Timer(timer) = self.timer.get_ref();
+        match deadline {
+            None => timer.unset()?,
+            Some(deadline) => {
+                // Zero would disarm it.
+                let at = deadline.since(Time::START).max(Duration::from_nanos(1));
+                timer.set(Expiration::OneShot(at.into()), TimerSetTimeFlags::TFD_TIMER_ABSTIME)?;
+            }
+        }
+        self.deadline = deadline;
         Ok(())
     }
 

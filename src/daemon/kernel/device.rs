@@ -12,6 +12,23 @@ use crate::datapath::{Sockets, open_socket};
 /// Four seconds of a 10 Mbit/s stream, which also bridges a restart.
 const QUEUE_LENGTH: u32 = 4096;
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot create the tun device {name} ({cause}); {}", self.remedy())]
+struct CreateError {
+    name: String,
+    cause: io::Error,
+}
+
+impl CreateError {
+    fn remedy(&self) -> &'static str {
+        match self.cause.kind() {
+            io::ErrorKind::NotFound => "load the tun module, and let mcastd see /dev/net/tun",
+            io::ErrorKind::PermissionDenied => "run mcastd as root, or grant it CAP_NET_ADMIN and /dev/net/tun",
+            _ => "another device or program has that name, so choose a different one",
+        }
+    }
+}
+
 pub struct Device {
     pub tun: Arc<Tun>,
     pub index: u32,
@@ -25,13 +42,11 @@ impl Device {
             |descriptor| Tun::adopt(descriptor, name),
             || Tun::create(name),
         );
-        let (tun, kept) = obtained.map_err(|error| {
-            let remedy = match error.kind() {
-                io::ErrorKind::NotFound => "load the tun module, and let mcastd see /dev/net/tun",
-                io::ErrorKind::PermissionDenied => "run mcastd as root, or grant it CAP_NET_ADMIN and /dev/net/tun",
-                _ => "another device or program has that name, so choose a different one",
-            };
-            io::Error::other(format!("cannot create the tun device {name} ({error}); {remedy}"))
+        let (tun, kept) = obtained.map_err(|cause| {
+            io::Error::other(CreateError {
+                name: name.to_owned(),
+                cause,
+            })
         })?;
         Ok(Self {
             index: tun.index()?,
@@ -41,14 +56,12 @@ impl Device {
     }
 
     pub fn set_up(&self, mtu: u32, vrf: Option<u32>) -> io::Result<()> {
-        mcastd_netlink::set_up_device(
-            self.index,
-            &DeviceSettings {
-                mtu,
-                queue_length: QUEUE_LENGTH,
-                vrf,
-            },
-        )
+        let settings = DeviceSettings {
+            mtu,
+            queue_length: QUEUE_LENGTH,
+            vrf,
+        };
+        mcastd_netlink::set_up_device(self.index, &settings)
     }
 
     /// False once somebody has deleted it.

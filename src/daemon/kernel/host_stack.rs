@@ -9,7 +9,7 @@ use mcastd_config::Family;
 use mcastd_netlink::LOOPBACK_INDEX;
 
 use super::joins::joined_socket;
-use crate::membership::{Filter, LocalMembership};
+use crate::membership::{Filter, LocalMembership, SourceSet};
 
 /// Linux joins it on every link on which it routes IPv6.
 const SITE_ROUTERS: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, 2));
@@ -43,24 +43,30 @@ impl Members {
     /// The listing lacks the filter mode, and one socket with two sources counts as two sockets with one each do. So
     /// `reported_any_source` is what the kernel's last report said.
     pub fn membership(&self, reported_any_source: bool) -> LocalMembership {
-        let counts = || self.sources.iter().map(|count| count.included_by);
-        let has_any_source_member = self.sockets > counts().fold(0, u32::saturating_add)
-            || self.sources.iter().any(|count| count.excluded_by > 0)
-            || (reported_any_source && Some(self.sockets) > counts().max());
-        let sources_where = |wanted: &dyn Fn(&SourceCount) -> bool| {
-            self.sources
-                .iter()
-                .filter(|count| wanted(count))
-                .map(|count| count.source)
-                .collect()
-        };
-        let named = sources_where(&|count| count.included_by > 0);
-        let filter = if has_any_source_member {
-            Filter::exclude(sources_where(&|count| count.excluded_by >= self.sockets))
+        let named = self.sources_where(|count| count.included_by > 0);
+        let filter = if self.has_any_source_member(reported_any_source) {
+            Filter::exclude(self.sources_where(|count| count.excluded_by >= self.sockets))
         } else {
-            Filter::include(sources_where(&|count| count.included_by > 0))
+            Filter::include(named.clone())
         };
         LocalMembership { filter, named }
+    }
+
+    fn has_any_source_member(&self, reported_any_source: bool) -> bool {
+        let counts = || self.sources.iter().map(|count| count.included_by);
+        let most_naming_sockets = counts().fold(0, u32::saturating_add);
+        let fewest_naming_sockets = counts().max();
+        self.sockets > most_naming_sockets
+            || self.sources.iter().any(|count| count.excluded_by > 0)
+            || (reported_any_source && Some(self.sockets) > fewest_naming_sockets)
+    }
+
+    fn sources_where(&self, wanted: impl Fn(&SourceCount) -> bool) -> SourceSet {
+        self.sources
+            .iter()
+            .filter(|count| wanted(count))
+            .map(|count| count.source)
+            .collect()
     }
 }
 
@@ -92,21 +98,22 @@ fn hexadecimal_address(family: Family, digits: &str) -> Option<IpAddr> {
     })
 }
 
+/// The address is printed as the number that its bytes make in memory.
+fn address_in_memory(digits: &str) -> Option<IpAddr> {
+    let number = u32::from_str_radix(digits, 16).ok()?;
+    Some(number.to_ne_bytes().into())
+}
+
 fn parse_groups(family: Family, text: &str) -> Listing {
-    let (mut listing, mut index) = (Listing::new(), None);
+    let mut listing = Listing::new();
+    let mut index = None;
     for line in text.lines() {
         let words: Vec<_> = line.split_ascii_whitespace().collect();
         if !line.starts_with('\t') {
             index = words.first().and_then(|word| word.parse().ok());
         }
         let (group, sockets) = match (family, &words[..]) {
-            // The address is printed as the number that its bytes make in memory.
-            (Family::Ipv4, [group, sockets, ..]) if line.starts_with('\t') => (
-                u32::from_str_radix(group, 16)
-                    .ok()
-                    .map(|bytes| bytes.to_ne_bytes().into()),
-                sockets,
-            ),
+            (Family::Ipv4, [group, sockets, ..]) if line.starts_with('\t') => (address_in_memory(group), sockets),
             (Family::Ipv6, [.., group, sockets, _flags, _timer]) => (hexadecimal_address(family, group), sockets),
             _ => continue,
         };
@@ -114,13 +121,11 @@ fn parse_groups(family: Family, text: &str) -> Listing {
             continue;
         };
         if group.is_multicast() && !Family::is_link_local_group(group) && group != SITE_ROUTERS {
-            listing.entry(index).or_default().insert(
-                group,
-                Members {
-                    sockets,
-                    sources: Vec::new(),
-                },
-            );
+            let members = Members {
+                sockets,
+                sources: Vec::new(),
+            };
+            listing.entry(index).or_default().insert(group, members);
         }
     }
     listing

@@ -14,11 +14,8 @@ type Membership = (IpAddr, Option<IpAddr>);
 
 /// A socket with this one membership.
 pub fn joined_socket(index: u32, group: IpAddr, source: Option<IpAddr>) -> io::Result<Socket> {
-    let socket = Socket::new(
-        if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 },
-        Type::DGRAM,
-        None,
-    )?;
+    let domain = if group.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
+    let socket = Socket::new(domain, Type::DGRAM, None)?;
     set_membership(&socket, index, group, source, true)?;
     Ok(socket)
 }
@@ -40,15 +37,12 @@ impl KernelJoins {
 
     /// Joins before it leaves, and does not touch what stays. Returns the first failure.
     pub fn set(&mut self, index: u32, wanted: &BTreeSet<Membership>) -> io::Result<()> {
-        let missing: Vec<_> = wanted
-            .iter()
-            .copied()
-            .filter(|it| !self.joined.contains_key(it))
-            .collect();
-        let outcome = missing
-            .into_iter()
-            .map(|membership| self.join(index, membership))
-            .fold(Ok(()), Result::and);
+        let mut outcome = Ok(());
+        for &membership in wanted {
+            if !self.has(membership) {
+                outcome = outcome.and(self.join(index, membership));
+            }
+        }
         for ((group, source), socket) in self.joined.extract_if(.., |membership, _| !wanted.contains(membership)) {
             // This fails only if the link is gone.
             let _ = set_membership(&socket, index, group, source, false);
@@ -56,18 +50,26 @@ impl KernelJoins {
         outcome
     }
 
-    /// A socket holds only 20 IPv4 groups by default. It cannot have a group both with and without sources.
     fn join(&mut self, index: u32, (group, source): Membership) -> io::Result<()> {
-        let alike = |((_, other), _): &(&Membership, &Rc<Socket>)| other.is_some() == source.is_some();
-        let before = self.joined.range(..(group, source)).rev().find(alike);
-        let mut neighbours = before
-            .into_iter()
-            .chain(self.joined.range((group, source)..).find(alike));
-        let socket = match neighbours.find(|(_, socket)| set_membership(socket, index, group, source, true).is_ok()) {
-            Some((_, socket)) => Rc::clone(socket),
+        let socket = match self.join_beside_others(index, (group, source)) {
+            Some(socket) => socket,
             None => Rc::new(joined_socket(index, group, source)?),
         };
         self.joined.insert((group, source), socket);
         Ok(())
+    }
+
+    /// Tries the sockets of the nearest memberships. A socket holds only 20 IPv4 groups by default, and cannot have a
+    /// group both with and without sources.
+    fn join_beside_others(&self, index: u32, (group, source): Membership) -> Option<Rc<Socket>> {
+        let is_alike = |((_, other), _): &(&Membership, &Rc<Socket>)| other.is_some() == source.is_some();
+        let before = self.joined.range(..(group, source)).rfind(is_alike);
+        let after = self.joined.range((group, source)..).find(is_alike);
+        for (_, socket) in [before, after].into_iter().flatten() {
+            if set_membership(socket, index, group, source, true).is_ok() {
+                return Some(Rc::clone(socket));
+            }
+        }
+        None
     }
 }

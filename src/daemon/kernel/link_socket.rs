@@ -61,9 +61,8 @@ impl LinkSocket {
             // An earlier release may have had another filter.
             Self::listen(socket, family, index).ok()
         };
-        store.obtain(format!("link-{}-{index}", family.name()), adopt, || {
-            Self::open(family, index)
-        })
+        let name = format!("link-{}-{index}", family.name());
+        store.obtain(name, adopt, || Self::open(family, index))
     }
 
     fn open(family: Family, index: u32) -> io::Result<Self> {
@@ -102,11 +101,16 @@ impl LinkSocket {
             &link.broadcast_address
         };
         let address = syscall::link_address(self.index, ethertype(self.family), hardware);
+        let mut outcome = self.socket.send_to(packet, &address);
         // The first call after an outage only collects the error that the outage left on the socket.
-        match self.socket.send_to(packet, &address) {
-            Err(error) if error.kind() == io::ErrorKind::NetworkDown => self.socket.send_to(packet, &address).map(drop),
-            outcome => outcome.map(drop),
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.kind() == io::ErrorKind::NetworkDown)
+        {
+            outcome = self.socket.send_to(packet, &address);
         }
+        outcome?;
+        Ok(())
     }
 }
 

@@ -34,9 +34,14 @@ pub fn read_batch<T: AsRawFd>(
     let Poll::Ready(Ok(mut ready)) = socket.poll_read_ready(context) else {
         return false;
     };
-    // Any other error is the one-time report of an outage, which netlink tells too.
-    if (0..BATCH).any(|_| read(socket.get_ref()).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)) {
-        ready.clear_ready();
+    for _ in 0..BATCH {
+        // Any other error is the one-time report of an outage, which netlink tells too.
+        if let Err(error) = read(socket.get_ref())
+            && error.kind() == io::ErrorKind::WouldBlock
+        {
+            ready.clear_ready();
+            break;
+        }
     }
     true
 }
@@ -57,9 +62,6 @@ pub fn listen_tcp(
 
 /// Reads a setting of one link, or of `all`.
 pub fn sysctl(family: Family, link: &str, key: &str) -> Option<u32> {
-    std::fs::read_to_string(format!("/proc/sys/net/{}/conf/{link}/{key}", family.name()))
-        .ok()?
-        .trim()
-        .parse()
-        .ok()
+    let path = format!("/proc/sys/net/{}/conf/{link}/{key}", family.name());
+    std::fs::read_to_string(path).ok()?.trim().parse().ok()
 }

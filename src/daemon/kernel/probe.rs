@@ -25,8 +25,12 @@ const WINDOW: Duration = Duration::from_millis(1200);
 const MAX_SIGHTINGS: usize = 1 << 14;
 const HEADER_LEN: usize = 40;
 
-/// Blocks for the whole window, and reads only IP headers.
-pub fn watch_data() -> io::Result<Vec<Sighting>> {
+#[derive(Debug, thiserror::Error)]
+#[error("cannot watch the links: {0}")]
+pub struct Error(#[from] io::Error);
+
+/// It receives the IP headers of multicast packets, on all links.
+fn open() -> io::Result<Socket> {
     let socket = packet_socket()?;
     socket.attach_filter(&[
         load_metadata(libc::SKF_AD_PROTOCOL),
@@ -44,7 +48,15 @@ pub fn watch_data() -> io::Result<Vec<Sighting>> {
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(Some(WINDOW / 12))?;
     socket.bind(&link_address(0, libc::ETH_P_ALL as u16, &[]))?;
-    let (start, mut header, mut sightings) = (Instant::now(), [0; HEADER_LEN], BTreeMap::new());
+    Ok(socket)
+}
+
+/// Blocks for the whole window.
+pub fn watch_data() -> Result<Vec<Sighting>, Error> {
+    let socket = open()?;
+    let start = Instant::now();
+    let mut header = [0; HEADER_LEN];
+    let mut sightings = BTreeMap::new();
     while start.elapsed() < WINDOW {
         let Some((length, place)) = receive(&socket, &mut header) else {
             continue;
@@ -79,21 +91,20 @@ struct Place {
 }
 
 fn receive(socket: &Socket, header: &mut [u8]) -> Option<(usize, Place)> {
-    let (mut parts, mut control) = ([IoSliceMut::new(header)], [0; 64]);
+    let mut parts = [IoSliceMut::new(header)];
+    let mut control = [0; 64];
     let message = recvmsg::<LinkAddr>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty()).ok()?;
     let link = message.address?;
     let vlan = message.cmsgs().ok()?.find_map(|entry| match entry {
         ControlMessageOwned::Unknown(auxiliary) => vlan_of(&auxiliary.data_bytes),
         _ => None,
     });
-    Some((
-        message.bytes,
-        Place {
-            index: link.ifindex() as u32,
-            vlan,
-            outgoing: link.pkttype() == libc::PACKET_OUTGOING,
-        },
-    ))
+    let place = Place {
+        index: link.ifindex() as u32,
+        vlan,
+        outgoing: link.pkttype() == libc::PACKET_OUTGOING,
+    };
+    Some((message.bytes, place))
 }
 
 /// From a `tpacket_auxdata`. The identifier is 0 without a tag, and in a tag that only carries a priority.
@@ -123,8 +134,11 @@ fn complete(mut sighting: Sighting) -> Sighting {
     sighting.link = if_indextoname(sighting.index)
         .map(|name| name.to_string_lossy().into_owned())
         .unwrap_or_default();
-    if let (false, IpAddr::V4(source), IpAddr::V4(group)) =
-        (sighting.outgoing, sighting.channel.source, sighting.channel.group)
+    if !sighting.outgoing
+        && let Channel {
+            source: IpAddr::V4(source),
+            group: IpAddr::V4(group),
+        } = sighting.channel
     {
         sighting.is_source_refused = mcastd_netlink::refuses_source(sighting.index, source, group);
     }

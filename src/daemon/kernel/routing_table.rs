@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use mcastd_config::Family;
 use mcastd_mroute::{Domain, MAX_SLOTS, OpenError, RouteCounters, RoutingSocket, Slot, SlotCounters, Thresholds};
@@ -30,68 +30,103 @@ struct Occupant {
     port: Option<PortId>,
 }
 
-/// Neither the socket nor netlink tells which interface has which slot. But netlink shows a route's outputs in the
-/// order of their slots, so a route to all of them does. No packet can match it, as its group is link-local.
-fn survey(socket: &RoutingSocket, id: TableId) -> io::Result<([Option<Occupant>; MAX_SLOTS], Vec<MulticastRoute>)> {
-    let source = id.family.pick(IpAddr::from([127, 0, 0, 1]), Ipv6Addr::LOCALHOST.into());
-    let group = id.family.pick(
-        IpAddr::from([224, 0, 0, 0]),
-        Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into(),
-    );
-    socket.set_route(source, group, 0, &[1; MAX_SLOTS])?;
-    let routes = multicast_routes(id.family == Family::Ipv6, id.vrf);
-    socket.remove_route(source, group)?;
-    let (probe, routes): (Vec<_>, _) = routes?
-        .into_iter()
-        .partition(|route| (route.source, route.group) == (source, group));
-    let mut indexes = probe.into_iter().flat_map(|route| route.outputs);
-    let occupant = |slot| {
-        socket.slot_counters(slot as Slot).ok().and_then(|_| {
-            Some(Occupant {
-                index: indexes.next()?.0,
-                port: None,
-            })
-        })
-    };
-    Ok((std::array::from_fn(occupant), routes))
+#[derive(Debug, thiserror::Error)]
+pub enum SlotError {
+    #[error(
+        "the kernel routes multicast between at most {MAX_SLOTS} interfaces in one table; \
+         bridge some LANs together, or move them to a VRF"
+    )]
+    NoneFree,
+    #[error(transparent)]
+    Refused(#[from] io::Error),
+}
+
+/// What the last process left in the kernel.
+#[derive(Default)]
+struct Survey {
+    slots: [Option<Occupant>; MAX_SLOTS],
+    routes: Vec<MulticastRoute>,
+}
+
+impl Survey {
+    /// Neither the socket nor netlink tells which interface has which slot. But netlink shows a route's outputs in the
+    /// order of their slots, so a route to all of them does. No packet can match it, as its group is link-local.
+    fn take(socket: &RoutingSocket, id: TableId) -> io::Result<Self> {
+        let (source, group): (IpAddr, IpAddr) = match id.family {
+            Family::Ipv4 => (Ipv4Addr::LOCALHOST.into(), Ipv4Addr::new(224, 0, 0, 0).into()),
+            Family::Ipv6 => (
+                Ipv6Addr::LOCALHOST.into(),
+                Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0).into(),
+            ),
+        };
+        socket.set_route(source, group, 0, &[1; MAX_SLOTS])?;
+        let routes = multicast_routes(id.family == Family::Ipv6, id.vrf);
+        socket.remove_route(source, group)?;
+        let is_probe = |route: &MulticastRoute| route.source == source && route.group == group;
+        let (probe, routes): (Vec<_>, _) = routes?.into_iter().partition(is_probe);
+
+        let occupied = (0..MAX_SLOTS).filter(|&slot| socket.slot_counters(slot as Slot).is_ok());
+        let outputs = probe.into_iter().flat_map(|route| route.outputs);
+        let mut slots = [None; MAX_SLOTS];
+        for (slot, (index, _)) in occupied.zip(outputs) {
+            slots[slot] = Some(Occupant { index, port: None });
+        }
+        Ok(Self { slots, routes })
+    }
+
+    fn slot_of(&self, index: u32) -> Option<usize> {
+        self.slots
+            .iter()
+            .position(|occupant| occupant.is_some_and(|occupant| occupant.index == index))
+    }
+
+    fn routes_in_slots(&self) -> BTreeMap<Channel, (Slot, Thresholds)> {
+        let mut routes = BTreeMap::new();
+        for route in &self.routes {
+            let Some(input) = route.input.and_then(|index| self.slot_of(index)) else {
+                continue;
+            };
+            let mut thresholds = Thresholds::default();
+            for &(index, threshold) in &route.outputs {
+                if let Some(slot) = self.slot_of(index) {
+                    thresholds[slot] = threshold;
+                }
+            }
+            routes.insert(channel_of(route), (input as Slot, thresholds));
+        }
+        routes
+    }
+}
+
+fn channel_of(route: &MulticastRoute) -> Channel {
+    Channel {
+        group: route.group,
+        source: route.source,
+    }
 }
 
 impl KernelTable {
     pub fn open(id: TableId, store: &mut Store) -> Result<Self, OpenError> {
-        let (domain, mut inheritance) = (
-            id.family.pick(Domain::IPV4, Domain::IPV6),
-            ([None; MAX_SLOTS], Vec::new()),
-        );
+        let domain = id.family.pick(Domain::IPV4, Domain::IPV6);
+        let mut survey = Survey::default();
         let adopt = |descriptor| {
             let socket = RoutingSocket::adopt(domain, descriptor).ok()?;
-            inheritance = survey(&socket, id).inspect_err(|_| drop(socket.release())).ok()?;
+            let Ok(found) = Survey::take(&socket, id) else {
+                // A new socket takes the table, or says why it cannot.
+                let _ = socket.release();
+                return None;
+            };
+            survey = found;
             Some(socket)
         };
         let name = format!("mroute-{}-{}", id.family.name(), id.vrf.unwrap_or(0));
         let (socket, kept) = store.obtain(name, adopt, || RoutingSocket::open(domain, id.vrf))?;
         let family = id.family.pick("IPv4", "IPv6");
-        let socket = super::watch(socket).map_err(|source| OpenError::Other { family, source })?;
-        let (slots, inherited_routes) = inheritance;
-        let indexes = slots.map(|occupant| occupant.map(|it| it.index));
-        let in_slots = |route: &MulticastRoute| {
-            let input = indexes
-                .iter()
-                .position(|&index| index.is_some() && index == route.input)? as Slot;
-            let outputs = indexes.map(|index| route.outputs.iter().find(|it| Some(it.0) == index).map_or(0, |it| it.1));
-            Some((
-                Channel {
-                    group: route.group,
-                    source: route.source,
-                },
-                (input, outputs),
-            ))
-        };
-        let untouched = inherited_routes.iter().filter_map(in_slots).collect();
         Ok(Self {
-            socket,
-            slots,
-            inherited_routes,
-            untouched,
+            socket: super::watch(socket).map_err(|source| OpenError::Other { family, source })?,
+            untouched: survey.routes_in_slots(),
+            slots: survey.slots,
+            inherited_routes: survey.routes,
             _kept: kept,
         })
     }
@@ -116,6 +151,10 @@ impl KernelTable {
         self.slots.get(usize::from(slot))?.as_ref()?.port
     }
 
+    fn port_on(&self, index: u32) -> Option<PortId> {
+        self.port_in(self.find(|occupant| occupant.index == index)?)
+    }
+
     /// Whether the kernel has emptied the port's slot, as it does when the device goes.
     pub fn has_lost(&self, port: PortId) -> bool {
         self.slot_of(port).is_some() && self.slot_counters(port).is_none()
@@ -126,36 +165,28 @@ impl KernelTable {
     }
 
     /// Gives the port a slot, unless it has or inherits one.
-    pub fn add(&mut self, port: PortId, index: u32) -> io::Result<()> {
-        let slot = match self
-            .slot_of(port)
-            .or(self.find(|occupant| occupant.port.is_none() && occupant.index == index))
-        {
+    pub fn add(&mut self, port: PortId, index: u32) -> Result<(), SlotError> {
+        let inherited = || self.find(|occupant| occupant.port.is_none() && occupant.index == index);
+        let slot = match self.slot_of(port).or_else(inherited) {
             Some(slot) => slot,
-            None => {
-                let free = self.slots.iter().position(Option::is_none).ok_or_else(|| {
-                    io::Error::other(format!(
-                        "the kernel routes multicast between at most {MAX_SLOTS} interfaces in one table; \
-                         bridge some LANs together, or move them to a VRF"
-                    ))
-                })?;
-                // They may still name this slot, for a device that went while no process ran.
-                for (channel, (input, outputs)) in std::mem::take(&mut self.untouched) {
-                    self.socket
-                        .get_ref()
-                        .set_route(channel.source, channel.group, input, &outputs)?;
-                }
-                self.socket
-                    .get_ref()
-                    .add_interface(free as Slot, index)
-                    .map(|()| free as Slot)?
-            }
+            None => self.fill_free_slot(index)?,
         };
         self.slots[usize::from(slot)] = Some(Occupant {
             index,
             port: Some(port),
         });
         Ok(())
+    }
+
+    fn fill_free_slot(&mut self, index: u32) -> Result<Slot, SlotError> {
+        let slot = self.slots.iter().position(Option::is_none).ok_or(SlotError::NoneFree)? as Slot;
+        let socket = self.socket.get_ref();
+        // They may still name this slot, for a device that went while no process ran.
+        for (channel, (input, outputs)) in std::mem::take(&mut self.untouched) {
+            socket.set_route(channel.source, channel.group, input, &outputs)?;
+        }
+        socket.add_interface(slot, index)?;
+        Ok(slot)
     }
 
     fn free(&mut self, slot: Slot) {
@@ -165,7 +196,9 @@ impl KernelTable {
     }
 
     pub fn remove(&mut self, port: PortId) {
-        self.slot_of(port).into_iter().for_each(|slot| self.free(slot));
+        if let Some(slot) = self.slot_of(port) {
+            self.free(slot);
+        }
     }
 
     pub fn free_unclaimed_slots(&mut self) {
@@ -176,43 +209,39 @@ impl KernelTable {
 
     /// The inherited routes in terms of ports. Those whose input is none of ours are removed.
     pub fn take_inherited_flows(&mut self) -> Vec<(Channel, Route)> {
-        let routes = std::mem::take(&mut self.inherited_routes);
-        let port = |index| self.port_in(self.find(|occupant| occupant.index == index)?);
-        let flow = |MulticastRoute {
-                        source,
-                        group,
-                        input,
-                        outputs,
-                    }| {
-            let channel = Channel { group, source };
-            let Some(input) = input.and_then(port) else {
+        let mut flows = BTreeMap::new();
+        for route in std::mem::take(&mut self.inherited_routes) {
+            let channel = channel_of(&route);
+            let Some(input) = route.input.and_then(|index| self.port_on(index)) else {
                 self.discard(channel);
-                return None;
+                continue;
             };
-            Some((
+            let outputs = route
+                .outputs
+                .iter()
+                .filter_map(|&(index, _)| self.port_on(index))
+                .collect();
+            flows.insert(
                 channel,
                 Route {
                     input,
-                    outputs: outputs.into_iter().filter_map(|it| port(it.0)).collect(),
+                    outputs,
                     barrier: None,
                 },
-            ))
-        };
-        let flows: BTreeMap<_, _> = routes.into_iter().filter_map(flow).collect();
+            );
+        }
         self.untouched.retain(|channel, _| flows.contains_key(channel));
         flows.into_iter().collect()
     }
 
     pub fn set_route(&mut self, proxy: &Proxy, channel: Channel, route: &Route) -> io::Result<()> {
         let input = self.slot_of(route.input).ok_or(io::ErrorKind::NotFound)?;
-        let outputs: Thresholds = self.slots.map(|occupant| {
-            let output = occupant
-                .and_then(|it| it.port)
-                .filter(|port| route.outputs.contains(port));
-            output
-                .and_then(|port| proxy.port(port))
-                .map_or(0, |port| port.settings().ttl_threshold)
-        });
+        let mut outputs = Thresholds::default();
+        for &id in route.outputs.iter() {
+            if let (Some(slot), Some(port)) = (self.slot_of(id), proxy.port(id)) {
+                outputs[usize::from(slot)] = port.settings().ttl_threshold;
+            }
+        }
         if self.untouched.get(&channel) == Some(&(input, outputs)) {
             return Ok(());
         }
@@ -230,13 +259,12 @@ impl KernelTable {
 
     /// Drops a route, or what the kernel holds of an unresolved flow, of which it would not ask again for 10 s.
     pub fn discard(&self, channel: Channel) {
-        if self
-            .socket
-            .get_ref()
+        let socket = self.socket.get_ref();
+        if socket
             .set_route(channel.source, channel.group, 0, &Thresholds::default())
             .is_ok()
         {
-            let _ = self.socket.get_ref().remove_route(channel.source, channel.group);
+            let _ = socket.remove_route(channel.source, channel.group);
         }
     }
 

@@ -44,34 +44,37 @@ impl Store {
         adopt: impl FnOnce(OwnedFd) -> Option<T>,
         create: impl FnOnce() -> Result<T, E>,
     ) -> Result<(T, Kept), E> {
-        let owner = match self.inherited.remove(&name).flatten().and_then(adopt) {
+        let inherited = self.inherited.remove(&name).flatten();
+        let owner = match inherited.and_then(adopt) {
             Some(owner) => owner,
-            None => {
-                if self.stored.remove(&name).is_some() {
-                    forget(&name);
-                    // Until the manager has closed its copy, the table, port or device name is taken.
-                    let _ = wait_for_manager();
-                }
-                let owner = create()?;
-                // systemd would otherwise drop a socket at its first ICMP error, and a link's when that goes down.
-                let request = format!("FDSTORE=1\nFDNAME={name}\nFDPOLL=0");
-                if let Err(error) = notify::send(&request, Some(owner.as_fd())) {
-                    warn!("cannot store {name} with the service manager, so a restart will interrupt streams: {error}");
-                }
-                owner
-            }
+            None => self.replace(&name, create)?,
         };
         let token = Rc::new(());
         self.stored.insert(name, Rc::downgrade(&token));
         Ok((owner, Kept { _token: token }))
     }
 
+    fn replace<T: AsFd, E>(&mut self, name: &str, create: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+        if self.stored.remove(name).is_some() {
+            forget(name);
+            // Until the manager has closed its copy, the table, port or device name is taken.
+            let _ = wait_for_manager();
+        }
+        let owner = create()?;
+        // systemd would otherwise drop a socket at its first ICMP error, and a link's when that goes down.
+        let request = format!("FDSTORE=1\nFDNAME={name}\nFDPOLL=0");
+        if let Err(error) = notify::send(&request, Some(owner.as_fd())) {
+            warn!("cannot store {name} with the service manager, so a restart will interrupt streams: {error}");
+        }
+        Ok(owner)
+    }
+
     /// Has the service manager close what is no longer used, and what was inherited and not taken.
     pub fn sweep(&mut self) {
         self.inherited.clear();
-        self.stored
-            .extract_if(|_, token| token.strong_count() == 0)
-            .for_each(|(name, _)| forget(&name));
+        for (name, _) in self.stored.extract_if(|_, token| token.strong_count() == 0) {
+            forget(&name);
+        }
     }
 }
 

@@ -39,7 +39,8 @@ pub fn inherited_descriptors() -> Vec<(String, Option<OwnedFd>)> {
     let take = |descriptor| unsafe {
         (libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) == 0).then(|| OwnedFd::from_raw_fd(descriptor))
     };
-    let (names, count) = (variable("LISTEN_FDNAMES"), variable("LISTEN_FDS").parse().unwrap_or(0));
+    let names = variable("LISTEN_FDNAMES");
+    let count = variable("LISTEN_FDS").parse().unwrap_or(0);
     names
         .split(':')
         .take(count)
@@ -86,7 +87,8 @@ pub fn receive_all_multicast(socket: &Socket, index: u32) -> io::Result<()> {
 
 /// `T` is the structure that the option takes, without any pointer in it.
 fn set_option<T>(socket: &Socket, level: i32, option: i32, request: &T) -> io::Result<()> {
-    let (pointer, length) = (std::ptr::from_ref(request).cast(), size_of::<T>() as libc::socklen_t);
+    let pointer = std::ptr::from_ref(request).cast();
+    let length = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel reads `length` bytes of `request`, which outlives the call.
     let status = unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, length) };
     if status < 0 {
@@ -109,45 +111,30 @@ pub fn set_membership(
     source: Option<IpAddr>,
     join: bool,
 ) -> io::Result<()> {
-    let (level, group) = (
-        if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 },
-        storage(group),
-    );
-    match source.map(storage) {
-        None => {
-            let option = if join {
-                libc::MCAST_JOIN_GROUP
-            } else {
-                libc::MCAST_LEAVE_GROUP
-            };
-            set_option(
-                socket,
-                level,
-                option,
-                &libc::group_req {
-                    gr_interface: index,
-                    gr_group: group,
-                },
-            )
-        }
-        Some(source) => {
-            let option = if join {
-                libc::MCAST_JOIN_SOURCE_GROUP
-            } else {
-                libc::MCAST_LEAVE_SOURCE_GROUP
-            };
-            set_option(
-                socket,
-                level,
-                option,
-                &libc::group_source_req {
-                    gsr_interface: index,
-                    gsr_group: group,
-                    gsr_source: source,
-                },
-            )
-        }
-    }
+    let level = if group.is_ipv4() { libc::SOL_IP } else { libc::SOL_IPV6 };
+    let Some(source) = source else {
+        let option = if join {
+            libc::MCAST_JOIN_GROUP
+        } else {
+            libc::MCAST_LEAVE_GROUP
+        };
+        let request = libc::group_req {
+            gr_interface: index,
+            gr_group: storage(group),
+        };
+        return set_option(socket, level, option, &request);
+    };
+    let option = if join {
+        libc::MCAST_JOIN_SOURCE_GROUP
+    } else {
+        libc::MCAST_LEAVE_SOURCE_GROUP
+    };
+    let request = libc::group_source_req {
+        gsr_interface: index,
+        gsr_group: storage(group),
+        gsr_source: storage(source),
+    };
+    set_option(socket, level, option, &request)
 }
 
 /// Signs the segments to a peer, and drops its unsigned ones (RFC 2385).

@@ -13,9 +13,14 @@ use crate::daemon::management::control::Reply;
 
 pub struct Loader {
     path: PathBuf,
-    reading: Option<(JoinHandle<Result<Config, LoadError>>, Vec<Reply>)>,
+    reading: Option<Reading>,
     /// Who has asked since that reading began, and so may mean a newer file. A signal leaves the list empty.
     next: Option<Vec<Reply>>,
+}
+
+struct Reading {
+    task: JoinHandle<Result<Config, LoadError>>,
+    askers: Vec<Reply>,
 }
 
 impl Loader {
@@ -34,7 +39,9 @@ impl Loader {
     pub fn request(&mut self, reply: Option<Reply>) {
         let askers = self.next.get_or_insert_default();
         askers.retain(Reply::is_awaited);
-        askers.extend(reply);
+        if let Some(reply) = reply {
+            askers.push(reply);
+        }
     }
 
     /// Returns what was read, and who waits for the outcome.
@@ -42,13 +49,14 @@ impl Loader {
         if self.reading.is_none() {
             let askers = self.next.take()?;
             let path = self.path.clone();
-            self.reading = Some((spawn_blocking(move || Config::load(&path)), askers));
+            let task = spawn_blocking(move || Config::load(&path));
+            self.reading = Some(Reading { task, askers });
         }
-        let (task, _) = self.reading.as_mut()?;
+        let task = &mut self.reading.as_mut()?.task;
         let Poll::Ready(outcome) = Pin::new(task).poll(context) else {
             return None;
         };
-        let (_, askers) = self.reading.take()?;
+        let askers = self.reading.take()?.askers;
         let config = match outcome {
             Ok(loaded) => loaded.map_err(Refusal::from),
             Err(interrupted) => Err(interrupted.into()),

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 use self::loader::Loader;
 use self::restart_state::{RestartState, StateFile};
 use self::service::ServiceManager;
-use super::drivers::{Drivers, Ending, Fault, Occasion, check_built};
+use super::drivers::{Drivers, Ending, Occasion, check_built};
 use super::event_loop::Signals;
 use super::kernel::clock::{self, Alarm};
 use super::kernel::store::Store;
@@ -134,7 +134,7 @@ impl Daemon {
             .drivers
             .follow_links(now, self.links.get_ref().links(), &mut self.store);
         if let Some(fault) = self.metrics.serve_on(self.config.metrics) {
-            self.faults.push(Fault::new(fault));
+            self.faults.push(fault);
         }
         self.retry_at = (!self.faults.is_empty()).then_some(now + RETRY_INTERVAL);
         self.store.sweep();

@@ -56,13 +56,12 @@ fn decode(bytes: &[u8]) -> io::Result<RestartState> {
 fn write(path: &Path, state: &RestartState) -> io::Result<()> {
     let temporary = path.with_extension("new");
     let _ = fs::remove_file(&temporary);
-    let mut file = BufWriter::new(
-        File::options()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(&temporary)?,
-    );
+    let file = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&temporary)?;
+    let mut file = BufWriter::new(file);
     serde_json::to_writer(&mut file, &Envelope { format: FORMAT, state })?;
     file.flush()?;
     fs::rename(temporary, path)
@@ -90,10 +89,8 @@ impl StateFile {
 
     /// Whatever goes wrong, the state is relearnt. `expected` if a process has run before this one.
     pub fn read(&self, expected: bool) -> RestartState {
-        let (state, path) = (
-            fs::read(&self.path).and_then(|bytes| decode(&bytes)),
-            self.path.display(),
-        );
+        let state = self.decode_file();
+        let path = self.path.display();
         match &state {
             Ok(state) => {
                 let groups: usize = state.ports.iter().map(|(.., port)| port.group_count()).sum();
@@ -110,6 +107,10 @@ impl StateFile {
             Err(_) => {}
         }
         state.unwrap_or_default()
+    }
+
+    fn decode_file(&self) -> io::Result<RestartState> {
+        decode(&fs::read(&self.path)?)
     }
 
     /// When the tables, at this revision, are next to be saved.
@@ -134,7 +135,9 @@ impl StateFile {
     }
 
     fn report(&mut self, outcome: io::Result<()>) {
-        if let Some(error) = outcome.as_ref().err().filter(|_| !self.failing) {
+        if !self.failing
+            && let Err(error) = &outcome
+        {
             warn!("cannot write the restart state {}: {error}", self.path.display());
         }
         self.failing = outcome.is_err();
@@ -143,9 +146,11 @@ impl StateFile {
     /// Writes the last state, or with `None` leaves none behind.
     pub async fn finish(mut self, state: Option<RestartState>) {
         while self.writing.join_next().await.is_some() {}
-        match state {
-            Some(state) => self.report(write(&self.path, &state)),
-            None => drop(fs::remove_file(&self.path)),
+        if let Some(state) = state {
+            self.report(write(&self.path, &state));
+        } else {
+            // It may never have been written.
+            let _ = fs::remove_file(&self.path);
         }
     }
 }

@@ -1,5 +1,6 @@
 //! What the service manager is told: readiness, a line of status, and that the event loop turns.
 
+use std::fmt;
 use std::time::Duration;
 
 use tracing::warn;
@@ -19,8 +20,23 @@ pub struct Summary {
     pub tunnels: usize,
 }
 
+impl fmt::Display for Summary {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "Interfaces up: {} of {}; groups: {}; routes: {}; AMT tunnels: {}",
+            self.interfaces_up, self.interfaces, self.groups, self.routes, self.tunnels
+        )
+    }
+}
+
+struct Watchdog {
+    interval: Duration,
+    due: Time,
+}
+
 pub struct ServiceManager {
-    watchdog: Option<(Duration, Time)>,
+    watchdog: Option<Watchdog>,
     told: Option<Summary>,
     quiet_until: Option<Time>,
 }
@@ -32,41 +48,35 @@ impl ServiceManager {
         }
         let interval = notify::watchdog_timeout().map(|timeout| (timeout / 3).max(Duration::from_millis(1)));
         Some(Self {
-            watchdog: interval.map(|interval| (interval, now)),
+            watchdog: interval.map(|interval| Watchdog { interval, due: now }),
             told: None,
             quiet_until: None,
         })
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.watchdog.map(|(_, due)| due), self.quiet_until])
+        earliest([self.watchdog.as_ref().map(|watchdog| watchdog.due), self.quiet_until])
     }
 
     /// The first call says that we are ready.
     pub fn advance(&mut self, now: Time, summary: Summary) {
-        if let Some((interval, due)) = self.watchdog.as_mut().filter(|(_, due)| *due <= now) {
-            *due = now + *interval;
+        if let Some(watchdog) = &mut self.watchdog
+            && watchdog.due <= now
+        {
+            watchdog.due = now + watchdog.interval;
             let _ = notify::try_send("WATCHDOG=1");
         }
         fired(&mut self.quiet_until, now);
-        if self.told != Some(summary) && self.quiet_until.is_none() {
-            let Summary {
-                interfaces,
-                interfaces_up,
-                groups,
-                routes,
-                tunnels,
-            } = summary;
-            let text = format!(
-                "STATUS=Interfaces up: {interfaces_up} of {interfaces}; groups: {groups}; routes: {routes}; AMT tunnels: {tunnels}"
-            );
-            if self.told.is_some() {
-                let _ = notify::try_send(&text);
-            } else if let Err(error) = notify::send(&format!("{text}\nREADY=1"), None) {
-                warn!("cannot tell the service manager that we are ready: {error}");
-            }
-            (self.told, self.quiet_until) = (Some(summary), Some(now + STATUS_INTERVAL));
+        if self.told == Some(summary) || self.quiet_until.is_some() {
+            return;
         }
+        if self.told.is_some() {
+            let _ = notify::try_send(&format!("STATUS={summary}"));
+        } else if let Err(error) = notify::send(&format!("STATUS={summary}\nREADY=1"), None) {
+            warn!("cannot tell the service manager that we are ready: {error}");
+        }
+        self.told = Some(summary);
+        self.quiet_until = Some(now + STATUS_INTERVAL);
     }
 
     pub fn stopping(&self) {

@@ -1,18 +1,18 @@
 //! The control socket. Its clients are served by tasks, which pass each request to the event loop.
 
 use std::fs::{self, Permissions};
-use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
+use std::{fmt, io};
 
 use serde::Serialize;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
 use crate::daemon::Failure;
@@ -21,6 +21,10 @@ use crate::state::{Answer, Request};
 const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_LEN: u64 = 4096;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the daemon does not understand this request ({0}); restart it")]
+struct NotUnderstood(serde_json::Error);
 
 pub struct Reply(oneshot::Sender<Vec<u8>>);
 
@@ -32,6 +36,11 @@ impl Reply {
     pub fn send<T: Serialize>(self, answer: Answer<T>) {
         // The client may have hung up.
         let _ = self.0.send(serde_json::to_vec(&answer).unwrap_or_default());
+    }
+
+    /// An error crosses the socket as its text.
+    pub fn send_outcome<T: Serialize>(self, outcome: Result<T, impl fmt::Display>) {
+        self.send(outcome.map_err(|error| error.to_string()));
     }
 }
 
@@ -92,12 +101,7 @@ async fn accept(listener: UnixListener, requests: mpsc::Sender<(Request, Reply)>
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         match listener.accept().await {
             Ok((stream, _)) => {
-                let requests = requests.clone();
-                tokio::spawn(async move {
-                    let mut stream = BufReader::new(stream);
-                    while let Ok(Some(())) = timeout(CLIENT_PATIENCE, exchange(&mut stream, &requests)).await {}
-                    drop(place);
-                });
+                tokio::spawn(converse(stream, requests.clone(), place));
             }
             // Out of descriptors: the client stays queued.
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -105,26 +109,27 @@ async fn accept(listener: UnixListener, requests: mpsc::Sender<(Request, Reply)>
     }
 }
 
+async fn converse(stream: UnixStream, requests: mpsc::Sender<(Request, Reply)>, _place: OwnedSemaphorePermit) {
+    let mut stream = BufReader::new(stream);
+    while let Ok(Some(())) = timeout(CLIENT_PATIENCE, exchange(&mut stream, &requests)).await {}
+}
+
 /// Returns `None` when the conversation is over.
 async fn exchange(stream: &mut BufReader<UnixStream>, requests: &mpsc::Sender<(Request, Reply)>) -> Option<()> {
     let mut line = Vec::new();
-    stream
-        .take(MAX_REQUEST_LEN)
-        .read_until(b'\n', &mut line)
-        .await
-        .ok()
-        .filter(|&length| length > 0)?;
+    stream.take(MAX_REQUEST_LEN).read_until(b'\n', &mut line).await.ok()?;
+    if line.is_empty() {
+        return None;
+    }
     let (sender, answer) = oneshot::channel();
-    let understood = match serde_json::from_slice(&line) {
-        Ok(request) => requests.send((request, Reply(sender))).await.ok(),
-        Err(error) => {
-            Reply(sender).send::<()>(Err(format!(
-                "the daemon does not understand this request ({error}); restart it"
-            )));
-            None
-        }
-    };
+    let request = serde_json::from_slice(&line);
+    let is_understood = request.is_ok();
+    match request {
+        Ok(request) => requests.send((request, Reply(sender))).await.ok()?,
+        Err(error) => Reply(sender).send_outcome::<()>(Err(NotUnderstood(error))),
+    }
     let mut answer = answer.await.ok()?;
     answer.push(b'\n');
-    stream.write_all(&answer).await.ok().and(understood)
+    stream.write_all(&answer).await.ok()?;
+    is_understood.then_some(())
 }

@@ -7,9 +7,8 @@ use mcastd_config::{Family, Version};
 use mcastd_netlink::{Link, Links};
 
 use crate::daemon::Daemon;
-use crate::daemon::kernel::host_stack;
-use crate::daemon::kernel::probe;
-use crate::daemon::kernel::sysctl;
+use crate::daemon::drivers::Fault;
+use crate::daemon::kernel::{host_stack, probe, sysctl};
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log;
 use crate::state::{AmtStatus, EventCounts, LinkStatus, LocalJoin, Request, Status};
@@ -22,9 +21,7 @@ impl Daemon {
             Request::LocalJoins => reply.send(Ok(self.local_joins())),
             Request::Reload => self.begin_reload(Some(reply)),
             Request::Probe => {
-                tokio::task::spawn_blocking(|| {
-                    reply.send(probe::watch_data().map_err(|error| format!("cannot watch the links: {error}")));
-                });
+                tokio::task::spawn_blocking(|| reply.send_outcome(probe::watch_data()));
             }
             _ => self.drivers.answer(now, request, reply),
         }
@@ -39,11 +36,13 @@ impl Daemon {
                 let Some(link) = links.get(index).filter(|link| !is_gateway(link)) else {
                     continue;
                 };
-                joins.extend(groups.into_keys().map(|group| LocalJoin {
-                    index,
-                    link: link.name.clone(),
-                    group,
-                }));
+                for group in groups.into_keys() {
+                    joins.push(LocalJoin {
+                        index,
+                        link: link.name.clone(),
+                        group,
+                    });
+                }
             }
         }
         joins.sort_by_key(|join| (join.index, join.group));
@@ -72,7 +71,7 @@ impl Daemon {
                 dropped_log_lines: log::dropped_lines(),
                 ..self.events
             },
-            metrics_fault: self.metrics.fault().cloned(),
+            metrics_fault: self.metrics.fault().map(Fault::to_string),
             relay_changed_at: None,
         };
         self.drivers.inspect(links, &mut status);
@@ -105,13 +104,13 @@ fn link_status(name: &str, link: &Link, links: &Links) -> LinkStatus {
         master: link
             .master
             .and_then(|index| links.get(index))
-            .filter(|it| !it.is_vrf)
-            .map(|it| it.name.clone()),
+            .filter(|master| !master.is_vrf)
+            .map(|master| master.name.clone()),
         hardware_address: link.hardware_address.clone(),
         addresses: link
             .addresses
             .iter()
-            .flat_map(|it| IpNet::new(it.local, it.subnet.prefix_len()))
+            .filter_map(|address| IpNet::new(address.local, address.subnet.prefix_len()).ok())
             .collect(),
     }
 }

@@ -50,7 +50,8 @@ fn reporter_address(family: Family, link: &Link) -> Option<IpAddr> {
     match primary(family, link) {
         // RFC 9777 section 5.2.14: a host reports from :: until its address is valid.
         Some(address) => (!address.tentative).then_some(address.local),
-        None => (family == Family::Ipv6 && !link.ethernet).then(|| stand_in(link)),
+        None if family == Family::Ipv6 && !link.ethernet => Some(stand_in(link)),
+        None => None,
     }
 }
 
@@ -75,8 +76,8 @@ fn querier_address(family: Family, link: &Link) -> Option<IpAddr> {
 /// hardware address, the identifier of its IPv6 address is what differs from node to node.
 fn stand_in(link: &Link) -> IpAddr {
     let from_address = link.addresses.iter().find_map(|address| match address.local {
-        IpAddr::V6(address) => Some(address.to_bits() as u64).filter(|&identifier| identifier != 0),
-        IpAddr::V4(_) => None,
+        IpAddr::V6(address) if address.to_bits() as u64 != 0 => Some(address.to_bits() as u64),
+        _ => None,
     });
     let identifier = match link.hardware_address[..] {
         [a, b, c, d, e, f] => u64::from_be_bytes([a ^ 2, b, c, 0xff, 0xfe, d, e, f]),

@@ -1,6 +1,5 @@
 //! From a configuration to ports. A port that it leaves as it was is not touched.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mcastd_config::{Config, Family};
@@ -16,76 +15,90 @@ use crate::time::Time;
 /// How long an upstream that a reload has removed may go on serving what its successor does not deliver.
 const LONGEST_RETIREMENT: Duration = Duration::from_secs(60);
 
-impl ProxyDriver {
-    /// Upstreams come first, so that they get a slot where there are too few.
-    fn wanted_ports(&mut self, config: &Config) -> Vec<(Family, PortConfig)> {
-        let mut wanted = Vec::new();
-        for instance in &config.proxies {
-            for mut upstream in instance.interfaces.iter().filter(|upstream| upstream.enabled).cloned() {
-                // A gateway's device may never get a link-local address, and would rank last without one.
-                if instance.family == Family::Ipv6 && config.amt.gateways.iter().any(|it| it.name == upstream.name) {
-                    upstream.sender_address.get_or_insert(inner_address(Family::Ipv6, 2));
-                }
-                wanted.push((instance.family, PortConfig::Upstream(upstream.into())));
+fn upstream_ports(config: &Config) -> Vec<(Family, PortConfig)> {
+    let mut ports = Vec::new();
+    for instance in &config.proxies {
+        for upstream in instance.interfaces.iter().filter(|upstream| upstream.enabled) {
+            let mut upstream = upstream.clone();
+            let is_gateway = config.amt.gateways.iter().any(|gateway| gateway.name == upstream.name);
+            // A gateway's device may never get a link-local address, and would rank last without one.
+            if is_gateway && instance.family == Family::Ipv6 {
+                upstream.sender_address.get_or_insert(inner_address(Family::Ipv6, 2));
             }
+            ports.push((instance.family, PortConfig::Upstream(upstream.into())));
         }
-        let mut censuses = BTreeMap::new();
-        for instance in &config.queriers {
-            let key = (instance.family, instance.name.clone());
-            let census = self.censuses.remove(&key).unwrap_or_default();
-            let downstreams = instance.interfaces.iter().filter(|downstream| downstream.enabled);
-            wanted.extend(downstreams.map(|it| {
-                (
-                    instance.family,
-                    PortConfig::Downstream(it.clone().into(), census.clone()),
-                )
-            }));
-            censuses.insert(key, census);
+    }
+    ports
+}
+
+fn device_ports(config: &Config) -> Vec<(Family, PortConfig)> {
+    let mut ports = Vec::new();
+    if let Some(relay) = &config.amt.relay {
+        for family in Family::BOTH {
+            ports.push((family, PortConfig::Tunnels(relay.interface.clone())));
         }
-        self.censuses = censuses;
-        if let Some(relay) = &config.amt.relay {
-            wanted.extend(Family::BOTH.map(|family| (family, PortConfig::Tunnels(relay.interface.clone()))));
-        }
-        for vpn in &config.vpns {
-            let port = || PortConfig::Transit {
+    }
+    for vpn in &config.vpns {
+        for instance in &vpn.families {
+            let port = PortConfig::Transit {
                 device: vpn.device.clone(),
                 vrf: vpn.name.clone(),
             };
-            wanted.extend(vpn.families.iter().map(|it| (it.family, port())));
+            ports.push((instance.family, port));
         }
-        wanted
+    }
+    ports
+}
+
+/// Whether viewers would lose a stream with it.
+fn is_serving(port: Option<&Port>) -> bool {
+    port.is_some_and(|port| port.link.is_some() && port.serves_downstreams())
+}
+
+impl ProxyDriver {
+    /// An instance that stays keeps its census.
+    fn downstream_ports(&mut self, config: &Config) -> Vec<(Family, PortConfig)> {
+        let mut ports = Vec::new();
+        let mut earlier = std::mem::take(&mut self.censuses);
+        for instance in &config.queriers {
+            let key = (instance.family, instance.name.clone());
+            let census = earlier.remove(&key).unwrap_or_default();
+            for downstream in instance.interfaces.iter().filter(|downstream| downstream.enabled) {
+                ports.push((
+                    instance.family,
+                    PortConfig::Downstream(downstream.clone().into(), census.clone()),
+                ));
+            }
+            self.censuses.insert(key, census);
+        }
+        ports
     }
 
     pub(super) fn configure_ports(&mut self, now: Time, config: &Config) {
-        let mut wanted = self.wanted_ports(config);
-        for (id, table) in self
-            .interfaces
-            .iter()
-            .map(|(&id, it)| (id, it.table))
-            .collect::<Vec<_>>()
-        {
-            let proxy = &mut self.table(table).proxy;
-            let is_it = |(family, it): &(_, PortConfig)| {
-                *family == table.family && proxy.port(id).is_some_and(|p| it.describes(p))
+        // Upstreams come first, so that they get a slot where there are too few.
+        let mut wanted = upstream_ports(config);
+        wanted.extend(self.downstream_ports(config));
+        wanted.extend(device_ports(config));
+        for id in self.port_ids() {
+            let table = self.interfaces[&id].table;
+            let port = self.port(id);
+            let describes_port = |(family, config): &(Family, PortConfig)| {
+                *family == table.family && port.is_some_and(|port| config.describes(port))
             };
-            match wanted.iter().position(is_it) {
-                Some(at) => {
-                    proxy.reconfigure(now, id, wanted.remove(at).1);
-                    self.set_retirement(id, None);
-                }
-                None if proxy
-                    .port(id)
-                    .is_some_and(|port| port.link.is_some() && port.serves_downstreams()) =>
-                {
-                    let planned = self.interfaces[&id].retire_at;
-                    self.set_retirement(id, planned.or(Some(now + LONGEST_RETIREMENT)));
-                }
-                None => self.remove(now, id),
+            if let Some(place) = wanted.iter().position(describes_port) {
+                let (_, config) = wanted.remove(place);
+                self.table(table).proxy.reconfigure(now, id, config);
+                self.set_retirement(id, None);
+            } else if is_serving(port) {
+                let planned = self.interfaces[&id].retire_at;
+                self.set_retirement(id, planned.or(Some(now + LONGEST_RETIREMENT)));
+            } else {
+                self.remove(now, id);
             }
         }
-        wanted
-            .into_iter()
-            .for_each(|(family, port)| self.add(now, family, port));
+        for (family, config) in wanted {
+            self.add(now, family, config);
+        }
     }
 
     fn set_retirement(&mut self, id: PortId, at: Option<Time>) {
@@ -109,10 +122,7 @@ impl ProxyDriver {
     pub fn finish_retirements(&mut self, now: Time) -> bool {
         let mut removed = false;
         for id in self.retiring() {
-            let interface = &self.interfaces[&id];
-            let port = self.tables[&interface.table].proxy.port(id);
-            let is_needed = port.is_some_and(|port| port.link.is_some() && port.serves_downstreams());
-            if !is_needed || interface.retire_at <= Some(now) {
+            if !is_serving(self.port(id)) || self.interfaces[&id].retire_at <= Some(now) {
                 self.remove(now, id);
                 removed = true;
             }
@@ -123,13 +133,14 @@ impl ProxyDriver {
     /// Removes the retiring upstreams whose link or slot is needed.
     pub(super) fn make_way_for_successors(&mut self, now: Time, links: &Links) {
         for id in self.retiring() {
-            let table = self.interfaces[&id].table;
+            let family = self.interfaces[&id].table.family;
             let index_of = |id| self.link_of(id, links).map(|link| link.index);
-            let others = self
+            let others: Vec<_> = self
                 .interfaces
                 .iter()
-                .filter(|&(&other, it)| other != id && it.table.family == table.family);
-            let others: Vec<_> = others.filter_map(|(&other, _)| index_of(other)).collect();
+                .filter(|&(&other, interface)| other != id && interface.table.family == family)
+                .filter_map(|(&other, _)| index_of(other))
+                .collect();
             if others.len() >= MAX_SLOTS || index_of(id).is_none_or(|index| others.contains(&index)) {
                 self.remove(now, id);
             }
@@ -137,7 +148,8 @@ impl ProxyDriver {
     }
 
     fn add(&mut self, now: Time, family: Family, config: PortConfig) {
-        let (id, port) = (PortId(self.next_port), Port::new(family, config, fastrand::u64(..)));
+        let id = PortId(self.next_port);
+        let port = Port::new(family, config, fastrand::u64(..));
         let table = TableId { family, vrf: None };
         self.next_port += 1;
         let interface = Interface {
@@ -164,11 +176,10 @@ impl ProxyDriver {
     }
 
     fn remove(&mut self, now: Time, id: PortId) {
-        let Some(table) = self
-            .interfaces
-            .get(&id)
-            .and_then(|interface| self.tables.get_mut(&interface.table))
-        else {
+        let Some(interface) = self.interfaces.get(&id) else {
+            return;
+        };
+        let Some(table) = self.tables.get_mut(&interface.table) else {
             return;
         };
         table.proxy.farewell(now, id);
@@ -183,17 +194,13 @@ impl ProxyDriver {
 
     /// Stops forwarding, and leaves every group upstream.
     pub fn withdraw(&mut self, now: Time) {
-        let ports = self.tables.values().flat_map(|table| table.proxy.ports());
-        for id in ports
-            .filter(|(_, port)| port.upstream().is_none())
-            .map(|(id, _)| id)
-            .collect::<Vec<_>>()
-        {
-            self.remove(now, id);
+        for id in self.port_ids() {
+            if self.port(id).is_some_and(|port| port.upstream().is_none()) {
+                self.remove(now, id);
+            }
         }
-        self.tables
-            .values_mut()
-            .filter_map(|table| table.kernel.take())
-            .for_each(|kernel| kernel.release());
+        for table in self.tables.values_mut() {
+            table.release_kernel();
+        }
     }
 }

@@ -6,12 +6,17 @@ use std::ops::Bound;
 
 use mcastd_config::{Forwarding, RouterAlert, Version};
 
-use super::{Interface, ProxyDriver};
+use super::{Interface, ProxyDriver, Table};
 use crate::daemon::life_cycle::service::Summary;
+use crate::membership::host::Subscription;
 use crate::membership::router::{Census, Router};
-use crate::membership::{FilterMode, host::Subscription};
+use crate::membership::{Filter, FilterMode};
 use crate::proxy::{Channel, Port, PortId, Proxy, Role};
-use crate::state::*;
+use crate::state::{
+    Condition, DownstreamStatus, GroupRow, InstanceStatus, PAGE_ROWS, PortStatus, RoleStatus, RouteRow,
+    SubscriptionRow, TableId, TableStatus, Traffic, UpstreamStatus, page,
+};
+use crate::time::Time;
 
 impl ProxyDriver {
     fn find(&self, id: PortId) -> Option<(&Interface, &Proxy, &Port)> {
@@ -21,17 +26,21 @@ impl ProxyDriver {
     }
 
     pub fn port_statuses(&self) -> Vec<PortStatus> {
-        let found = self.interfaces.keys().filter_map(|&id| Some((id, self.find(id)?)));
-        let data = |id, interface: &Interface| {
-            let counters = self.tables.get(&interface.table)?.kernel.as_ref()?.slot_counters(id)?;
-            Some(Traffic {
-                packets: counters.packets,
-                bytes: counters.bytes,
-            })
-        };
-        found
-            .map(|(id, (interface, _, port))| port_status(id, interface, port, data(id, interface)))
-            .collect()
+        let mut statuses = Vec::new();
+        for (&id, interface) in &self.interfaces {
+            if let Some(port) = self.port(id) {
+                statuses.push(port_status(id, interface, port, self.traffic(id, interface.table)));
+            }
+        }
+        statuses
+    }
+
+    fn traffic(&self, id: PortId, table: TableId) -> Option<Traffic> {
+        let counters = self.tables.get(&table)?.kernel.as_ref()?.slot_counters(id)?;
+        Some(Traffic {
+            packets: counters.packets,
+            bytes: counters.bytes,
+        })
     }
 
     /// Cheap enough for every turn of the event loop.
@@ -59,51 +68,40 @@ impl ProxyDriver {
             .collect()
     }
 
-    /// Configured groups are counted too, although no limit applies to them.
     pub fn instance_statuses(&self) -> Vec<InstanceStatus> {
-        let routers = || {
-            self.tables
-                .values()
-                .flat_map(|table| table.proxy.ports())
-                .filter_map(|(_, port)| port.router())
-        };
-        let status = |((family, name), census): (&(_, String), &Census)| {
-            let (mut groups, mut entries) = (BTreeSet::new(), census.entries());
-            for router in routers().filter(|router| router.census().is(census)) {
+        let mut statuses = Vec::new();
+        for ((family, name), census) in &self.censuses {
+            // Configured groups are counted too, although no limit applies to them.
+            let mut only_configured = BTreeSet::new();
+            let mut entries = census.entries();
+            for router in self.routers().filter(|router| router.census().is(census)) {
                 for (&group, filter) in router.configured() {
-                    groups.extend((!census.has(group)).then_some(group));
-                    let learnt = router.learnt(group);
-                    entries +=
-                        usize::from(filter.mode == FilterMode::Exclude && learnt.is_none_or(|g| g.timer.is_none()));
-                    entries += filter
-                        .sources
-                        .iter()
-                        .filter(|&s| learnt.is_none_or(|g| g.source(s).is_none()))
-                        .count();
+                    if !census.has(group) {
+                        only_configured.insert(group);
+                    }
+                    entries += entries_not_learnt(router, group, filter);
                 }
             }
-            InstanceStatus {
+            statuses.push(InstanceStatus {
                 family: *family,
                 name: name.clone(),
-                groups: census.groups() + groups.len(),
+                groups: census.groups() + only_configured.len(),
                 entries,
-            }
-        };
-        self.censuses.iter().map(status).collect()
+            });
+        }
+        statuses
+    }
+
+    fn routers(&self) -> impl Iterator<Item = &Router> {
+        let ports = self.tables.values().flat_map(|table| table.proxy.ports());
+        ports.filter_map(|(_, port)| port.router())
     }
 
     pub fn group_rows(&self, id: PortId, after: Option<IpAddr>) -> Vec<GroupRow> {
-        let Some((
-            interface,
-            _,
-            Port {
-                role: Role::Downstream(router),
-                ..
-            },
-        )) = self.find(id)
-        else {
+        let Some((interface, _, port)) = self.find(id) else {
             return Vec::new();
         };
+        let Some(router) = port.router() else { return Vec::new() };
         let row = |group| GroupRow {
             group,
             learnt: router.learnt(group).cloned(),
@@ -120,41 +118,13 @@ impl ProxyDriver {
     }
 
     pub fn subscription_rows(&self, id: PortId, after: Option<IpAddr>) -> Vec<SubscriptionRow> {
-        let Some((
-            _,
-            proxy,
-            port @ Port {
-                role: Role::Upstream(_, host),
-                ..
-            },
-        )) = self.find(id)
-        else {
+        let Some((_, proxy, port)) = self.find(id) else {
             return Vec::new();
         };
-        let row = |(&group, Subscription { filter, since }): (&IpAddr, &Subscription)| {
-            let members = proxy.ports().map(|(id, port)| (id, port.subscription(group)));
-            let members: BTreeMap<_, _> = members.filter(|(_, filter)| !filter.is_empty()).collect();
-            let first_named = |source| {
-                let records = members
-                    .keys()
-                    .filter_map(|&id| proxy.port(id)?.router()?.learnt(group)?.source(source));
-                records
-                    .map(|record| record.since)
-                    .min()
-                    .map_or(*since, |named| named.max(*since))
-            };
-            let source_since = filter.sources.iter().map(first_named).collect();
-            let members = members.into_iter().collect();
-            let has_local_member = port.has_local_member(group);
-            SubscriptionRow {
-                group,
-                filter: filter.clone(),
-                since: *since,
-                source_since,
-                members,
-                has_local_member,
-            }
+        let Role::Upstream(_, host) = &port.role else {
+            return Vec::new();
         };
+        let row = |(&group, subscription)| subscription_row(proxy, port, group, subscription);
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         page(host.groups().range(range).map(row), |row| row.filter.sources.len())
     }
@@ -168,7 +138,12 @@ impl ProxyDriver {
     }
 
     pub fn route_rows(&self, id: TableId, after: Option<Channel>) -> Vec<RouteRow> {
-        let Some((proxy, Some(kernel))) = self.tables.get(&id).map(|it| (&it.proxy, &it.kernel)) else {
+        let Some(Table {
+            proxy,
+            kernel: Some(kernel),
+            ..
+        }) = self.tables.get(&id)
+        else {
             return Vec::new();
         };
         let rows = proxy.flows_after(after).take(PAGE_ROWS).map(|(channel, flow)| {
@@ -188,6 +163,38 @@ impl ProxyDriver {
     }
 }
 
+/// How many entries a configured group adds to those that hosts have reported.
+fn entries_not_learnt(router: &Router, group: IpAddr, filter: &Filter) -> usize {
+    let learnt = router.learnt(group);
+    let adds_any_source = filter.mode == FilterMode::Exclude && learnt.is_none_or(|learnt| learnt.timer.is_none());
+    let is_new = |&source: &IpAddr| learnt.is_none_or(|learnt| learnt.source(source).is_none());
+    usize::from(adds_any_source) + filter.sources.iter().filter(is_new).count()
+}
+
+fn subscription_row(proxy: &Proxy, upstream: &Port, group: IpAddr, subscription: &Subscription) -> SubscriptionRow {
+    let Subscription { filter, since } = subscription;
+    let members: BTreeMap<_, _> = proxy
+        .ports()
+        .map(|(id, port)| (id, port.subscription(group)))
+        .filter(|(_, filter)| !filter.is_empty())
+        .collect();
+    let named_since = |source| -> Time {
+        let records = members
+            .keys()
+            .filter_map(|&id| proxy.port(id)?.router()?.learnt(group)?.source(source));
+        let first = records.map(|record| record.since).min();
+        first.map_or(*since, |first| first.max(*since))
+    };
+    SubscriptionRow {
+        group,
+        filter: filter.clone(),
+        since: *since,
+        source_since: filter.sources.iter().map(named_since).collect(),
+        members: members.into_iter().collect(),
+        has_local_member: upstream.has_local_member(group),
+    }
+}
+
 fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traffic>) -> PortStatus {
     let (version, groups, role) = match &port.role {
         Role::Downstream(router) => {
@@ -202,11 +209,12 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
-        Role::Tunnels(tunnels) => (
-            Version::V3,
-            tunnels.group_count(),
-            port.transit().map_or(RoleStatus::Relay, |_| RoleStatus::Vpn),
-        ),
+        Role::Tunnels(tunnels) if port.transit().is_some() => (Version::V3, tunnels.group_count(), RoleStatus::Vpn),
+        Role::Tunnels(tunnels) => (Version::V3, tunnels.group_count(), RoleStatus::Relay),
+    };
+    let address = match port.role {
+        Role::Tunnels(_) => None,
+        Role::Downstream(_) | Role::Upstream(..) => port.link.as_ref().map(|link| link.address),
     };
     PortStatus {
         id,
@@ -214,11 +222,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
         table: interface.table,
         condition: interface.condition.clone(),
         since: interface.since,
-        address: port
-            .link
-            .as_ref()
-            .filter(|_| !matches!(port.role, Role::Tunnels(_)))
-            .map(|link| link.address),
+        address,
         version,
         groups,
         statistics: port.statistics.clone(),
@@ -232,7 +236,8 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
 }
 
 fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus {
-    let (settings, timers) = (router.settings(), router.timers());
+    let settings = router.settings();
+    let timers = router.timers();
     DownstreamStatus {
         other_querier: router.other_querier(),
         held_back: router.other_querier().is_some() && settings.forwarding == Forwarding::WhenQuerier,

@@ -38,11 +38,13 @@ impl Driver for ProxyDriver {
     fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
         let faults = self.attach_ports(now, links, store);
         self.restore_memberships(now);
-        faults.into_iter().map(Fault::new).collect()
+        faults
     }
 
     fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
-        self.poll_sockets(context, now, buffer)
+        let has_messages = self.poll_link_sockets(context, now, buffer);
+        let has_upcalls = self.poll_routing_sockets(context, now);
+        has_messages || has_upcalls
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -72,7 +74,7 @@ impl Driver for ProxyDriver {
                 group,
                 source,
             } => {
-                reply.send(self.clear_groups(now, interface.as_deref(), group, source));
+                reply.send_outcome(self.clear_groups(now, interface.as_deref(), group, source));
             }
             _ => return Some(reply),
         }

@@ -7,15 +7,33 @@ use mcastd_mroute::OpenError;
 use mcastd_netlink::{Link, Links};
 use tracing::{error, info};
 
+use super::local::LocalSide;
 use super::{Device, Interface, ProxyDriver, Table, address};
+use crate::daemon::drivers::Fault;
+use crate::daemon::kernel::joins::KernelJoins;
 use crate::daemon::kernel::link_socket::LinkSocket;
-use crate::daemon::kernel::routing_table::KernelTable;
+use crate::daemon::kernel::routing_table::{KernelTable, SlotError};
 use crate::daemon::kernel::store::Store;
-use crate::daemon::kernel::sysctl;
-use crate::daemon::kernel::watch;
+use crate::daemon::kernel::{sysctl, watch};
+use crate::membership::LocalMemberships;
 use crate::proxy::{Port, PortId, Role};
 use crate::state::{Condition, TableId};
 use crate::time::Time;
+
+/// Why a link that is there cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum AttachError {
+    #[error("it is the same link as `{}`; configure it only once", Escaped(.0))]
+    SameLinkAs(String),
+    #[error("`join-group`: {0}")]
+    Join(io::Error),
+    #[error("{0}")]
+    NoTable(Fault),
+    #[error(transparent)]
+    Slot(#[from] SlotError),
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+}
 
 impl ProxyDriver {
     /// Fails where [`ProxyDriver::attach_ports`] would only log.
@@ -34,93 +52,85 @@ impl ProxyDriver {
     }
 
     /// Returns why some links are there but could not be used.
-    pub(super) fn attach_ports(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<String> {
+    pub(super) fn attach_ports(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
         self.release_stale(now, links);
         for (&id, table) in &mut self.tables {
-            table.fault = table.provide_kernel(id, store).err().map(|error| error.to_string());
+            table.fault = table.provide_kernel(id, store).err();
         }
-        for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
-            let link = self.link_of(id, links);
-            let condition = match link.map(|link| self.attach(id, link, store).map(|()| link)) {
-                None => Condition::Absent,
-                Some(Err(error)) => Condition::Failed(error.to_string()),
-                Some(Ok(link)) => condition(self.interfaces[&id].table.family, link),
+        let mut faults = Vec::new();
+        for id in self.port_ids() {
+            let Some(link) = self.link_of(id, links) else {
+                self.set_condition(now, id, Condition::Absent, None);
+                continue;
             };
-            self.set_condition(now, id, condition, link);
+            let condition = match self.attach(id, link, store) {
+                Ok(()) => condition(self.interfaces[&id].table.family, link),
+                Err(error) => {
+                    let name = Escaped(&self.interfaces[&id].name);
+                    faults.push(Fault::new(format_args!("{name}: {error}")));
+                    Condition::Failed(error.to_string())
+                }
+            };
+            self.set_condition(now, id, condition, Some(link));
         }
-        let fault = |interface: &Interface| match &interface.condition {
-            Condition::Failed(why) => Some(format!("{}: {why}", Escaped(&interface.name))),
-            _ => None,
-        };
-        self.interfaces.values().filter_map(fault).collect()
+        faults
     }
 
-    /// A VPN's device counts only while it is in that VPN's VRF, so that nothing crosses to another table.
+    /// A transit device counts only while it is in its own VRF, so that nothing crosses to another table.
     pub(super) fn link_of<'a>(&self, id: PortId, links: &'a Links) -> Option<&'a Link> {
-        let interface = self.interfaces.get(&id)?;
-        let site = self.tables.get(&interface.table)?.proxy.port(id)?.transit();
-        let is_at_home = |link: &&Link| {
-            site.is_none_or(|site| {
-                links
-                    .vrf(&site.vrf)
-                    .is_some_and(|(_, table)| link.vrf_table == Some(table))
-            })
+        let link = links.named(&self.interfaces.get(&id)?.name)?;
+        let Some(transit) = self.port(id)?.transit() else {
+            return Some(link);
         };
-        links.named(&interface.name).filter(is_at_home)
+        let (_, table) = links.vrf(&transit.vrf)?;
+        (link.vrf_table == Some(table)).then_some(link)
     }
 
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
     fn release_stale(&mut self, now: Time, links: &Links) {
         self.make_way_for_successors(now, links);
-        for id in self.interfaces.keys().copied().collect::<Vec<_>>() {
-            let Interface { table: old, device, .. } = &self.interfaces[&id];
-            let (link, old) = (self.link_of(id, links), *old);
+        for id in self.port_ids() {
+            let link = self.link_of(id, links);
+            let interface = &self.interfaces[&id];
+            let old = interface.table;
             let new = link.map_or(old, |link| TableId {
                 vrf: link.vrf_table,
                 ..old
             });
-            let replaced = device
-                .as_ref()
-                .is_some_and(|it| link.is_none_or(|link| link.identity != it.link.identity));
-            let is_only_querier = self.tables[&old]
-                .proxy
-                .port(id)
-                .is_some_and(|port| !port.carries_data());
-            let wrong_slot = self.tables[&old]
-                .kernel
-                .as_ref()
-                .is_some_and(|kernel| kernel.has_lost(id) || (is_only_querier && kernel.slot_counters(id).is_some()));
-            if replaced || wrong_slot || new != old {
+            if interface.is_replaced_by(link) || self.tables[&old].has_wrong_slot(id) || new != old {
                 self.detach(now, id);
             }
-            if new != old
-                && let Some(port) = self.table(old).proxy.remove_port(now, id)
-            {
-                self.table(new).proxy.add_port(id, port);
-                self.interfaces.entry(id).and_modify(|interface| interface.table = new);
+            if new != old {
+                self.move_port(now, id, new);
             }
         }
-        let empty = self
-            .tables
-            .extract_if(.., |_, table| table.proxy.ports().next().is_none());
-        empty
-            .filter_map(|(_, table)| table.kernel)
-            .for_each(KernelTable::release);
+        let is_empty = |_: &TableId, table: &mut Table| table.proxy.ports().next().is_none();
+        for (_, mut table) in self.tables.extract_if(.., is_empty) {
+            table.release_kernel();
+        }
+    }
+
+    fn move_port(&mut self, now: Time, id: PortId, new: TableId) {
+        let Some(interface) = self.interfaces.get_mut(&id) else {
+            return;
+        };
+        let old = std::mem::replace(&mut interface.table, new);
+        if let Some(port) = self.table(old).proxy.remove_port(now, id) {
+            self.table(new).proxy.add_port(id, port);
+        }
     }
 
     pub(super) fn detach(&mut self, now: Time, id: PortId) {
-        let Some(interface) = self
-            .interfaces
-            .get_mut(&id)
-            .filter(|interface| interface.device.is_some())
-        else {
+        let Some(interface) = self.interfaces.get_mut(&id) else {
             return;
         };
-        interface.device = None;
+        if interface.device.take().is_none() {
+            return;
+        }
         let Some(table) = self.tables.get_mut(&interface.table) else {
             return;
         };
-        table.proxy.set_local_memberships(now, id, Default::default());
+        table.proxy.set_local_memberships(now, id, LocalMemberships::new());
         table.proxy.unplug(now, id);
         // Routes keep a slot's number, so they are changed before the slot is free.
         table.advance(now, &mut self.interfaces, &mut self.log);
@@ -129,20 +139,29 @@ impl ProxyDriver {
         }
     }
 
-    fn attach(&mut self, id: PortId, link: &Link, store: &mut Store) -> io::Result<()> {
-        let table_id = self.interfaces[&id].table;
-        let uses_link = |it: &Interface| it.device.as_ref().is_some_and(|device| device.link.index == link.index);
-        let twin = self
-            .interfaces
-            .iter()
-            .find(|&(&other, it)| other != id && it.table == table_id && uses_link(it));
-        if let Some((_, twin)) = twin {
-            let twin = Escaped(&twin.name);
-            return Err(io::Error::other(format!(
-                "it is the same link as `{twin}`; configure it only once"
-            )));
+    /// Another port of the same table that has this link, under another of its names.
+    fn twin_of(&self, id: PortId, link: &Link) -> Option<&Interface> {
+        let table = self.interfaces.get(&id)?.table;
+        for (&other, interface) in &self.interfaces {
+            let has_link = interface
+                .device
+                .as_ref()
+                .is_some_and(|device| device.link.index == link.index);
+            if other != id && interface.table == table && has_link {
+                return Some(interface);
+            }
         }
-        let (Some(interface), Some(table)) = (self.interfaces.get_mut(&id), self.tables.get_mut(&table_id)) else {
+        None
+    }
+
+    fn attach(&mut self, id: PortId, link: &Link, store: &mut Store) -> Result<(), AttachError> {
+        if let Some(twin) = self.twin_of(id, link) {
+            return Err(AttachError::SameLinkAs(twin.name.clone()));
+        }
+        let Some(interface) = self.interfaces.get_mut(&id) else {
+            return Ok(());
+        };
+        let Some(table) = self.tables.get_mut(&interface.table) else {
             return Ok(());
         };
         let Some(port) = table.proxy.port(id) else {
@@ -150,83 +169,110 @@ impl ProxyDriver {
         };
         let device = match &mut interface.device {
             Some(device) => device,
-            vacant => {
+            None => {
                 self.reading.invalidate();
-                let speaks = !matches!(port.role, Role::Tunnels(_));
-                let socket = speaks
-                    .then(|| LinkSocket::obtain(table_id.family, link.index, store))
-                    .transpose()?;
-                let socket = socket
-                    .map(|(socket, kept)| watch(socket).map(|socket| (socket, kept)))
-                    .transpose()?;
-                vacant.insert(Device {
-                    link: link.clone(),
-                    socket,
-                    joins: Default::default(),
-                    local: Default::default(),
-                })
+                interface
+                    .device
+                    .insert(Device::open(interface.table.family, port, link, store)?)
             }
         };
         device.link.clone_from(link);
-        device
-            .socket
-            .iter()
-            .try_for_each(|(socket, _)| socket.get_ref().set_priority(port.settings().marking.priority))?;
+        if let Some((socket, _)) = &device.socket {
+            socket.get_ref().set_priority(port.settings().marking.priority)?;
+        }
         if port.carries_data() {
-            match (&mut table.kernel, &table.fault) {
-                (Some(kernel), _) => kernel.add(id, link.index)?,
-                (None, Some(fault)) => return Err(io::Error::other(fault.clone())),
-                (None, None) => {}
+            if let Some(kernel) = &mut table.kernel {
+                kernel.add(id, link.index)?;
+            } else if let Some(fault) = &table.fault {
+                return Err(AttachError::NoTable(Fault::new(fault)));
             }
         }
-        let joined_groups = port.router().map_or(&[][..], |router| &router.settings().joined_groups);
-        let joined_groups = joined_groups.iter().map(|&group| (group, None)).collect();
-        device
-            .joins
-            .set(link.index, &joined_groups)
-            .map_err(|error| io::Error::other(format!("`join-group`: {error}")))
+        let groups = port.router().map_or(&[][..], |router| &router.settings().joined_groups);
+        let memberships = groups.iter().map(|&group| (group, None)).collect();
+        device.joins.set(link.index, &memberships).map_err(AttachError::Join)
     }
 
     /// A port that cannot forward stays silent, since it might otherwise win an election and starve its LAN.
     fn set_condition(&mut self, now: Time, id: PortId, condition: Condition, link: Option<&Link>) {
-        let Some(state) = self.interfaces.get_mut(&id) else {
+        let Some(interface) = self.interfaces.get_mut(&id) else {
             return;
         };
-        let Some(Table { proxy, .. }) = self.tables.get_mut(&state.table) else {
+        let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else {
             return;
         };
-        let family = proxy.family();
-        let running = link.filter(|_| condition == Condition::Up).zip(proxy.port(id));
-        proxy.set_link(
-            now,
-            id,
-            running.map(|(link, port)| address::attachment(family, port, link)),
-        );
-        if !std::mem::replace(&mut state.announced, true) || condition != state.condition {
-            let (interface, protocol) = (Escaped(&state.name), family.protocol());
-            match &condition {
-                Condition::Up => info!(%interface, protocol, "{interface}: {protocol} is running"),
-                Condition::Failed(why) => error!(%interface, protocol, "{interface}: {protocol} cannot run: {why}"),
-                waiting => {
-                    info!(%interface, protocol, "{interface}: {protocol} waits for the link ({})", waiting.name())
-                }
-            }
-            (state.condition, state.since) = (condition, now);
+        let attachment = match (&condition, link, proxy.port(id)) {
+            (Condition::Up, Some(link), Some(port)) => Some(address::attachment(proxy.family(), port, link)),
+            _ => None,
+        };
+        proxy.set_link(now, id, attachment);
+        if !interface.announced || condition != interface.condition {
+            interface.announced = true;
+            interface.condition = condition;
+            interface.since = now;
+            interface.log_condition();
         }
+    }
+}
+
+impl Interface {
+    fn is_replaced_by(&self, link: Option<&Link>) -> bool {
+        let Some(device) = &self.device else { return false };
+        link.is_none_or(|link| link.identity != device.link.identity)
+    }
+
+    fn log_condition(&self) {
+        let interface = Escaped(&self.name);
+        let protocol = self.table.family.protocol();
+        match &self.condition {
+            Condition::Up => info!(%interface, protocol, "{interface}: {protocol} is running"),
+            Condition::Failed(why) => error!(%interface, protocol, "{interface}: {protocol} cannot run: {why}"),
+            waiting => info!(%interface, protocol, "{interface}: {protocol} waits for the link ({})", waiting.name()),
+        }
+    }
+}
+
+impl Device {
+    fn open(family: Family, port: &Port, link: &Link, store: &mut Store) -> io::Result<Self> {
+        let socket = match port.role {
+            Role::Tunnels(_) => None,
+            Role::Downstream(_) | Role::Upstream(..) => {
+                let (socket, kept) = LinkSocket::obtain(family, link.index, store)?;
+                Some((watch(socket)?, kept))
+            }
+        };
+        Ok(Self {
+            link: link.clone(),
+            socket,
+            joins: KernelJoins::default(),
+            local: LocalSide::default(),
+        })
     }
 }
 
 impl Table {
     fn provide_kernel(&mut self, id: TableId, store: &mut Store) -> Result<(), OpenError> {
-        // A VPN's port is in the default table only while it waits for its VRF.
+        // A transit port is in the default table only while it waits for its VRF.
         let counts = |port: &Port| port.carries_data() && (port.transit().is_none() || id.vrf.is_some());
-        let needed = self.proxy.ports().filter(|(_, port)| counts(port)).count() > 1;
-        match (&self.kernel, needed) {
-            (None, true) => self.kernel = Some(KernelTable::open(id, store)?),
-            (Some(_), false) => self.kernel.take().into_iter().for_each(KernelTable::release),
-            _ => {}
+        let is_needed = self.proxy.ports().filter(|(_, port)| counts(port)).count() > 1;
+        if !is_needed {
+            self.release_kernel();
+        } else if self.kernel.is_none() {
+            self.kernel = Some(KernelTable::open(id, store)?);
         }
         Ok(())
+    }
+
+    pub(super) fn release_kernel(&mut self) {
+        if let Some(kernel) = self.kernel.take() {
+            kernel.release();
+        }
+    }
+
+    /// Whether the port has lost its slot, or has one although it only queries.
+    fn has_wrong_slot(&self, id: PortId) -> bool {
+        let Some(kernel) = &self.kernel else { return false };
+        let only_queries = self.proxy.port(id).is_some_and(|port| !port.carries_data());
+        kernel.has_lost(id) || (only_queries && kernel.slot_counters(id).is_some())
     }
 }
 

@@ -12,8 +12,7 @@ use tracing::warn;
 use super::address::loopback_source;
 use super::{Interface, ProxyDriver};
 use crate::daemon::kernel::clock;
-use crate::daemon::kernel::host_stack;
-use crate::daemon::kernel::host_stack::Members;
+use crate::daemon::kernel::host_stack::{self, Members};
 use crate::daemon::kernel::joins::joined_socket;
 use crate::daemon::kernel::store::{Kept, Store};
 use crate::daemon::kernel::syscall::set_membership;
@@ -36,8 +35,8 @@ const MAX_REMEMBERED_MODES: usize = 4096;
 #[derive(Default)]
 pub(super) struct Reading {
     is_stale: bool,
-    /// When the last one was, and how soon the next may be.
-    last: Option<(Time, Time)>,
+    last: Option<Time>,
+    not_before: Option<Time>,
 }
 
 impl Reading {
@@ -46,13 +45,13 @@ impl Reading {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.is_stale.then(|| self.last.map_or(Time::START, |(_, next)| next))
+        self.is_stale.then(|| self.not_before.unwrap_or(Time::START))
     }
 
     /// A refresh is not worth a wake-up of its own.
     fn is_due(&self, now: Time) -> bool {
         self.deadline().is_some_and(|deadline| deadline <= now)
-            || self.last.is_some_and(|(last, _)| now.since(last) >= REFRESH_INTERVAL)
+            || self.last.is_some_and(|last| now.since(last) >= REFRESH_INTERVAL)
     }
 }
 
@@ -149,14 +148,15 @@ impl ProxyDriver {
         let pause = (clock::now().since(began) * PAUSE_FACTOR).max(SHORTEST_PAUSE);
         self.reading = Reading {
             is_stale: false,
-            last: Some((now, now + pause)),
+            last: Some(now),
+            not_before: Some(now + pause),
         };
     }
 
     fn read_host_stack(&mut self, now: Time, family: Family) {
         let index_of = |interface: &Interface| {
-            let device = interface.device.as_ref().filter(|device| device.socket.is_some())?;
-            (interface.table.family == family).then_some(device.link.index)
+            let device = interface.device.as_ref()?;
+            (device.socket.is_some() && interface.table.family == family).then_some(device.link.index)
         };
         let indexes: BTreeSet<_> = self.interfaces.values().filter_map(index_of).collect();
         if indexes.is_empty() {
@@ -180,7 +180,11 @@ impl ProxyDriver {
             let mut groups = listing.remove(&index).unwrap_or_default();
             groups.retain(|&group, _| !device.joins.has((group, None)));
             let is_lan = table.proxy.port(id).and_then(Port::router).is_some();
-            let loopback_source = loopback_source(&device.link).filter(|_| is_lan && family == Family::Ipv4);
+            let loopback_source = if is_lan && family == Family::Ipv4 {
+                loopback_source(&device.link)
+            } else {
+                None
+            };
             let memberships = device.local.memberships(groups, loopback_source);
             table.proxy.set_local_memberships(now, id, memberships);
         }
@@ -189,11 +193,8 @@ impl ProxyDriver {
     /// Returns whether anything has changed, so that the store is to be swept.
     pub fn update_holds(&mut self, store: &mut Store) -> bool {
         let mut changed = false;
-        for device in self
-            .interfaces
-            .values_mut()
-            .filter_map(|interface| interface.device.as_mut())
-        {
+        for interface in self.interfaces.values_mut() {
+            let Some(device) = &mut interface.device else { continue };
             for (group, filter) in std::mem::take(&mut device.local.requests) {
                 device.local.hold(device.link.index, group, &filter, store);
                 changed = true;

@@ -24,13 +24,15 @@ pub(super) enum Inheritance {
 
 impl ProxyDriver {
     pub(super) fn saved_ports(&self) -> Vec<(String, Family, SavedPort)> {
-        let ports = self
-            .tables
-            .iter()
-            .flat_map(|(id, table)| table.proxy.ports().map(|(_, port)| (id.family, port)));
-        ports
-            .filter_map(|(family, port)| Some((port.name().to_owned(), family, port.save()?)))
-            .collect()
+        let mut saved = Vec::new();
+        for (id, table) in &self.tables {
+            for (_, port) in table.proxy.ports() {
+                if let Some(state) = port.save() {
+                    saved.push((port.name().to_owned(), id.family, state));
+                }
+            }
+        }
+        saved
     }
 
     pub(super) fn restore_memberships(&mut self, now: Time) {
@@ -38,26 +40,29 @@ impl ProxyDriver {
             return;
         };
         let mut saved = std::mem::take(ports);
-        let current = *is_current;
+        let is_current = *is_current;
         self.inheritance = Inheritance::Routes;
         for (&id, interface) in &self.interfaces {
-            let place = saved
+            let is_its_own = |(name, family, _): &(String, Family, SavedPort)| {
+                *name == interface.name && *family == interface.table.family
+            };
+            let state = saved
                 .iter()
-                .position(|(name, family, _)| (name, *family) == (&interface.name, interface.table.family));
+                .position(is_its_own)
+                .map(|place| saved.swap_remove(place).2);
             if let Some(table) = self.tables.get_mut(&interface.table) {
-                table
-                    .proxy
-                    .restore(now, id, place.map(|at| saved.swap_remove(at).2), current);
+                table.proxy.restore(now, id, state, is_current);
             }
         }
     }
 
     /// `began` is the time that a start or reload gave its timers.
     pub fn make_up_for_stall(&mut self, began: Time, now: Time) {
-        if now.since(began) > Duration::from_secs(1) {
-            self.tables
-                .values_mut()
-                .for_each(|table| table.proxy.make_up_for_stall(now));
+        if now.since(began) <= Duration::from_secs(1) {
+            return;
+        }
+        for table in self.tables.values_mut() {
+            table.proxy.make_up_for_stall(now);
         }
     }
 
@@ -70,9 +75,10 @@ impl ProxyDriver {
             proxy.adopt(now, flows);
         }
         self.advance_tables(now);
-        self.tables
-            .values_mut()
-            .filter_map(|table| table.kernel.as_mut())
-            .for_each(|kernel| kernel.free_unclaimed_slots());
+        for table in self.tables.values_mut() {
+            if let Some(kernel) = &mut table.kernel {
+                kernel.free_unclaimed_slots();
+            }
+        }
     }
 }

@@ -28,13 +28,8 @@ impl Entry {
 
     /// About the memory that it takes.
     pub fn size(&self) -> usize {
-        size_of::<Self>()
-            + self.message.len()
-            + self
-                .fields
-                .iter()
-                .map(|field| size_of_val(field) + field.1.len())
-                .sum::<usize>()
+        let fields: usize = self.fields.iter().map(|field| size_of_val(field) + field.1.len()).sum();
+        size_of::<Self>() + self.message.len() + fields
     }
 
     /// The message already says what the fields do.
@@ -49,25 +44,24 @@ impl Entry {
             Level::INFO => "6",
             _ => "7",
         };
-        let own = [
-            ("priority", priority),
-            ("syslog_identifier", "mcastd"),
-            ("message", &self.message),
-        ];
         let mut datagram = Vec::new();
-        for (name, value) in own
-            .into_iter()
-            .chain(self.fields.iter().map(|(name, value)| (*name, value.as_str())))
-        {
-            // The form with a length, in which a value may hold anything.
-            datagram.extend(name.to_ascii_uppercase().bytes());
-            datagram.push(b'\n');
-            datagram.extend((value.len() as u64).to_le_bytes());
-            datagram.extend(value.bytes());
-            datagram.push(b'\n');
+        append_journal_field(&mut datagram, "priority", priority);
+        append_journal_field(&mut datagram, "syslog_identifier", "mcastd");
+        append_journal_field(&mut datagram, "message", &self.message);
+        for (name, value) in &self.fields {
+            append_journal_field(&mut datagram, name, value);
         }
         datagram
     }
+}
+
+/// In the form with a length, in which a value may hold anything.
+fn append_journal_field(datagram: &mut Vec<u8>, name: &str, value: &str) {
+    datagram.extend(name.to_ascii_uppercase().bytes());
+    datagram.push(b'\n');
+    datagram.extend((value.len() as u64).to_le_bytes());
+    datagram.extend(value.bytes());
+    datagram.push(b'\n');
 }
 
 impl Visit for Entry {
@@ -92,17 +86,19 @@ impl Destination {
     pub fn find() -> Self {
         let stderr = nix::sys::stat::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
         let leads_to_journal = stderr.is_ok_and(|stderr| std::env::var("JOURNAL_STREAM") == Ok(stderr));
-        match leads_to_journal.then(UnixDatagram::unbound) {
-            Some(Ok(socket)) => Self::Journal(socket),
-            _ => Self::StandardError,
+        if leads_to_journal && let Ok(socket) = UnixDatagram::unbound() {
+            return Self::Journal(socket);
         }
+        Self::StandardError
     }
 
     /// Waits for as long as the reader does.
     pub fn write(&self, entry: &Entry) -> io::Result<()> {
-        match self {
-            Self::Journal(socket) if socket.send_to(&entry.journal_datagram(), JOURNAL_SOCKET).is_ok() => Ok(()),
-            _ => io::stderr().write_all(entry.line().as_bytes()),
+        if let Self::Journal(socket) = self
+            && socket.send_to(&entry.journal_datagram(), JOURNAL_SOCKET).is_ok()
+        {
+            return Ok(());
         }
+        io::stderr().write_all(entry.line().as_bytes())
     }
 }

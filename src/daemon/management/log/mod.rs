@@ -54,23 +54,23 @@ pub struct RateLimit(HashMap<Topic, Time>);
 
 impl RateLimit {
     pub fn allows(&mut self, now: Time, topic: Topic) -> bool {
-        let allowed = self
-            .0
-            .get(&topic)
-            .is_none_or(|&last| now.since(last) >= REPEAT_INTERVAL);
-        if allowed {
-            self.0.retain(|_, last| now.since(*last) < REPEAT_INTERVAL);
-            self.0.insert(topic, now);
+        let is_recent = |last: &Time| now.since(*last) < REPEAT_INTERVAL;
+        if self.0.get(&topic).is_some_and(is_recent) {
+            return false;
         }
-        allowed
+        self.0.retain(|_, last| is_recent(last));
+        self.0.insert(topic, now);
+        true
     }
 
     pub fn tell_of_session(&mut self, now: Time, neighbor: IpAddr, is_configured: bool, notice: bgp::Notice) {
+        if !self.allows(now, Topic::Bgp(neighbor, discriminant(&notice))) {
+            return;
+        }
         match &notice {
-            _ if !self.allows(now, Topic::Bgp(neighbor, discriminant(&notice))) => {}
             bgp::Notice::Established => info!(%neighbor, "the BGP session with {neighbor} is established"),
             bgp::Notice::Lost(why) if is_configured => {
-                warn!(%neighbor, "the BGP session with {neighbor} is lost: {why}")
+                warn!(%neighbor, "the BGP session with {neighbor} is lost: {why}");
             }
             bgp::Notice::Lost(_) => info!(%neighbor, "the BGP session with {neighbor} is closed"),
             bgp::Notice::Refused(why) => warn!(%neighbor, "no BGP session with {neighbor}: {why}"),
@@ -91,7 +91,8 @@ impl RateLimit {
         if !self.allows(now, topic) {
             return;
         }
-        let (interface, protocol) = (Escaped(name), family.protocol());
+        let interface = Escaped(name);
+        let protocol = family.protocol();
         match notice {
             Notice::Querier(Some(querier)) => {
                 info!(%interface, protocol, %querier, "{interface}: {querier} has won the {protocol} querier election");

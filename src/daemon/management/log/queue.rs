@@ -111,10 +111,9 @@ impl<S: Subscriber> Layer<S> for Queue {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        drop(
-            self.0
-                .changed
-                .wait_timeout_while(self.0.lock(), FLUSH_TIME, |backlog| backlog.bytes > 0),
-        );
+        let Self(shared) = self;
+        let _outcome = shared
+            .changed
+            .wait_timeout_while(shared.lock(), FLUSH_TIME, |backlog| backlog.bytes > 0);
     }
 }

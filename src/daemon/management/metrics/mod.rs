@@ -1,6 +1,7 @@
 //! The Prometheus endpoint. It speaks just enough HTTP to answer `GET /metrics`.
 
 mod families;
+mod registry;
 
 use std::io;
 use std::net::SocketAddr;
@@ -11,9 +12,12 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::error::Elapsed;
 use tokio::time::timeout;
 use tracing::error;
 
+use crate::daemon::drivers::Fault;
+use crate::daemon::kernel::listen_tcp;
 use crate::state::Status;
 
 /// Further connections are closed at once.
@@ -21,25 +25,31 @@ const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST_LEN: u64 = 8192;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot serve metrics on {0} ({1}); choose another address or port")]
+struct ListenError(SocketAddr, io::Error);
+
 /// The endpoint, or why there is none. Streams matter more, so a failure stops nothing.
 #[derive(Default)]
 pub struct Metrics {
     endpoint: Option<Endpoint>,
-    fault: Option<String>,
+    fault: Option<Fault>,
 }
 
 impl Metrics {
     /// Moves the endpoint, which after a failure is where it was. Returns the fault.
-    pub fn serve_on(&mut self, address: Option<SocketAddr>) -> Option<String> {
-        let fault = self.move_endpoint(address).err().map(|error| error.to_string());
-        if let Some(new) = fault.as_ref().filter(|_| fault != self.fault) {
+    pub fn serve_on(&mut self, address: Option<SocketAddr>) -> Option<Fault> {
+        let fault = self.move_endpoint(address).err().map(Fault::new);
+        if fault != self.fault
+            && let Some(new) = &fault
+        {
             error!("{new}");
         }
         self.fault.clone_from(&fault);
         fault
     }
 
-    fn move_endpoint(&mut self, address: Option<SocketAddr>) -> io::Result<()> {
+    fn move_endpoint(&mut self, address: Option<SocketAddr>) -> Result<(), ListenError> {
         let old = self.endpoint.as_ref().map(|endpoint| endpoint.address);
         if old == address {
             return Ok(());
@@ -58,7 +68,7 @@ impl Metrics {
         Ok(())
     }
 
-    pub fn fault(&self) -> Option<&String> {
+    pub fn fault(&self) -> Option<&Fault> {
         self.fault.as_ref()
     }
 
@@ -71,24 +81,23 @@ struct Endpoint {
     address: SocketAddr,
     listener: TcpListener,
     /// Each reads a request, and then waits for the status to answer it with.
-    clients: JoinSet<()>,
-    scrapes: (mpsc::Sender<Scrape>, mpsc::Receiver<Scrape>),
+    clients: JoinSet<Result<Option<()>, Elapsed>>,
+    scrape_sender: mpsc::Sender<Scrape>,
+    scrapes: mpsc::Receiver<Scrape>,
 }
 
 pub type Scrape = oneshot::Sender<Status>;
 
 impl Endpoint {
-    fn open(address: SocketAddr) -> io::Result<Self> {
-        let listener = crate::daemon::kernel::listen_tcp(address, |_| Ok(())).map_err(|error| {
-            io::Error::other(format!(
-                "cannot serve metrics on {address} ({error}); choose another address or port"
-            ))
-        })?;
+    fn open(address: SocketAddr) -> Result<Self, ListenError> {
+        let listener = listen_tcp(address, |_| Ok(())).map_err(|error| ListenError(address, error))?;
+        let (scrape_sender, scrapes) = mpsc::channel(MAX_CLIENTS);
         Ok(Self {
             address,
             listener,
             clients: JoinSet::new(),
-            scrapes: mpsc::channel(MAX_CLIENTS),
+            scrape_sender,
+            scrapes,
         })
     }
 
@@ -97,12 +106,11 @@ impl Endpoint {
         // tokio's budget ends this loop under a flood, and wakes us again.
         while let Poll::Ready(Ok((stream, _))) = self.listener.poll_accept(context) {
             if self.clients.len() < MAX_CLIENTS {
-                let scrapes = self.scrapes.0.clone();
                 self.clients
-                    .spawn(async move { drop(timeout(CLIENT_PATIENCE, serve(stream, scrapes)).await) });
+                    .spawn(timeout(CLIENT_PATIENCE, serve(stream, self.scrape_sender.clone())));
             }
         }
-        if let Poll::Ready(scrape) = self.scrapes.1.poll_recv(context) {
+        if let Poll::Ready(scrape) = self.scrapes.poll_recv(context) {
             scrape
         } else {
             None

@@ -1,0 +1,84 @@
+//! Reads the link sockets and the routing sockets, and tells the proxies.
+
+use std::io;
+use std::task::Context;
+
+use mcastd_config::Family;
+use mcastd_mroute::{RoutingSocket, UpcallKind};
+
+use super::local::{LocalSide, Reading};
+use super::{ProxyDriver, Table};
+use crate::daemon::kernel::link_socket::Origin;
+use crate::daemon::kernel::read_batch;
+use crate::daemon::kernel::routing_table::KernelTable;
+use crate::proxy::{Channel, PortId, Proxy};
+use crate::time::Time;
+use crate::wire::gmp::{Class, Packet};
+
+impl ProxyDriver {
+    /// Reads a bounded batch from each link socket that is ready. Returns whether any was.
+    pub(super) fn poll_link_sockets(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
+        let mut busy = false;
+        for (&id, interface) in &mut self.interfaces {
+            let Some(device) = &mut interface.device else { continue };
+            let Some((socket, _)) = &device.socket else { continue };
+            let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else {
+                continue;
+            };
+            busy |= read_batch(socket, context, |socket| {
+                let (bytes, origin) = socket.receive(&device.link, buffer)?;
+                match origin {
+                    Origin::OwnBridge if is_query(bytes) => {}
+                    Origin::OwnBridge | Origin::Neighbour => proxy.on_packet(now, id, bytes),
+                    Origin::HostStack => on_local_report(proxy, id, bytes, &mut device.local, &mut self.reading),
+                }
+                Ok(())
+            });
+        }
+        busy
+    }
+
+    pub(super) fn poll_routing_sockets(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let mut busy = false;
+        for Table { proxy, kernel, .. } in self.tables.values_mut() {
+            let Some(kernel) = kernel else { continue };
+            busy |= read_batch(&kernel.socket, context, |socket| {
+                read_upcall(now, socket, kernel, proxy)
+            });
+        }
+        busy
+    }
+}
+
+fn is_query(bytes: &[u8]) -> bool {
+    Packet::decode(bytes).is_ok_and(|packet| packet.message.class() == Class::Query)
+}
+
+fn on_local_report(proxy: &mut Proxy, id: PortId, bytes: &[u8], local: &mut LocalSide, reading: &mut Reading) {
+    let Ok(packet) = Packet::decode(bytes) else { return };
+    for record in packet.message.into_records() {
+        if Family::is_link_local_group(record.group) {
+            continue;
+        }
+        local.note(&record);
+        proxy.on_local_record(id, &record);
+        reading.invalidate();
+    }
+}
+
+fn read_upcall(now: Time, socket: &RoutingSocket, kernel: &KernelTable, proxy: &mut Proxy) -> io::Result<()> {
+    let Some(upcall) = socket.read_upcall()? else {
+        return Ok(());
+    };
+    let channel = Channel {
+        group: upcall.group,
+        source: upcall.source,
+    };
+    match (upcall.kind, kernel.port_in(upcall.slot)) {
+        (UpcallKind::NoRoute, Some(port)) => proxy.on_unrouted(now, channel, port),
+        (UpcallKind::WrongInterface, Some(port)) => proxy.on_wrong_interface(now, channel, port),
+        (UpcallKind::NoRoute, None) => kernel.discard(channel),
+        (UpcallKind::WrongInterface, None) => {}
+    }
+    Ok(())
+}
