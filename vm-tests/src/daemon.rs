@@ -76,12 +76,10 @@ impl Launch {
     }
 
     fn spawn(&self) -> Process {
-        let words = [
-            &self.wrapper[..],
-            &[mcastd_path().into(), "run".into()],
-            &self.arguments,
-        ]
-        .concat();
+        let mut words = self.wrapper.clone();
+        words.push(mcastd_path().into());
+        words.push("run".into());
+        words.extend_from_slice(&self.arguments);
         let mut command = match &self.supervisor {
             Some(supervisor) => supervisor.command(&words[0]),
             None => {
@@ -91,10 +89,8 @@ impl Launch {
                 command
             }
         };
-        Process::spawn(
-            &self.host,
-            command.args(&words[1..]).arg("--socket").arg(self.socket_path()),
-        )
+        command.args(&words[1..]).arg("--socket").arg(self.socket_path());
+        Process::spawn(&self.host, &mut command)
     }
 
     fn write_config(&self, config: Value) {
@@ -250,10 +246,8 @@ impl Daemon {
     /// Whether one row of `show TOPIC` has all these words, in this order.
     #[track_caller]
     pub fn shows(&self, topic: &str, words: &[&str]) -> bool {
-        self.output(&["show", topic]).lines().any(|row| {
-            let mut cells = row.split_whitespace();
-            words.iter().all(|word| cells.any(|cell| cell == *word))
-        })
+        let table = self.output(&["show", topic]);
+        table.lines().any(|row| has_in_order(row, words))
     }
 
     #[track_caller]
@@ -262,4 +256,14 @@ impl Daemon {
             self.shows(topic, words)
         });
     }
+}
+
+fn has_in_order(row: &str, words: &[&str]) -> bool {
+    let mut missing = words.iter().peekable();
+    for cell in row.split_whitespace() {
+        if missing.peek() == Some(&&cell) {
+            missing.next();
+        }
+    }
+    missing.peek().is_none()
 }

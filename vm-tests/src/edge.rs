@@ -41,9 +41,15 @@ impl Edge {
     }
 
     pub fn without_wan() -> Self {
-        let (router, hub) = (Host::router(), Host::create());
-        let [provider, tv1, tv2, tv3] = [(); 4].map(|()| Host::create().link("eth"));
-        let [wan, lan, lan2] = [&provider, &tv2, &tv3].map(|link| Tap::on(&link.host));
+        let router = Host::router();
+        let hub = Host::create();
+        let provider = Host::create().link("eth");
+        let tv1 = Host::create().link("eth");
+        let tv2 = Host::create().link("eth");
+        let tv3 = Host::create().link("eth");
+        let wan = Tap::on(&provider.host);
+        let lan = Tap::on(&tv2.host);
+        let lan2 = Tap::on(&tv3.host);
         hub.cable(&[("to-router", &router.link("lan")), ("to-tv1", &tv1), ("to-tv2", &tv2)]);
         hub.ip("link add name hub up type bridge mcast_snooping 0
                 link set to-router master hub up
@@ -101,7 +107,8 @@ impl Edge {
     /// tv1 watches a channel, and `doctor` finds nothing wrong.
     #[track_caller]
     pub fn expect_picture(&self, daemon: &Daemon, group: IpAddr) {
-        let (viewer, stream) = (self.tv1.join(group), self.broadcast(group));
+        let viewer = self.tv1.join(group);
+        let stream = self.broadcast(group);
         viewer.expect_stream(&stream);
         crate::inspect::expect_no_problem(daemon);
     }
@@ -139,11 +146,9 @@ impl Edge {
 
     #[track_caller]
     fn join_marker(&self, viewer: &Link, family: Family) -> IpAddr {
-        let marker = family.numbered(
-            "239.200.0.1",
-            "ff0e::ffff:1",
-            self.markers.replace(self.markers.get() + 1),
-        );
+        let number = self.markers.get();
+        self.markers.set(number + 1);
+        let marker = family.numbered("239.200.0.1", "ff0e::ffff:1", number);
         viewer.report(&[Record::join(marker)]);
         eventually("a marker's join is reported upstream", || {
             !self.wan.records(marker).is_empty()

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use nix::sched::{CloneFlags, setns, unshare};
 use serde_json::Value;
 
+use crate::inspect::entries;
 use crate::{Family, Link, address};
 
 const OWN_NAMESPACE: &str = "/proc/thread-self/ns/net";
@@ -29,6 +30,19 @@ pub struct Route {
     pub group: IpAddr,
     pub input: String,
     pub outputs: Vec<String>,
+}
+
+impl Route {
+    /// From an entry of `ip -json mroute show`.
+    fn from_listing(entry: &Value) -> Self {
+        let text = |value: &Value| value.as_str().unwrap().to_owned();
+        Self {
+            source: address(&text(&entry["src"])),
+            group: address(&text(&entry["dst"])),
+            input: text(&entry["iif"]),
+            outputs: entries(&entry["multipath"]).map(|hop| text(&hop["oif"])).collect(),
+        }
+    }
 }
 
 /// Takes the thread back to its namespace when dropped.
@@ -131,14 +145,17 @@ impl Host {
     pub fn cable(&self, ends: &[(&str, &Link)]) {
         // The kernel announces the carrier up to a second late if both ends have the same index.
         static NEXT_INDEX: AtomicU32 = AtomicU32::new(1000);
-        let pair = |&(name, far): &(&str, &Link)| {
-            let (index, there) = (NEXT_INDEX.fetch_add(2, Ordering::Relaxed), far.host.namespace_path());
-            let (far_name, far_index) = (&far.name, index + 1);
-            format!(
+        let mut script = String::new();
+        for (name, far) in ends {
+            let index = NEXT_INDEX.fetch_add(2, Ordering::Relaxed);
+            let far_index = index + 1;
+            let far_name = &far.name;
+            let there = far.host.namespace_path();
+            script += &format!(
                 "link add name {name} index {index} type veth peer name {far_name} index {far_index} netns {there}\n"
-            )
-        };
-        self.ip(&ends.iter().map(pair).collect::<String>());
+            );
+        }
+        self.ip(&script);
     }
 
     /// The key is a path below `/proc/sys/net`.
@@ -165,29 +182,17 @@ impl Host {
             "ip",
             &["-json", family.pick("-4", "-6"), "mroute", "show", "table", "all"],
         );
-        let text = |value: &Value| value.as_str().unwrap().to_owned();
-        let route = |entry: &Value| Route {
-            source: address(&text(&entry["src"])),
-            group: address(&text(&entry["dst"])),
-            input: text(&entry["iif"]),
-            outputs: entry["multipath"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .map(|hop| text(&hop["oif"]))
-                .collect(),
-        };
-        let entries: Vec<Value> = serde_json::from_str(&listing).expect(&listing);
-        entries
+        let routes: Vec<Value> = serde_json::from_str(&listing).expect(&listing);
+        routes
             .iter()
             .filter(|entry| entry["state"] == "resolved")
-            .map(route)
+            .map(Route::from_listing)
             .collect()
     }
 
     pub fn route(&self, source: IpAddr, group: IpAddr) -> Option<Route> {
         self.routes(Family::of(group))
             .into_iter()
-            .find(|route| (route.source, route.group) == (source, group))
+            .find(|route| route.source == source && route.group == group)
     }
 }

@@ -60,15 +60,23 @@ impl Link {
     }
 
     fn find_address(&self, family: Family, link_local: bool) -> Option<IpAddr> {
-        self.entries()
-            .filter_map(|entry| entry.address)
-            .find_map(|address| match family {
-                Family::Ipv4 => Some(address.as_sockaddr_in()?.ip().into()),
-                Family::Ipv6 => {
-                    let address = address.as_sockaddr_in6()?.ip();
-                    (address.is_unicast_link_local() == link_local).then_some(address.into())
+        for address in self.entries().filter_map(|entry| entry.address) {
+            match family {
+                Family::Ipv4 => {
+                    if let Some(address) = address.as_sockaddr_in() {
+                        return Some(address.ip().into());
+                    }
                 }
-            })
+                Family::Ipv6 => {
+                    if let Some(address) = address.as_sockaddr_in6()
+                        && address.ip().is_unicast_link_local() == link_local
+                    {
+                        return Some(address.ip().into());
+                    }
+                }
+            }
+        }
+        None
     }
 
     fn entries(&self) -> impl Iterator<Item = InterfaceAddress> {
@@ -110,10 +118,8 @@ impl Link {
 
     /// Sends one IGMPv3 or MLDv2 report behind the kernel's back: nothing repeats it or answers queries.
     pub fn report(&self, records: &[Record]) {
-        self.inject(&wire::report(
-            self.control_address(Family::of(records[0].group)),
-            records,
-        ));
+        let sender = self.control_address(Family::of(records[0].group));
+        self.inject(&wire::report(sender, records));
     }
 
     /// Puts an IP packet with a multicast destination on the link, byte for byte.
@@ -129,15 +135,24 @@ impl Link {
             .unwrap();
         let index = self.index();
         move |packet| {
-            let target = match packet[0] >> 4 {
-                4 => syscall::link_address(index, 0x0800, [1, 0, 0x5e, packet[17] & 0x7f, packet[18], packet[19]]),
-                _ => syscall::link_address(
-                    index,
-                    0x86dd,
-                    [0x33, 0x33, packet[36], packet[37], packet[38], packet[39]],
-                ),
-            };
+            let family = wire::family_of_first_byte(packet[0]);
+            let ethertype = family.pick(libc::ETH_P_IP, libc::ETH_P_IPV6) as u16;
+            let target = syscall::link_address(index, ethertype, multicast_mac(family, packet));
             sendto(socket.as_raw_fd(), packet, &target, MsgFlags::empty()).unwrap();
+        }
+    }
+}
+
+/// The Ethernet address of the packet's group: RFC 1112 section 6.4 and RFC 2464 section 7.
+fn multicast_mac(family: Family, packet: &[u8]) -> [u8; 6] {
+    match family {
+        Family::Ipv4 => {
+            let group = &packet[16..20];
+            [0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]]
+        }
+        Family::Ipv6 => {
+            let group = &packet[24..40];
+            [0x33, 0x33, group[12], group[13], group[14], group[15]]
         }
     }
 }

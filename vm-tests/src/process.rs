@@ -111,6 +111,7 @@ impl Drop for Process {
                 self.log()
             );
         }
+        // It may have ended already.
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

@@ -31,25 +31,20 @@ pub struct Stream {
 impl Stream {
     pub(crate) fn start(link: &Link, source: IpAddr, group: IpAddr) -> Self {
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
-        let (id, sent) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::new(AtomicU32::new(0)));
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        let sent = Arc::new(AtomicU32::new(0));
         let socket = link.host.inside(|| open(source, &link.name)).unwrap();
-        let (counter, name, target) = (
-            sent.clone(),
-            link.name.clone(),
-            SocketAddr::new(group, DATA_PORT).into(),
-        );
+        let counter = sent.clone();
+        let name = link.name.clone();
+        let target = SocketAddr::new(group, DATA_PORT).into();
         let sender = Repeater::start(INTERVAL, move || {
-            let payload = Datagram {
-                stream: id,
-                number: counter.load(Ordering::Relaxed),
-            }
-            .payload();
             // The name may have come to mean another link.
-            if socket
-                .bind_device(Some(name.as_bytes()))
-                .and_then(|()| socket.send_to(&payload, &target))
-                .is_ok()
-            {
+            if socket.bind_device(Some(name.as_bytes())).is_err() {
+                return;
+            }
+            let number = counter.load(Ordering::Relaxed);
+            let datagram = Datagram { stream: id, number };
+            if socket.send_to(&datagram.payload(), &target).is_ok() {
                 counter.fetch_add(1, Ordering::Relaxed);
             }
         });

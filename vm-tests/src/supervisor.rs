@@ -42,17 +42,31 @@ impl Inbox {
                 self.store.retain(|(kept, _)| kept != name);
             } else if says("FDSTORE=1") {
                 for descriptor in descriptors {
-                    if !self
-                        .store
-                        .iter()
-                        .any(|(_, kept)| syscall::is_same_file(kept, &descriptor))
-                    {
-                        self.store.push((name.to_owned(), descriptor));
-                    }
+                    self.keep(name, descriptor);
                 }
             }
             self.notifications.extend(text.lines().map(str::to_owned));
         }
+    }
+
+    /// Like systemd, it stores a file only once.
+    fn keep(&mut self, name: &str, descriptor: OwnedFd) {
+        let is_stored = self
+            .store
+            .iter()
+            .any(|(_, kept)| syscall::is_same_file(kept, &descriptor));
+        if !is_stored {
+            self.store.push((name.to_owned(), descriptor));
+        }
+    }
+
+    fn passed_descriptors(&self) -> Vec<FdMapping> {
+        let mut mappings = Vec::new();
+        for ((_, kept), child_fd) in self.store.iter().zip(FIRST_PASSED_DESCRIPTOR..) {
+            let parent_fd = kept.try_clone().unwrap();
+            mappings.push(FdMapping { parent_fd, child_fd });
+        }
+        mappings
     }
 }
 
@@ -109,12 +123,7 @@ impl Supervisor {
             command
                 .env("LISTEN_FDS", names.len().to_string())
                 .env("LISTEN_FDNAMES", names.join(":"));
-            let numbered = inbox.store.iter().zip(FIRST_PASSED_DESCRIPTOR..);
-            let mappings = numbered.map(|((_, kept), child_fd)| FdMapping {
-                parent_fd: kept.try_clone().unwrap(),
-                child_fd,
-            });
-            command.fd_mappings(mappings.collect()).unwrap();
+            command.fd_mappings(inbox.passed_descriptors()).unwrap();
         }
         command
     }
@@ -130,14 +139,10 @@ mod tests {
     use super::*;
 
     fn notify(directory: &Path, text: &str, descriptor: RawFd) {
-        let (socket, target) = (
-            UnixDatagram::unbound().unwrap(),
-            UnixAddr::new(&directory.join(SOCKET_NAME)).unwrap(),
-        );
-        let (text, rights) = (
-            [IoSlice::new(text.as_bytes())],
-            [ControlMessage::ScmRights(&[descriptor])],
-        );
+        let socket = UnixDatagram::unbound().unwrap();
+        let target = UnixAddr::new(&directory.join(SOCKET_NAME)).unwrap();
+        let text = [IoSlice::new(text.as_bytes())];
+        let rights = [ControlMessage::ScmRights(&[descriptor])];
         sendmsg(socket.as_raw_fd(), &text, &rights, MsgFlags::empty(), Some(&target)).unwrap();
     }
 

@@ -47,7 +47,8 @@ pub fn set_membership(
             size as _,
         )
     };
-    Ok(Errno::result(status).map(drop)?)
+    Errno::result(status)?;
+    Ok(())
 }
 
 /// Gives an IPv4 TCP socket a key of one zero byte for the peer 0.0.0.0.
@@ -57,14 +58,18 @@ pub fn set_md5_key(socket: &Socket) -> io::Result<()> {
     let mut signature = [0_u8; PEER + 8 + libc::TCP_MD5SIG_MAXKEYLEN];
     signature[..2].copy_from_slice(&(libc::AF_INET as u16).to_ne_bytes());
     signature[PEER + 2..PEER + 4].copy_from_slice(&1_u16.to_ne_bytes());
-    let (start, size) = (signature.as_ptr().cast(), signature.len() as _);
+    let start = signature.as_ptr().cast();
+    let size = signature.len() as _;
     // SAFETY: the kernel reads at most `size` bytes, and `signature` has that many.
     let status = unsafe { libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_MD5SIG, start, size) };
-    Ok(Errno::result(status).map(drop)?)
+    Errno::result(status)?;
+    Ok(())
 }
 
 /// Where a packet socket sends to. A link without hardware addresses ignores the one given.
-pub fn link_address(index: u32, ethertype: u16, [a, b, c, d, e, f]: [u8; 6]) -> LinkAddr {
+pub fn link_address(index: u32, ethertype: u16, mac: [u8; 6]) -> LinkAddr {
+    let mut padded_mac = [0; 8];
+    padded_mac[..6].copy_from_slice(&mac);
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: ethertype.to_be(),
@@ -72,7 +77,7 @@ pub fn link_address(index: u32, ethertype: u16, [a, b, c, d, e, f]: [u8; 6]) -> 
         sll_hatype: 0,
         sll_pkttype: 0,
         sll_halen: 6,
-        sll_addr: [a, b, c, d, e, f, 0, 0],
+        sll_addr: padded_mac,
     };
     // SAFETY: the pointer leads to a whole `sockaddr_ll`, which is copied.
     unsafe { LinkAddr::from_raw((&raw const address).cast(), None) }.expect("the family is AF_PACKET")
@@ -80,7 +85,8 @@ pub fn link_address(index: u32, ethertype: u16, [a, b, c, d, e, f]: [u8; 6]) -> 
 
 /// One datagram, and the descriptors that came with it.
 pub fn receive_with_descriptors(socket: &UnixDatagram) -> io::Result<(String, Vec<OwnedFd>)> {
-    let (mut text, mut control) = ([0; 4096], nix::cmsg_space!([i32; 253]));
+    let mut text = [0; 4096];
+    let mut control = nix::cmsg_space!([i32; 253]);
     let mut buffers = [IoSliceMut::new(&mut text)];
     let message = recvmsg::<()>(
         socket.as_raw_fd(),
@@ -91,12 +97,10 @@ pub fn receive_with_descriptors(socket: &UnixDatagram) -> io::Result<(String, Ve
     let mut descriptors = Vec::new();
     for item in message.cmsgs()? {
         if let ControlMessageOwned::ScmRights(numbers) = item {
-            // SAFETY: the kernel has just opened these for us, so nothing else owns them.
-            descriptors.extend(
-                numbers
-                    .into_iter()
-                    .map(|number| unsafe { OwnedFd::from_raw_fd(number) }),
-            );
+            for number in numbers {
+                // SAFETY: the kernel has just opened it for us, so nothing else owns it.
+                descriptors.push(unsafe { OwnedFd::from_raw_fd(number) });
+            }
         }
     }
     let length = message.bytes;

@@ -12,7 +12,7 @@ use nix::sys::time::TimeSpec;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::stream::HELD_BY_KERNEL;
-use crate::wire::{Content, Packet, Query, Record};
+use crate::wire::{Packet, Query, Record};
 use crate::{Host, Stream, eventually, wait_for};
 
 /// The kernel holds the packets until somebody asks, so an answer covers all that arrived before the question.
@@ -34,7 +34,8 @@ impl Capture {
     fn catch_up(&mut self) {
         let mut control = nix::cmsg_space!(TimeSpec);
         loop {
-            let (socket, mut buffers) = (self.socket.as_raw_fd(), [IoSliceMut::new(&mut self.buffer)]);
+            let socket = self.socket.as_raw_fd();
+            let mut buffers = [IoSliceMut::new(&mut self.buffer)];
             let message = match recvmsg::<LinkAddr>(socket, &mut buffers, Some(&mut control), MsgFlags::MSG_DONTWAIT) {
                 Err(Errno::EAGAIN) => return,
                 result => result.unwrap(),
@@ -42,14 +43,15 @@ impl Capture {
             let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs().unwrap().next() else {
                 panic!("a packet has no timestamp");
             };
-            let (origin, length) = (message.address.unwrap(), message.bytes);
+            let origin = message.address.unwrap();
+            let length = message.bytes;
             let is_ip = matches!(
                 u16::from_be(origin.protocol()).into(),
                 libc::ETH_P_IP | libc::ETH_P_IPV6
             );
             if is_ip && origin.pkttype() != libc::PACKET_OUTGOING {
-                self.packets
-                    .push(Packet::parse(&self.buffer[..length], time.into()).expect("the packet is whole"));
+                let packet = Packet::parse(&self.buffer[..length], time.into()).expect("the packet is whole");
+                self.packets.push(packet);
             }
         }
     }
@@ -97,21 +99,14 @@ impl Tap {
 
     /// The numbers of the stream's datagrams.
     pub fn numbers(&self, stream: &Stream) -> Vec<u32> {
-        self.collect(|packet| match packet.content {
-            Content::Data(datagram) if datagram.stream == stream.id => Some(datagram.number),
-            _ => None,
-        })
+        self.collect(|packet| packet.number_in(stream))
     }
 
     /// What reports and leaves of any version have said about the group.
     pub fn records(&self, group: IpAddr) -> Vec<Record> {
-        self.collect(|packet| {
-            packet
-                .records()
-                .iter()
-                .filter(|it| it.group == group)
-                .cloned()
-                .collect::<Vec<_>>()
+        self.collect(|packet| -> Vec<Record> {
+            let about_group = packet.records().iter().filter(|record| record.group == group);
+            about_group.cloned().collect()
         })
     }
 

@@ -33,14 +33,11 @@ impl Viewer {
             group,
             received: RefCell::default(),
         };
-        viewer.set(
-            if source.is_some() {
-                libc::MCAST_JOIN_SOURCE_GROUP
-            } else {
-                libc::MCAST_JOIN_GROUP
-            },
-            source,
-        );
+        let option = match source {
+            Some(_) => libc::MCAST_JOIN_SOURCE_GROUP,
+            None => libc::MCAST_JOIN_GROUP,
+        };
+        viewer.set(option, source);
         viewer
     }
 
@@ -82,9 +79,8 @@ impl Viewer {
     fn received(&self) -> Ref<'_, Vec<Datagram>> {
         let mut buffer = [0; 2048];
         while let Ok(length) = (&self.socket).read(&mut buffer) {
-            self.received
-                .borrow_mut()
-                .push(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"));
+            let datagram = Datagram::parse(&buffer[..length]).expect("the datagram is undamaged");
+            self.received.borrow_mut().push(datagram);
         }
         self.received.borrow()
     }

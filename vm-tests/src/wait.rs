@@ -35,7 +35,13 @@ pub fn wait_up_to<T>(patience: Duration, expectation: &str, mut probe: impl FnMu
 }
 
 /// A thread that repeats a step until this is dropped. It starts in the network namespace of its creator.
-pub struct Repeater(Option<(Sender<()>, JoinHandle<()>)>);
+pub struct Repeater(Option<Worker>);
+
+struct Worker {
+    /// Nothing is sent. Dropping it wakes the thread, which then ends.
+    running: Sender<()>,
+    thread: JoinHandle<()>,
+}
 
 impl Repeater {
     pub fn start(pause: Duration, mut step: impl FnMut() + Send + 'static) -> Self {
@@ -46,18 +52,16 @@ impl Repeater {
                 step();
             }
         });
-        Self(Some((running, thread)))
+        Self(Some(Worker { running, thread }))
     }
 }
 
 impl Drop for Repeater {
     fn drop(&mut self) {
-        if let Some((running, thread)) = self.0.take() {
+        if let Some(Worker { running, thread }) = self.0.take() {
             drop(running);
-            assert!(
-                thread.join().is_ok() || thread::panicking(),
-                "a background thread failed"
-            );
+            let outcome = thread.join();
+            assert!(outcome.is_ok() || thread::panicking(), "a background thread failed");
         }
     }
 }

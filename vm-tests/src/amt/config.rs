@@ -8,7 +8,10 @@ use crate::config::routing;
 use crate::{Family, ProxyConfig};
 
 fn with_amt(proxy: Option<ProxyConfig>, amt: Value) -> Value {
-    let mut config = proxy.map_or_else(|| routing(vec![]), Value::from);
+    let mut config = match proxy {
+        Some(proxy) => Value::from(proxy),
+        None => routing(vec![]),
+    };
     config["routing"]["control-plane-protocols"]["amt"] = amt;
     config
 }
@@ -23,7 +26,7 @@ pub struct RelayConfig {
 impl RelayConfig {
     /// One address for each family that is to be served.
     pub fn new(addresses: &[IpAddr]) -> Self {
-        let entry = |&local: &IpAddr| json!({"family": Family::of(local).pick("ipv4", "ipv6"), "local-address": local});
+        let entry = |&local: &IpAddr| json!({"family": Family::of(local).name(), "local-address": local});
         Self {
             proxy: None,
             relay: json!({"addresses": {"address": addresses.iter().map(entry).collect::<Value>()}}),
@@ -31,8 +34,9 @@ impl RelayConfig {
     }
 
     pub fn upstream(self, name: &str) -> Self {
+        let no_downstreams: &[&str] = &[];
         Self {
-            proxy: Some(ProxyConfig::new(name, &[""; 0])),
+            proxy: Some(ProxyConfig::new(name, no_downstreams)),
             ..self
         }
     }
@@ -44,10 +48,12 @@ impl RelayConfig {
 
     /// Sets a leaf of the family's entry in `addresses`.
     pub fn address(mut self, family: Family, leaf: &str, value: impl ToString) -> Self {
-        let mut entries = self.relay["addresses"]["address"].as_array_mut().unwrap().iter_mut();
-        entries
-            .find(|entry| entry["family"] == family.pick("ipv4", "ipv6"))
-            .unwrap()[leaf] = value.to_string().into();
+        let entries = self.relay["addresses"]["address"].as_array_mut().unwrap();
+        let entry = entries
+            .iter_mut()
+            .find(|entry| entry["family"] == family.name())
+            .unwrap();
+        entry[leaf] = value.to_string().into();
         self
     }
 }

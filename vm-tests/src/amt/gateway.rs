@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
 
+use super::message::P_FLAG;
 use super::{Message, PORT, Proof};
-use crate::wire::{self, Content, Kind, Packet, Record};
+use crate::wire::{self, Kind, Packet, Record};
 use crate::{Family, Host, Stream, eventually, wait_for};
 
 /// The kernel holds what arrives until somebody asks.
@@ -41,13 +42,12 @@ impl MockGateway {
         let socket = host.inside(|| UdpSocket::bind((local, 0))).unwrap();
         socket.set_nonblocking(true).unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
-        let (proof, answers, data) = Default::default();
         Self {
             socket,
             relay: SocketAddr::new(relay, PORT),
-            proof,
-            answers,
-            data,
+            proof: Cell::new(Proof::default()),
+            answers: RefCell::new(Vec::new()),
+            data: RefCell::new(Vec::new()),
         }
     }
 
@@ -91,13 +91,11 @@ impl MockGateway {
     /// Returns the Query. The relay has by then handled all that was sent to it before.
     #[track_caller]
     pub fn request(&self, family: Family) -> Message {
-        self.request_with(
-            &Message::Request {
-                nonce: Self::fresh_nonce(),
-                flags: family.pick(0, 1),
-            }
-            .encode(),
-        )
+        let request = Message::Request {
+            nonce: Self::fresh_nonce(),
+            flags: family.pick(0, P_FLAG),
+        };
+        self.request_with(&request.encode())
     }
 
     /// Sends a Request byte for byte, and returns the Query.
@@ -106,17 +104,16 @@ impl MockGateway {
         let earlier = self.answers().len();
         self.send_bytes(bytes);
         wait_for("a Query arrives", || {
-            self.answers()
-                .into_iter()
-                .skip(earlier)
-                .find_map(|(message, sender)| match message {
-                    Message::Query { proof, .. } if proof.nonce == bytes[4..8] => {
-                        assert_eq!(sender, self.relay, "the Query comes from the address that was asked");
-                        self.proof.set(proof);
-                        Some(message)
-                    }
-                    _ => None,
-                })
+            for (message, sender) in self.answers().into_iter().skip(earlier) {
+                if let Message::Query { proof, .. } = message
+                    && proof.nonce == bytes[4..8]
+                {
+                    assert_eq!(sender, self.relay, "the Query comes from the address that was asked");
+                    self.proof.set(proof);
+                    return Some(message);
+                }
+            }
+            None
         })
     }
 
@@ -160,9 +157,8 @@ impl MockGateway {
             match Message::parse(&buffer[..length], Family::of(sender.ip())).expect("the message is well formed") {
                 Message::Data(packet) => {
                     assert_eq!(sender, self.relay, "data comes from the address that was joined at");
-                    self.data
-                        .borrow_mut()
-                        .push(Packet::parse(&packet, Duration::ZERO).expect("the packet is whole"));
+                    let packet = Packet::parse(&packet, Duration::ZERO).expect("the packet is whole");
+                    self.data.borrow_mut().push(packet);
                 }
                 message => self.answers.borrow_mut().push((message, sender)),
             }
@@ -182,11 +178,10 @@ impl MockGateway {
     }
 
     pub fn numbers(&self, stream: &Stream) -> Vec<u32> {
-        let number = |packet: &Packet| match packet.content {
-            Content::Data(datagram) if datagram.stream == stream.id => Some(datagram.number),
-            _ => None,
-        };
-        self.data().iter().filter_map(number).collect()
+        self.data()
+            .iter()
+            .filter_map(|packet| packet.number_in(stream))
+            .collect()
     }
 
     /// Waits for a datagram that is sent after this call.

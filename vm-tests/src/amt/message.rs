@@ -7,6 +7,26 @@ use crate::wire::octets;
 
 pub const PORT: u16 = 2268;
 
+const RELAY_DISCOVERY: u8 = 1;
+const RELAY_ADVERTISEMENT: u8 = 2;
+const REQUEST: u8 = 3;
+const MEMBERSHIP_QUERY: u8 = 4;
+const MEMBERSHIP_UPDATE: u8 = 5;
+const MULTICAST_DATA: u8 = 6;
+const TEARDOWN: u8 = 7;
+
+/// In a Request: it asks for MLD instead of IGMP.
+pub(super) const P_FLAG: u8 = 0x01;
+/// In a Query: it ends with the gateway's port and address.
+const G_FLAG: u8 = 0x01;
+/// In a Query: the relay takes no new tunnels.
+const L_FLAG: u8 = 0x02;
+
+/// The type, the flags and a [`Proof`].
+const HEADER_WITH_PROOF_LENGTH: usize = 12;
+/// A port and an IPv6 address.
+const GATEWAY_FIELDS_LENGTH: usize = 18;
+
 /// The Response MAC and the Request Nonce.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Proof {
@@ -47,70 +67,93 @@ pub enum Message {
 impl Message {
     pub fn encode(&self) -> Vec<u8> {
         match self {
-            Self::Discovery { nonce } => [[1, 0, 0, 0], *nonce].concat(),
-            Self::Advertisement { nonce, relay } => [&[2, 0, 0, 0][..], nonce, &octets(*relay)].concat(),
-            Self::Request { nonce, flags } => [[3, *flags, 0, 0], *nonce].concat(),
+            Self::Discovery { nonce } => [[RELAY_DISCOVERY, 0, 0, 0], *nonce].concat(),
+            Self::Advertisement { nonce, relay } => {
+                [&[RELAY_ADVERTISEMENT, 0, 0, 0][..], nonce, &octets(*relay)].concat()
+            }
+            Self::Request { nonce, flags } => [[REQUEST, *flags, 0, 0], *nonce].concat(),
             Self::Query {
                 proof,
                 full,
                 packet,
                 gateway,
             } => {
-                let flags = u8::from(*full) << 1 | u8::from(gateway.is_some());
-                let fields = gateway.map(encode_gateway).unwrap_or_default();
-                [&[4, flags][..], &proof.mac, &proof.nonce, packet, &fields].concat()
+                let mut flags = 0;
+                let mut fields = Vec::new();
+                if *full {
+                    flags |= L_FLAG;
+                }
+                if let Some(gateway) = gateway {
+                    flags |= G_FLAG;
+                    fields = encode_gateway(*gateway);
+                }
+                [
+                    &[MEMBERSHIP_QUERY, flags][..],
+                    &proof.mac,
+                    &proof.nonce,
+                    packet,
+                    &fields,
+                ]
+                .concat()
             }
-            Self::Update { proof, packet } => [&[5, 0][..], &proof.mac, &proof.nonce, packet].concat(),
-            Self::Data(packet) => [&[6, 0][..], packet].concat(),
+            Self::Update { proof, packet } => [&[MEMBERSHIP_UPDATE, 0][..], &proof.mac, &proof.nonce, packet].concat(),
+            Self::Data(packet) => [&[MULTICAST_DATA, 0][..], packet].concat(),
             Self::Teardown { proof, gateway } => {
-                [&[7, 0][..], &proof.mac, &proof.nonce, &encode_gateway(*gateway)].concat()
+                [&[TEARDOWN, 0][..], &proof.mac, &proof.nonce, &encode_gateway(*gateway)].concat()
             }
         }
     }
 
     /// Strict: `None` if a reserved bit is set, or a byte is spare or missing.
     pub fn parse(bytes: &[u8], outer: Family) -> Option<Self> {
-        let (&[kind, flags], _) = bytes.split_first_chunk()?;
-        let nonce = || bytes.get(4..8)?.try_into().ok();
-        let proof = || {
-            Some(Proof {
-                mac: bytes.get(2..8)?.try_into().ok()?,
-                nonce: *bytes[8..].first_chunk()?,
-            })
-        };
+        let (&[kind, flags], body) = bytes.split_first_chunk()?;
         let message = match kind {
-            1 => Self::Discovery { nonce: nonce()? },
-            2 => Self::Advertisement {
-                nonce: nonce()?,
+            RELAY_DISCOVERY => Self::Discovery {
+                nonce: parse_nonce(bytes)?,
+            },
+            RELAY_ADVERTISEMENT => Self::Advertisement {
+                nonce: parse_nonce(bytes)?,
                 relay: parse_address(&bytes[8..])?,
             },
-            3 => Self::Request {
-                nonce: nonce()?,
-                flags: flags & 1,
+            REQUEST => Self::Request {
+                nonce: parse_nonce(bytes)?,
+                flags: flags & P_FLAG,
             },
-            4 => {
-                let (packet, fields) = bytes.split_at_checked(bytes.len().checked_sub(18 * usize::from(flags & 1))?)?;
-                let (packet, gateway) = (packet.get(12..)?.to_vec(), parse_gateway(fields, outer));
+            MEMBERSHIP_QUERY => {
+                let fields_length = if flags & G_FLAG == 0 { 0 } else { GATEWAY_FIELDS_LENGTH };
+                let packet_end = bytes.len().checked_sub(fields_length)?;
                 Self::Query {
-                    proof: proof()?,
-                    full: flags & 2 != 0,
-                    packet,
-                    gateway,
+                    proof: parse_proof(bytes)?,
+                    full: flags & L_FLAG != 0,
+                    packet: bytes.get(HEADER_WITH_PROOF_LENGTH..packet_end)?.to_vec(),
+                    gateway: parse_gateway(&bytes[packet_end..], outer),
                 }
             }
-            5 => Self::Update {
-                proof: proof()?,
-                packet: bytes[12..].to_vec(),
+            MEMBERSHIP_UPDATE => Self::Update {
+                proof: parse_proof(bytes)?,
+                packet: bytes[HEADER_WITH_PROOF_LENGTH..].to_vec(),
             },
-            6 => Self::Data(bytes[2..].to_vec()),
-            7 => Self::Teardown {
-                proof: proof()?,
-                gateway: parse_gateway(&bytes[12..], outer)?,
+            MULTICAST_DATA => Self::Data(body.to_vec()),
+            TEARDOWN => Self::Teardown {
+                proof: parse_proof(bytes)?,
+                gateway: parse_gateway(&bytes[HEADER_WITH_PROOF_LENGTH..], outer)?,
             },
             _ => return None,
         };
-        Some(message).filter(|message| message.encode() == bytes)
+        // Whatever was skipped above shows as a difference here.
+        (message.encode() == bytes).then_some(message)
     }
+}
+
+fn parse_nonce(message: &[u8]) -> Option<[u8; 4]> {
+    message.get(4..8)?.try_into().ok()
+}
+
+fn parse_proof(message: &[u8]) -> Option<Proof> {
+    Some(Proof {
+        mac: message.get(2..8)?.try_into().ok()?,
+        nonce: message.get(8..12)?.try_into().ok()?,
+    })
 }
 
 fn encode_gateway(gateway: SocketAddr) -> Vec<u8> {
@@ -122,13 +165,17 @@ fn encode_gateway(gateway: SocketAddr) -> Vec<u8> {
 }
 
 fn parse_gateway(fields: &[u8], outer: Family) -> Option<SocketAddr> {
-    let port = u16::from_be_bytes(*fields.first_chunk()?);
-    Some(SocketAddr::new(parse_address(fields.get(outer.pick(14, 2)..)?)?, port))
+    let (port, address) = fields.split_first_chunk()?;
+    // IPv4 is written as an IPv4-compatible IPv6 address.
+    let padding = outer.pick(12, 0);
+    let address = parse_address(address.get(padding..)?)?;
+    Some(SocketAddr::new(address, u16::from_be_bytes(*port)))
 }
 
 fn parse_address(bytes: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(bytes)
-        .map(IpAddr::from)
-        .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
-        .ok()
+    if let Ok(octets) = <[u8; 4]>::try_from(bytes) {
+        return Some(octets.into());
+    }
+    let octets = <[u8; 16]>::try_from(bytes).ok()?;
+    Some(octets.into())
 }

@@ -22,9 +22,13 @@ pub struct Internet {
 
 impl Internet {
     pub fn build() -> Self {
-        let [relay, transit, gateway] = [(); 3].map(|()| Host::router());
-        let [provider, tv] = [(); 2].map(|()| Host::create().link("eth"));
-        let [to_relay, to_gateway] = ["to-relay", "to-gateway"].map(|name| transit.link(name));
+        let relay = Host::router();
+        let transit = Host::router();
+        let gateway = Host::router();
+        let provider = Host::create().link("eth");
+        let tv = Host::create().link("eth");
+        let to_relay = transit.link("to-relay");
+        let to_gateway = transit.link("to-gateway");
         relay.cable(&[("wan", &provider), ("net", &to_relay)]);
         gateway.cable(&[("lan", &tv), ("net", &to_gateway)]);
         provider.up(&["192.0.2.1/24", "2001:db8::1/64", "fe80::1/64"]);
@@ -37,12 +41,16 @@ impl Internet {
             ],
             &["default via 198.51.100.1", "default via 2001:db8:a::1"],
         );
-        let numbered = |number| format!("198.51.100.{number}/26 2001:db8:a::{number}/64 ");
+        let mut relay_addresses = String::new();
+        for number in 1..=5 {
+            relay_addresses += &format!("198.51.100.{number}/26 2001:db8:a::{number}/64 ");
+        }
+        relay_addresses += "fe80::a/64";
         configure(
             &relay,
             &[
                 ("wan", "192.0.2.2/24 2001:db8::2/64 fe80::2/64"),
-                ("net", &((1..=5).map(numbered).collect::<String>() + "fe80::a/64")),
+                ("net", &relay_addresses),
             ],
             &[
                 "198.51.100.64/26 via 198.51.100.62",
@@ -65,9 +73,9 @@ impl Internet {
             gateway.link("net"),
             gateway.link("lan"),
         ];
-        own.iter()
-            .chain([&provider, &tv, &to_relay, &to_gateway])
-            .for_each(Link::wait_until_running);
+        for link in own.iter().chain([&provider, &tv, &to_relay, &to_gateway]) {
+            link.wait_until_running();
+        }
         Self {
             provider,
             relay,
@@ -141,11 +149,9 @@ fn start(host: &Host, config: Value, device: &str) -> Daemon {
 fn configure(host: &Host, links: &[(&str, &str)], routes: &[&str]) {
     let mut script = vec!["link set dev lo up".to_owned()];
     for (name, addresses) in links {
-        script.extend(
-            addresses
-                .split(' ')
-                .map(|address| format!("address add {address} dev {name}")),
-        );
+        for address in addresses.split(' ') {
+            script.push(format!("address add {address} dev {name}"));
+        }
         script.push(format!("link set dev {name} up"));
     }
     script.extend(routes.iter().map(|route| format!("route add {route}")));

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use super::message::P_FLAG;
 use super::{Message, PORT, Proof, inner_source};
 use crate::wait::Repeater;
 use crate::wire::{Kind, Packet, Query, Record};
@@ -58,7 +59,8 @@ impl MockRelay {
             issued: vec![],
             heard: vec![],
         }));
-        let (shared, listener) = (state.clone(), socket.try_clone().unwrap());
+        let shared = state.clone();
+        let listener = socket.try_clone().unwrap();
         let server = Repeater::start(Duration::ZERO, move || {
             let mut buffer = [0; 2048];
             let Ok((length, from)) = listener.recv_from(&mut buffer) else {
@@ -109,10 +111,9 @@ impl MockRelay {
                 && record.group == group
                 && record.sources.contains(&source)
         };
-        self.expect(&format!("a join of ({source}, {group})"), |heard| {
-            heard.records.iter().any(joins)
-        })
-        .from
+        let what = format!("a join of ({source}, {group})");
+        let update = self.expect(&what, |heard| heard.records.iter().any(joins));
+        update.from
     }
 
     pub fn send(&self, gateway: SocketAddr, message: &Message) {
@@ -120,22 +121,24 @@ impl MockRelay {
     }
 }
 
+impl Manner {
+    fn ignores(self, message: &Message) -> bool {
+        match self {
+            Self::Standard | Self::Full => false,
+            Self::Silent => true,
+            Self::Linux => matches!(message, Message::Request { flags: P_FLAG, .. }),
+            Self::Amtrelayd(_) => matches!(message, Message::Request { nonce, .. } if *nonce == [0; 4]),
+        }
+    }
+}
+
 impl State {
+    /// Returns the answer.
     fn hear(&mut self, from: SocketAddr, message: Message) -> Option<Message> {
-        let honoured = if self.manner == Manner::Linux { 1 } else { usize::MAX };
         let records = match &message {
-            Message::Update { proof, packet }
-                if self
-                    .issued
-                    .iter()
-                    .rev()
-                    .take(honoured)
-                    .any(|issued| *issued == (from, *proof)) =>
-            {
-                Packet::parse(packet, Duration::ZERO)
-                    .expect("the report is whole")
-                    .records()
-                    .to_vec()
+            Message::Update { proof, packet } if self.honours(from, *proof) => {
+                let report = Packet::parse(packet, Duration::ZERO).expect("the report is whole");
+                report.records().to_vec()
             }
             _ => Vec::new(),
         };
@@ -145,21 +148,31 @@ impl State {
             message: message.clone(),
             records,
         });
-        match (message, self.manner) {
-            (_, Manner::Silent)
-            | (Message::Request { flags: 1, .. }, Manner::Linux)
-            | (
-                Message::Request {
-                    nonce: [0, 0, 0, 0], ..
-                },
-                Manner::Amtrelayd(_),
-            ) => None,
-            (Message::Discovery { nonce }, _) => Some(Message::Advertisement {
+        if self.manner.ignores(&message) {
+            return None;
+        }
+        match message {
+            Message::Discovery { nonce } => Some(Message::Advertisement {
                 nonce,
                 relay: self.advertised,
             }),
-            (Message::Request { nonce, flags }, _) => Some(self.query(from, nonce, Family::BOTH[usize::from(flags)])),
+            Message::Request { nonce, flags } => {
+                let asked = if flags & P_FLAG == 0 {
+                    Family::Ipv4
+                } else {
+                    Family::Ipv6
+                };
+                Some(self.query(from, nonce, asked))
+            }
             _ => None,
+        }
+    }
+
+    fn honours(&self, gateway: SocketAddr, proof: Proof) -> bool {
+        if self.manner == Manner::Linux {
+            self.issued.last() == Some(&(gateway, proof))
+        } else {
+            self.issued.contains(&(gateway, proof))
         }
     }
 

@@ -25,7 +25,8 @@ fn proxy() {
     let [news, sport, film] = groups.map(|group| edge.broadcast(group));
     println!("The provider sends news {news}, sport {sport} and a film {film}.");
     println!("tv1 joins the news, and tv3 the film.");
-    let (tv1, tv3) = (edge.tv1.join(news.group), edge.tv3.join_source(film.source, film.group));
+    let tv1 = edge.tv1.join(news.group);
+    let tv3 = edge.tv3.join_source(film.source, film.group);
     watch("tv1", &tv1, &news);
     watch("tv3", &tv3, &film);
     show("router", &daemon, &["show"]);
@@ -51,7 +52,8 @@ fn proxy() {
 fn tunnel() {
     println!("\n== AMT ==\n");
     println!("provider -- [relay] -- transit -- [gateway] -- tv\n");
-    let (net, anycast) = (Internet::build(), Internet::anycast(Family::Ipv4, 1));
+    let net = Internet::build();
+    let anycast = Internet::anycast(Family::Ipv4, 1);
     let transit = Tap::on(&net.transit);
     let [news, film] = Family::BOTH.map(|family| net.broadcast(family.ssm_group(1)));
     println!("The provider sends news {news} and a film {film}.");
@@ -78,7 +80,9 @@ fn watch(name: &str, viewer: &Viewer, stream: &Stream) {
         viewer.numbers(stream).len() >= DATAGRAMS
     });
     let numbers = viewer.numbers(stream);
-    let (count, first, last) = (numbers.len(), numbers[0], numbers[numbers.len() - 1]);
+    let count = numbers.len();
+    let first = numbers[0];
+    let last = numbers[numbers.len() - 1];
     println!(
         "  {name} has received {count} datagrams of {}, numbered {first} to {last}",
         stream.group

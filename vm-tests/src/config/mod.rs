@@ -64,14 +64,11 @@ impl ProxyConfig {
     }
 
     fn protocols(&self, family: Family) -> [Value; 2] {
-        let entry = |mut keys: Value, leaves: &[(String, Value)]| {
-            keys.as_object_mut().unwrap().extend(leaves.iter().cloned());
-            keys
-        };
-        let (kind, version) = (family.protocol(), family.pick(3, 2));
-        let lan = |name| entry(json!({"interface-name": name}), &self.downstream_leaves);
+        let kind = family.protocol();
+        let version = family.pick(3, 2);
+        let lan = |name| list_entry(json!({"interface-name": name}), &self.downstream_leaves);
         let lans: Vec<_> = self.downstreams.iter().map(lan).collect();
-        let wan = entry(
+        let wan = list_entry(
             json!({"name": self.upstream, format!("{kind}-version"): version}),
             &self.upstream_leaves,
         );
@@ -82,14 +79,16 @@ impl ProxyConfig {
     }
 }
 
+fn list_entry(mut keys: Value, leaves: &[(String, Value)]) -> Value {
+    for (leaf, value) in leaves {
+        keys[leaf] = value.clone();
+    }
+    keys
+}
+
 impl From<ProxyConfig> for Value {
     fn from(config: ProxyConfig) -> Self {
-        routing(
-            config
-                .families
-                .iter()
-                .flat_map(|&family| config.protocols(family))
-                .collect(),
-        )
+        let protocols = config.families.iter().flat_map(|&family| config.protocols(family));
+        routing(protocols.collect())
     }
 }

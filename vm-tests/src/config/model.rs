@@ -90,16 +90,17 @@ impl Model {
     /// Each rule is an action, a source prefix and a group prefix. `any` stands for no match on that address.
     pub fn acl(mut self, name: &str, rules: &[(&str, &str, &str)]) -> Self {
         let ip = self.family.name();
-        let ace = |(position, &(action, source, group)): (usize, &(&str, &str, &str))| {
-            let ends = [("source", source), ("destination", group)]
-                .into_iter()
-                .filter(|&(_, prefix)| prefix != "any");
-            let networks: Value = ends
-                .map(|(end, prefix)| (format!("{end}-{ip}-network"), prefix))
-                .collect();
-            json!({"name": format!("rule-{position}"), "matches": {ip: networks}, "actions": {"forwarding": action}})
-        };
-        let aces: Value = rules.iter().enumerate().map(ace).collect();
+        let mut aces = Vec::new();
+        for (position, &(action, source, group)) in rules.iter().enumerate() {
+            let mut networks = json!({});
+            for (end, prefix) in [("source", source), ("destination", group)] {
+                if prefix != "any" {
+                    networks[format!("{end}-{ip}-network")] = prefix.into();
+                }
+            }
+            let name = format!("rule-{position}");
+            aces.push(json!({"name": name, "matches": {ip: networks}, "actions": {"forwarding": action}}));
+        }
         self.acls
             .push(json!({"name": name, "type": format!("{ip}-acl-type"), "aces": {"ace": aces}}));
         self

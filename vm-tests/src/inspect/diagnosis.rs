@@ -2,7 +2,7 @@
 
 use std::process::Output;
 
-use crate::{Daemon, Host, text, wait_for};
+use crate::{Daemon, Host, eventually, text, wait_for};
 
 #[derive(Debug)]
 pub struct Diagnosis {
@@ -17,14 +17,10 @@ impl Diagnosis {
     pub fn read(result: &Output) -> Self {
         let printed = text(&result.stdout);
         eprintln!("doctor says:\n{printed}{}", text(&result.stderr));
-        let [problems, notes]: [Vec<_>; 2] = ["problem:", "note:"].map(|label| {
-            printed
-                .split("\n\n")
-                .filter(|it| it.starts_with(label))
-                .map(Into::into)
-                .collect()
-        });
-        assert_eq!(result.status.code(), Some(i32::from(!problems.is_empty())));
+        let problems = paragraphs_with("problem:", printed);
+        let notes = paragraphs_with("note:", printed);
+        let expected_status = if problems.is_empty() { 0 } else { 1 };
+        assert_eq!(result.status.code(), Some(expected_status));
         Self { problems, notes }
     }
 
@@ -44,19 +40,28 @@ impl Diagnosis {
     }
 }
 
+fn paragraphs_with(label: &str, printed: &str) -> Vec<String> {
+    printed
+        .split("\n\n")
+        .filter(|paragraph| paragraph.starts_with(label))
+        .map(str::to_owned)
+        .collect()
+}
+
 /// Waits until the doctor names this problem and no other.
 #[track_caller]
 pub fn expect_problem(daemon: &Daemon, cause: &[&str], remedy: &str) {
     let diagnosis = wait_for(&format!("the doctor finds {cause:?} and advises {remedy:?}"), || {
-        Some(Diagnosis::of(daemon)).filter(|diagnosis| diagnosis.names(cause, remedy))
+        let diagnosis = Diagnosis::of(daemon);
+        diagnosis.names(cause, remedy).then_some(diagnosis)
     });
     assert_eq!(diagnosis.problems.len(), 1, "{diagnosis:?}");
 }
 
 #[track_caller]
 pub fn expect_no_problem(daemon: &Daemon) {
-    wait_for("the doctor finds no problem", || {
-        Diagnosis::of(daemon).problems.is_empty().then_some(())
+    eventually("the doctor finds no problem", || {
+        Diagnosis::of(daemon).problems.is_empty()
     });
 }
 

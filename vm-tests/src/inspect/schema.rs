@@ -14,9 +14,9 @@ const LINT: &str = "../shared/yang/lint";
 pub fn assert_valid(tree: &Value) {
     if !workspace_root().join(LINT).exists() {
         // Unlike `eprintln!`, this is not hidden when the test passes.
-        return stderr()
-            .write_all(format!("{LINT} is absent, so the YANG lint is skipped\n").as_bytes())
-            .unwrap();
+        let notice = format!("{LINT} is absent, so the YANG lint is skipped\n");
+        stderr().write_all(notice.as_bytes()).unwrap();
+        return;
     }
     let file = tempfile::Builder::new().suffix(".json").tempfile_in("/run").unwrap();
     fs::write(&file, tree.to_string()).unwrap();

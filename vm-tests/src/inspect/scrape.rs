@@ -19,7 +19,8 @@ pub fn with_metrics(config: impl Into<Value>) -> Value {
 
 /// The whole response.
 pub fn http_get(host: &Host, server: impl Into<SocketAddr>, path: &str) -> io::Result<String> {
-    let (mut connection, mut response) = (host.inside(|| TcpStream::connect(server.into()))?, String::new());
+    let mut connection = host.inside(|| TcpStream::connect(server.into()))?;
+    let mut response = String::new();
     connection.set_read_timeout(Some(PATIENCE))?;
     connection.write_all(format!("GET {path} HTTP/1.1\r\nHost: router\r\n\r\n").as_bytes())?;
     connection.read_to_string(&mut response)?;
@@ -53,20 +54,23 @@ impl Scrape {
     #[track_caller]
     pub fn when(host: &Host, name: &str, label_values: &[&str], least: u64) -> Self {
         wait_for(&format!("{name} with {label_values:?} reaches {least}"), || {
-            Some(Self::of(host)).filter(|scrape| scrape.value(name, label_values) >= Some(least))
+            let scrape = Self::of(host);
+            let value = scrape.value(name, label_values)?;
+            (value >= least).then_some(scrape)
         })
     }
 
     /// Of the one series whose labels have these values, as the format writes them.
     #[track_caller]
     pub fn value(&self, name: &str, label_values: &[&str]) -> Option<u64> {
-        let is_it = |line: &&str| {
+        let is_wanted = |line: &&str| {
             line.split(['{', ' ']).next() == Some(&format!("mcastd_{name}"))
                 && label_values.iter().all(|value| line.contains(&format!("=\"{value}\"")))
         };
-        let lines: Vec<_> = self.0.lines().filter(is_it).collect();
+        let lines: Vec<_> = self.0.lines().filter(is_wanted).collect();
         assert!(lines.len() <= 1, "several series match: {lines:?}");
-        Some(lines.first()?.rsplit(' ').next()?.parse().unwrap())
+        let value = lines.first()?.rsplit(' ').next()?;
+        Some(value.parse().unwrap())
     }
 
     #[track_caller]

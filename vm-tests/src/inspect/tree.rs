@@ -22,7 +22,10 @@ impl Tree {
     /// Waits for a tree in which the condition holds.
     #[track_caller]
     pub fn when(daemon: &Daemon, family: Family, expectation: &str, holds: impl Fn(&Self) -> bool) -> Self {
-        wait_for(expectation, || Some(Self::of(daemon, family)).filter(&holds))
+        wait_for(expectation, || {
+            let tree = Self::of(daemon, family);
+            holds(&tree).then_some(tree)
+        })
     }
 
     fn protocol(&self, kind: &str) -> &Value {
@@ -62,7 +65,10 @@ impl Tree {
 
 /// A list that is absent has none.
 pub fn entries(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
+    match list {
+        Value::Array(entries) => entries.iter(),
+        _ => [].iter(),
+    }
 }
 
 /// The list's entry with this key, or null.

@@ -8,11 +8,16 @@ use crate::wire::DATA_PORT;
 
 /// A capture file of raw IP.
 fn pcap(packets: &[Vec<u8>]) -> Vec<u8> {
+    const MAGIC: u32 = 0xa1b2_c3d4;
+    const VERSION_2_4: u32 = 0x0004_0002;
+    const SNAPSHOT_LENGTH: u32 = 0xffff;
     const LINKTYPE_RAW: u32 = 101;
     let words = |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
-    let mut file = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 0xffff, LINKTYPE_RAW]);
+    let mut file = words(&[MAGIC, VERSION_2_4, 0, 0, SNAPSHOT_LENGTH, LINKTYPE_RAW]);
     for packet in packets {
-        file.extend(words(&[0, 0, packet.len() as u32, packet.len() as u32]));
+        // A time of zero, the captured length and the original length.
+        let length = packet.len() as u32;
+        file.extend(words(&[0, 0, length, length]));
         file.extend(packet);
     }
     file

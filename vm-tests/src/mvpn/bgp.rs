@@ -14,26 +14,67 @@ pub const OPEN: u8 = 1;
 pub const UPDATE: u8 = 2;
 pub const NOTIFICATION: u8 = 3;
 pub const KEEPALIVE: u8 = 4;
+const VERSION: u8 = 4;
 const HEADER_LENGTH: usize = 19;
+
+// The optional parameter of an OPEN, and what it holds.
+const CAPABILITIES: u8 = 2;
+const MULTIPROTOCOL: u8 = 1;
+const FOUR_OCTET_AS: u8 = 65;
+
+// Subsequent address families.
 const MCAST_VPN: u8 = 5;
 const VPN_MULTICAST: u8 = 129;
+
+// Flags of path attributes.
+const OPTIONAL: u8 = 0x80;
+const TRANSITIVE: u8 = 0x40;
+const EXTENDED_LENGTH: u8 = 0x10;
+
+// Path attributes.
+const ORIGIN: u8 = 1;
+const AS_PATH: u8 = 2;
+const LOCAL_PREF: u8 = 5;
+const MP_REACH_NLRI: u8 = 14;
+const EXTENDED_COMMUNITIES: u8 = 16;
+const PMSI_TUNNEL: u8 = 22;
+const IPV6_EXTENDED_COMMUNITIES: u8 = 25;
+
+// MCAST-VPN route types.
+const INTRA_AS_I_PMSI: u8 = 1;
+const SOURCE_TREE_JOIN: u8 = 7;
+
+/// The sub-type of an extended community.
+const ROUTE_TARGET: u8 = 2;
+/// A PMSI tunnel type.
+const INGRESS_REPLICATION: u8 = 6;
+
+fn afi(family: Family) -> u8 {
+    family.pick(1, 2)
+}
+
+/// The label is in the high-order 20 bits (RFC 6514 section 5).
+fn label_field(label: u32) -> [u8; 3] {
+    let [_, field @ ..] = (label << 4).to_be_bytes();
+    field
+}
+
+/// An address after its length in bits.
+fn sized(address: IpAddr) -> Vec<u8> {
+    [vec![Family::of(address).pick(32, 128)], octets(address)].concat()
+}
 
 fn length(bytes: &[u8]) -> [u8; 2] {
     u16::try_from(bytes.len()).unwrap().to_be_bytes()
 }
 
 pub fn message(kind: u8, body: &[u8]) -> Vec<u8> {
-    [
-        &[0xff; 16][..],
-        &((HEADER_LENGTH + body.len()) as u16).to_be_bytes(),
-        &[kind],
-        body,
-    ]
-    .concat()
+    let marker = [0xff; 16];
+    let length = (HEADER_LENGTH + body.len()) as u16;
+    [&marker[..], &length.to_be_bytes(), &[kind], body].concat()
 }
 
 pub fn attribute(flags: u8, code: u8, value: &[u8]) -> Vec<u8> {
-    const EXTENDED_LENGTH: u8 = 0x10;
     [&[flags | EXTENDED_LENGTH, code][..], &length(value), value].concat()
 }
 
@@ -66,33 +107,69 @@ impl Author {
     /// The attributes that announce one MCAST-VPN route.
     fn announce(self, customers: Family, kind: u8, fields: &[u8], target: Vec<u8>) -> Vec<u8> {
         let next_hop = octets(self.address());
-        let start = [0, customers.pick(1, 2), MCAST_VPN, next_hop.len() as u8];
+        let start = [0, afi(customers), MCAST_VPN, next_hop.len() as u8];
         let reach = [&start[..], &next_hop, &[0, kind, fields.len() as u8], fields].concat();
-        let [origin, as_path, local_preference] = [(1, &[0][..]), (2, &[]), (5, &[0, 0, 0, 100])];
-        let mandatory = [origin, as_path, local_preference].map(|(code, value)| attribute(0x40, code, value));
-        [attribute(0x80, 14, &reach), mandatory.concat(), target].concat()
+        [
+            attribute(OPTIONAL, MP_REACH_NLRI, &reach),
+            attribute(TRANSITIVE, ORIGIN, &[0]),
+            attribute(TRANSITIVE, AS_PATH, &[]),
+            attribute(TRANSITIVE, LOCAL_PREF, &100_u32.to_be_bytes()),
+            target,
+        ]
+        .concat()
     }
 
     /// An Intra-AS I-PMSI A-D route that asks for ingress replication to the endpoint.
     pub fn membership(self, vpn: Vpn, customers: Family, endpoint: IpAddr, label: u32) -> Vec<u8> {
-        let target = [&[0, 2][..], &(AS as u16).to_be_bytes(), &vpn.number().to_be_bytes()].concat();
-        let tunnel = [&[0, 6][..], &(label << 4).to_be_bytes()[1..], &octets(endpoint)].concat();
-        let route = self.announce(
-            customers,
-            1,
-            &[self.rd(vpn), octets(endpoint)].concat(),
-            attribute(0xc0, 16, &target),
-        );
-        [route, attribute(0xc0, 22, &tunnel)].concat()
+        let fields = [self.rd(vpn), octets(endpoint)].concat();
+        let target = [
+            &[0, ROUTE_TARGET][..],
+            &(AS as u16).to_be_bytes(),
+            &vpn.number().to_be_bytes(),
+        ]
+        .concat();
+        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &target);
+        let tunnel = [&[0, INGRESS_REPLICATION][..], &label_field(label), &octets(endpoint)].concat();
+        let tunnel = attribute(OPTIONAL | TRANSITIVE, PMSI_TUNNEL, &tunnel);
+        [self.announce(customers, INTRA_AS_I_PMSI, &fields, target), tunnel].concat()
     }
 
     /// A Source Tree Join for the VRF that has this number in its VRF Route Import.
     pub fn join(self, upstream: Self, vpn: Vpn, import: u16, source: IpAddr, group: IpAddr) -> Vec<u8> {
-        let sized = |address| [vec![Family::of(address).pick(32, 128)], octets(address)].concat();
         let fields = [upstream.rd(vpn), AS.to_be_bytes().into(), sized(source), sized(group)].concat();
-        let (kind, code) = self.core.pick((1, 16), (0, 25));
-        let target = [&[kind, 2][..], &octets(upstream.address()), &import.to_be_bytes()].concat();
-        self.announce(Family::of(group), 7, &fields, attribute(0xc0, code, &target))
+        // The target is specific to an address, and each family has its own attribute and type for that.
+        let code = self.core.pick(EXTENDED_COMMUNITIES, IPV6_EXTENDED_COMMUNITIES);
+        let kind = self.core.pick(1, 0);
+        let target = [
+            &[kind, ROUTE_TARGET][..],
+            &octets(upstream.address()),
+            &import.to_be_bytes(),
+        ]
+        .concat();
+        let target = attribute(OPTIONAL | TRANSITIVE, code, &target);
+        self.announce(Family::of(group), SOURCE_TREE_JOIN, &fields, target)
+    }
+
+    /// The body of an OPEN.
+    fn open(self) -> Vec<u8> {
+        let mut capabilities = Vec::new();
+        for safi in [MCAST_VPN, VPN_MULTICAST] {
+            for family in Family::BOTH {
+                capabilities.extend([MULTIPROTOCOL, 4, 0, afi(family), 0, safi]);
+            }
+        }
+        capabilities.extend([FOUR_OCTET_AS, 4]);
+        capabilities.extend(AS.to_be_bytes());
+        let parameters = [&[CAPABILITIES, capabilities.len() as u8][..], &capabilities].concat();
+
+        let hold_time = 0_u16;
+        let mut body = vec![VERSION];
+        body.extend((AS as u16).to_be_bytes());
+        body.extend(hold_time.to_be_bytes());
+        body.extend(self.router_id());
+        body.push(parameters.len() as u8);
+        body.extend(parameters);
+        body
     }
 }
 
@@ -116,12 +193,7 @@ impl Session {
 
     #[track_caller]
     pub fn open(self, author: Author) -> Self {
-        let family = |(afi, safi)| [1, 4, 0, afi, 0, safi];
-        let families = [(1, MCAST_VPN), (2, MCAST_VPN), (1, VPN_MULTICAST), (2, VPN_MULTICAST)].map(family);
-        let capabilities = [families.as_flattened(), &[65, 4], &AS.to_be_bytes()].concat();
-        let parameters = [capabilities.len() as u8 + 2, 2, capabilities.len() as u8];
-        let start = [&[4][..], &(AS as u16).to_be_bytes(), &[0, 0], &author.router_id()].concat();
-        self.send(OPEN, &[&start[..], &parameters, &capabilities].concat());
+        self.send(OPEN, &author.open());
         assert_eq!(self.receive().unwrap().0, OPEN);
         self.send(KEEPALIVE, &[]);
         assert_eq!(self.receive().unwrap().0, KEEPALIVE);
@@ -142,9 +214,11 @@ impl Session {
     pub fn receive(&self) -> io::Result<(u8, Vec<u8>)> {
         let mut header = [0; HEADER_LENGTH];
         (&self.0).read_exact(&mut header)?;
-        let mut body = vec![0; usize::from(u16::from_be_bytes([header[16], header[17]])) - HEADER_LENGTH];
+        let [.., length_high, length_low, kind] = header;
+        let length = usize::from(u16::from_be_bytes([length_high, length_low]));
+        let mut body = vec![0; length - HEADER_LENGTH];
         (&self.0).read_exact(&mut body)?;
-        Ok((header[18], body))
+        Ok((kind, body))
     }
 
     /// Its code and subcode.

@@ -51,8 +51,16 @@ pub struct PeConfig {
     core: Family,
     number: u32,
     bgp: Value,
-    /// The `multicast` containers.
-    instances: Vec<(Vpn, Family, Value)>,
+    instances: Vec<Instance>,
+}
+
+/// One family of one VPN.
+#[derive(Clone)]
+struct Instance {
+    vpn: Vpn,
+    family: Family,
+    /// The `multicast` container.
+    multicast: Value,
 }
 
 impl PeConfig {
@@ -63,18 +71,21 @@ impl PeConfig {
             "router-id": Backbone::core_address(Family::Ipv4, number),
         });
         let multicast = json!({"signaling-mode": "bgp", "auto-discovery-mode": "bgp", "is-sender-site": true});
-        let instances = Vpn::BOTH
-            .map(|vpn| Family::BOTH.map(|family| (vpn, family, multicast.clone())))
-            .concat();
+        let mut instances = Vec::new();
+        for vpn in Vpn::BOTH {
+            for family in Family::BOTH {
+                let multicast = multicast.clone();
+                instances.push(Instance { vpn, family, multicast });
+            }
+        }
         let others: Vec<_> = (1..=3).filter(|&other| other != number).collect();
-        Self {
+        let config = Self {
             core,
             number,
             bgp,
             instances,
-        }
-        .neighbors(&others)
-        .inclusive(TunnelType::IngressReplication)
+        };
+        config.neighbors(&others).inclusive(TunnelType::IngressReplication)
     }
 
     /// By their numbers in [`Backbone::core_address`].
@@ -97,9 +108,9 @@ impl PeConfig {
 
     /// Edits the `multicast` container of every VPN and family.
     pub fn each_multicast(mut self, edit: impl Fn(Vpn, Family, &mut Value)) -> Self {
-        self.instances
-            .iter_mut()
-            .for_each(|(vpn, family, multicast)| edit(*vpn, *family, multicast));
+        for instance in &mut self.instances {
+            edit(instance.vpn, instance.family, &mut instance.multicast);
+        }
         self
     }
 
@@ -138,33 +149,36 @@ impl PeConfig {
                 item[format!("{mode}-group-pool-addr")] = json!(first);
                 item[format!("{mode}-group-pool-masklength")] = json!(core.pick(28, 124));
             }
-            item.as_object_mut().unwrap().extend(leaves(family).as_object().unwrap().clone());
+            for (leaf, value) in leaves(family).as_object().unwrap() {
+                item[leaf] = value.clone();
+            }
             let name = family.name();
-            multicast[format!("mvpn-spmsi-tunnels-{name}")] =
-                json!({"switch-delay-time": 3, "switch-back-holddown-time": 1, format!("mvpn-spmsi-tunnel-{name}"): [item]});
+            multicast[format!("mvpn-spmsi-tunnels-{name}")] = json!({
+                "switch-delay-time": 3,
+                "switch-back-holddown-time": 1,
+                format!("mvpn-spmsi-tunnel-{name}"): [item],
+            });
         })
     }
 
     /// Sets a leaf of every neighbour.
     pub fn each_neighbor(mut self, leaf: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
-        self.bgp["neighbor"]
-            .as_array_mut()
-            .unwrap()
-            .iter_mut()
-            .for_each(|neighbor| neighbor[leaf] = value.clone());
+        for neighbor in self.bgp["neighbor"].as_array_mut().unwrap() {
+            neighbor[leaf] = value.clone();
+        }
         self
     }
 
     pub fn without(mut self, unwanted: Vpn) -> Self {
-        self.instances.retain(|(vpn, ..)| *vpn != unwanted);
+        self.instances.retain(|instance| instance.vpn != unwanted);
         self
     }
 
     fn vpns(&self) -> impl Iterator<Item = Vpn> {
         Vpn::BOTH
             .into_iter()
-            .filter(|&wanted| self.instances.iter().any(|(vpn, ..)| *vpn == wanted))
+            .filter(|&vpn| self.instances.iter().any(|instance| instance.vpn == vpn))
     }
 
     fn querier(&self, family: Family) -> Value {
@@ -180,9 +194,9 @@ impl PeConfig {
         let target = json!({"route-target": format!("0:{AS}:{}", vpn.number()), "route-target-type": "both"});
         let router_id = Backbone::core_address(Family::Ipv4, self.number);
         let mut l3vpn = json!({"rd": format!("1:{router_id}:{}", vpn.number())});
-        for (_, family, multicast) in self.instances.iter().filter(|(owner, ..)| *owner == vpn) {
-            l3vpn[family.name()] =
-                json!({"unicast": {"vpn-targets": {"vpn-target": [target]}}, "multicast": multicast});
+        for instance in self.instances.iter().filter(|instance| instance.vpn == vpn) {
+            l3vpn[instance.family.name()] =
+                json!({"unicast": {"vpn-targets": {"vpn-target": [target]}}, "multicast": instance.multicast});
         }
         json!({"name": vpn.name(), "l3vpn": l3vpn})
     }

@@ -56,7 +56,7 @@ impl Pe {
         let pe = Self {
             number,
             host: Host::router(),
-            customers: [(); 2].map(|()| Host::create().link("eth")),
+            customers: [Host::create().link("eth"), Host::create().link("eth")],
         };
         let [red, blue] = Vpn::BOTH.map(Vpn::site_link);
         let port = hub.link(&format!("p{number}"));
@@ -83,7 +83,9 @@ impl Pe {
     }
 
     fn vrf_script(&self, vpn: Vpn) -> String {
-        let (vrf, table, link) = (vpn.name(), vpn.number(), vpn.site_link());
+        let vrf = vpn.name();
+        let table = vpn.number();
+        let link = vpn.site_link();
         let addresses = self
             .site_addresses(1)
             .map(|address| format!("\naddress replace {address} dev {link}"))
@@ -98,14 +100,13 @@ impl Pe {
 
     /// Gives the VRF a static route to each [`Family::source`], through the site's host.
     pub fn route_sources(&self, vpn: Vpn) {
-        let route = |family: Family| {
-            let (prefix, host) = (
-                family.pick("203.0.113.0/24", "2001:db8:5::/64"),
-                self.customer(vpn).address(family),
-            );
-            format!("route add {prefix} via {host} vrf {}\n", vpn.name())
-        };
-        self.host.ip(&Family::BOTH.map(route).concat());
+        let mut script = String::new();
+        for family in Family::BOTH {
+            let prefix = family.pick("203.0.113.0/24", "2001:db8:5::/64");
+            let host = self.customer(vpn).address(family);
+            script += &format!("route add {prefix} via {host} vrf {}\n", vpn.name());
+        }
+        self.host.ip(&script);
     }
 
     fn site_addresses(&self, host: u32) -> [String; 3] {
@@ -153,10 +154,9 @@ impl Backbone {
         for pe in &pes {
             let own = [pe.host.link("core"), hub.link(&format!("p{}", pe.number))];
             let sites = Vpn::BOTH.map(|vpn| pe.host.link(&vpn.site_link()));
-            own.iter()
-                .chain(&sites)
-                .chain(&pe.customers)
-                .for_each(Link::wait_until_running);
+            for link in own.iter().chain(&sites).chain(&pe.customers) {
+                link.wait_until_running();
+            }
         }
         Self { hub, pes }
     }

@@ -37,5 +37,6 @@ pub fn multicast(daemon: &Daemon, vpn: Vpn, family: Family) -> Value {
 /// The last part of the VRF Route Import, by which a join names the VRF.
 pub fn import_number(daemon: &Daemon, vpn: Vpn) -> u16 {
     let import = multicast(daemon, vpn, Family::Ipv4)["mcastd:status"]["route-import"].take();
-    import.as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
+    let number = import.as_str().unwrap().rsplit(':').next().unwrap();
+    number.parse().unwrap()
 }

@@ -2,14 +2,21 @@
 
 use std::net::IpAddr;
 
-use crate::wire::{Content, Packet};
+use crate::wire::{Packet, UDP_HEADER_LENGTH};
 use crate::{Family, Stream, Tap};
 
 pub const MPLS_PORT: u16 = 6635;
 
+const GRE_HEADER_LENGTH: usize = 4;
+/// Below the label, a label stack entry has the traffic class, the bottom-of-stack bit and the TTL (RFC 3032).
+const LABEL_SHIFT: u32 = 12;
+const BOTTOM_OF_STACK: u32 = 0x100;
+const MAX_TTL: u32 = 0xff;
+
 /// The payload of a UDP datagram.
 pub fn labelled(label: u32, packet: &[u8]) -> Vec<u8> {
-    [&(label << 12 | 0x1ff).to_be_bytes(), packet].concat()
+    let entry = label << LABEL_SHIFT | BOTTOM_OF_STACK | MAX_TTL;
+    [&entry.to_be_bytes(), packet].concat()
 }
 
 pub struct Tunnelled {
@@ -22,13 +29,15 @@ pub struct Tunnelled {
 
 impl Tunnelled {
     pub fn parse(outer: &Packet) -> Option<Self> {
-        let (protocol, header) = Family::of(outer.source).pick((9, 20), (6, 40));
-        let payload = &outer.bytes[header..];
-        let (label, inner) = match outer.bytes[protocol].into() {
-            libc::IPPROTO_GRE => (None, &payload[4..]),
+        let family = Family::of(outer.source);
+        let protocol = outer.bytes[family.pick(9, 6)];
+        let header_length = family.pick(20, 40);
+        let payload = &outer.bytes[header_length..];
+        let (label, inner) = match protocol.into() {
+            libc::IPPROTO_GRE => (None, &payload[GRE_HEADER_LENGTH..]),
             libc::IPPROTO_UDP if payload[2..4] == MPLS_PORT.to_be_bytes() => {
-                let (entry, inner) = payload[8..].split_first_chunk()?;
-                (Some(u32::from_be_bytes(*entry) >> 12), inner)
+                let (entry, inner) = payload[UDP_HEADER_LENGTH..].split_first_chunk()?;
+                (Some(u32::from_be_bytes(*entry) >> LABEL_SHIFT), inner)
             }
             _ => return None,
         };
@@ -41,11 +50,11 @@ impl Tunnelled {
     }
 
     pub fn carries(&self, stream: &Stream) -> bool {
-        matches!(self.inner.content, Content::Data(datagram) if datagram.stream == stream.id)
+        self.inner.number_in(stream).is_some()
     }
 
     /// The packets in which the tap has seen the stream.
     pub fn of(stream: &Stream, tap: &Tap) -> Vec<Self> {
-        tap.collect(|packet| Self::parse(packet).filter(|it| it.carries(stream)))
+        tap.collect(|packet| Self::parse(packet).filter(|tunnelled| tunnelled.carries(stream)))
     }
 }

@@ -1,16 +1,28 @@
 //! Just enough IP, IGMP and MLD to play the other side of a link.
 
 mod build;
+mod numbers;
 mod parse;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 pub use self::build::{checksum, control, data, octets, older_report, report, udp};
-use crate::Family;
+pub(crate) use self::numbers::UDP_HEADER_LENGTH;
+pub(crate) use self::parse::family_of_first_byte;
+use crate::{Family, Stream};
 
 pub const DATA_PORT: u16 = 5000;
 pub const DATA_HOP_LIMIT: u8 = 16;
+
+/// Of IPv4 or IPv6.
+struct Header {
+    source: IpAddr,
+    destination: IpAddr,
+    protocol: u8,
+    hop_limit: u8,
+    router_alert: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct Packet {
@@ -49,6 +61,14 @@ impl Packet {
             None
         }
     }
+
+    /// Its number, if it is a datagram of that stream.
+    pub(crate) fn number_in(&self, stream: &Stream) -> Option<u32> {
+        match self.content {
+            Content::Data(datagram) if datagram.stream == stream.id => Some(datagram.number),
+            _ => None,
+        }
+    }
 }
 
 /// One datagram of a [`crate::Stream`].
@@ -67,12 +87,12 @@ impl Datagram {
     }
 
     pub fn parse(payload: &[u8]) -> Option<Self> {
-        let word = |at: usize| Some(u32::from_be_bytes(*payload.get(at..)?.first_chunk()?));
-        Some(Self {
-            stream: word(0)?,
-            number: word(4)?,
-        })
-        .filter(|datagram| datagram.payload() == payload)
+        let (stream, rest) = payload.split_first_chunk()?;
+        let datagram = Self {
+            stream: u32::from_be_bytes(*stream),
+            number: u32::from_be_bytes(*rest.first_chunk()?),
+        };
+        (datagram.payload() == payload).then_some(datagram)
     }
 }
 

@@ -18,9 +18,9 @@ const PAUSE: Duration = Duration::from_millis(100);
 pub fn run() {
     let mut samples = Proxy::ALL.map(|proxy| (proxy, Vec::new()));
     for _ in 0..ROUNDS {
-        samples
-            .iter_mut()
-            .for_each(|(proxy, times)| times.extend(round(*proxy)));
+        for (proxy, times) in &mut samples {
+            times.extend(round(*proxy));
+        }
     }
     for (proxy, mut times) in samples {
         times.sort();
@@ -36,11 +36,9 @@ pub fn run() {
 fn round(proxy: Proxy) -> Vec<Duration> {
     let running = proxy.start();
     let edge = &running.edge;
-    let (router, inject, viewer) = (
-        Tap::on(&edge.router),
-        edge.tv1.injector(),
-        edge.tv1.address(Family::Ipv4),
-    );
+    let router = Tap::on(&edge.router);
+    let inject = edge.tv1.injector();
+    let viewer = edge.tv1.address(Family::Ipv4);
     let join = |number| {
         let group = Family::Ipv4.group(number);
         inject(&wire::older_report(viewer, group));
@@ -49,5 +47,9 @@ fn round(proxy: Proxy) -> Vec<Duration> {
         passed_on.time - router.expect_record(&Record::new(Kind::V2Report, group, &[])).time
     };
     join(0);
-    (1..=JOINS_IN_ROUND).map(join).collect()
+    let mut latencies = Vec::new();
+    for number in 1..=JOINS_IN_ROUND {
+        latencies.push(join(number));
+    }
+    latencies
 }

@@ -37,7 +37,8 @@ impl Proxy {
 
     /// Returns when the proxy has sent its first query.
     pub fn start(self) -> Running {
-        let (edge, config) = (Edge::build(), NamedTempFile::new().unwrap());
+        let edge = Edge::build();
+        let config = NamedTempFile::new().unwrap();
         let program = match self {
             Self::Mcastd => Program::Mcastd(
                 Launch::with_arguments(&edge.router, &["--upstream", "wan", "--downstream", "lan"]).start(),

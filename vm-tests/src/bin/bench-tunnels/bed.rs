@@ -22,7 +22,9 @@ pub struct Bed {
 impl Bed {
     /// The replicator's own core cuts up what is written with `UDP_SEGMENT`, as for a card without that offload.
     pub fn build() -> Self {
-        let (provider, replicator, far) = (Host::create().link("eth"), Host::create(), Host::create());
+        let provider = Host::create().link("eth");
+        let replicator = Host::create();
+        let far = Host::create();
         replicator.cable(&[("wan", &provider), ("net", &far.link("net"))]);
         let links = [
             (provider.clone(), "192.0.2.1/24"),
@@ -30,8 +32,12 @@ impl Bed {
             (replicator.link("net"), "198.51.100.1/25"),
             (far.link("net"), "198.51.100.2/25"),
         ];
-        links.iter().for_each(|(link, address)| link.up(&[address]));
-        links.iter().for_each(|(link, _)| link.wait_until_running());
+        for (link, address) in &links {
+            link.up(&[address]);
+        }
+        for (link, _) in &links {
+            link.wait_until_running();
+        }
         far.ip("link set dev lo up\nroute add local 198.18.0.0/15 dev lo");
         replicator.ip("link set dev lo up\nroute add 198.18.0.0/15 via 198.51.100.2\nroute add default via 192.0.2.1");
         let bed = Self {
@@ -70,12 +76,9 @@ impl Bed {
             .lines()
             .filter(|row| row.starts_with("Udp:"))
             .map(str::split_whitespace);
-        let mut counters = rows.next().unwrap().zip(rows.next().unwrap());
-        counters
-            .find(|&(name, _)| name == "RcvbufErrors")
-            .unwrap()
-            .1
-            .parse()
-            .unwrap()
+        let names = rows.next().unwrap();
+        let values = rows.next().unwrap();
+        let (_, value) = names.zip(values).find(|&(name, _)| name == "RcvbufErrors").unwrap();
+        value.parse().unwrap()
     }
 }

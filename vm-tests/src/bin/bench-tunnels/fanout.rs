@@ -28,14 +28,14 @@ pub fn of_ingress_replication() {
 
 fn compare(replicators: &[Replicator]) {
     for receivers in [100, 1000] {
-        let (mut ceilings, mut samples) = (Vec::new(), vec![Vec::new(); replicators.len()]);
+        let mut ceilings = Vec::new();
+        let mut samples = vec![Vec::new(); replicators.len()];
         // They take turns, so that all meet the same noise.
         for _ in 0..ROUNDS {
             ceilings.push(ceiling(receivers));
-            replicators
-                .iter()
-                .zip(&mut samples)
-                .for_each(|(it, rates)| rates.push(replicate(it, receivers)));
+            for (replicator, rates) in replicators.iter().zip(&mut samples) {
+                rates.push(replicate(replicator, receivers));
+            }
         }
         let ceiling = median(ceilings);
         println!("  {receivers} receivers");
@@ -75,9 +75,9 @@ fn ceiling(count: u32) -> f64 {
 
 /// The receivers never read, and the kernel counts what finds them full.
 fn delivery_rate(bed: &Bed, receivers: &[UdpSocket]) -> f64 {
-    receivers
-        .iter()
-        .for_each(|receiver| SockRef::from(receiver).set_recv_buffer_size(1).unwrap());
+    for receiver in receivers {
+        SockRef::from(receiver).set_recv_buffer_size(1).unwrap();
+    }
     let [rate] = rates(|| [bed.overflows()]);
     assert!(rate > 0.0, "nothing is delivered");
     rate

@@ -9,7 +9,13 @@ use crate::load::{Load, ROUNDS, describe, median, rates};
 
 pub fn run() {
     for (name, coalesced) in [("coalesced", true), ("one by one", false)] {
-        let (delivered, spare) = (0..ROUNDS).map(|_| measure(coalesced)).unzip();
+        let mut delivered = Vec::new();
+        let mut spare = Vec::new();
+        for _ in 0..ROUNDS {
+            let round = measure(coalesced);
+            delivered.push(round.delivered);
+            spare.push(round.spare);
+        }
         let limit = if median(spare) > 0.0 {
             ""
         } else {
@@ -19,8 +25,15 @@ pub fn run() {
     }
 }
 
-/// The rate that reaches the program, and that of the packets which the gateway had no time for.
-fn measure(coalesced: bool) -> (f64, f64) {
+/// In datagrams a second.
+struct Round {
+    /// What reaches the program.
+    delivered: f64,
+    /// What the gateway had no time for.
+    spare: f64,
+}
+
+fn measure(coalesced: bool) -> Round {
     let bed = Bed::build();
     // The veth then hands over each write whole, as a card's GRO would.
     bed.offload_segmentation(coalesced);
@@ -34,17 +47,14 @@ fn measure(coalesced: bool) -> (f64, f64) {
     let _flood = Load::flood(relay.socket.try_clone().unwrap(), vec![gateway]);
     let [delivered, spare] = rates(|| [wire::DATA_PORT, gateway.port()].map(|port| drops(&bed, port)));
     assert!(delivered > 0.0, "nothing is delivered");
-    (delivered, spare)
+    Round { delivered, spare }
 }
 
 /// What has found the socket on this port full. The program never reads, so for it that is all that arrives.
 fn drops(bed: &Bed, port: u16) -> u64 {
-    let (table, local_port) = (bed.far_statistics("udp"), format!(":{port:04X}"));
+    let table = bed.far_statistics("udp");
+    let local_port = format!(":{port:04X}");
     let mut rows = table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
-    rows.find(|row| row[1].ends_with(&local_port))
-        .unwrap()
-        .last()
-        .unwrap()
-        .parse()
-        .unwrap()
+    let row = rows.find(|row| row[1].ends_with(&local_port)).unwrap();
+    row.last().unwrap().parse().unwrap()
 }

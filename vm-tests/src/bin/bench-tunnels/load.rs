@@ -29,10 +29,16 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn start(step: impl FnMut(u32) + Send + 'static) -> Self {
+    pub fn start(mut step: impl FnMut(u32) + Send + 'static) -> Self {
         let ended = Arc::new(AtomicBool::new(false));
         let flag = ended.clone();
-        let thread = thread::spawn(move || (0..).take_while(|_| !flag.load(Ordering::Relaxed)).for_each(step));
+        let thread = thread::spawn(move || {
+            let mut number = 0;
+            while !flag.load(Ordering::Relaxed) {
+                step(number);
+                number += 1;
+            }
+        });
         Self {
             ended,
             thread: Some(thread),
@@ -42,10 +48,13 @@ impl Load {
     /// The stream, at this many datagrams a second.
     pub fn offer(link: &Link, rate: u32) -> Self {
         const BURST: u32 = 10;
-        let (socket, start) = (source_on(link), Instant::now());
+        let socket = source_on(link);
+        let start = Instant::now();
         Self::start(move |number| {
             sleep_until(start + Duration::from_secs(1) * BURST * number / rate);
-            (0..BURST).for_each(|_| _ = socket.send(&[0; PAYLOAD_BYTES]).unwrap());
+            for _ in 0..BURST {
+                socket.send(&[0; PAYLOAD_BYTES]).unwrap();
+            }
         })
     }
 
@@ -54,17 +63,18 @@ impl Load {
         let message = Message::Data(wire::udp(SOURCE, GROUP, &[0; PAYLOAD_BYTES])).encode();
         setsockopt(&socket, sockopt::UdpGsoSegment, &(message.len() as i32)).unwrap();
         let batch = message.repeat(SEGMENTS);
-        Self::start(move |number| _ = socket.send_to(&batch, ends[number as usize % ends.len()]).unwrap())
+        Self::start(move |number| {
+            let end = ends[number as usize % ends.len()];
+            socket.send_to(&batch, end).unwrap();
+        })
     }
 }
 
 impl Drop for Load {
     fn drop(&mut self) {
         self.ended.store(true, Ordering::Relaxed);
-        assert!(
-            self.thread.take().unwrap().join().is_ok() || thread::panicking(),
-            "a sender failed"
-        );
+        let outcome = self.thread.take().unwrap().join();
+        assert!(outcome.is_ok() || thread::panicking(), "a sender failed");
     }
 }
 
@@ -89,10 +99,12 @@ pub fn source_on(link: &Link) -> Socket {
 /// How much each counter grows in a second, once things have warmed up.
 pub fn rates<const N: usize>(read: impl Fn() -> [u64; N]) -> [f64; N] {
     thread::sleep(WARM_UP);
-    let (before, start) = (read(), Instant::now());
+    let before = read();
+    let start = Instant::now();
     thread::sleep(PERIOD);
-    let (after, period) = (read(), start.elapsed());
-    std::array::from_fn(|n| (after[n] - before[n]) as f64 / period.as_secs_f64())
+    let after = read();
+    let period = start.elapsed();
+    std::array::from_fn(|counter| (after[counter] - before[counter]) as f64 / period.as_secs_f64())
 }
 
 pub fn median(mut rates: Vec<f64>) -> f64 {

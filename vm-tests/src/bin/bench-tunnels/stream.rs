@@ -25,7 +25,9 @@ const BATCH: usize = 32;
 const GRACE: Duration = Duration::from_secs(1);
 
 pub fn run() {
-    replicators::relays().iter().for_each(measure);
+    for relay in replicators::relays() {
+        measure(&relay);
+    }
 }
 
 fn measure(replicator: &Replicator) {
@@ -40,22 +42,27 @@ fn measure(replicator: &Replicator) {
     let mut is_last_pass = false;
     while !is_last_pass {
         is_last_pass = sender.is_finished();
-        receivers.iter_mut().for_each(Receiver::catch_up);
+        for receiver in &mut receivers {
+            receiver.catch_up();
+        }
         thread::sleep(READING_PAUSE);
     }
     let sent_at = sender.join().unwrap();
 
-    let (mut lost, mut reordered, mut delays) = (0, 0, Vec::new());
+    let mut lost = 0;
+    let mut reordered = 0;
+    let mut delays = Vec::new();
     for Receiver { arrivals, .. } in receivers {
-        reordered += arrivals.windows(2).filter(|pair| pair[1].0 <= pair[0].0).count();
+        reordered += arrivals
+            .windows(2)
+            .filter(|pair| pair[1].number <= pair[0].number)
+            .count();
         let mut missing = vec![true; sent_at.len()];
-        arrivals.iter().for_each(|&(number, _)| missing[number] = false);
-        lost += missing.into_iter().filter(|&it| it).count();
-        delays.extend(
-            arrivals
-                .iter()
-                .map(|&(number, time)| time.saturating_sub(sent_at[number])),
-        );
+        for Arrival { number, time } in arrivals {
+            missing[number] = false;
+            delays.push(time.saturating_sub(sent_at[number]));
+        }
+        lost += missing.into_iter().filter(|&is_missing| is_missing).count();
     }
     assert!(!delays.is_empty(), "nothing is delivered");
     delays.sort();
@@ -71,24 +78,30 @@ fn measure(replicator: &Replicator) {
 
 /// Returns when each datagram was sent, by the clock of the kernel's timestamps.
 fn send(input: &Link) -> Vec<Duration> {
-    let (socket, start, mut payload) = (source_on(input), Instant::now(), [0; PAYLOAD_BYTES]);
-    let send = |number: u32| {
+    let socket = source_on(input);
+    let start = Instant::now();
+    let mut payload = [0; PAYLOAD_BYTES];
+    let mut times = Vec::with_capacity(DATAGRAMS as usize);
+    for number in 0..DATAGRAMS {
         // At the end, it is found behind the headers of any tunnel.
         *payload.last_chunk_mut().unwrap() = number.to_be_bytes();
         sleep_until(start + Duration::from_secs(1) * number / RATE);
         let now = UNIX_EPOCH.elapsed().unwrap();
         socket.send(&payload).unwrap();
-        now
-    };
-    let times = (0..DATAGRAMS).map(send).collect();
+        times.push(now);
+    }
     thread::sleep(GRACE);
     times
 }
 
 struct Receiver {
     socket: UdpSocket,
-    /// The number of each datagram, and its time.
-    arrivals: Vec<(usize, Duration)>,
+    arrivals: Vec<Arrival>,
+}
+
+struct Arrival {
+    number: usize,
+    time: Duration,
 }
 
 impl Receiver {
@@ -119,7 +132,10 @@ impl Receiver {
                     panic!("a datagram has no timestamp");
                 };
                 let number = u32::from_be_bytes(*message.iovs().next().unwrap().last_chunk().unwrap());
-                self.arrivals.push((number as usize, time.into()));
+                self.arrivals.push(Arrival {
+                    number: number as usize,
+                    time: time.into(),
+                });
             }
         }
     }

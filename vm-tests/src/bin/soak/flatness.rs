@@ -40,17 +40,17 @@ impl Resource {
     pub const ALL: [Self; 3] = [
         Self {
             name: "anonymous memory in KiB",
-            read: |it| it.memory_kib,
+            read: |usage| usage.memory_kib,
             tolerance: MEMORY_TOLERANCE_KIB,
         },
         Self {
             name: "open descriptors",
-            read: |it| it.descriptors,
+            read: |usage| usage.descriptors,
             tolerance: 0,
         },
         Self {
             name: "stored descriptors",
-            read: |it| it.stored_descriptors,
+            read: |usage| usage.stored_descriptors,
             tolerance: 0,
         },
     ];
@@ -63,11 +63,9 @@ impl Resource {
             samples.len()
         );
         let floor = |third: usize| {
-            samples[third * samples.len() / 3..(third + 1) * samples.len() / 3]
-                .iter()
-                .map(self.read)
-                .min()
-                .unwrap()
+            let start = third * samples.len() / 3;
+            let end = (third + 1) * samples.len() / 3;
+            samples[start..end].iter().map(self.read).min().unwrap()
         };
         Trend {
             resource: self,

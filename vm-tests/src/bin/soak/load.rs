@@ -27,7 +27,7 @@ impl Load {
         let steps = Arc::new(AtomicU32::new(0));
         let counter = steps.clone();
         let thread = Repeater::start(Duration::from_millis(pause_ms), move || {
-            step(counter.fetch_add(1, Ordering::Relaxed))
+            step(counter.fetch_add(1, Ordering::Relaxed));
         });
         Self {
             name: format!("{family:?} {what}"),
@@ -43,30 +43,35 @@ impl Load {
 }
 
 pub fn start_all(site: &Site) -> Vec<Load> {
-    let loads = |family| {
-        [
+    let mut loads = Vec::new();
+    for family in Family::BOTH {
+        loads.extend([
             Load::start(family, "channel changes", 200, zapping(site, family)),
             Load::start(family, "flood reports", 5, flood(&site.flooder, family)),
             Load::start(family, "rounds of five damaged packets", 50, damage(site, family)),
-        ]
-    };
-    Family::BOTH.into_iter().flat_map(loads).collect()
+        ]);
+    }
+    loads
 }
 
 /// A second viewer on the watched LAN gets each new channel, and keeps passing through the watched one.
 fn zapping(site: &Site, family: Family) -> impl Fn(u32) + use<> {
-    let (provider, zapper) = (site.provider.clone(), site.zapper.clone());
+    let provider = site.provider.clone();
+    let zapper = site.zapper.clone();
     move |step| {
         let group = family.group(2 + step);
         let viewers = [group, watched_group(family)].map(|group| zapper.join(group));
         viewers[0].expect_stream(&provider.stream(family.source(1), group));
-        viewers.into_iter().for_each(|viewer| viewer.leave());
+        for viewer in viewers {
+            viewer.leave();
+        }
     }
 }
 
 /// Half of the joins are taken back by the next report. The rest fill the table, and expire.
 fn flood(link: &Link, family: Family) -> impl Fn(u32) + use<> {
-    let (inject, sender) = (link.injector(), link.control_address(family));
+    let inject = link.injector();
+    let sender = link.control_address(family);
     move |step| {
         let record = |kind, step: u32, place| {
             let number = step.wrapping_mul(JOINS_PER_REPORT).wrapping_add(place) % FLOOD_GROUPS;
@@ -79,7 +84,8 @@ fn flood(link: &Link, family: Family) -> impl Fn(u32) + use<> {
 }
 
 fn flip_bit(bytes: &[u8], step: u32) -> Vec<u8> {
-    let (mut bytes, bit) = (bytes.to_vec(), step as usize % (8 * bytes.len()));
+    let bit = step as usize % (8 * bytes.len());
+    let mut bytes = bytes.to_vec();
     bytes[bit / 8] ^= 1 << (bit % 8);
     bytes
 }
@@ -88,18 +94,21 @@ fn flip_bit(bytes: &[u8], step: u32) -> Vec<u8> {
 /// gets the damage behind a valid checksum.
 fn damage(site: &Site, family: Family) -> impl Fn(u32) + use<> {
     let [upstream, watched, flooded] = [&site.provider, &site.zapper, &site.flooder].map(Link::injector);
-    let (group, sources) = (watched_group(family), [family.source(1), family.source(2)]);
+    let group = watched_group(family);
+    let sources = [family.source(1), family.source(2)];
     let query = Query::about(group, &sources).packet(site.provider.control_address(family));
     let report = wire::report(
         site.zapper.control_address(family),
         &[Record::new(Kind::Block, group, &sources)],
     );
-    let (header_len, flooder) = (family.pick(24, 48), site.flooder.control_address(family));
+    let header_len = family.pick(24, 48);
+    let flooder = site.flooder.control_address(family);
     let routers: IpAddr = family.address("224.0.0.22", "ff02::16");
     move |step| {
         for (inject, packet) in [(&upstream, &query), (&watched, &report)] {
             inject(&flip_bit(packet, step));
-            inject(&packet[..header_len + step as usize % (packet.len() - header_len)]);
+            let kept_len = step as usize % (packet.len() - header_len);
+            inject(&packet[..header_len + kept_len]);
         }
         let mut message = flip_bit(&report[header_len..], step);
         message[2..4].fill(0);

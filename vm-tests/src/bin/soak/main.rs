@@ -38,19 +38,26 @@ fn main() -> ExitCode {
 fn soak(duration: Duration) -> bool {
     let mut site = Site::build();
     let mut watches = Family::BOTH.map(|family| Watch::start(&site, family));
-    let (loads, start) = (load::start_all(&site), Instant::now());
+    let loads = load::start_all(&site);
+    let start = Instant::now();
     let mut round = |site: &mut Site| {
         site.flap_and_reload();
         thread::sleep(PAUSE_BETWEEN_ROUNDS);
-        watches.iter_mut().for_each(Watch::check);
+        for watch in &mut watches {
+            watch.check();
+        }
     };
 
     println!("Restarting for {} s", duration.as_secs() / 4);
     let mut restarts = 0;
     while start.elapsed() < duration / 4 {
         round(&mut site);
-        site.daemon
-            .restart([Signal::SIGTERM, Signal::SIGKILL][restarts % 2], |_| ());
+        let signal = if restarts % 2 == 0 {
+            Signal::SIGTERM
+        } else {
+            Signal::SIGKILL
+        };
+        site.daemon.restart(signal, |_| ());
         restarts += 1;
     }
 
@@ -58,7 +65,8 @@ fn soak(duration: Duration) -> bool {
         "One process for {} s",
         duration.saturating_sub(start.elapsed()).as_secs()
     );
-    let (mut samples, mut rounds) = (Vec::new(), restarts);
+    let mut samples = Vec::new();
+    let mut rounds = restarts;
     while start.elapsed() < duration {
         round(&mut site);
         rounds += 1;
@@ -70,10 +78,16 @@ fn soak(duration: Duration) -> bool {
         2 * rounds,
         2 * rounds
     );
-    loads.into_iter().for_each(load::Load::finish);
+    for load in loads {
+        load.finish();
+    }
     site.expect_that_the_loads_were_felt();
-    watches.into_iter().for_each(Watch::finish);
+    for watch in watches {
+        watch.finish();
+    }
     let trends = Resource::ALL.map(|resource| resource.trend(&samples));
-    trends.iter().for_each(|trend| println!("{trend}"));
+    for trend in &trends {
+        println!("{trend}");
+    }
     trends.iter().all(|trend| trend.is_flat())
 }

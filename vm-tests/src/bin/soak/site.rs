@@ -6,6 +6,7 @@
 //!                          lan3 -- neighbour
 //! ```
 
+use mcastd_vm_tests::inspect::{counter, entries};
 use mcastd_vm_tests::{Daemon, Edge, Family, Host, Launch, Link, ProxyConfig, Tap};
 use serde_json::Value;
 
@@ -48,11 +49,8 @@ impl Site {
             tv3,
             ..
         } = Edge::build();
-        let (daemon, neighbour) = (
-            Launch::with_config(&router, full_config()).supervised().start(),
-            Host::create(),
-        );
-        let neighbour = neighbour.link("eth");
+        let daemon = Launch::with_config(&router, full_config()).supervised().start();
+        let neighbour = Host::create().link("eth");
         Self {
             daemon,
             provider,
@@ -90,20 +88,13 @@ impl Site {
     pub fn expect_that_the_loads_were_felt(&self) {
         self.daemon.expect_log(&["lan2", "max-groups"]);
         let tree: Value = serde_json::from_str(&self.daemon.output(&["show", "interfaces", "--json"])).unwrap();
-        let instances = tree["ietf-routing:routing"]["control-plane-protocols"]["control-plane-protocol"].as_array();
+        let instances = &tree["ietf-routing:routing"]["control-plane-protocols"]["control-plane-protocol"];
         for protocol in Family::BOTH.map(Family::protocol) {
-            let instance = instances
-                .unwrap()
-                .iter()
-                .find_map(|it| it.get(format!("ietf-igmp-mld:{protocol}")));
-            let total = |kind: &str| -> u64 {
-                instance.unwrap()["global"]["statistics"][kind]["total"]
-                    .as_str()
-                    .unwrap()
-                    .parse()
-                    .unwrap()
-            };
-            let (received, dropped) = (total("received"), total("error"));
+            let key = format!("ietf-igmp-mld:{protocol}");
+            let querier = entries(instances).find_map(|instance| instance.get(&key)).unwrap();
+            let statistics = &querier["global"]["statistics"];
+            let received = counter(&statistics["received"]["total"]);
+            let dropped = counter(&statistics["error"]["total"]);
             println!("{protocol}: the last process received {received} messages downstream, and dropped {dropped}");
             assert!(received > dropped && dropped > 0);
         }

@@ -41,7 +41,8 @@ pub struct Watch {
 
 impl Watch {
     pub fn start(site: &Site, family: Family) -> Self {
-        let (source, group) = (family.source(1), watched_group(family));
+        let source = family.source(1);
+        let group = watched_group(family);
         let membership = site.viewer.join(group);
         // Once the route is there, the very first datagram has to arrive.
         membership.expect_stream(&site.provider.stream(source, group));
@@ -54,13 +55,15 @@ impl Watch {
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
         socket.bind(&SocketAddr::new(group, DATA_PORT).into()).unwrap();
 
-        let (inject, sent) = (site.provider.injector(), Arc::new(AtomicU32::new(0)));
+        let inject = site.provider.injector();
+        let sent = Arc::new(AtomicU32::new(0));
         let counter = sent.clone();
         let sender = Some(Repeater::start(INTERVAL, move || {
             let number = counter.fetch_add(1, Ordering::Relaxed);
             inject(&wire::data(source, group, Datagram { stream: STREAM, number }));
         }));
-        let (provider, upstream) = (site.provider.host.clone(), Tap::on(&site.provider.host));
+        let provider = site.provider.host.clone();
+        let upstream = Tap::on(&site.provider.host);
         Self {
             group,
             sender,
@@ -77,16 +80,17 @@ impl Watch {
 
     /// All that has been sent arrives, exactly once, and the provider has not been told to stop.
     pub fn check(&mut self) {
-        let (group, goal) = (self.group, self.sent.load(Ordering::Relaxed));
-        eventually(
-            &format!("all of datagrams {}..{goal} of {group} arrive", self.received),
-            || {
-                self.take_numbers().into_iter().for_each(|number| self.count(number));
-                self.received >= goal
-            },
-        );
+        let group = self.group;
+        let goal = self.sent.load(Ordering::Relaxed);
+        let expectation = format!("all of datagrams {}..{goal} of {group} arrive", self.received);
+        eventually(&expectation, || {
+            self.catch_up();
+            self.received >= goal
+        });
         // The taps overlap, so that no report falls between them.
-        let records = std::mem::replace(&mut self.upstream, Tap::on(&self.provider)).records(group);
+        let next_tap = Tap::on(&self.provider);
+        let records = self.upstream.records(group);
+        self.upstream = next_tap;
         assert!(
             records.iter().all(|record| record.kind != Kind::ToInclude),
             "{group} was left upstream"
@@ -95,26 +99,25 @@ impl Watch {
 
     /// Order is not demanded, since each CPU of the kernel has its own queue.
     fn count(&mut self, number: u32) {
-        assert!(
-            number >= self.received && self.ahead.insert(number),
-            "datagram {number} came twice"
-        );
-        self.overtaken += u32::from(self.ahead.last() != Some(&number));
+        let is_new = number >= self.received && !self.ahead.contains(&number);
+        assert!(is_new, "datagram {number} came twice");
+        self.ahead.insert(number);
+        if self.ahead.last() != Some(&number) {
+            self.overtaken += 1;
+        }
         while self.ahead.remove(&self.received) {
             self.received += 1;
         }
     }
 
-    fn take_numbers(&self) -> Vec<u32> {
+    fn catch_up(&mut self) {
         let mut buffer = [0; 2048];
-        let next = || {
-            let length = (&self.socket).read(&mut buffer).ok()?;
-            Some(Datagram::parse(&buffer[..length]).expect("the datagram is undamaged"))
-        };
-        std::iter::from_fn(next)
-            .filter(|it| it.stream == STREAM)
-            .map(|it| it.number)
-            .collect()
+        while let Ok(length) = self.socket.read(&mut buffer) {
+            let datagram = Datagram::parse(&buffer[..length]).expect("the datagram is undamaged");
+            if datagram.stream == STREAM {
+                self.count(datagram.number);
+            }
+        }
     }
 
     pub fn finish(mut self) {

@@ -16,32 +16,37 @@ use crate::cores::on_measured_core;
 pub const MCASTD: Replicator = Replicator {
     name: "mcastd",
     port: 0,
-    start: |bed, gateways| {
-        let daemon = start_mcastd(bed);
-        subscribe_all(gateways);
-        Running {
-            input: bed.replicator.link("amtr0"),
-            _program: Box::new(daemon),
-        }
-    },
+    start: run_mcastd,
 };
 
+/// `None` if it is not installed.
 pub fn amtrelayd() -> Option<Replicator> {
-    let start = |bed: &Bed, gateways: &[UdpSocket]| {
-        let mut command = Command::new("amtrelayd");
-        command.args(["-c", "wan", "-a", &REPLICATOR.to_string(), "-n", "inet", "-l", "inet"]);
-        let process = on_measured_core(|| Process::spawn(&bed.replicator, &mut command));
-        subscribe_all(gateways);
-        Running {
-            input: bed.provider.clone(),
-            _program: Box::new(process),
-        }
-    };
-    find_program("amtrelayd").map(|_| Replicator {
+    find_program("amtrelayd")?;
+    Some(Replicator {
         name: "amtrelayd",
         port: 0,
-        start,
+        start: run_amtrelayd,
     })
+}
+
+fn run_mcastd(bed: &Bed, gateways: &[UdpSocket]) -> Running {
+    let daemon = start_mcastd(bed);
+    subscribe_all(gateways);
+    Running {
+        input: bed.replicator.link("amtr0"),
+        _program: Box::new(daemon),
+    }
+}
+
+fn run_amtrelayd(bed: &Bed, gateways: &[UdpSocket]) -> Running {
+    let mut command = Command::new("amtrelayd");
+    command.args(["-c", "wan", "-a", &REPLICATOR.to_string(), "-n", "inet", "-l", "inet"]);
+    let process = on_measured_core(|| Process::spawn(&bed.replicator, &mut command));
+    subscribe_all(gateways);
+    Running {
+        input: bed.provider.clone(),
+        _program: Box::new(process),
+    }
 }
 
 pub fn start_mcastd(bed: &Bed) -> Daemon {
@@ -51,14 +56,17 @@ pub fn start_mcastd(bed: &Bed) -> Daemon {
 }
 
 fn subscribe_all(gateways: &[UdpSocket]) {
-    gateways.iter().for_each(|gateway| subscribe(gateway, GROUP));
+    for gateway in gateways {
+        subscribe(gateway, GROUP);
+    }
     // Its Query comes after the last Update has been read.
     subscribe(&gateways[0], GROUP);
 }
 
 /// A whole handshake. Unlike a [`MockGateway`] it does not poll, and so keeps up with the relay.
 pub fn subscribe(gateway: &UdpSocket, group: IpAddr) {
-    let (nonce, mut buffer) = (MockGateway::fresh_nonce(), [0; 256]);
+    let nonce = MockGateway::fresh_nonce();
+    let mut buffer = [0; 256];
     let send = |message: Message| gateway.send_to(&message.encode(), (REPLICATOR, PORT)).unwrap();
     gateway.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
     let proof = wait_for("the relay sends a Query", || {

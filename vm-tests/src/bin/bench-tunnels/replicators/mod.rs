@@ -32,9 +32,10 @@ impl Replicator {
 }
 
 pub fn relays() -> Vec<Replicator> {
-    let peer = amt::amtrelayd();
-    if peer.is_none() {
-        println!("  amtrelayd is not on PATH, and is left out");
+    let mut relays = vec![amt::MCASTD];
+    match amt::amtrelayd() {
+        Some(peer) => relays.push(peer),
+        None => println!("  amtrelayd is not on PATH, and is left out"),
     }
-    [amt::MCASTD].into_iter().chain(peer).collect()
+    relays
 }

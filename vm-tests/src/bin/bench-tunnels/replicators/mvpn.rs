@@ -33,9 +33,11 @@ fn start(bed: &Bed, receivers: &[UdpSocket]) -> Running {
     let daemon = on_measured_core(|| Daemon::start(&bed.replicator, config.each_neighbor("passive", true)));
     let session = Session::connect(&bed.provider.host, reflector.address(), pe.address()).open(reflector);
     for (receiver, label) in receivers.iter().zip(100..) {
-        session.announce(&reflector.membership(Vpn::Red, Family::Ipv4, receiver.local_addr().unwrap().ip(), label));
+        let endpoint = receiver.local_addr().unwrap().ip();
+        session.announce(&reflector.membership(Vpn::Red, Family::Ipv4, endpoint, label));
     }
-    session.announce(&reflector.join(pe, Vpn::Red, state::import_number(&daemon, Vpn::Red), SOURCE, GROUP));
+    let import = state::import_number(&daemon, Vpn::Red);
+    session.announce(&reflector.join(pe, Vpn::Red, import, SOURCE, GROUP));
     daemon.expect_row("mvpn", &["red", &GROUP.to_string(), "self", "inclusive"]);
     daemon.expect_row("mvpn", &["red", "ipv4", "up", "mvpn-red", &receivers.len().to_string()]);
     Running {
