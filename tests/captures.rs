@@ -9,20 +9,22 @@ use std::time::Duration;
 use mcastd::wire::gmp::{Message, Packet, Query};
 use mcastd_config::{Family, Version};
 
+const PCAP_HEADER_LEN: usize = 24;
+const FRAME_HEADER_LEN: usize = 16;
 const ETHERNET_HEADER_LEN: usize = 14;
 
 fn frames(pcap: &[u8]) -> Vec<&[u8]> {
-    let number = if pcap[0] == 0xa1 {
-        u32::from_be_bytes
-    } else {
-        u32::from_le_bytes
-    };
-    let (mut rest, mut frames) = (&pcap[24..], Vec::new());
-    while let Some(header) = rest.split_off(..16) {
-        frames.push(
-            rest.split_off(..number(header[8..12].try_into().unwrap()) as usize)
-                .unwrap(),
-        );
+    let is_big_endian = pcap[0] == 0xa1;
+    let mut rest = &pcap[PCAP_HEADER_LEN..];
+    let mut frames = Vec::new();
+    while let Some(header) = rest.split_off(..FRAME_HEADER_LEN) {
+        let field = header[8..12].try_into().unwrap();
+        let length = if is_big_endian {
+            u32::from_be_bytes(field)
+        } else {
+            u32::from_le_bytes(field)
+        };
+        frames.push(rest.split_off(..length as usize).unwrap());
     }
     frames
 }
@@ -36,7 +38,7 @@ fn tcpdump(path: &Path) -> Vec<String> {
     let mut frames = Vec::<String>::new();
     for line in String::from_utf8_lossy(&output.expect("tcpdump is not installed").stdout).lines() {
         match frames.last_mut() {
-            Some(frame) if !line.starts_with(|c: char| c.is_ascii_digit()) => *frame += line,
+            Some(frame) if !line.starts_with(|first: char| first.is_ascii_digit()) => *frame += line,
             _ => frames.push(line.to_owned()),
         }
     }
@@ -93,11 +95,13 @@ fn captured_packets_decode_as_tcpdump_reads_them() {
         .join("../shared/captures")
         .read_dir()
     else {
-        return eprintln!("skipped: the Tcpdump Group's captures are not beside the project");
+        eprintln!("skipped: the Tcpdump Group's captures are not beside the project");
+        return;
     };
     let mut compared = 0;
     for path in folder.map(|entry| entry.unwrap().path()) {
-        let (pcap, texts) = (std::fs::read(&path).unwrap(), tcpdump(&path));
+        let pcap = std::fs::read(&path).unwrap();
+        let texts = tcpdump(&path);
         assert_eq!(frames(&pcap).len(), texts.len(), "{}", path.display());
         for (frame, text) in frames(&pcap).into_iter().zip(texts) {
             let decoded = Packet::decode(&frame[ETHERNET_HEADER_LEN..]);

@@ -29,8 +29,9 @@ fn shared(path: &str) -> Option<PathBuf> {
     let path = Path::new(ROOT).join("../shared").join(path);
     if !path.exists() {
         eprintln!("skipped: {} is not there", path.display());
+        return None;
     }
-    path.exists().then_some(path)
+    Some(path)
 }
 
 /// Returns the warnings. The canonical form has to satisfy the YANG models, where they are at hand.

@@ -16,11 +16,13 @@ pub fn word(bytes: &[u8], at: usize) -> usize {
 
 /// RFC 1071 in the plainest way, so that the daemon's is held against something else.
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let words = bytes
-        .chunks(2)
-        .map(|pair| u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]));
-    let add = |sum: u16, word| sum.checked_add(word).unwrap_or_else(|| sum.wrapping_add(word) + 1);
-    (!words.fold(0, add)).to_be_bytes()
+    let mut sum = 0_u16;
+    for pair in bytes.chunks(2) {
+        let word = u16::from_be_bytes([pair[0], pair.get(1).copied().unwrap_or(0)]);
+        let (wrapped, carry) = sum.overflowing_add(word);
+        sum = wrapped + u16::from(carry);
+    }
+    (!sum).to_be_bytes()
 }
 
 pub fn ipv4_header_len(packet: &[u8]) -> usize {
@@ -29,22 +31,22 @@ pub fn ipv4_header_len(packet: &[u8]) -> usize {
 
 /// The packet as it is, with right checksums, and with a right length too.
 pub fn variants(packet: &[u8]) -> [Vec<u8>; 3] {
-    let [plain, mut summed, mut whole] = [(); 3].map(|()| packet.to_vec());
+    let mut summed = packet.to_vec();
     set_checksums(&mut summed);
+    let mut whole = packet.to_vec();
     set_length(&mut whole);
     set_checksums(&mut whole);
-    [plain, summed, whole]
+    [packet.to_vec(), summed, whole]
 }
 
 /// The IGMP or MLD that the variants hold. Each has been checked to survive a round trip.
 pub fn membership_packets(bytes: &[u8]) -> Vec<Packet> {
     let outcomes = variants(bytes).map(|bytes| Packet::decode(&bytes));
-    assert!(
-        outcomes[1..]
-            .iter()
-            .flat_map(|it| it.as_ref().err())
-            .all(|it| it.error != DecodeError::Checksum)
-    );
+    for mended in &outcomes[1..] {
+        if let Err(failure) = mended {
+            assert!(failure.error != DecodeError::Checksum);
+        }
+    }
     let packets: Vec<_> = outcomes.into_iter().flatten().collect();
     for mut packet in packets.iter().cloned() {
         let again = Packet::decode(&packet.encode());
@@ -74,16 +76,24 @@ fn set_length(packet: &mut [u8]) -> Option<()> {
 /// Of the IPv4 header, and of IGMP or ICMPv6. It goes as far as the packet makes sense.
 fn set_checksums(packet: &mut [u8]) -> Option<()> {
     if packet.get(..20)?[0] >> 4 == 4 {
-        let (start, end, protocol) = (ipv4_header_len(packet), word(packet, 2), packet[9]);
+        let start = ipv4_header_len(packet);
+        let end = word(packet, 2);
+        let protocol = packet[9];
         set_checksum(&[], packet.get_mut(..start)?, 10)?;
-        return set_checksum(&[], packet.get_mut(start..end).filter(|_| protocol == IGMP)?, 2);
+        if protocol != IGMP {
+            return None;
+        }
+        return set_checksum(&[], packet.get_mut(start..end)?, 2);
     }
     let (protocol, start) = match packet[6] {
         HOP_BY_HOP => (*packet.get(40)?, 48 + 8 * usize::from(*packet.get(41)?)),
         protocol => (protocol, 40),
     };
+    if protocol != ICMPV6 {
+        return None;
+    }
     let end = 40 + word(packet, 4);
-    let length = u16::try_from(packet.get(start..end).filter(|_| protocol == ICMPV6)?.len()).ok()?;
+    let length = u16::try_from(packet.get(start..end)?.len()).ok()?;
     let pseudo_header = [&packet[8..40], &[0, protocol], &length.to_be_bytes()].concat();
     set_checksum(&pseudo_header, &mut packet[start..end], 2)
 }

@@ -16,7 +16,9 @@ fuzz_target!(|bytes: &[u8]| {
         assert_eq!(Message::decode(outer, &encoded), Ok(message));
         assert!(Kind::of(&encoded) == Kind::of(bytes) && encoded.len() <= bytes.len());
         match message {
-            Message::Query { packet, .. } | Message::Update { packet, .. } => drop(membership_packets(packet)),
+            Message::Query { packet, .. } | Message::Update { packet, .. } => {
+                membership_packets(packet);
+            }
             Message::Data(packet) => {
                 if let Some((datagram, whole)) = Datagram::multicast_data(packet) {
                     assert_eq!(Datagram::peek(whole), Ok(datagram));

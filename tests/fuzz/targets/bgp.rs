@@ -71,10 +71,11 @@ fn check_round_trip(stream: &[u8]) {
             let Ok(Some((Message::Update(update), _))) = Message::decode(&again, true) else {
                 panic!("no UPDATE")
             };
-            return assert_eq!(
-                update.announced.map(|(it, routes)| (it.pmsi, routes)),
+            assert_eq!(
+                update.announced.map(|(decoded, routes)| (decoded.pmsi, routes)),
                 Some((attributes.pmsi, routes.clone()))
             );
+            return;
         }
         _ => return,
     }
@@ -83,9 +84,11 @@ fn check_round_trip(stream: &[u8]) {
 
 /// Whatever a neighbour says, nothing of it outlasts its session.
 fn check_provider_edge(stream: &[u8]) {
-    let (now, bgp) = (Time::START, CONFIG.bgp.as_ref().unwrap());
+    let now = Time::START;
+    let bgp = CONFIG.bgp.as_ref().unwrap();
     let mut edge = ProviderEdge::new(now, bgp, &CONFIG.vpns, 1);
-    let (vpn, group) = (edge.vpns().next().unwrap().0, [232, 0, 0, 0].into());
+    let vpn = edge.vpns().next().unwrap().0;
+    let group = [232, 0, 0, 0].into();
     edge.on_site_event(vpn, Family::Ipv4, TransitEvent::Attached(true));
     edge.on_site_event(
         vpn,
@@ -97,7 +100,7 @@ fn check_provider_edge(stream: &[u8]) {
         1,
         &[
             &[4, 0xfd, 0xe8, 0, 0, 192, 0, 2, 2, 20, 2, 18],
-            &[5, 128, 129].map(|it| [1, 4, 0, 1, 0, it]).concat(),
+            &[5, 128, 129].map(|safi| [1, 4, 0, 1, 0, safi]).concat(),
         ],
     );
     put_keepalive(&mut greeting);
@@ -113,17 +116,18 @@ fuzz_target!(|bytes: &[u8]| {
     if let Ok((label, packet)) = read_mpls(bytes) {
         assert_eq!(read_mpls(&[&mpls_header(label), packet].concat()), Ok((label, packet)));
     }
-    assert!(
-        read_gre(bytes)
-            .ok()
-            .is_none_or(|packet| bytes.ends_with(packet) && packet.len() + 4 <= bytes.len())
-    );
+    if let Ok(packet) = read_gre(bytes) {
+        assert!(bytes.ends_with(packet) && packet.len() + 4 <= bytes.len());
+    }
     let bytes = &bytes[..bytes.len().min(3000)];
-    (1..=5)
-        .map(|kind| framed(kind, &[bytes]))
-        .chain([bytes.to_vec(), update(&[bytes])])
-        .for_each(|it| check_round_trip(&it));
+    for kind in 1..=5 {
+        check_round_trip(&framed(kind, &[bytes]));
+    }
+    check_round_trip(bytes);
+    check_round_trip(&update(&[bytes]));
     let updates: Vec<_> = bytes.split(|&byte| byte == 0xfe).filter_map(plausible_update).collect();
-    updates.iter().for_each(|update| check_round_trip(update));
+    for update in &updates {
+        check_round_trip(update);
+    }
     check_provider_edge(&updates.concat());
 });

@@ -21,13 +21,10 @@ fuzz_target!(|bytes: &[u8]| {
         .flat_map(membership_packets)
     {
         match &packet.message {
-            Message::Query(query) => {
-                assert!(
-                    query
-                        .group
-                        .map_or(query.sources.is_empty(), |group| group.is_multicast())
-                );
-            }
+            Message::Query(query) => match query.group {
+                Some(group) => assert!(group.is_multicast()),
+                None => assert!(query.sources.is_empty()),
+            },
             Message::OlderReport { group, .. } | Message::Leave { group } => assert!(group.is_multicast()),
             Message::Report(records) => check_packing(&packet, records),
         }
@@ -37,7 +34,8 @@ fuzz_target!(|bytes: &[u8]| {
 /// On the narrowest link, every report fits, and no source that is asked for is lost.
 fn check_packing(packet: &Packet, records: &[Record]) {
     let family = packet.header.family();
-    let (mtu, mut packed) = (family.pick(68, 1280), Vec::new());
+    let mtu = family.pick(68, 1280);
+    let mut packed = Vec::new();
     for message in pack_reports(family, mtu, records.to_vec()) {
         assert!(Packet::new(packet.header.source, 0, message.clone()).encode().len() <= mtu as usize);
         packed.extend(message.into_records());
@@ -45,7 +43,7 @@ fn check_packing(packet: &Packet, records: &[Record]) {
     let named = |records: &[Record]| -> Vec<_> {
         let naming = records.iter().filter(|record| !record.kind.is_any_source());
         naming
-            .flat_map(|it| it.sources.iter().map(|&source| (it.kind, it.group, source)))
+            .flat_map(|record| record.sources.iter().map(|&source| (record.kind, record.group, source)))
             .collect()
     };
     assert_eq!(named(&packed), named(records));

@@ -8,7 +8,10 @@ fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);
     let yaml = match mcastd::cli::import::igmpproxy(&text, &[]) {
         Ok(imported) => imported.yaml,
-        Err(fault) => return assert!(!fault.in_file("file").contains(char::is_control)),
+        Err(fault) => {
+            assert!(!fault.in_file("file").contains(char::is_control));
+            return;
+        }
     };
     assert!(!yaml.contains(|character: char| character.is_control() && character != '\n'));
     // No word of the file gets out of its scalar or its comment.

@@ -17,16 +17,17 @@ fuzz_target!(|bytes: &[u8]| {
     let mtu = u16::from_be_bytes(mtu);
     for bytes in variants(bytes) {
         check_header(&bytes);
-        let pieces = |packet| fragments(packet, mtu.into());
-        match Datagram::multicast_data(&bytes) {
-            Some((datagram, packet)) => {
-                assert!(datagram.destination.is_multicast() && packet.len() == datagram.length);
-                check_icmp(Family::of(datagram.source), packet, mtu);
-                if let Some(pieces) = pieces(packet).filter(|_| datagram.may_fragment) {
-                    check_fragments(packet, &pieces, mtu.into());
-                }
-            }
-            None => drop(pieces(&bytes)),
+        let Some((datagram, packet)) = Datagram::multicast_data(&bytes) else {
+            // It only must not panic.
+            let _ = fragments(&bytes, mtu.into());
+            continue;
+        };
+        assert!(datagram.destination.is_multicast() && packet.len() == datagram.length);
+        check_icmp(Family::of(datagram.source), packet, mtu);
+        if let Some(pieces) = fragments(packet, mtu.into())
+            && datagram.may_fragment
+        {
+            check_fragments(packet, &pieces, mtu.into());
         }
     }
 });
@@ -49,7 +50,8 @@ fn check_header(bytes: &[u8]) {
 
 /// Each is a valid packet that fits, and a host would reassemble them to the original.
 fn check_fragments(packet: &[u8], pieces: &[Vec<u8>], mtu: usize) {
-    let (field, mut reassembled) = (word(packet, 6), Vec::<u8>::new());
+    let field = word(packet, 6);
+    let mut reassembled = Vec::<u8>::new();
     for (position, piece) in pieces.iter().enumerate() {
         let (header, payload) = piece.split_at(ipv4_header_len(piece));
         assert!(piece.len() <= mtu && word(header, 2) == piece.len() && checksum(header) == [0, 0]);

@@ -24,8 +24,11 @@ fn tshark_decodes_every_message_without_complaint() {
         // tshark takes the ports from 33434 on for traceroute's.
         host.sysctl("ipv4/ip_local_port_range", "50000 60000");
     }
-    let (tunnel, _relay) = (Tap::on(&net.transit), net.start_relay(Internet::relay_config()));
-    Family::BOTH.into_iter().for_each(|outer| session(&net, outer));
+    let tunnel = Tap::on(&net.transit);
+    let _relay = net.start_relay(Internet::relay_config());
+    for outer in Family::BOTH {
+        session(&net, outer);
+    }
     let mut packets: Vec<_> = tunnelled(&tunnel).into_iter().map(|(packet, _)| packet.bytes).collect();
     // To show that a complaint would be seen.
     let mut damaged = packets[0].clone();
@@ -44,7 +47,10 @@ fn tshark_decodes_every_message_without_complaint() {
         "tshark complains:\n{listing}"
     );
 
-    let (igmp, mld, ipv4, ipv6) = ("igmp", "icmpv6", "ip:udp:data", "ipv6:udp:data");
+    let igmp = "igmp";
+    let mld = "icmpv6";
+    let ipv4 = "ip:udp:data";
+    let ipv6 = "ipv6:udp:data";
     let kinds = [(1, "amt"), (2, "amt"), (3, "amt"), (7, "amt")];
     let carriers = [(4, igmp), (4, mld), (5, igmp), (5, mld), (6, ipv4), (6, ipv6)];
     for outer in ["raw:ip:udp:amt", "raw:ipv6:udp:amt"] {

@@ -30,7 +30,12 @@ fn expect_exactly(expected: &[Vec<u8>], arrived: impl Fn() -> Vec<Vec<u8>>) {
     let arrived = wait_for("the burst's last packet arrives", || {
         Some(arrived()).filter(is_complete)
     });
-    let outline = |payloads: &[Vec<u8>]| payloads.iter().map(|it| (it[0], it.len())).collect::<Vec<_>>();
+    let outline = |payloads: &[Vec<u8>]| {
+        payloads
+            .iter()
+            .map(|payload| (payload[0], payload.len()))
+            .collect::<Vec<_>>()
+    };
     assert_eq!(outline(&arrived), outline(expected));
     assert!(arrived == expected, "a payload is damaged");
 }
@@ -41,7 +46,8 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
     let net = Internet::build();
     let mut relay = net.start_relay(Internet::relay_config());
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)).serving("lan"));
-    let (lan, tunnel) = (Tap::on(&net.tv.host), Tap::on(&net.transit));
+    let lan = Tap::on(&net.tv.host);
+    let tunnel = Tap::on(&net.transit);
     let stream = net.broadcast(family.ssm_group(1));
     net.tv.report(&[allow(&stream)]);
     lan.expect_stream(&stream);
@@ -58,7 +64,8 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
 #[apply(scenario)]
 fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
     stay_on_one_core();
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let ends = format!(
         "src {} dst {}",
         Internet::relay_address(family, 1),
@@ -69,7 +76,8 @@ fn where_ipsec_refuses_segmentation_a_batch_goes_one_by_one() {
     net.relay
         .ip(&format!("{association}\nxfrm policy add {ends} dir out tmpl proto esp"));
     let mut relay = net.start_relay(Internet::relay_config());
-    let (gateway, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
+    let gateway = net.mock_gateway(family);
+    let stream = net.broadcast(family.ssm_group(1));
     gateway.watch(&stream);
 
     let burst = mixed_payloads();
@@ -94,27 +102,30 @@ fn several_threads_keep_each_flow_in_order() {
         .into_iter()
         .map(|outer| net.mock_gateway(outer))
         .collect();
-    gateways
-        .iter()
-        .for_each(|gateway| streams.iter().for_each(|stream| gateway.report(&[allow(stream)])));
-    streams
-        .iter()
-        .for_each(|stream| gateways.last().unwrap().expect_stream(stream));
+    for gateway in &gateways {
+        for stream in &streams {
+            gateway.report(&[allow(stream)]);
+        }
+    }
+    for stream in &streams {
+        gateways.last().unwrap().expect_stream(stream);
+    }
     assert_eq!(relay_state(&relay)["mcastd:status"]["threads-in-use"], 4);
 
     let burst = mixed_payloads();
     for stream in &streams {
         burst_while_stopped(&net, &mut relay, stream, &burst);
-        gateways
-            .iter()
-            .for_each(|gateway| expect_exactly(&burst, || payloads(&*gateway.data(), stream.group)));
+        for gateway in &gateways {
+            expect_exactly(&burst, || payloads(&*gateway.data(), stream.group));
+        }
     }
 }
 
 #[apply(both_families)]
 fn offloaded_input_is_split_and_gets_its_checksums(inner: Family) {
     stay_on_one_core();
-    let (net, group) = (Internet::build(), inner.ssm_group(1));
+    let net = Internet::build();
+    let group = inner.ssm_group(1);
     let _relay = net.start_relay(Internet::relay_config());
     let source = net.provider.address(inner);
     let gateway = net.mock_gateway(Family::Ipv4);
@@ -155,7 +166,8 @@ fn offloaded_input_is_split_and_gets_its_checksums(inner: Family) {
 #[apply(both_families)]
 fn dead_gateways_do_not_disturb_a_live_one(outer: Family) {
     stay_on_one_core();
-    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(outer, 1);
     let neighbour = outer.pick("198.51.100.50/26", "2001:db8:a::50/64");
     net.transit.link("to-relay").up(&[neighbour]);
     // The kernel would otherwise limit the ICMP that the closed port causes.
@@ -171,9 +183,9 @@ fn dead_gateways_do_not_disturb_a_live_one(outer: Family) {
     } else {
         (other, one)
     };
-    [&unplugged, &closed, &live]
-        .into_iter()
-        .for_each(|gateway| gateway.watch(&stream));
+    for gateway in [&unplugged, &closed, &live] {
+        gateway.watch(&stream);
+    }
 
     let closed_address = closed.address();
     net.transit.ip(&format!("address delete {neighbour} dev to-relay"));

@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn discovery_is_answered_from_the_address_that_was_asked(outer: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(outer, 1);
     let mut relay = net.start_relay(Internet::relay_config());
     let gateway = net.mock_gateway(outer);
     for asked in [Internet::anycast(outer, 0), Internet::anycast(outer, 3), address] {
@@ -36,9 +37,8 @@ fn discovery_is_answered_from_the_address_that_was_asked(outer: Family) {
 
 #[apply(scenario)]
 fn a_relay_behind_nat_advertises_another_address_than_it_binds() {
-    let (net, public) = (Internet::build(), |outer: Family| {
-        outer.address("192.0.2.99", "2001:db8:99::1")
-    });
+    let net = Internet::build();
+    let public = |outer: Family| outer.address("192.0.2.99", "2001:db8:99::1");
     let advertising = |config: RelayConfig, outer| config.address(outer, "advertised-address", public(outer));
     let _relay = net.start_relay(Family::BOTH.into_iter().fold(Internet::relay_config(), advertising));
     let stream = net.broadcast(Family::Ipv4.ssm_group(1));

@@ -4,12 +4,11 @@ use crate::prelude::*;
 
 #[apply(scenario)]
 fn the_doctor_follows_a_tunnel_from_a_closed_port_to_data() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
-    let (address, source, group) = (
-        Internet::relay_address(family, 1),
-        family.source(1),
-        family.ssm_group(1),
-    );
+    let net = Internet::build();
+    let family = Family::Ipv4;
+    let address = Internet::relay_address(family, 1);
+    let source = family.source(1);
+    let group = family.ssm_group(1);
     let gateway = net.start_gateway(GatewayConfig::fixed(address).set("dest-unreach-retry-count", 0));
     let viewer = net.pseudo_interface().join_source(source, group);
     expect_problem(
@@ -31,7 +30,8 @@ fn the_doctor_follows_a_tunnel_from_a_closed_port_to_data() {
 
 #[apply(scenario)]
 fn the_doctor_names_the_step_that_gets_no_answer() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let [anycast, relay] =
         [1, 2].map(|number| MockRelay::start(&net.relay, Internet::relay_address(family, number), Manner::Silent));
     anycast.advertise(relay.address());
@@ -47,9 +47,11 @@ fn the_doctor_names_the_step_that_gets_no_answer() {
 
 #[apply(scenario)]
 fn both_doctors_find_a_full_relay() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = net.start_relay(Internet::relay_config().set("tunnel-limit", 1));
-    let (first, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
+    let first = net.mock_gateway(family);
+    let stream = net.broadcast(family.ssm_group(1));
     first.watch(&stream);
     expect_no_problem(&relay);
 
@@ -65,7 +67,8 @@ fn both_doctors_find_a_full_relay() {
 
 #[apply(scenario)]
 fn the_doctor_finds_a_missing_address_and_a_missing_name_server() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = net.start_relay(RelayConfig::new(&[Internet::relay_address(family, 9)]));
     let gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(family)));
     let _viewer = net

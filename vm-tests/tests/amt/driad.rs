@@ -54,14 +54,16 @@ fn failing_server(host: &Host, address: IpAddr, code: u8) -> (Repeater, Arc<Atom
 #[apply(scenario)]
 fn name_servers_are_asked_in_order_and_in_their_scope_until_one_answers() {
     const REFUSED: u8 = 5;
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let [relay] = mocks(&net, [(family, 1, Manner::Standard)]);
     // The records are too many for a datagram, so TCP is scoped too.
     let record = |precedence| format!("1.113.0.203.in-addr.arpa. AMTRELAY {precedence} 1 2 2001:db8:f::{precedence}\n");
     let records = (20..40).map(record).collect::<String>() + "1.113.0.203.in-addr.arpa. AMTRELAY 1 1 1 198.51.100.1";
     let _server = NameServer::start(&net, &records);
     let [first, last] = [4, 5].map(|number| Internet::relay_address(family, number));
-    let [(_first, first_asked), (_last, last_asked)] = [first, last].map(|it| failing_server(&net.relay, it, REFUSED));
+    let [(_first, first_asked), (_last, last_asked)] =
+        [first, last].map(|server| failing_server(&net.relay, server, REFUSED));
     net.gateway.ip("link property add dev net altname br-wan.4");
     let _gateway = start_with_etc(
         &net,
@@ -79,7 +81,8 @@ fn name_servers_are_asked_in_order_and_in_their_scope_until_one_answers() {
 
 #[apply(scenario)]
 fn without_a_resolv_conf_the_box_itself_is_asked() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let (_server, asked) = failing_server(&net.gateway, address("127.0.0.1"), 2);
     let _gateway = start_with_etc(&net, "true");
     let _viewer = net
@@ -90,7 +93,8 @@ fn without_a_resolv_conf_the_box_itself_is_asked() {
 
 #[apply(scenario)]
 fn a_small_hosts_file_names_a_relay_and_a_block_list_is_not_read() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let [by_dns, by_file] = mocks(&net, [1, 2].map(|number| (family, number, Manner::Standard)));
     let _server = NameServer::start(
         &net,
@@ -114,7 +118,9 @@ fn a_small_hosts_file_names_a_relay_and_a_block_list_is_not_read() {
 /// Waiting for the first relay's retries would take minutes.
 #[apply(both_families)]
 fn a_family_without_a_route_is_passed_over(usable: Family) {
-    let (net, source, group) = (Internet::build(), usable.source(1), usable.ssm_group(1));
+    let net = Internet::build();
+    let source = usable.source(1);
+    let group = usable.ssm_group(1);
     let [relay] = mocks(&net, [(usable, 1, Manner::Standard)]);
     let name = reverse_name(source);
     let [first, second] = usable.pick([1, 2], [2, 1]);
@@ -129,9 +135,11 @@ fn a_family_without_a_route_is_passed_over(usable: Family) {
 
 #[apply(scenario)]
 fn sources_get_relays_of_every_type_at_once() {
-    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
-    let relays =
-        [(ipv4, 1), (ipv4, 2), (ipv6, 3), (ipv4, 4), (ipv4, 5)].map(|(it, number)| (it, number, Manner::Standard));
+    let net = Internet::build();
+    let ipv4 = Family::Ipv4;
+    let ipv6 = Family::Ipv6;
+    let relays = [(ipv4, 1), (ipv4, 2), (ipv6, 3), (ipv4, 4), (ipv4, 5)]
+        .map(|(family, number)| (family, number, Manner::Standard));
     let [anycast, discovered, direct, named, fallback] = mocks(&net, relays);
     anycast.advertise(discovered.address());
     let _server = NameServer::start(
@@ -144,14 +152,15 @@ fn sources_get_relays_of_every_type_at_once() {
          4.113.0.203.in-addr.arpa. AMTRELAY 20 1 1 198.51.100.2",
     );
     let config = GatewayConfig::driad(NameServer::address(ipv4)).set("relay-address", json!(fallback.address()));
-    let (gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
+    let gateway = net.start_gateway(config);
+    let tap = Tap::on(&net.gateway);
     let group = ipv4.ssm_group(1);
     let _viewers = [1, 2, 3, 4, 5].map(|number| net.pseudo_interface().join_source(ipv4.source(number), group));
 
     let served = [(1, &discovered), (2, &direct), (3, &named), (5, &fallback)];
-    served
-        .iter()
-        .for_each(|&(number, relay)| _ = expect_delivery(relay, ipv4.source(number), group, &tap));
+    for &(number, relay) in &served {
+        expect_delivery(relay, ipv4.source(number), group, &tap);
+    }
     assert!(
         began_with_discovery(&anycast) && began_with_discovery(&named),
         "the D bit is clear"
@@ -165,19 +174,22 @@ fn sources_get_relays_of_every_type_at_once() {
         assert_eq!(heard, [*own], "the sources that {} was asked for", relay.address());
     }
 
-    let (from, lately) = (direct.expect_join(ipv4.source(2), group), tap.henceforth());
-    [1, 2]
-        .into_iter()
-        .for_each(|number| direct.send(from, &Message::Data(wire::udp(ipv4.source(number), group, &[number]))));
+    let from = direct.expect_join(ipv4.source(2), group);
+    let lately = tap.henceforth();
+    for number in [1, 2] {
+        direct.send(from, &Message::Data(wire::udp(ipv4.source(number), group, &[number])));
+    }
     let taken = wait_for("data arrives", || {
-        Some(payloads(&lately.packets(|_| true), group)).filter(|it| it.contains(&vec![2]))
+        Some(payloads(&lately.packets(|_| true), group)).filter(|taken| taken.contains(&vec![2]))
     });
     assert_eq!(taken, [[2]], "a relay may send only its own sources");
 }
 
 #[apply(scenario)]
 fn the_systems_name_server_is_asked_and_cname_and_dname_are_followed() {
-    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
+    let net = Internet::build();
+    let ipv4 = Family::Ipv4;
+    let ipv6 = Family::Ipv6;
     let [by_cname, by_dname] = mocks(&net, [(ipv6, 1, Manner::Standard), (ipv4, 2, Manner::Standard)]);
     let name = reverse_name(ipv6.source(1));
     let (host, network) = name.split_at(32);
@@ -201,8 +213,10 @@ fn the_systems_name_server_is_asked_and_cname_and_dname_are_followed() {
 
 #[apply(scenario)]
 fn candidates_are_tried_by_precedence_until_one_sends_data() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
-    let (source, group) = (family.source(1), family.ssm_group(1));
+    let net = Internet::build();
+    let family = Family::Ipv4;
+    let source = family.source(1);
+    let group = family.ssm_group(1);
     let manners = [
         (4, Manner::Silent),
         (1, Manner::Full),
@@ -219,10 +233,8 @@ fn candidates_are_tried_by_precedence_until_one_sends_data() {
          1.113.0.203.in-addr.arpa. AMTRELAY 40 1 1 198.51.100.5",
     );
     let config = GatewayConfig::driad(NameServer::address(family)).set("dest-unreach-retry-count", 0);
-    let (_gateway, tap) = (
-        net.start_gateway(config.set("request-retrans-count", 1)),
-        Tap::on(&net.gateway),
-    );
+    let _gateway = net.start_gateway(config.set("request-retrans-count", 1));
+    let tap = Tap::on(&net.gateway);
     let tunnel = Tap::on(&net.transit);
     let _viewer = net.pseudo_interface().join_source(source, group);
 
@@ -243,7 +255,8 @@ fn candidates_are_tried_by_precedence_until_one_sends_data() {
 
 #[apply(scenario)]
 fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let [brief, lasting] = [1, 2].map(|number| family.source(number));
     let group = family.ssm_group(1);
     let [old, new] = mocks(&net, [1, 2].map(|number| (family, number, Manner::Standard)));
@@ -252,14 +265,12 @@ fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
         record(brief, 1) + &record(lasting, 3600)
     };
     let server = NameServer::start(&net, &records(&old));
-    let (_gateway, tap) = (
-        net.start_gateway(GatewayConfig::driad(NameServer::address(family))),
-        Tap::on(&net.gateway),
-    );
+    let _gateway = net.start_gateway(GatewayConfig::driad(NameServer::address(family)));
+    let tap = Tap::on(&net.gateway);
     let _viewers = [brief, lasting].map(|source| net.pseudo_interface().join_source(source, group));
-    [brief, lasting]
-        .into_iter()
-        .for_each(|source| _ = expect_delivery(&old, source, group, &tap));
+    for source in [brief, lasting] {
+        expect_delivery(&old, source, group, &tap);
+    }
 
     drop(server);
     let outage = Tap::on(&net.transit);
@@ -284,7 +295,9 @@ fn a_record_is_looked_up_again_when_its_ttl_ends_and_outlasts_a_dns_failure() {
 
 #[apply(scenario)]
 fn the_zone_that_a_relay_prints_is_accepted_by_bind_and_leads_a_gateway_to_it() {
-    let (net, ipv4, ipv6) = (Internet::build(), Family::Ipv4, Family::Ipv6);
+    let net = Internet::build();
+    let ipv4 = Family::Ipv4;
+    let ipv6 = Family::Ipv6;
     let records = json!({"record": [
         {"source-address": ipv4.source(1), "relay-type": "ipv4-address", "discovery-address": Internet::anycast(ipv4, 1)},
         {

@@ -7,10 +7,13 @@ fn local_programs_get_what_they_join(inner: Family, outer: Family) {
     // As most distributions have it.
     net.gateway.sysctl("ipv4/conf/all/rp_filter", 2);
     net.gateway.sysctl("ipv6/conf/default/addr_gen_mode", 0);
-    let (wan, tunnel) = (Tap::on(&net.provider.host), Tap::on(&net.transit));
+    let wan = Tap::on(&net.provider.host);
+    let tunnel = Tap::on(&net.transit);
     let relay = net.start_relay(Internet::relay_config());
     let mut gateway = net.start_gateway(GatewayConfig::discovering(Internet::anycast(outer, 1)));
-    let (device, ssm, asm) = (net.pseudo_interface(), inner.ssm_group(1), inner.group(1));
+    let device = net.pseudo_interface();
+    let ssm = inner.ssm_group(1);
+    let asm = inner.group(1);
     let [wanted, unwanted, kept, blocked] = [(1, ssm), (2, ssm), (1, asm), (2, asm)]
         .map(|(source, group)| net.provider.stream(inner.source(source), group));
     let carried = |tap: &Tap, stream: &Stream| {
@@ -23,7 +26,8 @@ fn local_programs_get_what_they_join(inner: Family, outer: Family) {
             .count()
     };
 
-    let (by_source, by_group) = (device.join_source(wanted.source, ssm), device.join(asm));
+    let by_source = device.join_source(wanted.source, ssm);
+    let by_group = device.join(asm);
     by_source.expect_stream(&wanted);
     by_group.expect_stream(&kept);
     by_group.expect_stream(&blocked);
@@ -62,7 +66,8 @@ fn local_programs_get_ipv6_over(outer: Family) {
 #[apply(both_families)]
 fn a_lan_gets_both_families_through_one_tunnel(outer: Family) {
     let net = Internet::build();
-    let (wan, lan) = (Tap::on(&net.provider.host), Tap::on(&net.tv.host));
+    let wan = Tap::on(&net.provider.host);
+    let lan = Tap::on(&net.tv.host);
     let relay = net.start_relay(Internet::relay_config());
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)).serving("lan"));
     let ssm = Family::BOTH.map(|inner| net.broadcast(inner.ssm_group(1)));
@@ -83,12 +88,15 @@ fn a_lan_gets_both_families_through_one_tunnel(outer: Family) {
         afterwards.expect_record(&Record::new(Kind::Block, stream.group, &[stream.source]));
     }
     let lately = lan.henceforth();
-    asm.iter().for_each(|stream| lately.expect_unbroken(stream));
+    for stream in &asm {
+        lately.expect_unbroken(stream);
+    }
 }
 
 #[apply(both_families)]
 fn a_program_on_the_relay_sends_to_its_device(inner: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(Family::Ipv4, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(Family::Ipv4, 1);
     let _relay = net.start_relay(RelayConfig::new(&[address]));
     let stream = net.relay.link("amtr0").stream(inner.source(1), inner.ssm_group(1));
     net.mock_gateway(Family::Ipv4).watch(&stream);

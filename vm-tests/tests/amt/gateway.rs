@@ -8,7 +8,8 @@ use crate::prelude::*;
 
 #[apply(scenario)]
 fn unanswered_messages_are_repeated_and_then_begun_anew() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let anycast = MockRelay::start(&net.relay, Internet::relay_address(family, 2), Manner::Silent);
     let relay = MockRelay::start(&net.relay, Internet::relay_address(family, 3), Manner::Silent);
     anycast.advertise(relay.address());
@@ -40,7 +41,8 @@ fn unanswered_messages_are_repeated_and_then_begun_anew() {
         "a new round has a new nonce"
     );
 
-    let (source, group) = (family.source(1), family.ssm_group(1));
+    let source = family.source(1);
+    let group = family.ssm_group(1);
     let _viewer = net.pseudo_interface().join_source(source, group);
     let requests = at_least(&relay, 2);
     assert!(matches!(requests[0].message, Message::Request { .. }));
@@ -62,7 +64,8 @@ fn icmp_unreachable_leads_to_the_fallback_without_a_timeout(outer: Family) {
 
 #[apply(scenario)]
 fn the_l_flag_leads_to_the_fallback_on_the_configured_port() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let [full, fallback] = [(1, Manner::Full), (2, Manner::Standard)].map(|(number, manner)| {
         MockRelay::on_port(
             &net.relay,
@@ -88,12 +91,12 @@ fn the_l_flag_leads_to_the_fallback_on_the_configured_port() {
 #[apply(both_families)]
 fn only_what_was_joined_is_taken_and_only_from_the_relay(family: Family) {
     stay_on_one_core();
-    let (net, source, group) = (Internet::build(), family.source(1), family.ssm_group(1));
+    let net = Internet::build();
+    let source = family.source(1);
+    let group = family.ssm_group(1);
     let relay = MockRelay::start(&net.relay, Internet::relay_address(family, 1), Manner::Standard);
-    let (daemon, tap) = (
-        net.start_gateway(GatewayConfig::fixed(relay.address())),
-        Tap::on(&net.gateway),
-    );
+    let daemon = net.start_gateway(GatewayConfig::fixed(relay.address()));
+    let tap = Tap::on(&net.gateway);
     let _viewer = net.pseudo_interface().join_source(source, group);
     let gateway = expect_delivery(&relay, source, group, &tap);
 
@@ -110,9 +113,9 @@ fn only_what_was_joined_is_taken_and_only_from_the_relay(family: Family) {
         (source, all_hosts),
         (source, gateway.ip()),
     ];
-    unasked
-        .into_iter()
-        .for_each(|(source, destination)| relay.send(gateway, &Message::Data(marker(source, destination, 2))));
+    for (source, destination) in unasked {
+        relay.send(gateway, &Message::Data(marker(source, destination, 2)));
+    }
     relay.send(gateway, &Message::Data(marker(source, group, 3)[..100].to_vec()));
     relay.send(gateway, &Message::Data(marker(source, group, 4)));
 
@@ -131,12 +134,12 @@ fn only_what_was_joined_is_taken_and_only_from_the_relay(family: Family) {
 
 #[apply(both_families)]
 fn data_may_be_large_and_may_have_a_zero_udp_checksum(outer: Family) {
-    let (net, source, group) = (Internet::build(), outer.source(1), outer.ssm_group(1));
+    let net = Internet::build();
+    let source = outer.source(1);
+    let group = outer.ssm_group(1);
     let relay = MockRelay::start(&net.relay, Internet::relay_address(outer, 1), Manner::Standard);
-    let (_daemon, tap) = (
-        net.start_gateway(GatewayConfig::fixed(relay.address())),
-        Tap::on(&net.gateway),
-    );
+    let _daemon = net.start_gateway(GatewayConfig::fixed(relay.address()));
+    let tap = Tap::on(&net.gateway);
     let _viewer = net.pseudo_interface().join_source(source, group);
     let gateway = expect_delivery(&relay, source, group, &tap);
     let raw = net
@@ -165,7 +168,8 @@ fn the_upstream_interface_overrides_a_better_route(outer: Family) {
     let relay = MockRelay::start(&net.relay, Internet::relay_address(outer, 1), Manner::Standard);
     net.gateway.ip(&format!("route add {} dev lan", only(relay.address())));
     let config = GatewayConfig::fixed(relay.address()).set("upstream-interface", "net");
-    let (_gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
+    let _gateway = net.start_gateway(config);
+    let tap = Tap::on(&net.gateway);
     let _viewer = net.pseudo_interface().join_source(outer.source(1), outer.ssm_group(1));
     let seen_as = expect_delivery(&relay, outer.source(1), outer.ssm_group(1), &tap);
     assert_eq!(seen_as.ip(), Internet::gateway_address(outer));

@@ -19,7 +19,8 @@ fn acl(name: &str, source: IpAddr, destination: Option<IpAddr>) -> Value {
 
 #[apply(scenario)]
 fn a_full_relay_sets_the_l_flag_until_a_tunnel_ends() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = net.start_relay(Internet::relay_config().set("tunnel-limit", 1));
     let stream = net.broadcast(family.ssm_group(1));
     let [first, late] = [(); 2].map(|()| net.mock_gateway(family));
@@ -38,7 +39,8 @@ fn a_full_relay_sets_the_l_flag_until_a_tunnel_ends() {
 
 #[apply(both_families)]
 fn tunnels_are_capped_for_each_address_or_64_bit_prefix(outer: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(outer, 1);
     net.gateway
         .link("net")
         .up(&[outer.pick("198.51.100.66/26", "2001:db8:b::66/64")]);
@@ -59,7 +61,8 @@ fn tunnels_are_capped_for_each_address_or_64_bit_prefix(outer: Family) {
 
 #[apply(scenario)]
 fn channels_are_capped_for_each_tunnel_each_address_and_all() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let config = Internet::relay_config()
         .set("max-channels-per-tunnel", 2)
         .set("max-channels-per-address", 3);
@@ -103,15 +106,18 @@ fn channels_are_capped_for_each_tunnel_each_address_and_all() {
 
 #[apply(both_families)]
 fn acls_select_gateways_and_channels(family: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(family, 1));
-    let (group, other_group) = (family.group(1), family.group(2));
+    let net = Internet::build();
+    let address = Internet::relay_address(family, 1);
+    let group = family.group(1);
+    let other_group = family.group(2);
     let policies = Internet::relay_config()
         .set("gateway-policy", "gateways")
         .set("channel-policy", "channels");
     let mut config = Value::from(policies);
     let gateways = acl("gateways", Internet::gateway_address(family), None);
     config["acls"] = json!({"acl": [gateways, acl("channels", family.source(1), Some(group))]});
-    let (relay, wan) = (net.start_relay(config), Tap::on(&net.provider.host));
+    let relay = net.start_relay(config);
+    let wan = Tap::on(&net.provider.host);
     let [permitted, other_source, in_other_group] = [(1, group), (2, group), (1, other_group)]
         .map(|(number, group)| net.provider.stream(family.source(number), group));
 
@@ -139,24 +145,23 @@ fn acls_select_gateways_and_channels(family: Family) {
 #[apply(both_families)]
 fn boundary_groups_are_never_served(inner: Family) {
     let net = Internet::build();
-    let (configured, ordinary) = (inner.group(1), inner.group(2));
+    let configured = inner.group(1);
+    let ordinary = inner.group(2);
     let relay = net.start_relay(Internet::relay_config().set("boundary", json!([only(configured)])));
-    let (site, link) = (
-        inner.address("239.255.255.250", "ff05::c"),
-        inner.address("224.0.0.251", "ff02::fb"),
-    );
+    let site = inner.address("239.255.255.250", "ff05::c");
+    let link = inner.address("224.0.0.251", "ff02::fb");
     let refused = [configured, site, link, inner.ssm_group(1)];
     // Nothing but the relay's own check stands between a local sender and the tunnels.
     let streams = refused.map(|group| net.relay.link("amtr0").stream(inner.source(1), group));
-    let (gateway, served) = (
-        net.mock_gateway(inner),
-        net.relay.link("amtr0").stream(inner.source(1), ordinary),
-    );
+    let gateway = net.mock_gateway(inner);
+    let served = net.relay.link("amtr0").stream(inner.source(1), ordinary);
 
     gateway.report(&refused.map(Record::join));
     gateway.update(&streams[..3].iter().map(allow).collect::<Vec<_>>());
     gateway.watch(&served);
-    streams.iter().for_each(|stream| stream.wait_for_more(1));
+    for stream in &streams {
+        stream.wait_for_more(1);
+    }
     gateway.expect_stream(&served);
     assert!(gateway.data().iter().all(|packet| packet.destination == ordinary));
     expect_refusal(&relay, "any-source-in-ssm-range");
@@ -169,16 +174,18 @@ fn boundary_groups_are_never_served(inner: Family) {
 #[apply(scenario)]
 fn one_address_cannot_use_up_the_answers_of_another() {
     const RATE: u64 = 2;
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = net.start_relay(Internet::relay_config().set("answer-rate-per-address", RATE));
-    let (eager, start) = (net.mock_gateway(family), Instant::now());
+    let eager = net.mock_gateway(family);
+    let start = Instant::now();
     eager.request(family);
-    (0..200).for_each(|number| {
+    for number in 0..200 {
         eager.send(&Message::Request {
             nonce: [9, 9, 9, number],
             flags: 0,
-        })
-    });
+        });
+    }
 
     expect_counter(
         || relay_state(&relay),
@@ -187,14 +194,15 @@ fn one_address_cannot_use_up_the_answers_of_another() {
     );
     // Two, since any one may by chance share the eager address's bucket.
     let others = Family::BOTH.map(|outer| MockGateway::new(&net.transit, Internet::relay_address(outer, 1)));
-    others
-        .iter()
-        .for_each(|other| other.send(&Message::Discovery { nonce: [1; 4] }));
+    for other in &others {
+        other.send(&Message::Discovery { nonce: [1; 4] });
+    }
     eventually("another address is answered", || {
         others.iter().any(|other| !other.answers().is_empty())
     });
     expect_refusal(&relay, "answer-rate");
-    let (answers, burst) = (eager.answers().len() as u64, 2 * RATE);
+    let answers = eager.answers().len() as u64;
+    let burst = 2 * RATE;
     assert!(
         (burst..=burst + RATE * (start.elapsed().as_secs() + 1)).contains(&answers),
         "{answers} answers"
@@ -206,12 +214,11 @@ fn a_channel_change_succeeds_at_the_tunnels_limit(inner: Family) {
     let net = Internet::build();
     let relay = net.start_relay(Internet::relay_config().set("max-channels-per-tunnel", 2));
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)).serving("lan"));
-    let (tv, streams) = (
-        Tap::on(&net.tv.host),
-        [1, 2, 3].map(|number| net.broadcast(inner.ssm_group(number))),
-    );
+    let tv = Tap::on(&net.tv.host);
+    let streams = [1, 2, 3].map(|number| net.broadcast(inner.ssm_group(number)));
     let watch = |stream: &Stream| net.tv.join_source(stream.source, stream.group);
-    let (_steady, old) = (watch(&streams[0]), watch(&streams[1]));
+    let _steady = watch(&streams[0]);
+    let old = watch(&streams[1]);
     old.expect_stream(&streams[1]);
     let new = watch(&streams[2]);
     expect_refusal(&relay, "max-channels-per-tunnel");

@@ -14,7 +14,7 @@ fn tunnel_mtu(outer: Family) -> usize {
 
 /// A packet of this length in the stream's flow.
 fn sized(stream: &Stream, length: usize) -> Vec<u8> {
-    let payload = (0..length - Family::of(stream.group).pick(28, 48)).map(|n| (n % 251) as u8);
+    let payload = (0..length - Family::of(stream.group).pick(28, 48)).map(|offset| (offset % 251) as u8);
     wire::udp(stream.source, stream.group, &payload.collect::<Vec<_>>())
 }
 
@@ -32,7 +32,8 @@ fn unfragmentable(stream: &Stream, length: usize) -> Vec<u8> {
 /// Of each Fragmentation Needed or Packet Too Big: its destination, its MTU, and the group of the packet it quotes.
 fn complaints(tap: &Tap) -> Vec<(IpAddr, usize, IpAddr)> {
     tap.collect(|packet| {
-        let (bytes, family) = (&packet.bytes, Family::of(packet.source));
+        let bytes = &packet.bytes;
+        let family = Family::of(packet.source);
         let icmp = match family {
             Family::Ipv4 => bytes
                 .get(20..)
@@ -78,7 +79,7 @@ fn ipv4_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
 
     let data: Vec<_> = tunnelled(&tunnel)
         .into_iter()
-        .filter(|(_, it)| matches!(it, Message::Data(_)))
+        .filter(|(_, message)| matches!(message, Message::Data(_)))
         .collect();
     let longest = data.iter().map(|(outer, _)| outer.bytes.len()).max().unwrap();
     assert!(
@@ -100,16 +101,19 @@ fn what_may_not_be_fragmented_is_dropped_and_an_ssm_source_is_told(inner: Family
     let [asm, ssm] = [inner.group(1), inner.ssm_group(1)].map(|group| net.broadcast(group));
     let [wide, narrow] = Family::BOTH.map(|outer| net.mock_gateway(outer));
     for gateway in [&wide, &narrow] {
-        [&asm, &ssm].into_iter().for_each(|stream| gateway.watch(stream));
+        for stream in [&asm, &ssm] {
+            gateway.watch(stream);
+        }
     }
-    let (widest, narrowest) = (tunnel_mtu(Family::Ipv4), tunnel_mtu(Family::Ipv6));
+    let widest = tunnel_mtu(Family::Ipv4);
+    let narrowest = tunnel_mtu(Family::Ipv6);
 
     let inject = net.provider.injector();
     inject(&unfragmentable(&asm, widest + 1));
     expect_counter(|| relay_state(&relay), "/mcastd:status/data/too-big", 2);
-    [narrowest + 1, narrowest, widest, widest + 1]
-        .into_iter()
-        .for_each(|length| inject(&unfragmentable(&ssm, length)));
+    for length in [narrowest + 1, narrowest, widest, widest + 1] {
+        inject(&unfragmentable(&ssm, length));
+    }
     expect_counter(|| relay_state(&relay), "/mcastd:status/data/too-big", 6);
 
     let large = |gateway: &MockGateway| {
@@ -118,7 +122,7 @@ fn what_may_not_be_fragmented_is_dropped_and_an_ssm_source_is_told(inner: Family
             .data()
             .iter()
             .map(|packet| packet.bytes.len())
-            .filter(|&it| it > 1000)
+            .filter(|&length| length > 1000)
             .collect();
         lengths.sort();
         lengths
@@ -131,15 +135,18 @@ fn what_may_not_be_fragmented_is_dropped_and_an_ssm_source_is_told(inner: Family
 
 #[apply(both_families)]
 fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(outer, 1);
     net.transit.ip(&format!("link set dev to-gateway mtu {PATH_MTU}"));
     let relay = net.start_relay(Internet::relay_config());
     let stream = net.broadcast(Family::Ipv4.ssm_group(1));
-    let (far, near) = (net.mock_gateway(outer), MockGateway::new(&net.transit, address));
+    let far = net.mock_gateway(outer);
+    let near = MockGateway::new(&net.transit, address);
     far.watch(&stream);
     near.watch(&stream);
 
-    let (inject, packet) = (net.provider.injector(), sized(&stream, 1420));
+    let inject = net.provider.injector();
+    let packet = sized(&stream, 1420);
     let fragments = || -> Vec<_> {
         let is_fragment = |bytes: &&Vec<u8>| bytes[6] & 0x3f != 0 || bytes[7] != 0;
         far.data()
@@ -163,7 +170,7 @@ fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
         .data()
         .iter()
         .map(|packet| packet.bytes.len())
-        .filter(|&it| it > 1000)
+        .filter(|&length| length > 1000)
         .collect();
     assert!(
         !lengths.is_empty() && lengths.iter().all(|&length| length == packet.len()),
@@ -174,7 +181,8 @@ fn icmp_from_the_path_lowers_the_mtu_of_one_tunnel(outer: Family) {
 #[apply(both_families)]
 fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
     for outer in Family::BOTH {
-        let (net, group) = (Internet::build(), inner.ssm_group(1));
+        let net = Internet::build();
+        let group = inner.ssm_group(1);
         let source = Internet::relay_address(inner, 2);
         let _relay = net.start_relay(Internet::relay_config());
         let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(outer, 1)));
@@ -187,7 +195,8 @@ fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
         let sender = net.relay.inside(|| UdpSocket::bind((source, 0))).unwrap();
         socket2::SockRef::from(&sender).bind_device(Some(b"amtr0")).unwrap();
         for length in [inner.pick(1472, 1452), 4000] {
-            let (payload, mut buffer): (Vec<_>, _) = ((0..length).map(|n| (n % 251) as u8).collect(), [0; 5000]);
+            let payload: Vec<_> = (0..length).map(|offset| (offset % 251) as u8).collect();
+            let mut buffer = [0; 5000];
             eventually(&format!("{length} bytes arrive"), || {
                 sender.send_to(&payload, (group, wire::DATA_PORT + 1)).unwrap();
                 program
@@ -203,9 +212,11 @@ fn a_local_senders_full_size_and_fragmented_datagrams_arrive(inner: Family) {
 fn a_link_that_widens_again_carries_large_packets_again(outer: Family) {
     let net = Internet::build();
     let relay = net.start_relay(Internet::relay_config());
-    let (stream, gateway) = (net.broadcast(Family::Ipv4.ssm_group(1)), net.mock_gateway(outer));
+    let stream = net.broadcast(Family::Ipv4.ssm_group(1));
+    let gateway = net.mock_gateway(outer);
     gateway.watch(&stream);
-    let (inject, packet) = (net.provider.injector(), unfragmentable(&stream, 1420));
+    let inject = net.provider.injector();
+    let packet = unfragmentable(&stream, 1420);
     for (host, link) in [(&net.relay, "net"), (&net.transit, "to-gateway")] {
         host.ip(&format!("link set dev {link} mtu {PATH_MTU}"));
         eventually("the tunnel is narrow", || {

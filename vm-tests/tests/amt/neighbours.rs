@@ -31,9 +31,9 @@ fn unreachables_close_a_tunnel_only_if_they_are_in_a_row(outer: Family) {
     let relay = net.start_relay(Internet::relay_config().set("unreachable-limit", 8));
     let stream = net.broadcast(outer.ssm_group(1));
     let [healthy, patchy, gone] = [(); 3].map(|()| net.mock_gateway(outer));
-    [&healthy, &patchy, &gone]
-        .into_iter()
-        .for_each(|gateway| gateway.watch(&stream));
+    for gateway in [&healthy, &patchy, &gone] {
+        gateway.watch(&stream);
+    }
     reject(&net, &patchy, "numgen inc mod 4 == 0");
     reject(&net, &gone, "");
     eventually("the dead tunnel is closed", || {
@@ -52,7 +52,8 @@ fn a_slow_gateway_harms_no_other_in_an_unprivileged_container(outer: Family) {
     eventually("the container runs", || {
         fs::read_to_string(format!("{process}/comm")).unwrap() == "sleep\n"
     });
-    let (container, far) = (Host::of_process(holder.id()), Host::create());
+    let container = Host::of_process(holder.id());
+    let far = Host::create();
     container.sysctl("ipv6/conf/default/accept_dad", 0);
     container.cable(&[("fast", &far.link("fast")), ("slow", &far.link("slow"))]);
     let address =
@@ -90,9 +91,12 @@ fn a_slow_gateway_harms_no_other_in_an_unprivileged_container(outer: Family) {
         .trim()
         .parse()
         .unwrap();
-    let (inject, packet) = (device.injector(), wire::udp(stream.source, heavy, &[0; 1400]));
+    let inject = device.injector();
+    let packet = wire::udp(stream.source, heavy, &[0; 1400]);
     for _ in 0..8 {
-        (0..buffer / packet.len()).for_each(|_| inject(&packet));
+        for _ in 0..buffer / packet.len() {
+            inject(&packet);
+        }
         stream.wait_for_more(4);
     }
     assert_unbroken(&healthy, &stream);

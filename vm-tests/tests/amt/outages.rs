@@ -35,10 +35,9 @@ fn the_stream_returns_after_the_relay_has_crashed() {
         net.tv.join(streams[1].group),
     ];
     let all_flow = || {
-        viewers
-            .iter()
-            .zip(&streams)
-            .for_each(|(viewer, stream)| viewer.expect_stream(stream))
+        for (viewer, stream) in viewers.iter().zip(&streams) {
+            viewer.expect_stream(stream);
+        }
     };
     all_flow();
 
@@ -55,11 +54,13 @@ fn the_stream_returns_after_the_relay_has_crashed() {
 
 #[apply(scenario)]
 fn a_join_is_served_once_there_is_a_route_to_the_relay() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = MockRelay::start(&net.relay, Internet::relay_address(family, 1), Manner::Standard);
     net.gateway.ip("route delete default");
     let config = GatewayConfig::fixed(relay.address()).set("request-retrans-count", 0);
-    let (gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
+    let gateway = net.start_gateway(config);
+    let tap = Tap::on(&net.gateway);
     let _viewer = net
         .pseudo_interface()
         .join_source(family.source(1), family.ssm_group(1));
@@ -74,14 +75,13 @@ fn a_join_is_served_once_there_is_a_route_to_the_relay() {
 #[apply(both_families)]
 fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Family) {
     let net = Internet::build();
-    let (source, group) = (outer.source(1), outer.ssm_group(1));
+    let source = outer.source(1);
+    let group = outer.ssm_group(1);
     let [preferred, backup] = [(1, Manner::Silent), (2, Manner::Standard)]
         .map(|(number, manner)| MockRelay::start(&net.relay, Internet::relay_address(outer, number), manner));
     let config = GatewayConfig::fixed(preferred.address()).set("relay-discovery-address", json!(backup.address()));
-    let (_gateway, tap) = (
-        net.start_gateway(config.set("request-retrans-count", 0)),
-        Tap::on(&net.gateway),
-    );
+    let _gateway = net.start_gateway(config.set("request-retrans-count", 0));
+    let tap = Tap::on(&net.gateway);
     let _viewer = net.pseudo_interface().join_source(source, group);
     expect_delivery(&backup, source, group, &tap);
 
@@ -92,7 +92,8 @@ fn the_preferred_relay_gets_a_channel_back_and_a_pause_costs_it_none(outer: Fami
         backup.heard().iter().any(is_leave)
     });
 
-    let (heard_by_preferred, heard_by_backup) = (preferred.heard().len(), backup.heard().len());
+    let heard_by_preferred = preferred.heard().len();
+    let heard_by_backup = backup.heard().len();
     let is_join = |heard: &Heard| heard.records.contains(&Record::new(Kind::Allow, group, &[source]));
     eventually("the silence puts the backup on trial", || {
         backup.heard()[heard_by_backup..].iter().any(is_join)

@@ -14,7 +14,8 @@ fn vlc_gets_a_short_query_and_needs_no_router_alert() {
     let net = Internet::build();
     let _relay = net.start_relay(Internet::relay_config());
     for inner in Family::BOTH {
-        let (vlc, stream) = (net.mock_gateway(inner), net.broadcast(inner.ssm_group(1)));
+        let vlc = net.mock_gateway(inner);
+        let stream = net.broadcast(inner.ssm_group(1));
         let query = vlc.request_with(&[3, inner.pick(0, 1), 0, 0, 1, 2, 3, 4, 0]);
         assert!(matches!(query, Message::Query { gateway: None, .. }));
         assert!(inner == Family::Ipv6 || query.encode().len() == 48);
@@ -101,7 +102,8 @@ fn amtgwd_reports_mld_after_asking_for_igmp_and_leaves_with_an_empty_block() {
 
 #[apply(scenario)]
 fn older_reports_join_and_leave() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let _relay = net.start_relay(Internet::relay_config());
     let [older, witness] = [(); 2].map(|()| net.mock_gateway(family));
     older.request(family);
@@ -125,11 +127,13 @@ fn older_reports_join_and_leave() {
 
 #[apply(scenario)]
 fn the_linux_relay_advertises_from_its_own_address_and_ignores_the_p_flag() {
-    let (net, outer) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let outer = Family::Ipv4;
     let relay = MockRelay::start(&net.relay, Internet::relay_address(outer, 1), Manner::Linux);
     let anycast = MockRelay::start(&net.relay, Internet::relay_address(outer, 2), Manner::Silent);
     let config = GatewayConfig::discovering(anycast.address());
-    let (_gateway, tap) = (net.start_gateway(config), Tap::on(&net.gateway));
+    let _gateway = net.start_gateway(config);
+    let tap = Tap::on(&net.gateway);
     let join = |inner: Family| net.pseudo_interface().join_source(inner.source(1), inner.ssm_group(1));
 
     let _first = join(Family::Ipv6);
@@ -158,13 +162,13 @@ fn the_linux_relay_advertises_from_its_own_address_and_ignores_the_p_flag() {
 /// The mock's parser also refuses padding and reserved bits, as amtrelayd and Linux do.
 #[apply(both_families)]
 fn amtrelayd_queries_in_its_own_family_and_is_left_with_a_block(inner: Family) {
-    let (net, source, group) = (Internet::build(), inner.source(1), inner.ssm_group(1));
+    let net = Internet::build();
+    let source = inner.source(1);
+    let group = inner.ssm_group(1);
     let manner = Manner::Amtrelayd(inner.pick(Family::Ipv6, Family::Ipv4));
     let relay = MockRelay::start(&net.relay, Internet::relay_address(Family::Ipv4, 1), manner);
-    let (_gateway, tap) = (
-        net.start_gateway(GatewayConfig::fixed(relay.address())),
-        Tap::on(&net.gateway),
-    );
+    let _gateway = net.start_gateway(GatewayConfig::fixed(relay.address()));
+    let tap = Tap::on(&net.gateway);
     let viewer = net.pseudo_interface().join_source(source, group);
     expect_delivery(&relay, source, group, &tap);
     viewer.leave();

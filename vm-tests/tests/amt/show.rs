@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn both_ends_show_the_tunnel_and_count_what_crossed_it(outer: Family) {
-    let (net, address) = (Internet::build(), Internet::relay_address(outer, 1));
+    let net = Internet::build();
+    let address = Internet::relay_address(outer, 1);
     let tunnel = Tap::on(&net.transit);
     let relay = net.start_relay(Internet::relay_config());
     let gateway = net.start_gateway(GatewayConfig::discovering(Internet::anycast(outer, 1)));
@@ -38,7 +39,9 @@ fn both_ends_show_the_tunnel_and_count_what_crossed_it(outer: Family) {
     );
 
     eventually("the counters agree with the wire", || {
-        let (relay, gateway, messages) = (relay_state(&relay), gateway_state(&gateway), tunnelled(&tunnel));
+        let relay = relay_state(&relay);
+        let gateway = gateway_state(&gateway);
+        let messages = tunnelled(&tunnel);
         assert_has(
             &relay["tunnels"]["tunnel"][0],
             json!({"local-address": address, "local-port": PORT, "multicast-group-num": 1}),

@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn each_tunnel_has_its_own_source_filter(inner: Family) {
-    let (net, group) = (Internet::build(), inner.group(1));
+    let net = Internet::build();
+    let group = inner.group(1);
     let wan = Tap::on(&net.provider.host);
     let _relay = net.start_relay(Internet::relay_config());
     let [one, two] = [1, 2].map(|number| net.provider.stream(inner.source(number), group));
@@ -25,9 +26,9 @@ fn each_tunnel_has_its_own_source_filter(inner: Family) {
     excluding.expect_stream(&one);
     expect_stop(&excluding, &two, &all);
 
-    [&all, &excluding]
-        .iter()
-        .for_each(|gateway| gateway.update(&[Record::leave(group)]));
+    for gateway in [&all, &excluding] {
+        gateway.update(&[Record::leave(group)]);
+    }
     expect_stop(&all, &two, &including);
     wan.expect_record(&Record::new(Kind::ToInclude, group, &[two.source]));
 }
@@ -61,7 +62,8 @@ fn a_teardown_from_a_new_port_ends_the_tunnel_that_the_g_flag_named(outer: Famil
 #[apply(scenario)]
 fn a_tunnel_expires_unless_it_is_refreshed() {
     const LIFETIME: Duration = Duration::from_secs(2 + 10);
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let wan = Tap::on(&net.provider.host);
     let relay = net.start_relay(
         Internet::relay_config()
@@ -73,7 +75,8 @@ fn a_tunnel_expires_unless_it_is_refreshed() {
     let viewer = net.pseudo_interface().join_source(kept.source, kept.group);
     viewer.expect_stream(&kept);
 
-    let (silent, start) = (net.mock_gateway(family), Instant::now());
+    let silent = net.mock_gateway(family);
+    let start = Instant::now();
     silent.watch(&forgotten);
     wan.expect_record(&Record::new(Kind::Block, forgotten.group, &[forgotten.source]));
     assert!(start.elapsed() >= LIFETIME, "it expired after {:?}", start.elapsed());
@@ -94,7 +97,8 @@ fn nothing_but_a_valid_mac_makes_state(outer: Family) {
     let [refused, served] = [1, 2].map(|number| net.broadcast(outer.ssm_group(number)));
     let [owner, other_port] = [(); 2].map(|()| net.mock_gateway(outer));
     owner.request(outer);
-    let (proof, packet) = (owner.proof(), wire::report(inner_source(outer), &[allow(&refused)]));
+    let proof = owner.proof();
+    let packet = wire::report(inner_source(outer), &[allow(&refused)]);
     let mut mac = proof.mac;
     mac[5] ^= 1;
 
@@ -122,9 +126,11 @@ fn nothing_but_a_valid_mac_makes_state(outer: Family) {
 
 #[apply(scenario)]
 fn damaged_messages_are_counted_and_get_no_answer() {
-    let (net, family) = (Internet::build(), Family::Ipv4);
+    let net = Internet::build();
+    let family = Family::Ipv4;
     let relay = net.start_relay(Internet::relay_config());
-    let (gateway, stream) = (net.mock_gateway(family), net.broadcast(family.ssm_group(1)));
+    let gateway = net.mock_gateway(family);
+    let stream = net.broadcast(family.ssm_group(1));
     gateway.request(family);
     let mut report = wire::report(inner_source(family), &[allow(&stream)]);
     *report.last_mut().unwrap() ^= 1;

@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn an_upstream_boundary_stops_joins_and_data_both_ways_and_spares_the_lans(family: Family) {
-    let (edge, [inside, outside]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [inside, outside] = [1, 2].map(|number| family.group(number));
     let _daemon = edge.start(Model::new(family).upstream("wan", json!({"boundary": [only(inside)]})));
     edge.tv1.report(&[inside, outside].map(Record::join));
     edge.lan.expect_stream(&edge.broadcast(outside));
@@ -25,7 +26,8 @@ fn expect_lan_cut_off(edge: &Edge, group: IpAddr, daemon: &Daemon) {
     assert_eq!(edge.wan.records(group), []);
 
     edge.tv3.report(&[Record::join(group)]);
-    let (inward, outward) = (edge.broadcast(group), edge.tv1.stream(edge.tv1.address(family), group));
+    let inward = edge.broadcast(group);
+    let outward = edge.tv1.stream(edge.tv1.address(family), group);
     edge.lan2.expect_stream(&inward);
     edge.expect_absent(&edge.lan, &inward);
     edge.expect_absent(&edge.lan2, &outward);
@@ -34,7 +36,8 @@ fn expect_lan_cut_off(edge: &Edge, group: IpAddr, daemon: &Daemon) {
 
 #[apply(both_families)]
 fn a_downstream_boundary_stops_joins_and_data_both_ways(family: Family) {
-    let (edge, [inside, outside]) = (Edge::build(), [1, 3].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [inside, outside] = [1, 3].map(|number| family.group(number));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"boundary": [only(inside)]})));
     expect_lan_cut_off(&edge, inside, &daemon);
     edge.tv1.report(&[Record::join(outside)]);
@@ -51,7 +54,8 @@ fn forwarding_never_stops_joins_and_data_both_ways_and_still_queries(family: Fam
 
 #[apply(both_families)]
 fn service_discovery_crosses_an_upstream_without_the_default_boundary(family: Family) {
-    let (edge, group) = (Edge::build(), family.address("239.255.255.250", "ff05::c"));
+    let edge = Edge::build();
+    let group = family.address("239.255.255.250", "ff05::c");
     let _daemon = edge.start(Model::new(family).upstream("wan", json!({"default-boundary": false})));
     edge.tv1.report(&[Record::join(group)]);
     edge.wan.expect_record(&Record::join(group));
@@ -62,7 +66,8 @@ fn service_discovery_crosses_an_upstream_without_the_default_boundary(family: Fa
 
 #[apply(both_families)]
 fn data_must_come_from_an_accepted_source_or_the_interfaces_subnet(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let accepting = |number| json!({"accepted-source": [only(family.source(number))]});
     let _daemon = edge.start(
         Model::new(family)
@@ -79,7 +84,8 @@ fn data_must_come_from_an_accepted_source_or_the_interfaces_subnet(family: Famil
 
 #[apply(both_families)]
 fn lan_sources_stay_at_home_without_forward_lan_sources(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Model::new(family).upstream("wan", json!({"forward-lan-sources": false})));
     edge.tv1.report(&[Record::join(group)]);
     let stream = edge.tv3.stream(edge.tv3.address(family), group);
@@ -89,8 +95,10 @@ fn lan_sources_stay_at_home_without_forward_lan_sources(family: Family) {
 
 #[apply(scenario)]
 fn data_leaves_only_with_a_ttl_above_the_threshold() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
-    let (group, threshold) = (family.group(1), |ttl: u8| json!({"ttl-threshold": ttl}));
+    let edge = Edge::build();
+    let family = Family::Ipv4;
+    let group = family.group(1);
+    let threshold = |ttl: u8| json!({"ttl-threshold": ttl});
     let model = Model::new(family)
         .upstream("wan", threshold(wire::DATA_HOP_LIMIT))
         .downstream("lan", threshold(wire::DATA_HOP_LIMIT))
@@ -99,7 +107,8 @@ fn data_leaves_only_with_a_ttl_above_the_threshold() {
     edge.tv1.report(&[Record::join(group)]);
     edge.tv3.report(&[Record::join(group)]);
     edge.flush_reports(family);
-    let (inward, outward) = (edge.broadcast(group), edge.tv1.stream(edge.tv1.address(family), group));
+    let inward = edge.broadcast(group);
+    let outward = edge.tv1.stream(edge.tv1.address(family), group);
     for (stream, stopped_at) in [(&inward, &edge.lan), (&outward, &edge.wan)] {
         edge.lan2.expect_stream(stream);
         edge.expect_absent(stopped_at, stream);

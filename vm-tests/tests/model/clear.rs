@@ -28,7 +28,9 @@ fn groups_of_both_lans(daemon: &Daemon, family: Family) -> [Value; 2] {
 
 #[apply(both_families)]
 fn each_selector_clears_only_what_it_names(family: Family) {
-    let (edge, named, [first, second]) = (Edge::build(), family.ssm_group(1), [1, 2].map(|it| family.group(it)));
+    let edge = Edge::build();
+    let named = family.ssm_group(1);
+    let [first, second] = [1, 2].map(|number| family.group(number));
     let daemon = start_with_members(&edge, family, Model::new(family));
     let sorted = |groups: &[IpAddr]| keys(&groups.iter().map(|group| json!({"key": group})).collect(), "key");
 
@@ -60,7 +62,8 @@ fn each_selector_clears_only_what_it_names(family: Family) {
 
 #[apply(both_families)]
 fn clearing_everything_spares_static_groups(family: Family) {
-    let (edge, [fixed, learnt]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [fixed, learnt] = [1, 2].map(|number| family.group(number));
     let groups = json!([{"group-addr": fixed, "source-addr": "*"}]);
     let daemon = start_with_members(
         &edge,
@@ -78,10 +81,12 @@ fn clearing_everything_spares_static_groups(family: Family) {
 /// The next regular query is further off than any wait.
 #[apply(both_families)]
 fn a_viewer_that_is_still_there_is_found_again(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let daemon =
         edge.start(Model::new(family).inherited(json!({"query-interval": 1000, "query-max-response-time": 1})));
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     let later = edge.lan.henceforth();
     daemon.output(&["clear", "groups"]);

@@ -4,7 +4,9 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn static_groups_are_reported_and_forwarded_whatever_limits_and_policies_say(family: Family) {
-    let (edge, any_source, named) = (Edge::build(), family.group(1), family.ssm_group(1));
+    let edge = Edge::build();
+    let any_source = family.group(1);
+    let named = family.ssm_group(1);
     let groups = json!([
         {"group-addr": any_source, "source-addr": "*"},
         {"group-addr": named, "source-addr": family.source(1)},
@@ -29,7 +31,8 @@ fn static_groups_are_reported_and_forwarded_whatever_limits_and_policies_say(fam
 
 #[apply(both_families)]
 fn a_static_group_outlasts_a_viewers_leave(family: Family) {
-    let (edge, [fixed, learnt]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [fixed, learnt] = [1, 2].map(|number| family.group(number));
     let groups = json!([{"group-addr": fixed, "source-addr": "*"}]);
     let _daemon = edge.start(Model::new(family).downstream("lan", json!({"static-group": groups})));
     let stream = edge.broadcast(fixed);

@@ -44,7 +44,8 @@ fn only_root_and_the_daemons_group_may_use_the_socket() {
 fn a_report_is_handled_while_a_large_table_is_being_shown() {
     const GROUPS: u32 = 1200;
     const BYTES_BEFORE_THE_HALT: u64 = 20_000;
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let joins: Vec<_> = (1..=GROUPS).map(|number| Record::join(family.group(number))).collect();
     let daemon = edge.start(Model::new(family));
     for records in joins.chunks(150) {

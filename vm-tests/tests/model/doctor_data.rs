@@ -10,7 +10,8 @@ use crate::prelude::*;
 
 /// A box on whose `lan` the first group is joined.
 fn start_joined(edge: &Edge, family: Family, model: Model) -> (Daemon, IpAddr) {
-    let (daemon, group) = (edge.start(model), family.group(1));
+    let daemon = edge.start(model);
+    let group = family.group(1);
     edge.tv1.report(&[Record::join(group)]);
     edge.wan.expect_record(&Record::join(group));
     (daemon, group)
@@ -76,7 +77,8 @@ fn a_join_that_brings_no_data_is_named_until_data_comes(family: Family) {
 
 #[apply(scenario)]
 fn rp_filter_is_named_and_the_advised_setting_mends_it() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     edge.router.sysctl("ipv4/conf/wan/rp_filter", 1);
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     let stream = edge.broadcast(group);
@@ -128,7 +130,8 @@ fn a_ttl_of_one_is_named(family: Family) {
 
 #[apply(scenario)]
 fn a_ttl_under_the_threshold_is_named() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let (daemon, group) = start_joined(
         &edge,
         family,
@@ -192,7 +195,8 @@ fn a_drop_in_the_prerouting_chain_is_named(family: Family) {
 #[apply(scenario)]
 fn a_firewall_is_not_taken_for_an_rp_filter_that_lets_the_source_pass() {
     for filtering in [1, 2] {
-        let (edge, family) = (Edge::build(), Family::Ipv4);
+        let edge = Edge::build();
+        let family = Family::Ipv4;
         edge.router.ip("route add default via 192.0.2.1");
         edge.router.sysctl("ipv4/conf/wan/rp_filter", filtering);
         drop_in_chain(&edge, "prerouting", family.group(1));
@@ -204,7 +208,8 @@ fn a_firewall_is_not_taken_for_an_rp_filter_that_lets_the_source_pass() {
 
 #[apply(scenario)]
 fn rp_filter_on_a_lan_source_is_named() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     edge.router.sysctl("ipv4/conf/lan2/rp_filter", 1);
     let (daemon, group) = start_joined(&edge, family, Model::new(family));
     let stream = edge.tv3.stream(address("10.9.9.9"), group);

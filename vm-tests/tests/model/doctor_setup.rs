@@ -22,7 +22,8 @@ fn a_healthy_box_has_no_findings() {
     let _watching = Family::BOTH.map(|family| {
         edge.provider
             .inject(&Query::general(family).packet(edge.provider.control_address(family)));
-        let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
+        let viewer = edge.tv1.join(family.group(1));
+        let stream = edge.broadcast(family.group(1));
         viewer.expect_stream(&stream);
         (viewer, stream)
     });
@@ -53,7 +54,8 @@ fn a_kernel_without_multicast_routing_is_named() {
 
 #[apply(both_families)]
 fn a_rival_daemon_is_named_with_its_process(family: Family) {
-    let (edge, folder) = (Edge::build(), TempDir::new_in("/run").unwrap());
+    let edge = Edge::build();
+    let folder = TempDir::new_in("/run").unwrap();
     let [former, program, config, socket] =
         ["igmpproxy", "smcrouted", "config", "socket"].map(|name| folder.path().join(name));
     // A process is named after the link that it was started through.
@@ -112,7 +114,8 @@ fn absent_down_and_unplugged_interfaces_are_named_once_for_both_families() {
 
 #[apply(both_families)]
 fn a_provider_that_has_stopped_querying_is_named(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let daemon = edge.start(Model::new(family));
     edge.tv1.report(&[Record::join(group)]);
     let stream = edge.broadcast(group);
@@ -133,7 +136,8 @@ fn a_provider_that_has_stopped_querying_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_querier_that_has_won_is_named(family: Family) {
-    let (edge, rival) = (Edge::build(), family.address("198.51.100.1", "fe80::1"));
+    let edge = Edge::build();
+    let rival = family.address("198.51.100.1", "fe80::1");
     let daemon = edge.start(Model::new(family));
     edge.tv2.inject(&Query::general(family).packet(rival));
     edge.tv1
@@ -150,7 +154,8 @@ fn a_querier_that_has_won_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_policy_that_refuses_a_join_is_named(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let model = Model::new(family)
         .acl("channels", &[("accept", "any", &only(family.group(2)))])
         .downstream("lan", json!({"group-policy": "channels"}));
@@ -169,7 +174,8 @@ fn a_policy_that_refuses_a_join_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_limit_that_refuses_a_join_is_named(family: Family) {
-    let (edge, [watched, excess]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [watched, excess] = [1, 2].map(|number| family.group(number));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"max-groups": 1})));
     edge.tv1.report(&[watched, excess].map(Record::join));
     let stream = edge.broadcast(watched);

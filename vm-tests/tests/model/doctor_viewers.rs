@@ -33,7 +33,8 @@ fn a_lan_that_has_never_reported_is_noted(family: Family) {
 
 /// The daemon of a LAN whose viewer has been brought to join a channel without its source.
 fn expect_old_join_named(family: Family, model: Model, hold_down: impl Fn(&Edge), cause: &str, remedy: &str) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let daemon = edge.start(model);
     hold_down(&edge);
     edge.tv1
@@ -51,13 +52,11 @@ fn expect_old_join_named(family: Family, model: Model, hold_down: impl Fn(&Edge)
 fn an_old_querier_that_breaks_ssm_is_named(family: Family) {
     let switch = family.address("0.0.0.0", "fe80::99");
     let query = |edge: &Edge| {
-        edge.tv2.inject(
-            &Query {
-                version: Version::V2,
-                ..Query::general(family)
-            }
-            .packet(switch),
-        )
+        let query = Query {
+            version: Version::V2,
+            ..Query::general(family)
+        };
+        edge.tv2.inject(&query.packet(switch));
     };
     let cause = family.pick("a switch queries with IGMPv2", "fe80::99 queries with MLDv1");
     expect_old_join_named(family, Model::new(family), query, cause, "switch its querier off");
@@ -83,7 +82,9 @@ fn a_viewer_with_a_forced_version_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_version_that_is_forced_by_sysctl_is_named(family: Family) {
-    let (edge, group, old) = (Edge::build(), family.group(1), family.pick(2, 1));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let old = family.pick(2, 1);
     let leaf = family.pick("igmp-version", "mld-version");
     edge.router.link("wan").force_version(family, old);
     let daemon = edge.start(Model::new(family));
@@ -109,7 +110,8 @@ fn a_version_that_is_forced_by_sysctl_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_boundary_or_a_prefix_that_stops_a_wanted_group_is_named(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let boundary = || json!({"boundary": [only(group)]});
     let daemon = edge.start(Model::new(family));
     let _viewer = edge.tv1.join(group);
@@ -139,7 +141,8 @@ fn a_boundary_or_a_prefix_that_stops_a_wanted_group_is_named(family: Family) {
 
 #[apply(both_families)]
 fn a_channel_inside_the_default_boundary_is_named(family: Family) {
-    let (edge, group) = (Edge::build(), family.address("239.255.255.1", "ff15::1"));
+    let edge = Edge::build();
+    let group = family.address("239.255.255.1", "ff15::1");
     let daemon = edge.start(Model::new(family));
     let _watching = (edge.tv1.join(group), edge.broadcast(group));
     expect_problem(&daemon, &["the default boundary of wan"], "`default-boundary: false`");
@@ -152,11 +155,9 @@ fn a_channel_inside_the_default_boundary_is_named(family: Family) {
 fn devices_that_look_for_each_other_are_no_problem(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family));
-    let (ssdp, own, idle) = (
-        family.address("239.255.255.250", "ff05::c"),
-        family.group(7),
-        family.group(8),
-    );
+    let ssdp = family.address("239.255.255.250", "ff05::c");
+    let own = family.group(7);
+    let idle = family.group(8);
     let _listeners = [edge.tv1.join(ssdp), edge.tv3.join(ssdp), edge.tv3.join(own)];
     let _talk = [edge.tv3.stream(edge.tv3.address(family), own), edge.broadcast(ssdp)];
     daemon.expect_row("groups", &["wan", &own.to_string()]);

@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 /// `lan` is neither queried, heard nor served, while `lan2` is.
 fn expect_only_lan2_served(family: Family, config: impl Into<Value>) {
-    let (edge, [unheard, served]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [unheard, served] = [1, 2].map(|number| family.group(number));
     let _daemon = edge.start(config);
     edge.lan2.expect_query(family.unspecified());
     edge.tv1.report(&[Record::join(unheard), Record::join(served)]);
@@ -42,7 +43,8 @@ fn an_interface_whose_family_is_disabled_is_left_alone(family: Family) {
 
 #[apply(both_families)]
 fn a_disabled_upstream_is_told_nothing_and_carries_nothing(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Model::new(family).upstream("wan", json!({"enabled": false})));
     edge.tv1.report(&[Record::join(group)]);
     let inward = edge.broadcast(group);

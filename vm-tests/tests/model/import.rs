@@ -33,7 +33,8 @@ fn start_imported(edge: &Edge, conf: &str) -> Daemon {
 
 #[apply(scenario)]
 fn the_group_lists_and_altnets_still_decide() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let [allowed, blacklisted, unlisted] = ["239.1.0.1", "239.1.0.2", "239.2.0.1"].map(address);
     let _daemon = start_imported(&edge, IGMPPROXY_CONF);
     edge.tv1.report(&[blacklisted, unlisted, allowed].map(Record::join));
@@ -52,7 +53,8 @@ fn the_group_lists_and_altnets_still_decide() {
 
 #[apply(scenario)]
 fn igmpproxys_habits_are_kept() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let daemon = start_imported(&edge, IGMPPROXY_CONF);
     let rival = address("198.51.100.1");
     edge.tv2.inject(&Query::general(family).packet(rival));
@@ -69,7 +71,8 @@ fn igmpproxys_habits_are_kept() {
 
 #[apply(scenario)]
 fn defaultdown_labels_and_short_prefixes_play() {
-    let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
+    let edge = Edge::build();
+    let group = Family::Ipv4.group(1);
     edge.router.ip("address add 10.0.0.2/24 dev wan label wan:1");
     let daemon = start_imported(
         &edge,
@@ -81,12 +84,14 @@ fn defaultdown_labels_and_short_prefixes_play() {
 /// `lan2` is the second provider's link here.
 #[apply(scenario)]
 fn each_of_two_providers_is_asked_and_delivers_its_own_sources() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let conf = "phyint wan upstream altnet 203.0.113.1 altnet 203.0.113.3
                 phyint lan2 upstream altnet 203.0.113.2 altnet 203.0.113.3
                 phyint lan downstream";
     let _daemon = start_imported(&edge, conf);
-    let (group, ssm) = (family.group(1), family.ssm_group(1));
+    let group = family.group(1);
+    let ssm = family.ssm_group(1);
     edge.tv1
         .report(&[Record::join(group), Record::new(Kind::Allow, ssm, &[family.source(2)])]);
     edge.wan.expect_record(&Record::join(group));
@@ -108,7 +113,8 @@ fn each_of_two_providers_is_asked_and_delivers_its_own_sources() {
 /// The queries after a leave take longer here than the test waits.
 #[apply(both_families)]
 fn quick_leave_ends_an_old_viewers_stream_at_once(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let slow = json!({"quick-leave": true, "last-member-query-interval": 60});
     let _daemon = edge.start(Model::new(family).downstream("lan", slow));
     edge.tv1.force_version(family, family.pick(2, 1));

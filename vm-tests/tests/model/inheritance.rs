@@ -51,7 +51,7 @@ fn a_leave_is_queried_by_each_interfaces_last_member_interval_and_robustness(fam
         let response_times: Vec<_> = tap
             .queries(group)
             .iter()
-            .map(|it| it.query().unwrap().response_time)
+            .map(|packet| packet.query().unwrap().response_time)
             .collect();
         assert_eq!(response_times, vec![Duration::from_secs(seconds); robustness]);
     }
@@ -98,7 +98,8 @@ fn join_without_router_alert(viewer: &Link, group: IpAddr) {
 
 #[apply(both_families)]
 fn router_alert_is_required_only_where_the_interface_says_so(family: Family) {
-    let (edge, [taken, dropped, marker]) = (Edge::build(), [1, 2, 3].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [taken, dropped, marker] = [1, 2, 3].map(|number| family.group(number));
     let model = Model::new(family)
         .inherited(json!({"require-router-alert": false}))
         .downstream("lan2", json!({"require-router-alert": true}));

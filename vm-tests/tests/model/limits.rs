@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn the_instances_max_groups_counts_a_shared_group_once(family: Family) {
-    let (edge, [shared, second, excess]) = (Edge::build(), [1, 2, 3].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [shared, second, excess] = [1, 2, 3].map(|number| family.group(number));
     let daemon = edge.start(Model::new(family).global(json!({"max-groups": 2})));
     edge.tv1.report(&[Record::join(shared), Record::join(second)]);
     edge.wan.expect_record(&Record::join(second));
@@ -17,7 +18,8 @@ fn the_instances_max_groups_counts_a_shared_group_once(family: Family) {
 
 #[apply(both_families)]
 fn the_instances_max_entries_sums_groups_and_sources_over_its_interfaces(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let [first, second, excess] = [1, 2, 3].map(|number| family.source(number));
     let daemon = edge.start(Model::new(family).global(json!({"max-entries": 3})));
     edge.tv1.report(&[
@@ -37,7 +39,8 @@ fn the_instances_max_entries_sums_groups_and_sources_over_its_interfaces(family:
 
 #[apply(both_families)]
 fn a_full_interface_keeps_its_viewer_and_has_room_again_after_a_leave(family: Family) {
-    let (edge, [watched, next]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [watched, next] = [1, 2].map(|number| family.group(number));
     let _daemon = edge.start(Model::new(family).downstream("lan", json!({"max-groups": 1})));
     let [watched_stream, next_stream] = [watched, next].map(|group| edge.broadcast(group));
     edge.tv1.report(&[Record::join(watched), Record::join(next)]);
@@ -54,7 +57,8 @@ fn a_full_interface_keeps_its_viewer_and_has_room_again_after_a_leave(family: Fa
 
 #[apply(both_families)]
 fn max_group_sources_applies_to_each_group_by_itself(family: Family) {
-    let (edge, [full, other]) = (Edge::build(), [1, 2].map(|number| family.ssm_group(number)));
+    let edge = Edge::build();
+    let [full, other] = [1, 2].map(|number| family.ssm_group(number));
     let [excess, first, second] = [1, 2, 3].map(|number| family.source(number));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"max-group-sources": 2})));
     edge.tv1.report(&[Record::new(Kind::Allow, full, &[first, second])]);

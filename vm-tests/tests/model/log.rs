@@ -18,7 +18,8 @@ fn a_healthy_box_logs_no_warning_from_start_to_stop() {
         let group = family.group(1);
         let _neighbours = [("224.0.0.251", "ff02::fb"), ("239.255.255.250", "ff05::c")]
             .map(|(ipv4, ipv6)| edge.tv2.join(family.address(ipv4, ipv6)));
-        let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+        let viewer = edge.tv1.join(group);
+        let stream = edge.broadcast(group);
         viewer.expect_stream(&stream);
         edge.provider
             .inject(&Query::general(family).packet(edge.provider.control_address(family)));
@@ -34,7 +35,8 @@ fn a_healthy_box_logs_no_warning_from_start_to_stop() {
 /// A host whose link-local address is still tentative sends these, as RFC 9777 section 5.2.13 tells it to.
 #[apply(scenario)]
 fn an_mld_report_from_a_booting_host_is_no_cause_for_alarm() {
-    let (edge, family) = (Edge::build(), Family::Ipv6);
+    let edge = Edge::build();
+    let family = Family::Ipv6;
     let daemon = edge.start(Model::new(family));
     edge.tv1.inject(&wire::report(
         family.unspecified(),
@@ -52,8 +54,11 @@ fn a_repeated_refusal_is_logged_once_for_each_interface(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family));
     for viewer in [&edge.tv1, &edge.tv3] {
-        let (inject, sender) = (viewer.injector(), viewer.control_address(family));
-        (1..=20).for_each(|number| inject(&wire::report(sender, &[Record::join(family.ssm_group(number))])));
+        let inject = viewer.injector();
+        let sender = viewer.control_address(family);
+        for number in 1..=20 {
+            inject(&wire::report(sender, &[Record::join(family.ssm_group(number))]));
+        }
     }
     Tree::when(&daemon, family, "every refusal is counted", |tree| {
         ["lan", "lan2"]

@@ -13,7 +13,8 @@ fn dscp(packet: &wire::Packet) -> u16 {
 
 #[apply(both_families)]
 fn messages_carry_their_interfaces_dscp(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let model = Model::new(family)
         .upstream("wan", json!({"dscp": 46}))
         .downstream("lan", json!({"dscp": 0}));
@@ -56,7 +57,9 @@ impl TagTap {
 
 #[apply(both_families)]
 fn a_vlans_egress_map_turns_the_packet_priority_into_priority_bits(family: Family) {
-    let (router, switch, group) = (Host::router(), Host::create().link("eth"), family.group(1));
+    let router = Host::router();
+    let switch = Host::create().link("eth");
+    let group = family.group(1);
     router.cable(&[("trunk", &switch)]);
     switch.up(&[]);
     let vlan =

@@ -15,7 +15,8 @@ use crate::prelude::*;
 const FAMILY: Family = Family::Ipv4;
 
 fn join_many(edge: &Edge, daemon: &Daemon, count: u32) {
-    let (inject, sender) = (edge.tv1.injector(), edge.tv1.control_address(FAMILY));
+    let inject = edge.tv1.injector();
+    let sender = edge.tv1.control_address(FAMILY);
     for first in (0..count).step_by(500) {
         for part in (first..first + 500).step_by(125) {
             let records: Vec<_> = (part..part + 125)
@@ -53,7 +54,8 @@ fn viewers_are_served_while_a_reload_reads_its_file() {
 
 #[apply(scenario)]
 fn a_log_that_nobody_reads_costs_lines_which_are_counted() {
-    let (edge, folder) = (Edge::build(), TempDir::new_in("/run").unwrap());
+    let edge = Edge::build();
+    let folder = TempDir::new_in("/run").unwrap();
     let log = folder.path().join("log");
     edge.router.run("mkfifo", &[log.to_str().unwrap()]);
     let unread = File::options().read(true).write(true).open(&log).unwrap();
@@ -61,7 +63,8 @@ fn a_log_that_nobody_reads_costs_lines_which_are_counted() {
     edge.router.ip("link set lo up");
     let launch = Launch::with_config(&edge.router, with_metrics(Model::new(FAMILY)));
     let daemon = launch.supervised().wrapped_in(&["sh", "-c", &script, "sh"]).start();
-    let (inject, sender) = (edge.tv1.injector(), edge.tv1.control_address(FAMILY));
+    let inject = edge.tv1.injector();
+    let sender = edge.tv1.control_address(FAMILY);
     // Each report that goes upstream is a long line.
     let next_group = AtomicU32::new(2);
     eventually("lines are dropped", || {
@@ -102,7 +105,8 @@ fn a_taken_metrics_port_stops_neither_a_start_nor_a_reload_and_is_used_once_free
 
 #[apply(scenario)]
 fn readiness_reaches_an_abstract_socket() {
-    let (host, folder) = (Host::router(), TempDir::new_in("/run").unwrap());
+    let host = Host::router();
+    let folder = TempDir::new_in("/run").unwrap();
     let manager = host
         .inside(|| UnixDatagram::bind_addr(&SocketAddr::from_abstract_name("manager")?))
         .unwrap();

@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn a_group_policy_goes_by_the_first_match_and_denies_without_one(family: Family) {
-    let (edge, [denied, accepted]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [denied, accepted] = [1, 2].map(|number| family.group(number));
     let unmatched = family.address("239.2.0.1", "ff0e::2:1");
     let model = Model::new(family)
         .acl(
@@ -32,8 +33,10 @@ fn a_group_policy_goes_by_the_first_match_and_denies_without_one(family: Family)
 
 #[apply(both_families)]
 fn a_source_policy_trims_named_sources_and_filters_an_any_source_join(family: Family) {
-    let (edge, [accepted, denied]) = (Edge::build(), [1, 2].map(|number| family.source(number)));
-    let (named, any_source) = (family.ssm_group(1), family.group(1));
+    let edge = Edge::build();
+    let [accepted, denied] = [1, 2].map(|number| family.source(number));
+    let named = family.ssm_group(1);
+    let any_source = family.group(1);
     let model = Model::new(family)
         .acl("senders", &[("accept", &only(accepted), "any")])
         .downstream("lan", json!({"source-policy": "senders"}));
@@ -55,7 +58,9 @@ fn a_source_policy_trims_named_sources_and_filters_an_any_source_join(family: Fa
 
 #[apply(both_families)]
 fn an_ssm_range_replaces_the_default_one(family: Family) {
-    let (edge, inside, formerly_inside) = (Edge::build(), family.group(1), family.ssm_group(1));
+    let edge = Edge::build();
+    let inside = family.group(1);
+    let formerly_inside = family.ssm_group(1);
     let daemon = edge.start(Model::new(family).global(json!({"ssm-range": [numbered_groups(family)]})));
     edge.tv1.report(&[Record::join(inside), Record::join(formerly_inside)]);
     edge.wan.expect_record(&Record::join(formerly_inside));
@@ -72,7 +77,8 @@ fn an_ssm_range_replaces_the_default_one(family: Family) {
 
 #[apply(both_families)]
 fn an_ssm_map_gives_sources_to_joins_that_name_none(family: Family) {
-    let (edge, [by_address, by_policy, unmapped]) = (Edge::build(), [1, 2, 3].map(|number| family.ssm_group(number)));
+    let edge = Edge::build();
+    let [by_address, by_policy, unmapped] = [1, 2, 3].map(|number| family.ssm_group(number));
     let [first, second, third] = [1, 2, 3].map(|number| family.source(number));
     let maps = json!([
         {"ssm-map-source-addr": first, "ssm-map-group-policy": "groups"},
@@ -102,7 +108,8 @@ fn an_ssm_map_gives_sources_to_joins_that_name_none(family: Family) {
 
 #[apply(both_families)]
 fn verify_source_subnet_drops_reports_from_other_subnets(family: Family) {
-    let (edge, [foreign, local]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [foreign, local] = [1, 2].map(|number| family.group(number));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"verify-source-subnet": true})));
     edge.tv1
         .inject(&wire::report(family.source(9), &[Record::join(foreign)]));
@@ -118,7 +125,8 @@ fn verify_source_subnet_drops_reports_from_other_subnets(family: Family) {
 /// MLD has neither case: it takes link-local senders only.
 #[apply(scenario)]
 fn a_foreign_sender_passes_without_verify_source_subnet_and_an_unspecified_one_with_it() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let _daemon = edge.start(Model::new(family).downstream("lan", json!({"verify-source-subnet": true})));
     for (viewer, sender, number) in [(&edge.tv1, family.unspecified(), 1), (&edge.tv3, family.source(9), 2)] {
         viewer.inject(&wire::report(sender, &[Record::join(family.group(number))]));
@@ -128,7 +136,8 @@ fn a_foreign_sender_passes_without_verify_source_subnet_and_an_unspecified_one_w
 
 #[apply(both_families)]
 fn lite_exclude_filter_ignores_blocked_sources(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Model::new(family).downstream("lan", json!({"lite-exclude-filter": true})));
     let all_but_one = [Record::new(Kind::IsExclude, group, &[family.source(1)])];
     edge.tv3.report(&all_but_one);
@@ -143,7 +152,8 @@ fn lite_exclude_filter_ignores_blocked_sources(family: Family) {
 /// The queries after a leave would take longer than any wait.
 #[apply(both_families)]
 fn immediate_leave_stops_the_stream_without_waiting_for_answers(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let model = Model::new(family)
         .inherited(json!({"last-member-query-interval": 100}))
         .downstream("lan", json!({"immediate-leave": true}));

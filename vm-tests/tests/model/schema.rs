@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn the_tree_of_a_busy_box_is_valid(family: Family) {
-    let (edge, source) = (Edge::build(), family.source(1));
+    let edge = Edge::build();
+    let source = family.source(1);
     let [fixed, joined, excluding, older, denied] = [1, 2, 3, 4, 5].map(|number| family.group(number));
     let static_groups = json!([
         {"group-addr": fixed, "source-addr": "*"},

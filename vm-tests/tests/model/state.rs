@@ -6,10 +6,8 @@ use crate::prelude::*;
 fn queriers_and_the_values_in_use_are_shown(family: Family) {
     let edge = Edge::build();
     let daemon = edge.start(Model::new(family).inherited(json!({"query-interval": 100})));
-    let (rival, provider) = (
-        family.address("198.51.100.1", "fe80::1"),
-        edge.provider.control_address(family),
-    );
+    let rival = family.address("198.51.100.1", "fe80::1");
+    let provider = edge.provider.control_address(family);
     edge.tv2.inject(
         &Query {
             robustness: 4,
@@ -47,7 +45,9 @@ fn queriers_and_the_values_in_use_are_shown(family: Family) {
 
 #[apply(both_families)]
 fn groups_are_shown_with_their_sources_and_hosts_on_both_sides(family: Family) {
-    let (edge, named, excluding) = (Edge::build(), family.ssm_group(1), family.group(1));
+    let edge = Edge::build();
+    let named = family.ssm_group(1);
+    let excluding = family.group(1);
     let [shared, single, blocked] = [1, 2, 3].map(|number| family.source(number));
     let [tv1, tv2] = [&edge.tv1, &edge.tv2].map(|viewer| viewer.control_address(family));
     let daemon = edge.start(Model::new(family).downstream("lan", json!({"explicit-tracking": true})));
@@ -103,7 +103,8 @@ fn groups_are_shown_with_their_sources_and_hosts_on_both_sides(family: Family) {
 
 #[apply(both_families)]
 fn messages_are_counted_by_kind_and_damage(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let sender = edge.tv3.control_address(family);
     // Its kernel would add reports of its own.
     edge.tv3.host.sysctl("ipv6/conf/eth/disable_ipv6", 1);
@@ -118,7 +119,7 @@ fn messages_are_counted_by_kind_and_damage(family: Family) {
     let leave = wire::control(sender, all_routers, message, true);
     let losing_query = Query::general(family).packet(family.address("198.51.100.200", "fe80::9:99"));
     let inject = edge.tv3.injector();
-    [
+    for packet in [
         &report,
         &report,
         &report,
@@ -127,9 +128,9 @@ fn messages_are_counted_by_kind_and_damage(family: Family) {
         &short,
         &leave,
         &losing_query,
-    ]
-    .iter()
-    .for_each(|it| inject(it));
+    ] {
+        inject(packet);
+    }
 
     let tree = Tree::when(&daemon, family, "all that was heard and sent is counted", |tree| {
         let statistics = &tree.global()["statistics"];
@@ -154,7 +155,8 @@ fn messages_are_counted_by_kind_and_damage(family: Family) {
 
 #[apply(both_families)]
 fn routes_are_shown_with_the_kernels_counters_and_their_barriers(family: Family) {
-    let (edge, [wanted, barred]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [wanted, barred] = [1, 2].map(|number| family.group(number));
     let source = edge.provider.address(family);
     let daemon = edge.start(Model::new(family).upstream("wan", json!({"boundary": [only(barred)]})));
     edge.tv1.report(&[Record::join(wanted)]);
@@ -169,13 +171,18 @@ fn routes_are_shown_with_the_kernels_counters_and_their_barriers(family: Family)
             },
         )
     };
-    let (from_provider, from_lan2) = (edge.provider.injector(), edge.tv3.injector());
+    let from_provider = edge.provider.injector();
+    let from_lan2 = edge.tv3.injector();
     from_provider(&datagram(barred));
     from_provider(&datagram(wanted));
     // The kernel holds only four packets of a flow that has no route yet.
     edge.flush_data(family);
-    (0..9).for_each(|_| from_provider(&datagram(wanted)));
-    (0..3).for_each(|_| from_lan2(&datagram(wanted)));
+    for _ in 0..9 {
+        from_provider(&datagram(wanted));
+    }
+    for _ in 0..3 {
+        from_lan2(&datagram(wanted));
+    }
 
     let tree = Tree::when(&daemon, family, "13 packets are counted", |tree| {
         entry(tree.routes(), "group-address", wanted)["packets"] == "13"

@@ -25,11 +25,10 @@ impl SecondProvider {
 
 #[apply(both_families)]
 fn a_group_comes_from_the_upstream_with_the_longest_group_prefix(family: Family) {
-    let (edge, [general, special]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
-    let (second, unserved) = (
-        SecondProvider::plug_into(&edge),
-        family.address("239.2.0.1", "ff0e::2:1"),
-    );
+    let edge = Edge::build();
+    let [general, special] = [1, 2].map(|number| family.group(number));
+    let second = SecondProvider::plug_into(&edge);
+    let unserved = family.address("239.2.0.1", "ff0e::2:1");
     let model = Model::new(family)
         .upstream("wan", json!({"group-prefix": [numbered_groups(family)]}))
         .upstream("wan2", json!({"group-prefix": [only(special)]}));
@@ -51,11 +50,10 @@ fn a_group_comes_from_the_upstream_with_the_longest_group_prefix(family: Family)
 
 #[apply(both_families)]
 fn the_sources_of_one_group_are_split_by_source_prefix(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
-    let (second, [general, special]) = (
-        SecondProvider::plug_into(&edge),
-        [1, 2].map(|number| family.source(number)),
-    );
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let second = SecondProvider::plug_into(&edge);
+    let [general, special] = [1, 2].map(|number| family.source(number));
     let _daemon = edge.start(Model::new(family).upstream("wan2", json!({"source-prefix": [only(special)]})));
     edge.tv1.report(&[Record::new(Kind::Allow, group, &[general, special])]);
     for (link, tap, source) in [
@@ -71,11 +69,13 @@ fn the_sources_of_one_group_are_split_by_source_prefix(family: Family) {
 /// `wan2` is the preferred one, since `wan` would win by its name.
 #[apply(both_families)]
 fn the_backup_serves_only_while_the_preferred_upstream_is_down(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let preferred = SecondProvider::plug_into(&edge);
     preferred.link.host.sysctl("ipv6/conf/eth/keep_addr_on_down", 1);
     let _daemon = edge.start(Model::new(family).upstream("wan2", json!({"priority": 10})));
-    let (backup_stream, preferred_stream) = (edge.broadcast(group), preferred.link.stream(family.source(1), group));
+    let backup_stream = edge.broadcast(group);
+    let preferred_stream = preferred.link.stream(family.source(1), group);
     edge.tv1.report(&[Record::join(group)]);
     preferred.tap.expect_record(&Record::join(group));
     edge.lan.expect_stream(&preferred_stream);
@@ -104,10 +104,12 @@ fn the_old_upstream_is_left_only_once_data_comes_on_the_new_one(family: Family) 
     let replaced = || serde_json::Value::from(ProxyConfig::new("wan2", &["lan", "lan2"]).only(family));
     let outranked = || Model::new(family).upstream("wan2", json!({"priority": 10})).into();
     for new_config in [replaced(), outranked()] {
-        let (edge, group) = (Edge::build(), family.group(1));
+        let edge = Edge::build();
+        let group = family.group(1);
         let second = SecondProvider::plug_into(&edge);
         let daemon = edge.start(Model::new(family));
-        let (_viewer, old_stream) = (edge.tv1.join(group), edge.broadcast(group));
+        let _viewer = edge.tv1.join(group);
+        let old_stream = edge.broadcast(group);
         edge.lan.expect_stream(&old_stream);
 
         daemon.reload(new_config);

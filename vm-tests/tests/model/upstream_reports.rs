@@ -4,7 +4,8 @@ use crate::prelude::*;
 
 /// The first report about a group that a viewer joins.
 fn first_report(family: Family, upstream_leaves: Value) -> wire::Packet {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Model::new(family).upstream("wan", upstream_leaves));
     edge.tv1.report(&[Record::join(group)]);
     edge.lan.expect_stream(&edge.broadcast(group));
@@ -45,7 +46,8 @@ fn the_sender_source_address_may_be_unspecified() {
 
 #[apply(both_families)]
 fn a_refresh_interval_repeats_reports_that_nobody_asked_for(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Model::new(family).upstream("wan", json!({"refresh-interval": 1})));
     edge.tv1.report(&[Record::join(group)]);
     eventually("the membership is refreshed three times", || {

@@ -60,10 +60,9 @@ impl Audience {
     #[track_caller]
     pub fn watch(&mut self) -> Vec<Viewer> {
         let viewers = self.join();
-        viewers
-            .iter()
-            .zip(&self.streams)
-            .for_each(|(viewer, stream)| viewer.expect_stream(stream));
+        for (viewer, stream) in viewers.iter().zip(&self.streams) {
+            viewer.expect_stream(stream);
+        }
         self.site = self.site.henceforth();
         viewers
     }
@@ -76,7 +75,9 @@ impl Audience {
     #[track_caller]
     pub fn let_time_pass(&self) {
         self.streams[0].wait_for_more(5);
-        self.streams.iter().for_each(|stream| self.site.expect_stream(stream));
+        for stream in &self.streams {
+            self.site.expect_stream(stream);
+        }
     }
 
     /// Waits until these flows stay away, while those of the witness arrive.
@@ -107,7 +108,10 @@ impl Audience {
         let hub = hub.henceforth();
         self.let_time_pass();
         let of = |stream| {
-            let mut destinations: Vec<_> = Tunnelled::of(stream, &hub).iter().map(|it| it.destination).collect();
+            let mut destinations: Vec<_> = Tunnelled::of(stream, &hub)
+                .iter()
+                .map(|packet| packet.destination)
+                .collect();
             destinations.sort();
             destinations.dedup();
             destinations

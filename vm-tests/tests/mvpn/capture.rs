@@ -21,8 +21,16 @@ impl Fields {
 
     fn add(&mut self, name: &str, node: &Value) {
         match node {
-            Value::Object(members) => members.iter().for_each(|(name, node)| self.add(name, node)),
-            Value::Array(repeated) => repeated.iter().for_each(|node| self.add(name, node)),
+            Value::Object(members) => {
+                for (name, node) in members {
+                    self.add(name, node);
+                }
+            }
+            Value::Array(repeated) => {
+                for node in repeated {
+                    self.add(name, node);
+                }
+            }
             _ => self.0.push(format!("{name}={}", node.as_str().unwrap())),
         }
     }
@@ -54,8 +62,16 @@ fn hex(bytes: &[u8]) -> String {
         .join(":")
 }
 
-/// Returns what crossed the core, and the second PE's inclusive label and the first's import number.
-fn run_every_kind_of_tunnel(core: Family) -> (Vec<Vec<u8>>, u32, u16) {
+struct Capture {
+    /// What crossed the core.
+    packets: Vec<Vec<u8>>,
+    /// The second PE's inclusive label.
+    label: u32,
+    /// The first PE's import number.
+    import: u16,
+}
+
+fn run_every_kind_of_tunnel(core: Family) -> Capture {
     let net = Backbone::build();
     for pe in &net.pes[..2] {
         pe.host.link("core").disable_offload();
@@ -74,18 +90,20 @@ fn run_every_kind_of_tunnel(core: Family) -> (Vec<Vec<u8>>, u32, u16) {
     let streams = Family::BOTH.map(|family| net.pes[0].broadcast(Red, family.group(1)));
     let mut audience = Audience::at(net.pes[1].customer(Red), streams.into());
     let mut witness = Audience::of_channel(&net, Red, 1);
-    let viewers = (audience.watch(), witness.watch());
+    let viewers = audience.watch();
+    let _witness_viewers = witness.watch();
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
-    daemons
-        .iter()
-        .zip(1..)
-        .for_each(|(daemon, number)| daemon.reload(config(number, IngressReplication, PimSsm)));
+    for (daemon, number) in daemons.iter().zip(1..) {
+        daemon.reload(config(number, IngressReplication, PimSsm));
+    }
     audience.expect_destinations(&hub, |customers| {
         vec![PimSsm.first_pooled_group(core, Red, customers).unwrap()]
     });
     witness.expect_destinations(&hub, |_| core_addresses(core, &[2]));
-    viewers.0.into_iter().for_each(Viewer::leave);
+    for viewer in viewers {
+        viewer.leave();
+    }
     eventually("the flows are withdrawn", || {
         !daemons[0].shows(
             "mvpn",
@@ -96,21 +114,21 @@ fn run_every_kind_of_tunnel(core: Family) -> (Vec<Vec<u8>>, u32, u16) {
         )
     });
 
-    let (label, import) = (
-        inclusive_label(&daemons[1], Red, core),
-        state::import_number(&daemons[0], Red),
-    );
+    let label = inclusive_label(&daemons[1], Red, core);
+    let import = state::import_number(&daemons[0], Red);
     assert!(daemons[0].stop(Signal::SIGTERM).success());
     daemons[1].expect_log(&["is lost"]);
-    (hub.collect(|packet| Some(packet.bytes.clone())), label, import)
+    let packets = hub.collect(|packet| Some(packet.bytes.clone()));
+    Capture { packets, label, import }
 }
 
 #[apply(both_families)]
 fn tshark_reads_every_route_and_tunnel_packet(core: Family) {
-    let (packets, label, import) = run_every_kind_of_tunnel(core);
+    let Capture { packets, label, import } = run_every_kind_of_tunnel(core);
     let frames: Value =
         serde_json::from_str(&tshark(&packets, "-Y bgp||mpls||gre -T json --no-duplicate-keys")).unwrap();
-    let (mut messages, mut tunnelled) = (Vec::new(), Vec::new());
+    let mut messages = Vec::new();
+    let mut tunnelled = Vec::new();
     for layers in entries(&frames).map(|frame| &frame["_source"]["layers"]) {
         match &layers["bgp"] {
             Value::Null => tunnelled.push(Fields::of(layers)),
@@ -118,13 +136,13 @@ fn tshark_reads_every_route_and_tunnel_packet(core: Family) {
             one => messages.push(Fields::of(one)),
         }
     }
-    let leaf_label = check_routes(core, &messages, label, import);
+    check_routes(core, &messages, label, import);
+    let leaf_label = check_leaf_route(core, &messages);
     check_bytes(core, &packets, label, import);
 
     let [root, leaf] = [1, 2].map(|number| Backbone::core_address(core, number));
-    let (outer, pooled) = (core.pick("ip", "ipv6"), |customers| {
-        PimSsm.first_pooled_group(core, Red, customers).unwrap()
-    });
+    let outer = core.pick("ip", "ipv6");
+    let pooled = |customers| PimSsm.first_pooled_group(core, Red, customers).unwrap();
     let labelled = format!("{outer}.src={root} {outer}.dst={leaf} udp.dstport=6635 mpls.bottom=1 mpls.ttl=255");
     expect(
         &tunnelled,
@@ -147,33 +165,45 @@ fn tshark_reads_every_route_and_tunnel_packet(core: Family) {
     assert!(complaints.is_empty(), "{complaints:#?}");
 }
 
-/// Returns the label of the Leaf A-D route.
-fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u32 {
+const NO_EXPORT: &str = "community_wellknown=0xffffff01";
+
+fn sender(core: Family) -> IpAddr {
+    core.address("10.0.1.2", "2001:db8:1::2")
+}
+
+/// The fields that every MCAST-VPN route of this type has.
+fn route(kind: u8, author: Author) -> String {
+    let afi = author.core.pick(1, 2);
+    let ip = author.core.name();
+    format!(
+        "reach_nlri.afi={afi} reach_nlri.safi=5 route_type={kind} next_hop.{ip}={}",
+        author.address()
+    )
+}
+
+/// The route target that names the first PE.
+fn to_root(number: u16) -> String {
+    format!("stype_tr_IP4=0x02 value_IP4=192.0.2.1 value_an2={number}")
+}
+
+fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) {
     let [root, leaf] = [1, 2].map(|number| Author { core, number });
-    let (ip, afi, group) = (core.name(), core.pick(1, 2), core.group(1));
-    let source = core.address("10.0.1.2", "2001:db8:1::2");
-    let route = |kind, author: Author| {
-        format!(
-            "reach_nlri.afi={afi} reach_nlri.safi=5 route_type={kind} next_hop.{ip}={}",
-            author.address()
-        )
-    };
+    let ip = core.name();
+    let afi = core.pick(1, 2);
+    let group = core.group(1);
+    let source = sender(core);
     let named = |author: Author| format!("_rd={} origin_router_{ip}={}", hex(&author.rd(Red)), author.address());
     let flow = format!(
         "_rd={} source_addr_{ip}={source} group_addr_{ip}={group}",
         hex(&root.rd(Red))
     );
-    let (target, no_export) = (
-        "stype_tr_as2=0x02 value_as2=65000 value_an4=10",
-        "community_wellknown=0xffffff01",
-    );
+    let target = "stype_tr_as2=0x02 value_as2=65000 value_an4=10";
     let tunnel = |flags, kind, label| format!("tunnel.flags={flags} tunnel.type={kind} label_value_20bits={label}");
-    let to_root = |number| format!("stype_tr_IP4=0x02 value_IP4=192.0.2.1 value_an2={number}");
     // Each route, and what tshark can read of it only on an IPv4 core.
     let routes = [
         (
             format!(
-                "{} {} {target} {no_export} {}",
+                "{} {} {target} {NO_EXPORT} {}",
                 route(1, root),
                 named(root),
                 tunnel(0, 4, 0)
@@ -182,7 +212,7 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
         ),
         (
             format!(
-                "{} {} {target} {no_export} {}",
+                "{} {} {target} {NO_EXPORT} {}",
                 route(1, leaf),
                 named(leaf),
                 tunnel(0, 6, label)
@@ -224,7 +254,14 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
         !messages.iter().filter(is_readable).any(Fields::has_complaint),
         "{messages:#?}"
     );
+}
 
+/// Returns the label of the Leaf A-D route.
+fn check_leaf_route(core: Family, messages: &[Fields]) -> u32 {
+    let [root, leaf] = [1, 2].map(|number| Author { core, number });
+    let ip = core.name();
+    let source = sender(core);
+    let group = core.group(1);
     let sized = |address| [vec![core.pick(32, 128)], octets(address)].concat();
     let key = [root.rd(Red), sized(source), sized(group), octets(root.address())].concat();
     let key = format!(
@@ -236,21 +273,20 @@ fn check_routes(core: Family, messages: &[Fields], label: u32, import: u16) -> u
     let on_ipv4 = core.pick(format!("{} ingress_rep_ip=192.0.2.2", to_root(0)), String::new());
     let answer = expect(
         messages,
-        &format!("{} {key} {no_export} tunnel.type=6 {on_ipv4}", route(4, leaf)),
+        &format!("{} {key} {NO_EXPORT} tunnel.type=6 {on_ipv4}", route(4, leaf)),
     );
-    answer
+    let (_, label) = answer
         .0
         .iter()
         .find_map(|field| field.split_once("label_value_20bits="))
-        .unwrap()
-        .1
-        .parse()
-        .unwrap()
+        .unwrap();
+    label.parse().unwrap()
 }
 
 fn check_bytes(core: Family, packets: &[Vec<u8>], label: u32, import: u16) {
     let [root, leaf] = [1, 2].map(|number| Author { core, number });
-    let ([from, to], rd) = ([root, leaf].map(|author| octets(author.address())), root.rd(Red));
+    let [from, to] = [root, leaf].map(|author| octets(author.address()));
+    let rd = root.rd(Red);
     let group = octets(PimSm.inclusive_group(core, Red, core).unwrap());
     let pieces = [
         [&[22, 5 + 2 * from.len() as u8, 0, 4, 0, 0, 0][..], &from, &group].concat(),

@@ -21,7 +21,8 @@ struct ExaBgp {
 impl ExaBgp {
     fn start(host: &Host) -> Self {
         let folder = TempDir::new_in("/run").unwrap();
-        let (here, path) = (folder.path().display(), |name| folder.path().join(name));
+        let here = folder.path().display();
+        let path = |name| folder.path().join(name);
         let commands = File::create(path("commands")).unwrap();
         let bridge = format!("tail --pid=$$ -s 0.1 -n +1 -f {here}/commands &\nexec cat 3>&1 >{here}/heard\n");
         fs::write(path("bridge"), bridge).unwrap();
@@ -89,9 +90,11 @@ impl ExaBgp {
 
 #[apply(scenario)]
 fn joins_are_exchanged_with_exabgp_in_both_directions() {
-    let (net, core) = (Backbone::build(), Family::Ipv4);
+    let net = Backbone::build();
+    let core = Family::Ipv4;
     net.give_hub_addresses(9);
-    let (pe, hub) = (&net.pes[0], Tap::on(&net.hub));
+    let pe = &net.pes[0];
+    let hub = Tap::on(&net.hub);
     let daemon = pe.start(PeConfig::new(core, 1).without(Blue).neighbors(&[9]).inclusive(PimSsm));
     let exabgp = ExaBgp::start(&net.hub);
     wait_up_to(START, "the session is up", || {
@@ -100,7 +103,8 @@ fn joins_are_exchanged_with_exabgp_in_both_directions() {
     let import = state::import_number(&daemon, Red);
 
     for family in Family::BOTH {
-        let (name, stream) = (family.name(), pe.broadcast(Red, family.ssm_group(1)));
+        let name = family.name();
+        let stream = pe.broadcast(Red, family.ssm_group(1));
         let join = format!(
             "{name} mcast-vpn source-join source {} group {} rd 192.0.2.1:10 source-as {AS} next-hop 192.0.2.9 \
              extended-community [ target:192.0.2.1:{import} ]",
@@ -123,7 +127,8 @@ fn joins_are_exchanged_with_exabgp_in_both_directions() {
         exabgp.say(&format!(
             "announce route {prefix} rd 65000:9 label 99 next-hop {next_hop} {communities}"
         ));
-        let (source, [channel, group]) = (family.source(1), [family.ssm_group(2), family.group(2)]);
+        let source = family.source(1);
+        let [channel, group] = [family.ssm_group(2), family.group(2)];
         exabgp.say(&format!(
             "announce {name} mcast-vpn source-ad source {source} group {group} rd 65000:9 next-hop 192.0.2.9 \
              extended-community [ {TARGET} ]"

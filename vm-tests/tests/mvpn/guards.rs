@@ -13,11 +13,10 @@ fn unknown_labels_and_pes_are_dropped_and_counted(core: Family) {
     let daemons = net.start(core, |config| config.without(Blue));
     let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
-    let (target, sender) = (Backbone::core_address(core, 2), &net.pes[0].host);
-    let (label, packet) = (
-        inclusive_label(&daemons[1], Red, Family::Ipv4),
-        forgery(&audience.streams[0]),
-    );
+    let target = Backbone::core_address(core, 2);
+    let sender = &net.pes[0].host;
+    let label = inclusive_label(&daemons[1], Red, Family::Ipv4);
+    let packet = forgery(&audience.streams[0]);
     let dropped = || state::bgp(&daemons[1])["status"]["dropped"].take();
 
     send_labelled(sender, target, label ^ 0x8_0000, &packet);
@@ -57,10 +56,8 @@ fn a_customer_cannot_send_into_another_vpn_by_playing_a_pe(core: Family) {
         &forgery(&blue.streams[0]),
     );
 
-    let (customer, gateway) = (
-        net.pes[1].customer(Red),
-        net.pes[1].host.link(&Red.site_link()).address(core),
-    );
+    let customer = net.pes[1].customer(Red);
+    let gateway = net.pes[1].host.link(&Red.site_link()).address(core);
     customer
         .host
         .ip(&format!("route add {} via {gateway}", Backbone::core_address(core, 2)));
@@ -88,7 +85,8 @@ fn a_customer_cannot_send_into_another_vpn_by_playing_a_pe(core: Family) {
     blue.expect_whole();
     assert!(!has_forgery(&blue.site));
 
-    let (played, own) = (Backbone::core_address(core, 3), customer.address(core));
+    let played = Backbone::core_address(core, 3);
+    let own = customer.address(core);
     customer.host.ip(&format!("address add {played} dev eth"));
     net.pes[1].host.ip(&format!("route add {played} via {own} vrf red"));
     let session = bgp::Session::connect(&customer.host, played, Backbone::core_address(core, 2));

@@ -21,7 +21,9 @@ fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
     let net = Backbone::build();
     let _daemons = net.start(core, |config| config.inclusive(kind));
     let site_taps = |pe: &Pe| Vpn::BOTH.map(|vpn| Tap::on(&pe.customer(vpn).host));
-    let (hub, [red_site, blue_site], idle_sites) = (Tap::on(&net.hub), site_taps(&net.pes[1]), site_taps(&net.pes[2]));
+    let hub = Tap::on(&net.hub);
+    let [red_site, blue_site] = site_taps(&net.pes[1]);
+    let idle_sites = site_taps(&net.pes[2]);
     let [mut red, mut blue] = Vpn::BOTH.map(|vpn| Audience::new(&net, vpn));
 
     let red_viewers = red.watch();
@@ -29,9 +31,13 @@ fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
     assert!(!blue.reaches(&blue_site), "a join in one VPN draws the other's stream");
 
     let _blue_viewers = blue.watch();
-    red_viewers.into_iter().for_each(Viewer::leave);
+    for viewer in red_viewers {
+        viewer.leave();
+    }
     red.expect_stop(&blue);
-    blue.streams.iter().for_each(|stream| blue.site.expect_unbroken(stream));
+    for stream in &blue.streams {
+        blue.site.expect_unbroken(stream);
+    }
 
     assert!(
         !red.reaches(&blue_site) && !blue.reaches(&red_site),
@@ -61,10 +67,11 @@ fn a_packet_too_big_for_the_tunnel_is_fragmented_or_counted(core: Family) {
     audience.let_time_pass();
 
     let lengths = |stream: &Stream| {
-        let is_it = |it: &wire::Packet| it.destination == stream.group && it.content == wire::Content::Other;
+        let is_wanted =
+            |packet: &wire::Packet| packet.destination == stream.group && packet.content == wire::Content::Other;
         audience
             .site
-            .packets(is_it)
+            .packets(is_wanted)
             .iter()
             .map(|packet| packet.bytes.len())
             .collect::<Vec<_>>()

@@ -16,10 +16,9 @@ fn a_reload_adds_and_removes_a_vpn_without_touching_the_other(core: Family) {
     let [mut red, mut blue] = Vpn::BOTH.map(|vpn| Audience::new(&net, vpn));
     let _blue_viewers = blue.watch();
 
-    daemons
-        .iter()
-        .zip(1..)
-        .for_each(|(daemon, number)| daemon.reload(config(number)));
+    for (daemon, number) in daemons.iter().zip(1..) {
+        daemon.reload(config(number));
+    }
     let _red_viewers = red.watch();
     daemons[0].reload(config(1).without(Red));
     red.expect_stop(&blue);

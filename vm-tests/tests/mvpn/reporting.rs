@@ -17,7 +17,8 @@ fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
     let [first, second, third] = [1, 2, 3].map(|number| Backbone::core_address(core, number));
 
     for (family, streams) in Family::BOTH.into_iter().zip(audience.streams.chunks(2)) {
-        let (name, pooled) = (family.name(), PimSsm.first_pooled_group(core, Red, family).unwrap());
+        let name = family.name();
+        let pooled = PimSsm.first_pooled_group(core, Red, family).unwrap();
         let selector = format!("({},{})", streams[0].source, streams[0].group);
         daemons[0].expect_row(
             "mvpn",
@@ -31,7 +32,8 @@ fn state_tables_and_metrics_describe_a_working_vpn(core: Family) {
         };
         for (daemon, role) in daemons.iter().zip(["root", "leaf"]) {
             let multicast = state::multicast(daemon, Red, family);
-            let ((list, selected), (_, others)) = (flows(&streams[0]), flows(&streams[1]));
+            let (list, selected) = flows(&streams[0]);
+            let (_, others) = flows(&streams[1]);
             assert_has(
                 &multicast[format!("mvpn-ipmsi-tunnel-{name}")],
                 json!({"tunnel-role": "root-and-leaf", "sm-group-addr": PimSm.inclusive_group(core, Red, family), &list: others}),
@@ -72,7 +74,8 @@ fn expect_finding(daemon: &Daemon, cause: &[&str], remedy: &str) {
 
 #[apply(scenario)]
 fn the_doctor_follows_a_stream_that_does_not_arrive() {
-    let (net, core) = (Backbone::build(), Family::Ipv4);
+    let net = Backbone::build();
+    let core = Family::Ipv4;
     let config = |number| PeConfig::new(core, number).without(Blue).neighbors(&[3 - number]);
     let receiver = net.pes[1].start(config(2));
     let audience = Audience::of_channel(&net, Red, 1);

@@ -7,11 +7,13 @@ const THRESHOLD: u32 = 150;
 
 /// Adds 1 Mbit/s to the stream's flow.
 fn speed_up(net: &Backbone, stream: &Stream) -> Repeater {
-    let (inject, packet) = (
-        net.pes[0].customer(Red).injector(),
-        wire::udp(stream.source, stream.group, &[0; 1250]),
-    );
-    Repeater::start(Duration::from_millis(40), move || (0..4).for_each(|_| inject(&packet)))
+    let inject = net.pes[0].customer(Red).injector();
+    let packet = wire::udp(stream.source, stream.group, &[0; 1250]);
+    Repeater::start(Duration::from_millis(40), move || {
+        for _ in 0..4 {
+            inject(&packet);
+        }
+    })
 }
 
 fn first_selective_destination(kind: TunnelType, core: Family, customers: Family) -> Vec<IpAddr> {
@@ -30,7 +32,8 @@ fn switches_and_back(core: Family, inclusive: TunnelType, selective: TunnelType)
             .inclusive(inclusive)
             .selective(selective, threshold)
     });
-    let (hub, mut audience) = (Tap::on(&net.hub), Audience::of_channel(&net, Red, 1));
+    let hub = Tap::on(&net.hub);
+    let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |customers| inclusive_destinations(inclusive, core, customers));
 
@@ -64,20 +67,22 @@ fn pim_sm_switches_and_back_without_loss(core: Family) {
 #[apply(both_families)]
 fn without_an_inclusive_tunnel_only_pes_with_viewers_get_a_flow(core: Family) {
     let net = Backbone::build();
-    let _daemons = net.start(core, |it| {
-        it.without_inclusive().selective(IngressReplication, |_| json!({}))
+    let _daemons = net.start(core, |config| {
+        config.without_inclusive().selective(IngressReplication, |_| json!({}))
     });
-    let (hub, mut audience) = (Tap::on(&net.hub), Audience::new(&net, Red));
+    let hub = Tap::on(&net.hub);
+    let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
     let join = |stream: &Stream| net.pes[2].customer(Red).join_source(stream.source, stream.group);
     let latecomers: Vec<_> = audience.streams.iter().map(join).collect();
-    latecomers
-        .iter()
-        .zip(&audience.streams)
-        .for_each(|(viewer, stream)| viewer.expect_stream(stream));
-    latecomers.into_iter().for_each(Viewer::leave);
+    for (viewer, stream) in latecomers.iter().zip(&audience.streams) {
+        viewer.expect_stream(stream);
+    }
+    for viewer in latecomers {
+        viewer.leave();
+    }
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     audience.expect_whole();
 }
@@ -86,15 +91,14 @@ fn without_an_inclusive_tunnel_only_pes_with_viewers_get_a_flow(core: Family) {
 fn tells_channels_apart(
     config: impl Fn(PeConfig) -> Value,
 ) -> (Backbone, [Daemon; 3], [Audience; 2], [Vec<Viewer>; 2]) {
-    let (net, core) = (Backbone::build(), Family::Ipv4);
+    let net = Backbone::build();
+    let core = Family::Ipv4;
     let daemons = net
         .pes
         .each_ref()
         .map(|pe| pe.start(config(PeConfig::new(core, pe.number).without(Blue))));
-    let (hub, mut audiences) = (
-        Tap::on(&net.hub),
-        [1, 2].map(|number| Audience::of_channel(&net, Red, number)),
-    );
+    let hub = Tap::on(&net.hub);
+    let mut audiences = [1, 2].map(|number| Audience::of_channel(&net, Red, number));
     let viewers = audiences.each_mut().map(Audience::watch);
     audiences[0].expect_destinations(&hub, |_| core_addresses(core, &[2]));
     for family in Family::BOTH {
@@ -114,9 +118,7 @@ fn tells_channels_apart(
 #[apply(scenario)]
 fn flows_are_selected_by_address() {
     let group = |family: Family| json!({format!("{}-group-addr", family.name()): family.ssm_group(1)});
-    drop(tells_channels_apart(|config| {
-        config.selective(IngressReplication, group).into()
-    }));
+    let _running = tells_channels_apart(|config| config.selective(IngressReplication, group).into());
 }
 
 #[apply(scenario)]
@@ -128,11 +130,11 @@ fn flows_are_selected_by_acl() {
         json!({"name": name, "type": format!("{name}-acl-type"), "aces": {"ace": [ace]}})
     };
     let by_acl = |family: Family| json!({format!("group-acl-{}", family.name()): family.name()});
-    drop(tells_channels_apart(|config| {
+    let _running = tells_channels_apart(|config| {
         let mut config = Value::from(config.selective(IngressReplication, by_acl));
         config["acls"] = json!({"acl": Family::BOTH.map(acl)});
         config
-    }));
+    });
 }
 
 #[apply(scenario)]
@@ -141,7 +143,9 @@ fn past_the_limit_a_flow_stays_inclusive_until_a_tunnel_is_free() {
     let (net, daemons, [_first, second], [first_viewers, _second_viewers]) =
         tells_channels_apart(|config| config.selective(IngressReplication, limit).into());
     assert!(text(&daemons[0].call(&["doctor"]).stdout).contains("1 selective tunnels are held back"));
-    first_viewers.into_iter().for_each(Viewer::leave);
+    for viewer in first_viewers {
+        viewer.leave();
+    }
     second.expect_destinations(&Tap::on(&net.hub), |_| core_addresses(Family::Ipv4, &[2]));
     second.expect_whole();
 }
@@ -152,7 +156,8 @@ fn wildcard_tunnel_reaches(core: Family, leaves: Value, first: &[u32], second: &
     let daemons = net.start(core, |config| {
         config.without(Blue).selective(IngressReplication, |_| leaves.clone())
     });
-    let (hub, mut near) = (Tap::on(&net.hub), Audience::of_channel(&net, Red, 1));
+    let hub = Tap::on(&net.hub);
+    let mut near = Audience::of_channel(&net, Red, 1);
     let _near_viewers = near.watch();
     near.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 

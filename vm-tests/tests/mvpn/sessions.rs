@@ -39,8 +39,9 @@ fn a_session_with_tcp_md5_needs_the_same_key_and_never_shows_it(core: Family) {
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2, 3]));
     audience.expect_whole();
     let (protocol, header) = core.pick((9, 20), (6, 40));
-    let is_tcp =
-        |it: &wire::Packet| Family::of(it.source) == core && i32::from(it.bytes[protocol]) == libc::IPPROTO_TCP;
+    let is_tcp = |packet: &wire::Packet| {
+        Family::of(packet.source) == core && i32::from(packet.bytes[protocol]) == libc::IPPROTO_TCP
+    };
     // A port that nobody listens on yet has no key for its reset.
     let segments = hub.packets(|packet| is_tcp(packet) && packet.bytes[header + 13] & 4 == 0);
     assert!(!segments.is_empty() && segments.iter().all(|packet| is_signed(&packet.bytes[header..])));
@@ -80,15 +81,14 @@ fn vpns_work_behind_a_route_reflector(core: Family) {
     let clients = [1, 2, 3].map(|pe| connect_from_hub(&net, core, pe).open(Author { core, number: HUB }));
     let clients = std::sync::Arc::new(std::sync::Mutex::new(clients));
     for (from, number) in (0..3).zip(1..) {
-        let (reader, clients) = (
-            Session(clients.lock().unwrap()[from].0.try_clone().unwrap()),
-            clients.clone(),
-        );
+        let reader = Session(clients.lock().unwrap()[from].0.try_clone().unwrap());
+        let clients = clients.clone();
         reader.0.set_read_timeout(None).unwrap();
         // It ends with its daemon. Like some real reflectors, it also sends each route back to its author.
         thread::spawn(move || {
             while let Ok((UPDATE, body)) = reader.receive() {
-                let (originator, cluster) = (attribute(0x80, 9, &[192, 0, 2, number]), attribute(0x80, 10, &[9; 4]));
+                let originator = attribute(0x80, 9, &[192, 0, 2, number]);
+                let cluster = attribute(0x80, 10, &[9; 4]);
                 let reflected = bgp::message(UPDATE, &update(&[&body[4..], &originator, &cluster].concat()));
                 for client in &*clients.lock().unwrap() {
                     _ = std::io::Write::write_all(&mut &client.0, &reflected);
@@ -96,7 +96,8 @@ fn vpns_work_behind_a_route_reflector(core: Family) {
             }
         });
     }
-    let (hub, mut audience) = (Tap::on(&net.hub), Audience::new(&net, Red));
+    let hub = Tap::on(&net.hub);
+    let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
     audience.expect_whole();
@@ -110,7 +111,8 @@ fn vpns_work_behind_a_route_reflector(core: Family) {
 fn strangers_bad_updates_and_too_many_routes_hurt_no_other_session(core: Family) {
     let net = Backbone::build();
     net.give_hub_addresses(HUB);
-    let (hub, author) = (Tap::on(&net.hub), Author { core, number: HUB });
+    let hub = Tap::on(&net.hub);
+    let author = Author { core, number: HUB };
     let config = |number| PeConfig::new(core, number).without(Blue).neighbors(&[3 - number]);
     let [sender, _receiver] = [1, 2].map(|number| net.pes[number as usize - 1].start(config(number)));
     let mut audience = Audience::of_channel(&net, Red, 1);
@@ -125,7 +127,9 @@ fn strangers_bad_updates_and_too_many_routes_hurt_no_other_session(core: Family)
     sender.reload(config(1).bgp("neighbor", json!([{"address": Backbone::core_address(core, 2)}, mock])));
     let session = connect_from_hub(&net, core, 1).open(author);
     let memberships = Family::BOTH.map(|family| author.membership(Red, family, author.address(), 99));
-    memberships.iter().for_each(|route| session.announce(route));
+    for route in &memberships {
+        session.announce(route);
+    }
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2, HUB]));
 
     // RFC 7606 section 7.4: a MED of the wrong length withdraws the route, and the session stays.

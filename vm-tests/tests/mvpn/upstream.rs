@@ -23,7 +23,9 @@ fn the_other_pe_takes_over(core: Family, fail: impl FnOnce(&Backbone, &mut Daemo
 
 #[apply(both_families)]
 fn a_second_pe_takes_over_when_the_first_crashes(core: Family) {
-    the_other_pe_takes_over(core, |_, daemon| _ = daemon.stop(Signal::SIGKILL));
+    the_other_pe_takes_over(core, |_, daemon| {
+        daemon.stop(Signal::SIGKILL);
+    });
 }
 
 #[apply(both_families)]
@@ -34,7 +36,7 @@ fn a_second_pe_takes_over_when_the_first_vanishes(core: Family) {
 #[apply(scenario)]
 fn a_second_pe_takes_over_when_the_first_loses_its_site() {
     the_other_pe_takes_over(Family::Ipv4, |net, _| {
-        net.pes[2].customer(Red).host.ip("link set dev eth down")
+        net.pes[2].customer(Red).host.ip("link set dev eth down");
     });
 }
 
@@ -65,7 +67,8 @@ fn a_flow_on_a_shared_tunnel_is_taken_from_the_chosen_pe_alone(core: Family) {
 
 #[apply(scenario)]
 fn a_site_that_is_no_sender_keeps_its_streams() {
-    let (net, core) = (Backbone::build(), Family::Ipv4);
+    let net = Backbone::build();
+    let core = Family::Ipv4;
     let only_blue_sends = |vpn, _, multicast: &mut Value| multicast["is-sender-site"] = json!(vpn == Blue);
     let daemons = net.start(core, |config| config.each_multicast(only_blue_sends));
     let [red, mut blue] = Vpn::BOTH.map(|vpn| Audience::of_channel(&net, vpn, 1));
@@ -80,7 +83,8 @@ fn a_site_that_is_no_sender_keeps_its_streams() {
 
 #[apply(scenario)]
 fn mvpn_route_targets_decide_who_is_a_member() {
-    let (net, core) = (Backbone::build(), Family::Ipv4);
+    let net = Backbone::build();
+    let core = Family::Ipv4;
     let config = |number, target: &str| {
         let entry = |kind| json!({"mvpn-rt-type": kind, "mvpn-rt-value": target});
         let targets = ["import-extcommunity", "export-extcommunity"].map(entry);
@@ -92,7 +96,8 @@ fn mvpn_route_targets_decide_who_is_a_member() {
         .pes
         .each_ref()
         .map(|pe| pe.start(config(pe.number, if pe.number == 3 { "1:3" } else { "1:1" })));
-    let (hub, mut audience) = (Tap::on(&net.hub), Audience::new(&net, Red));
+    let hub = Tap::on(&net.hub);
+    let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
     let outsider = json!({"type": "intra-as-i-pmsi", "originator": Backbone::core_address(core, 3)});
     assert_has(

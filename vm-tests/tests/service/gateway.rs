@@ -96,7 +96,7 @@ fn a_gateway_keeps_its_port_and_delivers_what_came_during_a_restart(family: Fami
         });
         channel.expect_all_before(numbers.end);
         eventually("the new process reports", || {
-            relay.heard()[earlier..].iter().any(|it| !it.records.is_empty())
+            relay.heard()[earlier..].iter().any(|heard| !heard.records.is_empty())
         });
     }
     assert!(relay.heard().iter().all(|heard| heard.from == channel.gateway));
@@ -106,7 +106,8 @@ fn a_gateway_keeps_its_port_and_delivers_what_came_during_a_restart(family: Fami
 #[apply(both_families)]
 fn a_gateway_comes_changes_and_goes(family: Family) {
     let edge = edge_with_loopback();
-    let (relay, mut daemon) = (start_relay(&edge, family), start_supervised(&edge, one_lan(family)));
+    let relay = start_relay(&edge, family);
+    let mut daemon = start_supervised(&edge, one_lan(family));
     let native = watch_silently(&edge, &edge.tv1, &edge.lan, family.group(1));
     let stored = daemon.supervisor().stored_names();
 
@@ -120,7 +121,8 @@ fn a_gateway_comes_changes_and_goes(family: Family) {
         &relay,
         json!({"request-timeout": 2}),
     )));
-    let (mut reload, mut sent) = (Process::spawn(&edge.router, &mut daemon.command(&["reload"])), 1);
+    let mut reload = Process::spawn(&edge.router, &mut daemon.command(&["reload"]));
+    let mut sent = 1;
     eventually("the reload ends", || {
         let has_ended = !reload.is_running();
         channel.send(sent..sent + 1);

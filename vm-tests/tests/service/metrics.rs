@@ -59,7 +59,8 @@ fn a_taken_port_fails_the_reload_and_the_endpoint_stays_where_it_was() {
 
 #[apply(both_families)]
 fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family) {
-    let (edge, name) = (edge_with_loopback(), family.pick("ipv4", "ipv6"));
+    let edge = edge_with_loopback();
+    let name = family.pick("ipv4", "ipv6");
     let _daemon = edge.start(with_metrics(Model::new(family)));
     let idle = Scrape::of(&edge.router);
     assert_eq!(
@@ -76,7 +77,7 @@ fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family)
     let arrived = edge.lan.numbers(&stream).len() as u64;
     edge.tv3.host.ip("link set eth down");
     let busy = wait_for("lan2 is down", || {
-        Some(Scrape::of(&edge.router)).filter(|it| it.value("interface_up", &["lan2", name]) == Some(0))
+        Some(Scrape::of(&edge.router)).filter(|scrape| scrape.value("interface_up", &["lan2", name]) == Some(0))
     });
     let value = |metric, labels: &[&str]| busy.value(metric, &[labels, &[name]].concat()).expect(metric);
     for end in [["wan", "in"], ["lan", "out"]] {
@@ -106,7 +107,8 @@ fn metrics_follow_what_happens_and_name_nothing_from_the_network(family: Family)
 
 #[apply(scenario)]
 fn promtool_accepts_every_metric_and_odd_interface_names_stay_text() {
-    let (edge, family) = (edge_with_loopback(), Family::Ipv4);
+    let edge = edge_with_loopback();
+    let family = Family::Ipv4;
     // Each name, and how the format writes it.
     let names = [
         (r#"a",b="c"}1"#, r#"a\",b=\"c\"}1"#),

@@ -36,7 +36,8 @@ fn expect_whole(edge: &Edge, gateway: &MockGateway, stream: &Stream, first: u32)
 fn a_silent_gateway_loses_nothing_in_a_restart_and_its_mac_stays_valid(family: Family) {
     let edge = Edge::build();
     let mut daemon = start_supervised(&edge, relay_config(&edge, family, json!({})));
-    let (viewer, latecomer) = (new_gateway(&edge, family), new_gateway(&edge, family));
+    let viewer = new_gateway(&edge, family);
+    let latecomer = new_gateway(&edge, family);
     // It has no tunnel, so only the secret can vouch for its MAC.
     latecomer.request(family);
     let stream = tunnelled(&edge, &viewer, family.ssm_group(1));
@@ -59,10 +60,8 @@ fn a_silent_gateway_loses_nothing_in_a_restart_and_its_mac_stays_valid(family: F
 #[apply(both_families)]
 fn nothing_is_left_in_the_kernel_once_the_store_is_closed(family: Family) {
     let edge = Edge::build();
-    let (mut config, anycast) = (
-        relay_config(&edge, family, json!({})),
-        family.pick("192.0.2.200", "2001:db8:c::1"),
-    );
+    let mut config = relay_config(&edge, family, json!({}));
+    let anycast = family.pick("192.0.2.200", "2001:db8:c::1");
     let address = &mut config["routing"]["control-plane-protocols"]["amt"]["relay"]["addresses"]["address"][0];
     address["anycast-prefix"] = format!("{anycast}/{}", family.pick(32, 128)).into();
     let mut daemon = start_supervised(&edge, config);
@@ -118,7 +117,8 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
     let edge = edge_with_loopback();
     let config = |leaves| with_metrics(relay_config(&edge, family, leaves));
     let mut daemon = edge.start(config(json!({"threads": 1})));
-    let (oldest, newest) = (new_gateway(&edge, family), new_gateway(&edge, family));
+    let oldest = new_gateway(&edge, family);
+    let newest = new_gateway(&edge, family);
     let [kept, denied] = [family.ssm_group(1), family.group(1)].map(|group| tunnelled(&edge, &oldest, group));
     let surplus = tunnelled(&edge, &newest, family.ssm_group(2));
     let sizes = || {
@@ -157,7 +157,8 @@ fn new_settings_apply_to_existing_tunnels_and_cost_the_rest_nothing(family: Fami
 
 #[apply(scenario)]
 fn a_relay_whose_port_is_taken_fails_the_reload_and_the_rest_is_applied() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let daemon = edge.start(Model::without_lans(family));
     let rival = edge
         .router

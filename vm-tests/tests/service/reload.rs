@@ -7,7 +7,8 @@ fn a_lan_comes_and_goes(family: Family) {
     let edge = Edge::build();
     let mut daemon = start_supervised(&edge, one_lan(family));
     let kept = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
-    let (stored, lan) = (daemon.supervisor().stored_names(), edge.lan.henceforth());
+    let stored = daemon.supervisor().stored_names();
+    let lan = edge.lan.henceforth();
 
     daemon.reload_by_signal(one_lan(family).downstream("lan2", json!({})));
     edge.lan2.expect_query(family.unspecified());
@@ -33,11 +34,9 @@ fn an_upstream_comes_and_goes(family: Family) {
     let edge = Edge::build();
     let mut daemon = edge.start(one_lan(family));
     let [kept, moved] =
-        [family.group(1), family.ssm_group(1)].map(|it| watch_silently(&edge, &edge.tv1, &edge.lan, it));
-    let (join, rival) = (
-        Record::new(Kind::Allow, moved.group, &[moved.source]),
-        edge.tv3.stream(moved.source, moved.group),
-    );
+        [family.group(1), family.ssm_group(1)].map(|group| watch_silently(&edge, &edge.tv1, &edge.lan, group));
+    let join = Record::new(Kind::Allow, moved.group, &[moved.source]);
+    let rival = edge.tv3.stream(moved.source, moved.group);
 
     let prefix = family.pick("232.1.0.0/16", "ff3e::8000:0/112");
     daemon.reload(one_lan(family).upstream("lan2", json!({"group-prefix": [prefix]})));
@@ -55,7 +54,8 @@ fn an_upstream_comes_and_goes(family: Family) {
 
 #[apply(both_families)]
 fn a_new_policy_applies_to_existing_memberships(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let model = |leaves| {
         with_ssm_acl(
             one_lan(family).downstream("lan2", json!({})).downstream("lan", leaves),
@@ -63,7 +63,8 @@ fn a_new_policy_applies_to_existing_memberships(family: Family) {
         )
     };
     let mut daemon = edge.start(model(json!({})));
-    let (_viewer, denied) = (edge.tv1.join(group), edge.broadcast(group));
+    let _viewer = edge.tv1.join(group);
+    let denied = edge.broadcast(group);
     let kept = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     edge.lan.expect_stream(&denied);
 
@@ -103,7 +104,7 @@ fn a_bad_file_changes_nothing_and_the_caller_is_told(family: Family) {
         assert!(
             ["nothing has changed", "mcastd.yaml", word]
                 .iter()
-                .all(|it| stderr.contains(it)),
+                .all(|phrase| stderr.contains(phrase)),
             "{stderr}"
         );
     };

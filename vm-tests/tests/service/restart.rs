@@ -4,9 +4,12 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn a_restart_or_crash_loses_nothing_and_both_sides_are_spoken_to_at_once(family: Family) {
-    let (edge, group, off_air) = (Edge::build(), family.group(1), family.group(2));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let off_air = family.group(2);
     let mut daemon = start_supervised(&edge, Edge::config().downstream("query-max-response-time", 100));
-    let (_viewer, any_source) = (edge.tv1.join(group), edge.broadcast(group));
+    let _viewer = edge.tv1.join(group);
+    let any_source = edge.broadcast(group);
     // No route tells of this membership, and no host repeats it.
     edge.tv1.report(&[Record::join(off_air)]);
     let channel = watch_silently(&edge, &edge.tv3, &edge.lan2, family.ssm_group(1));
@@ -35,9 +38,11 @@ fn a_restart_or_crash_loses_nothing_and_both_sides_are_spoken_to_at_once(family:
 
 #[apply(both_families)]
 fn what_no_host_confirms_after_a_restart_is_swept(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let mut daemon = start_supervised(&edge, Edge::config().downstream("query-max-response-time", 2));
-    let (_viewer, watched) = (edge.tv1.join(group), edge.broadcast(group));
+    let _viewer = edge.tv1.join(group);
+    let watched = edge.broadcast(group);
     let abandoned = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     daemon.restart(Signal::SIGTERM, |_| ());
 
@@ -49,7 +54,8 @@ fn what_no_host_confirms_after_a_restart_is_swept(family: Family) {
 /// Hosts get so long to answer that no sweep can stand in for the leave.
 #[apply(both_families)]
 fn joins_leaves_and_flows_that_came_while_no_process_ran_are_acted_on(family: Family) {
-    let (edge, newcomer) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let newcomer = family.group(1);
     let config = Edge::config()
         .downstream("explicit-tracking", true)
         .downstream("query-max-response-time", 100);
@@ -73,14 +79,14 @@ fn a_configuration_that_changed_while_no_process_ran_applies_to_what_is_inherite
     let patient = || Model::without_lans(family).inherited(json!({"query-max-response-time": 100}));
     let mut daemon = start_supervised(&edge, one_lan(family));
     let [kept, denied] =
-        [family.ssm_group(1), family.group(1)].map(|it| watch_silently(&edge, &edge.tv1, &edge.lan, it));
+        [family.ssm_group(1), family.group(1)].map(|group| watch_silently(&edge, &edge.tv1, &edge.lan, group));
 
     // The new LAN comes first, so slots would differ if they went by the file's order.
     let stricter = patient()
         .downstream("lan2", json!({}))
         .downstream("lan", json!({"group-policy": "ssm"}));
     daemon.restart(Signal::SIGTERM, |daemon| {
-        daemon.write_config(with_ssm_acl(stricter, family))
+        daemon.write_config(with_ssm_acl(stricter, family));
     });
     let added = watch_silently(&edge, &edge.tv3, &edge.lan2, family.ssm_group(2));
     edge.expect_stop(&edge.lan, &denied);
@@ -89,7 +95,7 @@ fn a_configuration_that_changed_while_no_process_ran_applies_to_what_is_inherite
 
     let stored = daemon.supervisor().stored_names().len();
     daemon.restart(Signal::SIGTERM, |daemon| {
-        daemon.write_config(patient().downstream("lan2", json!({})))
+        daemon.write_config(patient().downstream("lan2", json!({})));
     });
     assert_eq!(edge.router.multicast_interfaces(family), ["wan", "lan2"]);
     assert_eq!(daemon.supervisor().stored_names().len(), stored - 1);
@@ -134,9 +140,9 @@ fn a_vrfs_table_is_taken_over_too(family: Family) {
     edge.router.sysctl("ipv6/conf/all/keep_addr_on_down", 1);
     edge.router
         .ip("link add tenant up type vrf table 10\nlink set wan master tenant\nlink set lan master tenant");
-    ["wan", "lan"]
-        .into_iter()
-        .for_each(|name| edge.router.link(name).wait_until_running());
+    for name in ["wan", "lan"] {
+        edge.router.link(name).wait_until_running();
+    }
     let mut daemon = start_supervised(&edge, one_lan(family));
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {

@@ -22,9 +22,12 @@ fn remove(path: &Path) {
 
 #[apply(both_families)]
 fn without_a_usable_state_the_daemon_says_so_and_relearns_while_streams_go_on(family: Family) {
-    let (edge, group, off_air) = (Edge::build(), family.group(1), family.group(2));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let off_air = family.group(2);
     let mut daemon = start_supervised(&edge, Edge::config().downstream("query-max-response-time", 2));
-    let (_viewers, watched) = ([group, off_air].map(|it| edge.tv1.join(it)), edge.broadcast(group));
+    let _viewers = [group, off_air].map(|group| edge.tv1.join(group));
+    let watched = edge.broadcast(group);
     edge.lan.expect_stream(&watched);
     assert!(
         !daemon.process.log().contains("relearning"),
@@ -52,7 +55,8 @@ fn without_a_usable_state_the_daemon_says_so_and_relearns_while_streams_go_on(fa
 fn a_route_that_no_state_explains_lasts_until_the_hosts_have_been_asked(family: Family) {
     let edge = Edge::build();
     let mut daemon = start_supervised(&edge, Edge::config().downstream("query-max-response-time", 2));
-    let (_viewer, watched) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
+    let _viewer = edge.tv1.join(family.group(1));
+    let watched = edge.broadcast(family.group(1));
     let abandoned = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
     daemon.restart(Signal::SIGTERM, |daemon| remove(&daemon.state_path()));
     edge.wan.expect_record(&leave_of(&abandoned));

@@ -36,7 +36,7 @@ pub fn expect_untouched(edge: &Edge, tap: &Tap, stream: &Stream) {
     assert!(
         !records
             .iter()
-            .any(|it| matches!(it.kind, Kind::Block | Kind::ToInclude)),
+            .any(|record| matches!(record.kind, Kind::Block | Kind::ToInclude)),
         "{records:?}"
     );
 }

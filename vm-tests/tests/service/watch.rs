@@ -30,12 +30,14 @@ fn readings(watch: &Process, group: IpAddr) -> Vec<Reading> {
 
 #[apply(both_families)]
 fn rates_follow_the_stream_and_the_watch_outlasts_a_restart(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let mut daemon = start_supervised(&edge, one_lan(family));
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, group);
-    let packet_bits = 8.0 * edge.lan.packets(|it| it.destination == group)[0].bytes.len() as f64;
+    let packet_bits = 8.0 * edge.lan.packets(|packet| packet.destination == group)[0].bytes.len() as f64;
     // A process keeps only its standard error.
-    let (show, mut shell) = (daemon.command(&["show", "routes", "--watch"]), Command::new("sh"));
+    let show = daemon.command(&["show", "routes", "--watch"]);
+    let mut shell = Command::new("sh");
     shell
         .args(["-c", r#"exec "$0" "$@" >&2"#])
         .arg(show.get_program())
@@ -46,7 +48,7 @@ fn rates_follow_the_stream_and_the_watch_outlasts_a_restart(family: Family) {
         readings(&watch, group)
             .last_chunk()
             .copied()
-            .filter(|pair| pair.iter().all(|it| it.packets_per_second > 0.0))
+            .filter(|pair| pair.iter().all(|reading| reading.packets_per_second > 0.0))
     });
     // Tables are at least a second apart, and their figures are rounded.
     assert!(

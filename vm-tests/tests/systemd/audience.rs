@@ -10,9 +10,9 @@ pub struct Audience<'a> {
 impl<'a> Audience<'a> {
     pub fn gather(edge: &'a Edge) -> Self {
         let channels = Family::BOTH.map(|family| (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1))));
-        channels
-            .iter()
-            .for_each(|(viewer, stream)| viewer.expect_stream(stream));
+        for (viewer, stream) in &channels {
+            viewer.expect_stream(stream);
+        }
         Self { edge, channels }
     }
 
@@ -42,9 +42,9 @@ impl<'a> Audience<'a> {
     /// [`Audience::expect_undisturbed`], once the daemon has shown that it acts on reports.
     #[track_caller]
     pub fn expect_served(&self) {
-        Family::BOTH
-            .into_iter()
-            .for_each(|family| self.edge.flush_reports(family));
+        for family in Family::BOTH {
+            self.edge.flush_reports(family);
+        }
         self.expect_undisturbed();
     }
 }

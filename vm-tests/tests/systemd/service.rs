@@ -77,7 +77,7 @@ fn the_service_waits_for_its_configuration(machine: &Machine) {
     assert!(
         ["=enabled\n", "=dead\n", "NRestarts=0\n"]
             .iter()
-            .all(|it| state.contains(it)),
+            .all(|setting| state.contains(setting)),
         "{state}"
     );
 }
@@ -135,10 +135,8 @@ fn doctor_sees_through_the_sandbox(machine: &Machine, edge: &Edge) {
     // The audience's source has a route back, and passes.
     edge.router.ip(&format!("route add {} dev wan", Family::Ipv4.source(1)));
     edge.router.sysctl("ipv4/conf/wan/rp_filter", 1);
-    let (_viewer, _stream) = (
-        edge.tv1.join(group),
-        edge.provider.stream(Family::Ipv4.source(2), group),
-    );
+    let _viewer = edge.tv1.join(group);
+    let _stream = edge.provider.stream(Family::Ipv4.source(2), group);
     eventually("doctor names the filter", || {
         machine.run("mcastd doctor || true").contains("rp_filter=1 drops it")
     });
@@ -161,7 +159,8 @@ fn a_reload_is_applied_or_refused(machine: &Machine, edge: &Edge) {
 }
 
 fn the_watchdog_is_fed_and_catches_a_stall(machine: &Machine) {
-    let (process, fed) = (machine.ready_process(), machine.property("WatchdogTimestampMonotonic"));
+    let process = machine.ready_process();
+    let fed = machine.property("WatchdogTimestampMonotonic");
     eventually("the watchdog is fed", || {
         machine.property("WatchdogTimestampMonotonic") != fed
     });
@@ -182,7 +181,8 @@ fn streams_outlast_failing_starts(machine: &Machine, audience: &Audience) {
 }
 
 fn the_journal_has_fields(machine: &Machine, edge: &Edge) {
-    let (group, sender) = (Family::Ipv4.ssm_group(1), edge.tv3.control_address(Family::Ipv4));
+    let group = Family::Ipv4.ssm_group(1);
+    let sender = edge.tv3.control_address(Family::Ipv4);
     edge.tv3.report(&[Record::join(group)]);
     let fields = format!("--unit mcastd INTERFACE=lan2 PROTOCOL=IGMP GROUP={group} SENDER={sender} PRIORITY=4");
     machine.expect_logged(&fields, "refused");

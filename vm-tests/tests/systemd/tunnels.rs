@@ -7,7 +7,8 @@ use crate::prelude::*;
 const AMT: &str = "/routing/control-plane-protocols/amt";
 
 fn relay_and_gateway(relay: RelayConfig, gateway: GatewayConfig) -> Value {
-    let (mut config, gateway) = (Value::from(relay), Value::from(gateway));
+    let mut config = Value::from(relay);
+    let gateway = Value::from(gateway);
     config.pointer_mut(AMT).unwrap()["gateway"] = gateway.pointer(AMT).unwrap()["gateway"].clone();
     config
 }
@@ -15,10 +16,8 @@ fn relay_and_gateway(relay: RelayConfig, gateway: GatewayConfig) -> Value {
 #[apply(scenario)]
 fn relay_and_gateway_work_in_the_sandbox_and_stop_cleanly() {
     let edge = Edge::build();
-    let (our_relay, far_relay) = (
-        edge.router.link("lan").address(Family::Ipv4),
-        edge.tv3.address(Family::Ipv6),
-    );
+    let our_relay = edge.router.link("lan").address(Family::Ipv4);
+    let far_relay = edge.tv3.address(Family::Ipv6);
     let machine = Machine::boot(&edge.router);
     let _far_relay = Daemon::start(&edge.tv3.host, RelayConfig::new(&[far_relay]));
     let relay = RelayConfig::new(&[our_relay]).upstream("wan");
@@ -27,10 +26,8 @@ fn relay_and_gateway_work_in_the_sandbox_and_stop_cleanly() {
     let _far_gateway = Daemon::start(&edge.tv1.host, GatewayConfig::fixed(our_relay));
 
     let watch = |host: &Host, stream: Stream| {
-        let (tap, viewer) = (
-            Tap::on(host),
-            host.link("amt0").join_source(stream.source, stream.group),
-        );
+        let tap = Tap::on(host);
+        let viewer = host.link("amt0").join_source(stream.source, stream.group);
         tap.expect_stream(&stream);
         (tap.henceforth(), stream, viewer)
     };
@@ -45,10 +42,14 @@ fn relay_and_gateway_work_in_the_sandbox_and_stop_cleanly() {
     let channels = || relayed.iter().chain(&received);
 
     machine.replace_process("systemctl restart mcastd");
-    channels().for_each(|(tap, stream, _)| tap.expect_unbroken(stream));
+    for (tap, stream, _) in channels() {
+        tap.expect_unbroken(stream);
+    }
     // A datagram that the process holds when it is killed goes with it.
     machine.replace_process("systemctl kill --signal KILL mcastd");
-    channels().for_each(|(tap, stream, _)| tap.expect_stream(stream));
+    for (tap, stream, _) in channels() {
+        tap.expect_stream(stream);
+    }
     for (_, stream, _) in &relayed {
         let leave = Record::new(wire::Kind::Block, stream.group, &[stream.source]);
         assert!(!edge.wan.records(stream.group).contains(&leave), "{stream} was left");

@@ -26,12 +26,11 @@ impl Machine {
     #[track_caller]
     pub fn ready_process(&self) -> Option<u32> {
         let properties = self.run("systemctl show mcastd --property MainPID,SubState");
-        let id = properties
-            .lines()
-            .find_map(|line| line.strip_prefix("MainPID="))?
-            .parse()
-            .ok();
-        id.filter(|_| properties.contains("SubState=running"))
+        if !properties.contains("SubState=running") {
+            return None;
+        }
+        let id = properties.lines().find_map(|line| line.strip_prefix("MainPID="))?;
+        id.parse().ok()
     }
 
     /// Runs a command that ends the daemon's process, and returns when another is ready.

@@ -6,7 +6,8 @@ use crate::prelude::*;
 
 #[apply(both_families)]
 fn a_silent_host_lasts_for_the_group_membership_interval_and_an_answering_one_stays(family: Family) {
-    let (edge, [silent, answering]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [silent, answering] = [1, 2].map(|number| family.group(number));
     let _daemon = edge.start(
         Edge::config()
             .downstream("query-interval", 3)
@@ -58,5 +59,7 @@ fn a_flow_that_has_ended_leaves_the_kernel_and_a_live_one_stays() {
             .all(|&(source, group)| edge.router.route(source, group).is_none())
             .then_some(())
     });
-    live.iter().for_each(|(_, stream)| edge.lan.expect_unbroken(stream));
+    for (_, stream) in &live {
+        edge.lan.expect_unbroken(stream);
+    }
 }

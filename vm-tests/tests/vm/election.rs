@@ -18,7 +18,8 @@ impl Watching {
     fn start(family: Family, config: ProxyConfig) -> Self {
         let edge = Edge::build();
         let daemon = edge.start(config);
-        let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
+        let viewer = edge.tv1.join(family.group(1));
+        let stream = edge.broadcast(family.group(1));
         viewer.expect_stream(&stream);
         Self {
             edge,
@@ -48,7 +49,8 @@ fn the_router_is_silent_while_another_queries(family: Family) {
     edge.tv2.inject(&Query::general(family).packet(lower_address(family)));
     edge.expect_stop(&edge.lan, stream);
 
-    let (lost, kept) = (edge.lan.henceforth(), edge.lan2.henceforth());
+    let lost = edge.lan.henceforth();
+    let kept = edge.lan2.henceforth();
     eventually("the other LAN is queried twice", || {
         kept.queries(family.unspecified()).len() >= 2
     });
@@ -100,7 +102,8 @@ fn forwarding_always_outlasts_a_lost_election(family: Family) {
 
 #[apply(both_families)]
 fn forwarding_never_leaves_only_a_querier(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let mut config = serde_json::Value::from(Edge::config().only(family));
     let querier = &mut config["routing"]["control-plane-protocols"]["control-plane-protocol"][0][family.protocol()];
     querier["interfaces"]["interface"][0]["forwarding"] = "never".into();

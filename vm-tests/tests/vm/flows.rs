@@ -6,13 +6,14 @@ fn expect_route(edge: &Edge, stream: &Stream, input: &str, outputs: &[&str]) {
     eventually(&format!("{stream} is routed from {input} to {outputs:?}"), || {
         edge.router
             .route(stream.source, stream.group)
-            .is_some_and(|it| it.input == input && it.outputs == outputs)
+            .is_some_and(|route| route.input == input && route.outputs == outputs)
     });
 }
 
 #[apply(both_families)]
 fn data_before_the_join_goes_nowhere_and_is_not_replayed(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let stream = edge.broadcast(group);
     edge.expect_absent(&edge.lan, &stream);
@@ -29,7 +30,8 @@ fn data_before_the_join_goes_nowhere_and_is_not_replayed(family: Family) {
 
 #[apply(both_families)]
 fn a_viewer_returns_to_a_stream_that_it_had_left(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config().downstream("explicit-tracking", true));
     let stream = edge.broadcast(group);
     for _ in 0..2 {
@@ -42,13 +44,15 @@ fn a_viewer_returns_to_a_stream_that_it_had_left(family: Family) {
 
 #[apply(both_families)]
 fn a_source_on_a_lan_goes_upstream_and_to_the_lans_that_ask(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let stream = edge.tv3.stream(edge.tv3.address(family), group);
     edge.wan.expect_stream(&stream);
     edge.expect_absent(&edge.lan, &stream);
 
-    let (neighbour, viewer) = (edge.tv3.join(group), edge.tv1.join(group));
+    let neighbour = edge.tv3.join(group);
+    let viewer = edge.tv1.join(group);
     viewer.expect_stream(&stream);
     neighbour.expect_stream(&stream);
     edge.expect_absent(&edge.lan2, &stream);
@@ -57,7 +61,8 @@ fn a_source_on_a_lan_goes_upstream_and_to_the_lans_that_ask(family: Family) {
 
 #[apply(both_families)]
 fn a_providers_flow_first_seen_on_a_lan_recovers(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let viewer = edge.tv1.join(group);
     let stray = edge.tv3.stream(family.source(1), group);
@@ -70,9 +75,11 @@ fn a_providers_flow_first_seen_on_a_lan_recovers(family: Family) {
 
 #[apply(both_families)]
 fn a_lans_flow_first_seen_upstream_recovers(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
-    let (viewer, source) = (edge.tv1.join(group), edge.tv3.address(family));
+    let viewer = edge.tv1.join(group);
+    let source = edge.tv3.address(family);
     let stray = edge.provider.stream(source, group);
     viewer.expect_stream(&stray);
 
@@ -83,7 +90,9 @@ fn a_lans_flow_first_seen_upstream_recovers(family: Family) {
 
 #[apply(both_families)]
 fn a_source_that_moves_to_another_lan_is_followed(family: Family) {
-    let (edge, group, source) = (Edge::build(), family.group(1), family.source(1));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let source = family.source(1);
     let _daemon = edge.start(Edge::config());
     edge.wan.expect_stream(&edge.tv1.stream(source, group));
     edge.wan.expect_stream(&edge.tv3.stream(source, group));
@@ -93,9 +102,11 @@ fn a_source_that_moves_to_another_lan_is_followed(family: Family) {
 fn unwanted_flows_are_bounded_and_displace_no_wanted_one(family: Family) {
     const LIMIT: u32 = 4096;
     const FLOWS: u32 = 4400;
-    let (edge, source) = (Edge::build(), family.source(2));
+    let edge = Edge::build();
+    let source = family.source(2);
     let _daemon = edge.start(Edge::config());
-    let (viewer, stream) = (edge.tv1.join(family.group(0)), edge.broadcast(family.group(0)));
+    let viewer = edge.tv1.join(family.group(0));
+    let stream = edge.broadcast(family.group(0));
     viewer.expect_stream(&stream);
 
     let inject = edge.provider.injector();

@@ -3,7 +3,8 @@
 use crate::prelude::*;
 
 fn flowing() -> (Edge, Daemon, Stream) {
-    let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
+    let edge = Edge::build();
+    let group = Family::Ipv4.group(1);
     let daemon = edge.start(Edge::config().downstream("explicit-tracking", true));
     edge.tv1.report(&[Record::join(group)]);
     let stream = edge.broadcast(group);

@@ -33,7 +33,9 @@ fn share(edge: &Edge, daemon: &Daemon, stream: &Stream, by_source: bool) -> [Vie
         }
     };
     let viewers = [edge.tv1.clone(), edge.router.link("wan")].map(join);
-    viewers.iter().for_each(|viewer| viewer.expect_stream(stream));
+    for viewer in &viewers {
+        viewer.expect_stream(stream);
+    }
     eventually("the kernel holds our share", || {
         daemon
             .supervisor()
@@ -81,26 +83,24 @@ fn leaves_spare_each_other(family: Family, by_source: bool, program_leaves_first
 
 #[apply(both_families)]
 fn a_programs_leave_never_reaches_the_provider_while_a_viewer_watches(family: Family) {
-    [false, true]
-        .into_iter()
-        .for_each(|by_source| leaves_spare_each_other(family, by_source, true));
+    for by_source in [false, true] {
+        leaves_spare_each_other(family, by_source, true);
+    }
 }
 
 #[apply(both_families)]
 fn a_viewers_leave_never_reaches_the_provider_while_a_program_watches(family: Family) {
-    [false, true]
-        .into_iter()
-        .for_each(|by_source| leaves_spare_each_other(family, by_source, false));
+    for by_source in [false, true] {
+        leaves_spare_each_other(family, by_source, false);
+    }
 }
 
 /// A later group without sources hides it from the kernel's listing, unless that is read with care.
 #[apply(both_families)]
 fn the_sources_of_a_program_from_before_the_start_are_merged_with_the_lans(family: Family) {
-    let (edge, group, sources) = (
-        Edge::build(),
-        family.ssm_group(1),
-        [1, 2].map(|number| family.source(number)),
-    );
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let sources = [1, 2].map(|number| family.source(number));
     let _programs = [
         edge.router.link("wan").join_source(sources[0], group),
         edge.router.link("wan").join(family.group(1)),
@@ -121,7 +121,8 @@ fn the_sources_of_a_program_from_before_the_start_are_merged_with_the_lans(famil
 #[apply(both_families)]
 fn a_stop_does_not_leave_what_a_program_watches(family: Family) {
     let edge = Edge::build();
-    let (mut daemon, stream) = (start(&edge), edge.broadcast(family.group(1)));
+    let mut daemon = start(&edge);
+    let stream = edge.broadcast(family.group(1));
     let _viewers = share(&edge, &daemon, &stream, false);
     edge.flush_reports(family);
     assert!(daemon.stop(Signal::SIGINT).success());
@@ -131,13 +132,13 @@ fn a_stop_does_not_leave_what_a_program_watches(family: Family) {
 #[apply(both_families)]
 fn a_program_that_joins_on_a_lan_is_served_like_a_viewer(family: Family) {
     let edge = Edge::build();
-    let (daemon, lan) = (start(&edge), edge.router.link("lan"));
+    let daemon = start(&edge);
+    let lan = edge.router.link("lan");
     let [any, named] = [family.group(1), family.ssm_group(1)].map(|group| edge.broadcast(group));
     let programs = [lan.join(any.group), lan.join_source(named.source, named.group)];
-    programs
-        .iter()
-        .zip([&any, &named])
-        .for_each(|(program, stream)| program.expect_stream(stream));
+    for (program, stream) in programs.iter().zip([&any, &named]) {
+        program.expect_stream(stream);
+    }
     edge.wan
         .expect_record(&Record::new(Kind::Allow, named.group, &[named.source]));
     daemon.expect_row("groups", &["lan", &any.group.to_string(), "*", "local"]);
@@ -146,7 +147,9 @@ fn a_program_that_joins_on_a_lan_is_served_like_a_viewer(family: Family) {
     edge.tv1.report(&[Record::join(any.group), Record::leave(any.group)]);
     edge.flush_reports(family);
     edge.lan.expect_unbroken(&any);
-    programs.into_iter().for_each(Viewer::leave);
+    for viewer in programs {
+        viewer.leave();
+    }
     edge.wan.expect_record(&Record::leave(any.group));
     edge.expect_stop(&edge.lan, &named);
 }
@@ -154,10 +157,13 @@ fn a_program_that_joins_on_a_lan_is_served_like_a_viewer(family: Family) {
 /// The VLAN is told of its bond's failover too.
 #[apply(both_families)]
 fn a_bond_that_fails_over_has_every_group_reported_again(family: Family) {
-    let (edge, group) = (Edge::without_wan(), family.group(1));
+    let edge = Edge::without_wan();
+    let group = family.group(1);
     let ports = ["p0", "p1"].map(|name| edge.provider.host.link(name));
     edge.router.cable(&[("w0", &ports[0]), ("w1", &ports[1])]);
-    ports.iter().for_each(|port| port.up(&[]));
+    for port in &ports {
+        port.up(&[]);
+    }
     edge.router
         .ip("link add name bond type bond mode active-backup miimon 100
                     link set w0 master bond

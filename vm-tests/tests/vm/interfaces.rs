@@ -88,7 +88,8 @@ fn an_upstream_that_is_replaced_unseen_is_noticed(family: Family) {
 
 #[apply(both_families)]
 fn an_upstream_that_is_absent_at_the_start_is_waited_for(family: Family) {
-    let (edge, group) = (Edge::without_wan(), family.group(1));
+    let edge = Edge::without_wan();
+    let group = family.group(1);
     let daemon = edge.start(Edge::config());
     edge.tv1.report(&[Record::join(group)]);
     daemon.expect_row("groups", &["lan", &group.to_string()]);
@@ -100,7 +101,8 @@ fn an_upstream_that_is_absent_at_the_start_is_waited_for(family: Family) {
 
 #[apply(both_families)]
 fn a_lan_that_is_absent_at_the_start_is_queried_when_it_comes(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.router.ip("link delete lan2");
     let _daemon = edge.start(Edge::config());
     edge.plug_lan2();
@@ -110,9 +112,11 @@ fn a_lan_that_is_absent_at_the_start_is_queried_when_it_comes(family: Family) {
 
 #[apply(both_families)]
 fn a_lan_that_was_down_is_served_again(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let daemon = edge.start(Edge::config().querying_briskly());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     edge.router.ip("link set lan down");
     daemon.expect_row("interfaces", &["lan", "down"]);
@@ -125,7 +129,8 @@ fn a_lan_that_was_down_is_served_again(family: Family) {
 
 #[apply(both_families)]
 fn a_lan_that_is_deleted_is_left_upstream_and_its_slot_carries_nothing_over(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(ProxyConfig::new("wan", &["lan", "lan2", "spare"]));
     let stream = watch_without_answering(&edge, family);
     edge.router.ip("link delete lan");
@@ -142,9 +147,11 @@ fn a_lan_that_is_deleted_is_left_upstream_and_its_slot_carries_nothing_over(fami
 
 #[apply(both_families)]
 fn a_link_is_served_only_while_it_has_the_configured_name(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(ProxyConfig::new("wan", &["lounge", "lan2"]).querying_briskly());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     edge.expect_absent(&edge.lan, &stream);
 
     edge.router.ip("link set lan down\nlink set lan name lounge up");
@@ -161,7 +168,8 @@ fn a_link_is_served_only_while_it_has_the_configured_name(family: Family) {
 
 #[apply(both_families)]
 fn links_are_found_by_their_alternative_names(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.router
         .ip("link property add dev wan altname towards-the-television-provider");
     let config = ProxyConfig::new("towards-the-television-provider", &["lounge"]);
@@ -179,7 +187,8 @@ fn messages_come_from_a_links_new_address(family: Family) {
         family.address("192.0.2.77", "fe80::77"),
         family.address("198.51.100.7", "fe80::7"),
     ];
-    let (flush, length) = (family.pick("to 0.0.0.0/0", "to fe80::/10"), family.pick(25, 64));
+    let flush = family.pick("to 0.0.0.0/0", "to fe80::/10");
+    let length = family.pick(25, 64);
     for (link, address) in [("wan", wan), ("lan", lan)] {
         edge.router.ip(&format!(
             "address flush dev {link} {flush}\naddress add {address}/{length} dev {link}"
@@ -197,7 +206,8 @@ fn messages_come_from_a_links_new_address(family: Family) {
 
 #[apply(both_families)]
 fn an_upstream_without_an_address_reports_from_the_unspecified_one(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.router.ip("address flush dev wan");
     let _daemon = edge.start(Edge::config());
     let viewer = edge.tv1.join(group);
@@ -210,9 +220,11 @@ fn an_upstream_without_an_address_reports_from_the_unspecified_one(family: Famil
 
 #[apply(both_families)]
 fn a_lan_without_an_address_is_queried_and_served(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.router.ip("address flush dev lan");
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     eventually("the host has sent its join twice", || {
         edge.lan.records(group).len() >= 2
     });
@@ -222,7 +234,8 @@ fn a_lan_without_an_address_is_queried_and_served(family: Family) {
 
 #[apply(both_families)]
 fn a_33rd_interface_is_explained_and_gets_the_next_free_slot(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let fillers: Vec<_> = (0..30).map(|number| format!("filler{number}")).collect();
     let pair = |names: &[String]| format!("link add {} type veth peer name {}\n", names[0], names[1]);
     edge.router.ip(&format!(

@@ -13,9 +13,11 @@ fn tracking_with_slow_queries() -> ProxyConfig {
 
 #[apply(both_families)]
 fn the_last_tracked_leave_stops_the_stream_at_once(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(tracking_with_slow_queries());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
 
     viewer.leave();
@@ -27,13 +29,12 @@ fn the_last_tracked_leave_stops_the_stream_at_once(family: Family) {
 
 #[apply(both_families)]
 fn the_last_tracked_leave_of_a_source_stops_that_source_at_once(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let _daemon = edge.start(tracking_with_slow_queries());
     let [left, kept] = [1, 2].map(|number| edge.provider.stream(family.source(number), group));
-    let (leaver, stayer) = (
-        edge.tv1.join_source(left.source, group),
-        edge.tv2.join_source(kept.source, group),
-    );
+    let leaver = edge.tv1.join_source(left.source, group);
+    let stayer = edge.tv2.join_source(kept.source, group);
     leaver.expect_stream(&left);
     stayer.expect_stream(&kept);
 
@@ -46,9 +47,11 @@ fn the_last_tracked_leave_of_a_source_stops_that_source_at_once(family: Family) 
 
 #[apply(both_families)]
 fn a_tracked_leave_spares_the_second_viewer(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(tracking_with_slow_queries());
-    let (second, stream) = (edge.tv2.join(group), edge.broadcast(group));
+    let second = edge.tv2.join(group);
+    let stream = edge.broadcast(group);
     second.expect_stream(&stream);
     let first = edge.tv1.join(group);
     edge.lan.expect_record(&Record::join(group));
@@ -66,7 +69,8 @@ fn a_tracked_leave_spares_the_second_viewer(family: Family) {
 /// tv1 leaves two groups, of which tv2 watches the first. The end of the second shows that the queries are over.
 fn a_leave_is_checked_by_queries(edge: &Edge, family: Family) {
     let [shared, lone] = [1, 2].map(|number| family.group(number));
-    let (stayer, stream) = (edge.tv2.join(shared), edge.broadcast(shared));
+    let stayer = edge.tv2.join(shared);
+    let stream = edge.broadcast(shared);
     stayer.expect_stream(&stream);
     edge.tv1.report(&[Record::join(shared), Record::join(lone)]);
     edge.tv1
@@ -99,10 +103,12 @@ fn a_group_with_an_older_host_is_queried_in_spite_of_tracking(family: Family) {
 
 #[apply(both_families)]
 fn an_older_hosts_leave_does_not_stop_the_stream_before_the_queries_end(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.tv1.force_version(family, family.pick(2, 1));
     let _daemon = edge.start(tracking().downstream("last-member-query-interval", 60));
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
 
     viewer.leave();
@@ -113,7 +119,9 @@ fn an_older_hosts_leave_does_not_stop_the_stream_before_the_queries_end(family: 
 
 #[apply(both_families)]
 fn an_untracked_leave_of_a_source_is_queried_for_that_source(family: Family) {
-    let (edge, group, source) = (Edge::build(), family.ssm_group(1), family.source(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let source = family.source(1);
     let _daemon = edge.start(Edge::config());
     edge.tv1
         .report(&[Record::new(Kind::Allow, group, &[source, family.source(2)])]);
@@ -135,7 +143,8 @@ fn an_untracked_leave_of_a_source_is_queried_for_that_source(family: Family) {
 
 #[apply(both_families)]
 fn a_query_that_repeats_after_an_answer_has_the_suppress_flag(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config().downstream("last-member-query-interval", 3));
     edge.tv1.report(&[Record::join(group)]);
     edge.tv1.report(&[Record::leave(group)]);

@@ -10,15 +10,19 @@ fn move_to_vrf(router: &Host, links: &[&str]) {
         .map(|link| format!("link set {link} master tenant\n"))
         .collect();
     router.ip(&format!("link add tenant up type vrf table 10\n{moves}"));
-    links.iter().for_each(|link| router.link(link).wait_until_running());
+    for link in links {
+        router.link(link).wait_until_running();
+    }
 }
 
 #[apply(both_families)]
 fn links_in_a_vrf_are_routed_in_its_table(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     move_to_vrf(&edge.router, &["wan", "lan", "lan2"]);
     let _daemon = edge.start(Edge::config());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     edge.wan.expect_record(&Record::join(group));
     assert_eq!(
@@ -33,9 +37,11 @@ fn links_in_a_vrf_are_routed_in_its_table(family: Family) {
 
 #[apply(both_families)]
 fn links_that_move_to_a_vrf_take_their_service_along(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config().querying_briskly());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     move_to_vrf(&edge.router, &["wan", "lan", "lan2"]);
     eventually("the main table is empty", || {
@@ -46,7 +52,8 @@ fn links_that_move_to_a_vrf_take_their_service_along(family: Family) {
 
 #[apply(both_families)]
 fn a_lan_in_another_vrf_than_the_upstream_gets_nothing(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     move_to_vrf(&edge.router, &["lan"]);
     let daemon = edge.start(Edge::config());
     let _viewer = edge.tv1.join(group);
@@ -57,7 +64,8 @@ fn a_lan_in_another_vrf_than_the_upstream_gets_nothing(family: Family) {
 
 #[apply(both_families)]
 fn a_snooping_bridge_as_the_lan_delivers_to_the_viewers_port_alone(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     edge.router.ip("address flush dev lan
                     address flush dev lan2
                     link add br-lan type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_mld_version 2
@@ -67,11 +75,13 @@ fn a_snooping_bridge_as_the_lan_delivers_to_the_viewers_port_alone(family: Famil
     bridge.up(&Edge::LAN_ADDRESSES);
     bridge.wait_until_running();
     let _daemon = edge.start(ProxyConfig::new("wan", &["br-lan"]).querying_briskly());
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
 
     // The bridge floods until a querier has been present for one response time.
-    let (_other_viewer, control) = (edge.tv3.join(family.group(2)), edge.broadcast(family.group(2)));
+    let _other_viewer = edge.tv3.join(family.group(2));
+    let control = edge.broadcast(family.group(2));
     let stops_at = |tap: &Tap| {
         let later = tap.henceforth();
         stream.wait_for_more(4);
@@ -88,7 +98,8 @@ fn a_snooping_bridge_as_the_lan_delivers_to_the_viewers_port_alone(family: Famil
 
 #[apply(both_families)]
 fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let tunnel = |host: &Host, [near, far]: [u8; 2]| {
         host.ip(&format!(
             "link add ptp type gre local 192.0.2.{near} remote 192.0.2.{far} ttl 64
@@ -98,7 +109,8 @@ fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
         ));
         host.link("ptp")
     };
-    let (near, far) = (tunnel(&edge.router, [2, 1]), tunnel(&edge.provider.host, [1, 2]));
+    let near = tunnel(&edge.router, [2, 1]);
+    let far = tunnel(&edge.provider.host, [1, 2]);
     let _daemon = edge.start(ProxyConfig::new("ptp", &["lan"]));
     let viewer = edge.tv1.join(group);
     assert_eq!(
@@ -114,30 +126,34 @@ fn a_point_to_point_upstream_carries_reports_queries_and_data(family: Family) {
 /// As `wg-quick` leaves it: without a link-local address at either end, so the far kernel reports from `::`.
 fn wireguard(ends: [(&Host, &str); 2]) -> [Link; 2] {
     let folder = tempfile::tempdir_in("/run").unwrap();
-    let key_file = |n: usize| folder.path().join(n.to_string()).display().to_string();
-    let public_keys = [0, 1].map(|n| {
-        ends[n]
+    let key_file = |end: usize| folder.path().join(end.to_string()).display().to_string();
+    let public_keys = [0, 1].map(|end| {
+        ends[end]
             .0
-            .run("sh", &["-c", &format!("wg genkey | tee {} | wg pubkey", key_file(n))])
+            .run("sh", &["-c", &format!("wg genkey | tee {} | wg pubkey", key_file(end))])
     });
-    [0, 1].map(|n| {
-        let (host, endpoint) = (ends[n].0, format!("{}:51820", ends[1 - n].1));
+    [0, 1].map(|end| {
+        let host = ends[end].0;
+        let endpoint = format!("{}:51820", ends[1 - end].1);
         host.ip("link add wg0 type wireguard");
-        let own = format!("set wg0 listen-port 51820 private-key {}", key_file(n));
+        let own = format!("set wg0 listen-port 51820 private-key {}", key_file(end));
         let peer = format!(
             "peer {} endpoint {endpoint} allowed-ips 0.0.0.0/0,::/0",
-            public_keys[1 - n].trim()
+            public_keys[1 - end].trim()
         );
         host.run("wg", &format!("{own} {peer}").split(' ').collect::<Vec<_>>());
-        host.link("wg0")
-            .up(&[&format!("10.9.0.{}/24", n + 1), &format!("2001:db8:9::{}/64", n + 1)]);
+        host.link("wg0").up(&[
+            &format!("10.9.0.{}/24", end + 1),
+            &format!("2001:db8:9::{}/64", end + 1),
+        ]);
         host.link("wg0")
     })
 }
 
 #[apply(both_families)]
 fn a_viewer_behind_wireguard_is_served_and_answers_queries(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let [_, far] = wireguard([(&edge.router, "198.51.100.129"), (&edge.tv3.host, "198.51.100.130")]);
     let earlier_viewer = far.join(group);
     let _daemon = edge.start(
@@ -152,7 +168,9 @@ fn a_viewer_behind_wireguard_is_served_and_answers_queries(family: Family) {
 
 #[apply(both_families)]
 fn two_routers_are_joined_by_wireguard(family: Family) {
-    let (edge, group, tv) = (Edge::build(), family.group(1), Host::create().link("eth"));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let tv = Host::create().link("eth");
     let branch = &edge.tv3.host;
     wireguard([(&edge.router, "198.51.100.129"), (branch, "198.51.100.130")]);
     branch.cable(&[("lan", &tv)]);

@@ -13,7 +13,8 @@ struct Pair {
 
 impl Pair {
     fn build() -> Self {
-        let (edge, standby) = (Edge::without_wan(), Host::router());
+        let edge = Edge::without_wan();
+        let standby = Host::router();
         let provider = &edge.provider.host;
         edge.router.cable(&[("wan", &provider.link("p0"))]);
         standby.cable(&[("wan", &provider.link("p1")), ("lan", &edge.hub.link("to-standby"))]);
@@ -40,21 +41,21 @@ impl Pair {
         [&self.edge.router, &self.standby]
     }
 
-    fn start(&self, n: usize) -> Daemon {
+    fn start(&self, router_index: usize) -> Daemon {
         let example = workspace_root().join("config/examples/router-pair.yaml");
-        Launch::with_arguments(self.routers()[n], &["--config", example.to_str().unwrap()]).start()
+        Launch::with_arguments(self.routers()[router_index], &["--config", example.to_str().unwrap()]).start()
     }
 
     /// Returns when this router alone forwards, and the viewer gets each datagram once.
     #[track_caller]
-    fn expect_forwarder(&self, n: usize, stream: &Stream) {
+    fn expect_forwarder(&self, router_index: usize, stream: &Stream) {
         let forwards = |router: &Host| {
             router
                 .route(stream.source, stream.group)
-                .is_some_and(|it| it.outputs == ["lan"])
+                .is_some_and(|route| route.outputs == ["lan"])
         };
-        eventually(&format!("router {n} alone forwards"), || {
-            self.routers().map(forwards) == [n == 0, n == 1]
+        eventually(&format!("router {router_index} alone forwards"), || {
+            self.routers().map(forwards) == [router_index == 0, router_index == 1]
         });
         eventually("each datagram comes once", || {
             let later = self.edge.lan.henceforth();
@@ -67,11 +68,9 @@ impl Pair {
     /// Both run, and the standby has seen the other's copies.
     fn settled(family: Family) -> (Self, [Daemon; 2], Viewer, Stream) {
         let pair = Self::build();
-        let daemons = [0, 1].map(|n| pair.start(n));
-        let (viewer, stream) = (
-            pair.edge.tv1.join(family.group(1)),
-            pair.edge.broadcast(family.group(1)),
-        );
+        let daemons = [0, 1].map(|router_index| pair.start(router_index));
+        let viewer = pair.edge.tv1.join(family.group(1));
+        let stream = pair.edge.broadcast(family.group(1));
         pair.expect_forwarder(0, &stream);
         stream.wait_for_more(30);
         (pair, daemons, viewer, stream)
@@ -123,7 +122,8 @@ fn the_standby_serves_while_the_querier_has_no_upstream_or_no_lan(family: Family
 
 #[apply(both_families)]
 fn neither_router_sends_upstream_what_the_other_brought_down(family: Family) {
-    let (pair, group) = (Pair::build(), family.group(1));
+    let pair = Pair::build();
+    let group = family.group(1);
     let fixed = serde_json::json!([{"group-addr": group, "source-addr": "*"}]);
     let config = ProxyConfig::new("wan", &["lan"])
         .only(family)

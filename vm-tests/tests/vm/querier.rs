@@ -51,7 +51,8 @@ fn queries_repeat_with_the_configured_timers(family: Family) {
 
 #[apply(both_families)]
 fn an_igmpv2_or_mldv1_querier_makes_hosts_fall_back_and_serves_them(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config().only(family).downstream("version", family.pick(2, 1)));
     assert_eq!(edge.lan.expect_query(family.unspecified()).1.version, Version::V2);
     let viewer = edge.tv1.join(group);

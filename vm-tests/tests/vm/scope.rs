@@ -7,7 +7,8 @@ use crate::prelude::*;
 /// Returns the stream from `lan`, and the viewer on `lan2`.
 fn expect_no_crossing(edge: &Edge, group: IpAddr) -> (Stream, Viewer) {
     let family = Family::of(group);
-    let (_near, far) = (edge.tv1.join(group), edge.tv3.join(group));
+    let _near = edge.tv1.join(group);
+    let far = edge.tv3.join(group);
     edge.lan.expect_record(&Record::join(group));
     edge.flush_reports(family);
     let outward = edge.tv1.stream(edge.tv1.address(family), group);
@@ -59,7 +60,8 @@ fn ipv6_scopes_up_to_the_site_stay_home_whatever_their_flags() {
 
 #[apply(both_families)]
 fn a_link_local_sender_is_not_forwarded(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let _viewer = edge.tv3.join(group);
     let stream = edge.tv1.stream(family.address("169.254.7.7", "fe80::21"), group);

@@ -12,11 +12,13 @@ fn expect_refusal(launch: Launch, words: &[&str]) {
 
 #[apply(both_families)]
 fn interfaces_on_the_command_line_make_a_tracking_proxy(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let arguments = ["--upstream", "wan", "--downstream", "lan", "--downstream", "lan2"];
     let _daemon = Launch::with_arguments(&edge.router, &arguments).start();
     assert_eq!(edge.lan.expect_query(family.unspecified()).1.version, Version::V3);
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     edge.wan.expect_record(&Record::join(group));
 
@@ -28,7 +30,8 @@ fn interfaces_on_the_command_line_make_a_tracking_proxy(family: Family) {
 
 #[apply(both_families)]
 fn readiness_means_that_reports_are_heard_and_commands_answered(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let daemon = Launch::with_config(&edge.router, Edge::config()).supervised().start();
     edge.tv1.report(&[Record::join(group)]);
     assert_eq!(edge.router.multicast_interfaces(family).len(), 3);
@@ -38,7 +41,9 @@ fn readiness_means_that_reports_are_heard_and_commands_answered(family: Family) 
 
 #[apply(both_families)]
 fn sigterm_leaves_upstream_and_cleans_the_kernel(family: Family) {
-    let (edge, group, channel) = (Edge::build(), family.group(1), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let channel = family.ssm_group(1);
     let mut daemon = edge.start(Edge::config());
     let stream = edge.broadcast(group);
     let viewers = [edge.tv1.join(group), edge.tv3.join_source(stream.source, channel)];
@@ -57,9 +62,11 @@ fn sigterm_leaves_upstream_and_cleans_the_kernel(family: Family) {
 
 #[apply(both_families)]
 fn a_start_after_a_crash_finds_the_viewers_again(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let mut daemon = edge.start(Edge::config().downstream("query-max-response-time", 1));
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     daemon.stop(Signal::SIGKILL);
     daemon.start_again();
@@ -68,9 +75,11 @@ fn a_start_after_a_crash_finds_the_viewers_again(family: Family) {
 
 #[apply(both_families)]
 fn a_rival_is_named_and_left_undisturbed(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _rival = edge.start(Edge::config().only(family));
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
 
     let words = [
@@ -110,7 +119,8 @@ fn a_missing_cap_net_admin_is_named_where_a_vrf_needs_it() {
 /// The kernel gives the main table to any raw socket, and then asks its holder for no capability.
 #[apply(both_families)]
 fn the_main_table_is_served_without_cap_net_admin(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = without_capability(&edge, "net_admin").start();
     let viewer = edge.tv1.join(group);
     edge.wan.expect_record(&Record::join(group));

@@ -21,12 +21,11 @@ fn interfaces_are_shown_with_role_state_address_and_querier(family: Family) {
 
 #[apply(both_families)]
 fn groups_are_shown_with_sources_and_viewers_until_they_are_left(family: Family) {
-    let (edge, source) = (Edge::build(), family.source(1));
+    let edge = Edge::build();
+    let source = family.source(1);
     let daemon = edge.start(Edge::config().downstream("explicit-tracking", true));
-    let (leaver, _stayer) = (
-        edge.tv1.join(family.group(1)),
-        edge.tv3.join_source(source, family.ssm_group(1)),
-    );
+    let leaver = edge.tv1.join(family.group(1));
+    let _stayer = edge.tv3.join_source(source, family.ssm_group(1));
     let [group, ssm_group, source, tv1, tv3] = [
         family.group(1),
         family.ssm_group(1),
@@ -45,7 +44,9 @@ fn groups_are_shown_with_sources_and_viewers_until_they_are_left(family: Family)
 
 #[apply(both_families)]
 fn routes_are_shown_with_the_kernels_packet_count(family: Family) {
-    let (edge, group, source) = (Edge::build(), family.group(1), family.source(1));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let source = family.source(1);
     let daemon = edge.start(Edge::config());
     edge.tv1.report(&[Record::join(group)]);
     edge.flush_reports(family);

@@ -29,12 +29,15 @@ fn a_tracked_leave_prunes_the_bridge_port(family: Family) {
     let _daemon = edge.start(config());
     let [any, named] = [family.group(1), family.ssm_group(1)].map(|group| edge.broadcast(group));
     let watch = |tv: &Link| [tv.join(any.group), tv.join_source(named.source, named.group)];
-    let (_staying, leaving) = (watch(&edge.tv1), watch(&edge.tv3));
+    let _staying = watch(&edge.tv1);
+    let leaving = watch(&edge.tv3);
     for stream in [&any, &named] {
         edge.lan.expect_stream(stream);
         edge.lan2.expect_stream(stream);
     }
-    leaving.into_iter().for_each(Viewer::leave);
+    for viewer in leaving {
+        viewer.leave();
+    }
     edge.expect_stop(&edge.lan2, &any);
     edge.expect_stop(&edge.lan2, &named);
     edge.lan.expect_stream(&any);
@@ -45,7 +48,8 @@ fn a_tracked_leave_prunes_the_bridge_port(family: Family) {
 fn a_viewer_that_has_changed_its_address_ends_the_stream_by_leaving(family: Family) {
     let edge = Edge::build();
     let _daemon = edge.start(Edge::config().downstream("explicit-tracking", true));
-    let (viewer, stream) = (edge.tv1.join(family.group(1)), edge.broadcast(family.group(1)));
+    let viewer = edge.tv1.join(family.group(1));
+    let stream = edge.broadcast(family.group(1));
     viewer.expect_stream(&stream);
     edge.tv1.host.ip("address flush dev eth");
     edge.tv1.up(&["198.51.100.99/25", "fe80::99/64"]);

@@ -8,7 +8,8 @@ fn two_streams(edge: &Edge, group: IpAddr) -> [Stream; 2] {
 
 /// What the router says of the group when the provider asks.
 fn current_state(edge: &Edge, group: IpAddr) -> Record {
-    let (answers, family) = (edge.wan.henceforth(), Family::of(group));
+    let answers = edge.wan.henceforth();
+    let family = Family::of(group);
     edge.provider
         .inject(&Query::about(group, &[]).packet(edge.provider.control_address(family)));
     let is_answer = |record: &Record| matches!(record.kind, Kind::IsInclude | Kind::IsExclude);
@@ -19,7 +20,8 @@ fn current_state(edge: &Edge, group: IpAddr) -> Record {
 
 #[apply(both_families)]
 fn a_source_specific_viewer_gets_its_source_alone(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let _daemon = edge.start(Edge::config());
     let [wanted, other] = two_streams(&edge, group);
     let viewer = edge.tv1.join_source(wanted.source, group);
@@ -37,7 +39,8 @@ fn a_source_specific_viewer_gets_its_source_alone(family: Family) {
 
 #[apply(both_families)]
 fn a_join_without_a_source_is_ignored_in_the_source_specific_range(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let _daemon = edge.start(Edge::config());
     edge.tv1.report(&[Record::join(group)]);
     edge.tv1
@@ -49,7 +52,8 @@ fn a_join_without_a_source_is_ignored_in_the_source_specific_range(family: Famil
 
 #[apply(both_families)]
 fn two_lans_get_their_own_sources_and_the_provider_hears_of_both(family: Family) {
-    let (edge, group) = (Edge::build(), family.ssm_group(1));
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
     let _daemon = edge.start(Edge::config());
     let [first, second] = two_streams(&edge, group);
     let viewers = [
@@ -68,9 +72,11 @@ fn two_lans_get_their_own_sources_and_the_provider_hears_of_both(family: Family)
 
 #[apply(both_families)]
 fn a_blocked_source_stops_and_returns_when_unblocked(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
-    let ([kept, blocked], viewer) = (two_streams(&edge, group), edge.tv1.join(group));
+    let [kept, blocked] = two_streams(&edge, group);
+    let viewer = edge.tv1.join(group);
     viewer.expect_stream(&blocked);
 
     viewer.block(blocked.source);
@@ -89,9 +95,11 @@ fn a_blocked_source_stops_and_returns_when_unblocked(family: Family) {
 
 #[apply(both_families)]
 fn a_source_that_one_viewer_blocks_reaches_another(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
-    let (stream, choosy) = (edge.broadcast(group), edge.tv1.join(group));
+    let stream = edge.broadcast(group);
+    let choosy = edge.tv1.join(group);
     choosy.expect_stream(&stream);
     choosy.block(stream.source);
     edge.expect_stop(&edge.lan, &stream);
@@ -101,7 +109,8 @@ fn a_source_that_one_viewer_blocks_reaches_another(family: Family) {
 
 #[apply(both_families)]
 fn a_source_that_one_lan_includes_is_not_excluded_upstream(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let [contested, unwanted] = two_streams(&edge, group);
     edge.tv1.report(&[Record::new(

@@ -29,7 +29,8 @@ fn groups_reported(tap: &Tap, kind: Kind) -> BTreeSet<IpAddr> {
 
 #[apply(both_families)]
 fn a_join_is_reported_in_the_form_that_routers_demand_and_repeated(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     edge.tv1.report(&[Record::join(group)]);
     let packet = edge.wan.expect_record(&Record::join(group));
@@ -57,7 +58,8 @@ fn a_general_query_is_answered_for_every_group(family: Family) {
 
 #[apply(both_families)]
 fn a_group_query_is_answered_for_that_group_alone(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
     let answers = ask(&edge, &Query::about(group, &[]));
@@ -80,7 +82,8 @@ fn a_source_query_is_answered_with_the_queried_sources_that_are_wanted(family: F
 
 #[apply(scenario)]
 fn a_switch_that_queries_without_address_or_router_alert_is_answered() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
     let query = Query::general(family);
@@ -96,7 +99,8 @@ fn a_switch_that_queries_without_address_or_router_alert_is_answered() {
 
 #[apply(both_families)]
 fn an_igmpv2_or_mldv1_querier_gets_reports_and_leaves_of_its_version(family: Family) {
-    let (edge, [earlier, later]) = (Edge::build(), [1, 2].map(|number| family.group(number)));
+    let edge = Edge::build();
+    let [earlier, later] = [1, 2].map(|number| family.group(number));
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
     let answers = ask(
@@ -125,7 +129,8 @@ fn an_igmpv2_or_mldv1_querier_gets_reports_and_leaves_of_its_version(family: Fam
 
 #[apply(scenario)]
 fn an_igmpv1_querier_gets_reports_of_its_version() {
-    let (edge, family) = (Edge::build(), Family::Ipv4);
+    let edge = Edge::build();
+    let family = Family::Ipv4;
     let _daemon = edge.start(Edge::config());
     subscribe(&edge, family);
     let answers = ask(
@@ -147,7 +152,9 @@ fn hundreds_of_groups_are_reported_in_full_packets_and_forwarded(family: Family)
     let _daemon = edge.start(Edge::config());
     let groups: BTreeSet<_> = (1..=600).map(|number| family.group(number)).collect();
     let joins: Vec<_> = groups.iter().copied().map(Record::join).collect();
-    joins.chunks(60).for_each(|records| edge.tv1.report(records));
+    for records in joins.chunks(60) {
+        edge.tv1.report(records);
+    }
     eventually("all groups are reported", || {
         groups_reported(&edge.wan, Kind::ToExclude).is_superset(&groups)
     });

@@ -38,13 +38,15 @@ fn an_igmpv2_or_mldv1_host_watches_and_leaves(family: Family) {
 
 #[apply(scenario)]
 fn an_igmpv1_host_watches_until_it_stops_answering() {
-    let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
+    let edge = Edge::build();
+    let group = Family::Ipv4.group(1);
     edge.tv1.force_version(Family::Ipv4, 1);
     let config = Edge::config()
         .downstream("query-interval", 4)
         .downstream("query-max-response-time", 1);
     let _daemon = edge.start(config);
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     viewer.expect_stream(&stream);
     edge.lan.expect_record(&Record::new(Kind::V1Report, group, &[]));
 
@@ -55,8 +57,10 @@ fn an_igmpv1_host_watches_until_it_stops_answering() {
 
 #[apply(both_families)]
 fn a_host_that_joined_before_the_start_is_found_by_a_query(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
-    let (viewer, stream) = (edge.tv1.join(group), edge.broadcast(group));
+    let edge = Edge::build();
+    let group = family.group(1);
+    let viewer = edge.tv1.join(group);
+    let stream = edge.broadcast(group);
     eventually("the host has sent its join twice", || {
         edge.lan.records(group).len() >= 2
     });
@@ -66,9 +70,12 @@ fn a_host_that_joined_before_the_start_is_found_by_a_query(family: Family) {
 
 #[apply(both_families)]
 fn each_lan_joins_and_leaves_by_itself(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
-    let (first, second, stream) = (edge.tv1.join(group), edge.tv3.join(group), edge.broadcast(group));
+    let first = edge.tv1.join(group);
+    let second = edge.tv3.join(group);
+    let stream = edge.broadcast(group);
     first.expect_stream(&stream);
     second.expect_stream(&stream);
 
@@ -80,7 +87,8 @@ fn each_lan_joins_and_leaves_by_itself(family: Family) {
 
 #[apply(both_families)]
 fn a_damaged_report_joins_nothing(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let _daemon = edge.start(Edge::config());
     let mut report = wire::report(edge.tv1.control_address(family), &[Record::join(group)]);
     *report.last_mut().unwrap() += 1;

@@ -18,23 +18,19 @@ const CONFIGURATION: &str = r#"
 "#;
 
 pub fn reverse_name(source: IpAddr) -> String {
+    let mut name = String::new();
     match source {
         IpAddr::V4(source) => {
-            source
-                .octets()
-                .iter()
-                .rev()
-                .map(|it| format!("{it}."))
-                .collect::<String>()
-                + "in-addr.arpa."
+            for octet in source.octets().iter().rev() {
+                name += &format!("{octet}.");
+            }
+            name + "in-addr.arpa."
         }
         IpAddr::V6(source) => {
-            format!("{:032x}", source.to_bits())
-                .chars()
-                .rev()
-                .flat_map(|it| [it, '.'])
-                .collect::<String>()
-                + "ip6.arpa."
+            for nibble in format!("{:032x}", source.to_bits()).chars().rev() {
+                name += &format!("{nibble}.");
+            }
+            name + "ip6.arpa."
         }
     }
 }

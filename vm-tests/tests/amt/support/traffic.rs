@@ -16,9 +16,8 @@ pub fn allow(stream: &Stream) -> Record {
 /// Waits until the stream, which still reaches the witness, no longer reaches the gateway.
 #[track_caller]
 pub fn expect_stop(gateway: &MockGateway, stream: &Stream, witness: &MockGateway) {
-    let (start, last) = (stream.sent(), |mock: &MockGateway| {
-        mock.numbers(stream).pop().unwrap_or(0)
-    });
+    let start = stream.sent();
+    let last = |mock: &MockGateway| mock.numbers(stream).pop().unwrap_or(0);
     eventually(&format!("{stream} stops for {}", gateway.address()), || {
         last(witness) > last(gateway).max(start) + LEAD
     });
@@ -50,7 +49,8 @@ pub fn marker(source: IpAddr, group: IpAddr, number: u32) -> Vec<u8> {
 /// Waits for the join at the relay, and then for its data to come out of the gateway's device.
 #[track_caller]
 pub fn expect_delivery(relay: &MockRelay, source: IpAddr, group: IpAddr, gateway_host: &Tap) -> SocketAddr {
-    let (gateway, tap) = (relay.expect_join(source, group), gateway_host.henceforth());
+    let gateway = relay.expect_join(source, group);
+    let tap = gateway_host.henceforth();
     eventually(&format!("({source}, {group}) arrives from {}", relay.address()), || {
         relay.send(gateway, &Message::Data(marker(source, group, 0)));
         let is_ours = |packet: &Packet| (packet.source, packet.destination) == (source, group);
@@ -92,8 +92,8 @@ pub fn tunnelled(tap: &Tap) -> Vec<(Packet, Message)> {
 pub fn burst_while_stopped(net: &Internet, relay: &mut Daemon, stream: &Stream, payloads: &[Vec<u8>]) {
     let inject = net.provider.injector();
     relay.process.signal(Signal::SIGSTOP);
-    payloads
-        .iter()
-        .for_each(|payload| inject(&wire::udp(stream.source, stream.group, payload)));
+    for payload in payloads {
+        inject(&wire::udp(stream.source, stream.group, payload));
+    }
     relay.process.signal(Signal::SIGCONT);
 }
