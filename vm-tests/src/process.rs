@@ -26,9 +26,10 @@ pub fn stay_on_one_core() {
 }
 
 /// A number in the `status` file of a process or thread.
-fn status_field(folder: &Path, name: &str) -> u64 {
-    let status = fs::read_to_string(folder.join("status")).unwrap();
-    let value = status
+/// A number in one of /proc's files of `Name: value` lines.
+fn field(file: &Path, name: &str) -> u64 {
+    let text = fs::read_to_string(file).unwrap();
+    let value = text
         .lines()
         .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
         .expect(name);
@@ -66,22 +67,27 @@ impl Process {
     }
 
     pub fn resident_megabytes(&self) -> f64 {
-        self.megabytes("VmRSS")
+        self.megabytes("status", "VmRSS")
     }
 
     pub fn peak_megabytes(&self) -> f64 {
-        self.megabytes("VmHWM")
+        self.megabytes("status", "VmHWM")
     }
 
-    fn megabytes(&self, field: &str) -> f64 {
-        status_field(format!("/proc/{}", self.id()).as_ref(), field) as f64 * 1024.0 / 1e6
+    /// What the kernel can neither share with another process nor drop and read again.
+    pub fn private_dirty_megabytes(&self) -> f64 {
+        self.megabytes("smaps_rollup", "Private_Dirty")
+    }
+
+    fn megabytes(&self, file: &str, name: &str) -> f64 {
+        field(format!("/proc/{}/{file}", self.id()).as_ref(), name) as f64 * 1024.0 / 1e6
     }
 
     /// How often its threads have gone to sleep, which is once for each wake-up.
     pub fn voluntary_switches(&self) -> u64 {
         let threads = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
         threads
-            .map(|thread| status_field(&thread.unwrap().path(), "voluntary_ctxt_switches"))
+            .map(|thread| field(&thread.unwrap().path().join("status"), "voluntary_ctxt_switches"))
             .sum()
     }
 

@@ -36,7 +36,8 @@ fn spawn(host: &Host, folder: &Path, line: &str) -> Process {
 }
 
 fn expect_picture(sender: &str, receiver: &str) {
-    let (net, folder) = (Internet::build(), tempfile::tempdir_in("/run").unwrap());
+    let net = Internet::build();
+    let folder = tempfile::tempdir_in("/run").unwrap();
     fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
     let [film, recording] = ["film.ts", "recording.ts"].map(|name| folder.path().join(name));
     let make_film = format!(

@@ -21,10 +21,10 @@ pub fn run() {
     for (entry @ (proxy, running), (switches_before, queries_before)) in proxies.iter().zip(before) {
         let (switches, queries) = observe(entry);
         println!(
-            "  {:10} {:.1} MB resident, {:.1} MB at the peak; in {PERIOD:?}, {} wake-ups and {} queries sent",
+            "  {:10} {:.1} MB resident, {:.2} MB private and dirty; in {PERIOD:?}, {} wake-ups and {} queries sent",
             proxy.name(),
             running.process().resident_megabytes(),
-            running.process().peak_megabytes(),
+            running.process().private_dirty_megabytes(),
             switches - switches_before,
             queries - queries_before,
         );
