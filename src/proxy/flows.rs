@@ -72,6 +72,14 @@ impl Flows {
         self.table.get(&channel)
     }
 
+    pub fn input(&self, channel: Channel) -> Option<PortId> {
+        Some(self.get(channel)?.route.input)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Channel, &Flow)> {
+        self.after(None)
+    }
+
     pub fn after(&self, channel: Option<Channel>) -> impl Iterator<Item = (Channel, &Flow)> {
         let start = channel.map_or(Bound::Unbounded, Bound::Excluded);
         self.table
@@ -82,8 +90,8 @@ impl Flows {
     pub fn of_group(&self, group: IpAddr) -> Vec<Channel> {
         self.table
             .range(Channel::first_of(group)..)
-            .map(|(&c, _)| c)
-            .take_while(|c| c.group == group)
+            .map(|(&channel, _)| channel)
+            .take_while(|channel| channel.group == group)
             .collect()
     }
 
@@ -108,8 +116,9 @@ impl Flows {
         self.checks.reschedule(channel, None, Some(flow.check_at));
         let load = self.inputs.entry(flow.route.input).or_default();
         load.flows += 1;
-        load.unwanted
-            .extend(flow.route.outputs.is_empty().then_some((flow.since, channel)));
+        if flow.route.outputs.is_empty() {
+            load.unwanted.insert((flow.since, channel));
+        }
         self.table.insert(channel, flow);
     }
 

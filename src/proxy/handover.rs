@@ -17,19 +17,20 @@ pub enum SavedPort {
 
 impl SavedPort {
     pub fn group_count(&self) -> usize {
-        if let Self::Downstream(router) = self {
-            router.group_count()
-        } else {
-            0
+        match self {
+            Self::Downstream(router) => router.group_count(),
+            Self::Upstream(_) => 0,
         }
     }
 }
 
 impl Port {
     pub fn save(&self) -> Option<SavedPort> {
-        self.router()
-            .map(|router| SavedPort::Downstream(router.save()))
-            .or(self.host().map(|it| SavedPort::Upstream(it.save())))
+        match &self.role {
+            Role::Downstream(router) => Some(SavedPort::Downstream(router.save())),
+            Role::Upstream(_, host) => Some(SavedPort::Upstream(host.save())),
+            Role::Tunnels(_) => None,
+        }
     }
 }
 
@@ -42,7 +43,7 @@ impl Proxy {
     /// `config` has to describe the port. Nothing happens if it is what the port has.
     pub fn reconfigure(&mut self, now: Time, id: PortId, config: PortConfig) {
         let Some(port) = self.ports.get_mut(&id) else { return };
-        let threshold = port.settings().ttl_threshold;
+        let old_threshold = port.settings().ttl_threshold;
         match (&mut port.role, config) {
             (Role::Downstream(router), PortConfig::Downstream(new, census))
                 if *router.settings() != *new || !router.census().is(&census) =>
@@ -57,13 +58,17 @@ impl Proxy {
         }
         port.reconfigured_at = Some(now);
         self.everything_changed = true;
-        if port.settings().ttl_threshold != threshold {
-            let through = self
-                .flows
-                .after(None)
-                .filter(|(_, flow)| flow.route.outputs.contains(&id));
-            self.actions
-                .extend(through.map(|(channel, flow)| Action::SetRoute(channel, flow.route.clone())));
+        if port.settings().ttl_threshold != old_threshold {
+            self.reinstall_routes_to(id);
+        }
+    }
+
+    /// The kernel keeps an output's TTL threshold in each route.
+    fn reinstall_routes_to(&mut self, output: PortId) {
+        for (channel, flow) in self.flows.iter() {
+            if flow.route.outputs.contains(&output) {
+                self.actions.push(Action::SetRoute(channel, flow.route.clone()));
+            }
         }
     }
 
@@ -90,16 +95,19 @@ impl Proxy {
 
     /// See [`Port::retiring`].
     pub fn set_retiring(&mut self, id: PortId, retiring: bool) {
-        if let Some(port) = self.ports.get_mut(&id) {
-            self.everything_changed |= std::mem::replace(&mut port.retiring, retiring) != retiring;
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        if port.retiring != retiring {
+            port.retiring = retiring;
+            self.everything_changed = true;
         }
     }
 
     /// `current` is false if hosts may have come since the state was saved.
     pub fn restore(&mut self, now: Time, id: PortId, saved: Option<SavedPort>, current: bool) {
-        match (self.ports.get_mut(&id).map(|port| &mut port.role), saved) {
+        let role = self.ports.get_mut(&id).map(|port| &mut port.role);
+        match (role, saved) {
             (Some(Role::Downstream(router)), Some(SavedPort::Downstream(saved))) => {
-                router.restore(now, Some(saved), current)
+                router.restore(now, Some(saved), current);
             }
             (Some(Role::Downstream(router)), _) => router.restore(now, None, current),
             (Some(Role::Upstream(_, host)), Some(SavedPort::Upstream(saved))) => host.restore(now, saved),
@@ -110,25 +118,22 @@ impl Proxy {
 
     /// See [`crate::membership::router::Router::make_up_for_stall`].
     pub fn make_up_for_stall(&mut self, now: Time) {
-        for port in self.ports.values_mut() {
-            if let Role::Downstream(router) = &mut port.role {
-                router.make_up_for_stall(now);
-            }
+        for router in self.ports.values_mut().filter_map(Port::router_mut) {
+            router.make_up_for_stall(now);
         }
     }
 
     /// Takes over the kernel's routes. Their outputs are taken to have viewers until the hosts have been asked.
     pub fn adopt(&mut self, now: Time, flows: Vec<(Channel, Route)>) {
-        for (channel, output) in flows
-            .iter()
-            .flat_map(|(channel, route)| route.outputs.iter().map(move |id| (channel, id)))
-        {
-            if let Some(Role::Downstream(router)) = self.ports.get_mut(output).map(|port| &mut port.role) {
-                router.presume(now, channel.source, channel.group);
+        for (channel, route) in &flows {
+            for &output in &route.outputs {
+                if let Some(router) = self.router_mut(output) {
+                    router.presume(now, channel.source, channel.group);
+                }
             }
         }
-        flows
-            .into_iter()
-            .for_each(|(channel, route)| self.on_unrouted(now, channel, route.input));
+        for (channel, route) in flows {
+            self.on_unrouted(now, channel, route.input);
+        }
     }
 }

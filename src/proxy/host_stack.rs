@@ -8,7 +8,8 @@ use std::net::IpAddr;
 
 use mcastd_config::is_source_specific;
 
-use super::{Action, Port, PortId, Proxy, Role, decision};
+use super::merge::Shares;
+use super::{Action, Port, PortId, Proxy};
 use crate::membership::{Filter, LocalMemberships};
 use crate::time::Time;
 use crate::wire::gmp::{Record, RecordKind};
@@ -32,10 +33,14 @@ impl HostStack {
     /// Returns what the kernel is to hold of our `share`, if that has changed.
     fn follow(&mut self, group: IpAddr, share: &Filter) -> Option<Filter> {
         if share.is_empty() || !self.filters.contains_key(&group) {
-            return self.held.remove(&group).map(|_| Filter::default());
+            self.held.remove(&group)?;
+            return Some(Filter::default());
         }
         let old = self.held.insert(group, share.clone());
-        (old.as_ref() != Some(share)).then(|| share.clone())
+        if old.as_ref() == Some(share) {
+            return None;
+        }
+        Some(share.clone())
     }
 }
 
@@ -47,16 +52,20 @@ impl Port {
 
     /// Whether this upstream is asked for more than local programs want.
     pub fn serves_downstreams(&self) -> bool {
-        let mut groups = self.host().into_iter().flat_map(|host| host.groups());
-        !self.host_stack.held.is_empty() || groups.any(|(&group, _)| !self.has_local_member(group))
+        if !self.host_stack.held.is_empty() {
+            return true;
+        }
+        let Some(host) = self.host() else { return false };
+        host.groups().keys().any(|&group| !self.has_local_member(group))
     }
 }
 
 impl Proxy {
     /// Tells a port all that the kernel has joined on its link.
     pub fn set_local_memberships(&mut self, now: Time, id: PortId, memberships: LocalMemberships) {
-        if let Some(router) = self.ports.get_mut(&id).and_then(Port::router_mut) {
-            return router.set_local_memberships(now, memberships);
+        if let Some(router) = self.router_mut(id) {
+            router.set_local_memberships(now, memberships);
+            return;
         }
         let mut filters = BTreeMap::new();
         for (group, membership) in memberships {
@@ -68,16 +77,17 @@ impl Proxy {
             };
             filters.insert(group, filter);
         }
-        let Some(port) = self.ports.get_mut(&id).filter(|port| port.upstream().is_some()) else {
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        if !port.is_upstream() {
             return;
-        };
-        let old = std::mem::replace(&mut port.host_stack.filters, filters);
-        let new = &port.host_stack.filters;
-        self.changed_groups.extend(
-            old.keys()
-                .chain(new.keys())
-                .filter(|group| old.get(group) != new.get(group)),
-        );
+        }
+        let old = &port.host_stack.filters;
+        for group in old.keys().chain(filters.keys()) {
+            if old.get(group) != filters.get(group) {
+                self.changed_groups.insert(*group);
+            }
+        }
+        port.host_stack.filters = filters;
     }
 
     /// By the downstreams' ranges, since upstreams have none.
@@ -93,32 +103,30 @@ impl Proxy {
         if !matches!(record.kind, RecordKind::ToInclude | RecordKind::Block) {
             return;
         }
-        let shares = decision::subscriptions(&self.ports, &self.flows, record.group);
-        if shares
-            .iter()
-            .any(|(upstream, share)| *upstream == id && !share.is_empty())
-            && let Some(Role::Upstream(_, host)) = self.ports.get_mut(&id).map(|port| &mut port.role)
-        {
+        let shares = Shares::new(&self.ports, &self.flows, record.group);
+        if shares.get(id).is_none_or(Filter::is_empty) {
+            return;
+        }
+        if let Some(host) = self.ports.get_mut(&id).and_then(Port::host_mut) {
             host.announce_group(record.group);
         }
     }
 
     /// Tells each upstream its share of a group, together with what the kernel has there.
     pub(super) fn subscribe(&mut self, now: Time, group: IpAddr) {
-        let mut shares = decision::subscriptions(&self.ports, &self.flows, group);
+        let mut shares = Shares::new(&self.ports, &self.flows, group);
         for (&id, port) in &mut self.ports {
-            if port.upstream().is_none() {
+            if !port.is_upstream() {
                 continue;
             }
-            let share = shares.iter_mut().find(|(upstream, _)| *upstream == id);
-            let mut filter = share.map(|(_, share)| std::mem::take(share)).unwrap_or_default();
+            let mut filter = shares.take(id);
             if let Some(held) = port.host_stack.follow(group, &filter) {
                 self.actions.push(Action::Hold(id, group, held));
             }
             if port.has_local_member(group) && port.carries(group) {
                 filter = filter.merged(port.host_stack.filter(group));
             }
-            if let Role::Upstream(_, host) = &mut port.role {
+            if let Some(host) = port.host_mut() {
                 host.set_filter(now, group, filter);
             }
         }

@@ -2,10 +2,13 @@
 //!
 //! Downstream interfaces yield memberships, upstream interfaces are told their merge, and routes follow from both.
 
+mod candidates;
 mod decision;
 mod flows;
 mod handover;
 mod host_stack;
+mod merge;
+mod messages;
 mod port;
 mod routing;
 mod standby;
@@ -13,13 +16,12 @@ mod standby;
 mod tests;
 mod transit;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use mcastd_config::{Family, Version};
 
 pub use self::decision::Barrier;
-use self::decision::Ports;
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
@@ -28,11 +30,13 @@ pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_
 pub use self::standby::PacketCounts;
 use self::standby::Watch;
 pub use self::transit::{Demand, Transit, TransitEvent};
-use crate::membership::router::Event;
-use crate::membership::{Attachment, Filter, Reason, Refusal};
+use crate::membership::router::{Event, Router};
+use crate::membership::{Attachment, Filter, Refusal};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Message, Packet};
-use crate::wire::{DecodeError, mrd};
+use crate::wire::mrd;
+
+type Ports = BTreeMap<PortId, Port>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -103,6 +107,14 @@ impl Proxy {
         self.ports.iter().map(|(&id, port)| (id, port))
     }
 
+    fn router(&self, id: PortId) -> Option<&Router> {
+        self.ports.get(&id)?.router()
+    }
+
+    fn router_mut(&mut self, id: PortId) -> Option<&mut Router> {
+        self.ports.get_mut(&id)?.router_mut()
+    }
+
     pub fn flows_after(&self, channel: Option<Channel>) -> impl Iterator<Item = (Channel, &Flow)> {
         self.flows.after(channel)
     }
@@ -124,87 +136,32 @@ impl Proxy {
 
     /// `None` while the link is absent or down.
     pub fn set_link(&mut self, now: Time, id: PortId, link: Option<Attachment>) {
-        let Some(port) = self.ports.get_mut(&id).filter(|port| port.link != link) else {
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        if port.link == link {
             return;
-        };
+        }
         match &mut port.role {
             Role::Downstream(router) => router.set_link(now, link.clone()),
             Role::Upstream(_, host) => host.set_link(link.clone()),
             Role::Tunnels(_) => {}
         }
-        let attached = link.is_some();
-        if std::mem::replace(&mut port.link, link).is_some() != attached {
-            self.attach_site(id, attached);
+        let was_up = port.is_up();
+        let is_up = link.is_some();
+        port.link = link;
+        if is_up != was_up {
+            self.attach_transit(id, is_up);
         }
         self.everything_changed = true;
     }
 
-    /// Takes an IP packet that arrived on a port.
-    pub fn on_packet(&mut self, now: Time, id: PortId, bytes: &[u8]) {
-        let Some(port) = self.ports.get_mut(&id) else { return };
-        let packet = match Packet::decode(bytes) {
-            Ok(packet) if packet.header.family() == self.family => packet,
-            Ok(_) => return,
-            Err(damaged) if damaged.error == DecodeError::Foreign => {
-                if let (Some(router), Ok(packet)) = (port.router_mut(), mrd::Packet::decode(bytes)) {
-                    router.on_discovery(now, packet.header.source, packet.message);
-                }
-                return;
-            }
-            Err(damaged) => return port.statistics.count_damaged(damaged),
-        };
-        let (sender, class) = (packet.header.source, Some(packet.message.class()));
-        port.statistics.received.count(class);
-        let outcome = match &mut port.role {
-            Role::Downstream(router) => router.handle(now, packet),
-            Role::Upstream(_, host) => {
-                let before = host.version();
-                let outcome = host.handle(now, packet);
-                let fell_back = host.version() < before;
-                self.revision += u64::from(fell_back);
-                self.actions
-                    .extend(fell_back.then(|| Action::Tell(id, Notice::FellBack(host.version()))));
-                outcome
-            }
-            Role::Tunnels(_) => Ok(()),
-        };
-        // Every IPv6 host reports from :: while it checks its first address. That is no fault.
-        if let Err(reason) = outcome
-            && !(reason == Reason::NotFromThisLink && sender.is_unspecified())
-        {
-            port.statistics.errors.count(class);
-            self.refuse(
-                now,
-                id,
-                Refusal {
-                    reason,
-                    sender,
-                    group: None,
-                },
-            );
-        }
-    }
-
-    fn refuse(&mut self, now: Time, id: PortId, refusal: Refusal) {
-        if let Some(port) = self.ports.get_mut(&id) {
-            port.statistics.count_refusal(now, refusal);
-            self.actions.push(Action::Tell(id, Notice::Refused(refusal)));
-        }
-    }
-
     /// Tells a port with tunnels what they want of a group.
     pub fn set_membership(&mut self, id: PortId, group: IpAddr, filter: Filter) {
-        let Some(Port {
-            role: Role::Tunnels(Tunnels { groups, .. }),
-            ..
-        }) = self.ports.get_mut(&id)
-        else {
-            return;
-        };
+        let Some(port) = self.ports.get_mut(&id) else { return };
+        let Role::Tunnels(tunnels) = &mut port.role else { return };
         let old = if filter.is_empty() {
-            groups.remove(&group)
+            tunnels.groups.remove(&group)
         } else {
-            groups.insert(group, filter.clone())
+            tunnels.groups.insert(group, filter.clone())
         };
         if old.unwrap_or_default() != filter {
             self.changed_groups.insert(group);
@@ -213,9 +170,9 @@ impl Proxy {
 
     /// Forgets learnt memberships of a downstream port. Returns how many groups were touched.
     pub fn clear(&mut self, now: Time, id: PortId, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
-        match self.ports.get_mut(&id).map(|port| &mut port.role) {
-            Some(Role::Downstream(router)) => router.clear(now, group, source),
-            _ => 0,
+        match self.router_mut(id) {
+            Some(router) => router.clear(now, group, source),
+            None => 0,
         }
     }
 
@@ -228,97 +185,82 @@ impl Proxy {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let deadline = |port: &Port| match &port.role {
-            Role::Downstream(router) => router.deadline(),
-            Role::Upstream(_, host) => host.deadline(),
-            Role::Tunnels(_) => None,
-        };
-        earliest(
-            self.ports
-                .values()
-                .map(deadline)
-                .chain([self.flows.deadline(), self.watch.deadline()]),
-        )
+        let of_ports = earliest(self.ports.values().map(Port::deadline));
+        earliest([of_ports, self.flows.deadline(), self.watch.deadline()])
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
         self.follow_changes(now);
-        let mut reports = Vec::new();
-        for (&id, port) in &mut self.ports {
-            if let Role::Upstream(_, host) = &mut port.role {
-                reports.extend(host.advance(now).into_iter().map(|message| (id, message)));
-            }
+        self.advance_upstreams(now);
+        while let Some(channel) = self.flows.pop_due(now) {
+            self.actions.push(Action::CountPackets(channel));
         }
-        reports.into_iter().for_each(|(id, message)| self.send(id, message));
-        self.actions
-            .extend(std::iter::from_fn(|| self.flows.pop_due(now)).map(Action::CountPackets));
         self.watch.poll(now, &mut self.actions);
         self.take_actions()
     }
 
     /// Only what the inputs have asked for directly.
     pub fn take_actions(&mut self) -> Vec<Action> {
-        self.tell_site_sources();
+        self.tell_transit_of_sources();
         std::mem::take(&mut self.actions)
-    }
-
-    fn send(&mut self, id: PortId, message: Message) {
-        let Some(port) = self.ports.get_mut(&id) else { return };
-        let Some(link) = &port.link else { return };
-        port.statistics.sent.count(Some(message.class()));
-        self.actions.push(Action::Send(
-            id,
-            Packet::new(link.address, port.settings().marking.dscp, message),
-        ));
-    }
-
-    fn send_discovery(&mut self, id: PortId, message: mrd::Message) {
-        let Some(port) = self.ports.get(&id) else { return };
-        let Some(link) = &port.link else { return };
-        let packet = mrd::Packet::new(link.address, port.settings().marking.dscp, message);
-        self.actions.push(Action::SendDiscovery(id, packet));
     }
 
     /// True also for a table that is not meant to have one.
     fn has_upstream(&self) -> bool {
-        let upstreams = || self.ports.values().filter(|port| port.upstream().is_some());
-        let has_vpn = self
-            .ports
-            .values()
-            .any(|port| port.transit().is_some() && port.link.is_some());
-        upstreams().next().is_none() || upstreams().any(|port| port.link.is_some()) || has_vpn
+        let needs_upstream = self.ports.values().any(Port::is_upstream);
+        !needs_upstream || self.ports.values().any(|port| port.faces_upstream() && port.is_up())
     }
 
     fn follow_changes(&mut self, now: Time) {
-        let has_upstream = self.has_upstream();
-        let mut events = Vec::new();
-        for (&id, port) in &mut self.ports {
-            if let Role::Downstream(router) = &mut port.role {
-                router.set_has_upstream(now, has_upstream);
-                router.advance(now);
-                events.extend(router.take_events().into_iter().map(|event| (id, event)));
-            }
-        }
-        events
-            .into_iter()
-            .for_each(|(id, event)| self.on_router_event(now, id, event));
-        if std::mem::take(&mut self.everything_changed) {
-            self.changed_groups
-                .extend(self.flows.after(None).map(|(channel, _)| channel.group));
-            for port in self.ports.values() {
-                match &port.role {
-                    Role::Downstream(router) => self.changed_groups.extend(router.groups_after(None, usize::MAX)),
-                    Role::Upstream(_, host) => self.changed_groups.extend(host.groups().keys()),
-                    Role::Tunnels(tunnels) => self.changed_groups.extend(tunnels.groups.keys()),
-                }
-                self.changed_groups.extend(port.host_stack.groups());
-                self.changed_groups
-                    .extend(port.transit().iter().flat_map(|transit| transit.wanted.keys()));
-            }
+        self.advance_downstreams(now);
+        if self.everything_changed {
+            self.everything_changed = false;
+            self.mark_all_groups_changed();
         }
         while let Some(group) = self.changed_groups.pop_first() {
             self.decide(now, group);
+        }
+    }
+
+    fn advance_downstreams(&mut self, now: Time) {
+        let has_upstream = self.has_upstream();
+        let mut events = Vec::new();
+        for (&id, port) in &mut self.ports {
+            let Some(router) = port.router_mut() else { continue };
+            router.set_has_upstream(now, has_upstream);
+            router.advance(now);
+            events.extend(router.take_events().into_iter().map(|event| (id, event)));
+        }
+        for (id, event) in events {
+            self.on_router_event(now, id, event);
+        }
+    }
+
+    fn advance_upstreams(&mut self, now: Time) {
+        let mut reports = Vec::new();
+        for (&id, port) in &mut self.ports {
+            let Some(host) = port.host_mut() else { continue };
+            reports.extend(host.advance(now).into_iter().map(|message| (id, message)));
+        }
+        for (id, message) in reports {
+            self.send(id, message);
+        }
+    }
+
+    fn mark_all_groups_changed(&mut self) {
+        let changed = &mut self.changed_groups;
+        changed.extend(self.flows.iter().map(|(channel, _)| channel.group));
+        for port in self.ports.values() {
+            match &port.role {
+                Role::Downstream(router) => changed.extend(router.groups_after(None, usize::MAX)),
+                Role::Upstream(_, host) => changed.extend(host.groups().keys()),
+                Role::Tunnels(tunnels) => changed.extend(tunnels.groups.keys()),
+            }
+            changed.extend(port.host_stack.groups());
+            if let Some(transit) = port.transit() {
+                changed.extend(transit.wanted.keys());
+            }
         }
     }
 
@@ -349,7 +291,7 @@ impl Proxy {
 
     fn decide(&mut self, now: Time, group: IpAddr) {
         self.subscribe(now, group);
-        self.tell_site_wish(group);
+        self.tell_transit_of_demand(group);
         for channel in self.flows.of_group(group) {
             self.reroute(channel, None);
         }

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
 use serde::{Deserialize, Serialize};
 
-use super::Transit;
 use super::host_stack::HostStack;
+use super::{Channel, Transit};
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -21,8 +21,9 @@ pub struct PortId(pub u32);
 pub enum PortConfig {
     Downstream(Box<Downstream>, Census),
     Upstream(Box<Upstream>),
-    /// The name of the AMT relay's device.
+    /// The name of a device with tunnels behind it.
     Tunnels(String),
+    /// A device with tunnels behind it that is an upstream too, and the name of the table that it belongs in.
     Transit {
         device: String,
         vrf: String,
@@ -35,7 +36,7 @@ impl PortConfig {
         match (self, &port.role) {
             (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
             (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
-            (Self::Tunnels(name), Role::Tunnels(_)) => name == port.name() && port.transit().is_none(),
+            (Self::Tunnels(name), Role::Tunnels(_)) => name == port.name() && !port.is_transit(),
             (Self::Transit { device, vrf }, _) => {
                 device == port.name() && port.transit().is_some_and(|transit| transit.vrf == *vrf)
             }
@@ -69,7 +70,7 @@ pub struct Tunnels {
     name: String,
     settings: PortSettings,
     pub(super) groups: BTreeMap<IpAddr, Filter>,
-    /// A VPN's device is an upstream too.
+    /// Present if the device is an upstream too.
     pub(super) transit: Option<Transit>,
 }
 
@@ -111,42 +112,76 @@ impl Port {
     }
 
     pub fn router(&self) -> Option<&Router> {
-        if let Role::Downstream(router) = &self.role {
-            Some(router)
-        } else {
-            None
+        match &self.role {
+            Role::Downstream(router) => Some(router),
+            _ => None,
         }
     }
 
     pub(super) fn router_mut(&mut self) -> Option<&mut Router> {
-        if let Role::Downstream(router) = &mut self.role {
-            Some(router)
-        } else {
-            None
+        match &mut self.role {
+            Role::Downstream(router) => Some(router),
+            _ => None,
         }
     }
 
     pub fn upstream(&self) -> Option<&Upstream> {
-        if let Role::Upstream(settings, _) = &self.role {
-            Some(settings)
-        } else {
-            None
+        match &self.role {
+            Role::Upstream(settings, _) => Some(settings),
+            _ => None,
         }
     }
 
     pub fn host(&self) -> Option<&Host> {
-        if let Role::Upstream(_, host) = &self.role {
-            Some(host)
-        } else {
-            None
+        match &self.role {
+            Role::Upstream(_, host) => Some(host),
+            _ => None,
+        }
+    }
+
+    pub(super) fn host_mut(&mut self) -> Option<&mut Host> {
+        match &mut self.role {
+            Role::Upstream(_, host) => Some(host),
+            _ => None,
         }
     }
 
     pub fn transit(&self) -> Option<&Transit> {
-        if let Role::Tunnels(tunnels) = &self.role {
-            tunnels.transit.as_ref()
-        } else {
-            None
+        match &self.role {
+            Role::Tunnels(tunnels) => tunnels.transit.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub(super) fn transit_mut(&mut self) -> Option<&mut Transit> {
+        match &mut self.role {
+            Role::Tunnels(tunnels) => tunnels.transit.as_mut(),
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        self.link.is_some()
+    }
+
+    pub(super) fn is_upstream(&self) -> bool {
+        self.upstream().is_some()
+    }
+
+    pub(super) fn is_transit(&self) -> bool {
+        self.transit().is_some()
+    }
+
+    /// Whether flows are asked for through this interface, in reports or in transit events.
+    pub(super) fn faces_upstream(&self) -> bool {
+        self.is_upstream() || self.is_transit()
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        match &self.role {
+            Role::Downstream(router) => router.deadline(),
+            Role::Upstream(_, host) => host.deadline(),
+            Role::Tunnels(_) => None,
         }
     }
 
@@ -188,41 +223,45 @@ impl Port {
     /// Whether a flow that arrives on this LAN is from a sender there, rather than brought down by another router.
     pub(super) fn originates(&self, source: IpAddr) -> bool {
         let accepted = &self.settings().accepted_sources;
-        self.is_on_link(source)
-            || accepted
-                .iter()
-                .any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source))
-            || self.router().is_none_or(|router| !router.shares_link())
+        let is_listed = accepted
+            .iter()
+            .any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source));
+        let has_other_router = self.router().is_some_and(Router::shares_link);
+        self.is_on_link(source) || is_listed || !has_other_router
     }
 
     /// What an upstream that runs and may carry the group has been told of it.
     pub(super) fn reported(&self, group: IpAddr) -> Option<&Filter> {
         let subscription = self.host()?.groups().get(&group)?;
-        (self.link.is_some() && self.carries(group)).then_some(&subscription.filter)
+        if !self.is_up() || !self.carries(group) {
+            return None;
+        }
+        Some(&subscription.filter)
     }
 
     /// This interface's part in the merge.
     pub fn subscription(&self, group: IpAddr) -> Filter {
         match &self.role {
             Role::Downstream(router) if self.carries(group) => router.filter(group),
-            Role::Tunnels(Tunnels { transit: Some(_), .. }) if self.link.is_none() => Filter::default(),
+            Role::Tunnels(_) if self.is_transit() && !self.is_up() => Filter::default(),
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).cloned().unwrap_or_default(),
             _ => Filter::default(),
         }
     }
 
-    /// RFC 4605 section 4.2. A flow that `goes_here` already is not dropped before the new querier delivers it.
-    pub(super) fn takes(&self, source: IpAddr, group: IpAddr, goes_here: bool) -> bool {
+    /// RFC 4605 section 4.2. A flow that goes here already is not dropped before the new querier delivers it.
+    pub(super) fn takes(&self, channel: Channel, is_output_already: bool) -> bool {
+        let Channel { source, group } = channel;
         let wanted = match &self.role {
             Role::Downstream(router) => {
                 let forwards = router.is_querier()
                     || router.settings().forwarding == Forwarding::Always
-                    || (goes_here && router.is_handing_over());
+                    || (is_output_already && router.is_handing_over());
                 forwards && router.wants(source, group)
             }
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).is_some_and(|filter| filter.admits(source)),
             Role::Upstream(..) => false,
         };
-        wanted && self.link.is_some() && self.carries(group)
+        wanted && self.is_up() && self.carries(group)
     }
 }

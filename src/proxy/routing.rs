@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::decision::{self, Claim};
+use super::decision::{self, Likelihood};
 use super::flows::{Dispute, Flow};
-use super::{Action, Channel, PortId, Proxy, Route};
+use super::{Action, Channel, Port, PortId, Proxy, Route};
 use crate::membership::{Reason, Refusal};
 use crate::time::Time;
 use crate::wire::ip::is_sender;
@@ -32,52 +32,53 @@ impl Proxy {
         self.flows.remove(channel);
         self.review_upstream_change(channel);
         let route = decision::route(&self.ports, channel, arrival, None);
-        if self.make_room(route.input, route.outputs.is_empty()) {
-            self.actions.push(Action::SetRoute(channel, route.clone()));
-            let flow = Flow {
-                route,
-                since: now,
-                check_at: next_idle_check(now),
-                packets: 0,
-                dispute: None,
-            };
-            self.flows.insert(channel, flow);
-        } else {
-            // Resolving the flow frees the packets that the kernel holds for it.
-            let refused = Route {
-                outputs: Vec::new(),
-                ..route
-            };
-            self.actions
-                .extend([Action::SetRoute(channel, refused), Action::RemoveRoute(channel)]);
-            let refusal = Refusal {
-                reason: Reason::RouteLimit,
-                sender: channel.source,
-                group: Some(channel.group),
-            };
-            self.refuse(now, arrival, refusal);
+        if !self.make_room(&route) {
+            self.refuse_flow(now, channel, arrival, route);
+            return;
         }
+        self.actions.push(Action::SetRoute(channel, route.clone()));
+        let flow = Flow {
+            route,
+            since: now,
+            check_at: next_idle_check(now),
+            packets: 0,
+            dispute: None,
+        };
+        self.flows.insert(channel, flow);
     }
 
     /// Evicts the oldest unwanted flow if a limit is reached. Returns false if all flows are wanted.
-    fn make_room(&mut self, input: PortId, unwanted: bool) -> bool {
-        let Some(load) = self.flows.load(input) else {
+    fn make_room(&mut self, route: &Route) -> bool {
+        let Some(load) = self.flows.load(route.input) else {
             return true;
         };
-        let upstream = self
-            .ports
-            .get(&input)
-            .is_some_and(|port| port.upstream().is_some() || port.transit().is_some());
-        let limit = if upstream {
+        let limit = if self.port(route.input).is_some_and(Port::faces_upstream) {
             MAX_FLOWS_FROM_UPSTREAM
         } else {
             MAX_FLOWS_FROM_DOWNSTREAM
         };
-        if load.flows < limit && (!unwanted || load.unwanted.len() < MAX_UNWANTED_FLOWS) {
+        let is_wanted = !route.outputs.is_empty();
+        if load.flows < limit && (is_wanted || load.unwanted.len() < MAX_UNWANTED_FLOWS) {
             return true;
         }
-        let oldest = load.unwanted.first().map(|&(_, channel)| channel);
-        oldest.inspect(|&channel| self.remove_flow(channel)).is_some()
+        let Some(&(_, oldest)) = load.unwanted.first() else {
+            return false;
+        };
+        self.remove_flow(oldest);
+        true
+    }
+
+    fn refuse_flow(&mut self, now: Time, channel: Channel, arrival: PortId, mut route: Route) {
+        // Resolving the flow frees the packets that the kernel holds for it.
+        route.outputs.clear();
+        self.actions.push(Action::SetRoute(channel, route));
+        self.actions.push(Action::RemoveRoute(channel));
+        let refusal = Refusal {
+            reason: Reason::RouteLimit,
+            sender: channel.source,
+            group: Some(channel.group),
+        };
+        self.refuse(now, arrival, refusal);
     }
 
     /// The kernel got a packet on another interface than its route's input.
@@ -86,97 +87,79 @@ impl Proxy {
         let Some(flow) = self.flows.get(channel) else { return };
         let input = flow.route.input;
         let challenger = decision::route(&self.ports, channel, arrival, None).input;
-        let claim = |port| {
-            self.ports
-                .get(&port)
-                .map_or(Claim::Refused, |port| decision::claim(port, channel))
-        };
-        if challenger == input || claim(challenger) == Claim::Refused {
+        let likelihood = decision::likelihood(&self.ports, channel, challenger);
+        if challenger == input || likelihood == Likelihood::Refused {
             return;
         }
-        let is_upstream = |port| self.ports.get(&port).is_some_and(|port| port.upstream().is_some());
+
+        let is_upstream = |id| self.port(id).is_some_and(Port::is_upstream);
         if is_upstream(input) && is_upstream(challenger) {
             if challenger == arrival && decision::is_best_upstream(&self.ports, channel, arrival) {
                 self.reroute(channel, Some(challenger));
             }
-        } else if claim(challenger) > claim(input) {
+        } else if likelihood > decision::likelihood(&self.ports, channel, input) {
             self.reroute(channel, Some(challenger));
             self.watch_copies(now, channel, input);
         } else if flow.dispute.is_none() {
-            let dispute = Some(Dispute {
+            let mut flow = flow.clone();
+            flow.dispute = Some(Dispute {
                 challenger,
                 counted: false,
             });
-            self.flows.insert(
-                channel,
-                Flow {
-                    dispute,
-                    check_at: now,
-                    ..flow.clone()
-                },
-            );
+            flow.check_at = now;
+            self.flows.insert(channel, flow);
         }
     }
 
     /// Answers [`Action::CountPackets`] with the packets that came in through the route's input.
     pub fn on_packet_count(&mut self, now: Time, channel: Channel, packets: u64) {
-        let Some(flow) = self.flows.get(channel).cloned() else {
+        let Some(mut flow) = self.flows.get(channel).cloned() else {
             return;
         };
-        let silent = packets == flow.packets;
-        let counted = Flow {
-            packets,
-            dispute: None,
-            check_at: next_idle_check(now),
-            ..flow
-        };
-        match flow.dispute {
-            None if silent => self.remove_flow(channel),
-            Some(Dispute {
-                challenger,
-                counted: false,
-            }) => {
-                let dispute = Some(Dispute {
-                    challenger,
-                    counted: true,
-                });
-                self.flows.insert(
-                    channel,
-                    Flow {
-                        dispute,
-                        check_at: now + DISPUTE_TIME,
-                        ..counted
-                    },
-                );
-            }
-            dispute => {
-                self.flows.insert(channel, counted);
-                let running = |port: &PortId| self.ports.get(port).is_some_and(|port| port.link.is_some());
-                self.reroute(
-                    channel,
-                    dispute
-                        .map(|dispute| dispute.challenger)
-                        .filter(|port| silent && running(port)),
-                );
-            }
+        let is_silent = packets == flow.packets;
+        flow.packets = packets;
+
+        if is_silent && flow.dispute.is_none() {
+            self.remove_flow(channel);
+            return;
         }
+        // It takes a second count to tell whether the input has been silent since the dispute began.
+        if let Some(dispute) = &mut flow.dispute
+            && !dispute.counted
+        {
+            dispute.counted = true;
+            flow.check_at = now + DISPUTE_TIME;
+            self.flows.insert(channel, flow);
+            return;
+        }
+
+        let new_input = match flow.dispute {
+            Some(Dispute { challenger, .. }) if is_silent && self.is_up(challenger) => Some(challenger),
+            _ => None,
+        };
+        flow.dispute = None;
+        flow.check_at = next_idle_check(now);
+        self.flows.insert(channel, flow);
+        self.reroute(channel, new_input);
+    }
+
+    fn is_up(&self, id: PortId) -> bool {
+        self.port(id).is_some_and(Port::is_up)
     }
 
     pub(super) fn reroute(&mut self, channel: Channel, new_input: Option<PortId>) {
         let Some(flow) = self.flows.get(channel) else { return };
-        let route = decision::route(
-            &self.ports,
-            channel,
-            new_input.unwrap_or(flow.route.input),
-            Some(&flow.route),
-        );
+        let arrival = new_input.unwrap_or(flow.route.input);
+        let route = decision::route(&self.ports, channel, arrival, Some(&flow.route));
         self.set_route(channel, route);
     }
 
     pub(super) fn set_route(&mut self, channel: Channel, route: Route) {
-        let Some(flow) = self.flows.get(channel).filter(|flow| flow.route != route).cloned() else {
+        let Some(flow) = self.flows.get(channel) else { return };
+        if flow.route == route {
             return;
-        };
+        }
+        let flow = flow.clone();
         if flow.route.input != route.input {
             self.review_upstream_change(channel);
         }
@@ -192,13 +175,11 @@ impl Proxy {
 
     /// While a group is asked of two upstreams, its flows decide when the old one is left.
     fn review_upstream_change(&mut self, channel: Channel) {
-        if self
+        let asked = self
             .ports
             .values()
-            .filter_map(|port| port.reported(channel.group))
-            .nth(1)
-            .is_some()
-        {
+            .filter(|port| port.reported(channel.group).is_some());
+        if asked.count() > 1 {
             self.changed_groups.insert(channel.group);
         }
     }
@@ -207,8 +188,13 @@ impl Proxy {
     pub fn unplug(&mut self, now: Time, id: PortId) {
         self.set_link(now, id, None);
         self.follow_changes(now);
-        let fed = self.flows.after(None).filter(|(_, flow)| flow.route.input == id);
-        for channel in fed.map(|(channel, _)| channel).collect::<Vec<_>>() {
+        let fed_by_port: Vec<_> = self
+            .flows
+            .iter()
+            .filter(|(_, flow)| flow.route.input == id)
+            .map(|(channel, _)| channel)
+            .collect();
+        for channel in fed_by_port {
             self.remove_flow(channel);
         }
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use mcastd_config::Forwarding;
 
-use super::{Action, Channel, Port, PortId, Proxy};
+use super::{Action, Channel, PortId, Proxy};
 use crate::time::{Time, fired};
 
 /// Upcalls come only every 3 s, so the counters are read too.
@@ -32,6 +32,10 @@ pub(super) struct Watch {
 impl Watch {
     pub fn deadline(&self) -> Option<Time> {
         self.next_poll
+    }
+
+    fn flow_count(&self, lan: PortId) -> usize {
+        self.lans.get(&lan).map_or(0, BTreeMap::len)
     }
 
     fn insert(&mut self, now: Time, lan: PortId, channel: Channel) {
@@ -59,19 +63,19 @@ impl Proxy {
     }
 
     fn is_handing_over(&self, channel: Channel, lan: PortId) -> bool {
-        let Some(router) = self.ports.get(&lan).and_then(Port::router) else {
+        let Some(router) = self.router(lan) else {
             return false;
         };
         !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier && self.goes_to(channel, lan)
     }
 
-    fn stands_by_for(&self, Channel { source, group }: Channel, lan: PortId) -> bool {
-        let router = self.ports.get(&lan).and_then(Port::router);
-        router.is_some_and(|router| router.is_standing_by() && router.wants(source, group))
+    fn stands_by_for(&self, channel: Channel, lan: PortId) -> bool {
+        let Some(router) = self.router(lan) else { return false };
+        router.is_standing_by() && router.wants(channel.source, channel.group)
     }
 
     pub(super) fn begin_handover(&mut self, now: Time, lan: PortId) {
-        for (channel, flow) in self.flows.after(None) {
+        for (channel, flow) in self.flows.iter() {
             if flow.route.outputs.contains(&lan) {
                 self.watch.insert(now, lan, channel);
             }
@@ -83,7 +87,7 @@ impl Proxy {
         if self.is_handing_over(channel, lan) {
             self.stop_output(channel, lan);
         } else if self.goes_to(channel, lan)
-            && let Some(router) = self.ports.get_mut(&lan).and_then(Port::router_mut)
+            && let Some(router) = self.router_mut(lan)
         {
             router.on_duplicate(now);
         }
@@ -91,15 +95,14 @@ impl Proxy {
     }
 
     pub(super) fn watch_copies(&mut self, now: Time, channel: Channel, lan: PortId) {
-        if self.stands_by_for(channel, lan) && self.watch.lans.get(&lan).map_or(0, BTreeMap::len) < MAX_WITNESSES {
+        if self.stands_by_for(channel, lan) && self.watch.flow_count(lan) < MAX_WITNESSES {
             self.watch.insert(now, lan, channel);
         }
     }
 
     fn stop_output(&mut self, channel: Channel, lan: PortId) {
-        let Some(mut route) = self.flows.get(channel).map(|flow| flow.route.clone()) else {
-            return;
-        };
+        let Some(flow) = self.flows.get(channel) else { return };
+        let mut route = flow.route.clone();
         route.outputs.retain(|&output| output != lan);
         self.set_route(channel, route);
     }
@@ -108,10 +111,13 @@ impl Proxy {
     pub fn on_copy_counts(&mut self, now: Time, lan: PortId, counts: Vec<(Channel, PacketCounts)>) {
         let earlier = self.watch.lans.remove(&lan).unwrap_or_default();
         let mut watched = BTreeMap::new();
-        let (mut witnesses, mut querier_delivers, mut we_could) = (0, false, false);
+        let mut witnesses = 0;
+        let mut querier_delivers = false;
+        let mut we_could_deliver = false;
         for (channel, new) in counts {
             let old = earlier.get(&channel).copied().flatten();
             let is_copied = old.is_some_and(|old| new.wrong_interface > old.wrong_interface);
+            let reaches_us = old.is_some_and(|old| new.through_input > old.through_input);
             if is_copied && self.is_handing_over(channel, lan) {
                 self.stop_output(channel, lan);
             }
@@ -119,7 +125,7 @@ impl Proxy {
                 watched.insert(channel, Some(new));
             } else if self.stands_by_for(channel, lan) {
                 querier_delivers |= is_copied;
-                we_could |= old.is_some_and(|old| new.through_input > old.through_input);
+                we_could_deliver |= reaches_us;
                 if (is_copied || old.is_none()) && witnesses < MAX_WITNESSES {
                     witnesses += 1;
                     watched.insert(channel, Some(new));
@@ -127,9 +133,9 @@ impl Proxy {
             }
         }
         self.watch.lans.insert(lan, watched);
-        if we_could
+        if we_could_deliver
             && !querier_delivers
-            && let Some(router) = self.ports.get_mut(&lan).and_then(Port::router_mut)
+            && let Some(router) = self.router_mut(lan)
         {
             router.challenge(now);
         }

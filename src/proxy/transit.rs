@@ -1,21 +1,23 @@
-//! What a VPN hears of its transit: the viewers and the sources behind the table's other interfaces.
+//! An interface that is both downstream and upstream.
+//!
+//! It gets no reports. Its owner hears instead of the members and the sources behind the table's other interfaces.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::{Action, Channel, Port, PortId, Proxy, Role, Route, Tunnels};
+use super::{Action, Channel, Port, PortId, Proxy, Route};
 use crate::membership::{Filter, FilterMode, SourceSet};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TransitEvent {
-    /// Whether the VPN's device is running in its VRF. All that was said before is void.
+    /// Whether the transit interface is running in its table. All that was said before is void.
     Attached(bool),
     Wanted(IpAddr, Demand),
-    /// Whether a flow comes from the transit.
+    /// Whether a flow comes in through one of the other interfaces.
     Source(Channel, bool),
 }
 
-/// What the site's viewers want of a group.
+/// What the members behind the other interfaces want of a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Demand {
     pub filter: Filter,
@@ -25,109 +27,116 @@ pub struct Demand {
 
 impl From<Filter> for Demand {
     fn from(filter: Filter) -> Self {
-        Self {
-            named: filter.sources.filtered(|_| filter.mode == FilterMode::Include),
-            filter,
-        }
+        let named = match filter.mode {
+            FilterMode::Include => filter.sources.clone(),
+            FilterMode::Exclude => SourceSet::default(),
+        };
+        Self { filter, named }
     }
 }
 
 #[derive(Debug)]
 pub struct Transit {
-    /// The name of the VRF device.
+    /// The name of the table that the interface belongs in.
     pub vrf: String,
     pub(super) wanted: BTreeMap<IpAddr, Demand>,
     events: Vec<TransitEvent>,
 }
 
 impl Transit {
-    pub fn has_events(&self) -> bool {
-        !self.events.is_empty()
-    }
-
-    pub(super) fn new(vrf: String) -> Self {
+    pub(super) fn new(table_name: String) -> Self {
         Self {
-            vrf,
+            vrf: table_name,
             wanted: BTreeMap::new(),
             events: Vec::new(),
         }
     }
-}
 
-fn source_event(vpn: PortId, channel: Channel, route: Option<&Route>) -> TransitEvent {
-    TransitEvent::Source(
-        channel,
-        route.is_some_and(|route| route.input != vpn && route.barrier.is_none()),
-    )
-}
-
-fn site_of(port: &mut Port) -> Option<&mut Transit> {
-    if let Role::Tunnels(Tunnels { transit, .. }) = &mut port.role {
-        transit.as_mut()
-    } else {
-        None
+    pub fn has_events(&self) -> bool {
+        !self.events.is_empty()
     }
+
+    fn set_wanted(&mut self, group: IpAddr, demand: Demand) {
+        let old = if demand.filter.is_empty() {
+            self.wanted.remove(&group)
+        } else {
+            self.wanted.insert(group, demand.clone())
+        };
+        if old.unwrap_or_default() != demand {
+            self.events.push(TransitEvent::Wanted(group, demand));
+        }
+    }
+}
+
+fn source_event(transit: PortId, channel: Channel, route: &Route) -> TransitEvent {
+    let is_active = route.input != transit && route.barrier.is_none();
+    TransitEvent::Source(channel, is_active)
 }
 
 impl Proxy {
-    /// A port without a link may be in any table, whose viewers and sources are not the VPN's.
-    fn attached_vpn(&self) -> Option<PortId> {
-        self.ports()
-            .find(|(_, port)| port.transit().is_some() && port.link.is_some())
-            .map(|(id, _)| id)
-    }
-
     pub fn take_transit_events(&mut self, id: PortId) -> Vec<TransitEvent> {
-        self.ports
-            .get_mut(&id)
-            .and_then(site_of)
-            .map(|transit| std::mem::take(&mut transit.events))
-            .unwrap_or_default()
-    }
-
-    pub(super) fn attach_site(&mut self, id: PortId, attached: bool) {
-        let Some(transit) = self.ports.get_mut(&id).and_then(site_of) else {
-            return;
-        };
-        (transit.wanted, transit.events) = (BTreeMap::new(), vec![TransitEvent::Attached(attached)]);
-        let flows = self.flows.after(None).filter(|_| attached);
-        transit
-            .events
-            .extend(flows.map(|(channel, flow)| source_event(id, channel, Some(&flow.route))));
-    }
-
-    pub(super) fn tell_site_wish(&mut self, group: IpAddr) {
-        let Some(id) = self.attached_vpn() else { return };
-        let mut wish = Demand::default();
-        for (_, port) in self.ports().filter(|&(other, port)| other != id && port.carries(group)) {
-            let Demand { filter, named } = port.subscription(group).into();
-            wish.named = &wish.named + &port.router().map_or(named, |router| router.named_sources(group));
-            wish.filter = wish.filter.merged(filter);
-        }
-        let Some(transit) = self.ports.get_mut(&id).and_then(site_of) else {
-            return;
-        };
-        let old = if wish.filter.is_empty() {
-            transit.wanted.remove(&group)
-        } else {
-            transit.wanted.insert(group, wish.clone())
-        };
-        if old.unwrap_or_default() != wish {
-            transit.events.push(TransitEvent::Wanted(group, wish));
+        match self.ports.get_mut(&id).and_then(Port::transit_mut) {
+            Some(transit) => std::mem::take(&mut transit.events),
+            None => Vec::new(),
         }
     }
 
-    pub(super) fn tell_site_sources(&mut self) {
-        let Some(id) = self.attached_vpn() else { return };
-        let Some(transit) = self.ports.get_mut(&id).and_then(site_of) else {
+    /// A port without a link may be in any table, whose members and sources are none of its business.
+    fn attached_transit(&self) -> Option<PortId> {
+        let (id, _) = self.ports().find(|(_, port)| port.is_transit() && port.is_up())?;
+        Some(id)
+    }
+
+    pub(super) fn attach_transit(&mut self, id: PortId, attached: bool) {
+        let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) else {
             return;
         };
-        transit
-            .events
-            .extend(self.actions.iter().filter_map(|action| match action {
-                Action::SetRoute(channel, route) => Some(source_event(id, *channel, Some(route))),
-                Action::RemoveRoute(channel) => Some(source_event(id, *channel, None)),
-                _ => None,
-            }));
+        transit.wanted.clear();
+        transit.events = vec![TransitEvent::Attached(attached)];
+        if !attached {
+            return;
+        }
+        for (channel, flow) in self.flows.iter() {
+            transit.events.push(source_event(id, channel, &flow.route));
+        }
+    }
+
+    pub(super) fn tell_transit_of_demand(&mut self, group: IpAddr) {
+        let Some(id) = self.attached_transit() else { return };
+        let demand = self.demand_of_others(id, group);
+        if let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) {
+            transit.set_wanted(group, demand);
+        }
+    }
+
+    fn demand_of_others(&self, transit: PortId, group: IpAddr) -> Demand {
+        let mut total = Demand::default();
+        for (id, port) in self.ports() {
+            if id == transit || !port.carries(group) {
+                continue;
+            }
+            let mut demand = Demand::from(port.subscription(group));
+            // A router also knows the sources that an any-source member hides in its filter.
+            if let Some(router) = port.router() {
+                demand.named = router.named_sources(group);
+            }
+            total.named = &total.named + &demand.named;
+            total.filter = total.filter.merged(demand.filter);
+        }
+        total
+    }
+
+    pub(super) fn tell_transit_of_sources(&mut self) {
+        let Some(id) = self.attached_transit() else { return };
+        let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) else {
+            return;
+        };
+        for action in &self.actions {
+            match action {
+                Action::SetRoute(channel, route) => transit.events.push(source_event(id, *channel, route)),
+                Action::RemoveRoute(channel) => transit.events.push(TransitEvent::Source(*channel, false)),
+                _ => {}
+            }
+        }
     }
 }

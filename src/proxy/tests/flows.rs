@@ -43,9 +43,10 @@ fn the_querier_rule_and_its_switch_decide_who_forwards() {
 }
 
 #[test]
-fn site_groups_cross_between_lans_but_not_the_upstream() {
+fn locally_scoped_groups_cross_between_lans_but_not_the_upstream() {
     for plan in both() {
-        let (mut edge, group) = (Edge::new(plan), ip(plan.0.pick("239.255.255.250", "ff05::c")));
+        let mut edge = Edge::new(plan);
+        let group = ip(plan.0.pick("239.255.255.250", "ff05::c"));
         edge.join(LAN, group);
         assert!(edge.subscription(WAN, group).is_empty());
         assert_eq!(
@@ -99,8 +100,10 @@ fn narrow_ipv6_scopes_stay_home_whatever_their_flags() {
 
 #[test]
 fn an_ipv4_link_local_source_is_neither_asked_for_nor_forwarded() {
-    let (plan, source) = (Plan(Family::Ipv4), ip("169.254.7.7"));
-    let (mut edge, group) = (Edge::new(plan), plan.group(1));
+    let plan = Plan(Family::Ipv4);
+    let source = ip("169.254.7.7");
+    let mut edge = Edge::new(plan);
+    let group = plan.group(1);
     edge.hear(
         LAN2,
         21,
@@ -142,7 +145,7 @@ fn a_flow_first_seen_on_a_lan_moves_to_the_upstream_at_once() {
 }
 
 #[test]
-fn a_lesser_claim_wins_only_while_the_input_is_silent() {
+fn a_less_likely_interface_wins_only_while_the_input_is_silent() {
     for plan in both() {
         let mut edge = Edge::new(plan);
         edge.join(LAN, plan.group(1));
@@ -191,14 +194,7 @@ fn floods_of_flows_are_bounded_and_spare_the_viewer() {
         edge.proxy.port(LAN2).unwrap().statistics.refusals[&Reason::RouteLimit].count,
         5
     );
-    assert_eq!(
-        edge.kernel[&Channel {
-            group: plan.group(1),
-            source: plan.source(1)
-        }]
-            .1,
-        1
-    );
+    assert_eq!(edge.kernel[&edge.channel()].1, 1);
 }
 
 #[test]

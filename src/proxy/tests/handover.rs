@@ -3,27 +3,17 @@ use super::*;
 #[test]
 fn an_adopted_route_flows_on_without_any_state_until_the_hosts_have_been_asked() {
     for plan in both() {
-        let (mut edge, channel) = (
-            Edge::new(plan),
-            Channel {
-                group: plan.group(1),
-                source: plan.source(1),
-            },
-        );
-        [LAN, LAN2]
-            .into_iter()
-            .for_each(|id| edge.proxy.restore(edge.now, id, None, false));
-        edge.proxy.adopt(
-            edge.now,
-            vec![(
-                channel,
-                Route {
-                    input: WAN,
-                    outputs: vec![LAN, LAN2],
-                    barrier: None,
-                },
-            )],
-        );
+        let mut edge = Edge::new(plan);
+        let channel = edge.channel();
+        for id in [LAN, LAN2] {
+            edge.proxy.restore(edge.now, id, None, false);
+        }
+        let route = Route {
+            input: WAN,
+            outputs: vec![LAN, LAN2],
+            barrier: None,
+        };
+        edge.proxy.adopt(edge.now, vec![(channel, route)]);
         edge.settle();
         assert_eq!(
             (edge.stream(WAN), edge.subscription(WAN, plan.group(1))),

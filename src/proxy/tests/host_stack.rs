@@ -1,14 +1,17 @@
 //! Programs on the box itself.
 
 use super::*;
-use crate::membership::{FilterMode, LocalMembership};
+use crate::membership::{LocalMembership, LocalMemberships};
 
 impl Edge {
     fn set_local(&mut self, id: PortId, group: IpAddr, filter: Filter) {
-        let named = filter.sources.filtered(|_| filter.mode == FilterMode::Include);
-        let membership = (!filter.is_empty()).then_some((group, LocalMembership { filter, named }));
-        self.proxy
-            .set_local_memberships(self.now, id, membership.into_iter().collect());
+        let Demand { filter, named } = Demand::from(filter);
+        let memberships = if filter.is_empty() {
+            LocalMemberships::new()
+        } else {
+            LocalMemberships::from([(group, LocalMembership { filter, named })])
+        };
+        self.proxy.set_local_memberships(self.now, id, memberships);
         self.settle();
     }
 }
@@ -16,10 +19,8 @@ impl Edge {
 #[test]
 fn a_shared_group_is_merged_upstream_and_held_by_the_kernel_while_a_lan_wants_it() {
     for plan in both() {
-        let (mut edge, group) = (
-            Edge::with(plan, |_| {}, |lan| lan.immediate_leave = true),
-            plan.group(1),
-        );
+        let mut edge = Edge::with(plan, |_| {}, |lan| lan.immediate_leave = true);
+        let group = plan.group(1);
         edge.report(LAN, group, RecordKind::Allow, &[1]);
         assert!(edge.held.is_empty());
         edge.set_local(WAN, group, plan.include(&[2]));
@@ -43,7 +44,8 @@ fn a_shared_group_is_merged_upstream_and_held_by_the_kernel_while_a_lan_wants_it
 #[test]
 fn a_program_without_a_source_does_not_hide_the_lans_sources() {
     for plan in both() {
-        let (mut edge, group) = (Edge::new(plan), plan.ssm_group(1));
+        let mut edge = Edge::new(plan);
+        let group = plan.ssm_group(1);
         edge.report(LAN, group, RecordKind::Allow, &[1]);
         edge.set_local(WAN, group, Filter::any_source());
         assert_eq!(

@@ -8,11 +8,10 @@ mod pair;
 mod transit;
 mod upstreams;
 
-use std::collections::BTreeMap;
-
 use mcastd_config::{Downstream, Upstream};
 
 use super::*;
+use crate::membership::Reason;
 use crate::membership::host::Host;
 use crate::membership::router::Census;
 use crate::testing::*;
@@ -90,30 +89,37 @@ impl Edge {
                 return;
             }
             for action in actions {
-                match action {
-                    Action::Send(id, packet) => self.sent.push((id, packet)),
-                    Action::SetRoute(channel, route) => {
-                        let packets = self.kernel.get(&channel).map_or(0, |&(_, packets)| packets);
-                        self.kernel.insert(channel, (route, packets));
-                    }
-                    Action::RemoveRoute(channel) => drop(self.kernel.remove(&channel)),
-                    Action::CountPackets(channel) => {
-                        self.proxy.on_packet_count(self.now, channel, self.kernel[&channel].1)
-                    }
-                    Action::CountCopies(lan, channels) => {
-                        let counts = channels
-                            .into_iter()
-                            .map(|channel| (channel, self.counts(channel)))
-                            .collect();
-                        self.proxy.on_copy_counts(self.now, lan, counts);
-                    }
-                    Action::SendDiscovery(id, packet) => self.discovery.push((id, packet)),
-                    Action::Hold(_, group, filter) => {
-                        self.held.insert(group, filter);
-                    }
-                    Action::Tell(..) => {}
-                }
+                self.execute(action);
             }
+        }
+    }
+
+    fn execute(&mut self, action: Action) {
+        match action {
+            Action::Send(id, packet) => self.sent.push((id, packet)),
+            Action::SetRoute(channel, route) => {
+                let packets = self.counts(channel).through_input;
+                self.kernel.insert(channel, (route, packets));
+            }
+            Action::RemoveRoute(channel) => {
+                self.kernel.remove(&channel);
+            }
+            Action::CountPackets(channel) => {
+                let (_, packets) = self.kernel[&channel];
+                self.proxy.on_packet_count(self.now, channel, packets);
+            }
+            Action::CountCopies(lan, channels) => {
+                let counts = channels
+                    .into_iter()
+                    .map(|channel| (channel, self.counts(channel)))
+                    .collect();
+                self.proxy.on_copy_counts(self.now, lan, counts);
+            }
+            Action::SendDiscovery(id, packet) => self.discovery.push((id, packet)),
+            Action::Hold(_, group, filter) => {
+                self.held.insert(group, filter);
+            }
+            Action::Tell(..) => {}
         }
     }
 
@@ -134,23 +140,17 @@ impl Edge {
     }
 
     fn hear(&mut self, id: PortId, neighbour: u32, message: Message) {
-        self.proxy.on_packet(
-            self.now,
-            id,
-            &Packet::new(self.plan.neighbour(neighbour), 0, message).encode(),
-        );
+        let packet = Packet::new(self.plan.neighbour(neighbour), 0, message);
+        self.proxy.on_packet(self.now, id, &packet.encode());
         self.settle();
     }
 
     fn report(&mut self, id: PortId, group: IpAddr, kind: RecordKind, sources: &[u32]) {
-        self.hear(
-            id,
-            21,
-            Message::Report(vec![Record {
-                group,
-                ..self.plan.record(kind, sources)
-            }]),
-        );
+        let record = Record {
+            group,
+            ..self.plan.record(kind, sources)
+        };
+        self.hear(id, 21, Message::Report(vec![record]));
     }
 
     fn join(&mut self, id: PortId, group: IpAddr) {
@@ -175,6 +175,14 @@ impl Edge {
                 self.settle();
                 Vec::new()
             }
+        }
+    }
+
+    /// That of [`Self::stream`].
+    fn channel(&self) -> Channel {
+        Channel {
+            group: self.plan.group(1),
+            source: self.plan.source(1),
         }
     }
 

@@ -8,14 +8,14 @@ use super::*;
 use crate::membership::Listener;
 
 #[derive(Clone, Debug)]
-struct Demand {
+struct Interest {
     viewer: usize,
     group: u32,
     exclude: bool,
     sources: Vec<u32>,
 }
 
-impl Demand {
+impl Interest {
     fn covers(&self, source: u32) -> bool {
         self.sources.contains(&source) != self.exclude
     }
@@ -35,11 +35,10 @@ impl Network {
         self.edge.now = self.edge.now + Duration::from_millis(100);
         let now = self.edge.now;
         self.edge.settle();
-        for (n, viewer) in self.viewers.iter_mut().enumerate() {
-            viewer
-                .advance(now)
-                .into_iter()
-                .for_each(|message| self.edge.hear(VIEWERS[n], 21 + n as u32, message));
+        for (index, viewer) in self.viewers.iter_mut().enumerate() {
+            for message in viewer.advance(now) {
+                self.edge.hear(VIEWERS[index], 21 + index as u32, message);
+            }
         }
         for (port, packet) in std::mem::take(&mut self.edge.sent) {
             for (viewer, _) in self.viewers.iter_mut().zip(VIEWERS).filter(|&(_, lan)| lan == port) {
@@ -58,9 +57,9 @@ impl Network {
     }
 }
 
-fn any_wish() -> impl Strategy<Value = Demand> {
+fn any_interest() -> impl Strategy<Value = Interest> {
     (0..VIEWERS.len(), 1..3u32, prop::bool::weighted(0.3), few_sources()).prop_map(
-        |(viewer, group, exclude, sources)| Demand {
+        |(viewer, group, exclude, sources)| Interest {
             viewer,
             group,
             exclude,
@@ -76,40 +75,46 @@ proptest! {
     fn forwarding_and_the_upstream_follow_the_viewers(
         family in any_family(),
         tracking in any::<bool>(),
-        wishes in prop::collection::vec((any_wish(), 1..25usize), 1..12),
+        interests in prop::collection::vec((any_interest(), 1..25usize), 1..12),
     ) {
         let plan = Plan(family);
         let edge = Edge::with(plan, |_| {}, |lan| {
             lan.explicit_tracking = tracking;
-            (lan.timers.query_interval, lan.timers.query_response_interval) = (seconds(4), seconds(1));
+            lan.timers.query_interval = seconds(4);
+            lan.timers.query_response_interval = seconds(1);
         });
         let mut network = Network { edge, viewers: Vec::new(), provider: BTreeMap::new() };
         for seed in 0..VIEWERS.len() {
             network.viewers.push(Host::new(family, Version::V3, None, seed as u64));
             network.viewers[seed].set_link(Some(plan.link(1)));
         }
-        let mut model = BTreeMap::<_, Demand>::new();
-        let wanted = |model: &BTreeMap<_, Demand>, source, group| {
-            let wishes = model.values().filter(|wish| wish.group == group && wish.covers(source));
-            Vec::from_iter(BTreeSet::from_iter(wishes.map(|wish| VIEWERS[wish.viewer])))
+        let mut model = BTreeMap::<_, Interest>::new();
+        let wanted = |model: &BTreeMap<_, Interest>, source, group| {
+            let interests = model.values().filter(|interest| interest.group == group && interest.covers(source));
+            Vec::from_iter(BTreeSet::from_iter(interests.map(|interest| VIEWERS[interest.viewer])))
         };
         let channels = || (1..=5).flat_map(|source| [(source, 1), (source, 2)]);
-        for (wish, steps) in wishes {
-            let filter = if wish.exclude { plan.exclude(&wish.sources) } else { plan.include(&wish.sources) };
-            network.viewers[wish.viewer].set_filter(network.edge.now, plan.group(wish.group), filter);
-            model.insert((wish.viewer, wish.group), wish);
+        for (interest, steps) in interests {
+            let sources = &interest.sources;
+            let filter = if interest.exclude { plan.exclude(sources) } else { plan.include(sources) };
+            network.viewers[interest.viewer].set_filter(network.edge.now, plan.group(interest.group), filter);
+            model.insert((interest.viewer, interest.group), interest);
             for _ in 0..steps {
                 network.step();
                 for (source, group) in channels() {
                     let outputs = network.edge.data(WAN, plan.source(source), plan.group(group));
-                    prop_assert!(wanted(&model, source, group).iter().all(|lan| outputs.contains(lan)), "a viewer is cut");
+                    let lans = wanted(&model, source, group);
+                    prop_assert!(lans.iter().all(|lan| outputs.contains(lan)), "a viewer is cut");
                 }
             }
         }
-        (0..300).for_each(|_| network.step());
+        for _ in 0..300 {
+            network.step();
+        }
         for (source, group) in channels() {
             let lans = wanted(&model, source, group);
-            let told = network.provider.get(&plan.group(group)).is_some_and(|it| it.filter().admits(plan.source(source)));
+            let provider = network.provider.get(&plan.group(group));
+            let told = provider.is_some_and(|listener| listener.filter().admits(plan.source(source)));
             prop_assert_eq!(told, !lans.is_empty());
             prop_assert_eq!(network.edge.data(WAN, plan.source(source), plan.group(group)), lans);
         }

@@ -43,20 +43,13 @@ impl Router {
 
     /// Like [`Edge::stream`], with the kernel's limit on upcalls.
     fn receive(&mut self, arrival: PortId) -> Vec<PortId> {
-        let channel = Channel {
-            group: self.edge.plan.group(1),
-            source: self.edge.plan.source(1),
-        };
-        if self
-            .edge
-            .kernel
-            .get(&channel)
-            .is_some_and(|(route, _)| route.input != arrival)
-        {
-            if self
+        let channel = self.edge.channel();
+        let route = self.edge.kernel.get(&channel);
+        if route.is_some_and(|(route, _)| route.input != arrival) {
+            let is_paused = self
                 .last_upcall
-                .is_some_and(|last| self.edge.now.since(last) <= UPCALL_PAUSE)
-            {
+                .is_some_and(|last| self.edge.now.since(last) <= UPCALL_PAUSE);
+            if is_paused {
                 *self.edge.wrong_interface.entry(channel).or_default() += 1;
                 return Vec::new();
             }
@@ -89,7 +82,7 @@ impl Pair {
         let mut pair = Self {
             plan,
             now: at(0),
-            routers: [10, 11].map(|n| Router::start(plan, at(0), n)),
+            routers: [10, 11].map(|number| Router::start(plan, at(0), number)),
             viewer,
         };
         pair.run(20);
@@ -100,14 +93,14 @@ impl Pair {
     fn queriers(&self) -> [bool; 2] {
         self.routers
             .each_ref()
-            .map(|it| it.edge.proxy.port(LAN).and_then(Port::router).unwrap().is_querier())
+            .map(|router| router.edge.proxy.router(LAN).unwrap().is_querier())
     }
 
     /// Passes on what each node has said on the LAN.
     fn exchange_messages(&mut self) {
         let reports = self.viewer.advance(self.now).into_iter();
         let mut said: Vec<_> = reports
-            .map(|it| Packet::new(self.plan.neighbour(21), 0, it).encode())
+            .map(|report| Packet::new(self.plan.neighbour(21), 0, report).encode())
             .collect();
         for Router { edge, .. } in &mut self.routers {
             edge.now = self.now;
@@ -142,7 +135,8 @@ impl Pair {
 
     /// Returns for how long the picture was dark or doubled.
     fn run(&mut self, duration: u64) -> Duration {
-        let (end, mut disturbed) = (self.now + seconds(duration), Duration::ZERO);
+        let end = self.now + seconds(duration);
+        let mut disturbed = Duration::ZERO;
         while self.now < end {
             self.now = self.now + STEP;
             self.exchange_messages();
@@ -153,26 +147,29 @@ impl Pair {
         disturbed
     }
 
-    fn link_returns(&mut self, n: usize, id: PortId) {
-        let router = &mut self.routers[n];
+    fn link_returns(&mut self, index: usize, id: PortId) {
+        let router = &mut self.routers[index];
         router.lan.run += 1;
         router.edge.set_link(id, Some(router.lan.clone()));
     }
 
-    fn suffer(&mut self, n: usize, mishap: Mishap) -> Duration {
+    fn suffer(&mut self, index: usize, mishap: Mishap) -> Duration {
         let mut disturbed = Duration::ZERO;
         match mishap {
-            Mishap::Restart => self.routers[n] = Router::start(self.plan, self.now, 10 + n as u32),
-            Mishap::Overrun => [WAN, LAN].into_iter().for_each(|id| self.link_returns(n, id)),
+            Mishap::Restart => self.routers[index] = Router::start(self.plan, self.now, 10 + index as u32),
+            Mishap::Overrun => {
+                self.link_returns(index, WAN);
+                self.link_returns(index, LAN);
+            }
             Mishap::LanOutage(duration) | Mishap::WanOutage(duration) => {
                 let id = if matches!(mishap, Mishap::LanOutage(_)) {
                     LAN
                 } else {
                     WAN
                 };
-                self.routers[n].edge.set_link(id, None);
+                self.routers[index].edge.set_link(id, None);
                 disturbed = self.run(duration);
-                self.link_returns(n, id);
+                self.link_returns(index, id);
             }
         }
         disturbed + self.run(20)
@@ -205,8 +202,8 @@ fn the_election_follows_a_low_virtual_address() {
     for plan in both() {
         let mut pair = Pair::settled(plan);
         for master in [1, 0, 1] {
-            for (n, router) in pair.routers.iter_mut().enumerate() {
-                let address = if n == master {
+            for (index, router) in pair.routers.iter_mut().enumerate() {
+                let address = if index == master {
                     plan.neighbour(1)
                 } else {
                     router.lan.address
@@ -258,9 +255,9 @@ proptest! {
         mishaps in prop::collection::vec((0..2usize, any_mishap()), 1..5),
     ) {
         let mut pair = Pair::settled(Plan(family));
-        for (n, mishap) in mishaps {
-            let disturbed = pair.suffer(n, mishap);
-            prop_assert!(disturbed < TOLERATED, "{mishap:?} of router {n} cost {disturbed:?}");
+        for (index, mishap) in mishaps {
+            let disturbed = pair.suffer(index, mishap);
+            prop_assert!(disturbed < TOLERATED, "{mishap:?} of router {index} cost {disturbed:?}");
             prop_assert_eq!((pair.run(1), pair.queriers()), (Duration::ZERO, [true, false]));
         }
     }

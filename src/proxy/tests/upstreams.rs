@@ -3,7 +3,8 @@ use super::*;
 #[test]
 fn a_backup_serves_only_while_the_better_upstream_is_down() {
     for plan in both() {
-        let (mut edge, group) = (Edge::new(plan), plan.group(1));
+        let mut edge = Edge::new(plan);
+        let group = plan.group(1);
         edge.add_upstream(WAN2, |wan| wan.priority = 200);
         edge.join(LAN, group);
         for (link, serving, idle) in [
@@ -27,7 +28,8 @@ fn the_old_upstream_serves_until_data_comes_on_the_new_one() {
     for plan in both() {
         for (kind, sources) in [(RecordKind::ToExclude, &[][..]), (RecordKind::Allow, &[1])] {
             for flows_at_first in [true, false] {
-                let (mut edge, group) = (Edge::new(plan), plan.group(1));
+                let mut edge = Edge::new(plan);
+                let group = plan.group(1);
                 edge.report(LAN, group, kind, sources);
                 let wanted = edge.subscription(WAN, group);
                 if flows_at_first {
@@ -54,7 +56,8 @@ fn the_old_upstream_serves_until_data_comes_on_the_new_one() {
 #[test]
 fn each_source_moves_when_its_own_data_comes_and_a_leave_ends_the_wait() {
     for plan in both() {
-        let (mut edge, group) = (Edge::new(plan), plan.group(1));
+        let mut edge = Edge::new(plan);
+        let group = plan.group(1);
         edge.report(LAN, group, RecordKind::Allow, &[1, 2]);
         edge.proxy.set_retiring(WAN, true);
         edge.add_upstream(WAN2, |wan| wan.priority = 200);
@@ -85,7 +88,8 @@ fn at_equal_priority_the_longer_group_prefix_wins() {
 #[test]
 fn each_source_is_asked_of_the_upstream_that_serves_it() {
     for plan in both() {
-        let (mut edge, group) = (Edge::new(plan), plan.group(1));
+        let mut edge = Edge::new(plan);
+        let group = plan.group(1);
         edge.add_upstream(WAN2, |wan| wan.sources = vec![plan.source(2).into()]);
         edge.report(LAN, group, RecordKind::Allow, &[1, 2]);
         assert_eq!(
