@@ -79,13 +79,13 @@ impl Inbox {
 impl Sender {
     pub fn send(&self, event: Event) {
         // ICMP about some gateways must leave room for the messages of the others.
-        let room = if matches!(event, Event::Bounce { .. }) {
-            CAPACITY / 2
-        } else {
-            CAPACITY
+        let room = match event {
+            Event::Bounce { .. } => CAPACITY / 2,
+            Event::Datagram { .. } | Event::FromDevice(_) => CAPACITY,
         };
         if self.queued.load(Ordering::Relaxed) > room {
-            return self.drops.add(1);
+            self.drops.add(1);
+            return;
         }
         self.queued.fetch_add(event.size(), Ordering::Relaxed);
         // This fails only while the daemon stops.

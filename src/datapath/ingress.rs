@@ -9,7 +9,7 @@ use mcastd_netlink::Tun;
 
 use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets, deliver};
 use crate::state::CoreCounters;
-use crate::tunnel::{Admission, Meter, ProviderTunnelId, Stranger, TunnelBindings};
+use crate::tunnel::{Admission, Arrival, Meter, ProviderTunnelId, Stranger, TunnelBindings};
 use crate::wire::DecodeError;
 use crate::wire::encapsulation::{read_gre, read_mpls};
 
@@ -42,13 +42,23 @@ impl CoreMeters {
 /// Only GRE goes to groups. Over IPv4, a raw socket leaves the outer header on.
 fn decapsulate(destination: IpAddr, bytes: &[u8]) -> Result<(ProviderTunnelId, &[u8]), DecodeError> {
     if !destination.is_multicast() {
-        return read_mpls(bytes).map(|(label, packet)| (ProviderTunnelId::Label(label), packet));
+        let (label, packet) = read_mpls(bytes)?;
+        return Ok((ProviderTunnelId::Label(label), packet));
     }
-    let outer_len = bytes
-        .first()
-        .filter(|_| destination.is_ipv4())
-        .map_or(0, |first| 4 * usize::from(first & 0x0f));
-    read_gre(bytes.get(outer_len..).unwrap_or_default()).map(|packet| (ProviderTunnelId::Group(destination), packet))
+    let gre = match destination {
+        IpAddr::V4(_) => skip_ipv4_header(bytes),
+        IpAddr::V6(_) => bytes,
+    };
+    Ok((ProviderTunnelId::Group(destination), read_gre(gre)?))
+}
+
+/// Nothing is left of a packet that is shorter than its header.
+fn skip_ipv4_header(packet: &[u8]) -> &[u8] {
+    let Some(version_and_length) = packet.first() else {
+        return &[];
+    };
+    let header_words = usize::from(version_and_length & 0x0f);
+    packet.get(4 * header_words..).unwrap_or_default()
 }
 
 impl Ingress {
@@ -61,31 +71,26 @@ impl Ingress {
         })
     }
 
-    fn take(
-        &self,
-        Incoming {
-            peer,
-            local,
-            link,
-            bytes,
-        }: Incoming<'_>,
-        meters: &CoreMeters,
-    ) {
-        if self.customer_links.contains(&link) {
-            return meters.unknown_pe.add(1);
+    fn take(&self, datagram: Incoming<'_>, meters: &CoreMeters) {
+        if self.customer_links.contains(&datagram.link) {
+            meters.unknown_pe.add(1);
+            return;
         }
-        let Ok((tunnel_id, packet)) = decapsulate(local, bytes) else {
-            return meters.malformed.add(1);
+        let Ok((tunnel_id, packet)) = decapsulate(datagram.local, datagram.bytes) else {
+            meters.malformed.add(1);
+            return;
         };
-        match self.bindings.get(tunnel_id, peer.ip()) {
+        match self.bindings.get(tunnel_id, datagram.peer.ip()) {
+            Ok(arrivals) => self.deliver_to_vpns(arrivals, packet),
             Err(Stranger::UnknownTunnel) => meters.unknown_tunnel.add(1),
             Err(Stranger::UnknownPe) => meters.unknown_pe.add(1),
-            Ok(arrivals) => {
-                for (arrival, (device, admission, meters)) in
-                    arrivals.iter().filter_map(|it| Some((it, self.vpns.get(&it.vpn)?)))
-                {
-                    deliver(device, admission, meters, SocketAddr::new(arrival.root, 0), packet);
-                }
+        }
+    }
+
+    fn deliver_to_vpns(&self, arrivals: &[Arrival], packet: &[u8]) {
+        for arrival in arrivals {
+            if let Some((device, admission, meters)) = self.vpns.get(&arrival.vpn) {
+                deliver(device, admission, meters, SocketAddr::new(arrival.root, 0), packet);
             }
         }
     }

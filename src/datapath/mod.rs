@@ -3,11 +3,16 @@
 //! They poll with mio and read the tables of [`crate::tunnel`] as control publishes them. What they cannot handle
 //! goes to control through an [`Inbox`]. They share no lock with it.
 
+mod bounce;
+mod control_data;
 mod inbox;
 mod ingress;
+mod open;
 mod outlet;
+mod packet;
 mod receiver;
 mod replicator;
+mod shard;
 mod sockets;
 mod syscall;
 #[cfg(test)]
@@ -21,9 +26,10 @@ use arc_swap::ArcSwap;
 
 pub use self::inbox::{Event, Inbox};
 pub use self::ingress::{CoreMeters, Ingress};
+pub use self::open::{enlarge_buffers, open_core_sockets, open_socket, route_to};
 pub use self::receiver::{Receiver, deliver};
 pub use self::replicator::Replicator;
-pub use self::sockets::{Sockets, enlarge_buffers, open_core_sockets, open_socket, route_to};
+pub use self::sockets::Sockets;
 pub use self::syscall::{Incoming, set_option};
 use crate::state::DataCounters;
 use crate::tunnel::Meter;

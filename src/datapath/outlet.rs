@@ -10,7 +10,8 @@ use mcastd_config::Family;
 use socket2::Socket;
 
 use super::Sockets;
-use super::sockets::{open_sender, send_insisting};
+use super::open::open_sender;
+use super::sockets::{is_gre, may_be_from_icmp, send_insisting};
 use super::syscall::{Outgoing, send_many};
 
 /// After a socket could not be opened.
@@ -38,33 +39,38 @@ impl Outlet {
             .shared
             .towards(first.peer)
             .ok_or(io::ErrorKind::NetworkUnreachable)?;
-        if first.peer.port() == 0 || first.local.is_unspecified() {
+        if is_gre(first.peer) || first.local.is_unspecified() {
             return send_insisting(shared, messages);
         }
+
         let own = &mut self.own[Family::of(first.peer.ip()) as usize];
         let mut outcome = send_many(own.as_ref().unwrap_or(shared), messages);
-        let needs_new_socket = match outcome.as_ref().map_err(io::Error::raw_os_error) {
-            Ok(_) | Err(Some(libc::ENOBUFS | libc::EIO | libc::EINVAL)) => false,
-            Err(Some(libc::EAGAIN)) => true,
-            Err(_) => own.is_none(),
-        };
-        if needs_new_socket {
-            if self.failed_at.is_none_or(|at| at.elapsed() > RETRY_PAUSE) {
+        if let Err(error) = &outcome
+            && needs_new_socket(error, own.is_some())
+        {
+            let may_retry = self.failed_at.is_none_or(|failure| failure.elapsed() > RETRY_PAUSE);
+            if may_retry {
                 *own = open_sender(shared).ok();
-                self.failed_at = own.is_none().then(Instant::now);
+                self.failed_at = if own.is_some() { None } else { Some(Instant::now()) };
             }
-            outcome = own
-                .as_ref()
-                .map_or_else(|| send_insisting(shared, messages), |own| send_many(own, messages));
+            outcome = match own {
+                Some(own) => send_many(own, messages),
+                None => send_insisting(shared, messages),
+            };
         }
+
         // Control learns of a narrow link only from the shared socket's error queue.
         if own.is_some()
-            && outcome
-                .as_ref()
-                .is_err_and(|error| error.raw_os_error() == Some(libc::EMSGSIZE))
+            && let Err(error) = &outcome
+            && error.raw_os_error() == Some(libc::EMSGSIZE)
         {
-            outcome = send_insisting(shared, &messages[..1]);
+            return send_insisting(shared, &messages[..1]);
         }
         outcome
     }
+}
+
+fn needs_new_socket(error: &io::Error, has_own_socket: bool) -> bool {
+    let is_full = error.raw_os_error() == Some(libc::EAGAIN);
+    is_full || (!has_own_socket && may_be_from_icmp(error))
 }

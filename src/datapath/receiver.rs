@@ -6,8 +6,10 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use mcastd_netlink::Tun;
+use socket2::Socket;
 
-use super::sockets::read_bounce;
+use super::bounce::read_bounce;
+use super::inbox::Sender;
 use super::syscall::{Incoming, MESSAGES_PER_CALL, ReceiveBuffer};
 use super::worker::{Watched, Worker};
 use super::{Event, Inbox, MAX_PACKET_LEN, Meters, Sockets};
@@ -28,41 +30,27 @@ impl Receiver {
         sockets: Sockets,
         device: Option<Arc<Tun>>,
         inbox: &Inbox,
-        mut take_data: impl FnMut(Incoming<'_>) -> bool + Send + 'static,
+        take_data: impl FnMut(Incoming<'_>) -> bool + Send + 'static,
     ) -> io::Result<Self> {
-        let watched = Watched::new(sockets.iter().map(AsFd::as_fd).chain(device.iter().map(AsFd::as_fd)))?;
-        let (control, mut buffer, mut packet) = (inbox.sender(), ReceiveBuffer::new(), vec![0; MAX_PACKET_LEN]);
-        let worker = watched.spawn("receive", move |errors| {
+        let mut descriptors: Vec<_> = sockets.iter().map(AsFd::as_fd).collect();
+        if let Some(device) = &device {
+            descriptors.push(device.as_fd());
+        }
+        let watched = Watched::new(descriptors)?;
+
+        let mut reader = Reader {
+            take_data,
+            control: inbox.sender(),
+            socket_buffer: ReceiveBuffer::new(),
+            device_buffer: vec![0; MAX_PACKET_LEN],
+        };
+        let worker = watched.spawn("receive", move |may_have_errors| {
             let mut more = false;
             for socket in sockets.iter() {
-                let received = buffer.receive(socket, |datagram @ Incoming { peer, local, bytes, .. }| {
-                    if !take_data(datagram) {
-                        control.send(Event::Datagram {
-                            peer,
-                            local,
-                            bytes: bytes.to_vec(),
-                        });
-                    }
-                });
-                // Any other error is the one-time echo of an entry in the error queue.
-                let echo = received
-                    .as_ref()
-                    .is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);
-                more |= echo || received.is_ok_and(|count| count == MESSAGES_PER_CALL);
-                if errors || echo {
-                    let bounces = (0..MESSAGES_PER_CALL).map_while(|_| read_bounce(socket).ok());
-                    let sent = bounces.map(|it| it.map(|(peer, bounce)| control.send(Event::Bounce { peer, bounce })));
-                    more |= sent.count() == MESSAGES_PER_CALL;
-                }
+                more |= reader.read_socket(socket, may_have_errors);
             }
-            for read in 1..=MESSAGES_PER_CALL {
-                let Some(Ok(length)) = device.as_ref().map(|device| device.read(&mut packet)) else {
-                    break;
-                };
-                if Datagram::peek(&packet[..length]).is_ok_and(|datagram| datagram.is_membership()) {
-                    control.send(Event::FromDevice(packet[..length].to_vec()));
-                }
-                more |= read == MESSAGES_PER_CALL;
+            if let Some(device) = &device {
+                more |= reader.read_device(device);
             }
             more
         })?;
@@ -70,20 +58,85 @@ impl Receiver {
     }
 }
 
+/// The thread's state. Each method reads one batch, and returns whether more may be queued.
+struct Reader<F> {
+    take_data: F,
+    control: Sender,
+    socket_buffer: ReceiveBuffer,
+    device_buffer: Vec<u8>,
+}
+
+impl<F: FnMut(Incoming<'_>) -> bool> Reader<F> {
+    fn read_socket(&mut self, socket: &Socket, may_have_errors: bool) -> bool {
+        let received = self.socket_buffer.receive(socket, |datagram| {
+            let was_data = (self.take_data)(datagram);
+            if !was_data {
+                self.control.send(Event::Datagram {
+                    peer: datagram.peer,
+                    local: datagram.local,
+                    bytes: datagram.bytes.to_vec(),
+                });
+            }
+        });
+        let mut more = match received {
+            Ok(count) => count == MESSAGES_PER_CALL,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => false,
+            // Any other error is the one-time echo of an entry in the error queue.
+            Err(_) => {
+                self.read_error_queue(socket);
+                return true;
+            }
+        };
+        if may_have_errors {
+            more |= self.read_error_queue(socket);
+        }
+        more
+    }
+
+    fn read_error_queue(&self, socket: &Socket) -> bool {
+        for _ in 0..MESSAGES_PER_CALL {
+            match read_bounce(socket) {
+                Ok(Some((peer, bounce))) => self.control.send(Event::Bounce { peer, bounce }),
+                Ok(None) => {}
+                Err(_) => return false,
+            }
+        }
+        true
+    }
+
+    fn read_device(&mut self, device: &Tun) -> bool {
+        for _ in 0..MESSAGES_PER_CALL {
+            let Ok(length) = device.read(&mut self.device_buffer) else {
+                return false;
+            };
+            let packet = &self.device_buffer[..length];
+            if Datagram::peek(packet).is_ok_and(|datagram| datagram.is_membership()) {
+                self.control.send(Event::FromDevice(packet.to_vec()));
+            }
+        }
+        true
+    }
+}
+
 /// Writes a packet that came out of a tunnel to the device, if it was asked for from this peer.
 pub fn deliver(device: &Tun, admission: &Admission, meters: &Meters, peer: SocketAddr, bytes: &[u8]) {
     let Some((datagram, packet)) = Datagram::multicast_data(bytes) else {
-        return meters.malformed.add(1);
+        meters.malformed.add(1);
+        return;
     };
-    let admitted = admission.get(Channel {
+    let channel = Channel {
         group: datagram.destination,
         source: datagram.source,
-    });
-    let meter = match admitted.map(|admitted| admitted.take(peer)) {
-        None => &meters.unwanted,
-        Some(Verdict::WrongPeer | Verdict::Duplicate) => &meters.wrong_peer,
-        Some(Verdict::Deliver) if device.write(packet).is_ok() => &meters.delivered,
-        Some(Verdict::Deliver) => &meters.queue_drops,
     };
-    meter.add(1);
+    let Some(admitted) = admission.get(channel) else {
+        meters.unwanted.add(1);
+        return;
+    };
+    match admitted.take(peer) {
+        Verdict::WrongPeer | Verdict::Duplicate => meters.wrong_peer.add(1),
+        Verdict::Deliver => match device.write(packet) {
+            Ok(()) => meters.delivered.add(1),
+            Err(_) => meters.queue_drops.add(1),
+        },
+    }
 }

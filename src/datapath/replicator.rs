@@ -6,14 +6,17 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 
 use mcastd_netlink::Tun;
 
-use super::transmit::{Packet, Shard, Transmitter};
+use super::packet::Batch;
+use super::shard::{Shard, ShardSet};
+use super::transmit::Transmitter;
 use super::worker::{Watched, Worker};
 use super::{MAX_PACKET_LEN, Meters, Published, Sockets};
+use crate::proxy::Channel;
 use crate::tunnel::Replication;
 
 /// Four full calls for each peer at the usual size of IPTV packets, and still within a core's cache.
@@ -24,7 +27,7 @@ const HELPER_QUEUE: usize = 4096;
 /// Dropping it ends the threads, once they have sent what they have read.
 pub struct Replicator {
     reader: Option<Worker>,
-    helpers: Vec<JoinHandle<()>>,
+    helper_threads: Vec<JoinHandle<()>>,
 }
 
 impl Replicator {
@@ -35,93 +38,165 @@ impl Replicator {
         meters: &Meters,
         threads: usize,
     ) -> io::Result<Self> {
-        let transmitter = |index| Transmitter::new(Shard { index, of: threads }, sockets.clone(), meters.clone());
-        let mut this = Self {
+        let new_transmitter = |index| Transmitter::new(Shard { index, of: threads }, sockets.clone(), meters.clone());
+        // After an error, `helpers` has to be dropped first: `replicator` waits for threads that end with their queues.
+        let mut replicator = Self {
             reader: None,
-            helpers: Vec::new(),
+            helper_threads: Vec::new(),
         };
-        let mut queues = Vec::new();
-        for index in 1..threads {
-            let (queue, packets) = sync_channel::<Arc<[u8]>>(HELPER_QUEUE);
-            let (mut transmitter, table) = (transmitter(index), Arc::clone(table));
-            this.helpers.push(
-                thread::Builder::new()
-                    .name(format!("replicate-{index}"))
-                    .spawn(move || {
-                        while let Ok(first) = packets.recv() {
-                            let batch: Vec<_> = [first].into_iter().chain(packets.try_iter().take(BATCH - 1)).collect();
-                            transmitter.transmit(&table.load_full(), &by_flow(batch.iter().map(AsRef::as_ref)));
-                        }
-                    })?,
-            );
-            queues.push(queue);
+        let mut helpers = Helpers::new();
+
+        for shard in 1..threads {
+            let (queue, packets) = sync_channel(HELPER_QUEUE);
+            let transmitter = new_transmitter(shard);
+            let table = Arc::clone(table);
+            let thread = thread::Builder::new()
+                .name(format!("replicate-{shard}"))
+                .spawn(move || run_helper(&packets, &table, transmitter))?;
+            replicator.helper_threads.push(thread);
+            helpers.add(Helper { shard, queue });
         }
-        let (mut transmitter, table, meters) = (transmitter(0), Arc::clone(table), meters.clone());
-        let mut buffer = vec![0; BATCH_BYTES + MAX_PACKET_LEN];
-        this.reader = Some(Watched::new([device.as_fd()])?.spawn("replicate-0", move |_| {
-            let (packets, more) = read_batch(&device, &mut buffer);
-            let (packets, table) = (by_flow(packets), table.load_full());
-            meters.from_device.add(packets.len() as u64);
-            share(&packets, &table, &queues, &meters);
-            transmitter.transmit(&table, &packets);
-            more
-        })?);
-        Ok(this)
+
+        let watched = Watched::new([device.as_fd()])?;
+        let mut reader = Reader {
+            device,
+            buffer: vec![0; BATCH_BYTES + MAX_PACKET_LEN],
+            table: Arc::clone(table),
+            helpers,
+            transmitter: new_transmitter(Shard::READER),
+            meters: meters.clone(),
+        };
+        replicator.reader = Some(watched.spawn("replicate-0", move |_| reader.replicate_batch())?);
+        Ok(replicator)
     }
 }
 
 impl Drop for Replicator {
     fn drop(&mut self) {
+        // The helpers' queues go with the reader.
         self.reader = None;
-        self.helpers.drain(..).for_each(|helper| drop(helper.join()));
+        for thread in self.helper_threads.drain(..) {
+            // A thread that has panicked has said so.
+            let _ = thread.join();
+        }
+    }
+}
+
+/// The state of the thread that reads the device.
+struct Reader {
+    device: Arc<Tun>,
+    buffer: Vec<u8>,
+    table: Published<Replication>,
+    helpers: Helpers,
+    transmitter: Transmitter,
+    meters: Meters,
+}
+
+impl Reader {
+    /// Returns whether more may be queued.
+    fn replicate_batch(&mut self) -> bool {
+        let (packets, more) = read_packets(&self.device, &mut self.buffer);
+        let batch = Batch::new(packets);
+        let table = self.table.load_full();
+        self.meters.from_device.add(batch.packet_count() as u64);
+        self.helpers.share(&batch, &table, &self.meters);
+        self.transmitter.transmit(&table, &batch);
+        more
     }
 }
 
 /// Also returns whether more may be queued.
-fn read_batch<'a>(device: &Tun, mut buffer: &'a mut [u8]) -> (Vec<&'a [u8]>, bool) {
+fn read_packets<'a>(device: &Tun, mut buffer: &'a mut [u8]) -> (Vec<&'a [u8]>, bool) {
     let mut packets = Vec::with_capacity(BATCH);
     while packets.len() < BATCH && buffer.len() >= MAX_PACKET_LEN {
         let Ok(length) = device.read(buffer) else {
             return (packets, false);
         };
-        packets.extend(buffer.split_off_mut(..length).map(|packet| &*packet));
+        if let Some(packet) = buffer.split_off_mut(..length) {
+            packets.push(&*packet);
+        }
     }
     (packets, true)
 }
 
-/// The multicast data, with each flow's packets together and in their order.
-pub(super) fn by_flow<'a>(packets: impl IntoIterator<Item = &'a [u8]>) -> Vec<Packet<'a>> {
-    let mut packets: Vec<_> = packets.into_iter().filter_map(Packet::new).collect();
-    packets.sort_by_key(|packet| packet.channel);
-    packets
+/// The reader's ends of the helpers' queues.
+struct Helpers {
+    list: Vec<Helper>,
+    shards: ShardSet,
 }
 
-/// Gives each helper the flows that one of its peers wants.
-fn share(packets: &[Packet<'_>], table: &Replication, queues: &[SyncSender<Arc<[u8]>>], meters: &Meters) {
-    let shards = queues.len() + 1;
-    let all_helpers = (u64::MAX >> (64 - shards)) & !1;
-    for flow in packets
-        .chunk_by(|a, b| a.channel == b.channel)
-        .filter(|_| !queues.is_empty())
-    {
-        let mut wanted = 0;
-        for (peer, _) in table.targets(flow[0].channel) {
-            wanted |= (1 << Shard::index_of(peer, shards)) & all_helpers;
-            if wanted == all_helpers {
+struct Helper {
+    shard: usize,
+    queue: SyncSender<Arc<[u8]>>,
+}
+
+impl Helpers {
+    fn new() -> Self {
+        Self {
+            list: Vec::new(),
+            shards: ShardSet::EMPTY,
+        }
+    }
+
+    fn add(&mut self, helper: Helper) {
+        self.shards.insert(helper.shard);
+        self.list.push(helper);
+    }
+
+    /// Gives each helper the flows that one of its peers wants.
+    fn share(&self, batch: &Batch<'_>, table: &Replication, meters: &Meters) {
+        if self.list.is_empty() {
+            return;
+        }
+        for flow in batch.flows() {
+            let serving = self.serving(flow[0].channel, table);
+            if serving.is_empty() {
+                continue;
+            }
+            for packet in flow {
+                self.queue(packet.bytes, serving, meters);
+            }
+        }
+    }
+
+    /// The helpers that have a peer which wants the channel.
+    fn serving(&self, channel: Channel, table: &Replication) -> ShardSet {
+        let threads = self.list.len() + 1;
+        let mut serving = ShardSet::EMPTY;
+        for (peer, _) in table.targets(channel) {
+            let shard = Shard::index_of(peer, threads);
+            if shard != Shard::READER {
+                serving.insert(shard);
+            }
+            if serving == self.shards {
                 break;
             }
         }
-        for packet in flow
-            .iter()
-            .filter(|_| wanted != 0)
-            .map(|packet| Arc::<[u8]>::from(packet.bytes))
-        {
-            let queues = queues.iter().zip(1..).filter(|(_, index)| wanted >> index & 1 == 1);
-            meters.queue_drops.add(
-                queues
-                    .filter(|(queue, _)| queue.try_send(Arc::clone(&packet)).is_err())
-                    .count() as u64,
-            );
+        serving
+    }
+
+    /// The helpers share one copy of the packet.
+    fn queue(&self, packet: &[u8], shards: ShardSet, meters: &Meters) {
+        let packet = Arc::<[u8]>::from(packet);
+        for helper in &self.list {
+            if !shards.contains(helper.shard) {
+                continue;
+            }
+            if helper.queue.try_send(Arc::clone(&packet)).is_err() {
+                meters.queue_drops.add(1);
+            }
         }
+    }
+}
+
+/// Returns when the reader is gone and the queue is empty.
+fn run_helper(queue: &Receiver<Arc<[u8]>>, table: &Published<Replication>, mut transmitter: Transmitter) {
+    let mut packets = Vec::new();
+    while let Ok(first) = queue.recv() {
+        packets.push(first);
+        packets.extend(queue.try_iter().take(BATCH - 1));
+        let table = table.load_full();
+        transmitter.transmit(&table, &Batch::new(packets.iter().map(Arc::as_ref)));
+        packets.clear();
     }
 }

@@ -1,14 +1,16 @@
 //! The transmitter over loopback.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, UdpSocket};
 
 use mcastd_config::Family;
 use proptest::prelude::*;
 
-use super::replicator::by_flow;
+use super::packet::Batch;
+use super::shard::Shard;
 use super::syscall::set_option;
-use super::transmit::{Shard, Transmitter};
+use super::transmit::Transmitter;
 use super::*;
+use crate::membership::SourceSet;
 use crate::testing::*;
 use crate::tunnel::{Header, Replication, Target};
 
@@ -34,38 +36,41 @@ impl Bench {
     }
 
     /// Each peer wants groups 1 and 2, behind a header of its own.
-    fn add_peer(&mut self, mtu: u16) -> SocketAddr {
+    fn add_peer(&mut self, mtu: u16) {
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_read_timeout(Some(seconds(20))).unwrap();
-        let (address, header) = (peer.local_addr().unwrap(), Header::new([self.peers.len() as u8 / 2]));
+        let address = peer.local_addr().unwrap();
+        let header = Header::new([self.peers.len() as u8 / 2]);
         let target = Target {
             local: IpAddr::from([127, 0, 0, 1]),
             header,
             mtu,
-            blocked: <_>::default(),
+            blocked: SourceSet::default(),
             meter: None,
         };
-        (1..=2).for_each(|group| self.table.insert(PLAN.group(group), None, address, target.clone()));
+        for group in 1..=2 {
+            self.table.insert(PLAN.group(group), None, address, target.clone());
+        }
         self.peers.push(peer);
-        address
     }
 
     fn transmit(&self, packets: &[Vec<u8>], shards: usize) {
         for index in 0..shards {
             let mut transmitter =
                 Transmitter::new(Shard { index, of: shards }, self.sockets.clone(), self.meters.clone());
-            transmitter.transmit(&self.table, &by_flow(packets.iter().map(Vec::as_slice)));
+            transmitter.transmit(&self.table, &Batch::new(packets.iter().map(Vec::as_slice)));
         }
     }
 
-    fn received(&self, n: usize, count: usize) -> Vec<Vec<u8>> {
+    fn received(&self, peer: usize, count: usize) -> Vec<Vec<u8>> {
         let mut buffer = [0; 2000];
-        let datagram = |_| {
-            let length = self.peers[n].recv(&mut buffer).unwrap();
-            assert_eq!(buffer[0], n as u8 / 2);
-            buffer[1..length].to_vec()
-        };
-        (0..count).map(datagram).collect()
+        let mut packets = Vec::new();
+        for _ in 0..count {
+            let length = self.peers[peer].recv(&mut buffer).unwrap();
+            assert_eq!(buffer[0], peer as u8 / 2);
+            packets.push(buffer[1..length].to_vec());
+        }
+        packets
     }
 }
 
@@ -78,14 +83,20 @@ proptest! {
         (peers, shards, segments) in (1..40usize, 1..4usize, any::<bool>()),
     ) {
         let mut bench = Bench::new();
-        (0..peers).for_each(|_| _ = bench.add_peer(1470));
+        for _ in 0..peers {
+            bench.add_peer(1470);
+        }
         // The kernel refuses to segment what is to have no checksum.
-        set_option(bench.sockets.get(Family::Ipv4).unwrap(), libc::SOL_SOCKET, libc::SO_NO_CHECK, (!segments).into()).unwrap();
-        let mut packets: Vec<_> = (0..).zip(packets).map(|(n, (group, size))| PLAN.datagram(PLAN.group(group), &vec![n; size])).collect();
+        let socket = bench.sockets.get(Family::Ipv4).unwrap();
+        set_option(socket, libc::SOL_SOCKET, libc::SO_NO_CHECK, (!segments).into()).unwrap();
+        let mut packets: Vec<_> = (0..)
+            .zip(packets)
+            .map(|(number, (group, size))| PLAN.datagram(PLAN.group(group), &vec![number; size]))
+            .collect();
         bench.transmit(&packets, shards);
         packets.sort_by_key(|packet| packet[19]);
-        for n in 0..peers {
-            prop_assert_eq!(&bench.received(n, packets.len()), &packets);
+        for peer in 0..peers {
+            prop_assert_eq!(&bench.received(peer, packets.len()), &packets);
         }
         prop_assert_eq!(bench.meters.sent.read(), (peers * packets.len()) as u64);
         prop_assert!(!segments || bench.meters.unsegmented.read() == 0);
@@ -95,22 +106,29 @@ proptest! {
 #[test]
 fn a_dead_peer_costs_its_neighbours_nothing() {
     let mut bench = Bench::new();
-    (0..20).for_each(|_| _ = bench.add_peer(1470));
+    for _ in 0..20 {
+        bench.add_peer(1470);
+    }
     bench.peers.truncate(10);
     let packets = vec![PLAN.datagram(PLAN.group(1), b"data"); 3];
-    (0..5).for_each(|_| bench.transmit(&packets, 1));
-    (0..10).for_each(|n| assert_eq!(bench.received(n, 15).len(), 15));
+    for _ in 0..5 {
+        bench.transmit(&packets, 1);
+    }
+    for peer in 0..10 {
+        assert_eq!(bench.received(peer, 15).len(), 15);
+    }
 }
 
 #[test]
 fn a_narrow_tunnel_gets_fragments_or_nothing_and_a_wide_one_the_packet() {
     let mut bench = Bench::new();
-    [600, 1470].into_iter().for_each(|mtu| _ = bench.add_peer(mtu));
+    bench.add_peer(600);
+    bench.add_peer(1470);
     let [whole, small] = [1000, 10].map(|size| PLAN.datagram(PLAN.group(1), &vec![1; size]));
     let mut splittable = whole.clone();
     splittable[6] = 0;
     bench.transmit(&[whole, splittable, small], 1);
-    let lengths = |n| bench.received(n, 3).iter().map(Vec::len).collect::<Vec<_>>();
+    let lengths = |peer| bench.received(peer, 3).iter().map(Vec::len).collect::<Vec<_>>();
     assert_eq!([lengths(0), lengths(1)], [[596, 444, 30], [1020, 1020, 30]]);
     assert_eq!((bench.meters.too_big.read(), bench.meters.fragmented.read()), (1, 1));
 }
@@ -119,6 +137,8 @@ fn a_narrow_tunnel_gets_fragments_or_nothing_and_a_wide_one_the_packet() {
 fn a_full_inbox_counts_what_it_drops() {
     let meters = Meters::default();
     let inbox = Inbox::new(meters.control_drops.clone());
-    (0..10).for_each(|_| inbox.sender().send(Event::FromDevice(vec![0; 1 << 20])));
+    for _ in 0..10 {
+        inbox.sender().send(Event::FromDevice(vec![0; 1 << 20]));
+    }
     assert_eq!(meters.control_drops.read(), 2);
 }

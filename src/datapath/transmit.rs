@@ -4,67 +4,42 @@
 //! message lists the header and the packets where they lie, so nothing is copied or allocated for a peer.
 
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, SocketAddr};
-use std::ops::Range;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZero;
 use std::time::{Duration, Instant};
 
 use mcastd_config::{Family, is_source_specific};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::outlet::Outlet;
+use super::packet::{Batch, Packet};
+use super::shard::Shard;
+use super::sockets::is_gre;
 use super::syscall::{MESSAGES_PER_CALL, Outgoing};
 use super::{Meters, Sockets};
-use crate::proxy::Channel;
-use crate::tunnel::{Replication, Target};
-use crate::wire::ip::Datagram;
+use crate::tunnel::{Header, Replication, Target};
 use crate::wire::too_big;
 
 /// The kernel's limits for one message.
 const MAX_SEGMENTS: usize = 64;
 const MAX_MESSAGE_LEN: usize = 65_000;
+/// The tunnel's header, and the packet.
+const PARTS_PER_DATAGRAM: usize = 2;
 const ICMP_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Fills an array of messages, which stays on the stack.
+const UNUSED_MESSAGE: Outgoing<'_> = Outgoing {
+    peer: SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0),
+    local: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+    segment: None,
+    parts: &[],
+};
+
 #[derive(Clone, Copy)]
-pub(super) struct Packet<'a> {
-    pub channel: Channel,
-    pub bytes: &'a [u8],
-    may_fragment: bool,
+struct Peer<'a> {
+    address: SocketAddr,
+    target: &'a Target,
 }
-
-impl<'a> Packet<'a> {
-    pub fn new(bytes: &'a [u8]) -> Option<Self> {
-        let (datagram, bytes) = Datagram::multicast_data(bytes)?;
-        let channel = Channel {
-            group: datagram.destination,
-            source: datagram.source,
-        };
-        Some(Self {
-            channel,
-            bytes,
-            may_fragment: datagram.may_fragment,
-        })
-    }
-}
-
-/// One thread's part of the peers.
-#[derive(Clone, Copy)]
-pub(super) struct Shard {
-    pub index: usize,
-    pub of: usize,
-}
-
-impl Shard {
-    pub fn index_of(peer: SocketAddr, shards: usize) -> usize {
-        let address = match peer.ip() {
-            IpAddr::V4(address) => address.to_bits().into(),
-            IpAddr::V6(address) => (address.to_bits() ^ address.to_bits() >> 64) as u64,
-        };
-        let mixed = (address ^ u64::from(peer.port()) << 24).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (((mixed >> 32) * shards as u64) >> 32) as usize
-    }
-}
-
-type Peer<'a> = (SocketAddr, &'a Target);
 
 pub(super) struct Transmitter {
     shard: Shard,
@@ -86,41 +61,60 @@ impl Transmitter {
         }
     }
 
-    /// Each flow's packets have to be next to each other.
-    pub fn transmit(&mut self, table: &Replication, packets: &[Packet<'_>]) {
+    pub fn transmit(&mut self, table: &Replication, batch: &Batch<'_>) {
         let mut peers = Vec::new();
-        for flow in packets.chunk_by(|a, b| a.channel == b.channel) {
-            let Shard { index, of } = self.shard;
-            let mut narrowest = u16::MAX;
-            let all = table
-                .targets(flow[0].channel)
-                .inspect(|(_, target)| narrowest = narrowest.min(target.mtu));
+        for flow in batch.flows() {
             peers.clear();
-            peers.extend(all.filter(|&(peer, _)| of == 1 || Shard::index_of(peer, of) == index));
+            let mut smallest_mtu = u16::MAX;
+            for (address, target) in table.targets(flow[0].channel) {
+                smallest_mtu = smallest_mtu.min(target.mtu);
+                if self.shard.serves(address) {
+                    peers.push(Peer { address, target });
+                }
+            }
             // The first thread sees every packet, and speaks for all.
-            if index == 0
-                && let Some(packet) = flow
-                    .iter()
-                    .find(|it| !it.may_fragment && it.bytes.len() > narrowest.into())
-                && !table.own_addresses.contains(&packet.channel.source)
-            {
-                self.tell_source(table, packet, narrowest);
+            if self.shard.index == Shard::READER {
+                self.report_too_big(table, flow, smallest_mtu);
             }
-            let longest = flow.iter().map(|packet| packet.bytes.len()).max().unwrap_or(0);
-            let mut narrow: Vec<_> = peers
-                .extract_if(.., |(_, target)| usize::from(target.mtu) < longest)
-                .collect();
-            self.send_flow(&flow.iter().map(|packet| packet.bytes).collect::<Vec<_>>(), &peers);
-            narrow.sort_by_key(|(_, target)| target.mtu);
-            for peers in narrow.chunk_by(|a, b| a.1.mtu == b.1.mtu) {
-                self.send_narrow(flow, peers, table.own_addresses.contains(&flow[0].channel.source));
-            }
+            self.send_flow(table, flow, &mut peers);
+        }
+    }
+
+    /// Tells the source if one of its packets exceeds `mtu` and may not be fragmented.
+    fn report_too_big(&mut self, table: &Replication, flow: &[Packet<'_>], mtu: u16) {
+        let is_too_big = |packet: &&Packet<'_>| !packet.may_fragment && packet.bytes.len() > usize::from(mtu);
+        let Some(packet) = flow.iter().find(is_too_big) else {
+            return;
+        };
+        if table.own_addresses.contains(&packet.channel.source)
+            || !is_source_specific(&table.ssm_ranges, packet.channel.group)
+            || self.last_icmp.is_some_and(|last| last.elapsed() < ICMP_INTERVAL)
+        {
+            return;
+        }
+        self.last_icmp = Some(Instant::now());
+        // There may be no route back, which changes nothing.
+        let _ = send_icmp_too_big(packet, mtu, table.vrf);
+    }
+
+    fn send_flow(&mut self, table: &Replication, flow: &[Packet<'_>], peers: &mut Vec<Peer<'_>>) {
+        let packets: Vec<_> = flow.iter().map(|packet| packet.bytes).collect();
+        let longest = packets.iter().map(|packet| packet.len()).max().unwrap_or(0);
+        let mut narrow_peers: Vec<_> = peers
+            .extract_if(.., |peer| usize::from(peer.target.mtu) < longest)
+            .collect();
+        self.send_packets(&packets, peers);
+
+        narrow_peers.sort_by_key(|peer| peer.target.mtu);
+        for same_mtu in narrow_peers.chunk_by(|peer, next| peer.target.mtu == next.target.mtu) {
+            let from_this_host = table.own_addresses.contains(&flow[0].channel.source);
+            self.send_narrow(flow, same_mtu, from_this_host);
         }
     }
 
     /// RFC 7450 section 5.3.3.6.2, for peers that have one MTU which some of the packets exceed.
     fn send_narrow(&mut self, flow: &[Packet<'_>], peers: &[Peer<'_>], from_this_host: bool) {
-        let mtu = usize::from(peers[0].1.mtu);
+        let mtu = usize::from(peers[0].target.mtu);
         let mut pieces = Vec::new();
         for packet in flow {
             if packet.bytes.len() <= mtu {
@@ -130,12 +124,13 @@ impl Transmitter {
                 pieces.extend(fragments);
             } else {
                 self.meters.too_big.add(peers.len() as u64);
-                for meter in peers.iter().filter_map(|(_, target)| target.meter.as_ref()) {
+                for meter in peers.iter().filter_map(|peer| peer.target.meter.as_ref()) {
                     meter.too_big.add(1);
                 }
             }
         }
-        self.send_flow(&pieces.iter().map(Vec::as_slice).collect::<Vec<_>>(), peers);
+        let pieces: Vec<_> = pieces.iter().map(Vec::as_slice).collect();
+        self.send_packets(&pieces, peers);
     }
 
     fn fragments(&mut self, packet: &Packet<'_>, mtu: usize, from_this_host: bool) -> Option<Vec<Vec<u8>>> {
@@ -143,95 +138,122 @@ impl Transmitter {
             return too_big::fragments(packet.bytes, mtu);
         }
         self.identification = self.identification.wrapping_add(1);
-        from_this_host.then(|| too_big::fragments_at_source(packet.bytes, mtu, self.identification))?
-    }
-
-    fn tell_source(&mut self, table: &Replication, packet: &Packet<'_>, mtu: u16) {
-        if !is_source_specific(&table.ssm_ranges, packet.channel.group)
-            || self.last_icmp.is_some_and(|last| last.elapsed() < ICMP_INTERVAL)
-        {
-            return;
+        if !from_this_host {
+            return None;
         }
-        self.last_icmp = Some(Instant::now());
-        let source = packet.channel.source;
-        let (domain, protocol) =
-            Family::of(source).pick((Domain::IPV4, Protocol::ICMPV4), (Domain::IPV6, Protocol::ICMPV6));
-        let message = too_big::icmp_message(Family::of(source), packet.bytes, mtu);
-        // A raw socket that stayed open would get a copy of all ICMP. There may be no route back, which changes nothing.
-        let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol));
-        let in_vrf = socket.and_then(|socket| socket.bind_device_by_index_v4(table.vrf).map(|()| socket));
-        let _ = in_vrf.and_then(|socket| socket.send_to(&message, &SocketAddr::new(source, 0).into()));
+        too_big::fragments_at_source(packet.bytes, mtu, self.identification)
     }
 
-    fn send_flow(&mut self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
+    /// Every packet has to fit every peer's tunnel.
+    fn send_packets(&mut self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
         let mut parts = Vec::new();
-        while let Some(run) = packets.split_off(..run_length(packets)).filter(|run| !run.is_empty()) {
-            for family in peers.chunk_by(|a, b| a.0.is_ipv4() == b.0.is_ipv4()) {
-                family
-                    .chunks(MESSAGES_PER_CALL)
-                    .for_each(|peers| self.send_run(run, peers, &mut parts));
+        while !packets.is_empty() {
+            let (run, rest) = packets.split_at(run_length(packets));
+            for same_family in peers.chunk_by(|peer, next| peer.address.is_ipv4() == next.address.is_ipv4()) {
+                for peers_of_call in same_family.chunks(MESSAGES_PER_CALL) {
+                    self.send_run(run, peers_of_call, &mut parts);
+                }
             }
+            packets = rest;
         }
     }
 
+    /// One message for each peer. `parts` is only room, which is kept from call to call.
     fn send_run<'a>(&mut self, run: &[&'a [u8]], peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
         parts.clear();
-        let mut lists = [const { 0..0 }; MESSAGES_PER_CALL];
-        for (n, (_, target)) in peers.iter().enumerate() {
-            if n == 0 || target.header != peers[n - 1].1.header {
-                parts.extend(
-                    run.iter()
-                        .flat_map(|packet| [target.header.as_bytes(), packet])
-                        .map(IoSlice::new),
-                );
+        let parts_per_message = PARTS_PER_DATAGRAM * run.len();
+        let mut first_parts = [0; MESSAGES_PER_CALL];
+        let mut last_header = None;
+        for (peer, first_part) in peers.iter().zip(&mut first_parts) {
+            // Neighbours with the same header share one list of parts.
+            let header = &peer.target.header;
+            if last_header != Some(header) {
+                last_header = Some(header);
+                parts.reserve(parts_per_message);
+                for packet in run {
+                    parts.push(IoSlice::new(header.as_bytes()));
+                    parts.push(IoSlice::new(packet));
+                }
             }
-            if let Some(meter) = &target.meter {
+            *first_part = parts.len() - parts_per_message;
+            if let Some(meter) = &peer.target.meter {
                 meter.messages.add(1);
             }
-            lists[n] = parts.len() - 2 * run.len()..parts.len();
         }
-        let message = |n: usize| {
-            let (peer, target) = peers[n.min(peers.len() - 1)];
-            let segment = (run.len() > 1).then_some((target.header.as_bytes().len() + run[0].len()) as u16);
-            Outgoing {
-                peer,
-                local: target.local,
-                segment,
-                parts: &parts[Range::clone(&lists[n])],
+
+        let mut messages = [UNUSED_MESSAGE; MESSAGES_PER_CALL];
+        for (index, peer) in peers.iter().enumerate() {
+            messages[index] = Outgoing {
+                peer: peer.address,
+                local: peer.target.local,
+                segment: segment_size(&peer.target.header, run),
+                parts: &parts[first_parts[index]..][..parts_per_message],
+            };
+        }
+        let messages = &messages[..peers.len()];
+
+        // The kernel cannot cut up GRE.
+        if is_gre(peers[0].address) {
+            for message in messages {
+                self.send_singly(message);
             }
-        };
-        let messages = &std::array::from_fn::<_, MESSAGES_PER_CALL, _>(message)[..peers.len()];
-        match peers[0].0.port() {
-            // The kernel cannot cut up GRE.
-            0 => messages.iter().for_each(|message| self.send_singly(message)),
-            _ => self.send_all(messages),
+        } else {
+            self.send_all(messages);
         }
     }
 
     fn send_singly(&mut self, message: &Outgoing<'_>) {
-        let single = |n: usize| Outgoing {
-            segment: None,
-            parts: message.parts.get(2 * n..2 * n + 2).unwrap_or_default(),
-            ..*message
-        };
-        self.send_all(&std::array::from_fn::<_, MAX_SEGMENTS, _>(single)[..message.parts.len() / 2]);
+        let datagrams = message.parts.chunks_exact(PARTS_PER_DATAGRAM);
+        let count = datagrams.len();
+        let mut singles = [*message; MAX_SEGMENTS];
+        for (single, parts) in singles.iter_mut().zip(datagrams) {
+            single.segment = None;
+            single.parts = parts;
+        }
+        self.send_all(&singles[..count]);
     }
 
     /// A message that fails is skipped, so that no peer holds up another.
     fn send_all(&mut self, mut messages: &[Outgoing<'_>]) {
         while let Some(first) = messages.first() {
-            let datagrams = first.parts.len() as u64 / 2;
-            let outcome = self.outlet.send(messages);
-            match &outcome {
-                Ok(sent) => self.meters.sent.add(*sent as u64 * datagrams),
-                Err(error) if first.segment.is_some() && refuses_segments(error) => {
+            let datagrams = (first.parts.len() / PARTS_PER_DATAGRAM) as u64;
+            let done = match self.outlet.send(messages) {
+                Ok(sent) => {
+                    self.meters.sent.add(sent as u64 * datagrams);
+                    sent.max(1)
+                }
+                Err(error) if first.segment.is_some() && refuses_segments(&error) => {
                     self.meters.unsegmented.add(datagrams);
                     self.send_singly(first);
+                    1
                 }
-                Err(_) => self.meters.send_failures.add(datagrams),
-            }
-            messages = &messages[outcome.unwrap_or(1).max(1)..];
+                Err(_) => {
+                    self.meters.send_failures.add(datagrams);
+                    1
+                }
+            };
+            messages = &messages[done..];
         }
+    }
+}
+
+/// On a socket of its own, since a raw socket that stayed open would get a copy of all ICMP.
+fn send_icmp_too_big(packet: &Packet<'_>, mtu: u16, vrf: Option<NonZero<u32>>) -> io::Result<()> {
+    let source = packet.channel.source;
+    let family = Family::of(source);
+    let (domain, protocol) = family.pick((Domain::IPV4, Protocol::ICMPV4), (Domain::IPV6, Protocol::ICMPV6));
+    let message = too_big::icmp_message(family, packet.bytes, mtu);
+    let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
+    socket.bind_device_by_index_v4(vrf)?;
+    socket.send_to(&message, &SocketAddr::new(source, 0).into())?;
+    Ok(())
+}
+
+/// A single packet needs no cutting up.
+fn segment_size(header: &Header, run: &[&[u8]]) -> Option<u16> {
+    match run {
+        [first, _, ..] => Some((header.as_bytes().len() + first.len()) as u16),
+        _ => None,
     }
 }
 
@@ -244,13 +266,16 @@ fn refuses_segments(error: &io::Error) -> bool {
 }
 
 /// How many packets make one message: those as long as the first, and one shorter one after them.
-pub(super) fn run_length(packets: &[&[u8]]) -> usize {
+fn run_length(packets: &[&[u8]]) -> usize {
     let Some(first) = packets.first() else { return 0 };
-    let most = (MAX_MESSAGE_LEN / (first.len() + 4)).clamp(1, MAX_SEGMENTS);
+    let most = (MAX_MESSAGE_LEN / (Header::MAX_LEN + first.len())).clamp(1, MAX_SEGMENTS);
     let equal = packets
         .iter()
         .take(most)
         .take_while(|packet| packet.len() == first.len())
         .count();
-    (equal + usize::from(packets.get(equal).is_some_and(|next| next.len() < first.len()))).min(most)
+    match packets.get(equal) {
+        Some(next) if equal < most && next.len() < first.len() => equal + 1,
+        _ => equal,
+    }
 }

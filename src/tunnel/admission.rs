@@ -56,8 +56,9 @@ impl Admitted {
             self.packets.add(1);
             return Verdict::Deliver;
         }
-        let Some(trial) = self.trial.as_ref().filter(|trial| trial.peer == peer) else {
-            return Verdict::WrongPeer;
+        let trial = match &self.trial {
+            Some(trial) if trial.peer == peer => trial,
+            _ => return Verdict::WrongPeer,
         };
         trial.packets.add(1);
         if trial.fills_in_at == Some(self.packets.read()) {
@@ -82,22 +83,25 @@ impl Admission {
     }
 
     pub fn remove_group(&mut self, group: IpAddr) {
-        let keys = self
+        let keys: Vec<_> = self
             .0
             .range((group, None)..)
             .map(|(&key, _)| key)
-            .take_while(|key| key.0 == group);
-        for key in keys.collect::<Vec<_>>() {
+            .take_while(|&(other_group, _)| other_group == group)
+            .collect();
+        for key in keys {
             self.0.remove_mut(&key);
         }
     }
 
     pub fn get(&self, Channel { group, source }: Channel) -> Option<&Admitted> {
-        let any_source = || {
-            self.0
-                .get(&(group, None))
-                .filter(|admitted| !admitted.blocked.contains(source))
-        };
-        self.0.get(&(group, Some(source))).or_else(any_source)
+        if let Some(admitted) = self.0.get(&(group, Some(source))) {
+            return Some(admitted);
+        }
+        let any_source = self.0.get(&(group, None))?;
+        if any_source.blocked.contains(source) {
+            return None;
+        }
+        Some(any_source)
     }
 }

@@ -41,21 +41,18 @@ impl TunnelBindings {
 
     pub fn knows(&self, tunnel_id: ProviderTunnelId) -> bool {
         let first = (tunnel_id, IpAddr::from(Ipv4Addr::UNSPECIFIED));
-        self.0.range(first..).next().is_some_and(|(key, _)| key.0 == tunnel_id)
+        match self.0.range(first..).next() {
+            Some((&(found, _), _)) => found == tunnel_id,
+            None => false,
+        }
     }
 
     /// There are several only where several VRFs of this PE import one route.
     pub fn get(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Result<&[Arrival], Stranger> {
-        let stranger = || {
-            if self.knows(tunnel_id) {
-                Stranger::UnknownPe
-            } else {
-                Stranger::UnknownTunnel
-            }
-        };
-        self.0
-            .get(&(tunnel_id, sender))
-            .map(|arrivals| &arrivals[..])
-            .ok_or_else(stranger)
+        match self.0.get(&(tunnel_id, sender)) {
+            Some(arrivals) => Ok(&arrivals[..]),
+            None if self.knows(tunnel_id) => Err(Stranger::UnknownPe),
+            None => Err(Stranger::UnknownTunnel),
+        }
     }
 }

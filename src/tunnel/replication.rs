@@ -18,14 +18,16 @@ use crate::wire::ip::is_link_local;
 /// What goes in front of each packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
-    bytes: [u8; 4],
+    bytes: [u8; Self::MAX_LEN],
     length: u8,
 }
 
 impl Header {
+    pub const MAX_LEN: usize = 4;
+
     pub fn new<const N: usize>(header: [u8; N]) -> Self {
-        const { assert!(N <= 4) };
-        let mut bytes = [0; 4];
+        const { assert!(N <= Self::MAX_LEN) };
+        let mut bytes = [0; Self::MAX_LEN];
         bytes[..N].copy_from_slice(&header);
         Self { bytes, length: N as u8 }
     }
@@ -75,8 +77,14 @@ impl PartialEq for TunnelMeter {
 
 impl Eq for TunnelMeter {}
 
-/// The group, the source or `None` for every one, and the far end.
-type Key = (IpAddr, Option<IpAddr>, SocketAddr);
+/// Ordered so that the far ends of a flow lie together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    group: IpAddr,
+    /// `None` for every source.
+    source: Option<IpAddr>,
+    peer: SocketAddr,
+}
 
 /// Far ends that many flows share. Port 0 stands for GRE.
 pub type Bundle = Arc<[(SocketAddr, Target)]>;
@@ -98,39 +106,59 @@ pub struct Replication {
 impl Replication {
     /// A far end has either one entry for every source of a group, or one for each source.
     pub fn insert(&mut self, group: IpAddr, source: Option<IpAddr>, peer: SocketAddr, target: Target) {
-        self.targets.insert_mut((group, source, peer), target);
+        self.targets.insert_mut(Key { group, source, peer }, target);
     }
 
     pub fn remove(&mut self, group: IpAddr, source: Option<IpAddr>, peer: SocketAddr) {
-        self.targets.remove_mut(&(group, source, peer));
+        self.targets.remove_mut(&Key { group, source, peer });
     }
 
     /// Moves a flow in one step, so that each packet takes either the old tunnel or the new.
     pub fn set_bundle(&mut self, channel: Channel, bundle: Option<Bundle>) {
-        match bundle {
-            Some(bundle) => self.bundles.insert_mut(channel, bundle),
-            None => drop(self.bundles.remove_mut(&channel)),
+        if let Some(bundle) = bundle {
+            self.bundles.insert_mut(channel, bundle);
+        } else {
+            self.bundles.remove_mut(&channel);
         }
     }
 
-    pub fn targets(&self, Channel { group, source }: Channel) -> impl Iterator<Item = (SocketAddr, &Target)> {
-        let lowest = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
-        let under = move |wanted| {
-            let entries = self.targets.range((group, wanted, lowest)..);
-            entries
-                .take_while(move |(key, _)| (key.0, key.1) == (group, wanted))
-                .map(|(key, target)| (key.2, target))
+    pub fn targets(&self, channel: Channel) -> impl Iterator<Item = (SocketAddr, &Target)> {
+        let Channel { group, source } = channel;
+        let of_this_source = self.entries(group, Some(source));
+        let of_every_source = self
+            .entries(group, None)
+            .filter(move |(_, target)| !target.blocked.contains(source));
+        let of_bundle = self.bundle(channel).iter().map(|(peer, target)| (*peer, target));
+        let all = of_this_source.chain(of_every_source).chain(of_bundle);
+
+        // An early return would need a boxed iterator, and so an allocation for each flow of a batch.
+        let limit = if self.permits(channel) { usize::MAX } else { 0 };
+        all.take(limit)
+    }
+
+    fn permits(&self, Channel { group, source }: Channel) -> bool {
+        if Family::is_link_local_group(group) || is_link_local(source) {
+            return false;
+        }
+        self.policy.as_ref().is_none_or(|acl| acl.permits(source, group))
+    }
+
+    fn entries(&self, group: IpAddr, source: Option<IpAddr>) -> impl Iterator<Item = (SocketAddr, &Target)> {
+        let first = Key {
+            group,
+            source,
+            peer: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)),
         };
-        let allowed = !Family::is_link_local_group(group)
-            && !is_link_local(source)
-            && self.policy.as_ref().is_none_or(|acl| acl.permits(source, group));
-        let all = under(Some(source)).chain(under(None).filter(move |(_, target)| !target.blocked.contains(source)));
-        let bundle = self
-            .bundles
-            .get(&Channel { group, source })
-            .into_iter()
-            .flat_map(|bundle| bundle.iter());
-        all.chain(bundle.map(|(peer, target)| (*peer, target)))
-            .take_while(move |_| allowed)
+        self.targets
+            .range(first..)
+            .take_while(move |(key, _)| key.group == group && key.source == source)
+            .map(|(key, target)| (key.peer, target))
+    }
+
+    fn bundle(&self, channel: Channel) -> &[(SocketAddr, Target)] {
+        match self.bundles.get(&channel) {
+            Some(bundle) => bundle,
+            None => &[],
+        }
     }
 }
