@@ -25,60 +25,53 @@ pub struct Groups<const SPECIFIC: bool> {
 impl<const SPECIFIC: bool> Groups<SPECIFIC> {
     const FAMILY: Family = if SPECIFIC { Family::Ipv6 } else { Family::Ipv4 };
 
-    fn neighbour(n: u32) -> IpAddr {
-        nth(Self::FAMILY.pick("192.0.2.0", "fe80::"), n)
+    fn neighbour(number: u32) -> IpAddr {
+        nth(Self::FAMILY.pick("192.0.2.0", "fe80::"), number)
     }
 
-    fn report(&mut self, n: u32, any_source: RecordKind, specific: RecordKind) {
+    fn report(&mut self, number: u32, any_source: RecordKind, specific: RecordKind) {
         // Ten thousand reports a second, so that the whole run is shorter than a membership.
         self.reports += 1;
         let now = Time::START + Duration::from_micros(100) * self.reports;
-        let record = match SPECIFIC {
-            true => Record {
+        let record = if SPECIFIC {
+            Record {
                 kind: specific,
-                group: nth("ff3e::", n),
+                group: nth("ff3e::", number),
                 sources: vec![nth("2001:db8::", 1)],
-            },
-            false => Record {
+            }
+        } else {
+            Record {
                 kind: any_source,
-                group: nth("239.0.0.0", n),
+                group: nth("239.0.0.0", number),
                 sources: vec![],
-            },
+            }
         };
-        self.proxy.on_packet(
-            now,
-            LAN,
-            &Packet::new(Self::neighbour(2), 0, Message::Report(vec![record])).encode(),
-        );
+        let packet = Packet::new(Self::neighbour(2), 0, Message::Report(vec![record]));
+        self.proxy.on_packet(now, LAN, &packet.encode());
         black_box(self.proxy.advance(now));
     }
 }
 
 impl<const SPECIFIC: bool> Table for Groups<SPECIFIC> {
     fn filled(size: u32) -> Self {
-        let (family, lan) = (
-            Self::FAMILY,
-            Downstream {
-                explicit_tracking: true,
-                ..Downstream::new("lan")
-            },
-        );
-        let mut proxy = Proxy::new(family);
-        proxy.add_port(
-            LAN,
-            Port::new(family, PortConfig::Downstream(lan.into(), Census::default()), 1),
-        );
-        proxy.add_port(
-            WAN,
-            Port::new(family, PortConfig::Upstream(Upstream::new("wan").into()), 1),
-        );
+        let tracking = Downstream {
+            explicit_tracking: true,
+            ..Downstream::new("lan")
+        };
+        let lan = PortConfig::Downstream(tracking.into(), Census::default());
+        let wan = PortConfig::Upstream(Upstream::new("wan").into());
+        let mut proxy = Proxy::new(Self::FAMILY);
+        proxy.add_port(LAN, Port::new(Self::FAMILY, lan, 1));
+        proxy.add_port(WAN, Port::new(Self::FAMILY, wan, 1));
         let link = Attachment::new(Self::neighbour(1), 1500, 1);
-        [WAN, LAN]
-            .into_iter()
-            .for_each(|id| proxy.set_link(Time::START, id, Some(link.clone())));
-        let mut this = Self { proxy, reports: 0 };
-        (0..size).for_each(|n| this.join(n));
-        this
+        for id in [WAN, LAN] {
+            proxy.set_link(Time::START, id, Some(link.clone()));
+        }
+        let mut groups = Self { proxy, reports: 0 };
+        for number in 0..size {
+            groups.join(number);
+        }
+        groups
     }
 
     fn len(&self) -> usize {
@@ -88,15 +81,15 @@ impl<const SPECIFIC: bool> Table for Groups<SPECIFIC> {
             .map_or(0, |host| host.groups().len())
     }
 
-    fn join(&mut self, n: u32) {
-        self.report(n, RecordKind::ToExclude, RecordKind::Allow);
+    fn join(&mut self, number: u32) {
+        self.report(number, RecordKind::ToExclude, RecordKind::Allow);
     }
 
-    fn refresh(&mut self, n: u32) {
-        self.report(n, RecordKind::IsExclude, RecordKind::IsInclude);
+    fn refresh(&mut self, number: u32) {
+        self.report(number, RecordKind::IsExclude, RecordKind::IsInclude);
     }
 
-    fn leave(&mut self, n: u32) {
-        self.report(n, RecordKind::ToInclude, RecordKind::Block);
+    fn leave(&mut self, number: u32) {
+        self.report(number, RecordKind::ToInclude, RecordKind::Block);
     }
 }

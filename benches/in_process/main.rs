@@ -4,6 +4,7 @@ mod groups;
 mod joins;
 mod tunnels;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::process::Command;
 use std::time::Instant;
 
@@ -22,17 +23,14 @@ fn main() {
         .find(|word| !word.starts_with('-'))
         .unwrap_or_default();
     if let Some((_, run)) = BENCHMARKS.iter().find(|(name, _)| *name == filter) {
-        return run();
+        run();
+        return;
     }
     for (name, _) in BENCHMARKS.iter().filter(|(name, _)| name.starts_with(&filter)) {
         println!("{name}");
-        assert!(
-            Command::new(std::env::current_exe().unwrap())
-                .arg(name)
-                .status()
-                .unwrap()
-                .success()
-        );
+        let this_program = std::env::current_exe().unwrap();
+        let status = Command::new(this_program).arg(name).status().unwrap();
+        assert!(status.success());
     }
 }
 
@@ -51,52 +49,79 @@ fn peak_megabytes() -> f64 {
 trait Table {
     fn filled(size: u32) -> Self;
     fn len(&self) -> usize;
-    fn join(&mut self, n: u32);
-    fn refresh(&mut self, n: u32);
-    fn leave(&mut self, n: u32);
+    fn join(&mut self, number: u32);
+    fn refresh(&mut self, number: u32);
+    fn leave(&mut self, number: u32);
 }
 
-/// Microseconds for a refresh, and for a join or leave, of entries picked at random.
-fn one_round(table: &mut impl Table, random: &mut fastrand::Rng) -> [f64; 2] {
-    const STEPS: u32 = 10_000;
-    let (size, start) = (table.len(), Instant::now());
-    (0..STEPS).for_each(|_| table.refresh(random.u32(..size as u32)));
-    let refreshing = start.elapsed();
-    for n in std::iter::repeat_with(|| random.u32(..size as u32)).take(STEPS as usize / 2) {
-        table.leave(n);
-        assert_eq!(table.len(), size - 1);
-        table.join(n);
+/// Microseconds for each step, round by round.
+#[derive(Default)]
+struct Timings {
+    refresh: Vec<f64>,
+    join_or_leave: Vec<f64>,
+}
+
+impl Timings {
+    /// The entries are picked at random.
+    fn measure_round(&mut self, table: &mut impl Table, random: &mut fastrand::Rng) {
+        const STEPS: u32 = 10_000;
+        let microseconds_each = |start: Instant| start.elapsed().as_secs_f64() * 1e6 / f64::from(STEPS);
+        let size = table.len();
+
+        let start = Instant::now();
+        for _ in 0..STEPS {
+            table.refresh(random.u32(..size as u32));
+        }
+        self.refresh.push(microseconds_each(start));
+
+        let start = Instant::now();
+        for _ in 0..STEPS / 2 {
+            let number = random.u32(..size as u32);
+            table.leave(number);
+            assert_eq!(table.len(), size - 1);
+            table.join(number);
+        }
+        self.join_or_leave.push(microseconds_each(start));
     }
-    [refreshing, start.elapsed() - refreshing].map(|time| time.as_secs_f64() * 1e6 / f64::from(STEPS))
 }
 
 /// The two sizes take turns, so that a busy machine slows both alike.
 fn growth<T: Table>() {
     const ROUNDS: usize = 15;
-    let (mut large, mut random) = (T::filled(100_000), fastrand::Rng::with_seed(1));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut large = T::filled(100_000);
     assert_eq!(large.len(), 100_000);
-    one_round(&mut large, &mut random);
+    // This round is for the memory that it takes, not for its times.
+    Timings::default().measure_round(&mut large, &mut random);
     println!("  {:.1} MB at the peak with 100,000", peak_megabytes());
+
     let mut small = T::filled(10_000);
-    let rounds = [(); ROUNDS].map(|()| [&mut small, &mut large].map(|table| one_round(table, &mut random)));
-    for (step, name) in ["a refresh", "a join or leave"].into_iter().enumerate() {
-        let [small, large] = [0, 1].map(|size| median(rounds.map(|round| round[size][step])));
-        println!(
-            "  {name}: {small:.2} µs with 10,000, {large:.2} µs with 100,000, {:.2} times as much",
-            large / small
-        );
+    let mut of_small = Timings::default();
+    let mut of_large = Timings::default();
+    for _ in 0..ROUNDS {
+        of_small.measure_round(&mut small, &mut random);
+        of_large.measure_round(&mut large, &mut random);
     }
+    print_growth("a refresh", of_small.refresh, of_large.refresh);
+    print_growth("a join or leave", of_small.join_or_leave, of_large.join_or_leave);
 }
 
-fn median<const N: usize>(mut times: [f64; N]) -> f64 {
+fn print_growth(step: &str, small: Vec<f64>, large: Vec<f64>) {
+    let small = median(small);
+    let large = median(large);
+    let ratio = large / small;
+    println!("  {step}: {small:.2} µs with 10,000, {large:.2} µs with 100,000, {ratio:.2} times as much");
+}
+
+fn median(mut times: Vec<f64>) -> f64 {
     times.sort_by(f64::total_cmp);
-    times[N / 2]
+    times[times.len() / 2]
 }
 
-/// The address `n` after `base`.
-fn nth(base: &str, n: u32) -> std::net::IpAddr {
+/// The address `number` after `base`.
+fn nth(base: &str, number: u32) -> IpAddr {
     match base.parse().unwrap() {
-        std::net::IpAddr::V4(base) => std::net::Ipv4Addr::from_bits(base.to_bits() + n).into(),
-        std::net::IpAddr::V6(base) => std::net::Ipv6Addr::from_bits(base.to_bits() + u128::from(n)).into(),
+        IpAddr::V4(base) => Ipv4Addr::from_bits(base.to_bits() + number).into(),
+        IpAddr::V6(base) => Ipv6Addr::from_bits(base.to_bits() + u128::from(number)).into(),
     }
 }

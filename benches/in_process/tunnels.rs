@@ -22,9 +22,9 @@ pub struct Tunnels<const CHANNELS: u32> {
 }
 
 impl<const CHANNELS: u32> Tunnels<CHANNELS> {
-    fn send(&mut self, n: u32, message: Message<'_>) -> Option<Vec<u8>> {
+    fn send(&mut self, number: u32, message: Message<'_>) -> Option<Vec<u8>> {
         let ends = Ends {
-            gateway: SocketAddr::new(nth("198.18.0.0", n), 4000),
+            gateway: SocketAddr::new(nth("198.18.0.0", number), 4000),
             local: nth("192.0.2.0", 1),
         };
         self.relay
@@ -32,22 +32,19 @@ impl<const CHANNELS: u32> Tunnels<CHANNELS> {
             .pop()
     }
 
-    fn update(&mut self, n: u32, kind: RecordKind) {
+    fn update(&mut self, number: u32, kind: RecordKind) {
         let record = Record {
             kind,
-            group: nth("232.0.0.0", n % CHANNELS),
+            group: nth("232.0.0.0", number % CHANNELS),
             sources: vec![nth("203.0.113.0", 1)],
         };
         let packet = &Packet::new(Family::Ipv4.unspecified(), 0, gmp::Message::Report(vec![record])).encode();
-        self.send(
-            n,
-            Message::Update {
-                proof: self.proofs[n as usize],
-                packet,
-            },
-        );
+        let proof = self.proofs[number as usize];
+        self.send(number, Message::Update { proof, packet });
         black_box(self.relay.take_subscriptions());
-        self.published = self.relay.take_replication().or(self.published.take());
+        if let Some(table) = self.relay.take_replication() {
+            self.published = Some(table);
+        }
     }
 }
 
@@ -61,49 +58,45 @@ impl<const CHANNELS: u32> Table for Tunnels<CHANNELS> {
         };
         let settings = mcastd_config::Relay {
             addresses: vec![address],
-            ..Default::default()
+            ..mcastd_config::Relay::default()
         };
         let relay = Relay::new(Time::START, settings, fastrand::fill);
-        let mut this = Self {
+        let mut tunnels = Self {
             relay,
             proofs: Vec::new(),
             published: None,
             now: Time::START,
         };
-        for n in 0..size {
-            this.now = Time::START + Duration::from_micros(100) * n;
-            let query = this
-                .send(
-                    n,
-                    Message::Request {
-                        nonce: 1,
-                        family: Family::Ipv4,
-                        dialect: Dialect::Standard,
-                    },
-                )
-                .unwrap();
+        for number in 0..size {
+            tunnels.now = Time::START + Duration::from_micros(100) * number;
+            let request = Message::Request {
+                nonce: 1,
+                family: Family::Ipv4,
+                dialect: Dialect::Standard,
+            };
+            let query = tunnels.send(number, request).unwrap();
             let Ok(Message::Query { proof, .. }) = Message::decode(Family::Ipv4, &query) else {
                 panic!("no Query")
             };
-            this.proofs.push(proof);
-            this.update(n, RecordKind::Allow);
+            tunnels.proofs.push(proof);
+            tunnels.update(number, RecordKind::Allow);
         }
-        this
+        tunnels
     }
 
     fn len(&self) -> usize {
         self.relay.tunnel_count() as usize
     }
 
-    fn join(&mut self, n: u32) {
-        self.update(n, RecordKind::Allow);
+    fn join(&mut self, number: u32) {
+        self.update(number, RecordKind::Allow);
     }
 
-    fn refresh(&mut self, n: u32) {
-        self.update(n, RecordKind::IsInclude);
+    fn refresh(&mut self, number: u32) {
+        self.update(number, RecordKind::IsInclude);
     }
 
-    fn leave(&mut self, n: u32) {
-        self.update(n, RecordKind::Block);
+    fn leave(&mut self, number: u32) {
+        self.update(number, RecordKind::Block);
     }
 }
