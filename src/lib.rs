@@ -1,7 +1,7 @@
 //! The parts of the mcastd binary. They are a library only so that benchmarks and fuzz targets can reach them.
 //!
 //! Dependencies point from `cli` and `daemon` towards `wire`. Only those two and `datapath` do I/O or read a
-//! clock.
+//! clock. Every part may use `text` and `time`.
 
 pub mod amt;
 pub mod bgp;
@@ -15,6 +15,7 @@ pub mod proxy;
 mod state;
 #[cfg(test)]
 mod testing;
+mod text;
 pub mod time;
 pub mod tunnel;
 pub mod wire;

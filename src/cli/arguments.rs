@@ -124,10 +124,10 @@ pub enum ClearTarget {
         #[arg(long)]
         interface: Option<String>,
         /// Only this group
-        #[arg(long, default_value = "*", value_parser = |text: &str| selector(text, true))]
+        #[arg(long, default_value = "*", value_parser = Selector::group)]
         group: Selector,
         /// Only this source
-        #[arg(long, default_value = "*", value_parser = |text: &str| selector(text, false))]
+        #[arg(long, default_value = "*", value_parser = Selector::source)]
         source: Selector,
         #[command(flatten)]
         control: Control,
@@ -147,13 +147,28 @@ pub enum ImportFormat {
 #[derive(Clone, Copy)]
 pub struct Selector(pub Option<IpAddr>);
 
-fn selector(text: &str, group: bool) -> Result<Selector, String> {
-    match text.parse::<IpAddr>() {
-        Ok(address) if address.is_multicast() == group => Ok(Selector(Some(address))),
-        _ if text == "*" => Ok(Selector(None)),
-        _ => Err(format!(
-            "expected a {} address or *",
-            if group { "multicast" } else { "unicast" }
-        )),
+#[derive(Debug, thiserror::Error)]
+enum BadSelector {
+    #[error("expected a multicast address or *")]
+    Group,
+    #[error("expected a unicast address or *")]
+    Source,
+}
+
+impl Selector {
+    fn group(text: &str) -> Result<Self, BadSelector> {
+        match text.parse::<IpAddr>() {
+            Ok(address) if address.is_multicast() => Ok(Self(Some(address))),
+            _ if text == "*" => Ok(Self(None)),
+            _ => Err(BadSelector::Group),
+        }
+    }
+
+    fn source(text: &str) -> Result<Self, BadSelector> {
+        match text.parse::<IpAddr>() {
+            Ok(address) if !address.is_multicast() => Ok(Self(Some(address))),
+            _ if text == "*" => Ok(Self(None)),
+            _ => Err(BadSelector::Source),
+        }
     }
 }

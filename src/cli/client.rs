@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
+use crate::state::snapshot::Ask;
 use crate::state::{Answer, Request};
 
 const PATIENCE: Duration = Duration::from_secs(25);
@@ -37,27 +38,22 @@ impl Client {
         stream.set_read_timeout(Some(PATIENCE))?;
         Ok(Self(BufReader::new(stream)))
     }
+}
 
-    pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Error> {
+impl Ask for Client {
+    type Error = Error;
+
+    fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Error> {
         let mut line = serde_json::to_vec(request)?;
         line.push(b'\n');
         self.0.get_mut().write_all(&line)?;
+
         line.clear();
-        if self.0.read_until(b'\n', &mut line)? == 0 {
+        let length = self.0.read_until(b'\n', &mut line)?;
+        if length == 0 {
             return Err(Error::Broken(io::ErrorKind::UnexpectedEof.into()));
         }
-        serde_json::from_slice::<Answer<T>>(&line)?.map_err(Error::Refused)
-    }
-
-    /// Fetches a whole table. `request` asks for the page that follows a row.
-    pub fn pages<T: DeserializeOwned>(&mut self, request: impl Fn(Option<&T>) -> Request) -> Result<Vec<T>, Error> {
-        let mut rows = Vec::new();
-        loop {
-            let page: Vec<T> = self.ask(&request(rows.last()))?;
-            if page.is_empty() {
-                return Ok(rows);
-            }
-            rows.extend(page);
-        }
+        let answer: Answer<T> = serde_json::from_slice(&line)?;
+        answer.map_err(Error::Refused)
     }
 }

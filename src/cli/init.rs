@@ -5,12 +5,16 @@ use mcastd_config::Family;
 /// What errors call it, in place of a file name.
 pub const ORIGIN: &str = "the configuration from --upstream and --downstream";
 
+/// What some readers of YAML take for a null or a boolean.
+const KEYWORDS: [&str; 9] = ["null", "true", "false", "yes", "no", "on", "off", "y", "n"];
+
 /// A YAML scalar that every reader takes as this text.
 pub fn scalar(text: &str) -> String {
-    let plain = text.starts_with(|c: char| c.is_ascii_alphabetic())
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
-        && !["null", "true", "false", "yes", "no", "on", "off", "y", "n"].contains(&text.to_lowercase().as_str());
-    if plain {
+    let is_safe = |character: char| character.is_ascii_alphanumeric() || "-_./".contains(character);
+    let is_plain = text.starts_with(|first: char| first.is_ascii_alphabetic())
+        && text.chars().all(is_safe)
+        && !KEYWORDS.contains(&text.to_lowercase().as_str());
+    if is_plain {
         text.to_owned()
     } else {
         serde_json::Value::from(text).to_string()

@@ -1,12 +1,12 @@
 //! The subcommands. Results go to standard output and errors to standard error.
 
 mod arguments;
-pub(crate) mod client;
+mod client;
+mod doctor;
 pub mod import;
 mod init;
-pub(crate) mod show;
-pub(crate) mod table;
-pub(crate) mod units;
+mod show;
+mod table;
 
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
@@ -14,16 +14,17 @@ use std::process::ExitCode;
 
 use mcastd_config::{Config, Diagnostic, LoadError};
 
-use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Run};
+use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Interfaces, Run};
 use self::client::Client;
 use crate::state::Request;
-use crate::{daemon, doctor};
+use crate::state::snapshot::Ask;
+use crate::{daemon, text};
 
 /// What warnings call the configuration that a command prints.
 const OUTPUT: &str = "(output)";
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
+enum Error {
     #[error(transparent)]
     Config(#[from] LoadError),
     #[error("mcastd: {0}")]
@@ -42,11 +43,12 @@ pub fn definition() -> clap::Command {
 pub fn main() -> ExitCode {
     let command = Arguments::read();
     let mut output = BufWriter::new(io::stdout());
-    match execute(command, &mut output).and_then(|status| Ok(output.flush().map(|()| status)?)) {
+    match execute(command, &mut output) {
         Ok(status) => status,
         // The reader of a pipe has seen enough.
         Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
+            // There is nowhere left to report a failure of this.
             let _ = writeln!(io::stderr(), "{error}");
             ExitCode::FAILURE
         }
@@ -54,76 +56,43 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error> {
+    let mut status = ExitCode::SUCCESS;
     match command {
         Command::Run(arguments) => run(arguments)?,
-        Command::Init(interfaces) => {
-            let text = init::configuration(&interfaces.upstream, &interfaces.downstream);
-            warn(OUTPUT, &Config::parse(init::ORIGIN, text.as_bytes())?.warnings)?;
-            output.write_all(text.as_bytes())?;
-        }
+        Command::Init(interfaces) => init(&interfaces, output)?,
         Command::Check { file, json } => check(&file, json, output)?,
-        Command::Reload(control) => {
-            let warnings: Vec<String> = Client::connect(&control.socket)?.ask(&Request::Reload)?;
-            warnings
-                .iter()
-                .try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
-            writeln!(output, "reloaded")?;
-        }
-        Command::Doctor(control) => return doctor::examine(&control.socket, output),
-        Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
         Command::Show(arguments) => show::show(&arguments, output)?,
-        Command::Clear(ClearTarget::Groups {
-            interface,
-            group,
-            source,
-            control,
-        }) => {
-            let request = Request::ClearGroups {
-                interface,
-                group: group.0,
-                source: source.0,
-            };
-            let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
-            writeln!(output, "cleared {}", units::count(cleared, "group"))?;
-        }
+        Command::Reload(control) => reload(&control.socket, output)?,
+        Command::Clear(target) => clear(target, output)?,
+        Command::Doctor(control) => status = doctor::examine(&control.socket, output)?,
+        Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
     }
-    Ok(ExitCode::SUCCESS)
+    output.flush()?;
+    Ok(status)
 }
 
 fn run(arguments: Run) -> Result<(), Error> {
     let (config, config_path) = if arguments.upstream.is_empty() && arguments.downstream.is_empty() {
         (Config::load(&arguments.config)?, Some(arguments.config))
     } else {
-        let text = init::configuration(&arguments.upstream, &arguments.downstream);
-        (Config::parse(init::ORIGIN, text.as_bytes())?, None)
+        let yaml = init::configuration(&arguments.upstream, &arguments.downstream);
+        (Config::parse(init::ORIGIN, yaml.as_bytes())?, None)
     };
-    let socket = arguments.control.socket;
-    Ok(daemon::run(daemon::Options {
+    daemon::run(daemon::Options {
         config,
         config_path,
-        socket,
+        socket: arguments.control.socket,
         verbose: arguments.verbose,
-    })?)
+    })?;
+    Ok(())
 }
 
-fn warn(file: &str, warnings: &[Diagnostic]) -> io::Result<()> {
-    warnings
-        .iter()
-        .try_for_each(|warning| writeln!(io::stderr(), "warning: {}", warning.in_file(file)))
-}
-
-fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
-    let name = file.display().to_string();
-    let imported =
-        import::igmpproxy(&mcastd_config::read_text(file)?, &import::labels_of_this_machine()).map_err(|fault| {
-            LoadError {
-                file: name.clone(),
-                faults: vec![fault],
-            }
-        })?;
-    warn(&name, &imported.differences)?;
-    warn(OUTPUT, &imported.warnings)?;
-    Ok(output.write_all(imported.yaml.as_bytes())?)
+fn init(interfaces: &Interfaces, output: &mut impl Write) -> Result<(), Error> {
+    let yaml = init::configuration(&interfaces.upstream, &interfaces.downstream);
+    let config = Config::parse(init::ORIGIN, yaml.as_bytes())?;
+    warn(OUTPUT, &config.warnings)?;
+    output.write_all(yaml.as_bytes())?;
+    Ok(())
 }
 
 fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
@@ -133,13 +102,61 @@ fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> 
     warn(&name, &config.warnings)?;
     if json {
         let tree: serde_json::Value = serde_json::from_str(&config.json).map_err(io::Error::from)?;
-        Ok(write_json(&tree, output)?)
+        write_json(&tree, output)?;
     } else {
-        Ok(writeln!(output, "{} is valid", mcastd_config::Escaped(&name))?)
+        writeln!(output, "{} is valid", mcastd_config::Escaped(&name))?;
     }
+    Ok(())
 }
 
-pub(crate) fn write_json(tree: &impl serde::Serialize, output: &mut impl Write) -> io::Result<()> {
+fn reload(socket: &Path, output: &mut impl Write) -> Result<(), Error> {
+    let warnings: Vec<String> = Client::connect(socket)?.ask(&Request::Reload)?;
+    for warning in warnings {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
+    writeln!(output, "reloaded")?;
+    Ok(())
+}
+
+fn clear(target: ClearTarget, output: &mut impl Write) -> Result<(), Error> {
+    let ClearTarget::Groups {
+        interface,
+        group,
+        source,
+        control,
+    } = target;
+    let request = Request::ClearGroups {
+        interface,
+        group: group.0,
+        source: source.0,
+    };
+    let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
+    writeln!(output, "cleared {}", text::count(cleared, "group"))?;
+    Ok(())
+}
+
+fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
+    let name = file.display().to_string();
+    let original = mcastd_config::read_text(file)?;
+    let labels = import::labels_of_this_machine();
+    let imported = import::igmpproxy(&original, &labels).map_err(|fault| LoadError {
+        file: name.clone(),
+        faults: vec![fault],
+    })?;
+    warn(&name, &imported.differences)?;
+    warn(OUTPUT, &imported.warnings)?;
+    output.write_all(imported.yaml.as_bytes())?;
+    Ok(())
+}
+
+fn warn(file: &str, warnings: &[Diagnostic]) -> io::Result<()> {
+    for warning in warnings {
+        writeln!(io::stderr(), "warning: {}", warning.in_file(file))?;
+    }
+    Ok(())
+}
+
+fn write_json(tree: &impl serde::Serialize, output: &mut impl Write) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *output, tree)?;
     writeln!(output)
 }

@@ -11,47 +11,45 @@ pub fn write_table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> io::Result<()> {
-    let cell = |text: String| {
-        if text.is_empty() {
-            "-".into()
-        } else {
-            Escaped(&text).to_string()
+    let mut lines = vec![headings.map(|heading| heading.trim_start_matches('>').to_owned())];
+    for row in rows {
+        lines.push(row.map(printable));
+    }
+
+    let mut widths = [0; N];
+    for line in &lines {
+        for (column, cell) in line.iter().enumerate() {
+            widths[column] = widths[column].max(cell.width());
         }
-    };
-    let heading = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    let lines: Vec<_> = [heading]
-        .into_iter()
-        .chain(rows.into_iter().map(|row| row.map(cell)))
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|n| lines.iter().map(|line| line[n].width()).max().unwrap_or(0));
+    }
+
     for line in &lines {
         let mut text = String::new();
-        for ((cell, width), heading) in line.iter().zip(widths).zip(headings) {
-            let padding = " ".repeat(width - cell.width());
-            let parts = if heading.starts_with('>') {
-                [&padding, cell]
+        for (column, cell) in line.iter().enumerate() {
+            let padding = " ".repeat(widths[column] - cell.width());
+            if headings[column].starts_with('>') {
+                text.push_str(&padding);
+                text.push_str(cell);
             } else {
-                [cell, &padding]
-            };
-            text.extend([parts[0], parts[1], "  "]);
+                text.push_str(cell);
+                text.push_str(&padding);
+            }
+            text.push_str("  ");
         }
         writeln!(output, "{}", text.trim_end())?;
     }
     Ok(())
 }
 
-/// At most `limit` items and a count of the rest, without spaces.
-pub fn short_list(items: impl IntoIterator<Item = impl ToString>, limit: usize) -> String {
-    let mut items = items.into_iter();
-    let mut shown: Vec<_> = items.by_ref().take(limit).map(|item| item.to_string()).collect();
-    shown.extend(
-        Some(items.count())
-            .filter(|&rest| rest > 0)
-            .map(|rest| format!("+{rest}")),
-    );
-    shown.join(",")
+fn printable(cell: String) -> String {
+    if cell.is_empty() {
+        "-".to_owned()
+    } else {
+        Escaped(&cell).to_string()
+    }
 }
 
+/// A cell that may be empty.
 pub fn optional(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).unwrap_or_default()
 }

@@ -4,12 +4,13 @@ use mcastd_config::{Family, Version};
 
 use super::evidence::{ENOUGH_PACKETS, Evidence, is_for_discovery};
 use super::{Finding, SHOWN_OF_A_KIND, note, problem, versions};
-use crate::cli::table::short_list;
 use crate::membership::FilterMode;
 use crate::proxy::{Barrier, Channel};
 use crate::state::{LinkStatus, PortStatus, RouteRow, Sighting, SubscriptionRow};
+use crate::text::short_list;
 use crate::wire::ip::is_link_local;
 
+/// The value of `rp_filter` for strict reverse-path forwarding (RFC 3704).
 const STRICT: u32 = 1;
 
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
@@ -18,7 +19,7 @@ pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
         let Some(link) = evidence.snapshot.status.link(&port.name) else {
             continue;
         };
-        if port.upstream().is_some() {
+        if port.is_upstream() {
             findings.extend(from_upstream(evidence, port, link));
         } else if port.downstream().is_some_and(|lan| lan.forwards) {
             findings.extend(from_lan(evidence, port, link));
@@ -35,8 +36,9 @@ enum Fate {
 }
 
 fn from_upstream(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus) -> Vec<Finding> {
-    let (mut findings, mut silent) = (Vec::new(), Vec::new());
-    for row in evidence.snapshot.subscriptions.get(&port.id).into_iter().flatten() {
+    let mut findings = Vec::new();
+    let mut silent = Vec::new();
+    for row in evidence.snapshot.subscriptions_of(port.id) {
         match fate(evidence, port, link, row) {
             Fate::Fine => {}
             Fate::Stopped(finding) => findings.push(finding),
@@ -59,75 +61,80 @@ fn from_upstream(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus) 
 }
 
 fn fate(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus, row: &SubscriptionRow) -> Fate {
-    let is_wanted = |channel: Channel| row.filter.admits(channel.source);
-    let is_stream = |sighting: &&Sighting| is_wanted(sighting.channel) && sighting.packets >= ENOUGH_PACKETS;
+    if let Some(fate) = fate_in_routing(evidence, row) {
+        return fate;
+    }
+    let mut arrivals = evidence.arrivals_on(port, row.group);
+    if let Some(sighting) = arrivals.find(|sighting| is_wanted_stream(row, sighting)) {
+        return Fate::Stopped(unrouted(evidence, link, sighting));
+    }
+    if row.filter.mode == FilterMode::Exclude && evidence.is_local_talk(row.group) {
+        return Fate::Fine;
+    }
+    if let Some(sighting) = stream_elsewhere(evidence, row) {
+        return Fate::Stopped(misdirected(link, sighting));
+    }
+    let is_sent_by_a_lan = evidence
+        .arrivals(row.group)
+        .any(|sighting| row.filter.admits(sighting.channel.source) && evidence.arrives_on_a_lan(sighting.channel));
+    if is_sent_by_a_lan { Fate::Fine } else { Fate::Silent }
+}
+
+fn is_wanted_stream(row: &SubscriptionRow, sighting: &Sighting) -> bool {
+    row.filter.admits(sighting.channel.source) && sighting.packets >= ENOUGH_PACKETS
+}
+
+/// `None` if no route has counted packets that the membership wants.
+fn fate_in_routing(evidence: &Evidence<'_>, row: &SubscriptionRow) -> Option<Fate> {
     // A stream from another LAN is an answer to a join too, but what a viewer's own LAN sends is none.
     let may_feed =
         |route: &RouteRow| row.has_local_member || row.members.iter().any(|(member, _)| *member != route.input);
     let routes: Vec<_> = evidence
         .routes_of(row.group)
-        .filter(|it| is_wanted(it.channel) && may_feed(it))
+        .filter(|route| row.filter.admits(route.channel.source) && may_feed(route))
         .collect();
     if routes.iter().any(|route| route.barrier.is_none()) {
-        return Fate::Fine;
+        return Some(Fate::Fine);
     }
-    if let Some((route, barrier)) = routes.iter().find_map(|route| Some((route, route.barrier?))) {
-        return Fate::Stopped(barred(
-            evidence.snapshot.status.port_name(route.input),
-            route.channel,
-            barrier,
-        ));
+    let route = routes.first()?;
+    let input = evidence.snapshot.status.port_name(route.input);
+    Some(Fate::Stopped(barred(input, route.channel, route.barrier?)))
+}
+
+/// For a stream that arrives on its upstream, and that no route takes from there.
+fn unrouted(evidence: &Evidence<'_>, link: &LinkStatus, sighting: &Sighting) -> Finding {
+    if sighting.is_source_refused || !evidence.has_reached_routing(sighting.channel) {
+        return dropped_early(link, sighting);
     }
-    if let Some(sighting) = evidence.arrivals_on(port, row.group).find(is_stream) {
-        return Fate::Stopped(
-            match evidence.has_reached_routing(sighting.channel) && !sighting.is_source_refused {
-                true => problem(
-                    format!("{}, but is expected from another interface", arrives(link, sighting)),
-                    "check `source-prefix`, `accepted-source` and `priority`",
-                ),
-                false => dropped_early(link, sighting),
-            },
-        );
-    }
-    if row.filter.mode == FilterMode::Exclude && evidence.is_local_talk(row.group) {
-        return Fate::Fine;
-    }
+    problem(
+        format!("{}, but is expected from another interface", arrives(link, sighting)),
+        "check `source-prefix`, `accepted-source` and `priority`",
+    )
+}
+
+/// The best place other than a LAN at which a wanted stream arrives.
+fn stream_elsewhere<'a>(evidence: &Evidence<'a>, row: &SubscriptionRow) -> Option<&'a Sighting> {
     let status = &evidence.snapshot.status;
-    let is_on_a_lan = |sighting: &Sighting| {
-        let mut lans = evidence.running_ports().filter(|port| port.downstream().is_some());
-        lans.any(|lan| {
-            evidence
-                .arrivals_on(lan, row.group)
-                .any(|it| it.channel == sighting.channel)
-        })
-    };
-    let elsewhere = evidence
+    evidence
         .arrivals(row.group)
-        .filter(is_stream)
-        .filter(|sighting| !is_on_a_lan(sighting));
-    // A tagged stream is seen untagged too, if its VLAN has an interface.
-    match elsewhere.min_by_key(|sighting| (sighting.vlan.is_some(), status.link(&sighting.link).is_none())) {
-        Some(sighting) => Fate::Stopped(misdirected(link, sighting)),
-        None if evidence
-            .arrivals(row.group)
-            .any(|it| is_wanted(it.channel) && is_on_a_lan(it)) =>
-        {
-            Fate::Fine
-        }
-        None => Fate::Silent,
-    }
+        .filter(|sighting| is_wanted_stream(row, sighting) && !evidence.arrives_on_a_lan(sighting.channel))
+        .min_by_key(|sighting| {
+            // A tagged stream is seen untagged too, if its VLAN has an interface.
+            let is_tagged = sighting.vlan.is_some();
+            let is_unlisted = status.link(&sighting.link).is_none();
+            (is_tagged, is_unlisted)
+        })
 }
 
 /// Streams that a LAN sends, and that viewers elsewhere want.
 fn from_lan(evidence: &Evidence<'_>, lan: &PortStatus, link: &LinkStatus) -> Vec<Finding> {
-    let others = evidence
+    let wanted = evidence
         .running_ports()
-        .filter(|other| other.table == lan.table && other.id != lan.id);
-    let wanted = others
-        .filter_map(|other| evidence.snapshot.groups.get(&other.id))
-        .flatten();
+        .filter(|other| other.table == lan.table && other.id != lan.id)
+        .flat_map(|other| evidence.snapshot.groups_of(other.id))
+        .filter(|row| !is_for_discovery(row.group));
     let mut findings = Vec::new();
-    for row in wanted.filter(|row| !is_for_discovery(row.group)) {
+    for row in wanted {
         for sighting in evidence.arrivals_on(lan, row.group) {
             let is_wanted = sighting.packets >= ENOUGH_PACKETS && row.filter().admits(sighting.channel.source);
             if is_wanted && !evidence.has_reached_routing(sighting.channel) {
@@ -173,7 +180,9 @@ fn dropped_early(link: &LinkStatus, sighting: &Sighting) -> Finding {
 }
 
 fn misdirected(upstream: &LinkStatus, sighting: &Sighting) -> Finding {
-    let (Channel { source, group }, link, name) = (sighting.channel, &sighting.link, &upstream.name);
+    let Channel { source, group } = sighting.channel;
+    let link = &sighting.link;
+    let name = &upstream.name;
     match sighting.vlan {
         Some(vlan) => problem(
             format!("{name}: joined {group}, but it arrives from {source} in VLAN {vlan} of {link}"),

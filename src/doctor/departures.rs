@@ -3,69 +3,85 @@
 use super::evidence::{ENOUGH_PACKETS, Evidence, is_for_discovery};
 use super::{Finding, SHOWN_OF_A_KIND, problem};
 use crate::proxy::{Channel, PortId};
-use crate::state::RouteRow;
+use crate::state::snapshot::Snapshot;
+use crate::state::{PortStatus, RouteRow};
 
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
-    let outputs = evidence
-        .steady
-        .iter()
-        .flat_map(|&route| route.outputs.iter().map(move |&output| (route, output)));
-    outputs
-        .filter_map(|(route, output)| leaving(evidence, route, output))
-        .take(SHOWN_OF_A_KIND)
-        .collect()
+    let mut findings = Vec::new();
+    for route in &evidence.steady {
+        for &output in &route.outputs {
+            if let Some(finding) = leaving(evidence, route, output) {
+                findings.push(finding);
+            }
+            if findings.len() == SHOWN_OF_A_KIND {
+                return findings;
+            }
+        }
+    }
+    findings
 }
 
 fn leaving(evidence: &Evidence<'_>, route: &RouteRow, output: PortId) -> Option<Finding> {
     let status = &evidence.snapshot.status;
-    let (input, output) = (status.port(route.input)?, status.port(output)?);
+    let input = status.port(route.input)?;
+    let output = status.port(output)?;
     // LANs are full of discovery traffic that is not meant to go anywhere.
-    if output.upstream().is_some() || !evidence.routed.contains_key(&route.channel) {
+    if output.is_upstream() || !evidence.routed.contains_key(&route.channel) {
         return None;
     }
-    let (name, link, Channel { source, group }) = (&output.name, status.link(&output.name)?, route.channel);
-    let arrived = evidence
-        .arrivals_on(input, group)
-        .find(|sighting| sighting.channel == route.channel)?;
+    let finding = obstacle(evidence, route.channel, input, output)?;
+    // Devices that both send and listen are looking for each other, and may well be kept to their own LAN.
+    let is_discovery = is_for_discovery(route.channel.group) || sender_listens(evidence.snapshot, route);
+    Some(finding.if_serious(!is_discovery))
+}
+
+fn obstacle(evidence: &Evidence<'_>, channel: Channel, input: &PortStatus, output: &PortStatus) -> Option<Finding> {
+    let Channel { source, group } = channel;
+    let from = &input.name;
+    let to = &output.name;
+    let link = evidence.snapshot.status.link(to)?;
+    let arrived = evidence.arrival_of(channel, input)?;
+    let has_departed = evidence.has_departed(link.index, channel);
+    let cause = format!("{group} from {source} arrives on {from}, but does not leave on {to}");
+
+    let ttl = arrived.hop_limit;
+    let threshold = output.ttl_threshold;
     // The TTL on the wire says nothing once a rule has raised it.
-    let has_departed = evidence.has_departed(link.index, route.channel);
-    let cause = format!(
-        "{group} from {source} arrives on {}, but does not leave on {name}",
-        input.name
-    );
-    let finding = if !has_departed && arrived.hop_limit <= output.ttl_threshold {
-        let (ttl, threshold) = (arrived.hop_limit, output.ttl_threshold);
+    if !has_departed && ttl <= threshold {
         let remedy = match threshold {
             1 => "raise the TTL at the sender, or in the firewall's prerouting chain",
             _ => "raise the TTL at the sender, or lower `ttl-threshold`",
         };
-        problem(
+        return Some(problem(
             format!("{cause}: its TTL is {ttl}, and must be above {threshold}"),
             remedy,
-        )
-    } else if arrived.unfragmentable_length > link.mtu as usize {
-        let (length, mtu) = (arrived.unfragmentable_length, link.mtu);
-        problem(
+        ));
+    }
+
+    let length = arrived.unfragmentable_length;
+    let mtu = link.mtu;
+    if length > mtu as usize {
+        return Some(problem(
             format!("{cause}: its packets of {length} bytes may not be fragmented, and the MTU is {mtu}"),
-            format!("raise the MTU of {name} to {length}, or have the sender use smaller packets"),
-        )
-    } else if !has_departed && arrived.packets >= ENOUGH_PACKETS {
-        problem(
+            format!("raise the MTU of {to} to {length}, or have the sender use smaller packets"),
+        ));
+    }
+
+    if !has_departed && arrived.packets >= ENOUGH_PACKETS {
+        return Some(problem(
             format!("{cause}: it is routed, and then dropped, most likely by the firewall's forward chain"),
-            format!(
-                "accept {group} from {} to {name} in the forward chain (see `nft list ruleset`)",
-                input.name
-            ),
-        )
-    } else {
-        return None;
-    };
-    // Devices that both send and listen are looking for each other, and may well be kept to their own LAN.
-    let mut groups_at_input = evidence.snapshot.groups.get(&input.id).into_iter().flatten();
-    let senders_listen = groups_at_input.any(|row| {
-        row.learnt
-            .as_ref()
-            .is_some_and(|it| row.group == group && it.last_reporter == source)
-    });
-    Some(finding.if_serious(!is_for_discovery(group) && !senders_listen))
+            format!("accept {group} from {from} to {to} in the forward chain (see `nft list ruleset`)"),
+        ));
+    }
+    None
+}
+
+/// Whether the route's source has joined the group that it sends to.
+fn sender_listens(snapshot: &Snapshot, route: &RouteRow) -> bool {
+    snapshot
+        .groups_of(route.input)
+        .iter()
+        .filter(|row| row.group == route.channel.group)
+        .filter_map(|row| row.learnt.as_ref())
+        .any(|group| group.last_reporter == route.channel.source)
 }

@@ -35,35 +35,39 @@ impl<'a> Evidence<'a> {
             routed: BTreeMap::new(),
             reached_routing: HashSet::new(),
         };
+        evidence.add_sightings(sightings);
+        evidence.compare_routes(earlier);
+        evidence
+    }
+
+    fn add_sightings(&mut self, sightings: &'a [Sighting]) {
         for sighting in sightings {
             if sighting.outgoing {
-                evidence.departures.insert((sighting.index, sighting.channel));
+                self.departures.insert((sighting.index, sighting.channel));
             } else {
-                evidence
-                    .arrivals
-                    .entry(sighting.channel.group)
-                    .or_default()
-                    .push(sighting);
+                self.arrivals.entry(sighting.channel.group).or_default().push(sighting);
             }
         }
+    }
+
+    fn compare_routes(&mut self, earlier: &Routes) {
         let before: HashMap<_, _> = earlier
             .rows
             .iter()
             .map(|(table, row)| ((*table, row.channel), row))
             .collect();
-        for (table, row) in &snapshot.routes.rows {
+        for (table, row) in &self.snapshot.routes.rows {
             let old = before.get(&(*table, row.channel));
             if old.is_some_and(|old| old.outputs == row.outputs) {
-                evidence.steady.push(row);
+                self.steady.push(row);
             }
             if old.is_none_or(|old| old.accepted_packets() != row.accepted_packets()) {
-                evidence.routed.insert(row.channel, row);
+                self.routed.insert(row.channel, row);
             }
             if old.is_none_or(|old| old.packets != row.packets) {
-                evidence.reached_routing.insert(row.channel);
+                self.reached_routing.insert(row.channel);
             }
         }
-        evidence
     }
 
     /// The others have a finding that explains all else.
@@ -76,15 +80,29 @@ impl<'a> Evidence<'a> {
             .filter(move |port| port.condition == Condition::Up && is_free(port))
     }
 
+    fn running_lans(&self) -> impl Iterator<Item = &'a PortStatus> + use<'a> {
+        self.running_ports().filter(|port| port.is_downstream())
+    }
+
     /// On any link and in any VLAN.
     pub fn arrivals(&self, group: IpAddr) -> impl Iterator<Item = &'a Sighting> {
-        self.arrivals.get(&group).into_iter().flatten().copied()
+        let sightings = self.arrivals.get(&group).map_or(&[][..], Vec::as_slice);
+        sightings.iter().copied()
     }
 
     pub fn arrivals_on(&self, port: &PortStatus, group: IpAddr) -> impl Iterator<Item = &'a Sighting> {
         let index = self.snapshot.status.link(&port.name).map(|link| link.index);
         self.arrivals(group)
             .filter(move |sighting| Some(sighting.index) == index && sighting.vlan.is_none())
+    }
+
+    pub fn arrival_of(&self, channel: Channel, port: &PortStatus) -> Option<&'a Sighting> {
+        self.arrivals_on(port, channel.group)
+            .find(|sighting| sighting.channel == channel)
+    }
+
+    pub fn arrives_on_a_lan(&self, channel: Channel) -> bool {
+        self.running_lans().any(|lan| self.arrival_of(channel, lan).is_some())
     }
 
     pub fn has_departed(&self, index: u32, channel: Channel) -> bool {
@@ -109,8 +127,8 @@ impl<'a> Evidence<'a> {
 
     /// Whether the group is one in which the devices of a LAN talk among themselves.
     pub fn is_local_talk(&self, group: IpAddr) -> bool {
-        let mut lans = self.running_ports().filter(|port| port.downstream().is_some());
-        is_for_discovery(group) || lans.any(|lan| self.arrivals_on(lan, group).next().is_some())
+        let sends_to_it = |lan| self.arrivals_on(lan, group).next().is_some();
+        is_for_discovery(group) || self.running_lans().any(sends_to_it)
     }
 }
 
@@ -121,7 +139,8 @@ pub(super) fn is_for_discovery(group: IpAddr) -> bool {
         IpAddr::V4(group) => matches!(group.octets(), [224, 0, 1, _] | [239, 255, 255, 240..=255]),
         IpAddr::V6(address) => {
             let is_permanent = matches!(address.segments(), [0xff00..=0xff0f, 0, 0, 0, 0, 0, 0..=1, _]);
-            is_permanent && (Boundary::site().stops(group) || address.segments()[7] == 0xc)
+            let is_ssdp = matches!(address.segments(), [.., 0xc]);
+            is_permanent && (Boundary::site().stops(group) || is_ssdp)
         }
     }
 }

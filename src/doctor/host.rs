@@ -1,41 +1,32 @@
 //! What can be found out while no daemon answers.
 
-use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
 
 use mcastd_config::Family;
 
 use super::{Finding, problem};
 
-const RIVALS: [&str; 10] = [
-    "igmpproxy",
-    "omcproxy",
-    "mcproxy",
-    "improxy",
-    "smcrouted",
-    "smcroute",
-    "pimd",
-    "pim6d",
-    "pim6sd",
-    "mrouted",
-];
+/// The kernel's default table of multicast routes, in one family.
+pub enum KernelTable {
+    Unsupported,
+    Held { suspect: Option<Process> },
+    Free,
+}
 
-pub(super) fn without_daemon(socket: &Path) -> Vec<Finding> {
+pub struct Process {
+    pub name: String,
+    /// The name of its folder in /proc.
+    pub id: String,
+}
+
+/// `socket` is where nothing answered.
+pub fn without_daemon(socket: &Path, tables: &[(Family, KernelTable)]) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for family in Family::BOTH {
-        let (file, option) = family.pick(("ip_mr_vif", "CONFIG_IP_MROUTE"), ("ip6_mr_vif", "CONFIG_IPV6_MROUTE"));
-        if !Path::new("/proc/net").join(file).exists() {
-            findings.push(problem(
-                format!("this kernel has no {family} multicast routing"),
-                format!("boot a kernel built with {option}, as Debian's are"),
-            ));
-        } else if crate::daemon::sysctl(family, "all", "mc_forwarding").is_some_and(|holders| holders > 0) {
-            let rival = rival().map(|name| format!(", probably {name}")).unwrap_or_default();
-            findings.push(problem(
-                format!("another multicast routing daemon holds the kernel's {family} table{rival}"),
-                "stop and disable it, then start mcastd; if it is an mcastd, name its socket with --socket",
-            ));
+    for (family, table) in tables {
+        match table {
+            KernelTable::Unsupported => findings.push(unsupported(*family)),
+            KernelTable::Held { suspect } => findings.push(held(*family, suspect.as_ref())),
+            KernelTable::Free => {}
         }
     }
     findings.push(problem(
@@ -45,18 +36,21 @@ pub(super) fn without_daemon(socket: &Path) -> Vec<Finding> {
     findings
 }
 
-/// A known multicast router in our network namespace.
-fn rival() -> Option<String> {
-    let namespace = |process: &Path| fs::read_link(process.join("ns/net"));
-    let ours = namespace(Path::new("/proc/self")).ok();
-    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
-        let name = fs::read_to_string(process.path().join("comm")).ok()?;
-        let nearby = match namespace(&process.path()) {
-            Ok(theirs) => Some(theirs) == ours,
-            // Another user's process may be in ours; one that has ended is in none.
-            Err(error) => error.kind() == ErrorKind::PermissionDenied,
-        };
-        (RIVALS.contains(&name.trim()) && nearby)
-            .then(|| format!("{} (process {})", name.trim(), process.file_name().display()))
-    })
+fn unsupported(family: Family) -> Finding {
+    let option = family.pick("CONFIG_IP_MROUTE", "CONFIG_IPV6_MROUTE");
+    problem(
+        format!("this kernel has no {family} multicast routing"),
+        format!("boot a kernel built with {option}, as Debian's are"),
+    )
+}
+
+fn held(family: Family, suspect: Option<&Process>) -> Finding {
+    let guess = match suspect {
+        Some(Process { name, id }) => format!(", probably {name} (process {id})"),
+        None => String::new(),
+    };
+    problem(
+        format!("another multicast routing daemon holds the kernel's {family} table{guess}"),
+        "stop and disable it, then start mcastd; if it is an mcastd, name its socket with --socket",
+    )
 }

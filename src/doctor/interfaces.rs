@@ -1,17 +1,15 @@
 //! Findings about one interface and its IGMP or MLD.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd_config::Family;
 
 use super::evidence::is_for_discovery;
 use super::{Finding, note, problem, problem_from, versions};
-use crate::cli::units::duration;
 use crate::membership::{Reason, RefusalCount};
 use crate::state::snapshot::Snapshot;
 use crate::state::{Condition, DownstreamStatus, PortStatus, RoleStatus, UpstreamStatus};
-use crate::time::Time;
+use crate::text::duration;
 
 /// A host that still wants what was refused asks again at each query.
 pub(super) const RECENT: Duration = Duration::from_secs(300);
@@ -50,20 +48,31 @@ fn running(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
     let mut findings = refusals(snapshot, port);
     match &port.role {
         RoleStatus::Downstream(downstream) => {
-            if findings.is_empty() {
-                findings.extend(versions::held_down(snapshot, port));
+            if findings.is_empty()
+                && let Some(finding) = versions::held_down(snapshot, port)
+            {
+                findings.push(finding);
             }
-            findings.extend(lost_election(port, downstream));
-            findings.extend(silent_lan(snapshot, port));
+            if let Some(finding) = lost_election(port, downstream) {
+                findings.push(finding);
+            }
+            if let Some(finding) = silent_lan(snapshot, port) {
+                findings.push(finding);
+            }
         }
-        RoleStatus::Upstream(upstream) => findings.extend(silent_provider(snapshot, port, upstream)),
+        RoleStatus::Upstream(upstream) => {
+            if let Some(finding) = silent_provider(snapshot, port, upstream) {
+                findings.push(finding);
+            }
+        }
         RoleStatus::Relay | RoleStatus::Vpn => {}
     }
     findings
 }
 
 fn enslaved(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
-    let (name, master) = (&port.name, snapshot.status.link(&port.name)?.master.as_ref()?);
+    let name = &port.name;
+    let master = snapshot.status.link(name)?.master.as_ref()?;
     Some(problem(
         format!("{name}: the interface is a port of {master}, which takes all that arrives on it"),
         format!("list {master} in its place"),
@@ -71,41 +80,48 @@ fn enslaved(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
 }
 
 fn refusals(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
-    let recent = RECENT.max(
-        port.downstream()
-            .map_or(RECENT, |downstream| downstream.query_interval * 2),
-    );
     let mut findings = Vec::new();
-    for (&reason, RefusalCount { count, last, last_at }) in &port.statistics.refusals {
-        // A changed interface is queried at once, so what is still refused shows again.
-        if snapshot.age(*last_at) > recent
-            || Some(*last_at) < port.reconfigured_at
-            || is_overcome(snapshot, port, last.group, *last_at)
-        {
-            continue;
+    for (&reason, refusals) in &port.statistics.refusals {
+        if is_current(snapshot, port, refusals) && !is_overcome(snapshot, port, refusals) {
+            findings.push(refused(snapshot, port, reason, refusals));
         }
-        let what = last.group.map_or("a message".into(), |group| group.to_string());
-        let age = duration(snapshot.age(*last_at));
-        let refusal = format!(
-            "{}: refused {what} from {} {age} ago ({count} so far): ",
-            port.name, last.sender
-        );
-        findings.push(match (reason, last.group) {
-            (Reason::AnySourceInSsmRange, Some(group)) => {
-                versions::join_without_source(snapshot, port, group, &refusal)
-            }
-            (_, Some(group)) => problem_from(&refusal, reason.explanation()).if_serious(!is_for_discovery(group)),
-            // That is a switch's query, which costs no viewer anything.
-            (_, None) => problem_from(&refusal, reason.explanation()).if_serious(!last.sender.is_unspecified()),
-        });
     }
     findings
 }
 
+/// Whether the last of them is recent, and came under the interface's present settings.
+fn is_current(snapshot: &Snapshot, port: &PortStatus, refusals: &RefusalCount) -> bool {
+    let recent = match port.downstream() {
+        Some(downstream) => RECENT.max(downstream.query_interval * 2),
+        None => RECENT,
+    };
+    // A changed interface is queried at once, so what is still refused shows again.
+    let is_outdated = port
+        .reconfigured_at
+        .is_some_and(|changed_at| refusals.last_at < changed_at);
+    snapshot.age(refusals.last_at) <= recent && !is_outdated
+}
+
 /// Whether the group has been joined since it was refused.
-fn is_overcome(snapshot: &Snapshot, port: &PortStatus, group: Option<IpAddr>, refused_at: Time) -> bool {
-    let mut rows = snapshot.groups.get(&port.id).into_iter().flatten();
-    rows.any(|row| Some(row.group) == group && row.since() > refused_at)
+fn is_overcome(snapshot: &Snapshot, port: &PortStatus, refusals: &RefusalCount) -> bool {
+    let mut rows = snapshot.groups_of(port.id).iter();
+    rows.any(|row| Some(row.group) == refusals.last.group && row.since() > refusals.last_at)
+}
+
+fn refused(snapshot: &Snapshot, port: &PortStatus, reason: Reason, refusals: &RefusalCount) -> Finding {
+    let RefusalCount { count, last, last_at } = *refusals;
+    let what = last.group.map_or("a message".into(), |group| group.to_string());
+    let age = duration(snapshot.age(last_at));
+    let refusal = format!(
+        "{}: refused {what} from {} {age} ago ({count} so far): ",
+        port.name, last.sender
+    );
+    match (reason, last.group) {
+        (Reason::AnySourceInSsmRange, Some(group)) => versions::join_without_source(snapshot, port, group, &refusal),
+        (_, Some(group)) => problem_from(&refusal, reason.explanation()).if_serious(!is_for_discovery(group)),
+        // From the unspecified address, it is a switch's query, which costs no viewer anything.
+        (_, None) => problem_from(&refusal, reason.explanation()).if_serious(!last.sender.is_unspecified()),
+    }
 }
 
 fn silent_lan(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
@@ -115,7 +131,9 @@ fn silent_lan(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
     if !matters || port.statistics.received.report > 0 || port.groups > 0 {
         return None;
     }
-    let (name, protocol, age) = (&port.name, port.family().protocol(), duration(snapshot.age(port.since)));
+    let name = &port.name;
+    let protocol = port.family().protocol();
+    let age = duration(snapshot.age(port.since));
     Some(note(
         format!("{name}: no {protocol} report has ever arrived, in {age}"),
         format!(
@@ -125,7 +143,10 @@ fn silent_lan(snapshot: &Snapshot, port: &PortStatus) -> Option<Finding> {
 }
 
 fn lost_election(port: &PortStatus, downstream: &DownstreamStatus) -> Option<Finding> {
-    let querier = downstream.other_querier.filter(|_| downstream.held_back)?;
+    if !downstream.held_back {
+        return None;
+    }
+    let querier = downstream.other_querier?;
     if downstream.stands_by {
         return Some(note(
             format!(
@@ -145,7 +166,11 @@ fn lost_election(port: &PortStatus, downstream: &DownstreamStatus) -> Option<Fin
 }
 
 fn silent_provider(snapshot: &Snapshot, port: &PortStatus, upstream: &UpstreamStatus) -> Option<Finding> {
-    let silence = snapshot.age(upstream.last_query.map_or(port.since, |(_, at)| at.max(port.since)));
+    let silent_since = match upstream.last_query {
+        Some((_, heard_at)) => heard_at.max(port.since),
+        None => port.since,
+    };
+    let silence = snapshot.age(silent_since);
     let overdue = silence > upstream.query_interval * 2;
     // Many providers have no IPv6 multicast at all.
     let matters = port.groups > 0 || port.family() == Family::Ipv4;
@@ -160,12 +185,13 @@ fn silent_provider(snapshot: &Snapshot, port: &PortStatus, upstream: &UpstreamSt
     );
     let remedy = "check that this is the provider's multicast link or VLAN; \
                   if the provider never queries, set `refresh-interval: 60`";
-    Some(match overdue && port.groups > 0 {
-        true => problem(format!("{cause}, so the provider may expire our groups"), remedy),
-        false if overdue => note(cause, remedy),
-        false => note(
-            format!("{cause}; one is usual every {}", duration(upstream.query_interval)),
-            remedy,
-        ),
-    })
+    let finding = if !overdue {
+        let interval = duration(upstream.query_interval);
+        note(format!("{cause}; one is usual every {interval}"), remedy)
+    } else if port.groups > 0 {
+        problem(format!("{cause}, so the provider may expire our groups"), remedy)
+    } else {
+        note(cause, remedy)
+    };
+    Some(finding)
 }

@@ -7,8 +7,8 @@ use mcastd_config::Boundary;
 
 use super::evidence::{ENOUGH_PACKETS, Evidence};
 use super::{Finding, SHOWN_OF_A_KIND, problem};
-use crate::cli::table::short_list;
 use crate::state::PortStatus;
+use crate::text::short_list;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Obstacle<'a> {
@@ -19,35 +19,43 @@ enum Obstacle<'a> {
 }
 
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
-    let snapshot = evidence.snapshot;
-    let asked: HashSet<IpAddr> = snapshot.subscriptions.values().flatten().map(|row| row.group).collect();
+    let subscriptions = evidence.snapshot.subscriptions.values().flatten();
+    let subscribed: HashSet<IpAddr> = subscriptions.map(|row| row.group).collect();
     let mut findings = Vec::new();
-    for lan in evidence
-        .running_ports()
-        .filter(|port| port.downstream().is_some_and(|it| it.forwards && !it.held_back))
-    {
-        let upstreams: Vec<_> = evidence
-            .running_ports()
-            .filter(|it| it.table == lan.table && it.upstream().is_some())
-            .collect();
-        let mut stopped = BTreeMap::<_, Vec<_>>::new();
-        for group in snapshot.groups.get(&lan.id).into_iter().flatten().map(|row| row.group) {
-            let obstacle = if stops(lan, group) {
-                Some(Obstacle::Boundary(&lan.name))
-            } else {
-                upstream_obstacle(&upstreams, group).filter(|_| !asked.contains(&group))
-            };
-            if let Some(obstacle) = obstacle.filter(|_| !evidence.is_local_talk(group)) {
-                stopped.entry(obstacle).or_default().push(group);
-            }
+    for port in evidence.running_ports() {
+        if port.downstream().is_some_and(|lan| lan.forwards && !lan.held_back) {
+            findings.extend(examine_lan(evidence, port, &subscribed));
         }
-        findings.extend(
-            stopped
-                .into_iter()
-                .map(|(obstacle, groups)| finding(evidence, lan, &upstreams, obstacle, &groups)),
-        );
     }
     findings
+}
+
+/// `subscribed` has the groups that any upstream is asked for.
+fn examine_lan(evidence: &Evidence<'_>, lan: &PortStatus, subscribed: &HashSet<IpAddr>) -> Vec<Finding> {
+    let upstreams: Vec<_> = evidence
+        .running_ports()
+        .filter(|port| port.table == lan.table && port.is_upstream())
+        .collect();
+    let mut stopped = BTreeMap::<Obstacle<'_>, Vec<IpAddr>>::new();
+    for row in evidence.snapshot.groups_of(lan.id) {
+        let group = row.group;
+        let obstacle = if stops(lan, group) {
+            Some(Obstacle::Boundary(&lan.name))
+        } else if subscribed.contains(&group) {
+            None
+        } else {
+            upstream_obstacle(&upstreams, group)
+        };
+        if let Some(obstacle) = obstacle
+            && !evidence.is_local_talk(group)
+        {
+            stopped.entry(obstacle).or_default().push(group);
+        }
+    }
+    stopped
+        .into_iter()
+        .map(|(obstacle, groups)| finding(evidence, lan, &upstreams, obstacle, &groups))
+        .collect()
 }
 
 fn stops(port: &PortStatus, group: IpAddr) -> bool {
@@ -63,11 +71,19 @@ fn upstream_obstacle<'a>(upstreams: &[&'a PortStatus], group: IpAddr) -> Option<
     };
     let site = Boundary::site();
     let has_default = site.0.iter().all(|prefix| upstream.boundary.contains(prefix));
-    Some(if has_default && site.stops(group) {
-        Obstacle::DefaultBoundary(&upstream.name)
+    if has_default && site.stops(group) {
+        Some(Obstacle::DefaultBoundary(&upstream.name))
     } else {
-        Obstacle::Boundary(&upstream.name)
-    })
+        Some(Obstacle::Boundary(&upstream.name))
+    }
+}
+
+/// Whether a stream to the group arrives on one of the upstreams.
+fn is_offered(evidence: &Evidence<'_>, upstreams: &[&PortStatus], group: IpAddr) -> bool {
+    upstreams
+        .iter()
+        .flat_map(|upstream| evidence.arrivals_on(upstream, group))
+        .any(|sighting| sighting.packets >= ENOUGH_PACKETS)
 }
 
 fn finding(
@@ -82,14 +98,9 @@ fn finding(
         lan.name,
         short_list(groups.iter(), SHOWN_OF_A_KIND)
     );
-    let is_offered = |group: &IpAddr| {
-        upstreams
-            .iter()
-            .flat_map(|it| evidence.arrivals_on(it, *group))
-            .any(|it| it.packets >= ENOUGH_PACKETS)
-    };
+    let any_is_offered = groups.iter().any(|&group| is_offered(evidence, upstreams, group));
     // Beside a picture that works, it is more likely a device's own group than a channel.
-    let is_a_channel = groups.iter().any(is_offered) || !upstreams.iter().any(|upstream| evidence.delivers(upstream));
+    let is_a_channel = any_is_offered || !upstreams.iter().any(|upstream| evidence.delivers(upstream));
     match obstacle {
         Obstacle::Boundary(name) => problem(
             format!("{wants}, but the boundary of {name} stops it"),
@@ -99,7 +110,7 @@ fn finding(
             format!("{wants}, but the default boundary of {name} keeps it at home"),
             format!("if it is a channel, set `default-boundary: false` for {name}"),
         )
-        .if_serious(groups.iter().any(is_offered)),
+        .if_serious(any_is_offered),
         Obstacle::NoUpstreamServesIt => problem(
             format!("{wants}, but no upstream is asked for it"),
             "if one should be, add it to a `group-prefix`, or its source to a `source-prefix`",

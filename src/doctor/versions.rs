@@ -7,7 +7,7 @@ use mcastd_config::{Family, Version};
 use super::{Finding, note, problem};
 use crate::membership::router::OlderQuerier;
 use crate::state::snapshot::Snapshot;
-use crate::state::{LinkStatus, PortStatus};
+use crate::state::{LinkStatus, PortStatus, Status};
 
 fn sysctl_key(family: Family) -> &'static str {
     family.pick("force_igmp_version", "force_mld_version")
@@ -20,7 +20,8 @@ fn older_querier(snapshot: &Snapshot, lan: &PortStatus) -> Option<OlderQuerier> 
 }
 
 fn querier_finding(lan: &PortStatus, querier: OlderQuerier, effect: &str) -> Finding {
-    let (version, newest) = (querier.version.label(lan.family()), Version::V3.label(lan.family()));
+    let version = querier.version.label(lan.family());
+    let newest = Version::V3.label(lan.family());
     let who = if querier.address.is_unspecified() {
         "a switch".into()
     } else {
@@ -36,7 +37,8 @@ fn querier_finding(lan: &PortStatus, querier: OlderQuerier, effect: &str) -> Fin
 }
 
 pub(super) fn held_down(snapshot: &Snapshot, lan: &PortStatus) -> Option<Finding> {
-    Some(querier_finding(lan, older_querier(snapshot, lan)?, "").if_serious(false))
+    let querier = older_querier(snapshot, lan)?;
+    Some(querier_finding(lan, querier, "").if_serious(false))
 }
 
 /// Why a viewer has joined a source-specific group without a source. `refusal` says that it did.
@@ -52,7 +54,8 @@ pub(super) fn join_without_source(snapshot: &Snapshot, lan: &PortStatus, group: 
             format!("set `version: {}`, or add an `ssm-map`", Version::V3.number(family)),
         );
     }
-    let (old, key) = (Version::V2.label(family), sysctl_key(family));
+    let old = Version::V2.label(family);
+    let key = sysctl_key(family);
     problem(
         cause,
         format!(
@@ -65,54 +68,53 @@ pub(super) fn join_without_source(snapshot: &Snapshot, lan: &PortStatus, group: 
 /// Returns the reason and the remedy.
 pub(super) fn ignored_on_upstream(upstream: &PortStatus, link: &LinkStatus) -> Option<(String, String)> {
     let family = upstream.family();
-    let forced = link.forced_versions[family as usize].filter(|&forced| forced < upstream.version)?;
-    let (wanted, used, number) = (
-        forced.label(family),
-        upstream.version.label(family),
-        forced.number(family),
-    );
-    Some((
-        format!(
-            "{} asks for {wanted}, but does not apply to mcastd, which reports with {used}",
-            sysctl_key(family)
-        ),
-        format!(
-            "if the provider needs {wanted}, set `{}: {number}`",
-            family.pick("igmp-version", "mld-version")
-        ),
-    ))
+    let forced = link.forced_version(family)?;
+    if forced >= upstream.version {
+        return None;
+    }
+    let key = sysctl_key(family);
+    let wanted = forced.label(family);
+    let used = upstream.version.label(family);
+    let reason = format!("{key} asks for {wanted}, but does not apply to mcastd, which reports with {used}");
+
+    let leaf = family.pick("igmp-version", "mld-version");
+    let number = forced.number(family);
+    let remedy = format!("if the provider needs {wanted}, set `{leaf}: {number}`");
+    Some((reason, remedy))
 }
 
 /// On links where programs on the box may ask for sources.
-pub(super) fn forced_on_programs(snapshot: &Snapshot) -> Vec<Finding> {
-    let status = &snapshot.status;
+pub(super) fn forced_on_programs(status: &Status) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for (link, family) in status
-        .links
-        .iter()
-        .flat_map(|link| Family::BOTH.map(|family| (link, family)))
-    {
-        let Some(forced) = link.forced_versions[family as usize] else {
-            continue;
-        };
-        let is_gateway = status.amt.gateways.iter().any(|gateway| gateway.name == link.name);
-        let is_newer = |port: &PortStatus| port.name == link.name && port.family() == family && port.version > forced;
-        if is_gateway
-            || status
-                .ports
-                .iter()
-                .any(|port| port.upstream().is_some() && is_newer(port))
-        {
-            let (key, family_name, name) = (sysctl_key(family), family.name(), &link.kernel_name);
-            findings.push(note(
-                format!(
-                    "{}: {key} holds programs on this box to {}, so they can name no sources",
-                    link.name,
-                    forced.label(family)
-                ),
-                format!("run `sysctl -w net.{family_name}.conf.all.{key}=0 net/{family_name}/conf/{name}/{key}=0`"),
-            ));
+    for link in &status.links {
+        for family in Family::BOTH {
+            if let Some(forced) = link.forced_version(family)
+                && offers_newer_version(status, link, family, forced)
+            {
+                findings.push(programs_held_down(link, family, forced));
+            }
         }
     }
     findings
+}
+
+/// Whether the link is an AMT gateway's, or an upstream on which we use a newer version than `forced`.
+fn offers_newer_version(status: &Status, link: &LinkStatus, family: Family, forced: Version) -> bool {
+    let is_gateway = status.amt.gateways.iter().any(|gateway| gateway.name == link.name);
+    let is_newer_upstream = status
+        .ports
+        .iter()
+        .any(|port| port.is_upstream() && port.name == link.name && port.family() == family && port.version > forced);
+    is_gateway || is_newer_upstream
+}
+
+fn programs_held_down(link: &LinkStatus, family: Family, forced: Version) -> Finding {
+    let key = sysctl_key(family);
+    let version = forced.label(family);
+    let family = family.name();
+    let LinkStatus { name, kernel_name, .. } = link;
+    note(
+        format!("{name}: {key} holds programs on this box to {version}, so they can name no sources"),
+        format!("run `sysctl -w net.{family}.conf.all.{key}=0 net/{family}/conf/{kernel_name}/{key}=0`"),
+    )
 }

@@ -1,9 +1,11 @@
-//! What the daemon and the command line say to each other: one line of JSON each way, for each request.
+//! What the daemon reports, the requests for it, and the operational tree that is made from it.
 //!
+//! On the control socket, a request and its answer are one line of JSON each.
 //! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
 
 mod amt;
 mod mvpn;
+mod route_fields;
 pub mod snapshot;
 mod status;
 pub mod tree;
@@ -15,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::amt::*;
 pub use self::mvpn::*;
+pub use self::route_fields::RouteFields;
 pub use self::status::*;
 use crate::mvpn::{Role, TunnelKey, VpnId};
 use crate::proxy::{Channel, PortId};
@@ -69,14 +72,18 @@ pub const PAGE_ROWS: usize = 256;
 /// A page also ends once it has this many sources and hosts.
 const PAGE_WEIGHT: usize = 2048;
 
+/// The first rows, as many as make a page. `weight` counts a row's sources and hosts.
 pub fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> Vec<T> {
-    let mut total = 0;
-    let fits = |row: &T| {
-        let had_room = total < PAGE_WEIGHT;
-        total += weight(row);
-        had_room
-    };
-    rows.take(PAGE_ROWS).take_while(fits).collect()
+    let mut page = Vec::new();
+    let mut total_weight = 0;
+    for row in rows.take(PAGE_ROWS) {
+        total_weight += weight(&row);
+        page.push(row);
+        if total_weight >= PAGE_WEIGHT {
+            break;
+        }
+    }
+    page
 }
 
 /// The name that an enumeration's variant has in YANG and in metrics.

@@ -53,11 +53,14 @@ impl MvpnStatus {
 impl VpnStatus {
     /// Its name in yang/mcastd.yang.
     pub fn condition(&self, instance: &InstanceStatus) -> &'static str {
-        match (instance.is_attached, &self.fault, self.table) {
-            (true, ..) => "up",
-            (_, Some(_), _) => "failed",
-            (_, _, None) => "absent",
-            _ => "down",
+        if instance.is_attached {
+            "up"
+        } else if self.fault.is_some() {
+            "failed"
+        } else if self.table.is_none() {
+            "absent"
+        } else {
+            "down"
         }
     }
 }

@@ -1,17 +1,26 @@
 //! The daemon's state, gathered from its pages.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mcastd_config::Family;
+use serde::de::DeserializeOwned;
 
 use crate::amt::relay::TunnelRow;
-use crate::cli::client::{Client, Error};
 use crate::mvpn::{self, VpnId};
 use crate::proxy::{Channel, PortId};
 use crate::state::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId, VpnStatus};
 use crate::time::Time;
 
+/// A way to put requests to the daemon.
+pub trait Ask {
+    type Error;
+
+    /// [`Request`] says what `T` is for each.
+    fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Self::Error>;
+}
+
+/// Each long table is empty until its `fetch_` method has run.
 pub struct Snapshot {
     pub status: Status,
     pub groups: BTreeMap<PortId, Vec<GroupRow>>,
@@ -27,9 +36,18 @@ pub struct VpnRows {
     pub flows: Vec<mvpn::FlowRow>,
 }
 
+/// One VPN in one family.
+#[derive(Clone, Copy)]
+pub struct VpnInstance<'a> {
+    pub vpn: &'a VpnStatus,
+    pub status: &'a mvpn::InstanceStatus,
+    pub rows: &'a VpnRows,
+}
+
+/// One reading of the kernel's multicast routes.
+#[derive(Default)]
 pub struct Routes {
     pub rows: Vec<(TableId, RouteRow)>,
-    read_at: Instant,
 }
 
 /// What came in through a route's input in a second.
@@ -39,108 +57,120 @@ pub struct Rate {
     pub bits: f64,
 }
 
+/// By a route's input and channel.
 pub type Rates = HashMap<(PortId, Channel), Rate>;
+
+/// Fetches a whole table. `request_after` asks for the page that follows a row.
+fn fetch_pages<A: Ask, Row: DeserializeOwned>(
+    daemon: &mut A,
+    request_after: impl Fn(Option<&Row>) -> Request,
+) -> Result<Vec<Row>, A::Error> {
+    let mut rows = Vec::new();
+    loop {
+        let page: Vec<Row> = daemon.ask(&request_after(rows.last()))?;
+        if page.is_empty() {
+            return Ok(rows);
+        }
+        rows.extend(page);
+    }
+}
 
 impl Snapshot {
     /// Everything but the long tables.
-    pub fn fetch(client: &mut Client) -> Result<Self, Error> {
-        let routes = Routes {
-            rows: Vec::new(),
-            read_at: Instant::now(),
-        };
+    pub fn fetch<A: Ask>(daemon: &mut A) -> Result<Self, A::Error> {
         Ok(Self {
-            status: client.ask(&Request::Status)?,
-            groups: <_>::default(),
-            subscriptions: <_>::default(),
+            status: daemon.ask(&Request::Status)?,
+            groups: BTreeMap::new(),
+            subscriptions: BTreeMap::new(),
+            routes: Routes::default(),
             tunnels: Vec::new(),
             bgp_routes: Vec::new(),
             vpns: BTreeMap::new(),
-            routes,
         })
     }
 
-    pub fn fetch_groups(&mut self, client: &mut Client) -> Result<(), Error> {
-        for port in self.status.ports.iter().map(|port| port.id) {
-            let groups = |last: Option<&GroupRow>| Request::Groups {
-                port,
+    /// The memberships of downstream and of upstream interfaces.
+    pub fn fetch_groups<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        for port in &self.status.ports {
+            let groups = fetch_pages(daemon, |last: Option<&GroupRow>| Request::Groups {
+                port: port.id,
                 after: last.map(|row| row.group),
-            };
-            self.groups.insert(port, client.pages(groups)?);
-            let subscriptions = |last: Option<&SubscriptionRow>| Request::Subscriptions {
-                port,
+            })?;
+            self.groups.insert(port.id, groups);
+
+            let subscriptions = fetch_pages(daemon, |last: Option<&SubscriptionRow>| Request::Subscriptions {
+                port: port.id,
                 after: last.map(|row| row.group),
-            };
-            self.subscriptions.insert(port, client.pages(subscriptions)?);
+            })?;
+            self.subscriptions.insert(port.id, subscriptions);
         }
         Ok(())
     }
 
-    pub fn fetch_tunnels(&mut self, client: &mut Client) -> Result<(), Error> {
-        self.tunnels = client.pages(|last: Option<&TunnelRow>| Request::Tunnels {
+    /// Returns the routes that were there before.
+    pub fn fetch_routes<A: Ask>(&mut self, daemon: &mut A) -> Result<Routes, A::Error> {
+        let mut routes = Routes::default();
+        for table in &self.status.tables {
+            let rows = fetch_pages(daemon, |last: Option<&RouteRow>| Request::Routes {
+                table: table.id,
+                after: last.map(|row| row.channel),
+            })?;
+            routes.rows.extend(rows.into_iter().map(|row| (table.id, row)));
+        }
+        Ok(std::mem::replace(&mut self.routes, routes))
+    }
+
+    /// Those of the AMT relay.
+    pub fn fetch_tunnels<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        self.tunnels = fetch_pages(daemon, |last: Option<&TunnelRow>| Request::Tunnels {
             after: last.map(|row| row.gateway),
         })?;
         Ok(())
     }
 
-    pub fn fetch_bgp_routes(&mut self, client: &mut Client) -> Result<(), Error> {
-        let request = |last: Option<&mvpn::RouteRow>| Request::BgpRoutes {
+    pub fn fetch_bgp_routes<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        self.bgp_routes = fetch_pages(daemon, |last: Option<&mvpn::RouteRow>| Request::BgpRoutes {
             after: last.map(|row| (row.destination, row.neighbor)),
-        };
-        self.bgp_routes = client.pages(request)?;
+        })?;
         Ok(())
     }
 
-    pub fn fetch_vpns(&mut self, client: &mut Client) -> Result<(), Error> {
-        let vpns = self.status.mvpn.iter().flat_map(|mvpn| &mvpn.vpns);
-        for (vpn, family) in vpns.flat_map(|vpn| vpn.instances.iter().map(|instance| (vpn.id, instance.family))) {
-            let tunnels = |last: Option<&mvpn::TunnelRow>| Request::VpnTunnels {
-                vpn,
-                family,
-                after: last.map(|row| row.key),
-            };
-            let flows = |last: Option<&mvpn::FlowRow>| Request::VpnFlows {
-                vpn,
-                family,
-                after: last.map(|row| (row.role, row.channel)),
-            };
-            self.vpns.insert(
-                (vpn, family),
-                VpnRows {
-                    tunnels: client.pages(tunnels)?,
-                    flows: client.pages(flows)?,
-                },
-            );
+    pub fn fetch_vpns<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        let Some(mvpn) = &self.status.mvpn else {
+            return Ok(());
+        };
+        for vpn in &mvpn.vpns {
+            for instance in &vpn.instances {
+                let rows = VpnRows::fetch(daemon, vpn.id, instance.family)?;
+                self.vpns.insert((vpn.id, instance.family), rows);
+            }
         }
         Ok(())
+    }
+
+    pub fn groups_of(&self, port: PortId) -> &[GroupRow] {
+        self.groups.get(&port).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn subscriptions_of(&self, port: PortId) -> &[SubscriptionRow] {
+        self.subscriptions.get(&port).map_or(&[], Vec::as_slice)
     }
 
     /// Each VPN in each of its families, once [`Snapshot::fetch_vpns`] has run.
-    pub fn instances(&self) -> impl Iterator<Item = (&VpnStatus, &mvpn::InstanceStatus, &VpnRows)> {
-        self.status
-            .mvpn
-            .iter()
-            .flat_map(|mvpn| &mvpn.vpns)
-            .flat_map(move |vpn| {
-                vpn.instances
-                    .iter()
-                    .filter_map(move |it| Some((vpn, it, self.vpns.get(&(vpn.id, it.family))?)))
-            })
+    pub fn instances(&self) -> impl Iterator<Item = VpnInstance<'_>> {
+        let vpns = match &self.status.mvpn {
+            Some(mvpn) => mvpn.vpns.as_slice(),
+            None => &[],
+        };
+        vpns.iter().flat_map(|vpn| self.instances_of(vpn))
     }
 
-    /// Returns the routes that were there before.
-    pub fn fetch_routes(&mut self, client: &mut Client) -> Result<Routes, Error> {
-        let mut routes = Routes {
-            rows: Vec::new(),
-            read_at: Instant::now(),
-        };
-        for table in self.status.tables.iter().map(|table| table.id) {
-            let rows = client.pages(|last: Option<&RouteRow>| Request::Routes {
-                table,
-                after: last.map(|r| r.channel),
-            })?;
-            routes.rows.extend(rows.into_iter().map(|row| (table, row)));
-        }
-        Ok(std::mem::replace(&mut self.routes, routes))
+    /// One VPN in each of its families, likewise.
+    pub fn instances_of<'a>(&'a self, vpn: &'a VpnStatus) -> impl Iterator<Item = VpnInstance<'a>> {
+        vpn.instances.iter().filter_map(move |status| {
+            let rows = self.vpns.get(&(vpn.id, status.family))?;
+            Some(VpnInstance { vpn, status, rows })
+        })
     }
 
     pub fn age(&self, since: Time) -> Duration {
@@ -152,29 +182,51 @@ impl Snapshot {
     }
 }
 
+impl VpnRows {
+    fn fetch<A: Ask>(daemon: &mut A, vpn: VpnId, family: Family) -> Result<Self, A::Error> {
+        let tunnels = fetch_pages(daemon, |last: Option<&mvpn::TunnelRow>| Request::VpnTunnels {
+            vpn,
+            family,
+            after: last.map(|row| row.key),
+        })?;
+        let flows = fetch_pages(daemon, |last: Option<&mvpn::FlowRow>| Request::VpnFlows {
+            vpn,
+            family,
+            after: last.map(|row| (row.role, row.channel)),
+        })?;
+        Ok(Self { tunnels, flows })
+    }
+}
+
 impl Routes {
-    /// A route that is new since `earlier` has no rate yet.
-    pub fn rates_since(&self, earlier: &Self) -> Rates {
-        let seconds = self.read_at.duration_since(earlier.read_at).as_secs_f64().max(0.001);
-        let before: HashMap<_, _> = earlier
-            .rows
-            .iter()
-            .map(|(_, row)| ((row.input, row.channel), row))
-            .collect();
-        let rate = |(_, row): &(TableId, RouteRow)| {
-            let key = (row.input, row.channel);
-            let old = before.get(&key)?;
-            let all = row.packets.checked_sub(old.packets)? as f64;
-            let packets = row.accepted_packets().saturating_sub(old.accepted_packets()) as f64;
-            let bytes = row.bytes.checked_sub(old.bytes)? as f64 * packets / all.max(1.0);
-            Some((
-                key,
-                Rate {
-                    packets: packets / seconds,
-                    bits: bytes * 8.0 / seconds,
-                },
-            ))
-        };
-        self.rows.iter().filter_map(rate).collect()
+    /// `elapsed` is the time between the two readings. A route that is new since `earlier` has no rate yet.
+    pub fn rates_since(&self, earlier: &Self, elapsed: Duration) -> Rates {
+        let key = |row: &RouteRow| (row.input, row.channel);
+        let before: HashMap<_, _> = earlier.rows.iter().map(|(_, row)| (key(row), row)).collect();
+        let mut rates = Rates::new();
+        for (_, row) in &self.rows {
+            if let Some(old) = before.get(&key(row))
+                && let Some(rate) = Rate::between(old, row, elapsed)
+            {
+                rates.insert(key(row), rate);
+            }
+        }
+        rates
+    }
+}
+
+impl Rate {
+    /// `None` if the counters have started again.
+    fn between(old: &RouteRow, new: &RouteRow, elapsed: Duration) -> Option<Self> {
+        let seconds = elapsed.as_secs_f64().max(0.001);
+        let all_packets = new.packets.checked_sub(old.packets)? as f64;
+        let all_bytes = new.bytes.checked_sub(old.bytes)? as f64;
+        let packets = new.accepted_packets().saturating_sub(old.accepted_packets()) as f64;
+        // The kernel does not count the bytes on wrong interfaces apart, so they are taken out in proportion.
+        let bytes = all_bytes * packets / all_packets.max(1.0);
+        Some(Self {
+            packets: packets / seconds,
+            bits: bytes * 8.0 / seconds,
+        })
     }
 }

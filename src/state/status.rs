@@ -251,6 +251,13 @@ impl Status {
     }
 }
 
+impl LinkStatus {
+    pub fn forced_version(&self, family: Family) -> Option<Version> {
+        let [igmp, mld] = self.forced_versions;
+        family.pick(igmp, mld)
+    }
+}
+
 impl RoleStatus {
     pub fn name(&self) -> &'static str {
         match self {
@@ -265,6 +272,14 @@ impl RoleStatus {
 impl PortStatus {
     pub fn family(&self) -> Family {
         self.table.family
+    }
+
+    pub fn is_downstream(&self) -> bool {
+        self.downstream().is_some()
+    }
+
+    pub fn is_upstream(&self) -> bool {
+        self.upstream().is_some()
     }
 
     pub fn downstream(&self) -> Option<&DownstreamStatus> {
@@ -296,37 +311,32 @@ impl PortStatus {
 impl GroupRow {
     /// What is wanted without a timer: by the configuration, or by local programs.
     pub fn lasting(&self) -> Filter {
+        let configured = self.configured.clone().unwrap_or_default();
         let local = self.local.as_ref().map(|(filter, _)| filter.clone());
-        self.configured
-            .clone()
-            .unwrap_or_default()
-            .merged(local.unwrap_or_default())
+        configured.merged(local.unwrap_or_default())
     }
 
     pub fn filter(&self) -> Filter {
-        self.learnt
-            .as_ref()
-            .map(Group::filter)
-            .unwrap_or_default()
-            .merged(self.lasting())
+        let learnt = self.learnt.as_ref().map(Group::filter).unwrap_or_default();
+        learnt.merged(self.lasting())
     }
 
     pub fn since(&self) -> Time {
-        let joins = [
-            self.learnt.as_ref().map(|group| group.since),
-            self.local.as_ref().map(|&(_, since)| since),
-        ];
-        earliest(joins)
-            .filter(|_| self.configured.is_none())
-            .unwrap_or(self.configured_since)
+        if self.configured.is_some() {
+            return self.configured_since;
+        }
+        let learnt_since = self.learnt.as_ref().map(|group| group.since);
+        let local_since = self.local.as_ref().map(|&(_, since)| since);
+        earliest([learnt_since, local_since]).unwrap_or(self.configured_since)
     }
 
     /// `None` for a group that is wanted without a timer.
     pub fn expires(&self) -> Option<Time> {
-        self.learnt
-            .as_ref()
-            .filter(|_| self.lasting().is_empty())
-            .and_then(Group::expires)
+        let learnt = self.learnt.as_ref()?;
+        if !self.lasting().is_empty() {
+            return None;
+        }
+        learnt.expires()
     }
 }
 

@@ -21,19 +21,19 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 
 fn main() -> io::Result<()> {
-    let share = PathBuf::from(
-        std::env::args_os()
-            .nth(1)
-            .ok_or_else(|| io::Error::other("usage: manuals FOLDER"))?,
-    );
+    let Some(share) = std::env::args_os().nth(1).map(PathBuf::from) else {
+        return Err(io::Error::other("usage: manuals FOLDER"));
+    };
     let mut command = mcastd::cli::definition()
         .bin_name("mcastd")
         .disable_help_subcommand(true);
     command.build();
     for (shell, path) in COMPLETIONS {
-        shell.try_generate(&command, &mut create(&share.join(path))?)?;
+        let mut file = create(&share.join(path))?;
+        shell.try_generate(&command, &mut file)?;
     }
-    write_pages(&command, &share.join("man/man8"))?.write_all(APPENDIX.as_bytes())
+    let mut main_page = write_pages(&command, &share.join("man/man8"))?;
+    main_page.write_all(APPENDIX.as_bytes())
 }
 
 /// Writes a page for the command and for each one below it. Returns the command's own.
@@ -50,6 +50,8 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<File> {
 }
 
 fn create(path: &Path) -> io::Result<File> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
     File::create(path)
 }

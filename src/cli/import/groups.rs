@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use ipnet::{Ipv4Net, Ipv4Subnets};
 
 use super::parse::Rule;
 
-const FIRST_GROUP: u64 = 0xe000_0000;
-const PAST_GROUPS: u64 = 0xf000_0000;
+/// 224.0.0.0
+const FIRST_GROUP: u32 = 0xe000_0000;
+/// 240.0.0.0
+const PAST_GROUPS: u32 = 0xf000_0000;
 
 pub fn allows_by_default(rules: &[Rule]) -> bool {
     !rules.iter().any(|rule| rule.allow)
@@ -16,20 +19,39 @@ pub fn allows_by_default(rules: &[Rule]) -> bool {
 
 /// The fewest prefixes that cover the groups which the rules allow, or those which they deny.
 pub fn prefixes(rules: &[Rule], allowed: bool) -> Vec<Ipv4Net> {
-    // Each key starts a run of addresses with one verdict.
+    // Each key starts a run of addresses with one verdict. The last one only ends the run before it.
     let mut runs = BTreeMap::from([(FIRST_GROUP, allows_by_default(rules)), (PAST_GROUPS, !allowed)]);
     for rule in rules {
-        let start = u64::from(rule.groups.network().to_bits()).clamp(FIRST_GROUP, PAST_GROUPS);
-        let end = (u64::from(rule.groups.broadcast().to_bits()) + 1).clamp(FIRST_GROUP, PAST_GROUPS);
-        let after = runs.range(..=end).next_back().is_some_and(|(_, &verdict)| verdict);
-        runs.extract_if(start..end, |_, _| true).for_each(drop);
-        runs.extend([(start, rule.allow), (end, after)]);
+        overwrite(&mut runs, groups_in(rule.groups), rule.allow);
     }
+
     let mut runs = Vec::from_iter(runs);
     runs.dedup_by_key(|&mut (_, verdict)| verdict);
-    let address = |number: u64| Ipv4Addr::from_bits(number as u32);
-    let matching = runs.windows(2).filter(|pair| pair[0].1 == allowed);
-    matching
-        .flat_map(|pair| Ipv4Subnets::new(address(pair[0].0), address(pair[1].0 - 1), 0))
-        .collect()
+    let mut prefixes = Vec::new();
+    for (&(start, verdict), &(next_start, _)) in runs.iter().zip(&runs[1..]) {
+        if verdict == allowed {
+            let first = Ipv4Addr::from_bits(start);
+            let last = Ipv4Addr::from_bits(next_start - 1);
+            prefixes.extend(Ipv4Subnets::new(first, last, 0));
+        }
+    }
+    prefixes
+}
+
+/// The multicast addresses of a prefix, as numbers.
+fn groups_in(prefix: Ipv4Net) -> Range<u32> {
+    let start = prefix.network().to_bits();
+    let end = prefix.broadcast().to_bits().saturating_add(1);
+    start.clamp(FIRST_GROUP, PAST_GROUPS)..end.clamp(FIRST_GROUP, PAST_GROUPS)
+}
+
+/// Gives `groups` one verdict, and leaves all other addresses theirs.
+fn overwrite(runs: &mut BTreeMap<u32, bool>, groups: Range<u32>, verdict: bool) {
+    let run_after = runs.range(..=groups.end).next_back();
+    let verdict_after = run_after.is_some_and(|(_, &verdict)| verdict);
+    while let Some((&covered, _)) = runs.range(groups.clone()).next() {
+        runs.remove(&covered);
+    }
+    runs.insert(groups.start, verdict);
+    runs.insert(groups.end, verdict_after);
 }

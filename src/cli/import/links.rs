@@ -17,18 +17,21 @@ pub struct Links {
 
 /// Empty if they cannot be read.
 pub fn labels_of_this_machine() -> Vec<String> {
-    let addresses = nix::ifaddrs::getifaddrs().into_iter().flatten();
-    let ipv4 = addresses.filter(|it| it.address.is_some_and(|address| address.as_sockaddr_in().is_some()));
-    ipv4.map(|address| address.interface_name).collect()
+    let Ok(entries) = nix::ifaddrs::getifaddrs() else {
+        return Vec::new();
+    };
+    entries
+        .filter(|entry| entry.address.is_some_and(|address| address.as_sockaddr_in().is_some()))
+        .map(|entry| entry.interface_name)
+        .collect()
 }
 
 /// `eth0:1` is an address of `eth0`.
 fn link_of(label: &str) -> &str {
-    label
-        .split_once(':')
-        .map(|(link, _)| link)
-        .filter(|link| !link.is_empty())
-        .unwrap_or(label)
+    match label.split_once(':') {
+        Some((link, _)) if !link.is_empty() => link,
+        _ => label,
+    }
 }
 
 /// Takes the file's interfaces, and adds to its remarks.
@@ -59,11 +62,13 @@ pub fn assign(file: &mut File, labels: &[String]) -> Links {
 }
 
 fn first_of_each_name(file: &mut File) -> Vec<Phyint> {
-    let (mut names, mut phyints) = (HashSet::new(), Vec::new());
+    let mut names = HashSet::new();
+    let mut phyints = Vec::new();
     for phyint in std::mem::take(&mut file.interfaces) {
         let name = &phyint.name;
         let mut comment = |text| file.remarks.push(Remark::comment(phyint.position, text));
-        if !names.insert(name.clone()) {
+        let is_first = names.insert(name.clone());
+        if !is_first {
             comment(format!(
                 "phyint {name} is listed again; only the first counts, as before"
             ));
@@ -87,10 +92,12 @@ fn add_unlisted(phyints: &mut Vec<Phyint>, labels: &[String], position: Position
             added.push(label.as_str());
         }
     }
-    let found = match (labels.is_empty(), added.is_empty()) {
-        (true, _) => "this machine lacks the upstream, so none was added",
-        (false, true) => "this machine has no others",
-        (false, false) => &format!("this machine's others were added ({})", added.join(", ")),
+    let found = if labels.is_empty() {
+        "this machine lacks the upstream, so none was added".to_owned()
+    } else if added.is_empty() {
+        "this machine has no others".to_owned()
+    } else {
+        format!("this machine's others were added ({})", added.join(", "))
     };
     let text = format!("defaultdown: mcastd serves only listed interfaces, and {found}; list every further LAN");
     remarks.push(Remark::difference(position, text));
@@ -105,7 +112,8 @@ fn merge_labels(
 ) -> Vec<Phyint> {
     let mut links = Vec::<Phyint>::new();
     for phyint in phyints.iter().filter(|phyint| phyint.role == role) {
-        let (label, link) = (&phyint.name, link_of(&phyint.name));
+        let label = &phyint.name;
+        let link = link_of(label);
         let mut differs = |text| remarks.push(Remark::difference(phyint.position, text));
         match taken.get(link) {
             Some(&(other, _)) if other != role => {

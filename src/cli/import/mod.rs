@@ -1,5 +1,6 @@
 //! `mcastd import igmpproxy`.
 
+mod c_library;
 mod groups;
 mod links;
 mod parse;
@@ -58,8 +59,10 @@ pub fn igmpproxy(text: &str, labels: &[String]) -> Result<Imported, Diagnostic> 
         let reason = error.faults.first().map_or("", |fault| &fault.message);
         Diagnostic::new(None, format!("it has no valid equivalent: {reason}"))
     })?;
-    let differences = file.remarks.into_iter().filter(|remark| remark.is_difference);
-    let differences = differences
+    let differences = file
+        .remarks
+        .into_iter()
+        .filter(|remark| remark.is_difference)
         .map(|remark| Diagnostic::new(Some(remark.position), remark.text))
         .collect();
     Ok(Imported {

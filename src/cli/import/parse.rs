@@ -6,6 +6,7 @@ use ipnet::Ipv4Net;
 use mcastd_config::{Diagnostic, Position};
 
 use super::Remark;
+use super::c_library::{atoi, inet_addr};
 
 const MAX_WORDS: usize = 100_000;
 /// It stands for a list entry that matches nothing, and still makes a whitelist one.
@@ -63,37 +64,6 @@ struct Word<'a> {
     position: Position,
 }
 
-/// As atoi(3): the number that the text starts with, or 0.
-fn leading_number(text: &str) -> i64 {
-    let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
-    let digits = unsigned.chars().map_while(|character| character.to_digit(10));
-    let number = digits.fold(0i64, |number, digit| {
-        number.saturating_mul(10).saturating_add(digit.into())
-    });
-    if text.starts_with('-') { -number } else { number }
-}
-
-/// As inet_addr(3): up to four numbers in C's notations, of which the last fills the remaining bytes.
-fn loose_address(text: &str) -> Option<Ipv4Addr> {
-    let number = |part: &str| {
-        let (digits, radix) = match part.as_bytes() {
-            [b'0', b'x' | b'X', ..] => (&part[2..], 16),
-            [b'0', ..] => (part, 8),
-            _ => (part, 10),
-        };
-        u32::from_str_radix(digits, radix)
-            .ok()
-            .filter(|_| !digits.starts_with('+'))
-    };
-    let numbers: Vec<u32> = text.split('.').map(number).collect::<Option<_>>()?;
-    let (&last, leading) = numbers.split_last().filter(|(_, leading)| leading.len() < 4)?;
-    let mut bytes = last.to_be_bytes();
-    for (byte, &number) in bytes.iter_mut().zip(leading) {
-        *byte = u8::try_from(number).ok().filter(|_| *byte == 0)?;
-    }
-    Some(bytes.into())
-}
-
 impl Word<'_> {
     fn fault(self, expected: &str) -> Diagnostic {
         let found: String = self.text.chars().take(60).collect();
@@ -101,24 +71,21 @@ impl Word<'_> {
     }
 
     fn threshold(self) -> Result<u8, Diagnostic> {
-        let number = u8::try_from(leading_number(self.text)).ok();
-        number
-            .filter(|&number| number > 0 || self.text == "0")
-            .ok_or_else(|| self.fault("a number from 1 to 255"))
+        match u8::try_from(atoi(self.text)) {
+            // A word that is no number reads as 0 too.
+            Ok(number) if number > 0 || self.text == "0" => Ok(number),
+            _ => Err(self.fault("a number from 1 to 255")),
+        }
     }
 
-    /// With its host bits. An address without a length is one host.
+    /// With its host bits.
     fn prefix(self, remarks: &mut Vec<Remark>) -> Result<Ipv4Net, Diagnostic> {
-        let mut parts = self.text.split('/').filter(|part| !part.is_empty());
-        let (address, length) = (
-            parts.next().and_then(loose_address),
-            parts.next().map_or(32, leading_number),
-        );
-        let prefix = address
-            .zip(length.try_into().ok())
-            .and_then(|(address, length)| Ipv4Net::new(address, length).ok());
-        let prefix = prefix.ok_or_else(|| self.fault("a prefix such as 192.0.2.0/24"))?;
-        if ![prefix.to_string(), prefix.addr().to_string(), "0/0".into()].contains(&self.text.into()) {
+        let Some(prefix) = loose_prefix(self.text) else {
+            return Err(self.fault("a prefix such as 192.0.2.0/24"));
+        };
+        let is_usual_form =
+            self.text == prefix.to_string() || self.text == prefix.addr().to_string() || self.text == "0/0";
+        if !is_usual_form {
             let text = format!(
                 "{} is taken as igmpproxy takes it, which is {prefix}; correct it if that is not meant",
                 self.text
@@ -129,95 +96,127 @@ impl Word<'_> {
     }
 }
 
-fn words(text: &str) -> impl Iterator<Item = Word<'_>> {
-    (1..).zip(text.lines()).flat_map(|(line, content)| {
+/// An address without a length is one host.
+fn loose_prefix(text: &str) -> Option<Ipv4Net> {
+    let mut parts = text.split('/').filter(|part| !part.is_empty());
+    let address = inet_addr(parts.next()?)?;
+    let length = parts.next().map_or(32, atoi);
+    Ipv4Net::new(address, length.try_into().ok()?).ok()
+}
+
+fn words(text: &str) -> Result<Vec<Word<'_>>, Diagnostic> {
+    let mut words = Vec::new();
+    for (line, content) in (1..).zip(text.lines()) {
+        let before_comment = content.split('#').next().unwrap_or_default();
         let mut column = 1;
-        content
-            .split('#')
-            .next()
-            .unwrap_or_default()
-            .split(char::is_whitespace)
-            .filter_map(move |text| {
+        for text in before_comment.split(char::is_whitespace) {
+            if !text.is_empty() {
                 let position = Position { line, column };
-                column += text.chars().count() as u64 + 1;
-                (!text.is_empty()).then_some(Word { text, position })
-            })
-    })
+                words.push(Word { text, position });
+            }
+            if words.len() > MAX_WORDS {
+                let message = format!("the file is past the limit of {MAX_WORDS} words");
+                return Err(Diagnostic::new(None, message));
+            }
+            column += text.chars().count() as u64 + 1;
+        }
+    }
+    Ok(words)
 }
 
 pub fn parse(text: &str) -> Result<File, Diagnostic> {
-    if words(text).nth(MAX_WORDS).is_some() {
-        return Err(Diagnostic::new(
-            None,
-            format!("the file is past the limit of {MAX_WORDS} words"),
-        ));
-    }
-    let (mut file, mut words) = (File::default(), words(text));
-    while let Some(word) = words.next() {
-        let Word { text: key, position } = word;
-        let missing = || Diagnostic::new(Some(position), format!("`{key}` needs a value after it"));
-        let mut value = || words.next().ok_or_else(missing);
-        let remarks = &mut file.remarks;
-        match (key, file.interfaces.last_mut()) {
-            ("quickleave", _) => file.quickleave = true,
-            ("defaultdown", _) => file.default_down = Some(position),
-            ("rescanvif", _) => remarks.push(Remark::comment(
-                position,
-                "rescanvif: not needed, as interfaces are always followed",
-            )),
-            ("hashtablesize", _) => {
-                remarks.push(Remark::comment(
-                    position,
-                    format!("{key} {}: not needed, as hosts are tracked exactly", value()?.text),
-                ));
-            }
-            ("chroot" | "user", _) => {
-                let text = format!(
-                    "{key} {}: no equivalent; run mcastd by its systemd unit, which confines it",
-                    value()?.text
-                );
-                remarks.push(Remark::difference(position, text));
-            }
-            ("phyint", _) => {
-                let role = if file.default_down.is_some() {
-                    Role::Downstream
-                } else {
-                    Role::Disabled
-                };
-                file.interfaces.push(Phyint::new(value()?.text, role, position));
-            }
-            ("upstream", Some(phyint)) => phyint.role = Role::Upstream,
-            ("downstream", Some(phyint)) => phyint.role = Role::Downstream,
-            ("disabled", Some(phyint)) => phyint.role = Role::Disabled,
-            ("ratelimit", Some(_)) => read_ratelimit(value()?, remarks)?,
-            ("threshold", Some(phyint)) => phyint.threshold = read_threshold(value()?, remarks)?,
-            ("altnet", Some(phyint)) => phyint.altnets.extend(read_altnet(value()?, remarks)?),
-            ("whitelist" | "blacklist", Some(phyint)) => {
-                phyint.rules.push(Rule {
-                    allow: key == "whitelist",
-                    groups: read_groups(value()?, remarks)?,
-                });
-            }
-            (_, Some(_)) => {
-                let options = "upstream, downstream, disabled, ratelimit, threshold, altnet, whitelist, blacklist";
-                return Err(word.fault(&format!("{options} or the next phyint")));
-            }
-            (_, None) => {
-                return Err(word.fault("phyint, quickleave, hashtablesize, defaultdown, rescanvif, chroot or user"));
-            }
-        }
+    let mut file = File::default();
+    let mut words = words(text)?.into_iter();
+    while let Some(key) = words.next() {
+        read_setting(&mut file, key, &mut words)?;
     }
     if file.interfaces.is_empty() {
-        return Err(Diagnostic::new(
-            None,
-            "the file has no `phyint`, so there is nothing to convert",
-        ));
+        let message = "the file has no `phyint`, so there is nothing to convert";
+        return Err(Diagnostic::new(None, message));
     }
     Ok(file)
 }
 
+fn value_of<'a>(key: Word<'_>, rest: &mut impl Iterator<Item = Word<'a>>) -> Result<Word<'a>, Diagnostic> {
+    rest.next()
+        .ok_or_else(|| Diagnostic::new(Some(key.position), format!("`{}` needs a value after it", key.text)))
+}
+
+/// Takes the value of `key` from `rest`, if it has one.
+fn read_setting<'a>(
+    file: &mut File,
+    key: Word<'_>,
+    rest: &mut impl Iterator<Item = Word<'a>>,
+) -> Result<(), Diagnostic> {
+    let position = key.position;
+    match key.text {
+        "quickleave" => file.quickleave = true,
+        "defaultdown" => file.default_down = Some(position),
+        "rescanvif" => {
+            let text = "rescanvif: not needed, as interfaces are always followed";
+            file.remarks.push(Remark::comment(position, text));
+        }
+        "hashtablesize" => {
+            let size = value_of(key, rest)?.text;
+            let text = format!("hashtablesize {size}: not needed, as hosts are tracked exactly");
+            file.remarks.push(Remark::comment(position, text));
+        }
+        name @ ("chroot" | "user") => {
+            let value = value_of(key, rest)?.text;
+            let text = format!("{name} {value}: no equivalent; run mcastd by its systemd unit, which confines it");
+            file.remarks.push(Remark::difference(position, text));
+        }
+        "phyint" => {
+            let name = value_of(key, rest)?.text;
+            let role = if file.default_down.is_some() {
+                Role::Downstream
+            } else {
+                Role::Disabled
+            };
+            file.interfaces.push(Phyint::new(name, role, position));
+        }
+        _ => {
+            let Some(phyint) = file.interfaces.last_mut() else {
+                return Err(key.fault("phyint, quickleave, hashtablesize, defaultdown, rescanvif, chroot or user"));
+            };
+            read_phyint_setting(phyint, key, rest, &mut file.remarks)?;
+        }
+    }
+    Ok(())
+}
+
+fn read_phyint_setting<'a>(
+    phyint: &mut Phyint,
+    key: Word<'_>,
+    rest: &mut impl Iterator<Item = Word<'a>>,
+    remarks: &mut Vec<Remark>,
+) -> Result<(), Diagnostic> {
+    match key.text {
+        "upstream" => phyint.role = Role::Upstream,
+        "downstream" => phyint.role = Role::Downstream,
+        "disabled" => phyint.role = Role::Disabled,
+        "ratelimit" => read_ratelimit(value_of(key, rest)?, remarks)?,
+        "threshold" => phyint.threshold = read_threshold(value_of(key, rest)?, remarks)?,
+        "altnet" => {
+            if let Some(altnet) = read_altnet(value_of(key, rest)?, remarks)? {
+                phyint.altnets.push(altnet);
+            }
+        }
+        "whitelist" | "blacklist" => {
+            let allow = key.text == "whitelist";
+            let groups = read_groups(value_of(key, rest)?, remarks)?;
+            phyint.rules.push(Rule { allow, groups });
+        }
+        _ => {
+            let options = "upstream, downstream, disabled, ratelimit, threshold, altnet, whitelist, blacklist";
+            return Err(key.fault(&format!("{options} or the next phyint")));
+        }
+    }
+    Ok(())
+}
+
 fn read_ratelimit(word: Word<'_>, remarks: &mut Vec<Remark>) -> Result<(), Diagnostic> {
-    let limit = leading_number(word.text);
+    let limit = atoi(word.text);
     if limit < 0 {
         return Err(word.fault("a number of at least 0"));
     }

@@ -2,16 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::net::Ipv4Addr;
 
 use ipnet::Ipv4Net;
 use mcastd_config::Escaped;
 
 use super::groups;
 use super::links::Links;
-use super::parse::{File, NO_GROUP, Phyint};
+use super::parse::{File, NO_GROUP, Phyint, Rule};
 use crate::cli::init::scalar;
 
+const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
+
+/// The indentation of an interface's entry.
 const ENTRY: usize = 14;
+/// That of its leaves.
 const LEAF: usize = 16;
 
 #[derive(Default)]
@@ -28,14 +33,22 @@ impl Yaml {
 
     fn leaf_list(&mut self, name: &str, prefixes: impl IntoIterator<Item = Ipv4Net>) {
         self.line(LEAF, format!("{name}:"));
-        prefixes
-            .into_iter()
-            .for_each(|prefix| self.line(LEAF + 2, format!("- {prefix}")));
+        for prefix in prefixes {
+            self.line(LEAF + 2, format!("- {prefix}"));
+        }
     }
 }
 
-pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
+pub fn render(file: &File, links: &Links) -> String {
     let mut yaml = Yaml::default();
+    preamble(&mut yaml, file, links);
+    querier(&mut yaml, &links.downstreams, file.quickleave);
+    proxy(&mut yaml, &links.upstreams);
+    acls(&mut yaml, &links.downstreams);
+    yaml.0
+}
+
+fn preamble(yaml: &mut Yaml, file: &File, links: &Links) {
     yaml.comment(
         0,
         "Converted from igmpproxy.conf. IPv4 only, as igmpproxy is; `mcastd init` shows how to add MLD.",
@@ -43,12 +56,15 @@ pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
     for remark in &file.remarks {
         yaml.comment(0, format!("{} (line {}).", remark.text, remark.position.line));
     }
-    for (role, _) in [("upstream", &upstreams), ("downstream", &downstreams)]
-        .iter()
-        .filter(|(_, it)| it.is_empty())
-    {
-        yaml.comment(0, format!("The file names no {role} interface: add one below."));
+    if links.upstreams.is_empty() {
+        yaml.comment(0, "The file names no upstream interface: add one below.");
     }
+    if links.downstreams.is_empty() {
+        yaml.comment(0, "The file names no downstream interface: add one below.");
+    }
+}
+
+fn querier(yaml: &mut Yaml, downstreams: &[Phyint], quickleave: bool) {
     yaml.0 += "routing:
   control-plane-protocols:
     control-plane-protocol:
@@ -62,17 +78,20 @@ pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
             version: 3  # hosts of older versions are served too
             require-router-alert: false
             interface:\n";
-    downstreams
-        .iter()
-        .enumerate()
-        .for_each(|(n, phyint)| downstream(&mut yaml, phyint, n, file.quickleave));
+    for (index, phyint) in downstreams.iter().enumerate() {
+        downstream(yaml, phyint, index, quickleave);
+    }
+}
+
+fn proxy(yaml: &mut Yaml, upstreams: &[Phyint]) {
     yaml.0 += "      - type: igmp-proxy
         name: provider
         igmp-proxy:
           interfaces:
             interface:\n";
-    for (priority, phyint) in (100..=u8::MAX).chain(std::iter::repeat(u8::MAX)).zip(upstreams) {
-        upstream(&mut yaml, phyint);
+    let mut priority: u8 = 100;
+    for phyint in upstreams {
+        upstream(yaml, phyint);
         if upstreams.len() > 1 {
             yaml.line(
                 LEAF,
@@ -83,22 +102,25 @@ pub fn render(file: &File, Links { upstreams, downstreams }: &Links) -> String {
                 format!("priority: {priority}  # of those that deliver a source, the lowest is used"),
             );
         }
+        priority = priority.saturating_add(1);
     }
-    let policies = downstreams
-        .iter()
-        .enumerate()
-        .filter(|(_, phyint)| !phyint.rules.is_empty());
-    for (position, (n, phyint)) in policies.enumerate() {
-        if position == 0 {
-            yaml.0 += "acls:\n  acl:\n";
-        }
-        acl(&mut yaml, phyint, n);
-    }
-    yaml.0
 }
 
-fn acl_name(n: usize) -> String {
-    format!("downstream-{}", n + 1)
+fn acls(yaml: &mut Yaml, downstreams: &[Phyint]) {
+    if downstreams.iter().all(|phyint| phyint.rules.is_empty()) {
+        return;
+    }
+    yaml.0 += "acls:\n  acl:\n";
+    for (index, phyint) in downstreams.iter().enumerate() {
+        if !phyint.rules.is_empty() {
+            acl(yaml, phyint, index);
+        }
+    }
+}
+
+/// For the downstream at this index.
+fn acl_name(index: usize) -> String {
+    format!("downstream-{}", index + 1)
 }
 
 fn threshold(yaml: &mut Yaml, phyint: &Phyint) {
@@ -107,7 +129,7 @@ fn threshold(yaml: &mut Yaml, phyint: &Phyint) {
     }
 }
 
-fn downstream(yaml: &mut Yaml, phyint: &Phyint, n: usize, quickleave: bool) {
+fn downstream(yaml: &mut Yaml, phyint: &Phyint, index: usize, quickleave: bool) {
     yaml.line(ENTRY, format!("- interface-name: {}", scalar(&phyint.name)));
     yaml.line(LEAF, "forwarding: always  # igmpproxy ignores other queriers");
     if quickleave {
@@ -118,7 +140,7 @@ fn downstream(yaml: &mut Yaml, phyint: &Phyint, n: usize, quickleave: bool) {
         yaml.line(LEAF, "quick-leave: true  # the same for IGMPv2 boxes");
     }
     if !phyint.rules.is_empty() {
-        yaml.line(LEAF, format!("group-policy: {}", acl_name(n)));
+        yaml.line(LEAF, format!("group-policy: {}", acl_name(index)));
     }
     for altnet in &phyint.altnets {
         yaml.comment(
@@ -150,10 +172,8 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
     } else {
         yaml.leaf_list("accepted-source", sources);
     }
-    let (allowed, denied) = (
-        groups::prefixes(&phyint.rules, true),
-        groups::prefixes(&phyint.rules, false),
-    );
+    let allowed = groups::prefixes(&phyint.rules, true);
+    let denied = groups::prefixes(&phyint.rules, false);
     if !groups::allows_by_default(&phyint.rules) && !allowed.is_empty() {
         yaml.leaf_list("group-prefix", allowed);
     } else if !denied.is_empty() {
@@ -162,7 +182,7 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
     threshold(yaml, phyint);
 }
 
-fn acl(yaml: &mut Yaml, phyint: &Phyint, n: usize) {
+fn acl(yaml: &mut Yaml, phyint: &Phyint, index: usize) {
     yaml.comment(
         4,
         format!(
@@ -172,21 +192,21 @@ fn acl(yaml: &mut Yaml, phyint: &Phyint, n: usize) {
     );
     yaml.0 += &format!(
         "    - name: {}\n      type: ipv4-acl-type\n      aces:\n        ace:\n",
-        acl_name(n)
+        acl_name(index)
     );
-    let rules = phyint
-        .rules
-        .iter()
-        .rev()
-        .filter(|rule| rule.groups != NO_GROUP)
-        .map(|rule| (rule.groups.to_string(), rule.allow));
-    let rest = groups::allows_by_default(&phyint.rules).then(|| ("224.0.0.0/4".into(), true));
-    for (number, (groups, allow)) in (1..).zip(rules.chain(rest)) {
+    let mut rules = phyint.rules.clone();
+    rules.retain(|rule| rule.groups != NO_GROUP);
+    rules.reverse();
+    if groups::allows_by_default(&phyint.rules) {
+        rules.push(Rule {
+            allow: true,
+            groups: ALL_GROUPS,
+        });
+    }
+    for (number, Rule { allow, groups }) in (1..).zip(rules) {
+        let action = if allow { "accept" } else { "drop" };
         yaml.line(10, format!("- name: rule-{number}"));
         yaml.line(12, format!("matches: {{ipv4: {{destination-ipv4-network: {groups}}}}}"));
-        yaml.line(
-            12,
-            format!("actions: {{forwarding: {}}}", if allow { "accept" } else { "drop" }),
-        );
+        yaml.line(12, format!("actions: {{forwarding: {action}}}"));
     }
 }

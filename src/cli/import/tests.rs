@@ -19,15 +19,9 @@ fn imported(text: &str) -> (String, Config) {
 }
 
 fn names(config: &Config) -> [Vec<&str>; 2] {
-    let upstreams = config.proxies[0].interfaces.iter().map(|it| it.name.as_str());
-    [
-        upstreams.collect(),
-        config.queriers[0]
-            .interfaces
-            .iter()
-            .map(|it| it.name.as_str())
-            .collect(),
-    ]
+    let upstreams = config.proxies[0].interfaces.iter().map(|wan| wan.name.as_str());
+    let downstreams = config.queriers[0].interfaces.iter().map(|lan| lan.name.as_str());
+    [upstreams.collect(), downstreams.collect()]
 }
 
 fn lines_that_differ(imported: &Imported) -> Vec<u64> {
@@ -127,7 +121,7 @@ fn upstreams_rank_as_the_kernel_lists_them_or_else_as_the_file_does() {
         let ranks: Vec<_> = config.proxies[0]
             .interfaces
             .iter()
-            .map(|it| (it.name.as_str(), it.priority))
+            .map(|wan| (wan.name.as_str(), wan.priority))
             .collect();
         assert_eq!(
             (ranks, &lines_that_differ(&imported)[..]),
@@ -145,14 +139,15 @@ fn a_file_with_the_usual_flaws_keeps_its_policy() {
          phyint no downstream threshold 4 altnet 192.168.0.0/16\n\
          phyint eth0.4 downstream\nphyint lo disabled\nphyint unused\ndefaultdown phyint 0100",
     );
-    let (upstreams, downstreams) = (&config.proxies[0].interfaces, &config.queriers[0].interfaces);
+    let upstreams = &config.proxies[0].interfaces;
+    let downstreams = &config.queriers[0].interfaces;
     assert_eq!(
         (upstreams.len(), &upstreams[0].port.accepted_sources),
         (1, &vec![net("10.0.0.0/8"), net("192.0.2.7/32")])
     );
     let lans: Vec<_> = downstreams
         .iter()
-        .map(|it| (it.name.as_str(), it.explicit_tracking, it.port.ttl_threshold))
+        .map(|lan| (lan.name.as_str(), lan.explicit_tracking, lan.port.ttl_threshold))
         .collect();
     assert_eq!(lans, [("no", true, 4), ("0100", true, 1)]);
     assert!(downstreams[0].quick_leave && !downstreams[0].policy.is_source_specific(ip("232.1.1.1")));
@@ -197,7 +192,8 @@ proptest! {
         let word = |&(allow, prefix): &_| format!("{} {prefix}\n", if allow { "whitelist" } else { "blacklist" });
         let lists: String = rules.iter().map(word).collect();
         let (_, config) = imported(&format!("phyint wan upstream {lists} phyint lan downstream {lists}"));
-        let (wan, lan) = (&config.proxies[0].interfaces[0], &config.queriers[0].interfaces[0]);
+        let wan = &config.proxies[0].interfaces[0];
+        let lan = &config.queriers[0].interfaces[0];
         for group in (0..18).map(|last| Ipv4Addr::new(239, 0, 0, last)) {
             let last_match = rules.iter().rfind(|(_, prefix)| prefix.trunc() == *prefix && prefix.contains(&group));
             let allowed = last_match.map_or(!rules.iter().any(|&(allow, _)| allow), |&(allow, _)| allow);

@@ -1,18 +1,14 @@
 //! The provider edge's state as tables.
 
 use std::io::{self, Write};
-use std::net::IpAddr;
-
-use ipnet::IpNet;
-use mcastd_config::RouteDistinguisher;
 
 use crate::bgp::{NeighborStatus, State};
-use crate::cli::table::{optional, short_list, write_table};
-use crate::cli::units::duration;
-use crate::mvpn::{Role, RouteRow};
-use crate::state::snapshot::Snapshot;
-use crate::state::{MvpnStatus, name_of};
-use crate::wire::bgp::{Join, Nlri, SelectiveRoute, Selector};
+use crate::cli::table::{optional, write_table};
+use crate::mvpn::{FlowRow, Role, RouteRow, TunnelRow};
+use crate::state::snapshot::{Snapshot, VpnInstance};
+use crate::state::{MvpnStatus, RouteFields, VpnStatus, name_of};
+use crate::text::{duration, short_list};
+use crate::wire::bgp::{Destination, Selector};
 
 const LISTED: usize = 3;
 
@@ -21,205 +17,126 @@ pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
         return writeln!(output, "No BGP speaker or multicast VPN is configured.");
     };
     neighbors(snapshot, status, output)?;
-    for table in [vpns, tunnels, flows] {
-        writeln!(output)?;
-        table(snapshot, output)?;
-    }
+    writeln!(output)?;
+    vpns(snapshot, output)?;
+    writeln!(output)?;
+    tunnels(snapshot, output)?;
+    writeln!(output)?;
+    flows(snapshot, output)?;
     writeln!(output)?;
     routes(snapshot, status, output)
 }
 
 fn neighbors(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> io::Result<()> {
-    let row = |neighbor: &NeighborStatus| {
-        [
-            neighbor.address.to_string(),
-            name_of(neighbor.state),
-            duration(snapshot.age(neighbor.since)),
-            neighbor.routes_received.to_string(),
-            neighbor.routes_advertised.to_string(),
-            optional(
-                neighbor
-                    .last_error
-                    .as_ref()
-                    .filter(|_| neighbor.state != State::Established),
-            ),
-        ]
-    };
-    write_table(
-        output,
-        ["NEIGHBOR", "STATE", ">SINCE", ">RECEIVED", ">ADVERTISED", "ERROR"],
-        status.neighbors.iter().map(row),
-    )
+    let headings = ["NEIGHBOR", "STATE", ">SINCE", ">RECEIVED", ">ADVERTISED", "ERROR"];
+    let rows = status.neighbors.iter().map(|neighbor| neighbor_row(snapshot, neighbor));
+    write_table(output, headings, rows)
 }
 
-fn vpns<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
-    let rows = snapshot.instances().map(|(vpn, instance, _)| {
-        [
-            vpn.name.clone(),
-            instance.family.name().into(),
-            vpn.condition(instance).into(),
-            vpn.interface.clone(),
-            instance.rd.to_string(),
-            instance.route_import.target().to_string(),
-            instance.members.to_string(),
-            instance.prefixes.to_string(),
-        ]
-    });
-    write_table(
-        output,
-        [
-            "VPN",
-            "FAMILY",
-            "STATE",
-            "INTERFACE",
-            "RD",
-            "ROUTE-IMPORT",
-            ">MEMBERS",
-            ">PREFIXES",
-        ],
-        rows,
-    )
+fn neighbor_row(snapshot: &Snapshot, neighbor: &NeighborStatus) -> [String; 6] {
+    let error = match neighbor.state {
+        State::Established => None,
+        _ => neighbor.last_error.as_ref(),
+    };
+    [
+        neighbor.address.to_string(),
+        name_of(neighbor.state),
+        duration(snapshot.age(neighbor.since)),
+        neighbor.routes_received.to_string(),
+        neighbor.routes_advertised.to_string(),
+        optional(error),
+    ]
+}
+
+fn vpns(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
+    let headings = [
+        "VPN",
+        "FAMILY",
+        "STATE",
+        "INTERFACE",
+        "RD",
+        "ROUTE-IMPORT",
+        ">MEMBERS",
+        ">PREFIXES",
+    ];
+    write_table(output, headings, snapshot.instances().map(vpn_row))
+}
+
+fn vpn_row(instance: VpnInstance<'_>) -> [String; 8] {
+    let VpnInstance { vpn, status, .. } = instance;
+    [
+        vpn.name.clone(),
+        status.family.name().to_owned(),
+        vpn.condition(status).to_owned(),
+        vpn.interface.clone(),
+        status.rd.to_string(),
+        status.route_import.target().to_string(),
+        status.members.to_string(),
+        status.prefixes.to_string(),
+    ]
 }
 
 fn tunnel_name(selector: Option<Selector>) -> String {
     selector.map_or("inclusive".into(), |selector| selector.to_string())
 }
 
-fn tunnels<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
-    let rows = snapshot.instances().flat_map(|(vpn, instance, rows)| {
-        rows.tunnels.iter().map(|tunnel| {
-            [
-                vpn.name.clone(),
-                instance.family.name().into(),
-                tunnel_name(tunnel.key.is_selective.then_some(tunnel.key.selector)),
-                name_of(tunnel.kind),
-                if tunnel.key.role == Role::Root {
-                    "self".into()
-                } else {
-                    tunnel.key.root.to_string()
-                },
-                optional(tunnel.group),
-                if tunnel.is_pending { "pending" } else { "up" }.into(),
-                short_list(&tunnel.leaves, LISTED),
-            ]
-        })
-    });
-    write_table(
-        output,
-        ["VPN", "FAMILY", "TUNNEL", "TYPE", "ROOT", "P-GROUP", "STATE", "LEAVES"],
-        rows,
-    )
-}
-
-fn flows<W: Write>(snapshot: &Snapshot, output: &mut W) -> io::Result<()> {
-    let rows = snapshot.instances().flat_map(|(vpn, _, rows)| {
-        rows.flows.iter().map(|flow| {
-            [
-                vpn.name.clone(),
-                flow.channel.source.to_string(),
-                flow.channel.group.to_string(),
-                if flow.role == Role::Root {
-                    "self".into()
-                } else {
-                    optional(flow.upstream)
-                },
-                optional(flow.tunnel.map(|(_, selector)| tunnel_name(selector))),
-                optional(flow.packets),
-                optional(flow.fault.map(name_of)),
-            ]
-        })
-    });
-    write_table(
-        output,
-        ["VPN", "SOURCE", "GROUP", "FROM-PE", "TUNNEL", ">RECEIVED", "FAULT"],
-        rows,
-    )
-}
-
-/// The fields that the types of route have between them.
-#[derive(Default)]
-pub struct RouteFields {
-    /// Its name in yang/mcastd.yang.
-    pub kind: &'static str,
-    pub rd: RouteDistinguisher,
-    pub selector: Option<Selector>,
-    pub prefix: Option<IpNet>,
-    pub source_as: Option<u32>,
-    pub origin: Option<IpAddr>,
-    pub root: Option<IpAddr>,
-}
-
-impl RouteFields {
-    pub fn of(nlri: Nlri) -> Self {
-        let base = |kind, rd| Self {
-            kind,
-            rd,
-            ..Self::default()
-        };
-        let join = |kind,
-                    Join {
-                        group,
-                        source,
-                        rd,
-                        source_as,
-                    }| Self {
-            selector: Some(Selector::exactly(source, group)),
-            source_as: Some(source_as),
-            ..base(kind, rd)
-        };
-        match nlri {
-            Nlri::Inclusive { origin, rd } => Self {
-                origin: Some(origin),
-                ..base("intra-as-i-pmsi", rd)
-            },
-            Nlri::Selective(SelectiveRoute { root, selector, rd }) => Self {
-                selector: Some(selector),
-                origin: Some(root),
-                ..base("s-pmsi", rd)
-            },
-            Nlri::Leaf { key, origin } => Self {
-                selector: Some(key.selector),
-                origin: Some(origin),
-                root: Some(key.root),
-                ..base("leaf", key.rd)
-            },
-            Nlri::SourceActive { group, source, rd } => Self {
-                selector: Some(Selector::exactly(source, group)),
-                ..base("source-active", rd)
-            },
-            Nlri::SharedTreeJoin(it) => join("shared-tree-join", it),
-            Nlri::SourceTreeJoin(it) => join("source-tree-join", it),
-            Nlri::Prefix { prefix, rd, labelled } => Self {
-                prefix: Some(prefix),
-                ..base(if labelled { "vpn-unicast" } else { "vpn-multicast" }, rd)
-            },
+fn tunnels(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
+    let headings = ["VPN", "FAMILY", "TUNNEL", "TYPE", "ROOT", "P-GROUP", "STATE", "LEAVES"];
+    let mut rows = Vec::new();
+    for instance in snapshot.instances() {
+        for tunnel in &instance.rows.tunnels {
+            rows.push(tunnel_row(instance, tunnel));
         }
     }
+    write_table(output, headings, rows)
+}
+
+fn tunnel_row(instance: VpnInstance<'_>, tunnel: &TunnelRow) -> [String; 8] {
+    let root = match tunnel.key.role {
+        Role::Root => "self".to_owned(),
+        Role::Leaf => tunnel.key.root.to_string(),
+    };
+    let state = if tunnel.is_pending { "pending" } else { "up" };
+    [
+        instance.vpn.name.clone(),
+        instance.status.family.name().to_owned(),
+        tunnel_name(tunnel.key.is_selective.then_some(tunnel.key.selector)),
+        name_of(tunnel.kind),
+        root,
+        optional(tunnel.group),
+        state.to_owned(),
+        short_list(&tunnel.leaves, LISTED),
+    ]
+}
+
+fn flows(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
+    let headings = ["VPN", "SOURCE", "GROUP", "FROM-PE", "TUNNEL", ">RECEIVED", "FAULT"];
+    let mut rows = Vec::new();
+    for instance in snapshot.instances() {
+        for flow in &instance.rows.flows {
+            rows.push(flow_row(instance.vpn, flow));
+        }
+    }
+    write_table(output, headings, rows)
+}
+
+fn flow_row(vpn: &VpnStatus, flow: &FlowRow) -> [String; 7] {
+    let upstream_pe = match flow.role {
+        Role::Root => "self".to_owned(),
+        Role::Leaf => optional(flow.upstream),
+    };
+    [
+        vpn.name.clone(),
+        flow.channel.source.to_string(),
+        flow.channel.group.to_string(),
+        upstream_pe,
+        optional(flow.tunnel.map(|(_, selector)| tunnel_name(selector))),
+        optional(flow.packets),
+        optional(flow.fault.map(name_of)),
+    ]
 }
 
 fn routes(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> io::Result<()> {
-    let row = |route: &RouteRow| {
-        let (fields, attributes) = (RouteFields::of(route.destination.1), &route.attributes);
-        [
-            fields.kind.into(),
-            route.destination.0.name().into(),
-            fields.rd.to_string(),
-            optional(
-                fields
-                    .selector
-                    .map(|it| it.to_string())
-                    .or(fields.prefix.map(|it| it.to_string())),
-            ),
-            fields
-                .origin
-                .or(attributes.route_import.map(|import| import.pe))
-                .unwrap_or(attributes.next_hop)
-                .to_string(),
-            route.neighbor.map_or("self".into(), |neighbor| neighbor.to_string()),
-            short_list(&attributes.targets, LISTED),
-            short_list(route.imported_by.iter().map(|&id| status.vpn_name(id)), LISTED),
-        ]
-    };
     let headings = [
         "ROUTE",
         "FAMILY",
@@ -230,5 +147,28 @@ fn routes(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> 
         "TARGETS",
         "IMPORTED-BY",
     ];
-    write_table(output, headings, snapshot.bgp_routes.iter().map(row))
+    let rows = snapshot.bgp_routes.iter().map(|route| route_row(status, route));
+    write_table(output, headings, rows)
+}
+
+fn route_row(status: &MvpnStatus, route: &RouteRow) -> [String; 8] {
+    let Destination(family, nlri) = route.destination;
+    let fields = RouteFields::of(nlri);
+    let attributes = &route.attributes;
+    let subject = match fields.selector {
+        Some(selector) => selector.to_string(),
+        None => optional(fields.prefix),
+    };
+    let upstream_pe = attributes.route_import.map(|import| import.pe);
+    let pe = fields.origin.or(upstream_pe).unwrap_or(attributes.next_hop);
+    [
+        fields.kind.to_owned(),
+        family.name().to_owned(),
+        fields.rd.to_string(),
+        subject,
+        pe.to_string(),
+        route.neighbor.map_or("self".into(), |neighbor| neighbor.to_string()),
+        short_list(&attributes.targets, LISTED),
+        short_list(route.imported_by.iter().map(|&id| status.vpn_name(id)), LISTED),
+    ]
 }

@@ -1,15 +1,19 @@
 //! The state of ietf-amt.
 
+use std::net::IpAddr;
+
 use mcastd_config::AMT_PORT;
 use serde_json::{Value, json};
 
 use super::lists::LongLists;
 use super::{counter, counters, date_and_time, entries, merge};
-use crate::amt::gateway::Counters;
+use crate::amt::gateway::{Counters, PathStatus, TunnelState};
 use crate::amt::relay::TunnelRow;
-use crate::membership::FilterMode;
+use crate::membership::{Filter, FilterMode};
 use crate::state::snapshot::Snapshot;
 use crate::state::{GatewayStatus, RelayStatus, name_of};
+use crate::text::address_or_wildcard;
+use crate::time::Time;
 
 pub fn add_amt<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, amt: &mut Value) {
     let status = &snapshot.status.amt;
@@ -22,20 +26,26 @@ pub fn add_amt<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, amt: &mut Valu
         }
     }
     // The sums change abruptly whenever a gateway comes.
-    let Some(since) = status.gateways.iter().map(|gateway| gateway.since).max() else {
-        return;
-    };
-    let total = |part: fn(Counters) -> u64| counter(status.gateways.iter().map(|gateway| part(gateway.counters)).sum());
-    amt["gateway"]["gateway-message-statistics"] = json!({
+    if let Some(since) = status.gateways.iter().map(|gateway| gateway.since).max() {
+        amt["gateway"]["gateway-message-statistics"] = gateway_statistics(snapshot, &status.gateways, since);
+    }
+}
+
+fn gateway_statistics(snapshot: &Snapshot, gateways: &[GatewayStatus], since: Time) -> Value {
+    let total = |part: fn(Counters) -> u64| counter(gateways.iter().map(|gateway| part(gateway.counters)).sum());
+    json!({
         "discontinuity-time": date_and_time(snapshot, since),
-        "received": {"relay-advertisement": total(|it| it.advertisements), "membership-query": total(|it| it.queries)},
-        "sent": {
-            "relay-discovery": total(|it| it.discoveries),
-            "request": total(|it| it.requests),
-            "membership-update": total(|it| it.updates),
-            "teardown": total(|it| it.teardowns),
+        "received": {
+            "relay-advertisement": total(|counted| counted.advertisements),
+            "membership-query": total(|counted| counted.queries),
         },
-    });
+        "sent": {
+            "relay-discovery": total(|counted| counted.discoveries),
+            "request": total(|counted| counted.requests),
+            "membership-update": total(|counted| counted.updates),
+            "teardown": total(|counted| counted.teardowns),
+        },
+    })
 }
 
 fn add_relay<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, node: &mut Value, relay: &RelayStatus) {
@@ -66,26 +76,33 @@ fn add_relay<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, node: &mut Value
     node["tunnels"]["tunnel"] = lists.defer(snapshot.tunnels.iter().map(|row| tunnel(snapshot, row)));
 }
 
-fn tunnel(snapshot: &Snapshot, row: &TunnelRow) -> Value {
+fn flows(groups: &[(IpAddr, Filter)]) -> Vec<Value> {
     let mut flows = Vec::new();
-    for (group, filter) in &row.groups {
-        let flow = |source| json!({"source-address": source, "group-address": group});
+    for (group, filter) in groups {
         match filter.mode {
-            FilterMode::Include => flows.extend(filter.sources.iter().map(|source| flow(json!(source)))),
-            FilterMode::Exclude => {
-                flows.push(
-                    json!({"source-address": "*", "group-address": group, "mcastd:blocked-source": filter.sources}),
-                );
+            FilterMode::Include => {
+                for source in filter.sources.iter() {
+                    flows.push(json!({"source-address": source, "group-address": group}));
+                }
             }
+            FilterMode::Exclude => flows.push(json!({
+                "source-address": "*",
+                "group-address": group,
+                "mcastd:blocked-source": filter.sources,
+            })),
         }
     }
+    flows
+}
+
+fn tunnel(snapshot: &Snapshot, row: &TunnelRow) -> Value {
     json!({
         "gateway-address": row.gateway.ip(),
         "gateway-port": row.gateway.port(),
         "local-address": row.local,
         "local-port": AMT_PORT,
         "state": "ietf-amt:up",
-        "multicast-flows": {"flow": flows},
+        "multicast-flows": {"flow": flows(&row.groups)},
         "multicast-group-num": row.groups.len(),
         "request-message-count": counter(row.requests),
         "membership-query-message-count": counter(row.queries),
@@ -96,37 +113,40 @@ fn tunnel(snapshot: &Snapshot, row: &TunnelRow) -> Value {
 }
 
 fn add_gateway(snapshot: &Snapshot, entry: &mut Value, gateway: &GatewayStatus) {
-    let paths = gateway.paths.iter().map(|path| {
-        json!({
-            "source": path.source.map_or("*".into(), |source| source.to_string()),
-            "peer": path.peer.map(|peer| peer.ip()),
-            "progress": format!("ietf-amt:{}", name_of(path.state)),
-            "fault": path.fault,
-            "mapped-address": path.mapping.map(|mapping| mapping.ip()),
-            "mapped-port": path.mapping.map(|mapping| mapping.port()),
-            "groups": path.groups,
-            "packets": counter(path.packets),
-        })
-    });
     let counted = gateway.counters;
-    merge(
-        entry,
-        json!({
-            "local-address": gateway.local.map(|local| local.ip()),
-            "local-port": gateway.local.map(|local| local.port()),
-            "tunnel-state": format!("ietf-amt:{}", name_of(gateway.state())),
-            "relay-discovery-message-count": counter(counted.discoveries),
-            "relay-advertisement-message-count": counter(counted.advertisements),
-            "request-message-count": counter(counted.requests),
-            "membership-query-message-count": counter(counted.queries),
-            "membership-update-message-count": counter(counted.updates),
-            "discontinuity-time": date_and_time(snapshot, gateway.since),
-            "mcastd:status": {
-                "fault": gateway.fault,
-                "ignored-messages": counter(counted.ignored),
-                "data": counters(gateway.data),
-                "path": paths.collect::<Value>(),
-            },
-        }),
-    );
+    let state = json!({
+        "local-address": gateway.local.map(|local| local.ip()),
+        "local-port": gateway.local.map(|local| local.port()),
+        "tunnel-state": identity(gateway.state()),
+        "relay-discovery-message-count": counter(counted.discoveries),
+        "relay-advertisement-message-count": counter(counted.advertisements),
+        "request-message-count": counter(counted.requests),
+        "membership-query-message-count": counter(counted.queries),
+        "membership-update-message-count": counter(counted.updates),
+        "discontinuity-time": date_and_time(snapshot, gateway.since),
+        "mcastd:status": {
+            "fault": gateway.fault,
+            "ignored-messages": counter(counted.ignored),
+            "data": counters(gateway.data),
+            "path": gateway.paths.iter().map(path).collect::<Value>(),
+        },
+    });
+    merge(entry, state);
+}
+
+fn path(path: &PathStatus) -> Value {
+    json!({
+        "source": address_or_wildcard(path.source),
+        "peer": path.peer.map(|peer| peer.ip()),
+        "progress": identity(path.state),
+        "fault": path.fault,
+        "mapped-address": path.mapping.map(|mapping| mapping.ip()),
+        "mapped-port": path.mapping.map(|mapping| mapping.port()),
+        "groups": path.groups,
+        "packets": counter(path.packets),
+    })
+}
+
+fn identity(state: TunnelState) -> String {
+    format!("ietf-amt:{}", name_of(state))
 }

@@ -11,6 +11,7 @@ const PLACEHOLDER: &str = "";
 
 type Entries<'a> = Box<dyn Iterator<Item = Value> + 'a>;
 
+/// The lists that are still to be written. In the tree, each has one entry, which holds its number here.
 #[derive(Default)]
 pub struct LongLists<'a>(RefCell<Vec<Option<Entries<'a>>>>);
 
@@ -26,6 +27,7 @@ impl<'a> LongLists<'a> {
         json!([{PLACEHOLDER: lists.len() - 1}])
     }
 
+    /// The entries that `node` stands for, if it came from [`LongLists::defer`].
     fn take(&self, node: &Value) -> Option<Entries<'a>> {
         let number = node.get(0)?.get(PLACEHOLDER)?.as_u64()?;
         self.0.borrow_mut().get_mut(number as usize)?.take()

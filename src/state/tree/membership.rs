@@ -6,8 +6,9 @@ use mcastd_config::{Family, Version};
 use serde_json::{Value, json};
 
 use super::lists::LongLists;
-use super::{counter, date_and_time, entries, merge};
-use crate::membership::{Filter, FilterMode, MessageCounts, SourceSet, Statistics};
+use super::{counter, date_and_time, entries, merge, up_or_down};
+use crate::membership::{Filter, FilterMode, MessageCounts, SourceSet};
+use crate::proxy::PortId;
 use crate::state::snapshot::Snapshot;
 use crate::state::{Condition, GroupRow, PortStatus, SubscriptionRow};
 use crate::time::Time;
@@ -15,43 +16,63 @@ use crate::time::Time;
 /// The `expire` of what has no timer.
 const NEVER: u64 = u32::MAX as u64;
 
+/// Adds state to an entry of `control-plane-protocol`.
 pub fn add_protocol<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, entry: &mut Value) {
+    // Such as `ietf-igmp-mld:igmp`. It is also the name of the protocol's container.
     let kind = entry["type"].as_str().unwrap_or_default().to_owned();
     let family = if kind.contains(":igmp") {
         Family::Ipv4
     } else {
         Family::Ipv6
     };
-    let name = entry["name"].clone();
-    let upstream = kind.ends_with("-proxy");
-    let find = |interface: &Value| {
-        let is_it = |port: &&PortStatus| port.family() == family && port.upstream().is_some() == upstream;
-        let name = &interface[if upstream { "name" } else { "interface-name" }];
-        snapshot
-            .status
-            .ports
-            .iter()
-            .filter(is_it)
-            .find(|port| *name == port.name && interface["enabled"] != false)
-    };
-    if upstream {
-        for interface in entries(entry, &format!("/{kind}/interfaces/interface")) {
-            add_upstream(snapshot, lists, interface, find(interface));
-        }
-        return;
+    if kind.ends_with("-proxy") {
+        add_proxy(snapshot, lists, family, &kind, entry);
+    } else {
+        add_querier(snapshot, lists, family, &kind, entry);
     }
-    let enabled = entry[&kind]["global"]["enabled"] != false;
+}
+
+fn interfaces<'a>(entry: &'a mut Value, kind: &str) -> &'a mut [Value] {
+    entries(entry, &format!("/{kind}/interfaces/interface"))
+}
+
+fn is_enabled(node: &Value) -> bool {
+    node["enabled"] != false
+}
+
+fn ports_named<'a>(snapshot: &'a Snapshot, family: Family, name: &Value) -> impl Iterator<Item = &'a PortStatus> {
+    let ports = snapshot.status.ports.iter();
+    ports.filter(move |port| port.family() == family && *name == port.name)
+}
+
+fn add_proxy<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, family: Family, kind: &str, entry: &mut Value) {
+    for interface in interfaces(entry, kind) {
+        let port = if is_enabled(interface) {
+            ports_named(snapshot, family, &interface["name"]).find(|port| port.is_upstream())
+        } else {
+            None
+        };
+        add_upstream(snapshot, lists, interface, port);
+    }
+}
+
+fn add_querier<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, family: Family, kind: &str, entry: &mut Value) {
+    let is_running = is_enabled(&entry[kind]["global"]);
     let mut ports = Vec::new();
-    for interface in entries(entry, &format!("/{kind}/interfaces/interface")) {
-        let port = find(interface).filter(|_| enabled);
+    for interface in interfaces(entry, kind) {
+        let port = if is_running && is_enabled(interface) {
+            ports_named(snapshot, family, &interface["interface-name"]).find(|port| !port.is_upstream())
+        } else {
+            None
+        };
         add_downstream(snapshot, lists, family, interface, port);
-        ports.extend(port);
+        if let Some(port) = port {
+            ports.push(port);
+        }
     }
-    let instance = snapshot
-        .status
-        .instances
-        .iter()
-        .find(|it| it.family == family && name == it.name);
+
+    let mut instances = snapshot.status.instances.iter();
+    let instance = instances.find(|instance| instance.family == family && entry["name"] == instance.name);
     let mut statistics = statistics(&ports);
     statistics["discontinuity-time"] = json!(date_and_time(snapshot, snapshot.status.started));
     let global = json!({
@@ -59,30 +80,41 @@ pub fn add_protocol<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, entry: &m
         "groups-count": instance.map_or(0, |instance| instance.groups),
         "statistics": statistics,
     });
-    merge(&mut entry[&kind]["global"], global);
+    merge(&mut entry[kind]["global"], global);
 }
 
+/// The sums over the ports.
 fn statistics(ports: &[&PortStatus]) -> Value {
-    let all = || ports.iter().map(|port| &port.statistics);
-    let counts = |part: fn(&Statistics) -> MessageCounts| {
-        let MessageCounts {
-            total,
-            query,
-            report,
-            leave,
-        } = all().map(part).sum();
-        json!({"total": counter(total), "query": counter(query), "report": counter(report), "leave": counter(leave)})
-    };
-    let mut error = counts(|it| it.errors);
-    error["checksum"] = counter(all().map(|it| it.checksum_errors).sum()).into();
-    error["too-short"] = counter(all().map(|it| it.too_short).sum()).into();
-    json!({"error": error, "received": counts(|it| it.received), "sent": counts(|it| it.sent)})
+    let received = ports.iter().map(|port| port.statistics.received).sum();
+    let sent = ports.iter().map(|port| port.statistics.sent).sum();
+    let errors = ports.iter().map(|port| port.statistics.errors).sum();
+    let checksum_errors = ports.iter().map(|port| port.statistics.checksum_errors).sum();
+    let too_short = ports.iter().map(|port| port.statistics.too_short).sum();
+
+    let mut error = message_counts(errors);
+    error["checksum"] = counter(checksum_errors).into();
+    error["too-short"] = counter(too_short).into();
+    json!({"error": error, "received": message_counts(received), "sent": message_counts(sent)})
+}
+
+fn message_counts(counts: MessageCounts) -> Value {
+    json!({
+        "total": counter(counts.total),
+        "query": counter(counts.query),
+        "report": counter(counts.report),
+        "leave": counter(counts.leave),
+    })
 }
 
 /// Our own state, which both roles share. An interface without a port is disabled.
 fn add_status(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStatus>) {
     let Some(port) = port else {
-        return merge(interface, json!({"mcastd:status": {"condition": "disabled"}}));
+        merge(interface, json!({"mcastd:status": {"condition": "disabled"}}));
+        return;
+    };
+    let fault = match &port.condition {
+        Condition::Failed(fault) => Some(fault),
+        _ => None,
     };
     let refusals = port.statistics.refusals.iter().map(|(reason, refusals)| {
         json!({
@@ -95,7 +127,7 @@ fn add_status(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStat
     });
     let status = json!({
         "condition": port.condition.name(),
-        "fault": if let Condition::Failed(fault) = &port.condition { Some(fault) } else { None },
+        "fault": fault,
         "changed": date_and_time(snapshot, port.since),
         "own-address": port.address,
         "messages-received": counter(port.statistics.received.total),
@@ -115,16 +147,15 @@ fn add_downstream<'a>(
     port: Option<&PortStatus>,
 ) {
     let state = json!({
-        "oper-status": if port.is_some_and(|port| port.condition == Condition::Up) { "up" } else { "down" },
+        "oper-status": up_or_down(port.is_some_and(|port| port.condition == Condition::Up)),
         "querier": port.and_then(PortStatus::querier).unwrap_or(family.unspecified()),
     });
     merge(interface, state);
     add_status(snapshot, interface, port);
-    let Some((port, downstream)) = port.and_then(|port| Some((port, port.downstream()?))) else {
-        return;
-    };
-    let groups = snapshot.groups.get(&port.id).into_iter().flatten();
-    let last_member = Some(downstream.last_member_query_interval.as_secs()).filter(|_| port.version > Version::V1);
+    let Some(port) = port else { return };
+    let Some(downstream) = port.downstream() else { return };
+    // IGMPv1 has no leaves, and so no queries after them.
+    let last_member = (port.version > Version::V1).then_some(downstream.last_member_query_interval.as_secs());
     let in_use = json!({
         "version": port.version.number(family),
         "robustness-variable": downstream.robustness,
@@ -136,95 +167,133 @@ fn add_downstream<'a>(
     });
     merge(interface, in_use);
     let tracks_hosts = downstream.tracks_hosts;
+    let groups = snapshot.groups_of(port.id).iter();
     interface["group"] = lists.defer(groups.map(move |row| group(snapshot, family, row, tracks_hosts)));
 }
 
-fn host(address: IpAddr, filter: &Filter) -> Value {
-    json!({"host-address": address, "host-filter-mode": filter.mode})
+/// A host that is tracked explicitly.
+struct Host {
+    address: IpAddr,
+    filter: Filter,
+}
+
+impl Host {
+    fn all_of(row: &GroupRow) -> Vec<Self> {
+        let Some(learnt) = &row.learnt else {
+            return Vec::new();
+        };
+        let hosts = learnt.listeners.iter().map(|(address, listener)| Self {
+            address: *address,
+            filter: listener.filter(),
+        });
+        hosts.collect()
+    }
+
+    fn entry(&self) -> Value {
+        json!({"host-address": self.address, "host-filter-mode": self.filter.mode})
+    }
+}
+
+/// Rounded up, so that only a stopped timer shows 0.
+fn seconds_left(snapshot: &Snapshot, timer: Option<Time>) -> u64 {
+    timer.map_or(0, |until| snapshot.time_left(until).as_millis().div_ceil(1000) as u64)
 }
 
 fn group(snapshot: &Snapshot, family: Family, row: &GroupRow, tracks_hosts: bool) -> Value {
-    let expire =
-        |until: Option<Time>| until.map_or(0, |until| snapshot.time_left(until).as_millis().div_ceil(1000) as u64);
     let learnt = row.learnt.as_ref();
-    let hosts: Vec<_> = learnt
-        .iter()
-        .flat_map(|it| &it.listeners)
-        .map(|(host, it)| (*host, it.filter()))
-        .collect();
-    let lasting = row.lasting();
-    let listed: SourceSet = learnt
-        .iter()
-        .flat_map(|it| &it.sources)
-        .map(|source| source.address)
-        .collect();
-    let sources = &listed + &lasting.sources;
-    let sources = sources.iter().map(|address| {
-        let record = learnt.and_then(|group| group.source(address));
-        let fixed = lasting.admits(address);
-        let naming = hosts.iter().filter(|(_, filter)| filter.sources.contains(address));
-        let naming: Vec<_> = naming.map(|(address, filter)| host(*address, filter)).collect();
-        json!({
-            "source-address": address,
-            "expire": if fixed { NEVER } else { expire(record.and_then(|source| source.timer)) },
-            "up-time": snapshot.age(record.filter(|_| !fixed).map_or(row.since(), |it| it.since)).as_secs(),
-            "last-reporter": record.map(|source| source.last_reporter),
-            "host-count": tracks_hosts.then_some(naming.len()),
-            "host": naming,
-        })
-    });
+    let hosts = Host::all_of(row);
+    let expire = if row.lasting().is_empty() {
+        seconds_left(snapshot, row.expires())
+    } else {
+        NEVER
+    };
     json!({
         "group-address": row.group,
-        "expire": if lasting.is_empty() { expire(row.expires()) } else { NEVER },
+        "expire": expire,
         "filter-mode": row.filter().mode,
         "up-time": snapshot.age(row.since()).as_secs(),
         "last-reporter": learnt.map(|group| group.last_reporter),
-        "source": sources.collect::<Value>(),
+        "source": sources(snapshot, row, &hosts, tracks_hosts),
         "mcastd:local-member": row.local.is_some().then_some(true),
         "mcastd:oldest-host-version": learnt.map(|group| group.compatibility().number(family)),
-        "mcastd:member": hosts.iter().map(|(address, filter)| host(*address, filter)).collect::<Value>(),
+        "mcastd:member": hosts.iter().map(Host::entry).collect::<Value>(),
     })
+}
+
+/// Those that hosts have named, and those that are named without a timer.
+fn sources(snapshot: &Snapshot, row: &GroupRow, hosts: &[Host], tracks_hosts: bool) -> Vec<Value> {
+    let lasting = row.lasting();
+    let reported: SourceSet = match &row.learnt {
+        Some(group) => group.sources.iter().map(|source| source.address).collect(),
+        None => SourceSet::default(),
+    };
+    let addresses = &reported + &lasting.sources;
+    let mut entries = Vec::new();
+    for address in addresses.iter() {
+        let record = row.learnt.as_ref().and_then(|group| group.source(address));
+        let (expire, since) = match record {
+            _ if lasting.admits(address) => (NEVER, row.since()),
+            Some(record) => (seconds_left(snapshot, record.timer), record.since),
+            None => (0, row.since()),
+        };
+        let naming_hosts: Vec<_> = hosts
+            .iter()
+            .filter(|host| host.filter.sources.contains(address))
+            .map(Host::entry)
+            .collect();
+        entries.push(json!({
+            "source-address": address,
+            "expire": expire,
+            "up-time": snapshot.age(since).as_secs(),
+            "last-reporter": record.map(|source| source.last_reporter),
+            "host-count": tracks_hosts.then_some(naming_hosts.len()),
+            "host": naming_hosts,
+        }));
+    }
+    entries
 }
 
 fn add_upstream<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, interface: &mut Value, port: Option<&PortStatus>) {
     add_status(snapshot, interface, port);
-    let Some((port, upstream)) = port.and_then(|port| Some((port, port.upstream()?))) else {
-        return;
-    };
+    let Some(port) = port else { return };
+    let Some(upstream) = port.upstream() else { return };
     let heard = json!({
         "version-in-use": port.version.number(port.family()),
         "last-querier": port.querier(),
         "last-query-time": upstream.last_query.and_then(|(_, at)| date_and_time(snapshot, at)),
     });
     merge(&mut interface["mcastd:status"], heard);
-    let rows = snapshot.subscriptions.get(&port.id).into_iter().flatten();
+    let rows = snapshot.subscriptions_of(port.id).iter();
     interface["group"] = lists.defer(rows.map(|row| subscription(snapshot, row)));
 }
 
 fn subscription(snapshot: &Snapshot, row: &SubscriptionRow) -> Value {
-    let name = |&(id, _): &(_, Filter)| snapshot.status.port_name(id);
-    let sources = row
-        .filter
-        .sources
-        .iter()
-        .zip(&row.source_since)
-        .map(|(source, &since)| {
-            let wanting = row
-                .members
-                .iter()
-                .filter(|(_, it)| row.filter.mode == FilterMode::Include && it.admits(source));
-            json!({
-                "source-address": source,
-                "up-time": snapshot.age(since).as_secs(),
-                "downstream-interface": wanting.map(|member| json!({"name": name(member)})).collect::<Value>(),
-            })
-        });
+    let status = &snapshot.status;
+    let mut sources = Vec::new();
+    for (source, &since) in row.filter.sources.iter().zip(&row.source_since) {
+        let downstreams = members_wanting(row, source).map(|member| json!({"name": status.port_name(member)}));
+        sources.push(json!({
+            "source-address": source,
+            "up-time": snapshot.age(since).as_secs(),
+            "downstream-interface": downstreams.collect::<Value>(),
+        }));
+    }
+    let members = row.members.iter().map(|&(member, _)| status.port_name(member));
     json!({
         "group-address": row.group,
         "up-time": snapshot.age(row.since).as_secs(),
         "filter-mode": row.filter.mode,
-        "source": sources.collect::<Value>(),
+        "source": sources,
         "mcastd:local-member": row.has_local_member.then_some(true),
-        "mcastd:wanted-by": row.members.iter().map(name).collect::<Value>(),
+        "mcastd:wanted-by": members.collect::<Value>(),
     })
+}
+
+/// For a source that the row's filter names. In EXCLUDE mode, nobody wants those.
+fn members_wanting(row: &SubscriptionRow, source: IpAddr) -> impl Iterator<Item = PortId> {
+    let is_included = row.filter.mode == FilterMode::Include;
+    row.members
+        .iter()
+        .filter(move |(_, filter)| is_included && filter.admits(source))
+        .map(|&(member, _)| member)
 }

@@ -5,67 +5,63 @@ mod lists;
 mod membership;
 mod mvpn;
 
-use std::io::{self, Write};
+use std::collections::BTreeSet;
 
 use mcastd_config::Family;
-use serde::Serialize;
+use serde::ser::Error as _;
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use self::lists::{Expanded, LongLists};
 use crate::state::snapshot::Snapshot;
-use crate::state::{LinkStatus, fields_of};
+use crate::state::{LinkStatus, RouteRow, TableId, fields_of};
 use crate::time::Time;
 
 const ROUTING: &str = "ietf-routing:routing";
 
-pub fn write(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
-    let lists = LongLists::default();
-    crate::cli::write_json(
-        &Expanded {
-            node: &operational(snapshot, &lists)?,
+// JSON pointers.
+const INTERFACES: &str = "/ietf-interfaces:interfaces/interface";
+const PROTOCOLS: &str = "/ietf-routing:routing/control-plane-protocols/control-plane-protocol";
+const AMT: &str = "/ietf-routing:routing/control-plane-protocols/ietf-amt:amt";
+
+/// The tree of a snapshot. It is made while it is serialised, so that no long list is ever held whole.
+pub struct Operational<'a>(pub &'a Snapshot);
+
+impl Serialize for Operational<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self(snapshot) = self;
+        let mut tree: Value = serde_json::from_str(&snapshot.status.configuration).map_err(S::Error::custom)?;
+        let lists = LongLists::default();
+        add_state(snapshot, &lists, &mut tree);
+        let expanded = Expanded {
+            node: &tree,
             lists: &lists,
-        },
-        output,
-    )
+        };
+        expanded.serialize(serializer)
+    }
 }
 
-fn operational<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>) -> io::Result<Value> {
-    let mut tree: Value = serde_json::from_str(&snapshot.status.configuration)?;
-    add_retiring_interfaces(snapshot, &mut tree);
-    for entry in entries(&mut tree, "/ietf-interfaces:interfaces/interface") {
+fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value) {
+    add_retiring_interfaces(snapshot, tree);
+    for entry in entries(tree, INTERFACES) {
         let link = snapshot.status.links.iter().find(|link| entry["name"] == link.name);
         add_link(entry, link);
     }
-    for entry in entries(
-        &mut tree,
-        "/ietf-routing:routing/control-plane-protocols/control-plane-protocol",
-    ) {
+    for entry in entries(tree, PROTOCOLS) {
         membership::add_protocol(snapshot, lists, entry);
     }
-    if let Some(amt) = tree.pointer_mut("/ietf-routing:routing/control-plane-protocols/ietf-amt:amt") {
+    if let Some(amt) = tree.pointer_mut(AMT) {
         amt::add_amt(snapshot, lists, amt);
     }
-    snapshot
-        .status
-        .mvpn
-        .iter()
-        .for_each(|status| mvpn::add_mvpn(snapshot, lists, status, &mut tree));
-    let mut used: Vec<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
-    used.sort();
-    used.dedup();
-    merge(
-        &mut tree[ROUTING],
-        json!({"interfaces": {"interface": used}, "mcastd:multicast-routes": routes(snapshot, lists)}),
-    );
-    Ok(tree)
+    if let Some(status) = &snapshot.status.mvpn {
+        mvpn::add_mvpn(snapshot, lists, status, tree);
+    }
+    add_routing(snapshot, lists, &mut tree[ROUTING]);
 }
 
 /// Routes may still name an upstream that a reload has removed.
 fn add_retiring_interfaces(snapshot: &Snapshot, tree: &mut Value) {
-    let Some(listed) = tree
-        .pointer_mut("/ietf-interfaces:interfaces/interface")
-        .and_then(Value::as_array_mut)
-    else {
+    let Some(Value::Array(listed)) = tree.pointer_mut(INTERFACES) else {
         return;
     };
     for port in &snapshot.status.ports {
@@ -75,11 +71,12 @@ fn add_retiring_interfaces(snapshot: &Snapshot, tree: &mut Value) {
     }
 }
 
-fn entries<'a>(tree: &'a mut Value, pointer: &str) -> impl Iterator<Item = &'a mut Value> + use<'a> {
-    tree.pointer_mut(pointer)
-        .and_then(Value::as_array_mut)
-        .into_iter()
-        .flatten()
+/// Those of the list at a JSON pointer; none if it is absent.
+fn entries<'a>(tree: &'a mut Value, pointer: &str) -> &'a mut [Value] {
+    match tree.pointer_mut(pointer) {
+        Some(Value::Array(entries)) => entries,
+        _ => &mut [],
+    }
 }
 
 /// Adds the members of `addition` to a container, which need not exist yet.
@@ -108,57 +105,77 @@ fn counters(fields: impl Serialize) -> Value {
 }
 
 fn date_and_time(snapshot: &Snapshot, time: Time) -> Option<String> {
-    let timestamp = jiff::Timestamp::try_from(snapshot.status.wall_clock.checked_sub(snapshot.age(time))?).ok()?;
+    let wall_clock = snapshot.status.wall_clock.checked_sub(snapshot.age(time))?;
+    let timestamp = jiff::Timestamp::try_from(wall_clock).ok()?;
     Some(format!("{timestamp:.0}"))
 }
 
+fn up_or_down(is_up: bool) -> &'static str {
+    if is_up { "up" } else { "down" }
+}
+
 fn add_link(entry: &mut Value, link: Option<&LinkStatus>) {
-    let status = |up| if up { "up" } else { "down" };
-    let hardware = link.filter(|link| !link.hardware_address.is_empty()).map(|link| {
-        link.hardware_address
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect::<Vec<_>>()
-            .join(":")
-    });
     let state = json!({
-        "admin-status": status(link.is_some_and(|link| link.enabled)),
-        "oper-status": link.map_or("not-present", |link| status(link.running)),
+        "admin-status": up_or_down(link.is_some_and(|link| link.enabled)),
+        "oper-status": link.map_or("not-present", |link| up_or_down(link.running)),
         "if-index": link.map(|link| link.index),
-        "phys-address": hardware,
+        "phys-address": link.and_then(physical_address),
     });
     merge(entry, state);
     for family in Family::BOTH {
-        let Some(ip) = entry.get_mut(format!("ietf-ip:{}", family.name())) else {
-            continue;
-        };
-        let mut addresses: Vec<_> = link.iter().flat_map(|link| &link.addresses).collect();
-        addresses.sort_by_key(|address| address.addr());
-        addresses.dedup_by_key(|address| address.addr());
-        let in_use = addresses
-            .into_iter()
-            .filter(|address| Family::of(address.addr()) == family);
-        ip["address"] = in_use
-            .map(|it| json!({"ip": it.addr(), "prefix-length": it.prefix_len()}))
-            .collect();
+        if let Some(ip) = entry.get_mut(format!("ietf-ip:{}", family.name())) {
+            ip["address"] = json!(link.map(|link| addresses(link, family)));
+        }
     }
 }
 
-fn routes<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>) -> Value {
-    let routes = snapshot.routes.rows.iter().map(|(table, row)| {
-        let name = |&id| snapshot.status.port_name(id);
-        json!({
-            "table": table.vrf.unwrap_or(0),
-            "source-address": row.channel.source,
-            "group-address": row.channel.group,
-            "incoming-interface": name(&row.input),
-            "outgoing-interface": row.outputs.iter().map(name).collect::<Vec<_>>(),
-            "barrier": row.barrier,
-            "up-time": snapshot.age(row.since).as_secs(),
-            "packets": counter(row.packets),
-            "octets": counter(row.bytes),
-            "wrong-interface-packets": counter(row.wrong_interface),
-        })
+fn physical_address(link: &LinkStatus) -> Option<String> {
+    if link.hardware_address.is_empty() {
+        return None;
+    }
+    let octets: Vec<_> = link.hardware_address.iter().map(|byte| format!("{byte:02x}")).collect();
+    Some(octets.join(":"))
+}
+
+fn addresses(link: &LinkStatus, family: Family) -> Value {
+    let mut addresses = link.addresses.clone();
+    addresses.retain(|address| Family::of(address.addr()) == family);
+    // The address alone is the list's key.
+    addresses.sort_by_key(|address| address.addr());
+    addresses.dedup_by_key(|address| address.addr());
+    addresses
+        .iter()
+        .map(|address| json!({"ip": address.addr(), "prefix-length": address.prefix_len()}))
+        .collect()
+}
+
+fn add_routing<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, routing: &mut Value) {
+    let interfaces: BTreeSet<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
+    let routes = snapshot
+        .routes
+        .rows
+        .iter()
+        .map(|(table, row)| route(snapshot, *table, row));
+    let state = json!({
+        "interfaces": {"interface": interfaces},
+        "mcastd:multicast-routes": {"route": lists.defer(routes)},
     });
-    json!({"route": lists.defer(routes)})
+    merge(routing, state);
+}
+
+fn route(snapshot: &Snapshot, table: TableId, row: &RouteRow) -> Value {
+    let status = &snapshot.status;
+    let outputs: Vec<_> = row.outputs.iter().map(|&output| status.port_name(output)).collect();
+    json!({
+        "table": table.vrf.unwrap_or(0),
+        "source-address": row.channel.source,
+        "group-address": row.channel.group,
+        "incoming-interface": status.port_name(row.input),
+        "outgoing-interface": outputs,
+        "barrier": row.barrier,
+        "up-time": snapshot.age(row.since).as_secs(),
+        "packets": counter(row.packets),
+        "octets": counter(row.bytes),
+        "wrong-interface-packets": counter(row.wrong_interface),
+    })
 }

@@ -2,69 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use mcastd_config::TunnelType;
+use mcastd_config::{Family, TunnelType};
 use serde_json::{Value, json};
 
 use super::lists::LongLists;
-use super::{counter, counters, date_and_time, entries, merge};
-use crate::cli::show::mvpn::RouteFields;
-use crate::mvpn::{FlowRow, InstanceStatus, Role, RouteRow, TunnelRow};
-use crate::state::snapshot::{Snapshot, VpnRows};
-use crate::state::{MvpnStatus, VpnStatus, name_of};
-use crate::wire::bgp::Selector;
+use super::{ROUTING, counter, counters, date_and_time, entries, merge};
+use crate::bgp::NeighborStatus;
+use crate::mvpn::{FlowRow, Role, RouteRow, TunnelRow};
+use crate::state::snapshot::{Snapshot, VpnInstance, VpnRows};
+use crate::state::{MvpnStatus, RouteFields, VpnStatus, name_of};
+use crate::text::address_or_wildcard;
+use crate::wire::bgp::{AfiSafi, Destination, Selector};
 
 pub fn add_mvpn<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnStatus, tree: &mut Value) {
-    add_bgp(
-        snapshot,
-        lists,
-        status,
-        &mut tree[super::ROUTING]["control-plane-protocols"]["mcastd:bgp"],
-    );
+    let bgp = &mut tree[ROUTING]["control-plane-protocols"]["mcastd:bgp"];
+    add_bgp(snapshot, lists, status, bgp);
     for entry in entries(tree, "/ietf-network-instance:network-instances/network-instance") {
-        let Some(vpn) = status.vpns.iter().find(|vpn| entry["name"] == vpn.name) else {
-            continue;
-        };
-        let l3vpn = &mut entry["ietf-bgp-l3vpn:l3vpn"];
-        l3vpn["mcastd:status"] =
-            json!({"fault": vpn.fault, "device": vpn.interface, "table": vpn.table, "data": counters(vpn.data)});
-        for (_, instance, rows) in snapshot.instances().filter(|(it, ..)| it.id == vpn.id) {
-            l3vpn["auto-rd"] = json!((l3vpn["rd"] == "auto-assigned").then(|| instance.rd.to_string()));
-            add_instance(
-                lists,
-                vpn,
-                instance,
-                rows,
-                &mut l3vpn[instance.family.name()]["ietf-mvpn:multicast"],
-            );
+        if let Some(vpn) = status.vpns.iter().find(|vpn| entry["name"] == vpn.name) {
+            add_vpn(snapshot, lists, vpn, &mut entry["ietf-bgp-l3vpn:l3vpn"]);
         }
     }
 }
 
 fn add_bgp<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnStatus, bgp: &mut Value) {
     for entry in entries(bgp, "/neighbor") {
-        let Some(neighbor) = status
-            .neighbors
-            .iter()
-            .find(|it| entry["address"] == it.address.to_string())
-        else {
-            continue;
-        };
-        let session = neighbor.session.as_ref();
-        let families = session
-            .iter()
-            .flat_map(|it| &it.families)
-            .map(|it| format!("{}-{}", it.0.name(), name_of(it.1)));
-        entry["status"] = json!({
-            "session-state": neighbor.state,
-            "changed": date_and_time(snapshot, neighbor.since),
-            "last-error": neighbor.last_error,
-            "remote-router-id": session.map(|session| session.router_id),
-            "negotiated-hold-time": session.map(|session| session.hold_time),
-            "address-family": families.collect::<Vec<_>>(),
-            "routes-received": neighbor.routes_received,
-            "routes-advertised": neighbor.routes_advertised,
-        });
-        merge(&mut entry["status"], counters(neighbor.counters));
+        let mut neighbors = status.neighbors.iter();
+        if let Some(neighbor) = neighbors.find(|neighbor| entry["address"] == neighbor.address.to_string()) {
+            entry["status"] = neighbor_status(snapshot, neighbor);
+        }
     }
     bgp["status"] = json!({
         "fault": status.faults,
@@ -73,24 +38,47 @@ fn add_bgp<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnSt
         "provider-groups": status.core_groups,
         "refused-connections": counter(status.refused_connections),
         "dropped": counters(status.dropped),
-        "route": lists.defer(snapshot.bgp_routes.iter().map(|it| route(status, it))),
+        "route": lists.defer(snapshot.bgp_routes.iter().map(|row| route(status, row))),
     });
+}
+
+fn neighbor_status(snapshot: &Snapshot, neighbor: &NeighborStatus) -> Value {
+    let session = neighbor.session.as_ref();
+    let families: Option<Vec<_>> = session.map(|session| session.families.iter().map(address_family).collect());
+    let mut status = json!({
+        "session-state": neighbor.state,
+        "changed": date_and_time(snapshot, neighbor.since),
+        "last-error": neighbor.last_error,
+        "remote-router-id": session.map(|session| session.router_id),
+        "negotiated-hold-time": session.map(|session| session.hold_time),
+        "address-family": families,
+        "routes-received": neighbor.routes_received,
+        "routes-advertised": neighbor.routes_advertised,
+    });
+    merge(&mut status, counters(neighbor.counters));
+    status
+}
+
+fn address_family(&AfiSafi(family, safi): &AfiSafi) -> String {
+    format!("{}-{}", family.name(), name_of(safi))
 }
 
 /// Adds `source` and `group`, with `*` for a wildcard.
 fn with_selector(mut node: Value, selector: Option<Selector>) -> Value {
     if let Some(Selector { group, source }) = selector {
-        let [source, group] = [source, group].map(|it| it.map_or("*".into(), |address| address.to_string()));
-        merge(&mut node, json!({"source": source, "group": group}));
+        let leaves = json!({"source": address_or_wildcard(source), "group": address_or_wildcard(group)});
+        merge(&mut node, leaves);
     }
     node
 }
 
 fn route(status: &MvpnStatus, row: &RouteRow) -> Value {
-    let (fields, attributes) = (RouteFields::of(row.destination.1), &row.attributes);
+    let Destination(family, nlri) = row.destination;
+    let fields = RouteFields::of(nlri);
+    let attributes = &row.attributes;
     let node = json!({
         "type": fields.kind,
-        "family": row.destination.0,
+        "family": family,
         "rd": fields.rd.to_string(),
         "prefix": fields.prefix,
         "originator": fields.origin,
@@ -108,83 +96,131 @@ fn route(status: &MvpnStatus, row: &RouteRow) -> Value {
     with_selector(node, fields.selector)
 }
 
-fn add_instance<'a>(
-    lists: &LongLists<'a>,
-    vpn: &VpnStatus,
-    instance: &InstanceStatus,
-    rows: &'a VpnRows,
-    multicast: &mut Value,
-) {
-    let family = instance.family.name();
-    let state = |kind: Option<TunnelType>| {
-        let tunnels = rows
-            .tunnels
-            .iter()
-            .filter(|it| it.key.is_selective.then_some(it.kind) == kind);
-        let flows = rows
-            .flows
-            .iter()
-            .filter(|it| it.tunnel.is_some_and(|(its, selector)| selector.and(Some(its)) == kind));
-        pmsi_state(lists, family, &tunnels.collect::<Vec<_>>(), flows)
-    };
-    merge(&mut multicast[format!("mvpn-ipmsi-tunnel-{family}")], state(None));
-    // The model has one entry for all selective tunnels of a type. A leaf has them without configuring any.
-    let list = &mut multicast[format!("mvpn-spmsi-tunnels-{family}")][format!("mvpn-spmsi-tunnel-{family}")];
-    let mut items = list.as_array_mut().map(std::mem::take).unwrap_or_default();
-    for kind in [TunnelType::IngressReplication, TunnelType::PimSsm, TunnelType::PimSm] {
-        let is_it = |item: &Value| item["tunnel-type"] == name_of(kind);
-        if !items.iter().any(is_it) && rows.tunnels.iter().any(|it| it.key.is_selective && it.kind == kind) {
-            items.push(json!({"tunnel-type": kind}));
+fn add_vpn<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, vpn: &'a VpnStatus, l3vpn: &mut Value) {
+    l3vpn["mcastd:status"] = json!({
+        "fault": vpn.fault,
+        "device": vpn.interface,
+        "table": vpn.table,
+        "data": counters(vpn.data),
+    });
+    for instance in snapshot.instances_of(vpn) {
+        if l3vpn["rd"] == "auto-assigned" {
+            l3vpn["auto-rd"] = instance.status.rd.to_string().into();
         }
-        items
-            .iter_mut()
-            .filter(|item| is_it(item))
-            .for_each(|item| merge(item, state(Some(kind))));
+        let family = instance.status.family.name();
+        add_instance(lists, instance, &mut l3vpn[family]["ietf-mvpn:multicast"]);
     }
-    *list = items.into();
+}
+
+fn add_instance<'a>(lists: &LongLists<'a>, instance: VpnInstance<'a>, multicast: &mut Value) {
+    let VpnInstance { vpn, status, rows } = instance;
+    let family = status.family.name();
+
+    let inclusive = &mut multicast[format!("mvpn-ipmsi-tunnel-{family}")];
+    merge(inclusive, pmsi_state(lists, status.family, rows, Pmsi::Inclusive));
+
+    let selective = &mut multicast[format!("mvpn-spmsi-tunnels-{family}")][format!("mvpn-spmsi-tunnel-{family}")];
+    add_selective_tunnels(lists, status.family, rows, selective);
+
     multicast["mcastd:status"] = json!({
-        "condition": vpn.condition(instance),
-        "route-import": instance.route_import.target().to_string(),
-        "members": instance.members,
-        "prefixes": instance.prefixes,
-        "waiting-tunnels": instance.waiting_tunnels,
+        "condition": vpn.condition(status),
+        "route-import": status.route_import.target().to_string(),
+        "members": status.members,
+        "prefixes": status.prefixes,
+        "waiting-tunnels": status.waiting_tunnels,
         "tunnel": lists.defer(rows.tunnels.iter().map(tunnel)),
         "flow": lists.defer(rows.flows.iter().map(flow)),
     });
 }
 
+/// What has one entry in the model: the inclusive tunnels, or all selective tunnels of a type.
+#[derive(Clone, Copy, PartialEq)]
+enum Pmsi {
+    Inclusive,
+    Selective(TunnelType),
+}
+
+impl Pmsi {
+    fn of_tunnel(tunnel: &TunnelRow) -> Self {
+        if tunnel.key.is_selective {
+            Self::Selective(tunnel.kind)
+        } else {
+            Self::Inclusive
+        }
+    }
+
+    fn of_flow(flow: &FlowRow) -> Option<Self> {
+        match flow.tunnel? {
+            (kind, Some(_selector)) => Some(Self::Selective(kind)),
+            (_, None) => Some(Self::Inclusive),
+        }
+    }
+}
+
+fn add_selective_tunnels(lists: &LongLists<'_>, family: Family, rows: &VpnRows, list: &mut Value) {
+    let mut entries = match list.take() {
+        Value::Array(configured) => configured,
+        _ => Vec::new(),
+    };
+    for kind in [TunnelType::IngressReplication, TunnelType::PimSsm, TunnelType::PimSm] {
+        let pmsi = Pmsi::Selective(kind);
+        let name = name_of(kind);
+        let is_configured = entries.iter().any(|entry| entry["tunnel-type"] == name);
+        let is_in_use = rows.tunnels.iter().any(|tunnel| Pmsi::of_tunnel(tunnel) == pmsi);
+        // A leaf has selective tunnels without configuring any.
+        if is_in_use && !is_configured {
+            entries.push(json!({"tunnel-type": kind}));
+        }
+        for entry in &mut entries {
+            if entry["tunnel-type"] == name {
+                merge(entry, pmsi_state(lists, family, rows, pmsi));
+            }
+        }
+    }
+    *list = entries.into();
+}
+
 /// The groupings `mvpn-pmsi-state` and `mvpn-pmsi-*-entry`. They have room for one group, which is that of the first.
-fn pmsi_state<'a>(
-    lists: &LongLists<'_>,
-    family: &str,
-    tunnels: &[&TunnelRow],
-    flows: impl Iterator<Item = &'a FlowRow>,
-) -> Value {
-    let role = match [Role::Root, Role::Leaf].map(|role| tunnels.iter().any(|tunnel| tunnel.key.role == role)) {
-        [true, true] => "root-and-leaf",
-        [true, false] => "root",
-        [false, true] => "leaf",
-        [false, false] => "none",
+fn pmsi_state(lists: &LongLists<'_>, family: Family, rows: &VpnRows, pmsi: Pmsi) -> Value {
+    let tunnels: Vec<_> = rows
+        .tunnels
+        .iter()
+        .filter(|tunnel| Pmsi::of_tunnel(tunnel) == pmsi)
+        .collect();
+    let first_with_group = tunnels.iter().find(|tunnel| tunnel.group.is_some());
+    let group_if = |kind| match first_with_group {
+        Some(tunnel) if tunnel.kind == kind => tunnel.group,
+        _ => None,
     };
-    let group = |kind| {
-        tunnels
-            .iter()
-            .find(|it| it.group.is_some())
-            .filter(|it| it.kind == kind)
-            .and_then(|it| it.group)
-    };
-    let [source_leaf, group_leaf] = ["source", "group"].map(|part| format!("{family}-{part}-address"));
+
+    let family = family.name();
+    let source_leaf = format!("{family}-source-address");
+    let group_leaf = format!("{family}-group-address");
+    let flows = rows.flows.iter().filter(|flow| Pmsi::of_flow(flow) == Some(pmsi));
     let channels: BTreeSet<_> = flows.map(|flow| flow.channel).collect();
     let channels = channels
         .into_iter()
-        .map(move |it| json!({&source_leaf: it.source, &group_leaf: it.group}));
+        .map(move |channel| json!({&source_leaf: channel.source, &group_leaf: channel.group}));
+
+    // The container and its list have the same name.
     let name = format!("mvpn-pmsi-{family}-ref-sg-entries");
     json!({
-        "ssm-group-addr": group(TunnelType::PimSsm),
-        "sm-group-addr": group(TunnelType::PimSm),
-        "tunnel-role": role,
+        "ssm-group-addr": group_if(TunnelType::PimSsm),
+        "sm-group-addr": group_if(TunnelType::PimSm),
+        "tunnel-role": tunnel_role(&tunnels),
         &name: {&name: lists.defer(channels)},
     })
+}
+
+fn tunnel_role(tunnels: &[&TunnelRow]) -> &'static str {
+    let is_root = tunnels.iter().any(|tunnel| tunnel.key.role == Role::Root);
+    let is_leaf = tunnels.iter().any(|tunnel| tunnel.key.role == Role::Leaf);
+    match (is_root, is_leaf) {
+        (true, true) => "root-and-leaf",
+        (true, false) => "root",
+        (false, true) => "leaf",
+        (false, false) => "none",
+    }
 }
 
 fn tunnel(row: &TunnelRow) -> Value {

@@ -1,5 +1,6 @@
-//! Quantities for people to read.
+//! Quantities and lists for people to read.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 /// The two largest units, such as `3m07s` or `2d04h`.
@@ -14,10 +15,14 @@ pub fn duration(duration: Duration) -> String {
 
 /// With a decimal prefix, such as `8.4M`.
 pub fn scaled(mut value: f64) -> String {
-    let mut prefixes = ["k", "M", "G", "T", "P", "E"].into_iter();
     let mut prefix = "";
-    while let Some(next) = prefixes.next().filter(|_| value >= 999.5) {
-        (value, prefix) = (value / 1000.0, next);
+    for larger in ["k", "M", "G", "T", "P", "E"] {
+        // From here on it would be rounded to four digits.
+        if value < 999.5 {
+            break;
+        }
+        value /= 1000.0;
+        prefix = larger;
     }
     if prefix.is_empty() || value >= 99.95 {
         format!("{value:.0}{prefix}")
@@ -27,7 +32,26 @@ pub fn scaled(mut value: f64) -> String {
 }
 
 pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    let plural = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{plural}")
+}
+
+/// At most `limit` items and a count of the rest, without spaces.
+pub fn short_list(items: impl IntoIterator<Item = impl ToString>, limit: usize) -> String {
+    let mut items = items.into_iter();
+    let mut shown: Vec<_> = items.by_ref().take(limit).map(|item| item.to_string()).collect();
+    let rest = items.count();
+    if rest > 0 {
+        shown.push(format!("+{rest}"));
+    }
+    shown.join(",")
+}
+
+pub fn address_or_wildcard(address: Option<IpAddr>) -> String {
+    match address {
+        Some(address) => address.to_string(),
+        None => "*".to_owned(),
+    }
 }
 
 #[cfg(test)]
@@ -37,7 +61,7 @@ mod tests {
     #[test]
     fn quantities_change_unit_at_their_borders() {
         assert_eq!(
-            [59, 60, 3600, 90000].map(|s| duration(Duration::from_secs(s))),
+            [59, 60, 3600, 90000].map(|seconds| duration(Duration::from_secs(seconds))),
             ["59s", "1m00s", "1h00m", "1d01h"]
         );
         assert_eq!(
