@@ -27,8 +27,8 @@ pub enum Bounce {
 
 /// The source of the IGMP and MLD inside a tunnel. Any will do (section 5.2.1), but Linux wants a link-local one.
 pub(crate) fn inner_address(family: Family, host: u16) -> IpAddr {
-    family.pick(
-        family.unspecified(),
-        Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, host).into(),
-    )
+    match family {
+        Family::Ipv4 => family.unspecified(),
+        Family::Ipv6 => Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, host).into(),
+    }
 }

@@ -9,7 +9,8 @@ use std::time::Duration;
 use mcastd_config::RelayCandidate;
 
 use super::backoff::{self, LONGEST_WAIT_WITH_VIEWER};
-use super::selection::{Selection, Sessions};
+use super::selection::{Selection, SelectionKey};
+use super::session::Sessions;
 use crate::membership::{Filter, SourceSet};
 use crate::time::Time;
 use crate::tunnel::{Admitted, Meter, Trial};
@@ -17,20 +18,17 @@ use crate::tunnel::{Admitted, Meter, Trial};
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(4);
 const SILENT_HOLD_DOWN: Duration = Duration::from_secs(180);
 /// A better relay replaces a working one once data has come from it at this many checks.
-const STEADY: u8 = 2;
-
-/// The source whose [`Selection`] applies, or `None` for the configured relays.
-pub(super) type Key = Option<IpAddr>;
+const STEADY_CHECKS: u8 = 2;
 
 /// One source of a group, or any.
 pub(super) struct Channel {
     pub source: Option<IpAddr>,
     /// The exceptions, where any source is wanted.
     pub blocked: SourceSet,
-    pub key: Key,
+    pub key: SelectionKey,
     serving: Option<Feed>,
     trial: Option<Feed>,
-    /// The relays that were silent on trial.
+    /// The relays that were silent on trial, each with the end of its hold-down.
     held_down: Vec<(RelayCandidate, Time)>,
     is_silent: bool,
     /// When the relay is next asked again, unless data comes.
@@ -42,6 +40,7 @@ pub(super) struct Channel {
 struct Feed {
     relay: RelayCandidate,
     packets: Meter,
+    /// What `packets` read at the last check.
     counted: u64,
     /// When data was last seen, or else when the relay could first have sent any.
     heard_at: Time,
@@ -62,11 +61,14 @@ impl Feed {
     /// Returns how many packets have come since the last call.
     fn check(&mut self, now: Time, sessions: &Sessions) -> u64 {
         let packets = self.packets.read();
-        let new = packets - std::mem::replace(&mut self.counted, packets);
+        let new = packets - self.counted;
+        self.counted = packets;
         if new > 0 {
-            (self.heard_at, self.checks_with_data) = (now, self.checks_with_data.saturating_add(1));
+            self.heard_at = now;
+            self.checks_with_data = self.checks_with_data.saturating_add(1);
         } else if self.peer(sessions).is_none() {
-            (self.heard_at, self.checks_with_data) = (now, 0);
+            self.heard_at = now;
+            self.checks_with_data = 0;
         } else if self.is_silent(now) {
             self.checks_with_data = 0;
         }
@@ -84,6 +86,11 @@ impl Feed {
     fn peer(&self, sessions: &Sessions) -> Option<SocketAddr> {
         sessions.get(&self.relay)?.relay()
     }
+
+    /// The feed with its peer, if its tunnel is there.
+    fn with_peer(&self, sessions: &Sessions) -> Option<(&Self, SocketAddr)> {
+        Some((self, self.peer(sessions)?))
+    }
 }
 
 /// What a check has found.
@@ -98,7 +105,7 @@ pub(super) struct Checked {
 
 impl Channel {
     /// `flowing_from` is the relay that has been delivering it as part of another channel.
-    pub fn new(now: Time, source: Option<IpAddr>, key: Key, flowing_from: Option<RelayCandidate>) -> Self {
+    pub fn new(now: Time, source: Option<IpAddr>, key: SelectionKey, flowing_from: Option<RelayCandidate>) -> Self {
         Self {
             source,
             blocked: SourceSet::default(),
@@ -131,15 +138,20 @@ impl Channel {
     }
 
     pub fn flowing_from(&self) -> Option<RelayCandidate> {
-        self.serving
-            .as_ref()
-            .filter(|feed| feed.is_flowing())
-            .map(|feed| feed.relay)
+        self.flowing_feed().map(|feed| feed.relay)
+    }
+
+    fn flowing_feed(&self) -> Option<&Feed> {
+        self.serving.as_ref().filter(|feed| feed.is_flowing())
+    }
+
+    fn on_trial(&self) -> Option<RelayCandidate> {
+        self.trial.as_ref().map(|feed| feed.relay)
     }
 
     /// The serving relay, and the one on trial.
     pub fn relays(&self) -> [Option<RelayCandidate>; 2] {
-        [self.serving(), self.trial.as_ref().map(|feed| feed.relay)]
+        [self.serving(), self.on_trial()]
     }
 
     pub fn is_silent(&self) -> bool {
@@ -153,11 +165,15 @@ impl Channel {
     }
 
     pub fn admitted(&self, sessions: &Sessions) -> Option<Admitted> {
-        let mut feeds = [&self.serving, &self.trial].into_iter().flatten();
-        let mut next_with_tunnel = || feeds.find_map(|feed| Some((feed, feed.peer(sessions)?)));
-        let (first, peer) = next_with_tunnel()?;
-        let fills_in_at = (!first.is_flowing()).then_some(first.counted);
-        let trial = next_with_tunnel().map(|(feed, peer)| Trial {
+        let serving = self.serving.as_ref().and_then(|feed| feed.with_peer(sessions));
+        let mut trial = self.trial.as_ref().and_then(|feed| feed.with_peer(sessions));
+        let (first, peer) = match serving {
+            Some(serving) => serving,
+            // Only the relay on trial can deliver.
+            None => trial.take()?,
+        };
+        let fills_in_at = if first.is_flowing() { None } else { Some(first.counted) };
+        let trial = trial.map(|(feed, peer)| Trial {
             peer,
             packets: feed.packets.clone(),
             fills_in_at,
@@ -179,10 +195,12 @@ impl Channel {
             return Checked::default();
         };
         let packets = serving.check(now, sessions);
-        let was_silent = std::mem::replace(&mut self.is_silent, serving.is_silent(now));
+        let was_silent = self.is_silent;
+        self.is_silent = serving.is_silent(now);
         let is_time_to_retry = self.is_silent && self.retry_at <= now;
         if packets > 0 {
-            (self.retries, self.retry_at) = (0, now);
+            self.retries = 0;
+            self.retry_at = now;
         } else if is_time_to_retry {
             self.retries = self.retries.saturating_add(1);
             self.retry_at = now + backoff::timeout(random, SILENCE_TIMEOUT, self.retries, 3 * LONGEST_WAIT_WITH_VIEWER);
@@ -196,71 +214,92 @@ impl Channel {
 
     /// Returns whether the relays have changed.
     pub fn choose(&mut self, now: Time, selection: &Selection, sessions: &Sessions) -> bool {
-        let before = self.relays();
+        let was_serving = self.serving();
+        let was_on_trial = self.on_trial();
         self.choose_serving(now, selection, sessions);
         self.choose_trial(now, selection);
-        if self.serving() != before[0] {
+        if self.serving() != was_serving {
             self.is_silent = false;
         }
-        self.relays() != before
+        self.serving() != was_serving || self.on_trial() != was_on_trial
     }
 
     fn choose_serving(&mut self, now: Time, selection: &Selection, sessions: &Sessions) {
-        let flowing = self.serving.as_ref().filter(|feed| feed.is_flowing());
         let Some(preferred) = selection.preferred() else {
-            if flowing.is_none() || selection.forbids_all() {
+            if self.flowing_feed().is_none() || selection.forbids_all() {
                 self.serving = None;
             }
             return;
         };
-        let is_superseded_by = |trial: &Feed| match flowing {
-            None => trial.is_flowing(),
-            Some(serving) => {
-                // Two addresses may lead to one relay, whose data then counts for the first.
-                let is_same_relay = trial.peer(sessions).is_some() && trial.peer(sessions) == serving.peer(sessions);
-                selection.is_better(trial.relay, serving.relay) && (trial.checks_with_data >= STEADY || is_same_relay)
-            }
-        };
-        if self.trial.as_ref().is_some_and(is_superseded_by) {
+        if self.trial_has_succeeded(selection, sessions) {
             std::mem::swap(&mut self.serving, &mut self.trial);
             return;
         }
-        let is_worth_waiting_for = |serving: &Feed| {
-            serving.relay == preferred
+        if let Some(serving) = &self.serving {
+            let is_worth_waiting_for = serving.relay == preferred
                 || serving.is_flowing()
-                || (selection.is_usable(serving.relay) && serving.peer(sessions).is_some())
-        };
-        if !self.serving.as_ref().is_some_and(is_worth_waiting_for) {
-            self.serving = self
-                .trial
-                .take_if(|trial| trial.relay == preferred)
-                .or(Some(Feed::new(now, preferred)));
+                || (selection.is_usable(serving.relay) && serving.peer(sessions).is_some());
+            if is_worth_waiting_for {
+                return;
+            }
         }
+        self.serving = if self.on_trial() == Some(preferred) {
+            self.trial.take()
+        } else {
+            Some(Feed::new(now, preferred))
+        };
+    }
+
+    /// Whether the relay on trial is to take the place of the serving one.
+    fn trial_has_succeeded(&self, selection: &Selection, sessions: &Sessions) -> bool {
+        let Some(trial) = &self.trial else {
+            return false;
+        };
+        let Some(serving) = self.flowing_feed() else {
+            return trial.is_flowing();
+        };
+        // Two addresses may lead to one relay, whose data then counts for the first.
+        let peer = trial.peer(sessions);
+        let is_same_relay = peer.is_some() && peer == serving.peer(sessions);
+        selection.is_better(trial.relay, serving.relay) && (trial.checks_with_data >= STEADY_CHECKS || is_same_relay)
     }
 
     fn choose_trial(&mut self, now: Time, selection: &Selection) {
         let Some(serving) = &self.serving else {
-            return self.trial = None;
-        };
-        // The last channel came from another relay, so this one need not wait to find out the same.
-        let has_head_start = |relay| !serving.is_flowing() && selection.proven == Some(relay);
-        let is_eligible = |relay: RelayCandidate| {
-            relay != serving.relay
-                && selection.is_usable(relay)
-                && (serving.is_silent(now) || has_head_start(relay) || selection.is_better(relay, serving.relay))
+            self.trial = None;
+            return;
         };
         self.held_down.retain(|&(_, until)| until > now);
-        self.trial.take_if(|trial| !is_eligible(trial.relay));
-        if self.trial.as_ref().is_some_and(|trial| !trial.is_silent(now)) {
-            return;
+        if let Some(trial) = &self.trial {
+            if !deserves_trial(now, trial.relay, serving, selection) {
+                self.trial = None;
+            } else if !trial.is_silent(now) {
+                return;
+            }
         }
-        let on_trial = self.trial.as_ref().map(|trial| trial.relay);
-        let is_free = |relay| Some(relay) != on_trial && self.held_down.iter().all(|&(held, _)| held != relay);
+        let silent_relay = self.on_trial();
+        let next = selection.usable().find(|&relay| {
+            deserves_trial(now, relay, serving, selection) && Some(relay) != silent_relay && !self.is_held_down(relay)
+        });
         // Where no other is left, a silent relay stays on trial, which costs nothing.
-        if let Some(next) = selection.usable().find(|&relay| is_eligible(relay) && is_free(relay)) {
-            self.held_down
-                .extend(on_trial.map(|relay| (relay, now + SILENT_HOLD_DOWN)));
-            self.trial = Some(Feed::new(now, next));
+        let Some(next) = next else { return };
+        if let Some(relay) = silent_relay {
+            self.held_down.push((relay, now + SILENT_HOLD_DOWN));
         }
+        self.trial = Some(Feed::new(now, next));
     }
+
+    fn is_held_down(&self, relay: RelayCandidate) -> bool {
+        self.held_down.iter().any(|&(held, _)| held == relay)
+    }
+}
+
+/// Whether `relay` might do better than the serving one.
+fn deserves_trial(now: Time, relay: RelayCandidate, serving: &Feed, selection: &Selection) -> bool {
+    if relay == serving.relay || !selection.is_usable(relay) {
+        return false;
+    }
+    // The last channel came from that relay, so this one need not wait to find out the same.
+    let has_head_start = !serving.is_flowing() && selection.proven == Some(relay);
+    serving.is_silent(now) || has_head_start || selection.is_better(relay, serving.relay)
 }

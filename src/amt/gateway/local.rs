@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use mcastd_config::{Downstream, Family, RouterAlert, Timers, is_source_specific};
 
+use super::{Action, Outbox};
 use crate::amt::inner_address;
 use crate::membership::router::{Census, Event, Router, SavedRouter};
 use crate::membership::{Attachment, Filter};
@@ -20,26 +21,8 @@ pub(super) struct LocalLink {
 
 impl LocalLink {
     pub fn new(now: Time, name: &str) -> Self {
-        // Both hosts have one address and cannot be tracked, but they answer at once and lose nothing.
-        let timers = Timers {
-            query_response_interval: Duration::from_millis(500),
-            last_member_query_interval: Duration::from_millis(300),
-            ..Timers::default()
-        };
-        let router = |family| {
-            let settings = Downstream {
-                timers,
-                router_alert: RouterAlert::Optional,
-                mrd_interval: None,
-                ..Downstream::new(name)
-            };
-            let mut router = Router::new(family, settings, Census::default());
-            let link = Attachment::new(inner_address(family, 1), 1500, 1);
-            router.set_link(now, Some(link));
-            router
-        };
         Self {
-            routers: Family::BOTH.map(router),
+            routers: Family::BOTH.map(|family| start_router(now, family, name)),
         }
     }
 
@@ -56,20 +39,19 @@ impl LocalLink {
     }
 
     pub fn restore(&mut self, now: Time, saved: [SavedRouter; 2]) {
-        self.routers
-            .iter_mut()
-            .zip(saved)
-            .for_each(|(router, saved)| router.restore(now, Some(saved), false));
+        for (router, saved) in self.routers.iter_mut().zip(saved) {
+            router.restore(now, Some(saved), false);
+        }
     }
 
     /// Takes a packet that a host sent into the device.
     pub fn handle(&mut self, now: Time, bytes: &[u8]) {
-        let Some(mut packet) = Packet::decode(bytes)
-            .ok()
-            .filter(|it| it.message.class() != Class::Query)
-        else {
+        let Ok(mut packet) = Packet::decode(bytes) else {
             return;
         };
+        if packet.message.class() == Class::Query {
+            return;
+        }
         let family = packet.header.family();
         // The device may have no address to report from.
         packet.header.source = inner_address(family, 2);
@@ -78,13 +60,15 @@ impl LocalLink {
                 self.keep_named_sources(record);
             }
         }
+        // Nobody reads why this link refused a packet.
         let _ = self.routers[family as usize].handle(now, packet);
     }
 
     /// Once one program joins a source-specific group without a source, the kernel names no other program's any more.
     fn keep_named_sources(&self, record: &mut Record) {
         if record.kind.is_any_source() && is_source_specific(&[], record.group) {
-            (record.kind, record.sources) = (RecordKind::IsInclude, self.filter(record.group).sources.to_vec());
+            record.kind = RecordKind::IsInclude;
+            record.sources = self.filter(record.group).sources.to_vec();
         }
     }
 
@@ -92,21 +76,41 @@ impl LocalLink {
         earliest(self.routers.iter().map(Router::deadline))
     }
 
-    /// Returns the groups that changed, and the queries to write to the device.
-    pub fn advance(&mut self, now: Time) -> (Vec<IpAddr>, Vec<Vec<u8>>) {
-        let (mut changed, mut queries) = (Vec::new(), Vec::new());
+    /// Has the queries that are due written to the device. Returns the groups that changed.
+    pub fn advance(&mut self, now: Time, outbox: &mut Outbox) -> Vec<IpAddr> {
+        let mut changed = Vec::new();
         for (router, family) in self.routers.iter_mut().zip(Family::BOTH) {
             router.advance(now);
             for event in router.take_events() {
                 match event {
                     Event::Changed(group) => changed.push(group),
                     Event::Send(query) => {
-                        queries.push(Packet::new(inner_address(family, 1), 0, Message::Query(query)).encode())
+                        let packet = Packet::new(inner_address(family, 1), 0, Message::Query(query));
+                        outbox.actions.push(Action::Deliver(packet.encode()));
                     }
                     _ => {}
                 }
             }
         }
-        (changed, queries)
+        changed
     }
+}
+
+fn start_router(now: Time, family: Family, name: &str) -> Router {
+    // Both hosts have one address and cannot be tracked, but they answer at once and lose nothing.
+    let timers = Timers {
+        query_response_interval: Duration::from_millis(500),
+        last_member_query_interval: Duration::from_millis(300),
+        ..Timers::default()
+    };
+    let settings = Downstream {
+        timers,
+        router_alert: RouterAlert::Optional,
+        mrd_interval: None,
+        ..Downstream::new(name)
+    };
+    let mut router = Router::new(family, settings, Census::default());
+    let link = Attachment::new(inner_address(family, 1), 1500, 1);
+    router.set_link(now, Some(link));
+    router
 }

@@ -4,8 +4,11 @@
 
 mod backoff;
 mod channel;
+mod contacts;
 mod groups;
 mod local;
+mod outbox;
+mod paths;
 mod saved;
 mod selection;
 mod session;
@@ -20,12 +23,14 @@ use std::time::Duration;
 use ipnet::IpNet;
 use mcastd_config::{self as config, Boundary, Family, RelayCandidate};
 
-use self::channel::{Channel, Key};
+use self::channel::Channel;
 use self::local::LocalLink;
+pub use self::outbox::Action;
+use self::outbox::Outbox;
 pub use self::saved::SavedGateway;
-pub use self::selection::{MAX_CANDIDATES, Resolution};
-use self::selection::{Selection, Sessions};
-use self::session::Session;
+pub use self::selection::{MAX_CANDIDATES, RankedRelay, Resolution};
+use self::selection::{Selection, SelectionKey};
+use self::session::{Session, Sessions};
 pub use self::status::{Counters, Fault, PathStatus, TunnelState};
 use super::Entropy;
 use crate::time::{Time, earliest};
@@ -37,50 +42,23 @@ pub const MAX_SOURCES: usize = 1 << 10;
 /// RFC 8777 section 3.2.2 allows 10 queries in 100 ms, and a look-up may need several.
 const LOOKUP_PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Action {
-    Send(SocketAddr, Vec<u8>),
-    /// Writes a packet to the tun device.
-    Deliver(Vec<u8>),
-    /// To be answered with [`Gateway::on_resolution`].
-    Resolve(IpAddr),
-    Publish,
-    /// A tunnel came up, or with a fault failed to.
-    Tell(SocketAddr, Option<Fault>),
-}
-
-#[derive(Default)]
-struct Outbox {
-    actions: Vec<Action>,
-    counters: Counters,
-}
-
-impl Outbox {
-    fn send(&mut self, to: SocketAddr, message: Message<'_>) {
-        *match message {
-            Message::Discovery { .. } => &mut self.counters.discoveries,
-            Message::Request { .. } => &mut self.counters.requests,
-            Message::Teardown { .. } => &mut self.counters.teardowns,
-            _ => &mut self.counters.updates,
-        } += 1;
-        self.actions.push(Action::Send(to, message.encode()));
-    }
-}
-
 pub struct Gateway {
     settings: config::Gateway,
     /// What the proxy's upstream on this device does not let cross; local programs are held to it too.
     boundary: Boundary,
     local: LocalLink,
-    selections: BTreeMap<Key, Selection>,
+    selections: BTreeMap<SelectionKey, Selection>,
     sessions: Sessions,
     /// Each session's relay when the groups were last settled.
     tunnels: BTreeMap<RelayCandidate, SocketAddr>,
     groups: BTreeMap<IpAddr, Vec<Channel>>,
+    /// The groups whose changes have yet to reach the sessions and the data path.
     unsettled: BTreeSet<IpAddr>,
+    /// When the channels' packet counters are read next.
     check_at: Option<Time>,
     advanced_at: Time,
     admission: Admission,
+    /// No look-up in DNS starts before this.
     next_lookup: Time,
     stopping: bool,
     outbox: Outbox,
@@ -129,68 +107,13 @@ impl Gateway {
         self.admission.clone()
     }
 
-    /// The channels of each selection that is in use.
-    fn channels_by_selection(&self) -> BTreeMap<Key, Vec<&Channel>> {
-        let in_use = self
+    fn longest_unused(&self) -> Option<SelectionKey> {
+        let (_, key) = self
             .selections
             .iter()
-            .filter(|(_, selection)| self.is_in_use(selection));
-        let mut by_selection: BTreeMap<_, _> = in_use.map(|(&key, _)| (key, Vec::new())).collect();
-        for channel in self.groups.values().flatten() {
-            by_selection.entry(channel.key).or_default().push(channel);
-        }
-        by_selection
-    }
-
-    /// The relay that a selection is known by: one that delivers, if any does.
-    fn relay_in_use(&self, key: Key, channels: &[&Channel]) -> Option<RelayCandidate> {
-        let flowing = channels.iter().find_map(|channel| channel.flowing_from());
-        flowing
-            .or(channels.iter().find_map(|channel| channel.serving()))
-            .or(self.selections.get(&key)?.preferred())
-    }
-
-    pub fn paths(&self) -> Vec<PathStatus> {
-        let crowded = self.selections.len() > MAX_SOURCES && self.longest_unused().is_none();
-        let unserved = if crowded {
-            Fault::TooManySources
-        } else {
-            Fault::NoRelayConfigured
-        };
-        let path = |(source, channels): (Key, Vec<&Channel>)| {
-            let (selection, relay) = (self.selections.get(&source)?, self.relay_in_use(source, &channels));
-            let session = relay.and_then(|relay| self.sessions.get(&relay));
-            let is_silent = !channels.is_empty() && channels.iter().all(|channel| channel.is_silent());
-            let fault = match session {
-                Some(session) if session.fault().is_some() || !is_silent => session.fault(),
-                Some(session) => Some(if session.relay_is_full() {
-                    Fault::RelayFull
-                } else {
-                    Fault::NoData
-                }),
-                None => selection
-                    .fault
-                    .or((source.is_none() && relay.is_none()).then_some(unserved)),
-            };
-            Some(PathStatus {
-                source,
-                peer: session.map(|session| session.peer(self.settings.relay_port)),
-                state: session.map_or(TunnelState::Initial, Session::state),
-                fault,
-                mapping: session.and_then(Session::mapping),
-                groups: selection.users,
-                packets: selection.packets + channels.iter().map(|channel| channel.uncounted_packets()).sum::<u64>(),
-            })
-        };
-        self.channels_by_selection().into_iter().filter_map(path).collect()
-    }
-
-    fn longest_unused(&self) -> Option<Key> {
-        let unused = self
-            .selections
-            .iter()
-            .filter_map(|(&key, selection)| Some((selection.unused_since?, key)));
-        unused.min().map(|(_, key)| key)
+            .filter_map(|(&key, selection)| Some((selection.unused_since?, key)))
+            .min()?;
+        Some(key)
     }
 
     /// Without DRIAD the tunnel is kept up while idle, so that a join is served at once.
@@ -205,35 +128,40 @@ impl Gateway {
 
     /// Takes any datagram from the network that the data path did not deliver as data.
     pub fn on_datagram(&mut self, now: Time, from: SocketAddr, bytes: &[u8]) {
-        let Self {
-            sessions,
-            settings,
-            outbox,
-            ..
-        } = self;
-        let taken = Message::decode(Family::of(from.ip()), bytes).ok().filter(|&message| {
-            sessions.values_mut().any(|session| {
-                let was_up = session.state() == TunnelState::Up;
-                let taken = session.handle(now, from, message, settings, outbox);
-                outbox
-                    .actions
-                    .extend((!was_up && session.state() == TunnelState::Up).then_some(Action::Tell(from, None)));
-                taken
-            })
-        });
-        *match taken {
-            Some(Message::Advertisement { .. }) => &mut outbox.counters.advertisements,
-            Some(_) => &mut outbox.counters.queries,
-            None => &mut outbox.counters.ignored,
-        } += 1;
+        let Ok(message) = Message::decode(Family::of(from.ip()), bytes) else {
+            self.outbox.counters.ignored += 1;
+            return;
+        };
+        if !self.offer_to_sessions(now, from, message) {
+            self.outbox.counters.ignored += 1;
+        } else if matches!(message, Message::Advertisement { .. }) {
+            self.outbox.counters.advertisements += 1;
+        } else {
+            self.outbox.counters.queries += 1;
+        }
+    }
+
+    /// Returns whether a session was waiting for the message.
+    fn offer_to_sessions(&mut self, now: Time, from: SocketAddr, message: Message<'_>) -> bool {
+        for session in self.sessions.values_mut() {
+            let was_up = session.state() == TunnelState::Up;
+            let is_taken = session.handle(now, from, message, &self.settings, &mut self.outbox);
+            if !was_up && session.state() == TunnelState::Up {
+                self.outbox.actions.push(Action::TunnelUp(from));
+            }
+            if is_taken {
+                return true;
+            }
+        }
+        false
     }
 
     pub fn on_unreachable(&mut self, now: Time, peer: SocketAddr) {
-        let sessions = self
-            .sessions
-            .values_mut()
-            .filter(|session| session.peer(self.settings.relay_port) == peer);
-        sessions.for_each(|session| session.on_unreachable(now, &self.settings));
+        for session in self.sessions.values_mut() {
+            if session.peer(self.settings.relay_port) == peer {
+                session.on_unreachable(now, &self.settings);
+            }
+        }
     }
 
     /// The kernel has no route to the peer. One of DNS's addresses may be of a family that the box lacks, and is given
@@ -253,13 +181,16 @@ impl Gateway {
 
     /// A link or address has changed, and perhaps with it the way to the relay (RFC 8777 section 3.3.2).
     pub fn on_network_change(&mut self, now: Time) {
-        self.sessions.values_mut().for_each(|session| session.hurry(now));
+        for session in self.sessions.values_mut() {
+            session.retry_now(now);
+        }
     }
 
     /// The relays behind a route that has changed may see us at another address now. `None` stands for any route.
     pub fn on_route_change(&mut self, now: Time, destination: Option<IpNet>) {
         for session in self.sessions.values_mut() {
-            if destination.is_none_or(|prefix| prefix.contains(&session.peer(self.settings.relay_port).ip())) {
+            let relay = session.peer(self.settings.relay_port).ip();
+            if destination.is_none_or(|prefix| prefix.contains(&relay)) {
                 session.on_route_change(now);
             }
         }
@@ -267,7 +198,7 @@ impl Gateway {
 
     pub fn on_resolution(&mut self, now: Time, source: IpAddr, resolution: Resolution) {
         if let Some(selection) = self.selections.get_mut(&Some(source)) {
-            selection.resolved(now, resolution, &self.settings.relays, &mut self.random);
+            selection.on_resolution(now, resolution, &self.settings.relays, &mut self.random);
             self.reconsider(&BTreeSet::from([Some(source)]));
         }
     }
@@ -279,9 +210,9 @@ impl Gateway {
 
     /// Ends the tunnels without waiting for the leaves to be repeated.
     pub fn tear_down(&mut self) {
-        std::mem::take(&mut self.sessions)
-            .values_mut()
-            .for_each(|session| session.close(&mut self.outbox));
+        for mut session in std::mem::take(&mut self.sessions).into_values() {
+            session.close(&mut self.outbox);
+        }
     }
 
     pub fn is_closing(&self) -> bool {
@@ -289,24 +220,21 @@ impl Gateway {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let lookup = earliest(self.selections.values().map(Selection::next_lookup)).map(|at| at.max(self.next_lookup));
-        let selections = self
-            .selections
-            .values()
-            .map(|selection| selection.deadline(self.advanced_at));
-        let own = [lookup, self.local.deadline(), self.check_at];
-        earliest(
-            selections
-                .chain(self.sessions.values().map(Session::deadline))
-                .chain(own),
-        )
+        let lookup_due = earliest(self.selections.values().map(Selection::next_lookup));
+        let lookup = lookup_due.map(|due| due.max(self.next_lookup));
+        let selections = earliest(
+            self.selections
+                .values()
+                .map(|selection| selection.deadline(self.advanced_at)),
+        );
+        let sessions = earliest(self.sessions.values().map(Session::deadline));
+        earliest([lookup, selections, sessions, self.local.deadline(), self.check_at])
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
         self.advanced_at = now;
-        let (changed, queries) = self.local.advance(now);
-        self.outbox.actions.extend(queries.into_iter().map(Action::Deliver));
+        let changed = self.local.advance(now, &mut self.outbox);
         let groups = if self.stopping {
             self.groups.keys().copied().collect()
         } else {
@@ -320,94 +248,30 @@ impl Gateway {
         }
         // The second pass sends the first message to a relay that takes the place of one that failed in the first.
         for _ in 0..2 {
-            self.sessions
-                .values_mut()
-                .for_each(|session| session.advance(now, &self.settings, &mut self.outbox));
+            for session in self.sessions.values_mut() {
+                session.advance(now, &self.settings, &mut self.outbox);
+            }
             self.follow_sessions(now);
         }
-        let due = self
-            .selections
-            .iter_mut()
-            .filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now));
-        let due = due.min_by_key(|(_, selection)| selection.resolve_at);
-        if let Some((&Some(source), selection)) = due.filter(|_| self.next_lookup <= now) {
-            (selection.resolve_at, self.next_lookup) = (None, now + LOOKUP_PAUSE);
-            self.outbox.actions.push(Action::Resolve(source));
-        }
+        self.start_lookup(now);
         std::mem::take(&mut self.outbox.actions)
     }
 
-    fn open_session(&mut self, now: Time, relay: RelayCandidate) -> &mut Session {
-        self.sessions
-            .entry(relay)
-            .or_insert_with(|| Session::new(now, relay, self.entropy))
-    }
-
-    /// Ranks the relays by how their sessions fare, moves the channels along, and opens and closes sessions to match.
-    fn follow_sessions(&mut self, now: Time) {
-        for (candidate, session) in &mut self.sessions {
-            if let Some(fault) = session.take_failure() {
-                let relay = SocketAddr::new(candidate.address, self.settings.relay_port);
-                self.outbox.actions.push(Action::Tell(relay, Some(fault)));
-            }
+    /// Asks DNS about the source that has been due the longest.
+    fn start_lookup(&mut self, now: Time) {
+        if now < self.next_lookup {
+            return;
         }
-        let mut reranked = BTreeSet::new();
-        for (&key, selection) in self
+        let longest_due = self
             .selections
             .iter_mut()
-            .filter(|(key, it)| key.is_none() || it.users > 0)
-        {
-            if selection.observe(now, &self.sessions) {
-                reranked.insert(key);
-            }
-        }
-        self.reconsider(&reranked);
-        let tunnels: BTreeMap<_, _> = self
-            .sessions
-            .iter()
-            .filter_map(|(&relay, it)| Some((relay, it.relay()?)))
-            .collect();
-        if tunnels != self.tunnels {
-            self.tunnels = tunnels;
-            self.unsettled.extend(self.groups.keys());
-        }
-        self.settle(now);
-        let contacts = self.contacts(now);
-        for (&relay, &is_awaited) in &contacts {
-            self.open_session(now, relay).set_awaited(now, is_awaited);
-        }
-        self.close_sessions(&contacts);
-    }
-
-    /// The relays that the selections want to hear from, each with whether a viewer is waiting for that.
-    fn contacts(&self, now: Time) -> BTreeMap<RelayCandidate, bool> {
-        let mut contacts = BTreeMap::new();
-        for selection in self.selections.values().filter(|selection| self.is_in_use(selection)) {
-            for relay in selection.contacts(now) {
-                *contacts.entry(relay).or_default() |= selection.users > 0;
-            }
-        }
-        contacts
-    }
-
-    /// Ends the sessions that are of no more use, once they have left their groups.
-    fn close_sessions(&mut self, contacts: &BTreeMap<RelayCandidate, bool>) {
-        let is_needed = |relay: &RelayCandidate, session: &Session| contacts.contains_key(relay) || session.is_asked();
-        let needed = self
-            .sessions
-            .iter()
-            .filter(|(relay, session)| is_needed(relay, session));
-        let peers: BTreeSet<_> = needed.filter_map(|(_, session)| session.relay()).collect();
-        // Another session speaks for the same tunnel, which a Teardown would end.
-        let is_shared = |session: &Session| session.relay().is_some_and(|peer| peers.contains(&peer));
-        let is_done = |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_news());
-        for (_, mut session) in self
-            .sessions
-            .extract_if(.., |relay, it| !is_needed(relay, it) && is_done(it))
-        {
-            if !is_shared(&session) {
-                session.close(&mut self.outbox);
-            }
-        }
+            .filter(|(_, selection)| selection.next_lookup().is_some_and(|at| at <= now))
+            .min_by_key(|(_, selection)| selection.resolve_at);
+        let Some((&Some(source), selection)) = longest_due else {
+            return;
+        };
+        selection.resolve_at = None;
+        self.next_lookup = now + LOOKUP_PAUSE;
+        self.outbox.actions.push(Action::Resolve(source));
     }
 }

@@ -22,10 +22,14 @@ pub struct SavedGateway {
 
 impl Gateway {
     pub fn save(&self) -> SavedGateway {
-        let choice = |(key, channels): (_, Vec<_>)| Some((key, self.relay_in_use(key, &channels)?));
+        let choices = self
+            .channels_by_selection()
+            .into_iter()
+            .filter_map(|(key, channels)| Some((key, self.relay_in_use(key, &channels)?)))
+            .collect();
         SavedGateway {
             local: self.local.save(),
-            choices: self.channels_by_selection().into_iter().filter_map(choice).collect(),
+            choices,
             tunnels: self.sessions.values().filter_map(Session::save).collect(),
         }
     }
@@ -40,17 +44,12 @@ impl Gateway {
                 selection.proven = Some(candidate);
             }
         }
-        for session in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
-            self.sessions.insert(
-                session.0,
-                Session::resume(now, session, self.settings.relay_port, self.entropy),
-            );
+        for tunnel in saved.tunnels.into_iter().take(1 + MAX_SOURCES) {
+            let session = Session::resume(now, tunnel, self.settings.relay_port, self.entropy);
+            self.sessions.insert(session.candidate(), session);
         }
-        let (mut groups, queries) = self.local.advance(now);
+        let mut groups = self.local.advance(now, &mut self.outbox);
         groups.extend(self.sessions.values().flat_map(Session::groups));
-        self.outbox
-            .actions
-            .extend(queries.into_iter().map(super::Action::Deliver));
         self.follow_memberships(now, groups);
         self.resume_channels(now);
         self.selections
@@ -58,14 +57,16 @@ impl Gateway {
         self.follow_sessions(now);
     }
 
-    /// Each channel goes on with a relay that was asked for it, and of two with the worse, which was the one to deliver.
+    /// Each channel goes on with a relay that was asked for it, and of two with the worse, which was the one to
+    /// deliver.
     fn resume_channels(&mut self, now: Time) {
         for (&group, channels) in &mut self.groups {
             for channel in channels {
                 let Some(selection) = self.selections.get(&channel.key) else {
                     continue;
                 };
-                let was_asked = |relay: &RelayCandidate| self.sessions.get(relay).is_some_and(|it| it.has_group(group));
+                let was_asked =
+                    |relay: &RelayCandidate| self.sessions.get(relay).is_some_and(|session| session.has_group(group));
                 channel.resume(now, selection.usable().filter(was_asked).last());
             }
         }

@@ -1,32 +1,46 @@
 //! The relays of one source (RFC 8777 section 3), or of all that have none of their own, and how they rank.
 
-use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd_config::{Family, RelayCandidate};
 
 use super::backoff::{self, LONGEST_WAIT, LONGEST_WAIT_WITH_VIEWER};
-use super::session::Session;
+use super::session::{Session, Sessions};
 use super::{Fault, TunnelState};
 use crate::time::{Time, earliest};
 
 /// RFC 8777 section 3.3.5.
 const FULL_HOLD_DOWN: Duration = Duration::from_secs(600);
-/// The Connection Attempt Delay of RFC 8305, after which a relay of the other family joins the race.
-const HEAD_START: Duration = Duration::from_millis(250);
-const TTL_RANGE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(86400)];
+/// After this, a relay of the other family joins the race (RFC 8305).
+const CONNECTION_ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+const MIN_TTL: Duration = Duration::from_secs(1);
+const MAX_TTL: Duration = Duration::from_secs(86400);
 pub const MAX_CANDIDATES: usize = 16;
 
-pub(super) type Sessions = BTreeMap<RelayCandidate, Session>;
+/// The source whose [`Selection`] applies, or `None` for the configured relays.
+pub(super) type SelectionKey = Option<IpAddr>;
+
+/// A relay after its precedence, of which the lower is the better.
+pub type RankedRelay = (u8, RelayCandidate);
 
 /// What DNS said of a source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resolution {
-    /// Each relay with its precedence. None at all means that no relay is to be used.
-    Relays(Vec<(u8, RelayCandidate)>, Duration),
-    /// The same, but a name's addresses in these families could not be had.
-    SomeRelays(Vec<(u8, RelayCandidate)>, Duration, Vec<Family>),
-    NoRecord(Option<Duration>),
+    /// No relay at all means that none is to be used.
+    Relays {
+        relays: Vec<RankedRelay>,
+        ttl: Duration,
+    },
+    /// A name's addresses in the families `in_doubt` could not be had.
+    SomeRelays {
+        relays: Vec<RankedRelay>,
+        ttl: Duration,
+        in_doubt: Vec<Family>,
+    },
+    NoRecord {
+        ttl: Option<Duration>,
+    },
     Failed,
 }
 
@@ -50,6 +64,32 @@ impl Candidate {
     fn has_failed(&self) -> bool {
         matches!(self.health, Health::Failed { .. })
     }
+
+    fn retry_at(&self) -> Option<Time> {
+        match self.health {
+            Health::Failed { retry_at } => Some(retry_at),
+            Health::Answers | Health::Unknown => None,
+        }
+    }
+}
+
+impl Health {
+    /// What becomes of a relay's health, given how its session fares.
+    fn updated(self, now: Time, session: Option<&Session>) -> Self {
+        let Some(session) = session else {
+            return if self == Self::Answers { Self::Unknown } else { self };
+        };
+        let is_held_down = matches!(self, Self::Failed { retry_at } if retry_at > now);
+        match session.fault() {
+            Some(Fault::RelayFull) if is_held_down => self,
+            Some(Fault::RelayFull) => Self::Failed {
+                retry_at: now + FULL_HOLD_DOWN,
+            },
+            Some(_) => Self::Failed { retry_at: Time::START },
+            None if session.state() == TunnelState::Up => Self::Answers,
+            None => self,
+        }
+    }
 }
 
 pub(super) struct Selection {
@@ -70,7 +110,8 @@ pub(super) struct Selection {
     pub packets: u64,
 }
 
-fn in_order(relays: &[RelayCandidate]) -> Vec<(u8, RelayCandidate)> {
+/// Gives each relay its place in the list as its precedence.
+fn in_order(relays: &[RelayCandidate]) -> Vec<RankedRelay> {
     (0..=u8::MAX).zip(relays.iter().copied()).collect()
 }
 
@@ -102,12 +143,18 @@ impl Selection {
 
     /// Returns false if what it knows is too old to go by.
     pub fn reuse(&mut self, now: Time) -> bool {
-        self.unused_since.take_if(|since| now.since(*since) < FULL_HOLD_DOWN);
-        self.unused_since.is_none()
+        if self
+            .unused_since
+            .is_some_and(|since| now.since(since) >= FULL_HOLD_DOWN)
+        {
+            return false;
+        }
+        self.unused_since = None;
+        true
     }
 
     pub fn next_lookup(&self) -> Option<Time> {
-        self.resolve_at.filter(|_| self.users > 0)
+        if self.users > 0 { self.resolve_at } else { None }
     }
 
     /// Whether DNS has said that no relay is to be used.
@@ -133,24 +180,29 @@ impl Selection {
     }
 
     pub fn is_better(&self, one: RelayCandidate, other: RelayCandidate) -> bool {
-        let rank = |relay| {
-            let usable = self.find(relay).filter(|candidate| !candidate.has_failed());
-            usable.map_or(u16::MAX, |candidate| candidate.precedence.into())
-        };
-        rank(one) < rank(other)
+        self.rank(one) < self.rank(other)
+    }
+
+    /// Its precedence. One that is not usable comes after all that are.
+    fn rank(&self, relay: RelayCandidate) -> u16 {
+        match self.find(relay) {
+            Some(candidate) if !candidate.has_failed() => candidate.precedence.into(),
+            _ => u16::MAX,
+        }
     }
 
     /// The best that has not failed. Among equals it is one that answers, and else the one that has delivered.
     fn best(&self) -> Option<&Candidate> {
-        let rank = |it: &&Candidate| {
+        self.candidates.iter().min_by_key(|candidate| {
+            let has_not_answered = candidate.health != Health::Answers;
+            let is_unproven = self.proven != Some(candidate.relay);
             (
-                it.has_failed(),
-                it.precedence,
-                it.health != Health::Answers,
-                self.proven != Some(it.relay),
+                candidate.has_failed(),
+                candidate.precedence,
+                has_not_answered,
+                is_unproven,
             )
-        };
-        self.candidates.iter().min_by_key(rank)
+        })
     }
 
     pub fn preferred(&self) -> Option<RelayCandidate> {
@@ -160,125 +212,130 @@ impl Selection {
     /// The relays to talk to: the preferred one, and those that may take its place by answering.
     pub fn contacts(&self, now: Time) -> Vec<RelayCandidate> {
         let Some(best) = self.best() else { return Vec::new() };
-        let is_worth_asking = |candidate: &&Candidate| match candidate.health {
-            Health::Failed { retry_at } => {
-                best.has_failed() || (candidate.precedence < best.precedence && retry_at <= now)
+        let mut contacts = Vec::new();
+        for candidate in &self.candidates {
+            let is_worth_asking = match candidate.retry_at() {
+                Some(retry_at) => best.has_failed() || (candidate.precedence < best.precedence && retry_at <= now),
+                None => candidate.relay == best.relay,
+            };
+            if is_worth_asking {
+                contacts.push(candidate.relay);
             }
-            _ => candidate.relay == best.relay,
-        };
-        let mut contacts: Vec<_> = self
-            .candidates
-            .iter()
-            .filter(is_worth_asking)
-            .map(|it| it.relay)
-            .collect();
-        if self.race_at.is_some_and(|at| at <= now) {
-            contacts.extend(self.rival(best));
+        }
+        if self.race_at.is_some_and(|at| at <= now)
+            && let Some(rival) = self.rival(best)
+        {
+            contacts.push(rival);
         }
         contacts
     }
 
+    /// A relay of the other family that is as good as `best`.
     fn rival(&self, best: &Candidate) -> Option<RelayCandidate> {
-        let is_rival = |it: &&Candidate| {
-            it.precedence == best.precedence
-                && !it.has_failed()
-                && it.relay.address.is_ipv4() != best.relay.address.is_ipv4()
-        };
-        self.candidates.iter().find(is_rival).map(|candidate| candidate.relay)
+        let rival = self.candidates.iter().find(|candidate| {
+            candidate.precedence == best.precedence
+                && !candidate.has_failed()
+                && candidate.relay.address.is_ipv4() != best.relay.address.is_ipv4()
+        })?;
+        Some(rival.relay)
     }
 
     /// When [`Selection::contacts`] will next grow.
     pub fn deadline(&self, now: Time) -> Option<Time> {
-        let retries = self.candidates.iter().map(|candidate| match candidate.health {
-            Health::Failed { retry_at } => Some(retry_at),
-            _ => None,
-        });
-        earliest(retries.chain([self.race_at]).map(|at| at.filter(|&at| at > now)))
+        let retries = self.candidates.iter().filter_map(Candidate::retry_at);
+        let next_retry = retries.filter(|&at| at > now).min();
+        let race = self.race_at.filter(|&at| at > now);
+        earliest([next_retry, race])
     }
 
     /// Notes how the relays' sessions fare. Returns whether the ranking may have changed.
     pub fn observe(&mut self, now: Time, sessions: &Sessions) -> bool {
         let mut changed = false;
         for candidate in &mut self.candidates {
-            let session = sessions.get(&candidate.relay);
-            let health = match (session.and_then(Session::fault), candidate.health) {
-                (Some(Fault::RelayFull), Health::Failed { retry_at }) if retry_at > now => continue,
-                (Some(Fault::RelayFull), _) => Health::Failed {
-                    retry_at: now + FULL_HOLD_DOWN,
-                },
-                (Some(_), _) => Health::Failed { retry_at: Time::START },
-                (None, _) if session.is_some_and(|session| session.state() == TunnelState::Up) => Health::Answers,
-                (None, Health::Answers) if session.is_none() => Health::Unknown,
-                (None, _) => continue,
-            };
-            changed |= std::mem::replace(&mut candidate.health, health) != health;
+            let health = candidate.health.updated(now, sessions.get(&candidate.relay));
+            changed |= health != candidate.health;
+            candidate.health = health;
         }
         let may_race = self
             .best()
             .is_some_and(|best| best.health == Health::Unknown && self.rival(best).is_some());
-        self.race_at = may_race.then(|| self.race_at.unwrap_or(now + HEAD_START));
+        if !may_race {
+            self.race_at = None;
+        } else if self.race_at.is_none() {
+            self.race_at = Some(now + CONNECTION_ATTEMPT_DELAY);
+        }
         changed
     }
 
-    pub fn resolved(
+    /// `fallback` serves where DNS knows nothing of the source.
+    pub fn on_resolution(
         &mut self,
         now: Time,
         resolution: Resolution,
         fallback: &[RelayCandidate],
         random: &mut fastrand::Rng,
     ) {
-        let retry = backoff::timeout(random, TTL_RANGE[0], self.resolve_failures, LONGEST_WAIT_WITH_VIEWER);
-        self.resolve_failures = self.resolve_failures.saturating_add(1);
-        let known = |families: &[Family]| -> Vec<_> {
-            let of_families = self
-                .candidates
-                .iter()
-                .filter(|it| families.contains(&Family::of(it.relay.address)));
-            of_families
-                .map(|candidate| (candidate.precedence, candidate.relay))
-                .collect()
+        let retry = backoff::timeout(random, MIN_TTL, self.resolve_failures, LONGEST_WAIT_WITH_VIEWER);
+        self.resolve_failures = match resolution {
+            Resolution::Relays { .. } => 0,
+            _ => self.resolve_failures.saturating_add(1),
         };
-        let (mut relays, ttl, fault) = match resolution {
-            Resolution::Relays(relays, ttl) => (relays, ttl, Fault::DnsForbids),
-            Resolution::SomeRelays(relays, ttl, in_doubt) => {
-                ([relays, known(&in_doubt)].concat(), ttl, Fault::DnsFailure)
+        let (mut relays, ttl, fault_if_empty) = match resolution {
+            Resolution::Relays { relays, ttl } => (relays, ttl, Fault::DnsForbids),
+            Resolution::SomeRelays {
+                mut relays,
+                ttl,
+                in_doubt,
+            } => {
+                relays.extend(self.known_relays(&in_doubt));
+                (relays, ttl, Fault::DnsFailure)
             }
-            Resolution::NoRecord(ttl) => (
-                in_order(fallback),
-                ttl.unwrap_or(retry).min(LONGEST_WAIT),
-                Fault::NoDnsRecord,
-            ),
+            Resolution::NoRecord { ttl } => {
+                let ttl = ttl.unwrap_or(retry).min(LONGEST_WAIT);
+                (in_order(fallback), ttl, Fault::NoDnsRecord)
+            }
             Resolution::Failed if self.candidates.is_empty() => (in_order(fallback), retry, Fault::DnsFailure),
-            Resolution::Failed => (known(&Family::BOTH), retry, Fault::DnsFailure),
+            Resolution::Failed => (self.known_relays(&Family::BOTH), retry, Fault::DnsFailure),
         };
-        if fault == Fault::DnsForbids {
-            self.resolve_failures = 0;
-        }
-        self.resolve_at = Some(now + ttl.clamp(TTL_RANGE[0], TTL_RANGE[1]));
-        self.fault = relays.is_empty().then_some(fault);
+        self.resolve_at = Some(now + ttl.clamp(MIN_TTL, MAX_TTL));
+        self.fault = relays.is_empty().then_some(fault_if_empty);
         // At random within one precedence, but a new answer is no reason to change (RFC 8777 section 3.3.3).
         random.shuffle(&mut relays);
-        let place = |relay| {
-            self.candidates
-                .iter()
-                .position(|known| known.relay == relay)
-                .unwrap_or(usize::MAX)
-        };
-        relays.sort_by_key(|&(precedence, relay)| (precedence, place(relay)));
+        relays.sort_by_key(|&(precedence, relay)| (precedence, self.place_of(relay)));
         self.set_candidates(relays);
     }
 
-    fn set_candidates(&mut self, relays: Vec<(u8, RelayCandidate)>) {
+    fn known_relays(&self, families: &[Family]) -> Vec<RankedRelay> {
+        self.candidates
+            .iter()
+            .filter(|candidate| families.contains(&Family::of(candidate.relay.address)))
+            .map(|candidate| (candidate.precedence, candidate.relay))
+            .collect()
+    }
+
+    /// Where a relay is listed. A new one comes after all that are.
+    fn place_of(&self, relay: RelayCandidate) -> usize {
+        self.candidates
+            .iter()
+            .position(|known| known.relay == relay)
+            .unwrap_or(usize::MAX)
+    }
+
+    fn set_candidates(&mut self, relays: Vec<RankedRelay>) {
         let mut candidates = Vec::<Candidate>::new();
         for (precedence, relay) in relays {
-            if candidates.len() < MAX_CANDIDATES && candidates.iter().all(|earlier| earlier.relay != relay) {
-                let health = self.find(relay).map_or(Health::Unknown, |known| known.health);
-                candidates.push(Candidate {
-                    relay,
-                    precedence,
-                    health,
-                });
+            if candidates.len() == MAX_CANDIDATES {
+                break;
             }
+            if candidates.iter().any(|earlier| earlier.relay == relay) {
+                continue;
+            }
+            let health = self.find(relay).map_or(Health::Unknown, |known| known.health);
+            candidates.push(Candidate {
+                relay,
+                precedence,
+                health,
+            });
         }
         self.candidates = candidates;
     }

@@ -27,30 +27,42 @@ const MODEST_SHARE: u32 = 16;
 impl Merge {
     /// One tunnel's filter for the group went from `old` to `new`.
     pub fn replace(&mut self, group: IpAddr, old: &Filter, new: &Filter) {
-        for (filter, step) in [(new, 1), (old, -1)] {
-            let excluding = filter.mode == FilterMode::Exclude;
-            for source in filter.sources.iter().map(Some).chain(excluding.then_some(None)) {
-                let counts = self.counts.entry((group, source)).or_default();
-                let count = if excluding && source.is_some() {
-                    &mut counts.blocked
-                } else {
-                    &mut counts.named
-                };
-                *count = count.saturating_add_signed(step);
-                if *counts == Counts::default() {
-                    self.counts.remove(&(group, source));
-                }
-            }
-        }
+        self.count(group, new, 1);
+        self.count(group, old, -1);
         self.changed.insert(group);
     }
 
+    /// Adds `step` to each count that the filter has a part in.
+    fn count(&mut self, group: IpAddr, filter: &Filter, step: i32) {
+        match filter.mode {
+            FilterMode::Include => {
+                for source in filter.sources.iter() {
+                    self.adjust(group, Some(source), step, 0);
+                }
+            }
+            FilterMode::Exclude => {
+                for source in filter.sources.iter() {
+                    self.adjust(group, Some(source), 0, step);
+                }
+                self.adjust(group, None, step, 0);
+            }
+        }
+    }
+
+    fn adjust(&mut self, group: IpAddr, source: Option<IpAddr>, named: i32, blocked: i32) {
+        let counts = self.counts.entry((group, source)).or_default();
+        counts.named = counts.named.saturating_add_signed(named);
+        counts.blocked = counts.blocked.saturating_add_signed(blocked);
+        if *counts == Counts::default() {
+            self.counts.remove(&(group, source));
+        }
+    }
+
     fn sources(&self, group: IpAddr) -> impl Iterator<Item = (IpAddr, Counts)> {
-        let of_group = self
-            .counts
+        self.counts
             .range((group, None)..)
-            .take_while(move |(key, _)| key.0 == group);
-        of_group.filter_map(|(&(_, source), &counts)| Some((source?, counts)))
+            .take_while(move |&(&(counted_group, _), _)| counted_group == group)
+            .filter_map(|(&(_, source), &counts)| Some((source?, counts)))
     }
 
     /// `own` is how many channels the asking address would have in the group.
@@ -69,27 +81,22 @@ impl Merge {
     }
 
     pub fn filter(&self, group: IpAddr) -> Filter {
-        match self.counts.get(&(group, None)) {
-            None => Filter::include(self.sources(group).map(|(source, _)| source).collect()),
-            Some(any_source) => {
-                let unwanted = Counts {
-                    named: 0,
-                    blocked: any_source.named,
-                };
-                Filter::exclude(
-                    self.sources(group)
-                        .filter(|&(_, it)| it == unwanted)
-                        .map(|(source, _)| source)
-                        .collect(),
-                )
-            }
-        }
+        let Some(any_source) = self.counts.get(&(group, None)) else {
+            return Filter::include(self.sources(group).map(|(source, _)| source).collect());
+        };
+        // No tunnel names it, and each that wants every source blocks it.
+        let is_unwanted = |counts: Counts| counts.named == 0 && counts.blocked == any_source.named;
+        let unwanted = self
+            .sources(group)
+            .filter(|&(_, counts)| is_unwanted(counts))
+            .map(|(source, _)| source);
+        Filter::exclude(unwanted.collect())
     }
 
     /// Takes the place of `old`, all of whose groups then count as changed.
-    pub fn succeed(&mut self, old: Self) {
-        self.changed
-            .extend(old.counts.into_keys().map(|(group, _)| group).chain(old.changed));
+    pub fn take_over_from(&mut self, old: Self) {
+        self.changed.extend(old.counts.into_keys().map(|(group, _)| group));
+        self.changed.extend(old.changed);
     }
 
     /// Each group that may have changed, with its filter.

@@ -1,5 +1,6 @@
 //! The relay (section 5.3).
 
+mod handshake;
 mod merge;
 mod path;
 mod rate;
@@ -13,9 +14,8 @@ mod update;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Bound;
-use std::time::Duration;
 
-use mcastd_config::{self as config, Family, Marking, Version};
+use mcastd_config::{self as config, Family};
 use serde::{Deserialize, Serialize};
 
 use self::rate::Rates;
@@ -23,12 +23,11 @@ pub use self::saved::SavedRelay;
 use self::secret::Secret;
 pub use self::statistics::{Reason, Refusals, Statistics};
 use self::tunnels::Tunnels;
-use super::{Entropy, inner_address};
+use super::Entropy;
 use crate::membership::{Few, Filter};
 use crate::time::Time;
 use crate::tunnel::Replication;
-use crate::wire::amt::{Dialect, Kind, Message, Proof};
-use crate::wire::gmp::{self, Packet, Query};
+use crate::wire::amt::{Kind, Message, Proof};
 use crate::wire::ip::is_sender;
 
 /// Where a datagram came from, and the address that it was sent to.
@@ -58,7 +57,7 @@ pub struct Relay {
     settings: config::Relay,
     entropy: Entropy,
     secret: Secret,
-    rate: Rates,
+    rates: Rates,
     tunnels: Tunnels,
     statistics: Statistics,
     revision: u64,
@@ -79,7 +78,7 @@ impl Relay {
             settings,
             entropy,
             secret: Secret::new(now, entropy),
-            rate: Rates::new(u64::from_ne_bytes(salt)),
+            rates: Rates::new(u64::from_ne_bytes(salt)),
             statistics: Statistics::default(),
             fresh_refusals: Vec::new(),
         }
@@ -112,11 +111,7 @@ impl Relay {
             requests: tunnel.requests,
             queries: tunnel.queries,
             updates: tunnel.updates,
-            groups: tunnel
-                .groups()
-                .iter()
-                .map(|(group, listener)| (*group, listener.filter()))
-                .collect(),
+            groups: tunnel.filters(),
         })
     }
 
@@ -127,8 +122,12 @@ impl Relay {
 
     /// The data path's table, if it has changed since the last call.
     pub fn take_replication(&mut self) -> Option<Replication> {
-        self.revision += u64::from(self.tunnels.unpublished);
-        std::mem::take(&mut self.tunnels.unpublished).then(|| self.tunnels.replication.clone())
+        if !self.tunnels.unpublished {
+            return None;
+        }
+        self.tunnels.unpublished = false;
+        self.revision += 1;
+        Some(self.tunnels.replication.clone())
     }
 
     /// Differs once the secret, or a table that was taken, has changed.
@@ -162,93 +161,57 @@ impl Relay {
             self.refuse(now, Reason::GatewayPolicy, ends.gateway, None);
             return answers;
         }
-        let (interval, grace) = (self.settings.secret_rotation, self.settings.query_interval * 2);
-        self.revision += u64::from(self.secret.rotate(now, interval, grace, self.entropy));
+        self.rotate_secret(now);
         match message {
-            Message::Discovery { nonce } => answers.extend(self.on_discovery(now, ends, nonce)),
-            Message::Request { nonce, family, dialect } => {
-                // The Linux gateway has just dropped our Query for IGMP, because of its G flag.
-                if dialect == Dialect::Linux {
-                    answers.extend(self.on_request(now, ends.gateway, nonce, Family::Ipv4, dialect));
-                }
-                answers.extend(self.on_request(now, ends.gateway, nonce, family, dialect));
-                if let Some(tunnel) = self.tunnels.get_mut(ends.gateway) {
-                    (tunnel.requests, tunnel.queries) = (tunnel.requests + 1, tunnel.queries + answers.len() as u64);
+            Message::Discovery { nonce } => {
+                if let Some(advertisement) = self.on_discovery(now, ends, nonce) {
+                    answers.push(advertisement);
                 }
             }
+            Message::Request { nonce, family, dialect } => {
+                answers = self.on_request(now, ends.gateway, nonce, family, dialect);
+            }
             Message::Update { proof, packet } => self.on_update(now, ends, proof, packet, route_mtu),
-            Message::Teardown { proof, gateway } if self.is_authentic(gateway, proof) => self.tunnels.close(gateway),
-            Message::Teardown { .. } => self.statistics.error.invalid_mac += 1,
+            Message::Teardown { proof, gateway } => self.on_teardown(gateway, proof),
             _ => {}
         }
         answers
     }
 
-    /// Section 5.3.3.2.
-    fn on_discovery(&mut self, now: Time, ends: Ends, nonce: u32) -> Option<Vec<u8>> {
-        if !self.may_answer(now, ends.gateway) {
-            return None;
-        }
-        let address = self.settings.address(Family::of(ends.local))?;
-        let relay = address.advertised.or(address.local).unwrap_or(ends.local);
-        self.statistics.sent.relay_advertisement += 1;
-        Some(Message::Advertisement { nonce, relay }.encode())
-    }
-
     /// Counts a message, and lets it pass if it is whole, for a relay, and sent to the right address.
     fn screen<'a>(&mut self, ends: Ends, bytes: &'a [u8]) -> Option<Message<'a>> {
-        let Statistics { received, error, .. } = &mut self.statistics;
+        if !is_sender(ends.local) || ends.gateway.port() == 0 {
+            return None;
+        }
         let family = Family::of(ends.local);
-        let address = self
-            .settings
-            .address(family)
-            .filter(|_| is_sender(ends.local) && ends.gateway.port() != 0)?;
-        let mut is_ours = address.local.is_none_or(|local| local == ends.local);
-        let (count, incomplete, misaddressed) = match Kind::of(bytes) {
-            Some(Kind::Discovery) => {
-                is_ours |= address
-                    .anycast_prefix
-                    .is_some_and(|prefix| prefix.contains(&ends.local));
-                let incomplete = &mut error.incomplete_relay_discovery_messages;
-                (
-                    &mut received.relay_discovery,
-                    incomplete,
-                    Some(&mut error.invalid_relay_discovery_address),
-                )
-            }
-            Some(Kind::Request) => {
-                let incomplete = &mut error.incomplete_membership_request_messages;
-                (
-                    &mut received.request,
-                    incomplete,
-                    Some(&mut error.invalid_membership_request_address),
-                )
-            }
-            Some(Kind::Update) => {
-                let incomplete = &mut error.incomplete_membership_update_messages;
-                (
-                    &mut received.membership_update,
-                    incomplete,
-                    Some(&mut error.invalid_membership_update_address),
-                )
-            }
-            Some(Kind::Teardown) => (&mut received.teardown, &mut error.incomplete_packet, None),
-            _ => {
-                *if bytes.is_empty() {
-                    &mut error.incomplete_packet
-                } else {
-                    &mut error.unexpected_type
-                } += 1;
-                return None;
-            }
+        let address = self.settings.address(family)?;
+        if bytes.is_empty() {
+            self.statistics.error.incomplete_packet += 1;
+            return None;
+        }
+        let kind = Kind::of(bytes);
+        let Some(counters) = kind.and_then(|kind| self.statistics.counters_of(kind)) else {
+            self.statistics.error.unexpected_type += 1;
+            return None;
         };
-        *count += 1;
-        let message = Message::decode(family, bytes).inspect_err(|_| *incomplete += 1).ok()?;
-        misaddressed
-            .filter(|_| !is_ours)
-            .map(|misaddressed| *misaddressed += 1)
-            .is_none()
-            .then_some(message)
+        *counters.received += 1;
+        let Ok(message) = Message::decode(family, bytes) else {
+            *counters.incomplete += 1;
+            return None;
+        };
+        let is_to_local_address = address.local.is_none_or(|local| local == ends.local);
+        let is_anycast_discovery = kind == Some(Kind::Discovery)
+            && address
+                .anycast_prefix
+                .is_some_and(|prefix| prefix.contains(&ends.local));
+        if let Some(misaddressed) = counters.misaddressed
+            && !is_to_local_address
+            && !is_anycast_discovery
+        {
+            *misaddressed += 1;
+            return None;
+        }
+        Some(message)
     }
 
     fn admits(&self, ends: Ends) -> bool {
@@ -258,85 +221,48 @@ impl Relay {
             .is_none_or(|acl| acl.permits(ends.gateway.ip(), ends.local))
     }
 
-    fn may_answer(&mut self, now: Time, gateway: SocketAddr) -> bool {
-        let allowed = self.rate.allows_answer(
-            now,
-            gateway.ip(),
-            self.tunnels.get(gateway).is_some(),
-            &self.settings.limits,
-        );
-        if !allowed {
-            self.refuse(now, Reason::AnswerRate, gateway, None);
+    fn rotate_secret(&mut self, now: Time) {
+        let grace = self.settings.query_interval * 2;
+        let is_new = self
+            .secret
+            .rotate(now, self.settings.secret_rotation, grace, self.entropy);
+        if is_new {
+            self.revision += 1;
         }
-        allowed
     }
 
-    /// Section 5.3.3.3.
-    fn on_request(
-        &mut self,
-        now: Time,
-        gateway: SocketAddr,
-        nonce: u32,
-        family: Family,
-        dialect: Dialect,
-    ) -> Option<Vec<u8>> {
-        if !self.may_answer(now, gateway) {
-            return None;
+    /// Section 5.3.3.5. `gateway` is the one that the message names, wherever it came from.
+    fn on_teardown(&mut self, gateway: SocketAddr, proof: Proof) {
+        if self.is_authentic(gateway, proof) {
+            self.tunnels.close(gateway);
+        } else {
+            self.statistics.error.invalid_mac += 1;
         }
-        self.statistics.sent.membership_query += 1;
-        let turned_away = self
-            .reason_to_turn_away(gateway)
-            .filter(|_| self.tunnels.get(gateway).is_none());
-        // A gateway that heeds the L flag sends no Update that could be counted.
-        turned_away
-            .into_iter()
-            .for_each(|reason| self.refuse(now, reason, gateway, None));
-        let query = Query {
-            version: Version::V3,
-            group: None,
-            // A code of 1.
-            max_response: Duration::from_millis(family.pick(100, 1)),
-            suppress: false,
-            robustness: self.settings.robustness,
-            interval: self.settings.query_interval,
-            sources: Vec::new(),
-        };
-        let packet = &Packet::new(
-            inner_address(family, 1),
-            Marking::default().dscp,
-            gmp::Message::Query(query),
-        )
-        .encode();
-        let (proof, full) = (self.secret.prove(gateway, nonce), turned_away.is_some());
-        // VLC and Linux take a Query only without the gateway's address.
-        let gateway = (dialect == Dialect::Standard).then_some(gateway);
-        Some(
-            Message::Query {
-                proof,
-                full,
-                packet,
-                gateway,
-            }
-            .encode(),
-        )
     }
 
     fn is_authentic(&self, gateway: SocketAddr, proof: Proof) -> bool {
-        let kept = self.tunnels.get(gateway).filter(|_| self.settings.keep_verified_mac);
-        self.secret.verifies(gateway, proof) || kept.is_some_and(|tunnel| secret::same(tunnel.proof, proof))
+        if self.secret.verifies(gateway, proof) {
+            return true;
+        }
+        let Some(tunnel) = self.tunnels.get(gateway) else {
+            return false;
+        };
+        self.settings.keep_verified_mac && secret::is_same_proof(tunnel.proof, proof)
     }
 
-    fn refuse(&mut self, now: Time, reason: Reason, last_gateway: SocketAddr, last_group: Option<IpAddr>) {
-        let count = self.statistics.refusals.get(&reason).map_or(0, |earlier| earlier.count) + 1;
-        self.statistics.refusals.insert(
-            reason,
-            Refusals {
-                count,
-                last_gateway,
-                last_group,
-                last_at: now,
-            },
-        );
+    fn refuse(&mut self, now: Time, reason: Reason, gateway: SocketAddr, group: Option<IpAddr>) {
+        let earlier = self
+            .statistics
+            .refusals
+            .get(&reason)
+            .map_or(0, |refusals| refusals.count);
+        let refusals = Refusals {
+            count: earlier + 1,
+            last_gateway: gateway,
+            last_group: group,
+            last_at: now,
+        };
+        self.statistics.refusals.insert(reason, refusals);
         if !self.fresh_refusals.contains(&reason) {
             self.fresh_refusals.push(reason);
         }

@@ -26,18 +26,70 @@ const REVIEW_BATCH: usize = 64;
 pub(super) struct Trouble {
     pub meter: TunnelMeter,
     narrowing: Option<Narrowing>,
-    pub unreachables: Option<Unreachables>,
+    unreachables: Option<Unreachables>,
 }
 
+impl Trouble {
+    /// Ends a narrowing that has expired or costs packets, and returns the MTU from before it.
+    fn end_narrowing(&mut self, now: Time, has_expired: bool) -> Option<u16> {
+        let narrowing = self.narrowing?;
+        let costs_packets =
+            now.since(narrowing.at) >= EARLY_RETRY && self.meter.too_big.read() > narrowing.too_big_before;
+        if !has_expired && !costs_packets {
+            return None;
+        }
+        self.narrowing = None;
+        Some(narrowing.mtu_before)
+    }
+
+    /// Counts a Destination Unreachable. Returns whether a sequence of at least `limit` shows that the gateway is gone.
+    fn count_unreachable(&mut self, now: Time, port_closed: bool, limit: u64) -> bool {
+        let messages = self.meter.messages.read();
+        let mut sequence = match self.unreachables {
+            Some(sequence) if now.since(sequence.last) <= UNREACHABLE_GAP => sequence,
+            _ => Unreachables {
+                count: 0,
+                first: now,
+                last: now,
+                messages_before: messages,
+                only_port_closed: true,
+            },
+        };
+        sequence.count += 1;
+        sequence.last = now;
+        sequence.only_port_closed &= port_closed;
+        self.unreachables = Some(sequence);
+
+        if sequence.count < limit {
+            return false;
+        }
+        if sequence.only_port_closed {
+            return true;
+        }
+        if now.since(sequence.first) < SHORTEST_SAMPLE {
+            return false;
+        }
+        let sent = messages - sequence.messages_before;
+        let nearly_all_bounced = 4 * sequence.count >= 3 * sent;
+        if !nearly_all_bounced {
+            self.unreachables = None;
+        }
+        nearly_all_bounced
+    }
+}
+
+/// ICMP has lowered the path's MTU.
 #[derive(Clone, Copy, Debug)]
 struct Narrowing {
     mtu_before: u16,
     at: Time,
+    /// The packets that had been too big for the tunnel until then.
     too_big_before: u64,
 }
 
+/// A sequence of Destination Unreachable messages.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Unreachables {
+struct Unreachables {
     count: u64,
     first: Time,
     last: Time,
@@ -61,30 +113,25 @@ impl Relay {
     }
 
     /// An Update has come, which is the time to try a wider MTU.
-    pub(super) fn confirm_path(&mut self, now: Time, Ends { gateway, local }: Ends, route_mtu: RouteMtu<'_>) {
-        let Some(tunnel) = self.tunnels.get_mut(gateway) else {
+    pub(super) fn confirm_path(&mut self, now: Time, ends: Ends, route_mtu: RouteMtu<'_>) {
+        let Some(tunnel) = self.tunnels.get_mut(ends.gateway) else {
             return;
         };
         let has_expired = fired(&mut tunnel.path_mtu_until, now);
-        tunnel.path_mtu_until.get_or_insert(now + PATH_MTU_LIFETIME);
+        if tunnel.path_mtu_until.is_none() {
+            tunnel.path_mtu_until = Some(now + PATH_MTU_LIFETIME);
+        }
         let mut mtu = tunnel.path_mtu;
-        if let Some(Trouble {
-            meter,
-            narrowing,
-            unreachables,
-        }) = tunnel.trouble.as_deref_mut()
-        {
-            *unreachables = None;
-            let costs_packets =
-                |it: &Narrowing| now.since(it.at) >= EARLY_RETRY && meter.too_big.read() > it.too_big_before;
-            if let Some(narrowing) = narrowing.take_if(|narrowing| has_expired || costs_packets(narrowing)) {
-                mtu = narrowing.mtu_before;
+        if let Some(trouble) = &mut tunnel.trouble {
+            trouble.unreachables = None;
+            if let Some(mtu_before) = trouble.end_narrowing(now, has_expired) {
+                mtu = mtu_before;
             }
         }
         if has_expired {
-            mtu = self.initial_path_mtu(gateway, route_mtu);
+            mtu = self.initial_path_mtu(ends.gateway, route_mtu);
         }
-        self.tunnels.set_path(gateway, local, mtu);
+        self.tunnels.set_path(ends.gateway, ends.local, mtu);
     }
 
     /// A link of ours may have become wider. [`Relay::review_mtus`] does the work.
@@ -99,40 +146,36 @@ impl Relay {
         let gateways: Vec<_> = batch.map(|(&gateway, _)| gateway).collect();
         self.mtu_review = gateways.last().copied().map(Bound::Excluded);
         for gateway in gateways {
-            let Some(tunnel) = self.tunnels.get(gateway) else {
-                continue;
-            };
-            if tunnel
-                .trouble
-                .as_ref()
-                .is_none_or(|trouble| trouble.narrowing.is_none())
-                && route_mtu(gateway).is_some()
-            {
-                let mtu = self.initial_path_mtu(gateway, route_mtu).max(tunnel.path_mtu);
-                self.tunnels.set_path(gateway, tunnel.local, mtu);
-            }
+            self.review_mtu(gateway, route_mtu);
         }
         true
+    }
+
+    /// Raises a tunnel's MTU to that of its route, unless ICMP has lowered it.
+    fn review_mtu(&mut self, gateway: SocketAddr, route_mtu: RouteMtu<'_>) {
+        let Some(tunnel) = self.tunnels.get(gateway) else {
+            return;
+        };
+        let is_narrowed = tunnel
+            .trouble
+            .as_ref()
+            .is_some_and(|trouble| trouble.narrowing.is_some());
+        if is_narrowed || route_mtu(gateway).is_none() {
+            return;
+        }
+        let mtu = self.initial_path_mtu(gateway, route_mtu).max(tunnel.path_mtu);
+        self.tunnels.set_path(gateway, tunnel.local, mtu);
     }
 
     pub fn on_bounce(&mut self, now: Time, gateway: SocketAddr, bounce: Bounce) {
         match bounce {
             // When our own link is too narrow for an IPv4 packet, the kernel names no port.
-            Bounce::TooBig { mtu, local: true } if gateway.port() == 0 => {
-                let ports = SocketAddr::new(gateway.ip(), 1)..=SocketAddr::new(gateway.ip(), u16::MAX);
-                for gateway in self
-                    .tunnels
-                    .all()
-                    .range(ports)
-                    .map(|(&gateway, _)| gateway)
-                    .collect::<Vec<_>>()
-                {
-                    self.narrow(now, gateway, mtu);
-                }
+            Bounce::TooBig { mtu, local: true } if gateway.port() == 0 => self.narrow_all_ports(now, gateway.ip(), mtu),
+            Bounce::TooBig { mtu, local: true } => {
+                self.narrow(now, gateway, mtu);
             }
-            Bounce::TooBig { mtu, local: true } => _ = self.narrow(now, gateway, mtu),
             Bounce::TooBig { mtu, local: false } if self.settings.path_mtu_discovery => {
-                self.on_too_big(now, gateway, mtu)
+                self.on_too_big(now, gateway, mtu);
             }
             Bounce::Unreachable | Bounce::PortClosed if self.settings.unreachable_limit > 0 => {
                 self.on_unreachable(now, gateway, bounce == Bounce::PortClosed);
@@ -141,20 +184,31 @@ impl Relay {
         }
     }
 
+    fn narrow_all_ports(&mut self, now: Time, address: IpAddr, mtu: u32) {
+        let ports = SocketAddr::new(address, 1)..=SocketAddr::new(address, u16::MAX);
+        let gateways: Vec<_> = self.tunnels.all().range(ports).map(|(&gateway, _)| gateway).collect();
+        for gateway in gateways {
+            self.narrow(now, gateway, mtu);
+        }
+    }
+
     /// Returns the MTU from before, if that was wider.
     fn narrow(&mut self, now: Time, gateway: SocketAddr, mtu: u32) -> Option<u16> {
         let tunnel = self.tunnels.get_mut(gateway)?;
-        let (mtu, before, local) = (u16::try_from(mtu).ok()?, tunnel.path_mtu, tunnel.local);
+        let mtu = u16::try_from(mtu).ok()?;
+        let before = tunnel.path_mtu;
         if mtu >= before {
             return None;
         }
         tunnel.path_mtu_until = Some(now + PATH_MTU_LIFETIME);
+        let local = tunnel.local;
         self.tunnels.set_path(gateway, local, mtu);
         Some(before)
     }
 
     fn on_too_big(&mut self, now: Time, gateway: SocketAddr, mtu: u32) {
-        let Some(before) = self.narrow(now, gateway, mtu.max(self.settings.minimum_path_mtu.into())) else {
+        let mtu = mtu.max(self.settings.minimum_path_mtu.into());
+        let Some(before) = self.narrow(now, gateway, mtu) else {
             return;
         };
         let Some(trouble) = self.tunnels.trouble(gateway) else {
@@ -170,33 +224,13 @@ impl Relay {
 
     fn on_unreachable(&mut self, now: Time, gateway: SocketAddr, port_closed: bool) {
         let limit = self.settings.unreachable_limit.into();
-        let Some(Trouble {
-            meter, unreachables, ..
-        }) = self.tunnels.trouble(gateway)
-        else {
+        let Some(trouble) = self.tunnels.trouble(gateway) else {
             return;
         };
-        unreachables.take_if(|sequence| now.since(sequence.last) > UNREACHABLE_GAP);
-        let messages = meter.messages.read();
-        let first = Unreachables {
-            count: 0,
-            first: now,
-            last: now,
-            messages_before: messages,
-            only_port_closed: true,
-        };
-        let sequence = unreachables.get_or_insert(first);
-        (sequence.count, sequence.last) = (sequence.count + 1, now);
-        sequence.only_port_closed &= port_closed;
-        if sequence.count < limit || !(sequence.only_port_closed || now.since(sequence.first) >= SHORTEST_SAMPLE) {
-            return;
-        }
-        let nearly_all_bounced = 4 * sequence.count >= 3 * (messages - sequence.messages_before);
-        if sequence.only_port_closed || nearly_all_bounced {
+        let is_gone = trouble.count_unreachable(now, port_closed, limit);
+        if is_gone {
             self.tunnels.close(gateway);
             self.refuse(now, Reason::Unreachable, gateway, None);
-        } else {
-            *unreachables = None;
         }
     }
 }

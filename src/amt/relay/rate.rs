@@ -11,16 +11,19 @@ use crate::time::Time;
 /// Addresses share a fixed number of buckets, so that one which has proved nothing gets no state.
 const BUCKETS: usize = 1 << 13;
 /// How far ahead of its rate a sender may be.
-const BURST_NANOSECONDS: u64 = 2_000_000_000;
+const BURST_NANOSECONDS: u64 = 2 * NANOSECONDS_PER_SECOND;
+const NANOSECONDS_PER_SECOND: u64 = 1_000_000_000;
 
 /// Sources that one address may have handled in a second: all its channels, some fifteen times over.
 const WORK_RATE: u32 = 250_000;
+
+const PREFIX_64_MASK: Ipv6Addr = Ipv6Addr::new(0xffff, 0xffff, 0xffff, 0xffff, 0, 0, 0, 0);
 
 /// What a limit for each address counts by: an IPv4 address, or the /64 of an IPv6 one.
 pub(super) fn subscriber(address: IpAddr) -> IpAddr {
     match address {
         IpAddr::V4(_) => address,
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        IpAddr::V6(address) => IpAddr::V6(address & PREFIX_64_MASK),
     }
 }
 
@@ -29,9 +32,11 @@ pub(super) fn subscriber(address: IpAddr) -> IpAddr {
 struct Bucket(u64);
 
 impl Bucket {
+    /// The bucket after `units` more at `rate` a second, or `None` if that is too far ahead.
     fn charged(self, now: Time, units: usize, rate: u32) -> Option<Self> {
         let now = now.since(Time::START).as_nanos() as u64;
-        let paid = self.0.max(now) + units as u64 * 1_000_000_000 / u64::from(rate);
+        let cost = units as u64 * NANOSECONDS_PER_SECOND / u64::from(rate);
+        let paid = self.0.max(now) + cost;
         (paid <= now + BURST_NANOSECONDS).then_some(Self(paid))
     }
 }
@@ -60,24 +65,30 @@ impl Rates {
         hasher.finish() as usize % BUCKETS
     }
 
-    /// A live tunnel is exempt from the total, so that a flood from many addresses cannot starve it.
-    pub fn allows_answer(&mut self, now: Time, address: IpAddr, has_tunnel: bool, limits: &RelayLimits) -> bool {
+    /// Returns false, and charges nothing, if an answer would exceed a limit.
+    pub fn charge_answer(&mut self, now: Time, address: IpAddr, has_tunnel: bool, limits: &RelayLimits) -> bool {
         let index = self.index_of(address);
-        let own = &mut self.answers_by_address[index];
-        let total = if has_tunnel {
-            Some(self.answers)
-        } else {
-            self.answers.charged(now, 1, limits.answers)
+        let Some(own) = self.answers_by_address[index].charged(now, 1, limits.answers_per_address) else {
+            return false;
         };
-        let charges = own.charged(now, 1, limits.answers_per_address).zip(total);
-        charges.inspect(|&charges| (*own, self.answers) = charges).is_some()
+        // A live tunnel is exempt from the total, so that a flood from many addresses cannot starve it.
+        if !has_tunnel {
+            let Some(total) = self.answers.charged(now, 1, limits.answers) else {
+                return false;
+            };
+            self.answers = total;
+        }
+        self.answers_by_address[index] = own;
+        true
     }
 
-    pub fn allows_work(&mut self, now: Time, address: IpAddr, sources: usize) -> bool {
+    /// Returns false, and charges nothing, if handling so many sources would exceed the limit.
+    pub fn charge_work(&mut self, now: Time, address: IpAddr, sources: usize) -> bool {
         let index = self.index_of(address);
-        let own = &mut self.work_by_address[index];
-        own.charged(now, sources, WORK_RATE)
-            .inspect(|&charged| *own = charged)
-            .is_some()
+        let Some(own) = self.work_by_address[index].charged(now, sources, WORK_RATE) else {
+            return false;
+        };
+        self.work_by_address[index] = own;
+        true
     }
 }

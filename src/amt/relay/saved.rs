@@ -49,11 +49,7 @@ impl Relay {
             expires: tunnel.expires(),
             path_mtu: tunnel.path_mtu,
             messages: [tunnel.requests, tunnel.queries, tunnel.updates],
-            groups: tunnel
-                .groups()
-                .iter()
-                .map(|(group, listener)| (*group, listener.filter()))
-                .collect(),
+            groups: tunnel.filters(),
         });
         SavedRelay {
             secret: self.secret.clone(),
@@ -62,53 +58,58 @@ impl Relay {
     }
 
     /// Each membership starts a new lifetime, as its last refresh may be later than the state.
-    pub fn restore(&mut self, now: Time, SavedRelay { secret, mut tunnels }: SavedRelay) {
-        self.secret = secret.no_younger_than(now);
+    pub fn restore(&mut self, now: Time, mut saved: SavedRelay) {
+        self.secret = saved.secret.no_younger_than(now);
         // It is the newest that a lower limit drops.
-        tunnels.sort_by_key(|tunnel| tunnel.since);
-        for SavedTunnel {
-            gateway,
-            local,
-            since,
-            proof,
-            expires,
-            path_mtu,
-            messages,
-            groups,
-        } in tunnels
-        {
-            let address = self.settings.address(Family::of(gateway.ip()));
-            if self.tunnels.get(gateway).is_some() || address.is_none_or(|it| it.local.is_some_and(|it| it != local)) {
-                continue;
-            }
-            let denied = (!self.admits(Ends { gateway, local })).then_some(Reason::GatewayPolicy);
-            if let Some(reason) = denied.or(self.reason_to_turn_away(gateway)) {
-                self.refuse(now, reason, gateway, None);
-                continue;
-            }
-            let mut tunnel = Tunnel::new(
-                since.min(now),
-                local,
-                proof,
-                path_mtu.min(self.settings.path_mtu.unwrap_or(u16::MAX)),
-            );
-            [tunnel.requests, tunnel.queries, tunnel.updates] = messages;
-            // The next Update looks at the route again.
-            tunnel.path_mtu_until = Some(now);
-            self.tunnels.open(gateway, tunnel);
-            // The gateway still goes by the query interval that it was told.
-            let until = self.membership_end(now).max(expires.unwrap_or(now));
-            groups
-                .into_iter()
-                .for_each(|(group, filter)| self.on_record(now, gateway, filter.current_state(group), until));
-            self.tunnels.close_if_empty(gateway);
+        saved.tunnels.sort_by_key(|tunnel| tunnel.since);
+        for tunnel in saved.tunnels {
+            self.restore_tunnel(now, tunnel);
         }
+    }
+
+    fn restore_tunnel(&mut self, now: Time, saved: SavedTunnel) {
+        let gateway = saved.gateway;
+        let ends = Ends {
+            gateway,
+            local: saved.local,
+        };
+        if self.tunnels.get(gateway).is_some() || !self.still_serves(ends) {
+            return;
+        }
+        if !self.admits(ends) {
+            self.refuse(now, Reason::GatewayPolicy, gateway, None);
+            return;
+        }
+        if let Some(reason) = self.reason_to_turn_away(gateway) {
+            self.refuse(now, reason, gateway, None);
+            return;
+        }
+        let path_mtu = saved.path_mtu.min(self.settings.path_mtu.unwrap_or(u16::MAX));
+        let mut tunnel = Tunnel::new(saved.since.min(now), saved.local, saved.proof, path_mtu);
+        [tunnel.requests, tunnel.queries, tunnel.updates] = saved.messages;
+        // The next Update looks at the route again.
+        tunnel.path_mtu_until = Some(now);
+        self.tunnels.open(gateway, tunnel);
+        // The gateway still goes by the query interval that it was told.
+        let until = self.membership_end(now).max(saved.expires.unwrap_or(now));
+        for (group, filter) in saved.groups {
+            self.on_record(now, gateway, filter.current_state(group), until);
+        }
+        self.tunnels.close_if_empty(gateway);
+    }
+
+    /// Whether the settings have the address that the gateway talks to.
+    fn still_serves(&self, ends: Ends) -> bool {
+        let Some(address) = self.settings.address(Family::of(ends.gateway.ip())) else {
+            return false;
+        };
+        address.local.is_none_or(|local| local == ends.local)
     }
 
     pub fn reconfigure(&mut self, now: Time, settings: config::Relay) {
         let saved = self.save();
         let old = std::mem::replace(&mut self.tunnels, Tunnels::new(&settings));
-        self.tunnels.merge.succeed(old.merge);
+        self.tunnels.merge.take_over_from(old.merge);
         self.tunnels.replication.own_addresses = old.replication.own_addresses;
         self.settings = settings;
         self.restore(now, saved);

@@ -12,7 +12,9 @@ use crate::amt::Entropy;
 use crate::time::Time;
 use crate::wire::amt::Proof;
 
-/// SHA-256's block size, which HMAC takes as it is.
+const MAC_LEN: usize = 6;
+
+/// SHA-256's block size, which HMAC takes as it is. It has two halves, as serde knows no array above 32.
 type Key = [[u8; 32]; 2];
 
 /// It has no `Debug`, so that it cannot reach a log.
@@ -25,10 +27,8 @@ pub(super) struct Secret {
 
 impl Secret {
     pub fn new(now: Time, entropy: Entropy) -> Self {
-        let mut current = Key::default();
-        entropy(current.as_flattened_mut());
         Self {
-            current,
+            current: new_key(entropy),
             since: now,
             previous: None,
         }
@@ -39,15 +39,22 @@ impl Secret {
     /// Returns whether there is a new secret.
     pub fn rotate(&mut self, now: Time, interval: Duration, grace: Duration, entropy: Entropy) -> bool {
         let due = self.since + interval;
-        if due <= now {
-            let on_time = now < due + grace.min(interval);
-            *self = Self {
-                previous: on_time.then_some(self.current),
-                ..Self::new(if on_time { due } else { now }, entropy)
-            };
+        let is_due = due <= now;
+        if is_due {
+            if now < due + grace.min(interval) {
+                self.previous = Some(self.current);
+                self.since = due;
+            } else {
+                // The old secret would have ended by now, had it been replaced on time.
+                self.previous = None;
+                self.since = now;
+            }
+            self.current = new_key(entropy);
         }
-        self.previous = self.previous.filter(|_| now < self.since + grace);
-        due <= now
+        if self.since + grace <= now {
+            self.previous = None;
+        }
+        is_due
     }
 
     /// A secret from before a reboot would seem to come from the future, and never be rotated.
@@ -60,33 +67,30 @@ impl Secret {
 
     /// The MAC does not cover the P flag, as the Linux gateway keeps one MAC for both families.
     pub fn prove(&self, gateway: SocketAddr, nonce: u32) -> Proof {
-        Proof {
-            mac: mac(&self.current, gateway, nonce),
-            nonce,
-        }
+        proof_with(&self.current, gateway, nonce)
     }
 
     pub fn verifies(&self, gateway: SocketAddr, proof: Proof) -> bool {
-        let mut keys = [Some(&self.current), self.previous.as_ref()].into_iter().flatten();
-        keys.any(|key| {
-            same(
-                proof,
-                Proof {
-                    mac: mac(key, gateway, proof.nonce),
-                    ..proof
-                },
-            )
-        })
+        let is_made_with = |key: &Key| is_same_proof(proof, proof_with(key, gateway, proof.nonce));
+        is_made_with(&self.current) || self.previous.as_ref().is_some_and(is_made_with)
     }
 }
 
 /// Compares the MACs in constant time.
-pub(super) fn same(one: Proof, other: Proof) -> bool {
+pub(super) fn is_same_proof(one: Proof, other: Proof) -> bool {
     bool::from(one.mac.ct_eq(&other.mac)) && one.nonce == other.nonce
 }
 
-fn mac(key: &Key, gateway: SocketAddr, nonce: u32) -> [u8; 6] {
-    let mut hmac = Hmac::<Sha256>::new(&std::array::from_fn::<u8, 64, _>(|n| key.as_flattened()[n]).into());
+fn new_key(entropy: Entropy) -> Key {
+    let mut key = Key::default();
+    entropy(key.as_flattened_mut());
+    key
+}
+
+fn proof_with(key: &Key, gateway: SocketAddr, nonce: u32) -> Proof {
+    let mut block = [0; size_of::<Key>()];
+    block.copy_from_slice(key.as_flattened());
+    let mut hmac = Hmac::<Sha256>::new(&block.into());
     match gateway.ip() {
         IpAddr::V4(address) => hmac.update(&address.octets()),
         IpAddr::V6(address) => hmac.update(&address.octets()),
@@ -94,5 +98,7 @@ fn mac(key: &Key, gateway: SocketAddr, nonce: u32) -> [u8; 6] {
     hmac.update(&gateway.port().to_be_bytes());
     hmac.update(&nonce.to_be_bytes());
     let digest = hmac.finalize().into_bytes();
-    std::array::from_fn(|n| digest[n])
+    let mut mac = [0; MAC_LEN];
+    mac.copy_from_slice(&digest[..MAC_LEN]);
+    Proof { mac, nonce }
 }

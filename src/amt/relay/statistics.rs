@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::time::Time;
+use crate::wire::amt::Kind;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Statistics {
@@ -13,6 +14,44 @@ pub struct Statistics {
     pub sent: Sent,
     pub error: Errors,
     pub refusals: BTreeMap<Reason, Refusals>,
+}
+
+/// The counters for one type of message.
+pub(super) struct MessageCounters<'a> {
+    pub received: &'a mut u64,
+    pub incomplete: &'a mut u64,
+    /// `None` for a type that is taken at any of our addresses.
+    pub misaddressed: Option<&'a mut u64>,
+}
+
+impl Statistics {
+    /// `None` for a type that is not meant for a relay.
+    pub(super) fn counters_of(&mut self, kind: Kind) -> Option<MessageCounters<'_>> {
+        let counters = match kind {
+            Kind::Discovery => MessageCounters {
+                received: &mut self.received.relay_discovery,
+                incomplete: &mut self.error.incomplete_relay_discovery_messages,
+                misaddressed: Some(&mut self.error.invalid_relay_discovery_address),
+            },
+            Kind::Request => MessageCounters {
+                received: &mut self.received.request,
+                incomplete: &mut self.error.incomplete_membership_request_messages,
+                misaddressed: Some(&mut self.error.invalid_membership_request_address),
+            },
+            Kind::Update => MessageCounters {
+                received: &mut self.received.membership_update,
+                incomplete: &mut self.error.incomplete_membership_update_messages,
+                misaddressed: Some(&mut self.error.invalid_membership_update_address),
+            },
+            Kind::Teardown => MessageCounters {
+                received: &mut self.received.teardown,
+                incomplete: &mut self.error.incomplete_packet,
+                misaddressed: None,
+            },
+            _ => return None,
+        };
+        Some(counters)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -55,15 +55,39 @@ impl Tunnel {
         }
     }
 
-    pub fn groups(&self) -> &[(IpAddr, Listener)] {
-        &self.groups
+    pub fn filters(&self) -> Vec<(IpAddr, Filter)> {
+        self.groups
+            .iter()
+            .map(|(group, listener)| (*group, listener.filter()))
+            .collect()
+    }
+
+    /// Where the group is in `groups`, or else where it would be.
+    fn place_of(&self, group: IpAddr) -> Result<usize, usize> {
+        self.groups.binary_search_by_key(&group, |&(group, _)| group)
     }
 
     pub fn listener(&self, group: IpAddr) -> Option<&Listener> {
-        self.groups
-            .binary_search_by_key(&group, |entry| entry.0)
-            .ok()
-            .map(|at| &self.groups[at].1)
+        let place = self.place_of(group).ok()?;
+        let (_, listener) = &self.groups[place];
+        Some(listener)
+    }
+
+    /// Returns the one from before. An empty listener stands for none.
+    fn replace_listener(&mut self, group: IpAddr, listener: Listener) -> Listener {
+        let previous = match self.place_of(group) {
+            Ok(place) if listener.is_empty() => self.groups.remove(place).1,
+            Ok(place) => std::mem::replace(&mut self.groups[place].1, listener),
+            Err(_) if listener.is_empty() => Listener::default(),
+            Err(place) => {
+                self.groups.insert(place, (group, listener));
+                Listener::default()
+            }
+        };
+        if self.groups.capacity() > 4 * self.groups.len() {
+            self.groups.shrink_to_fit();
+        }
+        previous
     }
 
     pub fn channels(&self) -> u32 {
@@ -76,7 +100,8 @@ impl Tunnel {
 
     /// The Tunnel MTU of section 5.3.3.6.1.
     pub fn mtu(&self) -> u16 {
-        let headers = Family::of(self.local).pick(20, 40) + UDP_HEADER_LEN + DATA_HEADER.len() as u16;
+        let ip_header_len = Family::of(self.local).pick(20, 40);
+        let headers = ip_header_len + UDP_HEADER_LEN + DATA_HEADER.len() as u16;
         self.path_mtu.saturating_sub(headers)
     }
 
@@ -94,7 +119,13 @@ impl Tunnel {
 
 /// A group wanted from every source counts as one channel, and so does each source that is named or blocked.
 pub(super) fn channels(listener: &Listener) -> u32 {
-    (listener.weight() - usize::from(listener.any_source_until().is_none())) as u32
+    // The weight counts the group itself in either mode.
+    let weight = listener.weight() as u32;
+    if listener.any_source_until().is_some() {
+        weight
+    } else {
+        weight - 1
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -167,12 +198,23 @@ impl Tunnels {
     }
 
     fn account(&mut self, gateway: SocketAddr, tunnels: i32, channels: i32) {
+        let subscriber = subscriber(gateway.ip());
         self.channels = self.channels.saturating_add_signed(channels);
-        let usage = self.by_subscriber.entry(subscriber(gateway.ip())).or_default();
+        let usage = self.by_subscriber.entry(subscriber).or_default();
         usage.tunnels = usage.tunnels.saturating_add_signed(tunnels);
         usage.channels = usage.channels.saturating_add_signed(channels);
         if usage.tunnels == 0 {
-            self.by_subscriber.remove(&subscriber(gateway.ip()));
+            self.by_subscriber.remove(&subscriber);
+        }
+    }
+
+    fn account_in_group(&mut self, gateway: SocketAddr, group: IpAddr, added: i32) {
+        let key = (subscriber(gateway.ip()), group);
+        let channels = self.channels_in_group(gateway, group).saturating_add_signed(added);
+        if channels == 0 {
+            self.by_subscriber_and_group.remove(&key);
+        } else {
+            self.by_subscriber_and_group.insert(key, channels);
         }
     }
 
@@ -182,16 +224,12 @@ impl Tunnels {
     }
 
     pub fn close(&mut self, gateway: SocketAddr) {
-        let groups: Vec<_> = self
-            .get(gateway)
-            .iter()
-            .flat_map(|it| it.groups())
-            .map(|entry| entry.0)
-            .collect();
-        groups
-            .into_iter()
-            .rev()
-            .for_each(|group| self.set(gateway, group, Listener::default()));
+        let Some(tunnel) = self.get(gateway) else { return };
+        let groups: Vec<_> = tunnel.groups.iter().map(|&(group, _)| group).collect();
+        // From the end, so that no entry has to move.
+        for group in groups.into_iter().rev() {
+            self.set(gateway, group, Listener::default());
+        }
         if let Some(tunnel) = self.by_gateway.remove(&gateway) {
             self.deadlines.reschedule(gateway, tunnel.check_at, None);
             self.account(gateway, -1, 0);
@@ -213,23 +251,14 @@ impl Tunnels {
             return;
         };
         let check_at = earliest([tunnel.check_at, listener.deadline()]);
-        self.deadlines
-            .reschedule(gateway, std::mem::replace(&mut tunnel.check_at, check_at), check_at);
-        let (new, new_channels) = (listener.filter(), channels(&listener));
-        let previous = match tunnel.groups.binary_search_by_key(&group, |entry| entry.0) {
-            Ok(at) if listener.is_empty() => tunnel.groups.remove(at).1,
-            Ok(at) => std::mem::replace(&mut tunnel.groups[at].1, listener),
-            Err(at) => {
-                tunnel
-                    .groups
-                    .insert_many(at, (!listener.is_empty()).then_some((group, listener)));
-                Listener::default()
-            }
-        };
-        if tunnel.groups.capacity() > 4 * tunnel.groups.len() {
-            tunnel.groups.shrink_to_fit();
-        }
-        let (old, added) = (previous.filter(), new_channels as i32 - channels(&previous) as i32);
+        self.deadlines.reschedule(gateway, tunnel.check_at, check_at);
+        tunnel.check_at = check_at;
+
+        let new = listener.filter();
+        let new_channels = channels(&listener);
+        let previous = tunnel.replace_listener(group, listener);
+        let old = previous.filter();
+        let added = new_channels as i32 - channels(&previous) as i32;
         tunnel.channels = tunnel.channels.saturating_add_signed(added);
         if old != new {
             self.merge.replace(group, &old, &new);
@@ -238,25 +267,17 @@ impl Tunnels {
         }
         if added != 0 {
             self.account(gateway, 0, added);
-            match (
-                self.channels_in_group(gateway, group).saturating_add_signed(added),
-                subscriber(gateway.ip()),
-            ) {
-                (0, subscriber) => self.by_subscriber_and_group.remove(&(subscriber, group)),
-                (channels, subscriber) => self.by_subscriber_and_group.insert((subscriber, group), channels),
-            };
+            self.account_in_group(gateway, group, added);
         }
     }
 
     pub fn set_path(&mut self, gateway: SocketAddr, local: IpAddr, path_mtu: u16) {
-        let Some(tunnel) = self
-            .by_gateway
-            .get_mut(&gateway)
-            .filter(|it| (it.local, it.path_mtu) != (local, path_mtu))
-        else {
+        let Some(tunnel) = self.get_mut(gateway) else { return };
+        if tunnel.local == local && tunnel.path_mtu == path_mtu {
             return;
-        };
-        (tunnel.local, tunnel.path_mtu) = (local, path_mtu);
+        }
+        tunnel.local = local;
+        tunnel.path_mtu = path_mtu;
         self.update_targets(gateway);
     }
 
@@ -275,13 +296,14 @@ impl Tunnels {
             return;
         };
         for (group, listener) in &tunnel.groups {
+            let filter = listener.filter();
             replicate(
                 &mut self.replication,
                 gateway,
                 tunnel,
                 *group,
                 &Filter::default(),
-                &listener.filter(),
+                &filter,
             );
         }
         self.unpublished = true;
@@ -299,23 +321,35 @@ impl Tunnels {
                 listener.expire(now);
                 self.set(gateway, group, listener);
             }
-            timed_out += u64::from(self.close_if_empty(gateway));
+            let has_ended = self.close_if_empty(gateway);
+            if has_ended {
+                timed_out += 1;
+            }
         }
         timed_out
     }
 }
 
+/// Changes the data path's table as one tunnel's filter for the group goes from `old` to `new`.
 fn replicate(table: &mut Replication, gateway: SocketAddr, tunnel: &Tunnel, group: IpAddr, old: &Filter, new: &Filter) {
-    let named = |filter: &Filter| filter.sources.filtered(|_| filter.mode == FilterMode::Include);
-    (&named(old) - &named(new))
-        .iter()
-        .for_each(|source| table.remove(group, Some(source), gateway));
-    for source in (&named(new) - &named(old)).iter() {
+    let old_sources = included_sources(old);
+    let new_sources = included_sources(new);
+    for source in (&old_sources - &new_sources).iter() {
+        table.remove(group, Some(source), gateway);
+    }
+    for source in (&new_sources - &old_sources).iter() {
         table.insert(group, Some(source), gateway, tunnel.target(SourceSet::default()));
     }
-    match (old.mode, new.mode) {
-        (_, FilterMode::Exclude) => table.insert(group, None, gateway, tunnel.target(new.sources.clone())),
-        (FilterMode::Exclude, _) => table.remove(group, None, gateway),
-        _ => {}
+    if new.mode == FilterMode::Exclude {
+        table.insert(group, None, gateway, tunnel.target(new.sources.clone()));
+    } else if old.mode == FilterMode::Exclude {
+        table.remove(group, None, gateway);
+    }
+}
+
+fn included_sources(filter: &Filter) -> SourceSet {
+    match filter.mode {
+        FilterMode::Include => filter.sources.clone(),
+        FilterMode::Exclude => SourceSet::default(),
     }
 }

@@ -22,25 +22,41 @@ const RECORD_WORK: usize = 4;
 
 /// So that one Update can change channel at a limit. The outcome is otherwise that of the records' own order.
 fn leaves_first(mut records: Vec<Record>) -> Vec<Record> {
-    for at in 1..records.len() {
-        let [allow, block] = &mut records[at - 1..=at] else {
-            continue;
-        };
-        if (allow.kind, block.kind, allow.group) == (RecordKind::Allow, RecordKind::Block, block.group) {
-            let allowed = SourceSet::from(allow.sources.clone());
-            if !block.sources.is_empty() && !block.sources.iter().any(|&source| allowed.contains(source)) {
-                std::mem::swap(allow, block);
-            }
+    for place in 1..records.len() {
+        if is_change_of_source(&records[place - 1], &records[place]) {
+            records.swap(place - 1, place);
         }
     }
-    let mut seen = BTreeSet::new();
-    let (mut leaves, rest): (Vec<_>, Vec<_>) = records.into_iter().partition(|record| {
-        let is_leave =
-            record.kind == RecordKind::Block || (record.kind == RecordKind::ToInclude && record.sources.is_empty());
-        seen.insert(record.group) && is_leave
-    });
+    let mut seen_groups = BTreeSet::new();
+    let mut leaves = Vec::new();
+    let mut rest = Vec::new();
+    for record in records {
+        let is_first_of_group = seen_groups.insert(record.group);
+        if is_first_of_group && is_leave(&record) {
+            leaves.push(record);
+        } else {
+            rest.push(record);
+        }
+    }
     leaves.extend(rest);
     leaves
+}
+
+/// Whether `first` allows some sources of a group and `second` blocks others, so that their order does not matter.
+fn is_change_of_source(first: &Record, second: &Record) -> bool {
+    if first.kind != RecordKind::Allow || second.kind != RecordKind::Block || first.group != second.group {
+        return false;
+    }
+    let allowed = SourceSet::from(first.sources.clone());
+    !second.sources.is_empty() && !second.sources.iter().any(|&source| allowed.contains(source))
+}
+
+fn is_leave(record: &Record) -> bool {
+    record.kind == RecordKind::Block || (record.kind == RecordKind::ToInclude && record.sources.is_empty())
+}
+
+fn is_join(record: &Record) -> bool {
+    record.kind.is_any_source() || (record.kind.requests_sources() && !record.sources.is_empty())
 }
 
 impl Relay {
@@ -51,39 +67,38 @@ impl Relay {
             return;
         }
         let Some(records) = self.records_in(packet) else { return };
-        let is_new = self.tunnels.get(gateway).is_none();
-        if is_new {
-            let joins = |it: &Record| it.kind.is_any_source() || (it.kind.requests_sources() && !it.sources.is_empty());
-            if !records.iter().any(joins) {
+        if self.tunnels.get(gateway).is_none() {
+            if !records.iter().any(is_join) {
                 self.statistics.error.no_active_gateway += 1;
                 return;
             }
             if let Some(reason) = self.reason_to_turn_away(gateway) {
-                return self.refuse(now, reason, gateway, None);
+                self.refuse(now, reason, gateway, None);
+                return;
             }
-            self.tunnels.open(
-                gateway,
-                Tunnel::new(now, local, proof, self.initial_path_mtu(gateway, route_mtu)),
-            );
+            let path_mtu = self.initial_path_mtu(gateway, route_mtu);
+            self.tunnels.open(gateway, Tunnel::new(now, local, proof, path_mtu));
         }
         let Some(tunnel) = self.tunnels.get_mut(gateway) else {
             return;
         };
-        (tunnel.proof, tunnel.updates) = (proof, tunnel.updates + 1);
+        tunnel.proof = proof;
+        tunnel.updates += 1;
         self.confirm_path(now, ends, route_mtu);
         for record in leaves_first(records) {
-            let known = self
-                .tunnels
-                .get(gateway)
-                .and_then(|tunnel| tunnel.listener(record.group));
+            let known = self.listener(gateway, record.group);
             let work = RECORD_WORK + record.sources.len() + known.map_or(0, Listener::weight);
-            if !self.rate.allows_work(now, gateway.ip(), work) {
+            if !self.rates.charge_work(now, gateway.ip(), work) {
                 self.refuse(now, Reason::UpdateRate, gateway, Some(record.group));
                 break;
             }
             self.on_record(now, gateway, record, self.membership_end(now));
         }
         self.tunnels.close_if_empty(gateway);
+    }
+
+    fn listener(&self, gateway: SocketAddr, group: IpAddr) -> Option<&Listener> {
+        self.tunnels.get(gateway)?.listener(group)
     }
 
     pub(super) fn membership_end(&self, now: Time) -> Time {
@@ -100,14 +115,13 @@ impl Relay {
     /// Any source address will do, and so will a missing Router Alert, which VLC leaves out.
     fn records_in(&mut self, packet: &[u8]) -> Option<Vec<Record>> {
         let errors = &mut self.statistics.error;
-        let counter = match Packet::decode(packet) {
+        match Packet::decode(packet) {
             Ok(Packet { message, .. }) if message.class() != Class::Query && message.version() > Version::V1 => {
                 return Some(message.into_records());
             }
-            Err(damaged) if damaged.error == DecodeError::Checksum => &mut errors.invalid_inner_header_checksum,
-            _ => &mut errors.incomplete_membership_update_messages,
-        };
-        *counter += 1;
+            Err(damaged) if damaged.error == DecodeError::Checksum => errors.invalid_inner_header_checksum += 1,
+            _ => errors.incomplete_membership_update_messages += 1,
+        }
         None
     }
 
@@ -117,22 +131,25 @@ impl Relay {
             Some(Reason::TunnelLimit)
         } else if self.tunnels.total().channels >= limits.channels {
             Some(Reason::MaxChannels)
+        } else if self.tunnels.usage_of(gateway).tunnels >= limits.tunnels_per_address {
+            Some(Reason::MaxTunnelsPerAddress)
         } else {
-            (self.tunnels.usage_of(gateway).tunnels >= limits.tunnels_per_address)
-                .then_some(Reason::MaxTunnelsPerAddress)
+            None
         }
     }
 
-    fn group_fault(&self, group: IpAddr, any_source: bool) -> Option<Reason> {
+    fn check_group(&self, group: IpAddr, any_source: bool) -> Result<(), Reason> {
         let policy = self.settings.channel_policy.as_ref();
         if !group.is_multicast() {
-            Some(Reason::InvalidAddress)
+            Err(Reason::InvalidAddress)
         } else if self.settings.boundary.stops(group) {
-            Some(Reason::Boundary)
+            Err(Reason::Boundary)
         } else if any_source && is_source_specific(&self.settings.ssm_ranges, group) {
-            Some(Reason::AnySourceInSsmRange)
+            Err(Reason::AnySourceInSsmRange)
+        } else if any_source && policy.is_some_and(|acl| !acl.permits_some_source(group)) {
+            Err(Reason::ChannelPolicy)
         } else {
-            (any_source && policy.is_some_and(|acl| !acl.permits_some_source(group))).then_some(Reason::ChannelPolicy)
+            Ok(())
         }
     }
 
@@ -144,71 +161,68 @@ impl Relay {
     }
 
     /// An error means that some or all of the record was refused.
-    fn apply_record(
-        &mut self,
-        gateway: SocketAddr,
-        Record { kind, group, sources }: Record,
-        until: Time,
-    ) -> Result<(), Reason> {
+    fn apply_record(&mut self, gateway: SocketAddr, record: Record, until: Time) -> Result<(), Reason> {
+        let Record {
+            mut kind,
+            group,
+            sources,
+        } = record;
         // A gateway's kernel reports its link-local groups as a matter of course.
         if Family::is_link_local_group(group) {
             return Ok(());
         }
-        self.group_fault(group, kind.is_any_source()).map_or(Ok(()), Err)?;
+        self.check_group(group, kind.is_any_source())?;
         let listed = SourceSet::from(sources);
         let valid = listed.filtered(is_sender);
         let permitted = valid.filtered(|source| !kind.requests_sources() || self.permits(source, group));
-        let known = self
-            .tunnels
-            .get(gateway)
-            .and_then(|tunnel| tunnel.listener(group))
-            .cloned()
-            .unwrap_or_default();
-        let applied = |sources: &SourceSet| {
-            let mut listener = known.clone();
-            // Some gateways leave an any-source group with a BLOCK of nothing, as amtrelayd has taught them.
-            let leaves = kind == RecordKind::Block && listed.is_empty();
-            listener.apply(if leaves { RecordKind::ToInclude } else { kind }, sources, until);
-            listener
-        };
-        let wanted = applied(&permitted);
-        let Some(limit) = self.exceeded_limit(gateway, group, &known, &wanted) else {
-            self.tunnels.set(gateway, group, wanted);
-            return match (valid.len() < listed.len(), permitted.len() < valid.len()) {
-                (_, true) => Err(Reason::ChannelPolicy),
-                (true, _) => Err(Reason::InvalidAddress),
-                _ => Ok(()),
-            };
-        };
-        // Section 5.3.3.8: only the additions are ignored.
-        let refreshed = applied(&(&permitted * &known.filter().sources));
-        if self.exceeded_limit(gateway, group, &known, &refreshed).is_none() {
-            self.tunnels.set(gateway, group, refreshed);
+        // Some gateways leave an any-source group with a BLOCK of nothing, as amtrelayd has taught them.
+        if kind == RecordKind::Block && listed.is_empty() {
+            kind = RecordKind::ToInclude;
         }
-        Err(limit)
+
+        let known = self.listener(gateway, group).cloned().unwrap_or_default();
+        let mut wanted = known.clone();
+        wanted.apply(kind, &permitted, until);
+        if let Err(limit) = self.check_limits(gateway, group, &known, &wanted) {
+            // Section 5.3.3.8: only the additions are ignored.
+            let without_additions = &permitted * &known.filter().sources;
+            let mut refreshed = known.clone();
+            refreshed.apply(kind, &without_additions, until);
+            if self.check_limits(gateway, group, &known, &refreshed).is_ok() {
+                self.tunnels.set(gateway, group, refreshed);
+            }
+            return Err(limit);
+        }
+        self.tunnels.set(gateway, group, wanted);
+
+        if permitted.len() < valid.len() {
+            Err(Reason::ChannelPolicy)
+        } else if valid.len() < listed.len() {
+            Err(Reason::InvalidAddress)
+        } else {
+            Ok(())
+        }
     }
 
-    fn exceeded_limit(&self, gateway: SocketAddr, group: IpAddr, old: &Listener, new: &Listener) -> Option<Reason> {
-        let (limits, added) = (&self.settings.limits, channels(new).saturating_sub(channels(old)));
-        let in_use = [
-            (
-                self.tunnels.get(gateway).map_or(0, Tunnel::channels),
-                limits.channels_per_tunnel,
-                Reason::MaxChannelsPerTunnel,
-            ),
-            (
-                self.tunnels.usage_of(gateway).channels,
-                limits.channels_per_address,
-                Reason::MaxChannelsPerAddress,
-            ),
-            (self.tunnels.total().channels, limits.channels, Reason::MaxChannels),
-        ];
-        let exceeded = in_use
-            .into_iter()
-            .find(|&(used, limit, _)| added > 0 && used.saturating_add(added) > limit);
+    /// Fails with the first limit that a tunnel would exceed by going from `old` to `new` in the group.
+    fn check_limits(&self, gateway: SocketAddr, group: IpAddr, old: &Listener, new: &Listener) -> Result<(), Reason> {
+        let limits = &self.settings.limits;
+        let added = channels(new).saturating_sub(channels(old));
+        let would_exceed = |used: u32, limit: u32| added > 0 && used.saturating_add(added) > limit;
+        let in_tunnel = self.tunnels.get(gateway).map_or(0, Tunnel::channels);
+        if would_exceed(in_tunnel, limits.channels_per_tunnel) {
+            return Err(Reason::MaxChannelsPerTunnel);
+        }
+        if would_exceed(self.tunnels.usage_of(gateway).channels, limits.channels_per_address) {
+            return Err(Reason::MaxChannelsPerAddress);
+        }
+        if would_exceed(self.tunnels.total().channels, limits.channels) {
+            return Err(Reason::MaxChannels);
+        }
         let own = self.tunnels.channels_in_group(gateway, group).saturating_add(added);
-        let crowded =
-            || (!self.tunnels.merge.has_room_for(group, &new.filter(), own)).then_some(Reason::MaxGroupSources);
-        exceeded.map(|(.., reason)| reason).or_else(crowded)
+        if !self.tunnels.merge.has_room_for(group, &new.filter(), own) {
+            return Err(Reason::MaxGroupSources);
+        }
+        Ok(())
     }
 }

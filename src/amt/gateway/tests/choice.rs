@@ -33,9 +33,13 @@ fn after_a_pause_of_any_length_the_first_packet_is_taken_from_the_preferred_rela
         let mut network = two_relays();
         network.join(1);
         network.run(3);
-        [1, 2].into_iter().for_each(|n| network.remote(n).has_data = false);
+        for n in [1, 2] {
+            network.remote(n).has_data = false;
+        }
         network.run(pause);
-        [1, 2].into_iter().for_each(|n| network.remote(n).has_data = true);
+        for n in [1, 2] {
+            network.remote(n).has_data = true;
+        }
         assert_eq!(network.served_by(channel(1)), Some(1));
         network.run_without_gap(4, channel(1));
         assert_eq!(
@@ -76,7 +80,9 @@ fn each_channel_comes_from_the_best_relay_that_has_it() {
 
 #[test]
 fn an_unroutable_relay_is_given_up_after_its_retries() {
-    let mut network = Network::new(vec![relay(1, false), relay(2, false)], |it| it.request.count = 50);
+    let mut network = Network::new(vec![relay(1, false), relay(2, false)], |settings| {
+        settings.request.count = 50;
+    });
     network.unroutable.push(relay(1, false).address);
     network.join(1);
     network.run(4);
@@ -92,7 +98,9 @@ fn an_unroutable_relay_is_given_up_after_its_retries() {
 fn a_channel_change_succeeds_at_the_tunnels_limit_however_late_the_leave() {
     let mut network = Network::new(vec![relay(1, false)], |_| {});
     network.start_relay(1, |settings| settings.limits.channels_per_tunnel = 2);
-    [1, 2].into_iter().for_each(|n| network.join(n));
+    for n in [1, 2] {
+        network.join(n);
+    }
     network.run(1);
     for n in 3..9 {
         network.join(n);
@@ -142,11 +150,12 @@ proptest! {
             network.run(pause);
         }
         for remote in network.relays.values_mut() {
-            (remote.dead, remote.has_data) = (false, true);
+            remote.dead = false;
+            remote.has_data = true;
         }
         network.run(300);
         for channel in (1..=3).map(channel) {
-            let expected = Vec::from_iter(network.watched.contains(&channel).then_some(1));
+            let expected = if network.watched.contains(&channel) { vec![1] } else { vec![] };
             prop_assert_eq!(network.senders(channel), expected.clone());
             prop_assert_eq!(network.served_by(channel), expected.first().copied());
         }

@@ -4,10 +4,12 @@ fn network(fallback: Vec<RelayCandidate>) -> Network {
     Network::new(fallback, |settings| settings.driad = true)
 }
 
-fn publish(network: &mut Network, source: u32, relays: &[(u8, RelayCandidate)]) {
-    network
-        .dns
-        .insert(FOUR.source(source), Resolution::Relays(relays.to_vec(), seconds(30)));
+fn publish(network: &mut Network, source: u32, relays: &[RankedRelay]) {
+    let resolution = Resolution::Relays {
+        relays: relays.to_vec(),
+        ttl: seconds(30),
+    };
+    network.dns.insert(FOUR.source(source), resolution);
 }
 
 #[test]
@@ -59,7 +61,9 @@ fn a_dead_full_or_silent_relay_gives_way_to_the_next_and_takes_over_again() {
 fn a_relay_that_is_silent_on_trial_is_held_down_for_three_minutes() {
     let mut network = network(vec![]);
     publish(&mut network, 1, &[1, 2, 3].map(|n| (n as u8, relay(n, false))));
-    (1..=3).for_each(|n| network.remote(n).has_data = false);
+    for n in 1..=3 {
+        network.remote(n).has_data = false;
+    }
     network.watch(FOUR, &[1]);
     network.run(20);
     network.remote(2).has_data = true;
@@ -95,7 +99,9 @@ fn a_family_that_is_unroutable_or_leads_nowhere_costs_no_second() {
     for (precedence, is_routed) in [(0, false), (1, true), (1, true), (1, true), (1, true)] {
         let mut network = network(vec![]);
         publish(&mut network, 1, &[(precedence, six), (1, relay(1, false))]);
-        network.unroutable.extend((!is_routed).then_some(six.address));
+        if !is_routed {
+            network.unroutable.push(six.address);
+        }
         network.watch(FOUR, &[1]);
         network.run_for(Duration::from_millis(300));
         assert_eq!(network.server(FOUR, 1), Some(1));
@@ -104,13 +110,11 @@ fn a_family_that_is_unroutable_or_leads_nowhere_costs_no_second() {
 
 #[test]
 fn a_source_viewer_loses_nothing_when_the_any_source_viewer_before_it_leaves() {
-    let (mut network, channel) = (
-        network(vec![relay(2, false)]),
-        Channel {
-            group: FOUR.group(1),
-            source: FOUR.source(1),
-        },
-    );
+    let mut network = network(vec![relay(2, false)]);
+    let channel = Channel {
+        group: FOUR.group(1),
+        source: FOUR.source(1),
+    };
     publish(&mut network, 1, &[(1, relay(1, true))]);
     network.watched.push(channel);
     network.set(channel.group, Filter::any_source());
@@ -125,13 +129,11 @@ fn a_source_viewer_loses_nothing_when_the_any_source_viewer_before_it_leaves() {
 
 #[test]
 fn two_addresses_of_one_relay_do_not_undo_each_others_joins() {
-    let (mut network, channel) = (
-        network(vec![relay(1, true)]),
-        Channel {
-            group: FOUR.group(1),
-            source: FOUR.source(1),
-        },
-    );
+    let mut network = network(vec![relay(1, true)]);
+    let channel = Channel {
+        group: FOUR.group(1),
+        source: FOUR.source(1),
+    };
     publish(&mut network, 1, &[(1, relay(1, false))]);
     network.watched.push(channel);
     network.set(channel.group, FOUR.include(&[1]));
@@ -147,9 +149,9 @@ fn relays_that_are_all_down_keep_being_tried_in_turn() {
     for survivor in [1, 2] {
         let mut network = network(vec![]);
         publish(&mut network, 1, &[(1, relay(1, false)), (2, relay(2, false))]);
-        [1, 2]
-            .into_iter()
-            .for_each(|n| network.start_relay(n, |settings| settings.limits.tunnels = 0));
+        for n in [1, 2] {
+            network.start_relay(n, |settings| settings.limits.tunnels = 0);
+        }
         network.watch(FOUR, &[1]);
         network.run(100);
         assert!(network.sent.len() < 100);
@@ -212,12 +214,17 @@ fn sources_and_the_rate_of_look_ups_are_bounded() {
 #[test]
 fn a_silent_source_costs_no_other_its_place_on_a_full_relay() {
     let mut network = network(vec![]);
-    (1..=2).for_each(|source| publish(&mut network, source, &[(1, relay(1, false))]));
+    for source in 1..=2 {
+        publish(&mut network, source, &[(1, relay(1, false))]);
+    }
     network.watch(FOUR, &[1, 2]);
     network.watched.truncate(1);
     network.run(1);
     network.meddler = Box::new(|_, bytes| {
-        bytes[1] |= if Kind::of(bytes) == Some(Kind::Query) { 0x02 } else { 0 };
+        const L_FLAG: u8 = 0x02;
+        if Kind::of(bytes) == Some(Kind::Query) {
+            bytes[1] |= L_FLAG;
+        }
         true
     });
     network.run(600);
@@ -245,7 +252,10 @@ fn short_ttls_starve_no_source_of_its_look_up() {
     for source in 1..=40 {
         network.dns.insert(
             FOUR.source(source),
-            Resolution::Relays(vec![(1, relay(1, false))], seconds(1)),
+            Resolution::Relays {
+                relays: vec![(1, relay(1, false))],
+                ttl: seconds(1),
+            },
         );
     }
     network.watch(FOUR, &Vec::from_iter(1..=40));
@@ -261,7 +271,11 @@ fn a_relay_whose_name_does_not_resolve_for_once_is_kept() {
     network.run(1);
     network.dns.insert(
         FOUR.source(1),
-        Resolution::SomeRelays(vec![(2, relay(2, false))], seconds(10), vec![Family::Ipv4]),
+        Resolution::SomeRelays {
+            relays: vec![(2, relay(2, false))],
+            ttl: seconds(10),
+            in_doubt: vec![Family::Ipv4],
+        },
     );
     network.run(60);
     assert_eq!(network.server(FOUR, 1), Some(1));
@@ -269,13 +283,11 @@ fn a_relay_whose_name_does_not_resolve_for_once_is_kept() {
 
 #[test]
 fn an_any_source_join_leaves_a_source_with_its_relay() {
-    let (mut network, channel) = (
-        network(vec![]),
-        Channel {
-            group: FOUR.group(1),
-            source: FOUR.source(1),
-        },
-    );
+    let mut network = network(vec![]);
+    let channel = Channel {
+        group: FOUR.group(1),
+        source: FOUR.source(1),
+    };
     publish(&mut network, 1, &[(1, relay(1, false))]);
     network.watched.push(channel);
     for filter in [FOUR.include(&[1]), Filter::any_source()] {

@@ -84,21 +84,22 @@ impl Network {
             sent: Vec::new(),
             watched: Vec::new(),
         };
-        (1..=3).for_each(|n| network.start_relay(n, |_| {}));
+        for n in 1..=3 {
+            network.start_relay(n, |_| {});
+        }
         network
     }
 
     fn start_relay(&mut self, n: u32, change: impl FnOnce(&mut config::Relay)) {
-        let (anycast_prefix, local) = (Some(relay(n, true).address.into()), Some(relay(n, false).address));
         let address = RelayAddress {
             family: Family::Ipv4,
-            anycast_prefix,
-            local,
+            anycast_prefix: Some(relay(n, true).address.into()),
+            local: Some(relay(n, false).address),
             advertised: None,
         };
         let mut settings = config::Relay {
             addresses: vec![address],
-            ..Default::default()
+            ..config::Relay::default()
         };
         change(&mut settings);
         let relay = Relay::new(self.now, settings, entropy);
@@ -186,21 +187,23 @@ impl Network {
                     }
                     Action::Resolve(source) => {
                         self.lookups.push(self.now);
-                        let resolution = self.dns.get(&source).cloned().unwrap_or(Resolution::NoRecord(None));
+                        let resolution = self
+                            .dns
+                            .get(&source)
+                            .cloned()
+                            .unwrap_or(Resolution::NoRecord { ttl: None });
                         self.gateway.on_resolution(self.now, source, resolution);
                     }
-                    Action::Publish | Action::Tell(..) => {}
+                    Action::Publish | Action::TunnelUp(_) | Action::TunnelFailed(..) => {}
                 }
             }
         }
         assert!(self.gateway.deadline() > Some(self.now), "the gateway would spin");
         for remote in self.relays.values_mut() {
             remote.relay.advance(self.now);
-            remote
-                .relay
-                .take_replication()
-                .into_iter()
-                .for_each(|table| remote.table = table);
+            if let Some(table) = remote.relay.take_replication() {
+                remote.table = table;
+            }
         }
         for &channel in &self.watched {
             let Some(admitted) = self.gateway.admission.get(channel) else {

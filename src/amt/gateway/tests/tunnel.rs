@@ -26,7 +26,9 @@ fn one_tunnel_carries_both_families_for_as_long_as_they_are_wanted() {
             1 + 2 * 8,
             "one cycle in each query interval"
         );
-        both().into_iter().for_each(|plan| network.watch(plan, &[]));
+        for plan in both() {
+            network.watch(plan, &[]);
+        }
         network.run(1);
         assert_eq!(
             (network.remote(1).relay.tunnel_count(), network.gateway.paths()[0].state),
@@ -60,8 +62,12 @@ fn retransmissions_back_off_with_one_nonce_and_a_new_round_has_a_new_one() {
             initial_timeout: seconds(2),
             count: 4,
         };
-        let mut network = Network::new(vec![relay(9, discover)], |it| {
-            *if discover { &mut it.discovery } else { &mut it.request } = retransmission;
+        let mut network = Network::new(vec![relay(9, discover)], |settings| {
+            if discover {
+                settings.discovery = retransmission;
+            } else {
+                settings.request = retransmission;
+            }
         });
         network.run(3000);
         let sent = network.sent_of(kind);
@@ -82,7 +88,8 @@ fn retransmissions_back_off_with_one_nonce_and_a_new_round_has_a_new_one() {
 fn the_stream_returns_soon_after_an_outage_of_any_length() {
     for (outage, icmp) in [(0, false), (20, true), (20, false), (5000, true), (5000, false)] {
         let mut network = watching(true);
-        (network.remote(1).dead, network.sends_icmp) = (true, icmp);
+        network.remote(1).dead = true;
+        network.sends_icmp = icmp;
         network.run(outage);
         network.start_relay(1, |_| {});
         network.run(11);
@@ -93,8 +100,8 @@ fn the_stream_returns_soon_after_an_outage_of_any_length() {
 #[test]
 fn unreachable_gives_up_a_relay_after_the_configured_retries() {
     for retries in [0, 2] {
-        let mut network = Network::new(vec![relay(9, false), relay(1, false)], |it| {
-            it.unreachable_retries = retries
+        let mut network = Network::new(vec![relay(9, false), relay(1, false)], |settings| {
+            settings.unreachable_retries = retries;
         });
         network.sends_icmp = true;
         network.watch(FOUR, &[1]);
@@ -147,10 +154,14 @@ fn answers_with_a_wrong_nonce_or_sender_are_ignored() {
         for wrong_sender in [true, false] {
             let mut network = Network::new(vec![relay(1, true)], |_| {});
             network.meddler = Box::new(move |from, bytes| {
-                match Kind::of(bytes) == Some(kind) {
-                    true if wrong_sender => from.set_port(9),
-                    true => bytes[if kind == Kind::Query { 8 } else { 4 }] ^= 1,
-                    false => {}
+                if Kind::of(bytes) != Some(kind) {
+                    return true;
+                }
+                if wrong_sender {
+                    from.set_port(9);
+                } else {
+                    let nonce_offset = if kind == Kind::Query { 8 } else { 4 };
+                    bytes[nonce_offset] ^= 1;
                 }
                 true
             });
@@ -229,7 +240,8 @@ proptest! {
         steps in prop::collection::vec((any_family(), few_sources(), 0..4u8, 0..20u64), 1..8),
     ) {
         let mut network = Network::new(vec![relay(1, true)], |_| {});
-        let (mut random, mut wanted) = (fastrand::Rng::with_seed(seed), [vec![], vec![]]);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut wanted = [vec![], vec![]];
         network.meddler = Box::new(move |_, _| random.u8(..3) > 0);
         for (family, sources, mishap, pause) in steps {
             network.watch(Plan(family), &sources);

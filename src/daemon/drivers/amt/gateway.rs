@@ -8,24 +8,25 @@ use std::task::{Context, Poll};
 
 use arc_swap::Cache;
 use mcastd_config::{self as config, Boundary, Escaped, Family};
-use mcastd_netlink::{Address, Links, RouteMonitor};
+use mcastd_netlink::{Address, Links, RouteMonitor, Tun};
 use tokio::io::unix::AsyncFd;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::{BATCH, entropy};
+use super::{BATCH, dns, entropy};
 use crate::amt::Bounce;
-use crate::amt::gateway::{Action, Gateway, Resolution, SavedGateway};
-use crate::daemon::drivers::amt::dns;
+use crate::amt::gateway::{Action, Fault, Gateway, PathStatus, Resolution, SavedGateway};
 use crate::daemon::kernel::device::{Device, KeptSockets};
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::watch;
 use crate::daemon::management::log::{RateLimit, Topic};
-use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver};
+use crate::datapath::{self, Event, Inbox, Incoming, Meters, Published, Receiver};
 use crate::state::GatewayStatus;
 use crate::time::Time;
 use crate::tunnel::Admission;
 use crate::wire::amt::{DATA_HEADER, Kind};
+
+const DEVICE_MTU: u32 = 1500;
 
 pub struct GatewayService {
     pub logic: Gateway,
@@ -38,7 +39,8 @@ pub struct GatewayService {
     sockets: KeptSockets,
     /// The kernel's name for `upstream-interface`. While that is absent, nothing is sent.
     upstream: Option<String>,
-    /// The usable addresses of the running links, to tell a change of the network from other news.
+    /// The usable addresses of the running links, each after its link's `run`, to tell a change of the network from
+    /// other news.
     network: Vec<(u64, Address)>,
     routes: Option<AsyncFd<RouteMonitor>>,
     table: Published<Admission>,
@@ -71,36 +73,68 @@ impl GatewayService {
         }
     }
 
+    pub fn name(&self) -> &str {
+        &self.logic.settings().name
+    }
+
     pub fn reconfigure(&mut self, now: Time, settings: config::Gateway, boundary: Boundary) {
-        if (self.logic.settings(), self.logic.boundary()) != (&settings, &boundary) {
-            let saved = self.logic.save();
-            (self.logic, self.since) = (Gateway::new(now, settings, boundary, entropy), now);
-            self.restore(now, saved);
+        if *self.logic.settings() == settings && *self.logic.boundary() == boundary {
+            return;
         }
+        let saved = self.logic.save();
+        self.logic = Gateway::new(now, settings, boundary, entropy);
+        self.since = now;
+        self.restore(now, saved);
     }
 
     /// Publishes at once, as a thread that starts with an empty table would drop what has queued up.
     pub fn restore(&mut self, now: Time, saved: SavedGateway) {
         self.logic.restore(now, saved);
+        self.publish();
+    }
+
+    /// Leaves every group, and ends the tunnels without waiting for the leaves to be repeated.
+    pub fn close(mut self, now: Time) {
+        self.logic.stop();
+        self.advance(now);
+        self.logic.tear_down();
+        self.advance(now);
+    }
+
+    fn publish(&self) {
         self.table.store(Arc::new(self.logic.admission()));
     }
 
     pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> io::Result<()> {
         let outcome = self.provide(store).and_then(|()| self.bind(links));
         self.fault = outcome.as_ref().err().map(ToString::to_string);
-        let others = links
-            .iter()
-            .filter(|link| link.running && link.name != self.logic.settings().name);
-        let addresses = others.flat_map(|link| link.addresses.iter().map(|&address| (link.run, address)));
-        let network: Vec<_> = addresses.filter(|(_, address)| !address.tentative).collect();
-        if std::mem::replace(&mut self.network, network) != self.network {
+        let network = self.usable_addresses(links);
+        if network != self.network {
+            self.network = network;
             self.logic.on_network_change(now);
         }
         outcome
     }
 
+    fn usable_addresses(&self, links: &Links) -> Vec<(u64, Address)> {
+        let mut addresses = Vec::new();
+        for link in links.iter() {
+            if !link.running || link.name == self.name() {
+                continue;
+            }
+            for &address in &link.addresses {
+                if !address.tentative {
+                    addresses.push((link.run, address));
+                }
+            }
+        }
+        addresses
+    }
+
+    /// Opens or starts whatever is missing of the sockets, the device and the thread.
     fn provide(&mut self, store: &mut Store) -> io::Result<()> {
-        if self.device.take_if(|device| !device.exists()).is_some() {
+        if self.device.as_ref().is_some_and(|device| !device.exists()) {
+            self.device = None;
             self.receiver = None;
         }
         if self.receiver.is_some() {
@@ -109,76 +143,64 @@ impl GatewayService {
         if self.routes.is_none() {
             self.routes = Some(watch(RouteMonitor::open()?)?);
         }
-        for family in Family::BOTH {
-            match self
-                .sockets
-                .provide(&format!("amt-gateway-{}", self.logic.settings().name), family, 0, store)
-            {
-                // A box without IPv6 can still reach relays over IPv4.
-                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-                outcome => outcome?,
-            }
-        }
+        self.provide_sockets(store)?;
         let device = match &mut self.device {
             Some(device) => device,
             vacant => vacant.insert(Device::obtain(&self.logic.settings().name, store)?),
         };
-        device.set_up(1500, None)?;
-        let (tun, meters, mut table) = (
-            Arc::clone(&device.tun),
-            self.meters.clone(),
-            Cache::new(Arc::clone(&self.table)),
-        );
-        let take_data = move |datapath::Incoming { peer, bytes, .. }: datapath::Incoming<'_>| {
-            let is_data = Kind::of(bytes) == Some(Kind::Data);
-            if is_data {
-                datapath::deliver(
-                    &tun,
-                    table.load(),
-                    &meters,
-                    peer,
-                    bytes.get(DATA_HEADER.len()..).unwrap_or_default(),
-                );
-            }
-            is_data
-        };
-        self.receiver = Some(Receiver::spawn(
-            self.sockets.shared.clone(),
-            Some(Arc::clone(&device.tun)),
-            &self.inbox,
-            take_data,
-        )?);
+        device.set_up(DEVICE_MTU, None)?;
+        let tun = Arc::clone(&device.tun);
+        self.receiver = Some(self.spawn_receiver(tun)?);
         Ok(())
     }
 
+    fn provide_sockets(&mut self, store: &mut Store) -> io::Result<()> {
+        let owner = format!("amt-gateway-{}", self.name());
+        for family in Family::BOTH {
+            match self.sockets.provide(&owner, family, 0, store) {
+                Ok(()) => {}
+                // A box without IPv6 can still reach relays over IPv4.
+                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    /// The thread delivers Multicast Data itself, and puts all else in the inbox.
+    fn spawn_receiver(&self, tun: Arc<Tun>) -> io::Result<Receiver> {
+        let watched_tun = Arc::clone(&tun);
+        let meters = self.meters.clone();
+        let mut table = Cache::new(Arc::clone(&self.table));
+        let take_data = move |datagram: Incoming<'_>| {
+            if Kind::of(datagram.bytes) != Some(Kind::Data) {
+                return false;
+            }
+            let packet = datagram.bytes.get(DATA_HEADER.len()..).unwrap_or_default();
+            datapath::deliver(&tun, table.load(), &meters, datagram.peer, packet);
+            true
+        };
+        Receiver::spawn(self.sockets.shared.clone(), Some(watched_tun), &self.inbox, take_data)
+    }
+
+    /// Binds the sockets to `upstream-interface`, or frees them if there is no such link.
     fn bind(&mut self, links: &Links) -> io::Result<()> {
-        let link = self
-            .logic
-            .settings()
-            .upstream_interface
-            .as_deref()
-            .and_then(|name| links.named(name));
+        let name = self.logic.settings().upstream_interface.as_deref();
+        let link = name.and_then(|name| links.named(name));
         self.upstream = link.map(|link| link.name.clone());
         let index = link.and_then(|link| NonZero::new(link.index));
-        self.sockets
-            .shared
-            .iter()
-            .try_for_each(|socket| socket.bind_device_by_index_v4(index))
+        for socket in self.sockets.shared.iter() {
+            socket.bind_device_by_index_v4(index)?;
+        }
+        Ok(())
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time) -> bool {
         let mut busy = self.poll_routes(context, now);
-        for event in std::iter::from_fn(|| self.inbox.poll(context)).take(BATCH) {
+        for _ in 0..BATCH {
+            let Some(event) = self.inbox.poll(context) else { break };
+            self.on_event(now, event);
             busy = true;
-            match event {
-                Event::Datagram { peer, bytes, .. } => self.logic.on_datagram(now, peer, &bytes),
-                Event::Bounce {
-                    peer,
-                    bounce: Bounce::Unreachable | Bounce::PortClosed,
-                } => self.logic.on_unreachable(now, peer),
-                Event::Bounce { .. } => {}
-                Event::FromDevice(packet) => self.logic.on_local_packet(now, &packet),
-            }
         }
         while let Poll::Ready(Some(Ok((source, resolution)))) = self.lookups.poll_join_next(context) {
             self.logic.on_resolution(now, source, resolution);
@@ -187,8 +209,20 @@ impl GatewayService {
         busy
     }
 
+    fn on_event(&mut self, now: Time, event: Event) {
+        match event {
+            Event::Datagram { peer, bytes, .. } => self.logic.on_datagram(now, peer, &bytes),
+            Event::Bounce { peer, bounce } => match bounce {
+                Bounce::Unreachable | Bounce::PortClosed => self.logic.on_unreachable(now, peer),
+                Bounce::TooBig { .. } => {}
+            },
+            Event::FromDevice(packet) => self.logic.on_local_packet(now, &packet),
+        }
+    }
+
     fn poll_routes(&mut self, context: &mut Context<'_>, now: Time) -> bool {
-        let Some(Poll::Ready(Ok(mut ready))) = self.routes.as_mut().map(|it| it.poll_read_ready_mut(context)) else {
+        let Some(routes) = &mut self.routes else { return false };
+        let Poll::Ready(Ok(mut ready)) = routes.poll_read_ready_mut(context) else {
             return false;
         };
         for _ in 0..BATCH {
@@ -206,99 +240,112 @@ impl GatewayService {
     }
 
     pub fn advance(&mut self, now: Time) {
-        let (actions, mut unroutable) = (self.logic.advance(now), Vec::new());
+        let actions = self.logic.advance(now);
         // Before any Update, as data may follow it at once.
         if actions.contains(&Action::Publish) {
-            self.table.store(Arc::new(self.logic.admission()));
+            self.publish();
         }
-        self.revision += u64::from(
-            actions
-                .iter()
-                .any(|action| matches!(action, Action::Publish | Action::Tell(_, None))),
-        );
+        let has_changed = actions
+            .iter()
+            .any(|action| matches!(action, Action::Publish | Action::TunnelUp(_)));
+        if has_changed {
+            self.revision += 1;
+        }
         for action in actions {
             match action {
-                Action::Send(peer, bytes) => {
-                    let is_about_route =
-                        |error: &io::Error| !matches!(error.raw_os_error(), Some(libc::EMSGSIZE | libc::ENOBUFS));
-                    unroutable.extend(self.send(peer, &bytes).err().filter(is_about_route).map(|_| peer));
-                }
-                Action::Deliver(packet) => self.device.iter().for_each(|device| drop(device.tun.write(&packet))),
-                Action::Resolve(source) => {
-                    let servers = self.logic.settings().dns_servers.clone();
-                    self.lookups
-                        .spawn(async move { (source, dns::resolve(source, servers).await) });
-                }
+                Action::Send(peer, bytes) => self.send(now, peer, &bytes),
+                Action::Deliver(packet) => self.deliver(&packet),
+                Action::Resolve(source) => self.start_lookup(source),
                 Action::Publish => {}
-                Action::Tell(relay, fault) => {
-                    let interface = &self.logic.settings().name;
-                    match fault {
-                        _ if !self.log.allows(now, Topic::Tunnel(fault)) => {}
-                        None => info!(interface, %relay, "{interface}: the tunnel to {relay} is up"),
-                        Some(fault) => warn!(interface, %relay, "{interface}: {relay}: {}", fault.explanation()),
-                    }
-                }
+                Action::TunnelUp(relay) => self.log_tunnel(now, relay, None),
+                Action::TunnelFailed(relay, fault) => self.log_tunnel(now, relay, Some(fault)),
             }
         }
-        for peer in unroutable {
+    }
+
+    fn send(&mut self, now: Time, peer: SocketAddr, bytes: &[u8]) {
+        let Err(error) = self.try_send(peer, bytes) else { return };
+        self.meters.send_failures.add(1);
+        let is_about_route = !matches!(error.raw_os_error(), Some(libc::EMSGSIZE | libc::ENOBUFS));
+        if is_about_route {
             self.logic.on_unroutable(now, peer);
         }
     }
 
-    fn is_waiting_for_upstream(&self) -> bool {
-        self.logic.settings().upstream_interface.is_some() && self.upstream.is_none()
+    fn try_send(&self, peer: SocketAddr, bytes: &[u8]) -> io::Result<()> {
+        if self.absent_upstream().is_some() {
+            return Err(io::ErrorKind::NetworkUnreachable.into());
+        }
+        self.sockets
+            .shared
+            .send(peer, Family::of(peer.ip()).unspecified(), bytes)
     }
 
-    fn send(&self, peer: SocketAddr, bytes: &[u8]) -> io::Result<()> {
-        let sent = match self.is_waiting_for_upstream() {
-            true => Err(io::ErrorKind::NetworkUnreachable.into()),
-            false => self
-                .sockets
-                .shared
-                .send(peer, Family::of(peer.ip()).unspecified(), bytes),
-        };
-        sent.inspect_err(|_| self.meters.send_failures.add(1))
+    fn deliver(&self, query: &[u8]) {
+        if let Some(device) = &self.device {
+            // A query that is lost here is like one that is lost on any link.
+            let _ = device.tun.write(query);
+        }
+    }
+
+    fn start_lookup(&mut self, source: IpAddr) {
+        let servers = self.logic.settings().dns_servers.clone();
+        self.lookups
+            .spawn(async move { (source, dns::resolve(source, servers).await) });
+    }
+
+    fn log_tunnel(&mut self, now: Time, relay: SocketAddr, fault: Option<Fault>) {
+        if !self.log.allows(now, Topic::Tunnel(fault)) {
+            return;
+        }
+        let interface = self.name();
+        match fault {
+            None => info!(interface, %relay, "{interface}: the tunnel to {relay} is up"),
+            Some(fault) => warn!(interface, %relay, "{interface}: {relay}: {}", fault.explanation()),
+        }
+    }
+
+    /// The configured `upstream-interface`, while there is no such link.
+    fn absent_upstream(&self) -> Option<&str> {
+        if self.upstream.is_some() {
+            return None;
+        }
+        self.logic.settings().upstream_interface.as_deref()
     }
 
     pub fn status(&self) -> GatewayStatus {
-        let (settings, paths) = (self.logic.settings(), self.logic.paths());
-        let peer = paths
-            .iter()
-            .filter(|path| path.peer.is_some())
-            .max_by_key(|path| path.state)
-            .and_then(|path| path.peer);
-        let local = peer.and_then(|peer| {
-            let port = self
-                .sockets
-                .shared
-                .get(Family::of(peer.ip()))?
-                .local_addr()
-                .ok()?
-                .as_socket()?
-                .port();
-            Some(SocketAddr::new(
-                datapath::route_to(peer, self.upstream.as_deref())?.0,
-                port,
-            ))
-        });
-        let absent = settings
-            .upstream_interface
-            .as_deref()
-            .filter(|_| self.is_waiting_for_upstream())
-            .map(|name| {
-                format!(
-                    "its `upstream-interface` {} is absent; create it, or correct the name",
-                    Escaped(name)
-                )
-            });
+        let paths = self.logic.paths();
         GatewayStatus {
-            name: settings.name.clone(),
+            name: self.name().to_owned(),
             since: self.since,
-            fault: self.fault.clone().or(absent),
-            local,
+            fault: self.describe_fault(),
+            local: self.local_endpoint(&paths),
             paths,
             counters: self.logic.counters(),
             data: self.meters.read(0),
         }
+    }
+
+    fn describe_fault(&self) -> Option<String> {
+        if let Some(fault) = &self.fault {
+            return Some(fault.clone());
+        }
+        let name = Escaped(self.absent_upstream()?);
+        Some(format!(
+            "its `upstream-interface` {name} is absent; create it, or correct the name"
+        ))
+    }
+
+    /// Our address and port towards the relay whose tunnel has got furthest.
+    fn local_endpoint(&self, paths: &[PathStatus]) -> Option<SocketAddr> {
+        let furthest = paths
+            .iter()
+            .filter(|path| path.peer.is_some())
+            .max_by_key(|path| path.state)?;
+        let peer = furthest.peer?;
+        let socket = self.sockets.shared.get(Family::of(peer.ip()))?;
+        let port = socket.local_addr().ok()?.as_socket()?.port();
+        let (address, _) = datapath::route_to(peer, self.upstream.as_deref())?;
+        Some(SocketAddr::new(address, port))
     }
 }

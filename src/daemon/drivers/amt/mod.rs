@@ -24,8 +24,7 @@ use crate::daemon::life_cycle::service::Summary;
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::state::{AmtStatus, Request, Status, page};
-use crate::time::Time;
-use crate::time::earliest;
+use crate::time::{Time, earliest};
 
 /// Events taken from one inbox before the others get their turn.
 const BATCH: usize = 64;
@@ -51,7 +50,8 @@ fn boundary_of(config: &Config, device: &str) -> Boundary {
     let mut merged: Option<Boundary> = None;
     for upstream in config.proxies.iter().flat_map(|instance| &instance.interfaces) {
         if upstream.enabled && upstream.name == device {
-            merged.get_or_insert_default().0.extend(&upstream.port.boundary.0);
+            let Boundary(prefixes) = merged.get_or_insert_default();
+            prefixes.extend(&upstream.port.boundary.0);
         }
     }
     merged.unwrap_or_else(Boundary::site)
@@ -84,11 +84,8 @@ impl AmtDriver {
             };
             self.gateways.push(gateway);
         }
-        for mut removed in old {
-            removed.logic.stop();
-            removed.advance(now);
-            removed.logic.tear_down();
-            removed.advance(now);
+        for removed in old {
+            removed.close(now);
         }
     }
 
@@ -113,9 +110,7 @@ impl AmtDriver {
 }
 
 fn take_gateway(gateways: &mut Vec<GatewayService>, settings: &Gateway) -> Option<GatewayService> {
-    let place = gateways
-        .iter()
-        .position(|gateway| gateway.logic.settings().name == settings.name)?;
+    let place = gateways.iter().position(|gateway| gateway.name() == settings.name)?;
     Some(gateways.remove(place))
 }
 
@@ -134,7 +129,7 @@ impl Driver for AmtDriver {
             relay.anycast_prefixes = std::mem::take(&mut saved.anycast_prefixes);
         }
         for gateway in &mut self.gateways {
-            if let Some(saved_gateway) = saved.gateways.remove(&gateway.logic.settings().name) {
+            if let Some(saved_gateway) = saved.gateways.remove(gateway.name()) {
                 gateway.restore(now, saved_gateway);
             }
         }
@@ -214,9 +209,7 @@ impl Driver for AmtDriver {
             state.anycast_prefixes.clone_from(&relay.anycast_prefixes);
         }
         for gateway in &self.gateways {
-            state
-                .gateways
-                .insert(gateway.logic.settings().name.clone(), gateway.logic.save());
+            state.gateways.insert(gateway.name().to_owned(), gateway.logic.save());
         }
     }
 

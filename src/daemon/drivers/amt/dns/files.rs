@@ -23,34 +23,42 @@ pub struct Settings {
 
 /// Empty if the file is absent or too long.
 fn read(path: &str) -> String {
-    let mut bytes = Vec::new();
-    let file = File::open(path)
-        .ok()
-        .filter(|file| file.metadata().is_ok_and(|about| about.len() <= MAX_FILE_LEN));
-    if let Some(file) = file {
-        // What could be read is as good as the whole.
-        let _ = file.take(MAX_FILE_LEN).read_to_end(&mut bytes);
+    let Ok(file) = File::open(path) else {
+        return String::new();
+    };
+    if !file.metadata().is_ok_and(|metadata| metadata.len() <= MAX_FILE_LEN) {
+        return String::new();
     }
+    let mut bytes = Vec::new();
+    // What could be read is as good as the whole.
+    let _ = file.take(MAX_FILE_LEN).read_to_end(&mut bytes);
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// The words of each line, up to a comment.
-fn lines(text: &str) -> impl Iterator<Item = Vec<&str>> {
-    text.lines().map(|line| {
-        line.split(['#', ';'])
-            .next()
-            .unwrap_or_default()
-            .split_whitespace()
-            .collect()
-    })
+/// The words of a line, up to a comment.
+fn words(line: &str) -> Vec<&str> {
+    let content = line.split_once(['#', ';']).map_or(line, |(content, _comment)| content);
+    content.split_whitespace().collect()
 }
 
-fn server(word: &str, link_index: impl Fn(&str) -> Option<u32>) -> Option<SocketAddr> {
+fn parse_server(word: &str, link_index: impl Fn(&str) -> Option<u32>) -> Option<SocketAddr> {
     let Some((address, scope)) = word.split_once('%') else {
         return Some(SocketAddr::new(word.parse().ok()?, DNS_PORT));
     };
     let index = link_index(scope).or(scope.parse().ok())?;
     Some(SocketAddrV6::new(address.parse().ok()?, DNS_PORT, 0, index).into())
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            servers: Vec::new(),
+            timeout: Duration::from_secs(5),
+            attempts: 2,
+            rotate: false,
+            use_tcp: false,
+        }
+    }
 }
 
 impl Settings {
@@ -68,32 +76,33 @@ impl Settings {
         Self {
             servers,
             timeout: Duration::from_secs(2),
-            ..Self::parse("", |_| None)
+            ..Self::default()
         }
     }
 
     fn parse(text: &str, link_index: impl Fn(&str) -> Option<u32>) -> Self {
-        let timeout = Duration::from_secs(5);
-        let mut settings = Self {
-            servers: Vec::new(),
-            timeout,
-            attempts: 2,
-            rotate: false,
-            use_tcp: false,
-        };
-        for words in lines(text) {
-            match words[..] {
-                ["nameserver", address, ..] => settings.servers.extend(server(address, &link_index)),
-                ["options", ref options @ ..] => options.iter().for_each(|option| settings.apply(option)),
+        let mut settings = Self::default();
+        for line in text.lines() {
+            match words(line).as_slice() {
+                ["nameserver", address, ..] => {
+                    if let Some(server) = parse_server(address, &link_index) {
+                        settings.servers.push(server);
+                    }
+                }
+                ["options", options @ ..] => {
+                    for option in options {
+                        settings.apply(option);
+                    }
+                }
                 _ => {}
             }
         }
         settings.servers.truncate(MAX_SERVERS);
         if settings.servers.is_empty() {
-            let local = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
-            settings
-                .servers
-                .extend(local.map(|address| SocketAddr::new(address, DNS_PORT)));
+            settings.servers = vec![
+                SocketAddr::new(Ipv4Addr::LOCALHOST.into(), DNS_PORT),
+                SocketAddr::new(Ipv6Addr::LOCALHOST.into(), DNS_PORT),
+            ];
         }
         settings
     }
@@ -115,16 +124,21 @@ pub fn addresses_in_hosts_file(name: &str) -> Vec<IpAddr> {
 }
 
 fn addresses_in(hosts: &str, name: &str) -> Vec<IpAddr> {
-    let is_it = |other: &&str| {
-        other
-            .trim_end_matches('.')
-            .eq_ignore_ascii_case(name.trim_end_matches('.'))
-    };
-    let address = |words: Vec<&str>| {
-        let (address, names) = words.split_first()?;
-        address.parse().ok().filter(|_| names.iter().any(is_it))
-    };
-    lines(hosts).filter_map(address).collect()
+    let mut addresses = Vec::new();
+    for line in hosts.lines() {
+        if let [address, names @ ..] = words(line).as_slice()
+            && let Ok(address) = address.parse()
+            && names.iter().any(|listed| is_same_name(listed, name))
+        {
+            addresses.push(address);
+        }
+    }
+    addresses
+}
+
+fn is_same_name(one: &str, other: &str) -> bool {
+    one.trim_end_matches('.')
+        .eq_ignore_ascii_case(other.trim_end_matches('.'))
 }
 
 #[cfg(test)]

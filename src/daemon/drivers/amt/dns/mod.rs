@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::files::Settings;
-use self::resolver::Resolver;
+use self::resolver::{Answer, Resolver};
 use crate::amt::gateway::{MAX_CANDIDATES, Resolution};
 use crate::datapath::route_to;
 use crate::wire::driad;
@@ -51,6 +51,14 @@ impl Addresses {
         }
     }
 
+    fn add(&mut self, family: Family, answer: &Answer) {
+        self.in_doubt.retain(|&other| other != family);
+        if !answer.records.is_empty() {
+            self.found.extend(answer.records.iter().filter_map(RData::ip_addr));
+            self.ttl = self.ttl.min(answer.ttl.unwrap_or(RETRY));
+        }
+    }
+
     fn has_route(&self) -> bool {
         self.found
             .iter()
@@ -61,70 +69,73 @@ impl Addresses {
 /// Each look-up reads /etc/resolv.conf anew, since a reconnect may have changed it. The gateway keeps the answer.
 pub async fn resolve(source: IpAddr, servers: Vec<IpAddr>) -> Resolution {
     let resolver = Arc::new(Resolver::new(Settings::find(&servers)));
-    let Some(answer) = resolver
-        .look_up(&driad::reverse_name(source), driad::AMTRELAY.into())
-        .await
-    else {
+    let name = driad::reverse_name(source);
+    let Some(answer) = resolver.look_up(&name, driad::AMTRELAY.into()).await else {
         return Resolution::Failed;
     };
-    let records = answer.records.iter().filter_map(|data| match data {
-        RData::Unknown { rdata, .. } => driad::decode(source, &rdata.anything).ok(),
-        _ => None,
-    });
-    let records: Vec<_> = records.collect();
+    let records: Vec<_> = answer
+        .records
+        .iter()
+        .filter_map(|data| decode_record(source, data))
+        .collect();
     if records.is_empty() {
-        return Resolution::NoRecord(answer.ttl);
+        return Resolution::NoRecord { ttl: answer.ttl };
     }
     relays_of(&resolver, records, answer.ttl.unwrap_or(RETRY)).await
 }
 
-async fn relays_of(resolver: &Arc<Resolver>, mut records: Vec<DnsRecord>, mut ttl: Duration) -> Resolution {
-    records.sort_by_key(|record| record.precedence);
-    // A record of type 0 forbids all relays but those that rank with it or before it.
-    let cut = records
-        .iter()
-        .find(|record| record.relay == RelayName::None)
-        .map_or(u8::MAX, |record| record.precedence);
-    records.retain(|record| record.precedence <= cut);
-    let mut in_doubt = if records.len() > MAX_CANDIDATES {
-        Family::BOTH.into()
-    } else {
-        Vec::new()
+/// hickory does not know AMTRELAY.
+fn decode_record(source: IpAddr, data: &RData) -> Option<DnsRecord> {
+    let RData::Unknown { rdata, .. } = data else {
+        return None;
     };
-    let (mut relays, mut names, mut has_name) = (Vec::new(), 0..MAX_NAMES, false);
-    for record in records.into_iter().take(MAX_CANDIDATES) {
-        has_name |= matches!(record.relay, RelayName::Domain(_));
+    driad::decode(source, &rdata.anything).ok()
+}
+
+/// A record of type 0 forbids all relays but those that rank with it or before it.
+fn permitted_by_precedence(mut records: Vec<DnsRecord>) -> Vec<DnsRecord> {
+    records.sort_by_key(|record| record.precedence);
+    if let Some(no_relay) = records.iter().find(|record| record.relay == RelayName::None) {
+        let last_precedence = no_relay.precedence;
+        records.retain(|record| record.precedence <= last_precedence);
+    }
+    records
+}
+
+async fn relays_of(resolver: &Arc<Resolver>, records: Vec<DnsRecord>, mut ttl: Duration) -> Resolution {
+    let mut records = permitted_by_precedence(records);
+    let mut in_doubt = Vec::new();
+    if records.len() > MAX_CANDIDATES {
+        records.truncate(MAX_CANDIDATES);
+        in_doubt.extend(Family::BOTH);
+    }
+    let mut relays = Vec::new();
+    let mut names_looked_up = 0;
+    for record in records {
         let addresses = match record.relay {
             RelayName::Address(address) => Addresses::certain(vec![address], ttl),
-            RelayName::Domain(name) if names.next().is_some() => addresses_of(resolver, name).await,
+            RelayName::Domain(name) if names_looked_up < MAX_NAMES => {
+                names_looked_up += 1;
+                addresses_of(resolver, name).await
+            }
             RelayName::Domain(_) => Addresses::unknown(),
             RelayName::None => continue,
         };
         ttl = ttl.min(addresses.ttl);
         in_doubt.extend(addresses.in_doubt);
-        let candidate = |address| {
-            (
-                record.precedence,
-                RelayCandidate {
-                    address,
-                    discover: !record.discovery_optional,
-                },
-            )
-        };
-        relays.extend(
-            addresses
-                .found
-                .into_iter()
-                .filter(|&address| is_sender(address))
-                .map(candidate),
-        );
+        let discover = !record.discovery_optional;
+        for address in addresses.found {
+            if is_sender(address) {
+                relays.push((record.precedence, RelayCandidate { address, discover }));
+            }
+        }
     }
-    if relays.is_empty() && (has_name || !in_doubt.is_empty()) {
+    if relays.is_empty() && (names_looked_up > 0 || !in_doubt.is_empty()) {
         Resolution::Failed
     } else if in_doubt.is_empty() {
-        Resolution::Relays(relays, ttl)
+        Resolution::Relays { relays, ttl }
     } else {
-        Resolution::SomeRelays(relays, ttl, in_doubt)
+        Resolution::SomeRelays { relays, ttl, in_doubt }
     }
 }
 
@@ -135,15 +146,10 @@ async fn addresses_of(resolver: &Arc<Resolver>, name: String) -> Addresses {
     }
     let mut queries = JoinSet::new();
     for family in Family::BOTH {
-        let (resolver, name) = (Arc::clone(resolver), name.clone());
-        queries.spawn(async move {
-            (
-                family,
-                resolver
-                    .look_up(&name, family.pick(RecordType::A, RecordType::AAAA))
-                    .await,
-            )
-        });
+        let resolver = Arc::clone(resolver);
+        let name = name.clone();
+        let kind = family.pick(RecordType::A, RecordType::AAAA);
+        queries.spawn(async move { (family, resolver.look_up(&name, kind).await) });
     }
     let mut addresses = Addresses::unknown();
     loop {
@@ -155,11 +161,8 @@ async fn addresses_of(resolver: &Arc<Resolver>, name: String) -> Addresses {
         let Ok(Some(Ok((family, answer)))) = timeout(patience, queries.join_next()).await else {
             break;
         };
-        let Some(answer) = answer else { continue };
-        addresses.in_doubt.retain(|&other| other != family);
-        if !answer.records.is_empty() {
-            addresses.found.extend(answer.records.iter().filter_map(RData::ip_addr));
-            addresses.ttl = addresses.ttl.min(answer.ttl.unwrap_or(RETRY));
+        if let Some(answer) = answer {
+            addresses.add(family, &answer);
         }
     }
     if addresses.found.is_empty() || !addresses.in_doubt.is_empty() {

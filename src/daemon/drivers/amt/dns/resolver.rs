@@ -45,27 +45,32 @@ impl Resolver {
 
     /// `None` if no server could say.
     pub async fn look_up(&self, name: &str, kind: RecordType) -> Option<Answer> {
-        let (mut name, mut ttl, mut aliases) = (Name::from_ascii(name).ok()?, u32::MAX, 0..MAX_ALIASES);
+        let mut name = Name::from_ascii(name).ok()?;
+        let mut aliases = 0;
+        let mut shortest_alias_ttl = u32::MAX;
         loop {
-            let response = self.ask(&Query::query(name.clone(), kind)).await?;
             let asked = name.clone();
+            let response = self.ask(&Query::query(asked.clone(), kind)).await?;
             while let Some((target, alias_ttl)) = alias(&response.answers, &name) {
-                aliases.next()?;
-                (name, ttl) = (target, ttl.min(alias_ttl));
+                aliases += 1;
+                if aliases > MAX_ALIASES {
+                    return None;
+                }
+                name = target;
+                shortest_alias_ttl = shortest_alias_ttl.min(alias_ttl);
             }
-            let found = || {
-                response
-                    .answers
-                    .iter()
-                    .filter(|record| record.name == name && record.record_type() == kind)
-            };
-            let own_ttl = found().map(|record| record.ttl).min().or(negative_ttl(&response));
+            let found: Vec<_> = response
+                .answers
+                .iter()
+                .filter(|record| record.name == name && record.record_type() == kind)
+                .collect();
+            let ttl = found.iter().map(|record| record.ttl).min().or(negative_ttl(&response));
             // A server that does not recurse leaves the end of an alias to us.
-            if own_ttl.is_some() || name == asked || response.metadata.response_code == ResponseCode::NXDomain {
-                let ttl = own_ttl.map(|own_ttl| Duration::from_secs(own_ttl.min(ttl).into()));
+            let is_final = ttl.is_some() || name == asked || response.metadata.response_code == ResponseCode::NXDomain;
+            if is_final {
                 return Some(Answer {
-                    records: found().map(|record| record.data.clone()).collect(),
-                    ttl,
+                    records: found.iter().map(|record| record.data.clone()).collect(),
+                    ttl: ttl.map(|seconds| Duration::from_secs(seconds.min(shortest_alias_ttl).into())),
                 });
             }
         }
@@ -82,6 +87,7 @@ impl Resolver {
                 Ok(_) => {}
                 Err(_silence) => {
                     let next = (place + 1) % servers.len();
+                    // This fails if another query has moved it already.
                     let _ = self
                         .first
                         .compare_exchange(place, next, Ordering::Relaxed, Ordering::Relaxed);
@@ -130,10 +136,10 @@ async fn over_udp(server: SocketAddr, request: &Message, bytes: &[u8]) -> io::Re
 
 async fn over_tcp(server: SocketAddr, request: &Message, bytes: &[u8]) -> io::Result<Message> {
     let mut stream = TcpStream::connect(server).await?;
-    stream
-        .write_all(&[&(bytes.len() as u16).to_be_bytes(), bytes].concat())
-        .await?;
-    let mut buffer = vec![0; stream.read_u16().await?.into()];
+    let length_prefix = (bytes.len() as u16).to_be_bytes();
+    stream.write_all(&[&length_prefix, bytes].concat()).await?;
+    let length = stream.read_u16().await?;
+    let mut buffer = vec![0; length.into()];
     stream.read_exact(&mut buffer).await?;
     response_to(request, &buffer).ok_or(io::ErrorKind::InvalidData.into())
 }
