@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcastd_config::{BgpIdentity, Neighbor};
 
-use super::{Agreement, ConnectionId, State};
+use super::{ConnectionId, SessionParameters, State};
 use crate::time::{Time, earliest, fired};
 use crate::wire::bgp::{AfiSafi, Notification, Open, put_keepalive};
 
@@ -18,7 +18,7 @@ pub(super) struct Connection {
     pub is_outgoing: bool,
     /// Never `Idle` or `Active`.
     pub state: State,
-    pub agreement: Option<Agreement>,
+    pub parameters: Option<SessionParameters>,
     /// Less than one message.
     pub inbound: Vec<u8>,
     pub outbound: Vec<u8>,
@@ -32,7 +32,7 @@ impl Connection {
             id,
             is_outgoing,
             state: State::Connect,
-            agreement: None,
+            parameters: None,
             inbound: Vec::new(),
             outbound: Vec::new(),
             hold_at: Some(now + CONNECT_TIMEOUT),
@@ -41,31 +41,37 @@ impl Connection {
     }
 
     pub fn send_open(&mut self, now: Time, identity: BgpIdentity, neighbor: &Neighbor) {
-        let BgpIdentity {
-            as_number, router_id, ..
-        } = identity;
-        let families = AfiSafi::all().collect();
-        Open {
-            as_number,
+        let open = Open {
+            as_number: identity.as_number,
             four_octet_as: true,
             hold_time: neighbor.hold_time,
-            router_id,
-            families,
-        }
-        .put(&mut self.outbound);
-        (self.state, self.hold_at) = (State::OpenSent, Some(now + OPEN_TIMEOUT));
+            router_id: identity.router_id,
+            families: AfiSafi::all().collect(),
+        };
+        open.put(&mut self.outbound);
+        self.state = State::OpenSent;
+        self.hold_at = Some(now + OPEN_TIMEOUT);
     }
 
-    pub fn confirm(&mut self, now: Time, agreement: Agreement) {
-        (self.state, self.agreement) = (State::OpenConfirm, Some(agreement));
+    pub fn confirm(&mut self, now: Time, parameters: SessionParameters) {
+        self.state = State::OpenConfirm;
+        self.parameters = Some(parameters);
         put_keepalive(&mut self.outbound);
-        self.keepalive_at = self.hold_time().map(|hold_time| now + hold_time / 3);
+        self.restart_keepalive_timer(now);
         // Even without a hold time, a neighbour that never confirms must not block the others for ever.
         self.hold_at = Some(now + self.hold_time().unwrap_or(OPEN_TIMEOUT));
     }
 
+    /// `None` until one is negotiated, and if that is zero.
     fn hold_time(&self) -> Option<Duration> {
-        Some(Duration::from_secs(self.agreement.as_ref()?.hold_time.into())).filter(|time| !time.is_zero())
+        match self.parameters.as_ref()?.hold_time {
+            0 => None,
+            seconds => Some(Duration::from_secs(seconds.into())),
+        }
+    }
+
+    fn restart_keepalive_timer(&mut self, now: Time) {
+        self.keepalive_at = self.hold_time().map(|hold_time| now + hold_time / 3);
     }
 
     pub fn restart_hold_timer(&mut self, now: Time) {
@@ -73,9 +79,15 @@ impl Connection {
     }
 
     pub fn speaks(&self, family: AfiSafi) -> bool {
-        self.agreement
+        self.parameters
             .as_ref()
-            .is_some_and(|agreement| agreement.families.contains(&family))
+            .is_some_and(|parameters| parameters.families.contains(&family))
+    }
+
+    pub fn has_four_octet_as(&self) -> bool {
+        self.parameters
+            .as_ref()
+            .is_some_and(|parameters| parameters.four_octet_as)
     }
 
     pub fn send_keepalive(&mut self) {
@@ -91,7 +103,7 @@ impl Connection {
     /// Returns whether the hold timer has expired.
     pub fn advance(&mut self, now: Time) -> bool {
         if fired(&mut self.keepalive_at, now) {
-            self.keepalive_at = self.hold_time().map(|hold_time| now + hold_time / 3);
+            self.restart_keepalive_timer(now);
             self.send_keepalive();
         }
         fired(&mut self.hold_at, now)
@@ -99,29 +111,28 @@ impl Connection {
 }
 
 /// Section 6.2.
-pub(super) fn agree(open: Open, identity: BgpIdentity, neighbor: &Neighbor) -> Result<Agreement, Notification> {
-    let Open {
-        as_number,
-        four_octet_as,
-        hold_time,
-        router_id,
-        families,
-    } = open;
-    if as_number != identity.as_number {
-        Err(Notification::BAD_PEER_AS)
-    } else if matches!(hold_time, 1 | 2) {
-        Err(Notification::UNACCEPTABLE_HOLD_TIME)
-    } else if router_id.is_unspecified() || router_id == identity.router_id {
-        Err(Notification::BAD_IDENTIFIER)
-    } else if families.is_empty() {
-        let ours: Vec<_> = AfiSafi::all().flat_map(Open::multiprotocol_capability).collect();
-        Err(Notification::UNSUPPORTED_CAPABILITY.with(&ours))
-    } else {
-        Ok(Agreement {
-            router_id,
-            hold_time: hold_time.min(neighbor.hold_time),
-            four_octet_as,
-            families,
-        })
+pub(super) fn negotiate(
+    open: Open,
+    identity: BgpIdentity,
+    neighbor: &Neighbor,
+) -> Result<SessionParameters, Notification> {
+    if open.as_number != identity.as_number {
+        return Err(Notification::BAD_PEER_AS);
     }
+    if matches!(open.hold_time, 1 | 2) {
+        return Err(Notification::UNACCEPTABLE_HOLD_TIME);
+    }
+    if open.router_id.is_unspecified() || open.router_id == identity.router_id {
+        return Err(Notification::BAD_IDENTIFIER);
+    }
+    if open.families.is_empty() {
+        let ours: Vec<_> = AfiSafi::all().flat_map(Open::multiprotocol_capability).collect();
+        return Err(Notification::UNSUPPORTED_CAPABILITY.with(&ours));
+    }
+    Ok(SessionParameters {
+        router_id: open.router_id,
+        hold_time: open.hold_time.min(neighbor.hold_time),
+        four_octet_as: open.four_octet_as,
+        families: open.families,
+    })
 }

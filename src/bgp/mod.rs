@@ -1,8 +1,12 @@
 //! An iBGP speaker (RFC 4271). It passes no route on: it announces ours, and keeps what its neighbours announce.
+//!
+//! It does not know what the routes mean. Its user says which are worth keeping, with an [`ImportPolicy`].
 
-mod advertiser;
+mod adj_rib_out;
 mod connection;
 mod peer;
+#[cfg(test)]
+pub(crate) mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -13,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use self::peer::Peer;
 use crate::time::{Time, earliest};
-use crate::wire::bgp::{AfiSafi, Attributes, Destination, Notification};
+use crate::wire::bgp::{AfiSafi, Attributes, Destination, Notification, Update};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConnectionId {
@@ -74,7 +78,7 @@ pub struct NeighborStatus {
     pub state: State,
     /// When it last became established, or ceased to be.
     pub since: Time,
-    pub session: Option<Agreement>,
+    pub session: Option<SessionParameters>,
     pub routes_received: usize,
     pub routes_advertised: usize,
     pub counters: Counters,
@@ -83,7 +87,7 @@ pub struct NeighborStatus {
 
 /// What the two OPEN messages settled.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Agreement {
+pub struct SessionParameters {
     pub router_id: Ipv4Addr,
     pub hold_time: u16,
     pub four_octet_as: bool,
@@ -101,10 +105,20 @@ pub struct Change {
     pub new: Option<Arc<Attributes>>,
 }
 
+/// What the speaker's user makes of the neighbours' UPDATE messages.
+#[derive(Clone, Copy)]
+pub struct ImportPolicy {
+    /// A route that is not accepted is taken as withdrawn, and does not count towards `max-prefixes`.
+    pub accepts: fn(Destination, &Attributes) -> bool,
+    /// What the operator is to be told of a message, as a [`Notice::Irregular`].
+    pub irregularity: fn(&Update) -> Option<&'static str>,
+}
+
 /// What all neighbours share.
 struct Router {
     identity: BgpIdentity,
-    /// Also what no VPN imports, so that one added later needs no help from the neighbours.
+    policy: ImportPolicy,
+    /// The Adj-RIBs-In. They also have what is of no use yet, so that a reload needs no help from the neighbours.
     received: BTreeMap<Path, Arc<Attributes>>,
     exports: Exports,
     changes: Vec<Change>,
@@ -113,15 +127,22 @@ struct Router {
     random: fastrand::Rng,
 }
 
+impl Router {
+    fn tell(&mut self, neighbor: IpAddr, notice: Notice) {
+        self.actions.push(Action::Tell(neighbor, notice));
+    }
+}
+
 pub struct Speaker {
     peers: BTreeMap<IpAddr, Peer>,
     router: Router,
 }
 
 impl Speaker {
-    pub fn new(identity: BgpIdentity, seed: u64) -> Self {
+    pub fn new(identity: BgpIdentity, policy: ImportPolicy, seed: u64) -> Self {
         let router = Router {
             identity,
+            policy,
             received: BTreeMap::new(),
             exports: Exports::new(),
             changes: Vec::new(),
@@ -141,7 +162,8 @@ impl Speaker {
 
     /// A session is restarted only for a setting that its connection depends on.
     pub fn configure(&mut self, now: Time, identity: BgpIdentity, neighbors: &[Neighbor]) {
-        let same_identity = std::mem::replace(&mut self.router.identity, identity) == identity;
+        let same_identity = self.router.identity == identity;
+        self.router.identity = identity;
         let mut old = std::mem::take(&mut self.peers);
         for settings in neighbors {
             let mut peer = old
@@ -150,14 +172,16 @@ impl Speaker {
             peer.reconfigure(now, settings.clone(), same_identity, &mut self.router);
             self.peers.insert(settings.address, peer);
         }
-        old.values_mut()
-            .for_each(|peer| peer.reset(now, &Notification::DECONFIGURED, &mut self.router));
+        for peer in old.values_mut() {
+            peer.reset(now, &Notification::DECONFIGURED, &mut self.router);
+        }
     }
 
     pub fn stop(&mut self, now: Time) {
-        std::mem::take(&mut self.peers)
-            .values_mut()
-            .for_each(|it| it.reset(now, &Notification::SHUTDOWN, &mut self.router));
+        for peer in self.peers.values_mut() {
+            peer.reset(now, &Notification::SHUTDOWN, &mut self.router);
+        }
+        self.peers.clear();
     }
 
     pub fn neighbor(&self, address: IpAddr) -> Option<&Neighbor> {
@@ -183,9 +207,9 @@ impl Speaker {
             None => self.router.exports.remove(&destination),
         };
         if old != attributes {
-            self.peers
-                .values_mut()
-                .for_each(|peer| peer.note_export(destination, attributes.is_some()));
+            for peer in self.peers.values_mut() {
+                peer.note_export(destination, attributes.is_some());
+            }
         }
     }
 
@@ -195,10 +219,9 @@ impl Speaker {
     }
 
     pub fn on_connected(&mut self, now: Time, id: ConnectionId) {
-        self.peers
-            .get_mut(&id.neighbor)
-            .into_iter()
-            .for_each(|peer| peer.on_connected(now, id, &self.router));
+        if let Some(peer) = self.peers.get_mut(&id.neighbor) {
+            peer.on_connected(now, id, &self.router);
+        }
     }
 
     /// The connection failed or was closed, for this reason.
@@ -209,19 +232,18 @@ impl Speaker {
     }
 
     pub fn on_bytes(&mut self, now: Time, id: ConnectionId, bytes: &[u8]) {
-        self.peers
-            .get_mut(&id.neighbor)
-            .into_iter()
-            .for_each(|peer| peer.on_bytes(now, id, bytes, &mut self.router));
+        if let Some(peer) = self.peers.get_mut(&id.neighbor) {
+            peer.on_bytes(now, id, bytes, &mut self.router);
+        }
     }
 
     /// The next bytes to write, if any. To be called only once the last are written, so that a slow neighbour gets
     /// each route's latest state and nothing piles up for it.
     pub fn output(&mut self, id: ConnectionId) -> Vec<u8> {
-        self.peers
-            .get_mut(&id.neighbor)
-            .map(|peer| peer.output(id, &self.router.exports))
-            .unwrap_or_default()
+        match self.peers.get_mut(&id.neighbor) {
+            Some(peer) => peer.output(id, &self.router.exports),
+            None => Vec::new(),
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -229,9 +251,9 @@ impl Speaker {
     }
 
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
-        self.peers
-            .values_mut()
-            .for_each(|peer| peer.advance(now, &mut self.router));
+        for peer in self.peers.values_mut() {
+            peer.advance(now, &mut self.router);
+        }
         std::mem::take(&mut self.router.actions)
     }
 

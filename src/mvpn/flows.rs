@@ -1,4 +1,4 @@
-//! Customer flows, and which of them have to be decided again.
+//! C-flows, and which of them have to be decided again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -44,6 +44,13 @@ impl<T> Flows<T> {
         self.by_group.remove(&channel)
     }
 
+    /// Each is marked, so that what was done for it is undone.
+    pub fn remove_all(&mut self) {
+        self.mark_all();
+        self.by_group.clear();
+        self.by_source.clear();
+    }
+
     pub fn of_group(&self, group: IpAddr) -> impl Iterator<Item = (Channel, &T)> {
         let flows = self
             .by_group
@@ -59,26 +66,38 @@ impl<T> Flows<T> {
             .extend(within.map(|&(source, group)| Channel { group, source }));
     }
 
+    pub fn mark_group(&mut self, group: IpAddr) {
+        let channels: Vec<_> = self.of_group(group).map(|(channel, _)| channel).collect();
+        self.stale.extend(channels);
+    }
+
+    pub fn mark_all(&mut self) {
+        self.stale.extend(self.by_group.keys());
+    }
+
     pub fn mark(&mut self, selector: Selector) {
         match (selector.source, selector.group) {
-            (Some(source), Some(group)) => drop(self.stale.insert(Channel { group, source })),
-            (Some(source), None) => self.mark_sources(source.into()),
-            (None, Some(group)) => {
-                let flows: Vec<_> = self.of_group(group).map(|(channel, _)| channel).collect();
-                self.stale.extend(flows);
+            (Some(source), Some(group)) => {
+                self.stale.insert(Channel { group, source });
             }
-            (None, None) => self.stale.extend(self.by_group.keys()),
+            (Some(source), None) => self.mark_sources(source.into()),
+            (None, Some(group)) => self.mark_group(group),
+            (None, None) => self.mark_all(),
         }
     }
 }
 
 /// Moves one use from `old` to `new`. A key stays in `counts` for as long as it has any.
 pub(super) fn recount<K: Ord>(counts: &mut BTreeMap<K, usize>, old: Option<K>, new: Option<K>) {
-    new.into_iter().for_each(|key| *counts.entry(key).or_default() += 1);
-    if let Some((key, count)) = old
-        .and_then(|key| counts.remove_entry(&key))
-        .filter(|&(_, count)| count > 1)
+    if let Some(key) = new {
+        *counts.entry(key).or_default() += 1;
+    }
+    if let Some(key) = old
+        && let Some(count) = counts.get_mut(&key)
     {
-        counts.insert(key, count - 1);
+        *count -= 1;
+        if *count == 0 {
+            counts.remove(&key);
+        }
     }
 }

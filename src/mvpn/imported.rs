@@ -20,7 +20,7 @@ const LOWEST_RD: RouteDistinguisher = RouteDistinguisher([0; 8]);
 
 /// A PE that has a route to a source (RFC 6513 section 5.1.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Upstream {
+pub(super) struct UpstreamPe {
     pub import: RouteImport,
     pub rd: RouteDistinguisher,
     pub source_as: Option<u32>,
@@ -33,110 +33,128 @@ pub(super) struct Member {
     pub pmsi: Option<Pmsi>,
 }
 
+/// A PE that has answered an S-PMSI A-D route of ours with a Leaf A-D route.
+pub(super) struct Leaf {
+    pub origin: IpAddr,
+    pub pmsi: Option<Pmsi>,
+}
+
 #[derive(Default)]
 pub(super) struct Imported(BTreeMap<(Nlri, IpAddr), Arc<Attributes>>);
 
 impl Imported {
     /// Returns whether anything changed.
     pub fn set(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<Arc<Attributes>>) -> bool {
-        match attributes {
-            Some(new) => self
-                .0
-                .insert((nlri, neighbor), Arc::clone(&new))
-                .is_none_or(|old| old != new),
-            None => self.0.remove(&(nlri, neighbor)).is_some(),
-        }
+        let key = (nlri, neighbor);
+        let old = match &attributes {
+            Some(new) => self.0.insert(key, Arc::clone(new)),
+            None => self.0.remove(&key),
+        };
+        old != attributes
     }
 
     pub fn contains(&self, nlri: Nlri, neighbor: IpAddr) -> bool {
         self.0.contains_key(&(nlri, neighbor))
     }
 
-    fn from(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
+    /// All routes from this one on.
+    fn starting_at(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
         self.0
             .range((first, LOWEST)..)
             .map(|(&(nlri, _), attributes)| (nlri, attributes.as_ref()))
     }
 
     /// The same with each route once, although two reflectors may have sent it.
-    fn distinct_from(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
+    fn distinct_starting_at(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
+        let mut routes = self.starting_at(first);
         let mut previous = None;
-        self.from(first)
-            .filter(move |&(nlri, _)| previous.replace(nlri) != Some(nlri))
-    }
-
-    pub fn members_from(&self, origin: Option<IpAddr>) -> impl Iterator<Item = Member> {
-        self.distinct_from(Nlri::Inclusive {
-            origin: origin.unwrap_or(LOWEST),
-            rd: LOWEST_RD,
-        })
-        .map_while(|route| match route {
-            (Nlri::Inclusive { origin, rd }, attributes) => Some(Member {
-                origin,
-                rd,
-                pmsi: attributes.pmsi,
-            }),
-            _ => None,
+        std::iter::from_fn(move || {
+            let (nlri, attributes) = routes.find(|&(nlri, _)| Some(nlri) != previous)?;
+            previous = Some(nlri);
+            Some((nlri, attributes))
         })
     }
 
-    /// One for each PE, lowest first. SAFI 129 is preferred.
-    pub fn upstreams(&self, wanted: IpNet) -> Vec<Upstream> {
-        let routes = self
-            .from(Nlri::Prefix {
-                prefix: wanted,
-                rd: LOWEST_RD,
-                labelled: false,
-            })
-            .map_while(|route| match route {
-                (Nlri::Prefix { prefix, rd, labelled }, attributes) if prefix == wanted => {
-                    Some((labelled, rd, attributes))
-                }
+    fn members_starting_at(&self, origin: IpAddr) -> impl Iterator<Item = Member> {
+        let first = Nlri::Inclusive { origin, rd: LOWEST_RD };
+        self.distinct_starting_at(first)
+            .map_while(|(nlri, attributes)| match nlri {
+                Nlri::Inclusive { origin, rd } => Some(Member {
+                    origin,
+                    rd,
+                    pmsi: attributes.pmsi,
+                }),
                 _ => None,
-            });
-        let mut ranked: Vec<_> = routes
-            .take(MAX_CANDIDATES)
-            .filter_map(|(labelled, rd, it)| {
-                Some((
-                    labelled,
-                    Upstream {
-                        import: it.route_import?,
-                        rd,
-                        source_as: it.source_as,
-                    },
-                ))
             })
-            .collect();
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = Member> {
+        self.members_starting_at(LOWEST)
+    }
+
+    /// The first on this PE.
+    pub fn member(&self, pe: IpAddr) -> Option<Member> {
+        self.members_starting_at(pe).next().filter(|member| member.origin == pe)
+    }
+
+    /// The UMH Route Candidate Set: one for each PE, lowest first. SAFI 129 is preferred.
+    pub fn upstreams(&self, wanted: IpNet) -> Vec<UpstreamPe> {
+        let first = Nlri::Prefix {
+            prefix: wanted,
+            rd: LOWEST_RD,
+            labelled: false,
+        };
+        let mut ranked = Vec::new();
+        for (nlri, attributes) in self.starting_at(first).take(MAX_CANDIDATES) {
+            let Nlri::Prefix { prefix, rd, labelled } = nlri else {
+                break;
+            };
+            if prefix != wanted {
+                break;
+            }
+            if let Some(import) = attributes.route_import {
+                let source_as = attributes.source_as;
+                ranked.push((labelled, UpstreamPe { import, rd, source_as }));
+            }
+        }
         ranked.sort_by_key(|&(labelled, upstream)| (upstream.import.pe, labelled));
         ranked.dedup_by_key(|(_, upstream)| upstream.import.pe);
         ranked.into_iter().map(|(_, upstream)| upstream).collect()
     }
 
-    /// That of the VRF with this RD, or else any of the root's.
+    /// The S-PMSI A-D route of the VRF with this RD, or else any of the root's.
     pub fn selective(&self, wanted: SelectiveRoute) -> Option<(SelectiveRoute, &Attributes)> {
-        let routes = self
-            .from(Nlri::Selective(SelectiveRoute {
-                rd: LOWEST_RD,
-                ..wanted
-            }))
-            .map_while(|route| match route {
-                (Nlri::Selective(it), attributes) if (it.root, it.selector) == (wanted.root, wanted.selector) => {
-                    Some((it, attributes))
-                }
-                _ => None,
-            });
-        routes.min_by_key(|(route, _)| route.rd != wanted.rd)
+        let first = Nlri::Selective(SelectiveRoute {
+            rd: LOWEST_RD,
+            ..wanted
+        });
+        let mut fallback = None;
+        for (nlri, attributes) in self.starting_at(first) {
+            let Nlri::Selective(route) = nlri else { break };
+            if route.root != wanted.root || route.selector != wanted.selector {
+                break;
+            }
+            if route.rd == wanted.rd {
+                return Some((route, attributes));
+            }
+            fallback.get_or_insert((route, attributes));
+        }
+        fallback
     }
 
-    pub fn leaves(&self, wanted: SelectiveRoute) -> impl Iterator<Item = (IpAddr, Option<Pmsi>)> {
-        self.distinct_from(Nlri::Leaf {
+    pub fn leaves(&self, wanted: SelectiveRoute) -> impl Iterator<Item = Leaf> {
+        let first = Nlri::Leaf {
             key: wanted,
             origin: LOWEST,
-        })
-        .map_while(move |route| match route {
-            (Nlri::Leaf { key, origin }, attributes) if key == wanted => Some((origin, attributes.pmsi)),
-            _ => None,
-        })
+        };
+        self.distinct_starting_at(first)
+            .map_while(move |(nlri, attributes)| match nlri {
+                Nlri::Leaf { key, origin } if key == wanted => Some(Leaf {
+                    origin,
+                    pmsi: attributes.pmsi,
+                }),
+                _ => None,
+            })
     }
 
     /// What a leaf has said of one flow in a wildcard tunnel (RFC 8534 section 5.2).
@@ -146,15 +164,13 @@ impl Imported {
             ..tunnel
         };
         let wanted = Nlri::Leaf { key, origin };
-        self.from(wanted)
-            .next()
-            .filter(|&(nlri, _)| nlri == wanted)
-            .map(|(_, attributes)| attributes)
+        let (found, attributes) = self.starting_at(wanted).next()?;
+        (found == wanted).then_some(attributes)
     }
 
     /// The active sources of the channel's group, from its source on.
     pub fn active_from(&self, first: Channel) -> impl Iterator<Item = Channel> {
-        let routes = self.from(Nlri::SourceActive {
+        let routes = self.starting_at(Nlri::SourceActive {
             group: first.group,
             source: first.source,
             rd: LOWEST_RD,
@@ -165,15 +181,22 @@ impl Imported {
         })
     }
 
+    /// Whether there is a Source Active A-D route for it.
+    pub fn is_active(&self, channel: Channel) -> bool {
+        self.active_from(channel).next() == Some(channel)
+    }
+
+    /// Whether there is a C-multicast route for it.
     pub fn is_joined(&self, Channel { group, source }: Channel) -> bool {
-        let first = self
-            .from(Nlri::SourceTreeJoin(Join {
-                group,
-                source,
-                rd: LOWEST_RD,
-                source_as: 0,
-            }))
-            .next();
-        matches!(first, Some((Nlri::SourceTreeJoin(join), _)) if (join.group, join.source) == (group, source))
+        let first = Nlri::SourceTreeJoin(Join {
+            group,
+            source,
+            rd: LOWEST_RD,
+            source_as: 0,
+        });
+        match self.starting_at(first).next() {
+            Some((Nlri::SourceTreeJoin(join), _)) => join.group == group && join.source == source,
+            _ => false,
+        }
     }
 }

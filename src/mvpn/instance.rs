@@ -7,16 +7,17 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use mcastd_config::{RouteTarget, Tracking};
 
-use super::claims::{Claim, Claims};
 use super::discovery;
+use super::effects::{Effects, Forwarding, Owner};
 use super::flows::Flows;
 use super::imported::Imported;
 use super::receiving::Receiving;
-use super::sending::{Carrier, Sending};
-use super::vrf::{Effects, Forwarding, Setup, Subject, Vrf};
+use super::resources::{Resource, Resources};
+use super::sending::{OwnPmsi, Sending};
+use super::vrf::{Setup, Vrf};
 use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest};
-use crate::wire::bgp::{Attributes, Nlri, RouteImport, Selector, Target};
+use crate::wire::bgp::{Attributes, Nlri, Pmsi, RouteImport, Selector, Target};
 
 pub(super) struct Instance {
     pub vrf: Vrf,
@@ -31,7 +32,7 @@ pub(super) struct Instance {
     stale_leaves: BTreeSet<Selector>,
     stale_upstreams: BTreeSet<IpNet>,
     stale_tunnels: bool,
-    held: BTreeMap<Subject, Vec<Claim>>,
+    held: BTreeMap<Owner, Vec<Resource>>,
 }
 
 impl Instance {
@@ -58,7 +59,8 @@ impl Instance {
 
     /// Returns whether it differs, in which case every route has to be offered again.
     pub fn set_up(&mut self, setup: Setup) -> bool {
-        let differs = std::mem::replace(&mut self.vrf.setup, setup) != self.vrf.setup;
+        let differs = self.vrf.setup != setup;
+        self.vrf.setup = setup;
         if differs {
             self.stale_tunnels = true;
             self.mark_all();
@@ -69,7 +71,7 @@ impl Instance {
     fn mark_all(&mut self) {
         self.stale_members = true;
         self.stale_prefixes.extend(&self.vrf.prefixes);
-        self.sources.mark(Selector::default());
+        self.sources.mark_all();
         self.receiving.mark_all(&self.vrf);
         self.sending.mark_all();
     }
@@ -78,15 +80,11 @@ impl Instance {
         match event {
             TransitEvent::Attached(is_attached) => {
                 self.vrf.is_attached = is_attached;
-                self.receiving.forget_wishes();
+                self.receiving.clear_wanted();
+                self.sources.remove_all();
                 self.mark_all();
-                self.sources
-                    .stale
-                    .clone()
-                    .into_iter()
-                    .for_each(|channel| _ = self.sources.remove(channel));
             }
-            TransitEvent::Wanted(group, wish) => self.receiving.set_wanted(&self.vrf, group, wish),
+            TransitEvent::Wanted(group, demand) => self.receiving.set_wanted(&self.vrf, group, demand),
             TransitEvent::Source(channel, is_active) => {
                 self.sources.remove(channel);
                 if is_active && self.sources.all().len() < self.vrf.settings().max_flows as usize {
@@ -110,35 +108,21 @@ impl Instance {
     /// Every target by which a route may be for us.
     pub fn targets(&self) -> impl Iterator<Item = Target> {
         let settings = self.vrf.settings();
-        let configured = settings
-            .targets
-            .import
-            .iter()
-            .chain(&settings.prefix_targets.import)
-            .copied();
-        configured
-            .map(Target::Plain)
-            .chain([self.vrf.route_import().target(), self.leaf_target()])
+        let configured = settings.targets.import.iter().chain(&settings.prefix_targets.import);
+        let own = [self.vrf.route_import().target(), self.leaf_target()];
+        configured.copied().map(Target::Plain).chain(own)
     }
 
     fn leaf_target(&self) -> Target {
-        RouteImport {
-            number: 0,
-            ..self.vrf.route_import()
-        }
-        .target()
+        let pe = self.vrf.address();
+        RouteImport { pe, number: 0 }.target()
     }
 
     /// Sections 9.1.2, 11.3 and 12.
     fn imports(&self, nlri: Nlri, attributes: &Attributes) -> bool {
-        let (vrf, own) = (&self.vrf, self.vrf.address());
-        let has_any = |wanted: &BTreeSet<RouteTarget>| {
-            attributes
-                .targets
-                .iter()
-                .any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
-        };
-        let is_discovery = || has_any(&vrf.settings().targets.import);
+        let vrf = &self.vrf;
+        let own = vrf.address();
+        let is_discovery = || has_any_target(attributes, &vrf.settings().targets.import);
         match nlri {
             Nlri::Inclusive { origin, .. } => origin != own && is_discovery(),
             Nlri::Selective(route) => route.root != own && is_discovery(),
@@ -151,7 +135,7 @@ impl Instance {
             Nlri::SharedTreeJoin(_) => false,
             Nlri::Prefix { .. } => {
                 attributes.route_import.is_some_and(|import| import.pe != own)
-                    && has_any(&vrf.settings().prefix_targets.import)
+                    && has_any_target(attributes, &vrf.settings().prefix_targets.import)
             }
         }
     }
@@ -159,18 +143,19 @@ impl Instance {
     /// RFC 8534 sections 2 and 8 have these told to the operator.
     pub fn irregularity(&self, nlri: Nlri, attributes: &Attributes) -> Option<&'static str> {
         let Nlri::Leaf { key, .. } = nlri else { return None };
-        let tunnel = self
-            .sending
-            .selective
-            .tunnels
-            .get(&key.selector)
-            .filter(|_| self.imports(nlri, attributes))?;
-        match [Some(tunnel.pmsi), attributes.pmsi].map(|pmsi| pmsi.is_some_and(|it| it.tracking == Tracking::PerFlow)) {
-            [true, false] => {
-                Some("a leaf does not support `leaf-info-required-per-flow`, and gets every flow of the tunnel")
-            }
-            [false, true] if key.selector.is_wildcard() => Some("a leaf tracks flows although it was not asked to"),
-            _ => None,
+        let tunnel = self.sending.selective.tunnels.get(&key.selector)?;
+        if !self.imports(nlri, attributes) {
+            return None;
+        }
+        let is_per_flow = |pmsi: Pmsi| pmsi.tracking == Tracking::PerFlow;
+        let was_asked = is_per_flow(tunnel.pmsi);
+        let tracks_flows = attributes.pmsi.is_some_and(is_per_flow);
+        if was_asked && !tracks_flows {
+            Some("a leaf does not support `leaf-info-required-per-flow`, and gets every flow of the tunnel")
+        } else if !was_asked && tracks_flows && key.selector.is_wildcard() {
+            Some("a leaf tracks flows although it was not asked to")
+        } else {
+            None
         }
     }
 
@@ -186,10 +171,14 @@ impl Instance {
         }
         match nlri {
             Nlri::Inclusive { .. } => self.stale_members = true,
-            Nlri::Selective(route) => drop(self.stale_selectors.insert(route.selector)),
-            Nlri::Leaf { key, .. } => drop(self.stale_leaves.insert(key.selector)),
+            Nlri::Selective(route) => {
+                self.stale_selectors.insert(route.selector);
+            }
+            Nlri::Leaf { key, .. } => {
+                self.stale_leaves.insert(key.selector);
+            }
             Nlri::SourceActive { group, source, .. } => {
-                _ = self.receiving.flows.stale.insert(Channel { group, source })
+                self.receiving.flows.stale.insert(Channel { group, source });
             }
             Nlri::SourceTreeJoin(join) | Nlri::SharedTreeJoin(join) => {
                 self.sending.flows.stale.insert(Channel {
@@ -197,29 +186,29 @@ impl Instance {
                     source: join.source,
                 });
             }
-            Nlri::Prefix { prefix, .. } => drop(self.stale_upstreams.insert(prefix)),
+            Nlri::Prefix { prefix, .. } => {
+                self.stale_upstreams.insert(prefix);
+            }
         }
     }
 
     pub fn advance(
         &mut self,
         now: Time,
-        claims: &mut Claims,
+        resources: &mut Resources,
         forwarding: &mut Forwarding,
         bytes: &dyn Fn(Channel) -> u64,
     ) {
-        let (vrf, effects) = (
-            &self.vrf,
-            &mut Effects {
-                now,
-                held: &mut self.held,
-                claims,
-                forwarding,
-            },
-        );
+        let vrf = &self.vrf;
+        let effects = &mut Effects {
+            now,
+            held: &mut self.held,
+            resources,
+            forwarding,
+        };
         if std::mem::take(&mut self.stale_members) {
-            effects.claim(Subject::Presence, discovery::presence(vrf));
-            self.sending.mark_tunnel(Carrier::Inclusive);
+            effects.hold(Owner::AutoDiscovery, discovery::auto_discovery(vrf));
+            self.sending.mark_pmsi(OwnPmsi::Inclusive);
         }
         if std::mem::take(&mut self.stale_tunnels) {
             self.sending.selective.reconfigure(vrf, effects);
@@ -228,29 +217,40 @@ impl Instance {
             self.receiving.flows.mark(selector);
         }
         while let Some(selector) = self.stale_leaves.pop_first() {
-            self.sending.mark_tunnel(Carrier::Selective(selector));
+            self.sending.mark_pmsi(OwnPmsi::Selective(selector));
         }
         while let Some(prefix) = self.stale_upstreams.pop_first() {
             self.receiving.flows.mark_sources(prefix);
         }
         while let Some(prefix) = self.stale_prefixes.pop_first() {
-            effects.claim(Subject::Prefix(prefix), discovery::prefix(vrf, prefix));
+            match discovery::prefix_route(vrf, prefix) {
+                Some(route) => effects.hold(Owner::Prefix(prefix), vec![route]),
+                None => effects.release(Owner::Prefix(prefix)),
+            }
         }
         while let Some(channel) = self.sources.stale.pop_first() {
-            let route = self
-                .sources
-                .all()
-                .get(&channel)
-                .and_then(|()| discovery::active_source(vrf, channel));
-            effects.claim(Subject::Source(channel), route);
+            if self.sources.all().contains_key(&channel)
+                && let Some(route) = discovery::source_active_route(vrf, channel)
+            {
+                effects.hold(Owner::ActiveSource(channel), vec![route]);
+            } else {
+                effects.release(Owner::ActiveSource(channel));
+            }
         }
         self.receiving.advance(vrf, effects);
         self.sending.advance(vrf, effects, bytes);
     }
 
     /// Gives up every route, tunnel and flow.
-    pub fn retire(mut self, now: Time, claims: &mut Claims, forwarding: &mut Forwarding) {
+    pub fn retire(mut self, now: Time, resources: &mut Resources, forwarding: &mut Forwarding) {
         self.on_site_event(TransitEvent::Attached(false));
-        self.advance(now, claims, forwarding, &|_| 0);
+        self.advance(now, resources, forwarding, &|_| 0);
     }
+}
+
+fn has_any_target(attributes: &Attributes, wanted: &BTreeSet<RouteTarget>) -> bool {
+    attributes
+        .targets
+        .iter()
+        .any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
 }

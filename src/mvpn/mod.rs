@@ -1,12 +1,18 @@
 //! The provider edge of BGP multicast VPNs (RFC 6513 and 6514). Section numbers are those of RFC 6514.
 
-mod bundles;
-mod claims;
+mod bindings;
+mod configure;
 mod discovery;
+mod effects;
+mod endpoints;
 mod flows;
 mod imported;
 mod instance;
+mod joining;
+mod originated;
+mod policy;
 mod receiving;
+mod resources;
 mod selective;
 mod sending;
 mod status;
@@ -16,25 +22,22 @@ mod vrf;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::Duration;
 
 use ipnet::IpNet;
-use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
+use mcastd_config::{self as config, Bgp, Family};
 
-use self::claims::Claims;
-pub use self::claims::CoreGroup;
+pub use self::bindings::CoreGroup;
+use self::effects::Forwarding;
 use self::instance::Instance;
-pub use self::status::*;
-use self::vrf::{Forwarding, Setup};
+use self::policy::IMPORT_POLICY;
+use self::resources::Resources;
+pub use self::status::{FlowFault, FlowRow, InstanceStatus, Role, RouteRow, TunnelKey, TunnelRow};
 use crate::bgp::{self, Change, Notice, Speaker};
 use crate::membership::Filter;
 use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::{Admission, Replication, TunnelBindings};
-use crate::wire::bgp::{Destination, Target};
-
-/// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
-const QUARANTINE: Duration = Duration::from_secs(30);
+use crate::wire::bgp::{Attributes, Destination, Target};
 
 /// A VPN's number on this PE: the one in its VRF Route Import.
 pub type VpnId = u16;
@@ -55,7 +58,23 @@ struct Vpn {
     settings: config::Vpn,
     instances: BTreeMap<Family, Instance>,
     forwarding: Forwarding,
-    quiet_until: Option<Time>,
+    quarantined_until: Option<Time>,
+}
+
+impl Vpn {
+    fn new(settings: config::Vpn) -> Self {
+        Self {
+            settings,
+            instances: BTreeMap::new(),
+            forwarding: Forwarding::default(),
+            quarantined_until: None,
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let of_instances = earliest(self.instances.values().map(Instance::deadline));
+        earliest([of_instances, self.quarantined_until])
+    }
 }
 
 pub struct ProviderEdge {
@@ -64,20 +83,19 @@ pub struct ProviderEdge {
     importers: BTreeSet<(Target, VpnId)>,
     /// Earlier settings of VPNs, and until when other PEs may go by them.
     released: Vec<(config::Vpn, Time)>,
-    claims: Claims,
+    resources: Resources,
     irregularities: Vec<bgp::Action>,
     core_mtu: u16,
 }
 
 impl ProviderEdge {
     pub fn new(now: Time, bgp: &Bgp, vpns: &[config::Vpn], seed: u64) -> Self {
-        let speaker = Speaker::new(bgp.identity, seed);
         let mut this = Self {
-            speaker,
+            speaker: Speaker::new(bgp.identity, IMPORT_POLICY, seed),
             vpns: BTreeMap::new(),
             importers: BTreeSet::new(),
             released: Vec::new(),
-            claims: Claims::default(),
+            resources: Resources::default(),
             irregularities: Vec::new(),
             core_mtu: 1500,
         };
@@ -89,111 +107,6 @@ impl ProviderEdge {
         self.vpns.iter().map(|(&id, vpn)| (id, &vpn.settings))
     }
 
-    /// A VPN or a neighbour whose settings are the same is not touched.
-    pub fn configure(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
-        self.speaker.configure(now, bgp.identity, &bgp.neighbors);
-        self.import_changes();
-        let known: BTreeMap<_, _> = self.vpns().map(|(id, vpn)| (vpn.name.clone(), id)).collect();
-        // Another PE may go by our old routes until its hold time ends.
-        let hold_time = bgp
-            .neighbors
-            .iter()
-            .map(|it| Duration::from_secs(it.hold_time.into()))
-            .fold(QUARANTINE, Ord::max);
-        self.released.retain(|(_, until)| *until > now);
-        let changed = self
-            .vpns
-            .values()
-            .map(|vpn| &vpn.settings)
-            .filter(|old| !wanted.contains(old));
-        self.released.extend(changed.map(|old| (old.clone(), now + hold_time)));
-        let mut kept = BTreeSet::new();
-        for settings in wanted {
-            let id = known
-                .get(&settings.name)
-                .copied()
-                .unwrap_or_else(|| self.unused_id(settings, wanted));
-            let new = || Vpn {
-                settings: settings.clone(),
-                instances: BTreeMap::new(),
-                forwarding: <_>::default(),
-                quiet_until: None,
-            };
-            let vpn = self.vpns.entry(id).or_insert_with(new);
-            vpn.settings.clone_from(settings);
-            let was_its =
-                |old: &config::Vpn| old.shares_groups_with(settings) || (old.rd.is_some() && old.rd == settings.rd);
-            let taken_over = self
-                .released
-                .iter()
-                .filter(|(old, _)| old.name != settings.name && was_its(old));
-            vpn.quiet_until = taken_over.map(|&(_, until)| until).max();
-            let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
-            (vpn.forwarding.replication.0.ssm_ranges, vpn.forwarding.replication.1) =
-                (ssm_ranges.copied().collect(), true);
-            kept.insert(id);
-        }
-        for (id, vpn) in &mut self.vpns {
-            let is_wanted = |family| kept.contains(id) && vpn.settings.families.iter().any(|it| it.family == family);
-            for (_, instance) in vpn.instances.extract_if(.., |&family, _| !is_wanted(family)) {
-                instance.retire(now, &mut self.claims, &mut vpn.forwarding);
-            }
-        }
-        self.vpns.retain(|id, _| kept.contains(id));
-        self.set_up();
-    }
-
-    /// It follows from the name, so that labels and route targets mean the same after a restart.
-    fn unused_id(&self, vpn: &config::Vpn, all: &[config::Vpn]) -> VpnId {
-        let first = (stable_hash(vpn.name.as_bytes()) % u32::from(VpnId::MAX)) as VpnId + 1;
-        let assigned_rd = |id| Some(RouteDistinguisher::of_address(self.speaker.identity().router_id, id));
-        let is_free = |&id: &VpnId| !self.vpns.contains_key(&id) && all.iter().all(|other| other.rd != assigned_rd(id));
-        (first..=VpnId::MAX).chain(1..first).find(is_free).unwrap_or(first)
-    }
-
-    /// Gives each instance its settings, and those that have changed every route.
-    fn set_up(&mut self) {
-        let (identity, core_mtu) = (self.speaker.identity(), self.core_mtu);
-        let mut changed = BTreeSet::new();
-        self.importers.clear();
-        for (&number, vpn) in &mut self.vpns {
-            let rd = vpn
-                .settings
-                .rd
-                .unwrap_or(RouteDistinguisher::of_address(identity.router_id, number));
-            for settings in vpn.settings.families.iter().cloned() {
-                let (family, is_new) = (settings.family, !vpn.instances.contains_key(&settings.family));
-                let setup = Setup {
-                    settings,
-                    identity,
-                    number,
-                    rd,
-                    core_mtu,
-                    is_quiet: vpn.quiet_until.is_some(),
-                };
-                let instance = vpn
-                    .instances
-                    .entry(family)
-                    .or_insert_with(|| Instance::new(setup.clone()));
-                changed.extend((instance.set_up(setup) || is_new).then_some((number, family)));
-                self.importers.extend(instance.targets().map(|target| (target, number)));
-            }
-        }
-        for (id, family) in changed {
-            let Some(instance) = self.vpns.get_mut(&id).and_then(|vpn| vpn.instances.get_mut(&family)) else {
-                continue;
-            };
-            let routes = self
-                .speaker
-                .received()
-                .iter()
-                .filter(|((destination, _), _)| destination.0 == family);
-            routes.for_each(|(&(Destination(_, nlri), neighbor), attributes)| {
-                instance.offer(nlri, neighbor, Some(attributes))
-            });
-        }
-    }
-
     fn importers_of<'a>(&self, targets: impl IntoIterator<Item = &'a Target>) -> BTreeSet<VpnId> {
         let importers = targets
             .into_iter()
@@ -201,62 +114,61 @@ impl ProviderEdge {
         importers.map(|&(_, id)| id).collect()
     }
 
-    fn instance(&mut self, id: VpnId, family: Family) -> Option<&mut Instance> {
+    fn instance(&self, id: VpnId, family: Family) -> Option<&Instance> {
+        self.vpns.get(&id)?.instances.get(&family)
+    }
+
+    fn instance_mut(&mut self, id: VpnId, family: Family) -> Option<&mut Instance> {
         self.vpns.get_mut(&id)?.instances.get_mut(&family)
     }
 
     fn import_changes(&mut self) {
-        for Change {
-            path: (Destination(family, nlri), neighbor),
-            old,
-            new,
-        } in self.speaker.take_changes()
-        {
-            for id in self.importers_of(old.iter().chain(&new).flat_map(|attributes| &attributes.targets)) {
-                let Some(instance) = self.instance(id, family) else {
-                    continue;
-                };
-                instance.offer(nlri, neighbor, new.as_ref());
-                let irregularity = new
-                    .as_ref()
-                    .and_then(|attributes| instance.irregularity(nlri, attributes));
+        for change in self.speaker.take_changes() {
+            self.import(&change);
+        }
+    }
+
+    /// Offers a route to the VPNs that may have imported its old version, or may import its new one.
+    fn import(&mut self, Change { path, old, new }: &Change) {
+        let (Destination(family, nlri), neighbor) = *path;
+        let targets = targets_of(old.as_deref()).iter().chain(targets_of(new.as_deref()));
+        for id in self.importers_of(targets) {
+            let Some(instance) = self.instance_mut(id, family) else {
+                continue;
+            };
+            instance.offer(nlri, neighbor, new.as_ref());
+            if let Some(attributes) = new
+                && let Some(what) = instance.irregularity(nlri, attributes)
+            {
                 self.irregularities
-                    .extend(irregularity.map(|what| bgp::Action::Tell(neighbor, Notice::Irregular(what))));
+                    .push(bgp::Action::Tell(neighbor, Notice::Irregular(what)));
             }
         }
     }
 
     pub fn set_core_mtu(&mut self, mtu: u16) {
-        if std::mem::replace(&mut self.core_mtu, mtu) != mtu {
-            self.set_up();
+        if self.core_mtu != mtu {
+            self.core_mtu = mtu;
+            self.set_up_instances();
         }
     }
 
     pub fn on_site_event(&mut self, id: VpnId, family: Family, event: TransitEvent) {
-        if let Some(instance) = self.instance(id, family) {
+        if let Some(instance) = self.instance_mut(id, family) {
             instance.on_site_event(event);
         }
     }
 
     /// The connected and static prefixes of the VPN's VRF.
     pub fn set_prefixes(&mut self, id: VpnId, family: Family, prefixes: BTreeSet<IpNet>) {
-        if let Some(instance) = self.instance(id, family) {
+        if let Some(instance) = self.instance_mut(id, family) {
             instance.set_prefixes(prefixes);
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let instances = self
-            .vpns
-            .values()
-            .flat_map(|vpn| vpn.instances.values())
-            .map(Instance::deadline);
-        let quiet = self.vpns.values().map(|vpn| vpn.quiet_until);
-        earliest(
-            instances
-                .chain(quiet)
-                .chain([self.speaker.deadline(), self.claims.deadline()]),
-        )
+        let of_vpns = earliest(self.vpns.values().map(Vpn::deadline));
+        earliest([of_vpns, self.speaker.deadline(), self.resources.bindings.deadline()])
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -265,43 +177,57 @@ impl ProviderEdge {
     pub fn advance(&mut self, now: Time, bytes: &dyn Fn(VpnId, Channel) -> u64) -> Vec<Action> {
         let of_sessions = self.speaker.advance(now);
         self.import_changes();
-        if self
-            .vpns
-            .values_mut()
-            .fold(false, |any, vpn| fired(&mut vpn.quiet_until, now) | any)
-        {
-            self.set_up();
-        }
+        self.end_quarantines(now);
+
         let mut actions = Vec::new();
-        for (
-            &id,
-            Vpn {
-                instances, forwarding, ..
-            },
-        ) in &mut self.vpns
-        {
+        for (&id, vpn) in &mut self.vpns {
             let mut memberships = Vec::new();
-            for instance in instances.values_mut() {
-                instance.advance(now, &mut self.claims, forwarding, &|channel| bytes(id, channel));
+            for instance in vpn.instances.values_mut() {
+                instance.advance(now, &mut self.resources, &mut vpn.forwarding, &|channel| {
+                    bytes(id, channel)
+                });
                 memberships.extend(instance.sending.take_memberships());
             }
-            let Forwarding { admission, replication } = forwarding;
-            actions.extend(std::mem::take(&mut admission.1).then(|| Action::Admit(id, admission.0.clone())));
-            actions.extend(std::mem::take(&mut replication.1).then(|| Action::Replicate(id, replication.0.clone())));
-            actions.extend((!memberships.is_empty()).then_some(Action::Subscribe(id, memberships)));
+            if let Some(admission) = vpn.forwarding.admission.take_changed() {
+                actions.push(Action::Admit(id, admission));
+            }
+            if let Some(replication) = vpn.forwarding.replication.take_changed() {
+                actions.push(Action::Replicate(id, replication));
+            }
+            if !memberships.is_empty() {
+                actions.push(Action::Subscribe(id, memberships));
+            }
         }
-        self.claims.advance(now);
-        actions.extend(self.claims.take_entrances().map(Action::Bind));
-        actions.extend(self.claims.take_core_groups().map(Action::JoinCore));
-        self.claims
-            .take_routes()
-            .for_each(|(destination, attributes)| self.speaker.export(destination, attributes));
-        actions.extend(
-            of_sessions
-                .into_iter()
-                .chain(self.irregularities.drain(..))
-                .map(Action::Bgp),
-        );
+
+        let Resources { routes, bindings } = &mut self.resources;
+        bindings.advance(now);
+        if let Some(table) = bindings.take_changed_table() {
+            actions.push(Action::Bind(table));
+        }
+        if let Some(groups) = bindings.take_changed_groups() {
+            actions.push(Action::JoinCore(groups));
+        }
+        routes.export_changes(&mut self.speaker);
+
+        actions.extend(of_sessions.into_iter().map(Action::Bgp));
+        actions.extend(self.irregularities.drain(..).map(Action::Bgp));
         actions
+    }
+
+    fn end_quarantines(&mut self, now: Time) {
+        let mut any_ended = false;
+        for vpn in self.vpns.values_mut() {
+            any_ended |= fired(&mut vpn.quarantined_until, now);
+        }
+        if any_ended {
+            self.set_up_instances();
+        }
+    }
+}
+
+fn targets_of(attributes: Option<&Attributes>) -> &[Target] {
+    match attributes {
+        Some(attributes) => &attributes.targets,
+        None => &[],
     }
 }

@@ -1,4 +1,4 @@
-//! The selective tunnels that we are the root of (section 12.1): their limits, their groups and their delay.
+//! The S-PMSIs that we are the root of (section 12.1): their limits, their P-groups and their delay.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -6,13 +6,19 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use mcastd_config::{SelectiveItem, Tracking, TunnelType};
 
+use super::effects::{Effects, Owner};
 use super::flows::recount;
-use super::vrf::{Effects, Subject, Vrf};
+use super::vrf::Vrf;
 use crate::time::{Deadlines, Time};
 use crate::wire::bgp::{Nlri, Pmsi, Selector};
 
-/// The key of a configured item, and the tunnel that it gives a flow.
-pub(super) type Demand = (TunnelType, Selector);
+/// The S-PMSI that a configured item gives a C-flow.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct SpmsiRequest {
+    /// Items are known by their type of tunnel.
+    pub item: TunnelType,
+    pub selector: Selector,
+}
 
 pub(super) struct OwnTunnel {
     item: TunnelType,
@@ -31,21 +37,46 @@ struct ItemUsage {
     waiting: BTreeSet<Selector>,
 }
 
+impl ItemUsage {
+    /// The pool has to have a free one.
+    fn take_group(&mut self, pool: IpNet) -> IpAddr {
+        loop {
+            let turn = self.next_group % size_of_pool(pool);
+            self.next_group = turn + 1;
+            let group = nth_of_pool(pool, turn);
+            if self.groups.insert(group) {
+                return group;
+            }
+        }
+    }
+
+    fn has_room(&self, item: &SelectiveItem) -> bool {
+        let is_pool_used_up = item.pool.is_some_and(|pool| self.tunnels as u32 >= size_of_pool(pool));
+        self.tunnels < item.limit.into() && !is_pool_used_up
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Selective {
-    /// How many flows make each demand.
-    demands: BTreeMap<Demand, usize>,
-    changed: BTreeSet<Demand>,
+    /// How many flows make each request.
+    requests: BTreeMap<SpmsiRequest, usize>,
+    changed: BTreeSet<SpmsiRequest>,
     pub tunnels: BTreeMap<Selector, OwnTunnel>,
     items: BTreeMap<TunnelType, ItemUsage>,
     delays: Deadlines<Selector>,
 }
 
 impl Selective {
-    pub fn change_demand(&mut self, old: Option<Demand>, new: Option<Demand>) {
-        if old != new {
-            recount(&mut self.demands, old, new);
-            self.changed.extend(old.into_iter().chain(new));
+    pub fn change_request(&mut self, old: Option<SpmsiRequest>, new: Option<SpmsiRequest>) {
+        if old == new {
+            return;
+        }
+        recount(&mut self.requests, old, new);
+        if let Some(old) = old {
+            self.changed.insert(old);
+        }
+        if let Some(new) = new {
+            self.changed.insert(new);
         }
     }
 
@@ -59,42 +90,53 @@ impl Selective {
 
     /// Keeps each tunnel that the new settings allow, so that its flows stay where they are.
     pub fn reconfigure(&mut self, vrf: &Vrf, effects: &mut Effects<'_>) {
-        let shared = &vrf.settings().selective;
-        for selector in Vec::from_iter(self.tunnels.keys().copied()).into_iter().rev() {
-            let OwnTunnel { item: kind, pmsi, .. } = self.tunnels[&selector];
-            let group = pmsi.tunnel.group();
-            let fits = |item: &&SelectiveItem| {
-                let in_pool = group.is_none_or(|group| item.pool.is_some_and(|pool| pool.contains(&group)));
-                item.kind == kind && in_pool && self.items[&kind].tunnels <= item.limit.into()
+        let selectors: Vec<_> = self.tunnels.keys().copied().collect();
+        for selector in selectors.into_iter().rev() {
+            let tunnel = &self.tunnels[&selector];
+            let Some(item) = self.item_allowing(vrf, tunnel) else {
+                self.changed.insert(SpmsiRequest {
+                    item: tunnel.item,
+                    selector,
+                });
+                self.close(selector, effects);
+                continue;
             };
-            match shared
-                .items
-                .iter()
-                .find(fits)
-                .filter(|_| self.tunnels.len() <= shared.limit.into())
-            {
-                Some(item) => {
-                    let pmsi = announce(vrf, item, selector, group, effects);
-                    self.tunnels.entry(selector).and_modify(|tunnel| tunnel.pmsi = pmsi);
-                }
-                None => {
-                    self.close(selector, effects);
-                    self.changed.insert((kind, selector));
-                }
+            let pmsi = announce(vrf, item, selector, tunnel.pmsi.tunnel.group(), effects);
+            if let Some(tunnel) = self.tunnels.get_mut(&selector) {
+                tunnel.pmsi = pmsi;
             }
         }
+    }
+
+    /// The item by which an open tunnel may stay, with all that are still open.
+    fn item_allowing<'a>(&self, vrf: &'a Vrf, tunnel: &OwnTunnel) -> Option<&'a SelectiveItem> {
+        let settings = &vrf.settings().selective;
+        if self.tunnels.len() > settings.limit.into() {
+            return None;
+        }
+        let group = tunnel.pmsi.tunnel.group();
+        settings.items.iter().find(|item| {
+            let in_pool = group.is_none_or(|group| item.pool.is_some_and(|pool| pool.contains(&group)));
+            item.kind == tunnel.item && in_pool && self.items[&tunnel.item].tunnels <= item.limit.into()
+        })
     }
 
     /// Returns the tunnels that came, went or became ready.
     pub fn advance(&mut self, vrf: &Vrf, effects: &mut Effects<'_>) -> Vec<Selector> {
         let mut news = Vec::new();
-        while let Some((item, selector)) = self.changed.pop_first() {
+        while let Some(request) = self.changed.pop_first() {
+            let SpmsiRequest { item, selector } = request;
             let usage = self.items.entry(item).or_default();
+            let is_requested = self.requests.contains_key(&request);
             let has_tunnel = self.tunnels.get(&selector).is_some_and(|tunnel| tunnel.item == item);
-            match (self.demands.contains_key(&(item, selector)), has_tunnel) {
+            match (is_requested, has_tunnel) {
                 (true, true) => {}
-                (true, false) => drop(usage.waiting.insert(selector)),
-                (false, false) => drop(usage.waiting.remove(&selector)),
+                (true, false) => {
+                    usage.waiting.insert(selector);
+                }
+                (false, false) => {
+                    usage.waiting.remove(&selector);
+                }
                 (false, true) => {
                     self.close(selector, effects);
                     news.push(selector);
@@ -102,10 +144,14 @@ impl Selective {
             }
         }
         for item in &vrf.settings().selective.items {
-            news.extend(std::iter::from_fn(|| self.open_next(item, vrf, effects)));
+            while let Some(selector) = self.open_next(item, vrf, effects) {
+                news.push(selector);
+            }
         }
         while let Some(selector) = self.delays.pop_due(effects.now) {
-            self.tunnels.entry(selector).and_modify(|tunnel| tunnel.ready_at = None);
+            if let Some(tunnel) = self.tunnels.get_mut(&selector) {
+                tunnel.ready_at = None;
+            }
             news.push(selector);
         }
         news
@@ -117,54 +163,42 @@ impl Selective {
         };
         let usage = self.items.entry(tunnel.item).or_default();
         usage.tunnels -= 1;
-        tunnel
-            .pmsi
-            .tunnel
-            .group()
-            .iter()
-            .for_each(|group| _ = usage.groups.remove(group));
+        if let Some(group) = tunnel.pmsi.tunnel.group() {
+            usage.groups.remove(&group);
+        }
         self.delays.reschedule(selector, tunnel.ready_at, None);
-        effects.claim(Subject::Tunnel(selector), None);
+        effects.release(Owner::Spmsi(selector));
     }
 
-    fn open_next(&mut self, settings: &SelectiveItem, vrf: &Vrf, effects: &mut Effects<'_>) -> Option<Selector> {
-        let (shared, usage) = (&vrf.settings().selective, self.items.get_mut(&settings.kind)?);
-        let pool_size = settings.pool.map_or(u32::MAX, |pool| {
-            2u32.saturating_pow((pool.max_prefix_len() - pool.prefix_len()).into())
-        });
-        if self.tunnels.len() >= shared.limit.into() || usage.tunnels as u32 >= pool_size.min(settings.limit.into()) {
+    /// Opens a tunnel that waits for this item, if there is room.
+    fn open_next(&mut self, item: &SelectiveItem, vrf: &Vrf, effects: &mut Effects<'_>) -> Option<Selector> {
+        let settings = &vrf.settings().selective;
+        let usage = self.items.get_mut(&item.kind)?;
+        if self.tunnels.len() >= settings.limit.into() || !usage.has_room(item) {
             return None;
         }
         // Another item may have made the same wildcard tunnel, which then serves both.
-        let selector = usage
+        let selector = *usage
             .waiting
-            .extract_if(.., |selector| !self.tunnels.contains_key(selector))
-            .next()?;
-        let group = settings.pool.and_then(|pool| {
-            let mut turns = std::iter::repeat_with(|| {
-                let turn = usage.next_group % pool_size;
-                usage.next_group = turn + 1;
-                nth(pool, turn)
-            });
-            turns.find(|group| !usage.groups.contains(group))
-        });
+            .iter()
+            .find(|selector| !self.tunnels.contains_key(selector))?;
+        usage.waiting.remove(&selector);
         usage.tunnels += 1;
-        usage.groups.extend(group);
-        let pmsi = announce(vrf, settings, selector, group, effects);
-        let ready_at = vrf.settings().inclusive.map(|_| effects.now + shared.delay);
-        self.delays.reschedule(selector, None, ready_at);
-        self.tunnels.insert(
-            selector,
-            OwnTunnel {
-                item: settings.kind,
-                pmsi,
-                ready_at,
-            },
-        );
+        let group = item.pool.map(|pool| usage.take_group(pool));
+
+        let has_inclusive = vrf.settings().inclusive.is_some();
+        let tunnel = OwnTunnel {
+            item: item.kind,
+            pmsi: announce(vrf, item, selector, group, effects),
+            ready_at: has_inclusive.then_some(effects.now + settings.delay),
+        };
+        self.delays.reschedule(selector, None, tunnel.ready_at);
+        self.tunnels.insert(selector, tunnel);
         Some(selector)
     }
 }
 
+/// Originates the S-PMSI A-D route, and returns its PMSI Tunnel attribute.
 fn announce(
     vrf: &Vrf,
     item: &SelectiveItem,
@@ -186,13 +220,18 @@ fn announce(
         Nlri::Selective(vrf.own_route(selector)),
         vrf.discovery_attributes(Some(pmsi)),
     );
-    effects.claim(Subject::Tunnel(selector), [route]);
+    effects.hold(Owner::Spmsi(selector), vec![route]);
     pmsi
 }
 
-fn nth(pool: IpNet, n: u32) -> IpAddr {
+fn size_of_pool(pool: IpNet) -> u32 {
+    let host_bits = pool.max_prefix_len() - pool.prefix_len();
+    2u32.saturating_pow(host_bits.into())
+}
+
+fn nth_of_pool(pool: IpNet, index: u32) -> IpAddr {
     match pool.network() {
-        IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() | n).into(),
-        IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits() | u128::from(n)).into(),
+        IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() | index).into(),
+        IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits() | u128::from(index)).into(),
     }
 }

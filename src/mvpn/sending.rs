@@ -1,19 +1,20 @@
-//! The flows that other PEs have joined (section 11.3), and the tunnel that each is on (RFC 6513 section 7.1.1).
+//! The C-flows that other PEs have joined (section 11.3), and the PMSI that each is on (RFC 6513 section 7.1.1).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use mcastd_config::{Tracking, Wildcard};
+use mcastd_config::{SelectiveItem, Tracking, Wildcard};
 
-use super::bundles;
+use super::effects::Effects;
+use super::endpoints;
 use super::flows::Flows;
-use super::selective::{Demand, Selective};
+use super::selective::{Selective, SpmsiRequest};
 use super::status::FlowFault;
-use super::vrf::{Effects, Vrf};
+use super::vrf::Vrf;
 use crate::membership::Filter;
 use crate::proxy::Channel;
-use crate::time::{Deadlines, Time, earliest};
+use crate::time::{Deadlines, Time, earliest, fired};
 use crate::tunnel::Bundle;
 use crate::wire::bgp::Selector;
 
@@ -22,57 +23,78 @@ const MEASURING_INTERVAL: Duration = Duration::from_secs(1);
 /// the inclusive tunnel does not bridge the time, a flow follows them after this long.
 const HANDOVER: Duration = Duration::from_secs(1);
 
+/// A PMSI that we are the root of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Carrier {
+pub(super) enum OwnPmsi {
     Inclusive,
     Selective(Selector),
 }
 
 #[derive(Default)]
-pub(super) struct Sent {
+pub(super) struct SentFlow {
     pub refusal: Option<FlowFault>,
-    pub carrier: Option<Carrier>,
-    demand: Option<Demand>,
+    pub pmsi: Option<OwnPmsi>,
+    request: Option<SpmsiRequest>,
     handover_at: Option<Time>,
 }
 
 /// The rate of a flow that has a threshold.
 #[derive(Default)]
-struct Pace {
+struct Rate {
     threshold_kbps: u32,
+    /// When its bytes were last counted, and how many they were.
     reading: Option<(Time, u64)>,
     /// When it was last above the threshold, unless that is longer ago than the hold-down.
     fast_at: Option<Time>,
 }
 
+impl Rate {
+    fn is_fast(&self) -> bool {
+        self.fast_at.is_some()
+    }
+
+    fn measure(&mut self, now: Time, total_bytes: u64, hold_down: Duration) {
+        let Some((then, earlier_bytes)) = self.reading.replace((now, total_bytes)) else {
+            return;
+        };
+        let bits = u128::from(total_bytes.saturating_sub(earlier_bytes)) * 8;
+        let allowed_bits = u128::from(self.threshold_kbps) * now.since(then).as_millis();
+        if bits > allowed_bits {
+            self.fast_at = Some(now);
+        } else if self.fast_at.is_some_and(|fast_at| now.since(fast_at) > hold_down) {
+            self.fast_at = None;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Sending {
-    pub flows: Flows<Sent>,
+    pub flows: Flows<SentFlow>,
     pub selective: Selective,
-    paces: BTreeMap<Channel, Pace>,
+    rates: BTreeMap<Channel, Rate>,
     measure_at: Option<Time>,
     handovers: Deadlines<Channel>,
     /// Shared by the flows of a tunnel.
-    bundles: BTreeMap<Carrier, Bundle>,
+    endpoints: BTreeMap<OwnPmsi, Bundle>,
     changed_groups: BTreeSet<IpAddr>,
 }
 
 impl Sending {
-    /// The far ends of a tunnel may have changed.
-    pub fn mark_tunnel(&mut self, carrier: Carrier) {
-        self.bundles.remove(&carrier);
-        self.flows.mark(if let Carrier::Selective(selector) = carrier {
-            selector
-        } else {
-            Selector::default()
-        });
+    /// The endpoints of its tunnel may have changed.
+    pub fn mark_pmsi(&mut self, pmsi: OwnPmsi) {
+        self.endpoints.remove(&pmsi);
+        match pmsi {
+            OwnPmsi::Inclusive => self.flows.mark_all(),
+            OwnPmsi::Selective(selector) => self.flows.mark(selector),
+        }
     }
 
     pub fn mark_all(&mut self) {
-        self.bundles.clear();
-        self.flows.mark(Selector::default());
-        self.changed_groups
-            .extend(self.flows.all().keys().map(|channel| channel.group));
+        self.endpoints.clear();
+        self.flows.mark_all();
+        for channel in self.flows.all().keys() {
+            self.changed_groups.insert(channel.group);
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -81,149 +103,185 @@ impl Sending {
 
     /// What the VPN's device is to ask of the site, for each group in which that may have changed.
     pub fn take_memberships(&mut self) -> impl Iterator<Item = (IpAddr, Filter)> {
-        std::mem::take(&mut self.changed_groups).into_iter().map(|group| {
-            let served = self.flows.of_group(group).filter(|(_, flow)| flow.refusal.is_none());
-            (
-                group,
-                Filter::include(served.map(|(channel, _)| channel.source).collect()),
-            )
-        })
+        let groups = std::mem::take(&mut self.changed_groups);
+        groups.into_iter().map(|group| (group, self.membership(group)))
+    }
+
+    fn membership(&self, group: IpAddr) -> Filter {
+        let served = self.flows.of_group(group).filter(|(_, flow)| flow.refusal.is_none());
+        Filter::include(served.map(|(channel, _)| channel.source).collect())
     }
 
     pub fn advance(&mut self, vrf: &Vrf, effects: &mut Effects<'_>, bytes: &dyn Fn(Channel) -> u64) {
         let now = effects.now;
-        if self.measure_at.take_if(|at| *at <= now).is_some() {
+        if fired(&mut self.measure_at, now) {
             self.measure(now, vrf.settings().selective.hold_down, bytes);
         }
-        self.flows
-            .stale
-            .extend(std::iter::from_fn(|| self.handovers.pop_due(now)));
-        self.flows
-            .stale
-            .clone()
-            .into_iter()
-            .for_each(|channel| self.review(vrf, channel, effects));
+        while let Some(channel) = self.handovers.pop_due(now) {
+            self.flows.stale.insert(channel);
+        }
+        // They stay marked, since they are bound only once the tunnels that they request are open.
+        for channel in self.flows.stale.clone() {
+            self.review(vrf, channel, effects);
+        }
         for selector in self.selective.advance(vrf, effects) {
-            self.mark_tunnel(Carrier::Selective(selector));
+            self.mark_pmsi(OwnPmsi::Selective(selector));
         }
         while let Some(channel) = self.flows.stale.pop_first() {
             self.bind(vrf, channel, effects);
         }
-        self.measure_at = self
-            .measure_at
-            .or(Some(now + MEASURING_INTERVAL))
-            .filter(|_| !self.paces.is_empty());
+        if self.rates.is_empty() {
+            self.measure_at = None;
+        } else if self.measure_at.is_none() {
+            self.measure_at = Some(now + MEASURING_INTERVAL);
+        }
     }
 
     fn measure(&mut self, now: Time, hold_down: Duration, bytes: &dyn Fn(Channel) -> u64) {
-        for (&channel, pace) in &mut self.paces {
-            let (total, was_fast) = (bytes(channel), pace.fast_at.is_some());
-            let Some((then, before)) = pace.reading.replace((now, total)) else {
-                continue;
-            };
-            let allowed_bits = u128::from(pace.threshold_kbps) * now.since(then).as_millis();
-            let is_fast = u128::from(total.saturating_sub(before)) * 8 > allowed_bits;
-            pace.fast_at = if is_fast {
-                Some(now)
-            } else {
-                pace.fast_at.filter(|&at| now.since(at) <= hold_down)
-            };
-            self.flows
-                .stale
-                .extend((pace.fast_at.is_some() != was_fast).then_some(channel));
+        for (&channel, rate) in &mut self.rates {
+            let was_fast = rate.is_fast();
+            rate.measure(now, bytes(channel), hold_down);
+            if rate.is_fast() != was_fast {
+                self.flows.stale.insert(channel);
+            }
         }
     }
 
     /// Decides whether the flow is served, and whether it deserves a selective tunnel.
     fn review(&mut self, vrf: &Vrf, channel: Channel, effects: &mut Effects<'_>) {
-        let (settings, old) = (vrf.settings(), self.flows.remove(channel));
+        let old = self.flows.remove(channel);
+        let was_served = old.as_ref().is_some_and(|flow| flow.refusal.is_none());
+        let old = old.unwrap_or_default();
+
         let is_joined = vrf.routes.is_joined(channel);
-        let refusal = if !vrf.is_sender() {
-            Some(FlowFault::NotASenderSite)
-        } else if settings.boundary.stops(channel.group) {
-            Some(FlowFault::Boundary)
-        } else {
-            (!vrf.owns(channel.source)).then_some(FlowFault::SourceNotHere)
-        };
+        let refusal = refusal(vrf, channel);
         let is_served = is_joined && refusal.is_none();
-        if is_served != old.as_ref().is_some_and(|flow| flow.refusal.is_none()) {
+        if is_served != was_served {
             self.changed_groups.insert(channel.group);
         }
-        let item = settings
-            .selective
-            .items
-            .iter()
-            .find(|it| is_served && it.selects(channel.source, channel.group));
-        let pace = self.paces.remove(&channel).unwrap_or_default();
-        let demand = item.and_then(|item| {
-            let is_fast = item.threshold_kbps == 0 || pace.fast_at.is_some();
-            self.paces.extend((item.threshold_kbps > 0).then_some((
-                channel,
-                Pace {
-                    threshold_kbps: item.threshold_kbps,
-                    ..pace
-                },
-            )));
-            let [exact, wildcard, everything] = vrf.selectors(channel);
-            // RFC 6625 defines (*,G) only outside the SSM range, and (S,*) only inside.
-            let selector = match (item.wildcard, wildcard.source) {
-                (Wildcard::StarStar, _) => everything,
-                (Wildcard::StarGroup, None) | (Wildcard::SourceStar, Some(_)) => wildcard,
-                _ => exact,
-            };
-            is_fast.then_some((item.kind, selector))
-        });
-        let old = old.unwrap_or_default();
-        self.selective.change_demand(old.demand, demand);
+
+        let rate = self.rates.remove(&channel).unwrap_or_default();
+        let request = if is_served {
+            self.request_spmsi(vrf, channel, rate)
+        } else {
+            None
+        };
+        self.selective.change_request(old.request, request);
+
         if is_joined {
-            self.flows.insert(channel, Sent { refusal, demand, ..old });
-        } else if old.carrier.is_some() {
+            self.flows.insert(
+                channel,
+                SentFlow {
+                    refusal,
+                    request,
+                    ..old
+                },
+            );
+        } else if old.pmsi.is_some() {
             self.handovers.reschedule(channel, old.handover_at, None);
             effects.replication().set_bundle(channel, None);
         }
     }
 
-    /// Puts the flow on the tunnel that its leaves expect it on.
+    /// The S-PMSI that the flow deserves. Its rate goes on being measured if that depends on it.
+    fn request_spmsi(&mut self, vrf: &Vrf, channel: Channel, mut rate: Rate) -> Option<SpmsiRequest> {
+        let items = &vrf.settings().selective.items;
+        let item = items.iter().find(|item| item.selects(channel.source, channel.group))?;
+        if item.threshold_kbps > 0 {
+            let is_fast = rate.is_fast();
+            rate.threshold_kbps = item.threshold_kbps;
+            self.rates.insert(channel, rate);
+            if !is_fast {
+                return None;
+            }
+        }
+        Some(SpmsiRequest {
+            item: item.kind,
+            selector: selector_for(vrf, item, channel),
+        })
+    }
+
+    /// Puts the flow on the PMSI that its leaves expect it on.
     fn bind(&mut self, vrf: &Vrf, channel: Channel, effects: &mut Effects<'_>) {
         let Some(flow) = self.flows.get_mut(channel) else {
             return;
         };
-        let best = vrf
-            .selectors(channel)
-            .into_iter()
-            .find_map(|it| self.selective.tunnels.get_key_value(&it));
-        let carrier = match (best, flow.carrier) {
-            _ if flow.refusal.is_some() || vrf.setup.is_quiet => None,
-            (Some((_, tunnel)), _) if tunnel.ready_at.is_some() && vrf.settings().inclusive.is_some() => {
-                Some(Carrier::Inclusive)
-            }
-            (Some((&best, _)), Some(Carrier::Selective(current))) => {
-                if best != current && flow.handover_at.is_none_or(|at| at > effects.now) {
-                    let at = *flow.handover_at.get_or_insert(effects.now + HANDOVER);
-                    return self.handovers.reschedule(channel, None, Some(at));
-                }
-                Some(Carrier::Selective(best))
-            }
-            (Some((&best, _)), _) => Some(Carrier::Selective(best)),
-            (None, _) => vrf.settings().inclusive.map(|_| Carrier::Inclusive),
+        let may_send = flow.refusal.is_none() && !vrf.setup.is_quarantined;
+        let pmsi = if may_send {
+            best_pmsi(vrf, &self.selective, channel)
+        } else {
+            None
         };
-        self.handovers.reschedule(channel, flow.handover_at.take(), None);
-        flow.carrier = carrier;
-        let bundle = carrier.map(|carrier| match (carrier, best) {
-            (Carrier::Selective(selector), Some((_, tunnel))) if tunnel.pmsi.tracking == Tracking::PerFlow => {
-                bundles::selective(vrf, selector, tunnel.pmsi, Some(channel))
+
+        if let (Some(OwnPmsi::Selective(current)), Some(OwnPmsi::Selective(next))) = (flow.pmsi, pmsi)
+            && current != next
+        {
+            let handover_at = *flow.handover_at.get_or_insert(effects.now + HANDOVER);
+            if handover_at > effects.now {
+                self.handovers.reschedule(channel, None, Some(handover_at));
+                return;
             }
-            (Carrier::Selective(selector), Some((_, tunnel))) => self
-                .bundles
-                .entry(carrier)
-                .or_insert_with(|| bundles::selective(vrf, selector, tunnel.pmsi, None))
-                .clone(),
-            _ => self
-                .bundles
-                .entry(carrier)
-                .or_insert_with(|| bundles::inclusive(vrf))
-                .clone(),
-        });
-        effects.replication().set_bundle(channel, bundle);
+        }
+        self.handovers.reschedule(channel, flow.handover_at.take(), None);
+        flow.pmsi = pmsi;
+
+        let endpoints = pmsi.map(|pmsi| self.endpoints_for(vrf, channel, pmsi));
+        effects.replication().set_bundle(channel, endpoints);
     }
+
+    /// A selective `pmsi` has to have its tunnel.
+    fn endpoints_for(&mut self, vrf: &Vrf, channel: Channel, pmsi: OwnPmsi) -> Bundle {
+        let OwnPmsi::Selective(selector) = pmsi else {
+            let shared = self.endpoints.entry(pmsi).or_insert_with(|| endpoints::inclusive(vrf));
+            return shared.clone();
+        };
+        let attribute = self.selective.tunnels[&selector].pmsi;
+        if attribute.tracking == Tracking::PerFlow {
+            return endpoints::selective(vrf, selector, attribute, Some(channel));
+        }
+        let shared = self
+            .endpoints
+            .entry(pmsi)
+            .or_insert_with(|| endpoints::selective(vrf, selector, attribute, None));
+        shared.clone()
+    }
+}
+
+/// Why the flow is not sent, although it may be joined.
+fn refusal(vrf: &Vrf, channel: Channel) -> Option<FlowFault> {
+    if !vrf.is_sender() {
+        Some(FlowFault::NotASenderSite)
+    } else if vrf.settings().boundary.stops(channel.group) {
+        Some(FlowFault::Boundary)
+    } else if !vrf.owns(channel.source) {
+        Some(FlowFault::SourceNotHere)
+    } else {
+        None
+    }
+}
+
+/// RFC 6625 defines (*,G) only outside the SSM range, and (S,*) only inside.
+fn selector_for(vrf: &Vrf, item: &SelectiveItem, channel: Channel) -> Selector {
+    let [exact, wildcard, everything] = vrf.selectors(channel);
+    match item.wildcard {
+        Wildcard::StarStar => everything,
+        Wildcard::StarGroup if wildcard.source.is_none() => wildcard,
+        Wildcard::SourceStar if wildcard.source.is_some() => wildcard,
+        _ => exact,
+    }
+}
+
+/// The S-PMSI that matches best. The I-PMSI stands in if there is none, and until its leaves have had time to join.
+fn best_pmsi(vrf: &Vrf, selective: &Selective, channel: Channel) -> Option<OwnPmsi> {
+    let has_inclusive = vrf.settings().inclusive.is_some();
+    for selector in vrf.selectors(channel) {
+        let Some(tunnel) = selective.tunnels.get(&selector) else {
+            continue;
+        };
+        if has_inclusive && tunnel.ready_at.is_some() {
+            return Some(OwnPmsi::Inclusive);
+        }
+        return Some(OwnPmsi::Selective(selector));
+    }
+    has_inclusive.then_some(OwnPmsi::Inclusive)
 }

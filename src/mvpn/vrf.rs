@@ -1,16 +1,16 @@
-//! What the procedures of one VPN and family know, and what they act on.
+//! What the procedures of one VPN and family know.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use mcastd_config::{BgpIdentity, Family, RouteDistinguisher, TunnelType, VpnFamily, is_source_specific};
 
-use super::claims::{Claim, Claims, Door};
-use super::imported::{Imported, Upstream};
+use super::bindings::Binding;
+use super::imported::{Imported, UpstreamPe};
+use super::resources::Resource;
 use crate::proxy::Channel;
-use crate::time::Time;
-use crate::tunnel::{Admission, Arrival, ProviderTunnelId, Replication};
+use crate::tunnel::{Arrival, ProviderTunnelId};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Target, Tunnel};
 use crate::wire::ip::is_sender;
 
@@ -26,7 +26,7 @@ pub(super) struct Setup {
     pub rd: RouteDistinguisher,
     pub core_mtu: u16,
     /// Nothing is sent while other PEs may still take our provider groups or our RD for another VPN's.
-    pub is_quiet: bool,
+    pub is_quarantined: bool,
 }
 
 pub(super) struct Vrf {
@@ -37,10 +37,12 @@ pub(super) struct Vrf {
     pub is_attached: bool,
 }
 
+/// The Upstream Multicast Hop of a C-flow (RFC 6513 section 5.1).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Whereabouts {
-    Here,
-    Behind(Upstream),
+pub(super) enum Umh {
+    /// The source is in our own site.
+    Local,
+    Remote(UpstreamPe),
     Unknown,
 }
 
@@ -70,11 +72,11 @@ impl Vrf {
 
     /// Used for nothing else (RFC 7988 section 7.3).
     pub fn inclusive_label(&self) -> Option<u32> {
-        let replicates = self
-            .settings()
-            .inclusive
-            .is_some_and(|tunnel| tunnel.kind == TunnelType::IngressReplication);
-        replicates.then_some(FIRST_LABEL + 2 * u32::from(self.setup.number) + self.settings().family as u32)
+        if self.settings().inclusive?.kind != TunnelType::IngressReplication {
+            return None;
+        }
+        // Each VPN has two, one for each family.
+        Some(FIRST_LABEL + 2 * u32::from(self.setup.number) + self.settings().family as u32)
     }
 
     pub fn own_route(&self, selector: Selector) -> SelectiveRoute {
@@ -86,12 +88,16 @@ impl Vrf {
     }
 
     pub fn own_tunnel(&self, kind: TunnelType, group: Option<IpAddr>) -> Tunnel {
-        let (sender, source_specific) = (self.address(), kind == TunnelType::PimSsm);
-        group.map_or(Tunnel::IngressReplication { endpoint: sender }, |group| Tunnel::Pim {
-            source_specific,
-            sender,
-            group,
-        })
+        match group {
+            Some(group) => Tunnel::Pim {
+                source_specific: kind == TunnelType::PimSsm,
+                sender: self.address(),
+                group,
+            },
+            None => Tunnel::IngressReplication {
+                endpoint: self.address(),
+            },
+        }
     }
 
     /// Those of every auto-discovery route of ours.
@@ -103,12 +109,13 @@ impl Vrf {
         }
     }
 
-    pub fn route(&self, nlri: Nlri, attributes: Attributes) -> Claim {
-        Claim::Route(Destination(self.settings().family, nlri), attributes.into())
+    /// A route for us to originate.
+    pub fn route(&self, nlri: Nlri, attributes: Attributes) -> Resource {
+        Resource::Route(Destination(self.settings().family, nlri), attributes.into())
     }
 
-    pub fn door(&self, tunnel_id: ProviderTunnelId, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Door {
-        Door {
+    fn binding(&self, tunnel_id: ProviderTunnelId, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Binding {
+        Binding {
             tunnel_id,
             sender,
             arrival: Arrival {
@@ -121,8 +128,13 @@ impl Vrf {
         }
     }
 
-    /// A label on a PIM tree means that it is shared among VPNs, which we do not support.
-    pub fn group_door(&self, pmsi: Pmsi, root: IpAddr, rd: RouteDistinguisher) -> Option<Door> {
+    /// Binds to this VRF what `sender` replicates to us with a label of ours.
+    pub fn label_binding(&self, label: u32, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Binding {
+        self.binding(ProviderTunnelId::Label(label), sender, root, rd)
+    }
+
+    /// Binds a PIM tree to this VRF, if we can join it.
+    pub fn group_binding(&self, pmsi: Pmsi, root: IpAddr, rd: RouteDistinguisher) -> Option<Binding> {
         let Tunnel::Pim {
             source_specific,
             sender,
@@ -131,10 +143,13 @@ impl Vrf {
         else {
             return None;
         };
-        let usable = pmsi.label == 0 && self.is_core_address(sender) && !Family::is_link_local_group(group);
-        usable.then(|| Door {
+        // A label on a PIM tree means that it is shared among VPNs, which we do not support.
+        if pmsi.label != 0 || !self.is_core_address(sender) || Family::is_link_local_group(group) {
+            return None;
+        }
+        Some(Binding {
             any_source: !source_specific,
-            ..self.door(ProviderTunnelId::Group(group), sender, root, rd)
+            ..self.binding(ProviderTunnelId::Group(group), sender, root, rd)
         })
     }
 
@@ -142,6 +157,7 @@ impl Vrf {
         is_sender(address) && address != self.address() && Family::of(address) == Family::of(self.address())
     }
 
+    /// Longest first.
     fn prefixes_of(source: IpAddr) -> impl Iterator<Item = IpNet> {
         std::iter::successors(Some(IpNet::from(source)), IpNet::supernet)
     }
@@ -151,32 +167,27 @@ impl Vrf {
     }
 
     /// Whether the PE still has a route to the source, although another's may be better.
-    pub fn leads_to(&self, source: IpAddr, upstream: Upstream) -> bool {
+    pub fn leads_to(&self, source: IpAddr, upstream: UpstreamPe) -> bool {
         Self::prefixes_of(source).any(|prefix| self.routes.upstreams(prefix).contains(&upstream))
     }
 
     /// RFC 6513 section 5.1.3. Every PE makes the same choice, which is Single Forwarder Selection (section 9.1.2).
-    pub fn locate(&self, Channel { group, source }: Channel) -> Whereabouts {
-        let fold = |address| match address {
-            IpAddr::V4(address) => address.octets().into_iter().fold(0, |hash, byte| hash ^ byte),
-            IpAddr::V6(address) => address.octets().into_iter().fold(0, |hash, byte| hash ^ byte),
-        };
-        let longest = Self::prefixes_of(source).find_map(|prefix| {
+    pub fn select_umh(&self, channel: Channel) -> Umh {
+        for prefix in Self::prefixes_of(channel.source) {
             if self.prefixes.contains(&prefix) {
-                return Some(Whereabouts::Here);
+                return Umh::Local;
             }
             let candidates = self.routes.upstreams(prefix);
-            let highest = candidates.len().checked_sub(1)?;
-            let hashed = usize::from(fold(source) ^ fold(group)) % candidates.len();
-            Some(Whereabouts::Behind(
-                candidates[if self.settings().hashed_upstream {
-                    hashed
-                } else {
-                    highest
-                }],
-            ))
-        });
-        longest.unwrap_or(Whereabouts::Unknown)
+            let Some(&highest) = candidates.last() else {
+                continue;
+            };
+            if !self.settings().hashed_upstream {
+                return Umh::Remote(highest);
+            }
+            let hash = xor_of_octets(channel.source) ^ xor_of_octets(channel.group);
+            return Umh::Remote(candidates[usize::from(hash) % candidates.len()]);
+        }
+        Umh::Unknown
     }
 
     /// What a tunnel may be for to carry this flow, best first (RFC 6625 section 3).
@@ -191,48 +202,10 @@ impl Vrf {
     }
 }
 
-/// What holds claims.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Subject {
-    Presence,
-    Prefix(IpNet),
-    Source(Channel),
-    Viewer(Channel),
-    Tunnel(Selector),
-}
-
-/// One VPN's tables for the data path, each with whether it has changed since it was published.
-#[derive(Default)]
-pub(super) struct Forwarding {
-    pub replication: (Replication, bool),
-    pub admission: (Admission, bool),
-}
-
-pub(super) struct Effects<'a> {
-    pub now: Time,
-    pub held: &'a mut BTreeMap<Subject, Vec<Claim>>,
-    pub claims: &'a mut Claims,
-    pub forwarding: &'a mut Forwarding,
-}
-
-impl Effects<'_> {
-    /// Replaces all of the subject's claims.
-    pub fn claim(&mut self, subject: Subject, claims: impl IntoIterator<Item = Claim>) {
-        let claims = Vec::from_iter(claims);
-        self.claims
-            .exchange(self.now, self.held.remove(&subject).unwrap_or_default(), &claims);
-        if !claims.is_empty() {
-            self.held.insert(subject, claims);
-        }
-    }
-
-    pub fn replication(&mut self) -> &mut Replication {
-        self.forwarding.replication.1 = true;
-        &mut self.forwarding.replication.0
-    }
-
-    pub fn admission(&mut self) -> &mut Admission {
-        self.forwarding.admission.1 = true;
-        &mut self.forwarding.admission.0
+fn xor_of_octets(address: IpAddr) -> u8 {
+    let xor = |octets: &[u8]| octets.iter().fold(0, |hash, octet| hash ^ octet);
+    match address {
+        IpAddr::V4(address) => xor(&address.octets()),
+        IpAddr::V6(address) => xor(&address.octets()),
     }
 }

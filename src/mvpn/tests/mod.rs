@@ -1,17 +1,15 @@
 //! Three PEs in a full mesh, in virtual time. Packets follow the tables that they publish.
 
 mod selective;
-mod sessions;
 mod viewers;
-mod wires;
 
 use std::net::SocketAddr;
 
 use mcastd_config::Config;
 use proptest::prelude::*;
 
-use self::wires::Wires;
 use super::*;
+use crate::bgp::tests::wires::Wires;
 use crate::testing::*;
 use crate::tunnel::ProviderTunnelId;
 use crate::wire::bgp::Nlri;
@@ -84,6 +82,18 @@ struct Node {
 }
 
 impl Node {
+    fn new(n: u8) -> Self {
+        let config = configuration(n, &[]);
+        Self {
+            logic: ProviderEdge::new(at(0), &config.bgp.unwrap(), &[], n.into()),
+            bindings: TunnelBindings::default(),
+            admissions: BTreeMap::new(),
+            replications: BTreeMap::new(),
+            subscriptions: BTreeMap::new(),
+            core_groups: BTreeSet::new(),
+        }
+    }
+
     fn id(&self, name: &str) -> VpnId {
         self.logic.vpns().find(|(_, vpn)| vpn.name == name).unwrap().0
     }
@@ -107,38 +117,21 @@ impl Network {
     }
 
     fn seeded(multicast: &str, seed: u64) -> Self {
-        let node = |n| {
-            let config = configuration(n, &[]);
-            let logic = ProviderEdge::new(at(0), &config.bgp.unwrap(), &[], n.into());
-            let (admissions, replications, subscriptions, core_groups) = Default::default();
-            (
-                n,
-                Node {
-                    logic,
-                    bindings: TunnelBindings::default(),
-                    admissions,
-                    replications,
-                    subscriptions,
-                    core_groups,
-                },
-            )
-        };
-        let (nodes, random) = ((1..=3).map(node).collect(), fastrand::Rng::with_seed(seed));
         let mut network = Self {
             now: at(0),
-            nodes,
+            nodes: (1..=3).map(|n| (n, Node::new(n))).collect(),
             wires: Wires::default(),
-            random,
+            random: fastrand::Rng::with_seed(seed),
             traffic: BTreeMap::new(),
             guarded: vec![],
         };
         for n in 1..=3 {
             network.reload(n, &["red", "blue"].map(|name| vpn(name, multicast)));
-            ["red", "blue"].into_iter().for_each(|name| network.attach(n, name));
+            network.attach(n, "red");
+            network.attach(n, "blue");
         }
-        ["red", "blue"]
-            .into_iter()
-            .for_each(|name| network.set_prefix(1, name, Some(8)));
+        network.set_prefix(1, "red", Some(8));
+        network.set_prefix(1, "blue", Some(8));
         network.run(10);
         network
     }
@@ -158,9 +151,9 @@ impl Network {
     }
 
     fn attach(&mut self, n: u8, name: &str) {
-        Family::BOTH
-            .into_iter()
-            .for_each(|family| self.tell(n, name, family, TransitEvent::Attached(true)));
+        for family in Family::BOTH {
+            self.tell(n, name, family, TransitEvent::Attached(true));
+        }
     }
 
     /// Gives the site a prefix of the sources with this many host bits.
@@ -184,7 +177,9 @@ impl Network {
     }
 
     fn guard(&mut self, channel: Channel, viewers: &[u8]) {
-        viewers.iter().for_each(|&n| self.watch(n, channel));
+        for &n in viewers {
+            self.watch(n, channel);
+        }
         self.guarded.push((channel, viewers.to_vec()));
     }
 
@@ -192,17 +187,21 @@ impl Network {
         loop {
             for node in self.nodes.values_mut() {
                 let mut of_sessions = Vec::new();
-                for action in node
-                    .logic
-                    .advance(self.now, &|_, channel| self.traffic.get(&channel).map_or(0, |it| it.1))
-                {
+                let bytes = |_, channel| self.traffic.get(&channel).map_or(0, |&(_, bytes)| bytes);
+                for action in node.logic.advance(self.now, &bytes) {
                     match action {
                         Action::Bind(bindings) => node.bindings = bindings,
-                        Action::Admit(id, admission) => drop(node.admissions.insert(id, admission)),
-                        Action::Replicate(id, table) => drop(node.replications.insert(id, table)),
-                        Action::Subscribe(id, filters) => node
-                            .subscriptions
-                            .extend(filters.into_iter().map(|it| ((id, it.0), it.1))),
+                        Action::Admit(id, admission) => {
+                            node.admissions.insert(id, admission);
+                        }
+                        Action::Replicate(id, table) => {
+                            node.replications.insert(id, table);
+                        }
+                        Action::Subscribe(id, filters) => {
+                            for (group, filter) in filters {
+                                node.subscriptions.insert((id, group), filter);
+                            }
+                        }
                         Action::JoinCore(groups) => node.core_groups = groups.into_keys().collect(),
                         Action::Bgp(action) => of_sessions.push(action),
                     }
@@ -231,9 +230,9 @@ impl Network {
         while self.now < end {
             let next = earliest(self.nodes.values().map(|node| node.logic.deadline()).chain([Some(end)])).unwrap();
             let milliseconds = next.since(self.now).as_millis() as u64;
-            self.traffic
-                .values_mut()
-                .for_each(|(kbps, bytes)| *bytes += *kbps * milliseconds / 8);
+            for (kbps, bytes) in self.traffic.values_mut() {
+                *bytes += *kbps * milliseconds / 8;
+            }
             self.now = next;
             self.settle();
         }
@@ -241,31 +240,26 @@ impl Network {
 
     /// The PEs that a packet from a site gets to, with the tunnel that it comes in.
     fn copies(&self, from: u8, name: &str, channel: Channel) -> Vec<(u8, ProviderTunnelId)> {
-        let (node, mut copies) = (&self.nodes[&from], Vec::new());
-        let is_routed = node
-            .subscriptions
-            .get(&(node.id(name), channel.group))
-            .is_some_and(|it| it.admits(channel.source));
-        for (peer, target) in node
-            .replications
-            .get(&node.id(name))
-            .filter(|_| is_routed)
-            .iter()
-            .flat_map(|it| it.targets(channel))
-        {
-            copies.extend(
-                self.nodes
-                    .iter()
-                    .filter(|&(&n, _)| n != from)
-                    .filter_map(|(&n, other)| {
-                        let has_joined = [None, Some(target.local)]
-                            .iter()
-                            .any(|&it| other.core_groups.contains(&(peer.ip(), it)));
-                        let label = (peer.ip() == pe(n))
-                            .then(|| ProviderTunnelId::Label(read_mpls(target.header.as_bytes()).unwrap().0));
-                        Some((n, label.or(has_joined.then_some(ProviderTunnelId::Group(peer.ip())))?))
-                    }),
-            );
+        let node = &self.nodes[&from];
+        let id = node.id(name);
+        let subscription = node.subscriptions.get(&(id, channel.group));
+        if !subscription.is_some_and(|filter| filter.admits(channel.source)) {
+            return Vec::new();
+        }
+        let Some(replication) = node.replications.get(&id) else {
+            return Vec::new();
+        };
+        let mut copies = Vec::new();
+        for (peer, target) in replication.targets(channel) {
+            for (&n, other) in self.nodes.iter().filter(|&(&n, _)| n != from) {
+                let has_joined = |source| other.core_groups.contains(&(peer.ip(), source));
+                if peer.ip() == pe(n) {
+                    let (label, _) = read_mpls(target.header.as_bytes()).unwrap();
+                    copies.push((n, ProviderTunnelId::Label(label)));
+                } else if has_joined(None) || has_joined(Some(target.local)) {
+                    copies.push((n, ProviderTunnelId::Group(peer.ip())));
+                }
+            }
         }
         copies
     }
@@ -284,7 +278,7 @@ impl Network {
                     .admissions
                     .get(&arrival.vpn)
                     .and_then(|admission| admission.get(channel));
-                if admitted.is_some_and(|it| it.peer == SocketAddr::new(arrival.root, 0)) {
+                if admitted.is_some_and(|admitted| admitted.peer == SocketAddr::new(arrival.root, 0)) {
                     assert_eq!(arrival.vpn, node.id(name), "a packet crossed between VPNs");
                     viewers.push(n);
                 }

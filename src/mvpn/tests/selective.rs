@@ -20,7 +20,7 @@ fn exactly(channel: Channel) -> Selector {
 fn a_fast_flow_switches_after_the_delay_and_back_after_the_hold_down_without_a_gap() {
     for (inclusive, selective) in INCLUSIVE
         .into_iter()
-        .flat_map(|it| SELECTIVE.map(|selective| (it, selective)))
+        .flat_map(|inclusive| SELECTIVE.map(|selective| (inclusive, selective)))
     {
         let item = format!("{selective}, switch-threshold: 100");
         let multicast = with_selective(
@@ -28,7 +28,8 @@ fn a_fast_flow_switches_after_the_delay_and_back_after_the_hold_down_without_a_g
             "switch-delay-time: 7, switch-back-holddown-time: 20",
             &[&item],
         );
-        let (mut network, channel) = (Network::new(&multicast), ssm(Plan(Family::Ipv6), 1, 1));
+        let mut network = Network::new(&multicast);
+        let channel = ssm(Plan(Family::Ipv6), 1, 1);
         network.guard(channel, &[2]);
         for (kbps, duration, tunnels, reached) in [
             (100, 30, 0, &[2, 3][..]),
@@ -58,11 +59,14 @@ fn a_fast_flow_switches_after_the_delay_and_back_after_the_hold_down_without_a_g
 fn without_an_inclusive_tunnel_there_is_no_delay_and_what_no_item_selects_is_not_sent() {
     let item = format!("{REPLICATE}, FAMILY-source-addr: SOURCE");
     let multicast = with_selective("tunnel-type: no-tunnel-present", "", &[&item]);
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
     let red = vpn("red", &multicast)
         .replacen("SOURCE", "198.18.0.1", 1)
         .replacen("SOURCE", "'2001:db8::1'", 1);
-    (1..=3).for_each(|n| network.reload(n, std::slice::from_ref(&red)));
+    for n in 1..=3 {
+        network.reload(n, std::slice::from_ref(&red));
+    }
     network.want(2, "red", channel.group, FOUR.include(&[1, 2]));
     assert_eq!(
         [1, 2].map(|source| network.viewers(1, "red", ssm(FOUR, source, 1))),
@@ -80,7 +84,9 @@ fn a_limit_or_a_full_pool_keeps_a_flow_on_the_inclusive_tunnel_until_there_is_ro
     let per_item = format!("{REPLICATE}, per-item-tunnel-limit: 2");
     for (shared, item) in [("tunnel-limit: 2", REPLICATE), ("", &per_item), ("", &small_pool)] {
         let mut network = Network::new(&with_selective(REPLICATE, shared, &[item]));
-        (1..=3).for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
+        for group in 1..=3 {
+            network.guard(ssm(FOUR, 1, group), &[2]);
+        }
         network.run(6);
         assert_eq!(
             [1, 2, 3].map(|group| network.reached(ssm(FOUR, 1, group)).len()),
@@ -127,9 +133,9 @@ fn each_wildcard_applies_where_rfc_6625_defines_it() {
             "",
             &[&format!("{REPLICATE}, switch-wildcard-mode: {mode}")],
         ));
-        [specific, any]
-            .into_iter()
-            .for_each(|channel| network.guard(channel, &[2]));
+        for channel in [specific, any] {
+            network.guard(channel, &[2]);
+        }
         network.run(6);
         assert_eq!(
             (network.routes(2, 4).len(), selectors(&network)),
@@ -150,9 +156,9 @@ fn tracking_tells_the_root_its_leaves_and_per_flow_spares_them_each_others_flows
     ] {
         let item = format!("{selective}, switch-wildcard-mode: star-star, explicit-tracking-mode: {mode}");
         let mut network = Network::new(&with_selective(REPLICATE, "", &[&item]));
-        [2, 3]
-            .into_iter()
-            .for_each(|n| network.guard(ssm(FOUR, 1, n.into()), &[n]));
+        for n in [2, 3] {
+            network.guard(ssm(FOUR, 1, n.into()), &[n]);
+        }
         network.run(6);
         assert_eq!(
             (network.routes(2, 4).len(), &network.reached(ssm(FOUR, 1, 2))[..]),
@@ -170,7 +176,8 @@ fn a_flow_moves_between_a_wildcard_tunnel_and_its_own_without_a_gap() {
             format!("{wide}, switch-wildcard-mode: star-star"),
         ];
         let multicast = with_selective(REPLICATE, "switch-back-holddown-time: 0", &[&items[0], &items[1]]);
-        let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+        let mut network = Network::new(&sender(REPLICATE));
+        let channel = ssm(FOUR, 1, 1);
         network.reload(
             1,
             &[vpn("red", &multicast)
@@ -189,7 +196,8 @@ fn a_flow_moves_between_a_wildcard_tunnel_and_its_own_without_a_gap() {
 
 #[test]
 fn a_reload_of_the_selective_settings_loses_nothing() {
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
     network.guard(channel, &[2]);
     for items in [&SELECTIVE[..1], &SELECTIVE[1..], &SELECTIVE[..1], &[]] {
         network.reload(1, &[vpn("red", &with_selective(REPLICATE, "", items))]);
@@ -201,9 +209,9 @@ fn a_reload_of_the_selective_settings_loses_nothing() {
 #[test]
 fn a_reload_keeps_the_tunnels_that_still_fit() {
     let mut network = Network::new(&with_selective(REPLICATE, "", &SELECTIVE[1..]));
-    [3, 2, 1]
-        .into_iter()
-        .for_each(|group| network.guard(ssm(FOUR, 1, group), &[2]));
+    for group in [3, 2, 1] {
+        network.guard(ssm(FOUR, 1, group), &[2]);
+    }
     network.run(6);
     let copies = |network: &Network| [1, 2, 3].map(|group| network.copies(1, "red", ssm(FOUR, 1, group)));
     let before = copies(&network);

@@ -2,8 +2,12 @@ use super::*;
 
 #[test]
 fn each_kind_of_inclusive_tunnel_reaches_every_pe_and_only_viewers_get_the_flow() {
-    for (inclusive, plan) in INCLUSIVE.into_iter().flat_map(|it| both().map(|plan| (it, plan))) {
-        let (mut network, channel) = (Network::new(&sender(inclusive)), ssm(plan, 1, 1));
+    for (inclusive, plan) in INCLUSIVE
+        .into_iter()
+        .flat_map(|inclusive| both().map(|plan| (inclusive, plan)))
+    {
+        let mut network = Network::new(&sender(inclusive));
+        let channel = ssm(plan, 1, 1);
         assert_eq!(network.reached(channel), [0; 0]);
         network.watch(2, channel);
         assert_eq!(
@@ -51,7 +55,8 @@ fn an_any_source_viewer_follows_the_active_sources_that_it_does_not_block() {
 
 #[test]
 fn the_longest_prefix_wins_then_the_highest_pe_and_the_other_takes_over() {
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
     let senders = |network: &Network| [1, 3].map(|n| network.viewers(n, "red", channel) == [2]);
     network.watch(2, channel);
     for (host_bits, expected) in [(9, [true, false]), (8, [false, true])] {
@@ -76,7 +81,8 @@ fn the_longest_prefix_wins_then_the_highest_pe_and_the_other_takes_over() {
 
 #[test]
 fn a_copy_from_the_wrong_pe_is_discarded() {
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
     network.watch(2, channel);
     // PE 1 does not hear that the join has moved.
     network.wires.cut_off.insert(pe(1));
@@ -88,7 +94,8 @@ fn a_copy_from_the_wrong_pe_is_discarded() {
 
 #[test]
 fn a_running_flow_stays_with_its_pe_until_a_better_one_has_had_time() {
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
     network.watch(2, channel);
     network.nodes[&2].admissions[&network.nodes[&2].id("red")]
         .get(channel)
@@ -109,11 +116,11 @@ fn a_running_flow_stays_with_its_pe_until_a_better_one_has_had_time() {
 #[test]
 fn a_site_joins_no_more_than_its_limit_and_the_rest_when_there_is_room() {
     let mut network = Network::new(&format!("max-flows: 2, {}", sender(REPLICATE)));
-    [3, 2, 1]
-        .into_iter()
-        .for_each(|group| network.watch(2, ssm(FOUR, 1, group)));
+    for group in [3, 2, 1] {
+        network.watch(2, ssm(FOUR, 1, group));
+    }
     assert_eq!(
-        Vec::from_iter(network.flows(2).iter().map(|it| it.fault)),
+        Vec::from_iter(network.flows(2).iter().map(|flow| flow.fault)),
         [Some(FlowFault::MaxFlows), None, None]
     );
     network.want(2, "red", FOUR.ssm_group(3), Filter::default());
@@ -138,10 +145,12 @@ fn a_flow_that_no_tunnel_can_bring_says_so() {
 fn hashing_spreads_a_sources_groups_over_its_pes() {
     let mut network = Network::new(&format!("upstream-selection: hash, {}", sender(REPLICATE)));
     network.set_prefix(3, "red", Some(8));
-    (1..=2).for_each(|group| network.watch(2, ssm(FOUR, 1, group)));
+    for group in 1..=2 {
+        network.watch(2, ssm(FOUR, 1, group));
+    }
     let sum = 198 ^ 18 ^ 1 ^ 232;
     assert_eq!(
-        Vec::from_iter(network.flows(2).iter().map(|it| it.upstream)),
+        Vec::from_iter(network.flows(2).iter().map(|flow| flow.upstream)),
         [1, 2].map(|n| Some(pe(1 + (sum ^ n) % 2 * 2)))
     );
 }
@@ -150,8 +159,11 @@ fn hashing_spreads_a_sources_groups_over_its_pes() {
 fn only_a_sender_site_with_a_common_route_target_is_joined() {
     let separate = "mvpn-route-targets: {mvpn-route-target: [{mvpn-rt-type: import-extcommunity, mvpn-rt-value: '7:7'}, \
                     {mvpn-rt-type: export-extcommunity, mvpn-rt-value: '7:7'}]}";
-    let (mut network, channel) = (Network::new(&sender(REPLICATE)), ssm(FOUR, 1, 1));
-    [2, 3].into_iter().for_each(|n| network.watch(n, channel));
+    let mut network = Network::new(&sender(REPLICATE));
+    let channel = ssm(FOUR, 1, 1);
+    for n in [2, 3] {
+        network.watch(n, channel);
+    }
     for n in [1, 2] {
         network.reload(n, &[vpn("red", &format!("{separate}, {}", sender(REPLICATE)))]);
     }
@@ -168,7 +180,8 @@ fn only_a_sender_site_with_a_common_route_target_is_joined() {
 #[test]
 fn a_reload_adds_and_removes_vpns_without_touching_the_others() {
     for inclusive in INCLUSIVE {
-        let (mut network, channel) = (Network::new(&sender(inclusive)), ssm(FOUR, 1, 1));
+        let mut network = Network::new(&sender(inclusive));
+        let channel = ssm(FOUR, 1, 1);
         network.guard(channel, &[2]);
         let [red, blue] = ["red", "blue"].map(|name| vpn(name, &sender(inclusive)));
         network.want(2, "blue", channel.group, FOUR.include(&[1]));
@@ -187,14 +200,16 @@ fn a_reload_adds_and_removes_vpns_without_touching_the_others() {
 
 #[test]
 fn provider_groups_that_a_reload_swaps_rest_before_they_are_used() {
-    let (mut network, channel) = (Network::new(&sender(INCLUSIVE[1])), ssm(FOUR, 1, 1));
-    ["red", "blue"]
-        .into_iter()
-        .for_each(|name| network.want(2, name, channel.group, FOUR.include(&[1])));
+    let mut network = Network::new(&sender(INCLUSIVE[1]));
+    let channel = ssm(FOUR, 1, 1);
+    for name in ["red", "blue"] {
+        network.want(2, name, channel.group, FOUR.include(&[1]));
+    }
     network.wires.cut_off.insert(pe(2));
     network.reload(
         1,
-        &[("red", "4"), ("blue", "3")].map(|(name, it)| vpn(name, &sender(&INCLUSIVE[1].replace("NUMBER", it)))),
+        &[("red", "4"), ("blue", "3")]
+            .map(|(name, number)| vpn(name, &sender(&INCLUSIVE[1].replace("NUMBER", number)))),
     );
     // Each second checks that nothing crosses, while PE 2 still has the old routes.
     for _ in 0..40 {
@@ -220,9 +235,10 @@ fn every_table_can_be_continued_after_any_row() {
         network.watch(2, ssm(FOUR, 1, group));
         network.watch(1, ssm(FOUR, 300, group));
     }
-    let (logic, id) = (&network.nodes[&1].logic, network.nodes[&1].id("red"));
-    let routes = std::iter::successors(logic.routes_after(None).next(), |it| {
-        logic.routes_after(Some((it.destination, it.neighbor))).next()
+    let logic = &network.nodes[&1].logic;
+    let id = network.nodes[&1].id("red");
+    let routes = std::iter::successors(logic.routes_after(None).next(), |row| {
+        logic.routes_after(Some((row.destination, row.neighbor))).next()
     });
     assert_eq!(
         routes.count(),
@@ -230,14 +246,28 @@ fn every_table_can_be_continued_after_any_row() {
     );
     let tunnel = |last| logic.tunnels_after(id, Family::Ipv4, last).next();
     assert_eq!(
-        std::iter::successors(tunnel(None), |it| tunnel(Some(it.key))).count(),
+        std::iter::successors(tunnel(None), |row| tunnel(Some(row.key))).count(),
         1 + 3 + 2 + 3
     );
     let flow = |last| logic.flows_after(id, Family::Ipv4, last).next();
     assert_eq!(
-        std::iter::successors(flow(None), |it| flow(Some((it.role, it.channel)))).count(),
+        std::iter::successors(flow(None), |row| flow(Some((row.role, row.channel)))).count(),
         6
     );
+}
+
+/// All that the model's steps can touch, each with its VPN.
+fn every_flow(plan: Plan) -> Vec<(&'static str, Channel)> {
+    let mut flows = Vec::new();
+    for name in ["red", "blue"] {
+        for source in 1..=4 {
+            for group in 1..=2 {
+                flows.push((name, ssm(plan, source, group)));
+                flows.push((name, asm(plan, source, group)));
+            }
+        }
+    }
+    flows
 }
 
 proptest! {
@@ -251,11 +281,14 @@ proptest! {
         steps in prop::collection::vec((0..8u8, any::<bool>(), 1..=2u32, few_sources(), any::<bool>()), 1..14),
     ) {
         let item = format!("{}, switch-wildcard-mode: {wildcard}", SELECTIVE[selective]);
-        let (mut network, plan) = (Network::seeded(&with_selective(INCLUSIVE[inclusive], "tunnel-limit: 3", &[&item]), seed), Plan(family));
-        let (mut wanted, mut homes) = (BTreeMap::new(), BTreeSet::from([("red", 1), ("blue", 1)]));
+        let mut network = Network::seeded(&with_selective(INCLUSIVE[inclusive], "tunnel-limit: 3", &[&item]), seed);
+        let plan = Plan(family);
+        let mut wanted = BTreeMap::new();
+        let mut homes = BTreeSet::from([("red", 1), ("blue", 1)]);
         let mut active = BTreeSet::new();
         for (event, is_red, n, sources, flag) in steps {
-            let (name, home) = (if is_red { "red" } else { "blue" }, 2 * n as u8 - 1);
+            let name = if is_red { "red" } else { "blue" };
+            let home = 2 * n as u8 - 1;
             match event {
                 0..4 => {
                     let group = if event < 2 { plan.ssm_group(n) } else { plan.group(n) };
@@ -265,31 +298,43 @@ proptest! {
                 }
                 4 | 5 => {
                     let channel = asm(plan, 1 + sources.len() as u32 % 4, n);
-                    [1, 3].into_iter().for_each(|n| network.tell(n, name, family, TransitEvent::Source(channel, flag)));
-                    _ = if flag { active.insert((name, channel)) } else { active.remove(&(name, channel)) };
+                    for n in [1, 3] {
+                        network.tell(n, name, family, TransitEvent::Source(channel, flag));
+                    }
+                    if flag {
+                        active.insert((name, channel));
+                    } else {
+                        active.remove(&(name, channel));
+                    }
                 }
                 6 => {
                     network.set_prefix(home, name, flag.then_some(8));
-                    _ = if flag { homes.insert((name, home)) } else { homes.remove(&(name, home)) };
+                    if flag {
+                        homes.insert((name, home));
+                    } else {
+                        homes.remove(&(name, home));
+                    }
                 }
                 _ => network.run(4),
             }
             network.settle();
-            for (name, source, group) in ["red", "blue"].into_iter().flat_map(|it| (1..=4).flat_map(move |s| (1..=2).map(move |g| (it, s, g)))) {
-                for (channel, from) in [ssm(plan, source, group), asm(plan, source, group)].into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
+            for (name, channel) in every_flow(plan) {
+                for from in [1, 3] {
                     let filter = wanted.get(&(name, channel.group)).cloned().unwrap_or_default();
                     let is_known = filter.mode == crate::membership::FilterMode::Include || active.contains(&(name, channel));
-                    let is_chosen = homes.iter().rfind(|it| it.0 == name) == Some(&(name, from));
+                    let is_chosen = homes.iter().rfind(|(vpn, _)| *vpn == name) == Some(&(name, from));
                     let expected = Vec::from_iter((filter.admits(channel.source) && is_known && is_chosen).then_some(2));
                     prop_assert_eq!(network.viewers(from, name, channel), expected, "{} {:?} from {}", name, channel, from);
                 }
             }
         }
-        (1..=3).for_each(|n| network.reload(n, &[]));
+        for n in 1..=3 {
+            network.reload(n, &[]);
+        }
         network.run(4);
         for node in network.nodes.values() {
             prop_assert!(node.logic.routes_after(None).next().is_none() && node.core_groups.is_empty());
-            prop_assert!(node.logic.claims.is_empty());
+            prop_assert!(node.logic.resources.is_empty());
         }
     }
 }

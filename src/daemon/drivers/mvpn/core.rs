@@ -1,23 +1,29 @@
 //! The provider's network: the tunnel sockets, the thread that reads them, and the groups joined on the core link.
 
-use std::collections::BTreeMap;
-use std::io;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use mcastd_config::{Bgp, Escaped};
+use mcastd_config::Bgp;
 use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
 
+use super::error::Error;
 use crate::daemon::kernel::joins::KernelJoins;
 use crate::datapath::{CoreMeters, Ingress, Published, Receiver, Sockets, open_core_sockets};
 use crate::mvpn::CoreGroup;
-use crate::wire::encapsulation::MPLS_PORT;
 
 /// Each twenty take a descriptor.
-const MAX_GROUPS: usize = 4096;
+pub(super) const MAX_GROUPS: usize = 4096;
+
+struct OpenSockets {
+    local: IpAddr,
+    /// The thread ends when this is dropped.
+    _receiver: Receiver,
+    sending: Sockets,
+}
 
 #[derive(Default)]
 pub(super) struct Core {
-    open: Option<(IpAddr, Receiver, Sockets)>,
+    open: Option<OpenSockets>,
     pub link: Option<Link>,
     /// Each with whether only selective tunnels need it.
     pub groups: BTreeMap<CoreGroup, bool>,
@@ -34,10 +40,13 @@ fn find_link<'a>(bgp: &Bgp, links: &'a Links) -> Option<&'a Link> {
     let routed = bgp
         .neighbors
         .iter()
-        .filter_map(|it| links.get(mcastd_netlink::link_towards(it.address, None)?));
-    let addressed = links
-        .iter()
-        .filter(|link| link.addresses.iter().any(|it| it.local == bgp.identity.address));
+        .filter_map(|neighbor| mcastd_netlink::link_towards(neighbor.address, None))
+        .filter_map(|index| links.get(index));
+    let addressed = links.iter().filter(|link| {
+        link.addresses
+            .iter()
+            .any(|address| address.local == bgp.identity.address)
+    });
     routed
         .chain(addressed)
         .find(|link| link.index != LOOPBACK_INDEX && link.vrf_table.is_none())
@@ -46,78 +55,87 @@ fn find_link<'a>(bgp: &Bgp, links: &'a Links) -> Option<&'a Link> {
 impl Core {
     /// Those to send on.
     pub fn sockets(&self) -> Option<&Sockets> {
-        self.open.as_ref().map(|(.., sockets)| sockets)
+        self.open.as_ref().map(|open| &open.sending)
     }
 
-    /// Closes them unless they are on the address `keep`. Returns whether it did.
-    pub fn close_sockets(&mut self, keep: Option<IpAddr>) -> bool {
-        let closed = self.open.take_if(|(local, ..)| Some(*local) != keep).is_some();
-        if closed {
-            self.joins = KernelJoins::default();
-        }
-        closed
+    /// The address that the sockets are on.
+    pub fn local(&self) -> Option<IpAddr> {
+        self.open.as_ref().map(|open| open.local)
     }
 
-    pub fn provide_sockets(&mut self, local: IpAddr) -> io::Result<()> {
+    fn link_index(&self) -> Option<u32> {
+        self.link.as_ref().map(|link| link.index)
+    }
+
+    /// Returns whether they were open.
+    pub fn close_sockets(&mut self) -> bool {
         if self.open.is_none() {
-            let [sending, receiving] = open_core_sockets(local).map_err(|error| {
-                io::Error::other(format!(
-                    "cannot open UDP port {MPLS_PORT} and GRE for the VPNs' tunnels ({error}); stop whatever has that port"
-                ))
-            })?;
-            sending.bind_gre(self.link.as_ref().map(|link| link.index))?;
-            self.open = Some((
-                local,
-                Ingress::spawn(receiving, &self.table, self.meters.clone())?,
-                sending,
-            ));
+            return false;
         }
+        self.open = None;
+        self.joins = KernelJoins::default();
+        true
+    }
+
+    pub fn provide_sockets(&mut self, local: IpAddr) -> Result<(), Error> {
+        if self.open.is_some() {
+            return Ok(());
+        }
+        let [sending, receiving] = open_core_sockets(local).map_err(Error::TunnelSockets)?;
+        sending.bind_gre(self.link_index())?;
+        let receiver = Ingress::spawn(receiving, &self.table, self.meters.clone())?;
+        self.open = Some(OpenSockets {
+            local,
+            _receiver: receiver,
+            sending,
+        });
         Ok(())
     }
 
-    pub fn follow_link(&mut self, bgp: &Bgp, links: &Links) -> io::Result<()> {
-        let link = find_link(bgp, links).cloned();
-        let identity = |link: &Option<Link>| link.as_ref().map(|link| link.identity);
-        if identity(&std::mem::replace(&mut self.link, link)) != identity(&self.link) {
+    pub fn follow_link(&mut self, bgp: &Bgp, links: &Links) -> Result<(), Error> {
+        let link = find_link(bgp, links);
+        let is_another = link.map(|link| link.identity) != self.link.as_ref().map(|old| old.identity);
+        self.link = link.cloned();
+        if is_another {
             self.joins = KernelJoins::default();
-            self.sockets().map_or(Ok(()), |sockets| {
-                sockets.bind_gre(self.link.as_ref().map(|link| link.index))
-            })?;
+            if let Some(sockets) = self.sockets() {
+                sockets.bind_gre(self.link_index())?;
+            }
         }
         self.join()
     }
 
-    pub fn join(&mut self) -> io::Result<()> {
+    pub fn join(&mut self) -> Result<(), Error> {
         let Some(link) = &self.link else {
-            let unjoined = "no core link is known to join provider groups on; check the routes, or `core-interface`";
             return if self.groups.is_empty() {
                 Ok(())
             } else {
-                Err(io::Error::other(unjoined))
+                Err(Error::NoCoreLink)
             };
         };
-        // Past the limit, inclusive tunnels come first, and then what already runs.
-        let mut ranked = Vec::from_iter(
-            self.groups
-                .iter()
-                .map(|(&it, &is_selective)| (is_selective, !self.joins.has(it), it)),
-        );
-        ranked.sort();
-        let joined = self.joins.set(
-            link.index,
-            &ranked.into_iter().take(MAX_GROUPS).map(|(.., it)| it).collect(),
-        );
-        let (name, remedy) = (
-            Escaped(&link.name),
-            "use fewer selective tunnels, or ingress replication",
-        );
-        joined
-            .map_err(|error| io::Error::other(format!("cannot join a provider group on {name} ({error}); {remedy}")))?;
-        match self.groups.len() {
-            ..=MAX_GROUPS => Ok(()),
-            _ => Err(io::Error::other(format!(
-                "more than {MAX_GROUPS} provider groups are needed on {name}; {remedy}"
-            ))),
+        let groups = self.groups_within_limit();
+        if let Err(error) = self.joins.set(link.index, &groups) {
+            return Err(Error::Join {
+                link: link.name.clone(),
+                error,
+            });
         }
+        if self.groups.len() > MAX_GROUPS {
+            return Err(Error::TooManyGroups {
+                link: link.name.clone(),
+            });
+        }
+        Ok(())
+    }
+
+    /// Past the limit, inclusive tunnels come first, and then what already runs.
+    fn groups_within_limit(&self) -> BTreeSet<CoreGroup> {
+        let mut ranked = Vec::with_capacity(self.groups.len());
+        for (&group, &is_selective) in &self.groups {
+            let is_new = !self.joins.has(group);
+            ranked.push((is_selective, is_new, group));
+        }
+        ranked.sort();
+        ranked.into_iter().take(MAX_GROUPS).map(|(.., group)| group).collect()
     }
 }

@@ -41,11 +41,7 @@ impl Driver for MvpnDriver {
         let Some(mvpn) = &mut self.running else {
             return Vec::new();
         };
-        let faults: Vec<_> = mvpn
-            .follow_links(now, links, store)
-            .into_iter()
-            .map(Fault::new)
-            .collect();
+        let faults = mvpn.follow_links(now, links, store);
         if !faults.is_empty() && mvpn.log.allows(now, Topic::Device) {
             for fault in &faults {
                 error!("{fault}");
@@ -55,9 +51,10 @@ impl Driver for MvpnDriver {
     }
 
     fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
-        self.running
-            .as_mut()
-            .is_some_and(|mvpn| mvpn.poll(context, now, buffer))
+        match &mut self.running {
+            Some(mvpn) => mvpn.poll(context, now, buffer),
+            None => false,
+        }
     }
 
     fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver) {
@@ -80,15 +77,16 @@ impl Driver for MvpnDriver {
         };
         match *request {
             Request::BgpRoutes { after } => {
-                reply.send(Ok(page(logic.routes_after(after), |row| row.attributes.targets.len())));
+                let rows = logic.routes_after(after);
+                reply.send(Ok(page(rows, |row| row.attributes.targets.len())));
             }
             Request::VpnTunnels { vpn, family, after } => {
-                reply.send(Ok(page(logic.tunnels_after(vpn, family, after), |row| {
-                    row.leaves.len()
-                })));
+                let rows = logic.tunnels_after(vpn, family, after);
+                reply.send(Ok(page(rows, |row| row.leaves.len())));
             }
             Request::VpnFlows { vpn, family, after } => {
-                reply.send(Ok(page(logic.flows_after(vpn, family, after), |_| 0)))
+                let rows = logic.flows_after(vpn, family, after);
+                reply.send(Ok(page(rows, |_| 0)));
             }
             _ => return Some(reply),
         }

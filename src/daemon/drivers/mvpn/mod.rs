@@ -1,13 +1,13 @@
 //! The provider edge, joined to its connections, devices and threads.
 
 mod core;
+mod error;
 mod inspect;
 mod life;
 mod sessions;
 mod site;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -18,10 +18,12 @@ use tokio::io::unix::AsyncFd;
 use tracing::warn;
 
 use self::core::Core;
+use self::error::Error;
 pub use self::life::MvpnDriver;
 use self::sessions::Sessions;
 use self::site::Site;
 use crate::bgp;
+use crate::daemon::drivers::Fault;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::BATCH;
 use crate::daemon::kernel::store::Store;
@@ -29,6 +31,7 @@ use crate::daemon::kernel::watch;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::Ingress;
 use crate::mvpn::{Action, ProviderEdge, VpnId};
+use crate::proxy::Channel;
 use crate::state::TableId;
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::TunnelBindings;
@@ -52,8 +55,8 @@ pub struct Mvpn {
     next_reading: Time,
     review_at: Option<Time>,
     /// Of the listener and the sockets.
-    faults: Vec<String>,
-    join_fault: Option<String>,
+    faults: Vec<Error>,
+    join_fault: Option<Error>,
     log: RateLimit,
 }
 
@@ -80,16 +83,14 @@ impl Mvpn {
     fn provide_sites(&mut self) {
         let mut old = std::mem::take(&mut self.sites);
         for (id, vpn) in self.logic.vpns() {
-            self.sites
-                .entry(id)
-                .or_insert(old.remove(&id).unwrap_or_default())
-                .configure(vpn);
+            let site = old.remove(&id).unwrap_or_default();
+            self.sites.entry(id).or_insert(site).configure(vpn);
         }
-        if self
-            .core
-            .close_sockets((!self.sites.is_empty()).then_some(self.settings.identity.address))
-        {
-            self.sites.values_mut().for_each(Site::stop_sending);
+        let are_sockets_useful = !self.sites.is_empty() && self.core.local() == Some(self.settings.identity.address);
+        if !are_sockets_useful && self.core.close_sockets() {
+            for site in self.sites.values_mut() {
+                site.stop_sending();
+            }
         }
         self.publish_ingress();
     }
@@ -97,47 +98,32 @@ impl Mvpn {
     /// Ends every session, which withdraws all our routes.
     pub fn stop(&mut self, now: Time) {
         self.logic.speaker.stop(now);
-        self.logic
-            .speaker
-            .advance(now)
-            .into_iter()
-            .for_each(|action| self.execute(now, action));
+        for action in self.logic.speaker.advance(now) {
+            self.execute_bgp(now, action);
+        }
     }
 
     /// Makes whatever device, socket or thread is missing. Returns what failed.
-    pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<String> {
-        let outcomes = [self.sessions.listen(&self.settings), self.provide_core()];
-        self.faults = outcomes
-            .into_iter()
-            .filter_map(|outcome| Some(outcome.err()?.to_string()))
-            .collect();
-        self.review(now, links);
-        // A VPN that runs keeps its table against one that comes later.
-        let (mut sites, mut taken) = (Vec::from_iter(self.sites.values_mut()), BTreeSet::new());
-        sites.sort_by_key(|site| site.vrf.is_none());
-        for site in sites {
-            site.fault = site
-                .provide(links, self.core.sockets(), &mut taken, store)
-                .err()
-                .map(|error| error.to_string());
+    pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
+        self.faults.clear();
+        if let Err(error) = self.sessions.listen(&self.settings) {
+            self.faults.push(error);
         }
+        if let Err(error) = self.provide_core() {
+            self.faults.push(error);
+        }
+        self.review(now, links);
+        self.provide_devices(links, store);
         self.unread.extend(self.sites.keys());
-        self.customer_links = Arc::new(
-            links
-                .iter()
-                .filter(|it| it.vrf_table.is_some())
-                .map(|it| it.index)
-                .collect(),
-        );
+        let in_vrfs = links.iter().filter(|link| link.vrf_table.is_some());
+        self.customer_links = Arc::new(in_vrfs.map(|link| link.index).collect());
         self.publish_ingress();
-        self.faults
-            .iter()
-            .chain(self.sites.values().flat_map(|site| &site.fault))
-            .cloned()
-            .collect()
+
+        let of_sites = self.sites.values().filter_map(|site| site.fault.as_ref());
+        self.faults.iter().chain(of_sites).map(Fault::new).collect()
     }
 
-    fn provide_core(&mut self) -> io::Result<()> {
+    fn provide_core(&mut self) -> Result<(), Error> {
         if self.sites.is_empty() {
             self.routes = None;
             return Ok(());
@@ -148,67 +134,91 @@ impl Mvpn {
         self.core.provide_sockets(self.settings.identity.address)
     }
 
+    fn provide_devices(&mut self, links: &Links, store: &mut Store) {
+        // A VPN that runs keeps its table against one that comes later.
+        let mut sites: Vec<_> = self.sites.values_mut().collect();
+        sites.sort_by_key(|site| site.vrf.is_none());
+        let mut taken = BTreeSet::new();
+        for site in sites {
+            site.fault = site.provide(links, self.core.sockets(), &mut taken, store).err();
+        }
+    }
+
     fn review(&mut self, now: Time, links: &Links) {
         let joined = self.core.follow_link(&self.settings, links);
         self.note_joins(now, joined);
         if let Some(link) = &self.core.link {
             self.logic.set_core_mtu(link.mtu.try_into().unwrap_or(u16::MAX));
         }
-        self.sites.values().for_each(|site| site.lift_source_filter(links));
-        self.review_at = (!self.sites.is_empty()).then_some(now + REVIEW_INTERVAL);
+        for site in self.sites.values() {
+            site.lift_source_filter(links);
+        }
+        self.review_at = if self.sites.is_empty() {
+            None
+        } else {
+            Some(now + REVIEW_INTERVAL)
+        };
     }
 
-    fn note_joins(&mut self, now: Time, outcome: io::Result<()>) {
-        self.join_fault = outcome.err().map(|error| error.to_string());
-        if let Some(fault) = self.join_fault.as_ref().filter(|_| self.log.allows(now, Topic::Device)) {
+    fn note_joins(&mut self, now: Time, outcome: Result<(), Error>) {
+        self.join_fault = outcome.err();
+        if let Some(fault) = &self.join_fault
+            && self.log.allows(now, Topic::Device)
+        {
             warn!("{fault}");
         }
     }
 
     fn publish_ingress(&self) {
-        let vpns = self
-            .sites
-            .iter()
-            .filter(|(_, site)| site.vrf.is_some())
-            .filter_map(|(&id, site)| {
-                Some((
+        let mut vpns = BTreeMap::new();
+        for (&id, site) in &self.sites {
+            if site.vrf.is_some()
+                && let Some(device) = &site.device
+            {
+                vpns.insert(
                     id,
-                    (
-                        Arc::clone(&site.device.as_ref()?.tun),
-                        site.admission.clone(),
-                        site.meters.clone(),
-                    ),
-                ))
-            });
-        let (bindings, customer_links) = (self.bindings.clone(), self.customer_links.clone());
+                    (Arc::clone(&device.tun), site.admission.clone(), site.meters.clone()),
+                );
+            }
+        }
         self.core.table.store(Arc::new(Ingress {
-            bindings,
-            customer_links,
-            vpns: vpns.collect(),
+            bindings: self.bindings.clone(),
+            customer_links: Arc::clone(&self.customer_links),
+            vpns,
         }));
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
-        self.sessions.poll(context, now, &mut self.logic.speaker, buffer) | self.poll_routes(context)
+        let sessions_are_busy = self.sessions.poll(context, now, &mut self.logic.speaker, buffer);
+        let routes_are_busy = self.poll_routes(context);
+        sessions_are_busy || routes_are_busy
     }
 
     fn poll_routes(&mut self, context: &mut Context<'_>) -> bool {
-        let Some(Poll::Ready(Ok(mut ready))) = self.routes.as_mut().map(|it| it.poll_read_ready_mut(context)) else {
+        let Some(monitor) = &mut self.routes else {
             return false;
         };
-        let (mut tables, mut overran) = (BTreeSet::new(), false);
+        let Poll::Ready(Ok(mut ready)) = monitor.poll_read_ready_mut(context) else {
+            return false;
+        };
+        let mut changed_tables = BTreeSet::new();
+        let mut overran = false;
         for _ in 0..8 * BATCH {
-            let Ok(outcome) = ready.try_io(|monitor| monitor.get_mut().read().map(|changed| tables.extend(changed)))
-            else {
-                break;
-            };
-            overran |= outcome.is_err();
+            let outcome = ready.try_io(|monitor| {
+                changed_tables.extend(monitor.get_mut().read()?);
+                Ok(())
+            });
+            match outcome {
+                Ok(Ok(())) => {}
+                Ok(Err(_)) => overran = true,
+                Err(_would_block) => break,
+            }
         }
-        let changed = self
-            .sites
-            .iter()
-            .filter(|(_, site)| overran || site.vrf.is_some_and(|vrf| tables.contains(&vrf.table)));
-        self.unread.extend(changed.map(|(&id, _)| id));
+        for (&id, site) in &self.sites {
+            if overran || site.vrf.is_some_and(|vrf| changed_tables.contains(&vrf.table)) {
+                self.unread.insert(id);
+            }
+        }
         true
     }
 
@@ -218,69 +228,40 @@ impl Mvpn {
             let Some(site) = self.sites.get_mut(&id) else { continue };
             site.has_too_many_prefixes = false;
             for family in Family::BOTH {
-                match site.prefixes(family, links) {
-                    Ok(prefixes) => self.logic.set_prefixes(id, family, prefixes),
-                    Err(_) => _ = self.unread.insert(id),
+                if let Ok(prefixes) = site.prefixes(family, links) {
+                    self.logic.set_prefixes(id, family, prefixes);
+                } else {
+                    self.unread.insert(id);
                 }
             }
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([
-            self.logic.deadline(),
-            self.review_at,
-            (!self.unread.is_empty()).then_some(self.next_reading),
-        ])
+        let read_at = if self.unread.is_empty() {
+            None
+        } else {
+            Some(self.next_reading)
+        };
+        earliest([self.logic.deadline(), self.review_at, read_at])
     }
 
-    pub fn advance(&mut self, now: Time, links: &Links, edge: &mut ProxyDriver) {
+    pub fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver) {
         if fired(&mut self.review_at, now) {
             self.review(now, links);
         }
         if !self.unread.is_empty() && self.next_reading <= now {
             self.read_prefixes(now, links);
         }
-        for (name, family, events) in edge.take_transit_events() {
-            let Some((&id, _)) = self.sites.iter().find(|(_, site)| site.name == name) else {
-                continue;
-            };
-            events
-                .into_iter()
-                .for_each(|event| self.logic.on_site_event(id, family, event));
-        }
-        let actions = self.logic.advance(now, &|id, channel| {
-            let vrf = self.sites.get(&id).and_then(|site| site.vrf);
-            vrf.map_or(0, |vrf| {
-                edge.route_bytes(
-                    TableId {
-                        family: Family::of(channel.group),
-                        vrf: Some(vrf.table),
-                    },
-                    channel,
-                )
-            })
-        });
+        self.take_site_events(proxy);
+
+        let bytes = |id, channel| routed_bytes(self.sites.get(&id), channel, proxy);
+        let actions = self.logic.advance(now, &bytes);
         let changes_ingress = actions
             .iter()
             .any(|action| matches!(action, Action::Bind(_) | Action::Admit(..)));
         for action in actions {
-            match action {
-                Action::Bind(bindings) => self.bindings = bindings,
-                Action::Admit(id, admission) => _ = self.sites.entry(id).and_modify(|site| site.admission = admission),
-                Action::Replicate(id, table) => _ = self.sites.entry(id).and_modify(|site| site.replicate(table)),
-                Action::Subscribe(id, filters) => {
-                    if let Some(site) = self.sites.get(&id) {
-                        edge.set_memberships(&site.device_name, filters);
-                    }
-                }
-                Action::JoinCore(groups) => {
-                    self.core.groups = groups;
-                    let joined = self.core.join();
-                    self.note_joins(now, joined);
-                }
-                Action::Bgp(action) => self.execute(now, action),
-            }
+            self.execute(now, action, proxy);
         }
         if changes_ingress {
             self.publish_ingress();
@@ -289,14 +270,64 @@ impl Mvpn {
         self.sessions.write(&mut self.logic.speaker);
     }
 
-    fn execute(&mut self, now: Time, action: bgp::Action) {
+    fn take_site_events(&mut self, proxy: &mut ProxyDriver) {
+        for (name, family, events) in proxy.take_transit_events() {
+            let Some((&id, _)) = self.sites.iter().find(|(_, site)| site.name == name) else {
+                continue;
+            };
+            for event in events {
+                self.logic.on_site_event(id, family, event);
+            }
+        }
+    }
+
+    fn execute(&mut self, now: Time, action: Action, proxy: &mut ProxyDriver) {
+        match action {
+            Action::Bind(bindings) => self.bindings = bindings,
+            Action::Admit(id, admission) => {
+                if let Some(site) = self.sites.get_mut(&id) {
+                    site.admission = admission;
+                }
+            }
+            Action::Replicate(id, table) => {
+                if let Some(site) = self.sites.get(&id) {
+                    site.replicate(table);
+                }
+            }
+            Action::Subscribe(id, filters) => {
+                if let Some(site) = self.sites.get(&id) {
+                    proxy.set_memberships(&site.device_name, filters);
+                }
+            }
+            Action::JoinCore(groups) => {
+                self.core.groups = groups;
+                let joined = self.core.join();
+                self.note_joins(now, joined);
+            }
+            Action::Bgp(action) => self.execute_bgp(now, action),
+        }
+    }
+
+    fn execute_bgp(&mut self, now: Time, action: bgp::Action) {
         match action {
             bgp::Action::Connect(id) => self.sessions.connect(id, &self.logic.speaker),
             bgp::Action::Close(id, last) => self.sessions.close(id, &last),
             bgp::Action::Tell(neighbor, notice) => {
-                self.log
-                    .tell_of_session(now, neighbor, self.logic.speaker.neighbor(neighbor).is_some(), notice);
+                let is_configured = self.logic.speaker.neighbor(neighbor).is_some();
+                self.log.tell_of_session(now, neighbor, is_configured, notice);
             }
         }
     }
+}
+
+/// How much of a C-flow the kernel has routed in a site's VRF so far.
+fn routed_bytes(site: Option<&Site>, channel: Channel, proxy: &ProxyDriver) -> u64 {
+    let Some(vrf) = site.and_then(|site| site.vrf) else {
+        return 0;
+    };
+    let table = TableId {
+        family: Family::of(channel.group),
+        vrf: Some(vrf.table),
+    };
+    proxy.route_bytes(table, channel)
 }

@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
+use super::error::Error;
 use crate::bgp::{ConnectionId, Speaker};
 use crate::daemon::kernel::BATCH;
 use crate::daemon::kernel::listen_tcp;
@@ -20,7 +21,7 @@ use crate::daemon::kernel::syscall::set_md5_key;
 use crate::time::Time;
 use crate::wire::bgp::PORT;
 
-/// Network control.
+/// DSCP 48, network control, above the two bits of ECN.
 const TRAFFIC_CLASS: u32 = 48 << 2;
 /// Closing with unread input sends a reset, which may overtake our NOTIFICATION. So a neighbour gets time to read it.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
@@ -29,15 +30,20 @@ const MAX_CLOSING: usize = 32;
 const WRITES: usize = 4;
 
 enum Connection {
-    Connecting(Pin<Box<dyn Future<Output = io::Result<TcpStream>>>>),
+    Connecting(Pin<Box<dyn Future<Output = Result<TcpStream, Error>>>>),
     Open { stream: TcpStream, unsent: Vec<u8> },
 }
 
-type Keys = Vec<(IpAddr, Key)>;
+struct Listener {
+    socket: TcpListener,
+    local: IpAddr,
+    /// Of the neighbours that have one.
+    keys: Vec<(IpAddr, Key)>,
+}
 
 #[derive(Default)]
 pub(super) struct Sessions {
-    listener: Option<(TcpListener, IpAddr, Keys)>,
+    listener: Option<Listener>,
     connections: BTreeMap<ConnectionId, Connection>,
     closing: JoinSet<()>,
     /// Connections from others than our neighbours, or from one that is held idle.
@@ -47,60 +53,70 @@ pub(super) struct Sessions {
 fn prepare(socket: &Socket, local: IpAddr, keys: &[(IpAddr, Key)]) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     if local.is_ipv4() {
-        socket.set_tos_v4(TRAFFIC_CLASS)
+        socket.set_tos_v4(TRAFFIC_CLASS)?;
     } else {
-        socket.set_tclass_v6(TRAFFIC_CLASS)
-    }?;
-    let signed = keys
-        .iter()
-        .try_for_each(|(peer, key)| set_md5_key(socket, *peer, key.expose()));
-    signed.map_err(|error| io::Error::other(format!("the kernel refuses TCP MD5: {error}")))
+        socket.set_tclass_v6(TRAFFIC_CLASS)?;
+    }
+    for (neighbor, key) in keys {
+        set_md5_key(socket, *neighbor, key.expose()).map_err(|error| io::Error::other(Error::Md5(error)))?;
+    }
+    Ok(())
 }
 
-async fn connect(local: IpAddr, neighbor: IpAddr, key: Option<Key>) -> io::Result<TcpStream> {
-    let (local, neighbor) = (SocketAddr::new(local, 0), SocketAddr::new(neighbor, PORT));
-    let socket = Socket::new(Domain::for_address(local), Type::STREAM.nonblocking(), None)?;
-    prepare(&socket, local.ip(), key.map(|key| (neighbor.ip(), key)).as_slice())?;
-    socket
-        .bind(&local.into())
-        .map_err(|error| io::Error::other(format!("`local-address` cannot be used: {error}")))?;
-    TcpSocket::from_std_stream(socket.into()).connect(neighbor).await
+async fn connect(local: IpAddr, neighbor: IpAddr, key: Option<Key>) -> Result<TcpStream, Error> {
+    let any_port = SocketAddr::new(local, 0);
+    let socket = Socket::new(Domain::for_address(any_port), Type::STREAM.nonblocking(), None)?;
+    let key = key.map(|key| (neighbor, key));
+    prepare(&socket, local, key.as_slice())?;
+    socket.bind(&any_port.into()).map_err(Error::LocalAddress)?;
+    let socket = TcpSocket::from_std_stream(socket.into());
+    Ok(socket.connect(SocketAddr::new(neighbor, PORT)).await?)
+}
+
+/// Writes the last bytes, and reads until the neighbour closes too.
+async fn finish(mut stream: TcpStream, unsent: Vec<u8>) -> io::Result<()> {
+    stream.write_all(&unsent).await?;
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?;
+    Ok(())
 }
 
 impl Sessions {
     /// Sessions that were accepted earlier keep their keys.
-    pub fn listen(&mut self, bgp: &Bgp) -> io::Result<()> {
+    pub fn listen(&mut self, bgp: &Bgp) -> Result<(), Error> {
+        if !bgp.listen {
+            self.listener = None;
+            return Ok(());
+        }
         let local = bgp.identity.address;
-        let keys: Keys = bgp
+        let keys: Vec<_> = bgp
             .neighbors
             .iter()
-            .filter_map(|it| Some((it.address, it.key.clone()?)))
+            .filter_map(|neighbor| Some((neighbor.address, neighbor.key.clone()?)))
             .collect();
-        self.listener
-            .take_if(|(_, old_address, old_keys)| !bgp.listen || (*old_address, &*old_keys) != (local, &keys));
-        if bgp.listen && self.listener.is_none() {
-            let listener = listen_tcp(SocketAddr::new(local, PORT), |socket| prepare(socket, local, &keys));
-            let listener = listener.map_err(|error| {
-                io::Error::other(format!(
-                    "BGP cannot listen on {local} ({error}); give it an address that no other BGP daemon listens on, \
-                     grant CAP_NET_BIND_SERVICE, or set `listen: false`"
-                ))
-            })?;
-            self.listener = Some((listener, local, keys));
+        if self
+            .listener
+            .as_ref()
+            .is_some_and(|old| old.local == local && old.keys == keys)
+        {
+            return Ok(());
         }
+        // The old one has to give up the port first.
+        self.listener = None;
+        let socket = listen_tcp(SocketAddr::new(local, PORT), |socket| prepare(socket, local, &keys))
+            .map_err(|error| Error::Listen { local, error })?;
+        self.listener = Some(Listener { socket, local, keys });
         Ok(())
     }
 
     pub fn connect(&mut self, id: ConnectionId, speaker: &Speaker) {
         let key = speaker.neighbor(id.neighbor).and_then(|neighbor| neighbor.key.clone());
-        self.connections.insert(
-            id,
-            Connection::Connecting(Box::pin(connect(speaker.identity().address, id.neighbor, key))),
-        );
+        let attempt = connect(speaker.identity().address, id.neighbor, key);
+        self.connections.insert(id, Connection::Connecting(Box::pin(attempt)));
     }
 
     pub fn close(&mut self, id: ConnectionId, last: &[u8]) {
-        let Some(Connection::Open { mut stream, mut unsent }) = self.connections.remove(&id) else {
+        let Some(Connection::Open { stream, mut unsent }) = self.connections.remove(&id) else {
             return;
         };
         unsent.extend(last);
@@ -108,15 +124,14 @@ impl Sessions {
         let written = SockRef::from(&stream)
             .send_with_flags(&unsent, libc::MSG_NOSIGNAL)
             .unwrap_or(0);
+        unsent.drain(..written);
+        // Forgets those that have finished.
         while self.closing.try_join_next().is_some() {}
-        let finish = async move {
-            stream.write_all(&unsent[written..]).await?;
-            stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-        };
         if self.closing.len() < MAX_CLOSING {
-            self.closing
-                .spawn(async { drop(tokio::time::timeout(CLOSING_TIME, finish).await) });
+            self.closing.spawn(async move {
+                // However it ends, the session is over.
+                let _ = tokio::time::timeout(CLOSING_TIME, finish(stream, unsent)).await;
+            });
         }
     }
 
@@ -130,47 +145,66 @@ impl Sessions {
                 if unsent.is_empty() {
                     *unsent = speaker.output(id);
                 }
-                let Some(Ok(written)) = (round < WRITES && !unsent.is_empty()).then(|| stream.try_write(unsent)) else {
+                // The last round only fetches output, so that `poll` knows that there is more.
+                if round == WRITES || unsent.is_empty() {
                     break;
-                };
+                }
+                let Ok(written) = stream.try_write(unsent) else { break };
                 unsent.drain(..written);
             }
         }
     }
 
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, speaker: &mut Speaker, buffer: &mut [u8]) -> bool {
+        let mut busy = self.accept(context, now, speaker);
+        let mut closed = Vec::new();
+        for (&id, connection) in &mut self.connections {
+            match connection.poll(context, now, id, speaker, buffer) {
+                Ok(has_work) => busy |= has_work,
+                Err(error) => {
+                    speaker.on_closed(now, id, error.to_string());
+                    closed.push(id);
+                    busy = true;
+                }
+            }
+        }
+        for id in closed {
+            self.connections.remove(&id);
+        }
+        busy
+    }
+
+    /// Returns whether any connection came.
+    fn accept(&mut self, context: &mut Context<'_>, now: Time, speaker: &mut Speaker) -> bool {
+        let Some(listener) = &self.listener else {
+            return false;
+        };
         let mut busy = false;
         for _ in 0..BATCH {
-            let Some(Poll::Ready(Ok((stream, from)))) = self.listener.as_ref().map(|it| it.0.poll_accept(context))
-            else {
+            let Poll::Ready(Ok((stream, from))) = listener.socket.poll_accept(context) else {
                 break;
             };
             busy = true;
             // With `tcp_l3mdev_accept`, the listener also hears customers, whose connections are bound to their VRF.
             let is_from_core = matches!(SockRef::from(&stream).device_index_v4(), Ok(None));
-            match is_from_core.then(|| speaker.on_accepted(now, from.ip())).flatten() {
-                Some(id) => drop(self.connections.insert(
-                    id,
-                    Connection::Open {
-                        stream,
-                        unsent: Vec::new(),
-                    },
-                )),
-                None => self.refused += 1,
+            if is_from_core && let Some(id) = speaker.on_accepted(now, from.ip()) {
+                self.connections.insert(id, Connection::open(stream));
+            } else {
+                self.refused += 1;
             }
         }
-        self.connections.retain(|&id, connection| {
-            let outcome = connection.poll(context, now, id, speaker, buffer);
-            busy |= !matches!(outcome, Ok(false));
-            outcome
-                .map_err(|error| speaker.on_closed(now, id, error.to_string()))
-                .is_ok()
-        });
         busy
     }
 }
 
 impl Connection {
+    fn open(stream: TcpStream) -> Self {
+        Self::Open {
+            stream,
+            unsent: Vec::new(),
+        }
+    }
+
     /// Returns whether there is something to do.
     fn poll(
         &mut self,
@@ -179,16 +213,13 @@ impl Connection {
         id: ConnectionId,
         speaker: &mut Speaker,
         buffer: &mut [u8],
-    ) -> io::Result<bool> {
+    ) -> Result<bool, Error> {
         match self {
             Self::Connecting(attempt) => {
                 let Poll::Ready(stream) = attempt.as_mut().poll(context)? else {
                     return Ok(false);
                 };
-                *self = Self::Open {
-                    stream,
-                    unsent: Vec::new(),
-                };
+                *self = Self::open(stream);
                 speaker.on_connected(now, id);
                 Ok(true)
             }
@@ -198,7 +229,7 @@ impl Connection {
                     return Ok(!unsent.is_empty() && stream.poll_write_ready(context)?.is_ready());
                 }
                 if input.filled().is_empty() {
-                    return Err(io::Error::other("it closed the connection"));
+                    return Err(Error::ClosedByNeighbor);
                 }
                 speaker.on_bytes(now, id, input.filled());
                 Ok(true)

@@ -6,9 +6,10 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use mcastd_config::{Escaped, Family, Vpn};
+use mcastd_config::{Family, Vpn};
 use mcastd_netlink::Links;
 
+use super::error::Error;
 use crate::daemon::kernel::device::Device;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::sysctl;
@@ -37,7 +38,7 @@ pub(super) struct Site {
     replication: Published<Replication>,
     pub admission: Admission,
     pub meters: Meters,
-    pub fault: Option<String>,
+    pub fault: Option<Error>,
     pub has_too_many_prefixes: bool,
 }
 
@@ -45,7 +46,9 @@ impl Site {
     pub fn configure(&mut self, vpn: &Vpn) {
         self.name.clone_from(&vpn.name);
         if self.device_name != vpn.device {
-            (self.replicator, self.device, self.device_name) = (None, None, vpn.device.clone());
+            self.replicator = None;
+            self.device = None;
+            self.device_name.clone_from(&vpn.device);
         }
     }
 
@@ -65,47 +68,56 @@ impl Site {
         sockets: Option<&Sockets>,
         taken: &mut BTreeSet<u32>,
         store: &mut Store,
-    ) -> io::Result<()> {
+    ) -> Result<(), Error> {
         let vrf = links.vrf(&self.name).map(|(link, table)| Vrf {
             index: link.index,
             table,
         });
-        let is_shared = vrf.is_some_and(|vrf| !taken.insert(vrf.table));
-        if self.device.take_if(|device| is_shared || !device.exists()).is_some() {
+        let is_shared = match vrf {
+            Some(vrf) => !taken.insert(vrf.table),
+            None => false,
+        };
+        if let Some(device) = &self.device
+            && (is_shared || !device.exists())
+        {
+            self.device = None;
             self.replicator = None;
         }
-        let has_moved = std::mem::replace(&mut self.vrf, vrf.filter(|_| !is_shared)) != self.vrf;
         if is_shared {
-            let name = Escaped(&self.name);
-            return Err(io::Error::other(format!(
-                "the VRF {name} has the table of another VPN; give it one of its own"
-            )));
+            self.vrf = None;
+            return Err(Error::SharedTable { vrf: self.name.clone() });
         }
-        let Some(vrf) = self.vrf else { return Ok(()) };
+
+        let has_moved = self.vrf != vrf;
+        self.vrf = vrf;
+        let Some(vrf) = vrf else { return Ok(()) };
         if has_moved {
             self.replicate(Replication::clone(&self.replication.load()));
         }
+
         let is_new = self.device.is_none();
         let device = match &mut self.device {
             Some(device) => device,
             vacant => vacant.insert(Device::obtain(&self.device_name, store)?),
         };
-        if is_new
-            || has_moved
-            || links
-                .get(device.index)
-                .is_some_and(|link| link.vrf_table != Some(vrf.table))
-        {
+        let is_outside_vrf = links
+            .get(device.index)
+            .is_some_and(|link| link.vrf_table != Some(vrf.table));
+        if is_new || has_moved || is_outside_vrf {
             device.set_up(DEVICE_MTU, Some(vrf.index))?;
         }
-        if let Some(sockets) = sockets.filter(|_| self.replicator.is_none()) {
+        if self.replicator.is_none()
+            && let Some(sockets) = sockets
+        {
             // One thread, so that no packet is sent on both tunnels or on neither when a flow switches.
+            let threads = 1;
+            let tun = Arc::clone(&device.tun);
             self.replicator = Some(Replicator::spawn(
-                Arc::clone(&device.tun),
+                tun,
                 sockets,
                 &self.replication,
                 &self.meters,
-                1,
+                threads,
             )?);
         }
         Ok(())
@@ -113,13 +125,11 @@ impl Site {
 
     /// udev switches the filter on for each new device, and the VRF has no route to the other sites' sources.
     pub fn lift_source_filter(&self, links: &Links) {
-        let running = self
-            .device
-            .as_ref()
-            .filter(|device| links.get(device.index).is_some_and(|link| link.enabled));
-        if let Some((device, vrf)) = running.zip(self.vrf)
-            && sysctl(Family::Ipv4, &self.device_name, "rp_filter").is_some_and(|mode| mode != 0)
-        {
+        let (Some(device), Some(vrf)) = (&self.device, self.vrf) else {
+            return;
+        };
+        let is_enabled = links.get(device.index).is_some_and(|link| link.enabled);
+        if is_enabled && sysctl(Family::Ipv4, &self.device_name, "rp_filter").is_some_and(|mode| mode != 0) {
             // `doctor` reports a filter that stays.
             let _ = device.set_up(DEVICE_MTU, Some(vrf.index));
         }
@@ -129,7 +139,7 @@ impl Site {
     /// is chosen.
     pub fn prefixes(&mut self, family: Family, links: &Links) -> io::Result<BTreeSet<IpNet>> {
         let mut prefixes = BTreeSet::new();
-        let Some(Vrf { table, .. }) = self.vrf.filter(|_| self.replicator.is_some()) else {
+        let (Some(Vrf { table, .. }), Some(_)) = (self.vrf, &self.replicator) else {
             return Ok(prefixes);
         };
         let own_device = self.device.as_ref().map(|device| device.index);
@@ -137,13 +147,14 @@ impl Site {
             let in_vrf = links
                 .get(index)
                 .is_some_and(|link| link.running && link.vrf_table == Some(table));
-            if in_vrf
-                && Some(index) != own_device
-                && !prefix.addr().is_multicast()
-                && !is_ipv6_link_local(prefix.addr())
-            {
-                self.has_too_many_prefixes |= prefixes.len() == MAX_PREFIXES;
-                prefixes.extend((prefixes.len() < MAX_PREFIXES).then_some(prefix));
+            let is_routable = !prefix.addr().is_multicast() && !is_ipv6_link_local(prefix.addr());
+            if !in_vrf || Some(index) == own_device || !is_routable {
+                return;
+            }
+            if prefixes.len() < MAX_PREFIXES {
+                prefixes.insert(prefix);
+            } else {
+                self.has_too_many_prefixes = true;
             }
         })?;
         Ok(prefixes)

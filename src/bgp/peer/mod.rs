@@ -1,15 +1,17 @@
 //! The state machine of one neighbour (section 8.2.2), which starts automatically.
 
-use std::sync::Arc;
+mod updates;
+
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use mcastd_config::Neighbor;
 
-use super::advertiser::Advertiser;
-use super::connection::{Connection, agree};
-use super::{Action, Change, ConnectionId, Counters, Exports, NeighborStatus, Notice, Router, State};
+use super::adj_rib_out::AdjRibOut;
+use super::connection::{Connection, negotiate};
+use super::{Action, ConnectionId, Counters, Exports, NeighborStatus, Notice, Router, State};
 use crate::time::{Time, earliest, fired};
-use crate::wire::bgp::{Attributes, Destination, Message, Nlri, Notification, Open, Update};
+use crate::wire::bgp::{Destination, Message, Notification, Open};
 
 const CONNECT_RETRY: Duration = Duration::from_secs(2);
 /// A neighbour that went past its limit would do so again at once.
@@ -17,16 +19,41 @@ const IDLE_HOLD: Duration = Duration::from_secs(30);
 /// The session, and one connection that contends with it in each direction.
 const MAX_CONNECTIONS: usize = 3;
 
+/// Why a connection ends.
+#[derive(Debug, thiserror::Error)]
 enum Ending {
+    #[error("we sent: {0}")]
     Sent(Notification),
+    #[error("it sent: {0}")]
     Received(Notification),
+    #[error("no answer on TCP port 179")]
+    ConnectTimeout,
+    #[error("{0}")]
     Transport(String),
+}
+
+impl Ending {
+    fn notification(&self) -> Option<&Notification> {
+        match self {
+            Self::Sent(notification) | Self::Received(notification) => Some(notification),
+            Self::ConnectTimeout | Self::Transport(_) => None,
+        }
+    }
+
+    fn is_protocol_error(&self) -> bool {
+        self.notification().is_some_and(|notification| !notification.is_cease())
+    }
+
+    fn is_collision(&self) -> bool {
+        self.notification()
+            .is_some_and(|notification| notification.is(&Notification::COLLISION))
+    }
 }
 
 pub(super) struct Peer {
     settings: Neighbor,
     connections: Vec<Connection>,
-    advertiser: Advertiser,
+    adj_rib_out: AdjRibOut,
     retry_at: Option<Time>,
     idle_until: Option<Time>,
     since: Time,
@@ -40,7 +67,7 @@ impl Peer {
         Self {
             settings,
             connections: Vec::new(),
-            advertiser: Advertiser::default(),
+            adj_rib_out: AdjRibOut::default(),
             retry_at: Some(now),
             idle_until: None,
             since: now,
@@ -56,13 +83,14 @@ impl Peer {
 
     pub fn reconfigure(&mut self, now: Time, settings: Neighbor, same_identity: bool, router: &mut Router) {
         let old = std::mem::replace(&mut self.settings, settings);
-        if !same_identity || (&old.key, old.hold_time) != (&self.settings.key, self.settings.hold_time) {
+        if !same_identity || old.key != self.settings.key || old.hold_time != self.settings.hold_time {
             self.reset(now, &Notification::CONFIGURATION_CHANGE, router);
         }
         if !same_identity || old != self.settings {
-            (self.idle_until, self.retry_at) = (None, Some(now));
+            self.idle_until = None;
+            self.retry_at = Some(now);
         }
-        if self.routes > self.settings.max_prefixes as usize {
+        if self.has_too_many_prefixes() {
             self.reset(now, &Notification::TOO_MANY_PREFIXES, router);
         }
     }
@@ -74,22 +102,24 @@ impl Peer {
     }
 
     fn state(&self) -> State {
-        let without = if self.idle_until.is_some() {
-            State::Idle
-        } else {
-            State::Active
-        };
-        self.connections
-            .iter()
-            .map(|connection| connection.state)
-            .max()
-            .unwrap_or(without)
+        let furthest = self.connections.iter().map(|connection| connection.state).max();
+        match furthest {
+            Some(state) => state,
+            None if self.idle_until.is_some() => State::Idle,
+            None => State::Active,
+        }
     }
 
     fn session(&self) -> Option<&Connection> {
         self.connections
             .iter()
             .find(|connection| connection.state == State::Established)
+    }
+
+    /// Whether there is a session, and it has the destination's AFI and SAFI.
+    fn exchanges(&self, destination: Destination) -> bool {
+        self.session()
+            .is_some_and(|session| session.speaks(destination.afi_safi()))
     }
 
     fn connection(&mut self, id: ConnectionId) -> Option<&mut Connection> {
@@ -101,20 +131,17 @@ impl Peer {
             address: self.settings.address,
             state: self.state(),
             since: self.since,
-            session: self.session().and_then(|session| session.agreement.clone()),
+            session: self.session().and_then(|session| session.parameters.clone()),
             routes_received: self.routes,
-            routes_advertised: self.advertiser.advertised(),
+            routes_advertised: self.adj_rib_out.advertised(),
             counters: self.counters,
             last_error: self.last_error.clone(),
         }
     }
 
     pub fn note_export(&mut self, destination: Destination, exists: bool) {
-        if self
-            .session()
-            .is_some_and(|session| session.speaks(destination.afi_safi()))
-        {
-            self.advertiser.note(destination, exists);
+        if self.exchanges(destination) {
+            self.adj_rib_out.note(destination, exists);
         }
     }
 
@@ -124,7 +151,7 @@ impl Peer {
         };
         let mut bytes = std::mem::take(&mut connection.outbound);
         if connection.state == State::Established {
-            self.advertiser.write(exports, &mut bytes);
+            self.adj_rib_out.write(exports, &mut bytes);
         }
         bytes
     }
@@ -157,11 +184,11 @@ impl Peer {
     }
 
     pub fn on_connected(&mut self, now: Time, id: ConnectionId, router: &Router) {
-        let pending = self
-            .connections
-            .iter_mut()
-            .filter(|it| it.id == id && it.state == State::Connect);
-        pending.for_each(|connection| connection.send_open(now, router.identity, &self.settings));
+        for connection in &mut self.connections {
+            if connection.id == id && connection.state == State::Connect {
+                connection.send_open(now, router.identity, &self.settings);
+            }
+        }
     }
 
     pub fn on_closed(&mut self, now: Time, id: ConnectionId, reason: String, router: &mut Router) {
@@ -173,9 +200,11 @@ impl Peer {
         let stream = [&std::mem::take(&mut connection.inbound), bytes].concat();
         let mut rest = &stream[..];
         while let Some(connection) = self.connection(id) {
-            let outcome = match Message::decode(rest, connection.agreement.as_ref().is_some_and(|it| it.four_octet_as))
-            {
-                Ok(None) => return connection.inbound.extend(rest),
+            let outcome = match Message::decode(rest, connection.has_four_octet_as()) {
+                Ok(None) => {
+                    connection.inbound.extend(rest);
+                    return;
+                }
                 Ok(Some((message, length))) => {
                     let bytes = rest.split_off(..length).unwrap_or_default();
                     self.on_message(now, id, message, bytes, router)
@@ -209,8 +238,10 @@ impl Peer {
                 self.on_update(update, bytes, router).map_err(Ending::Sent)?;
             }
             (State::Established, Message::RouteRefresh(family)) => {
-                if let Some(family) = family.filter(|&family| connection.speaks(family)) {
-                    self.advertiser.refresh(family);
+                if let Some(family) = family
+                    && connection.speaks(family)
+                {
+                    self.adj_rib_out.refresh(family);
                 }
             }
             _ => return Err(Ending::Sent(Notification::STATE_MACHINE_ERROR)),
@@ -218,114 +249,67 @@ impl Peer {
         Ok(())
     }
 
-    /// With the collision detection of section 6.8.
     fn on_open(&mut self, now: Time, id: ConnectionId, open: Open, router: &mut Router) -> Result<(), Notification> {
-        let agreement = agree(open, router.identity, &self.settings)?;
+        let parameters = negotiate(open, router.identity, &self.settings)?;
+        self.resolve_collision(now, id, parameters.router_id, router)?;
+        if let Some(connection) = self.connection(id) {
+            connection.confirm(now, parameters);
+        }
+        Ok(())
+    }
+
+    /// Section 6.8. Fails if the connection `id` has to go, and otherwise ends its rival.
+    fn resolve_collision(
+        &mut self,
+        now: Time,
+        id: ConnectionId,
+        remote_id: Ipv4Addr,
+        router: &mut Router,
+    ) -> Result<(), Notification> {
         let is_outgoing = self.connection(id).is_some_and(|connection| connection.is_outgoing);
-        if let Some(rival) = self
+        let Some(rival) = self
             .connections
             .iter_mut()
             .find(|rival| rival.state >= State::OpenConfirm)
-        {
-            let ours_is_kept = router.identity.router_id > agreement.router_id;
-            if rival.state == State::Established {
-                // If the neighbour has rebooted, this draws a reset that ends the old session before its hold time.
-                rival.send_keepalive();
-                return Err(Notification::COLLISION);
-            } else if rival.is_outgoing != is_outgoing && rival.is_outgoing == ours_is_kept {
-                return Err(Notification::COLLISION);
-            }
-            let rival = rival.id;
-            self.end(now, rival, Ending::Sent(Notification::COLLISION), router);
+        else {
+            return Ok(());
+        };
+        if rival.state == State::Established {
+            // If the neighbour has rebooted, this draws a reset that ends the old session before its hold time.
+            rival.send_keepalive();
+            return Err(Notification::COLLISION);
         }
-        self.connection(id)
-            .into_iter()
-            .for_each(|connection| connection.confirm(now, agreement.clone()));
+        let outgoing_is_kept = router.identity.router_id > remote_id;
+        if rival.is_outgoing != is_outgoing && rival.is_outgoing == outgoing_is_kept {
+            return Err(Notification::COLLISION);
+        }
+        let rival = rival.id;
+        self.end(now, rival, Ending::Sent(Notification::COLLISION), router);
         Ok(())
     }
 
     fn establish(&mut self, now: Time, id: ConnectionId, router: &mut Router) {
-        for connection in self.connections.iter_mut().filter(|connection| connection.id == id) {
+        if let Some(connection) = self.connections.iter_mut().find(|connection| connection.id == id) {
             connection.state = State::Established;
             connection.restart_hold_timer(now);
-            connection
-                .agreement
-                .iter()
-                .flat_map(|it| &it.families)
-                .for_each(|&family| self.advertiser.refresh(family));
+            if let Some(parameters) = &connection.parameters {
+                for &family in &parameters.families {
+                    self.adj_rib_out.refresh(family);
+                }
+            }
         }
         self.since = now;
         self.counters.sessions_established += 1;
-        router.actions.push(Action::Tell(id.neighbor, Notice::Established));
-    }
-
-    fn on_update(&mut self, update: Update, bytes: &[u8], router: &mut Router) -> Result<(), Notification> {
-        self.counters.updates_received += 1;
-        self.counters.discarded_routes += update.discarded as u64;
-        if let Some(attribute) = update.malformed {
-            self.counters.malformed_updates += 1;
-            router.actions.push(Action::Tell(
-                self.settings.address,
-                Notice::Malformed {
-                    attribute,
-                    message: bytes.into(),
-                },
-            ));
-        }
-        let oddity = Notice::Irregular("a wildcard route has the flag LIR-pF without LIR");
-        router.actions.extend(
-            update
-                .has_odd_flags
-                .then_some(Action::Tell(self.settings.address, oddity)),
-        );
-        update
-            .withdrawn
-            .into_iter()
-            .for_each(|destination| self.set_route(destination, None, router));
-        let Some((attributes, destinations)) = update.announced else {
-            return Ok(());
-        };
-        let is_reflection = attributes.originator == Some(router.identity.router_id);
-        let attributes = Arc::new(attributes);
-        for destination in destinations {
-            // A prefix without VRF Route Import leads to no PE (RFC 6513 section 5.1.2), and most of SAFI 128 are such.
-            let is_useless = matches!(destination.1, Nlri::Prefix { .. }) && attributes.route_import.is_none();
-            let is_agreed = self
-                .session()
-                .is_some_and(|session| session.speaks(destination.afi_safi()));
-            let is_kept = is_agreed && !is_useless && !is_reflection;
-            self.counters.discarded_routes += u64::from(!is_kept);
-            self.set_route(destination, is_kept.then(|| Arc::clone(&attributes)), router);
-            if self.routes > self.settings.max_prefixes as usize {
-                return Err(Notification::TOO_MANY_PREFIXES);
-            }
-        }
-        Ok(())
-    }
-
-    fn set_route(&mut self, destination: Destination, new: Option<Arc<Attributes>>, router: &mut Router) {
-        let path = (destination, self.settings.address);
-        let old = match &new {
-            Some(attributes) => router.received.insert(path, Arc::clone(attributes)),
-            None => router.received.remove(&path),
-        };
-        self.routes = self.routes + usize::from(new.is_some()) - usize::from(old.is_some());
-        if old != new {
-            router.changes.push(Change { path, old, new });
-        }
+        router.tell(id.neighbor, Notice::Established);
     }
 
     fn end(&mut self, now: Time, id: ConnectionId, ending: Ending, router: &mut Router) {
-        let Some(mut connection) = self.connections.extract_if(.., |it| it.id == id).next() else {
+        let Some(position) = self.connections.iter().position(|connection| connection.id == id) else {
             return;
         };
-        let (reason, notification) = match &ending {
-            Ending::Sent(notification) => (format!("we sent: {notification}"), Some(notification)),
-            Ending::Received(notification) => (format!("it sent: {notification}"), Some(notification)),
-            Ending::Transport(reason) => (reason.clone(), None),
-        };
-        if let (Ending::Sent(notification), State::OpenSent | State::OpenConfirm | State::Established) =
-            (&ending, connection.state)
+        let mut connection = self.connections.remove(position);
+        if let Ending::Sent(notification) = &ending
+            && connection.state >= State::OpenSent
         {
             notification.put(&mut connection.outbound);
             if notification.is(&Notification::TOO_MANY_PREFIXES) {
@@ -333,49 +317,44 @@ impl Peer {
             }
         }
         router.actions.push(Action::Close(id, connection.outbound));
+
         if connection.state == State::Established {
-            let lost = router
-                .received
-                .extract_if(.., |&(_, neighbor), _| neighbor == id.neighbor);
-            router.changes.extend(lost.map(|(path, old)| Change {
-                path,
-                old: Some(old),
-                new: None,
-            }));
-            (self.advertiser, self.routes, self.since) = (Advertiser::default(), 0, now);
-            router
-                .actions
-                .push(Action::Tell(id.neighbor, Notice::Lost(reason.clone())));
-        } else if notification.is_some_and(|it| !it.is_cease()) {
-            router
-                .actions
-                .push(Action::Tell(id.neighbor, Notice::Refused(reason.clone())));
+            self.withdraw_all(router);
+            self.adj_rib_out = AdjRibOut::default();
+            self.since = now;
+            router.tell(id.neighbor, Notice::Lost(ending.to_string()));
+        } else if ending.is_protocol_error() {
+            router.tell(id.neighbor, Notice::Refused(ending.to_string()));
         }
-        if self.session().is_none() && notification.is_none_or(|it| !it.is(&Notification::COLLISION)) {
-            self.last_error = Some(reason);
+        if self.session().is_none() && !ending.is_collision() {
+            self.last_error = Some(ending.to_string());
         }
-        // Jitter keeps two PEs from colliding again and again (section 10).
-        self.retry_at = Some(now + CONNECT_RETRY.mul_f32(0.75 + router.random.f32() / 4.0));
+        // Jitter keeps two speakers from colliding again and again (section 10).
+        let jitter = 0.75 + router.random.f32() / 4.0;
+        self.retry_at = Some(now + CONNECT_RETRY.mul_f32(jitter));
     }
 
     fn may_connect(&self) -> bool {
-        let is_under_way = |it: &Connection| it.is_outgoing || it.state >= State::OpenConfirm;
+        let is_under_way = |connection: &Connection| connection.is_outgoing || connection.state >= State::OpenConfirm;
         !self.settings.passive && self.idle_until.is_none() && !self.connections.iter().any(is_under_way)
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let own = [self.idle_until, self.retry_at.filter(|_| self.may_connect())];
-        earliest(self.connections.iter().map(Connection::deadline).chain(own))
+        let of_connections = earliest(self.connections.iter().map(Connection::deadline));
+        let retry_at = if self.may_connect() { self.retry_at } else { None };
+        earliest([of_connections, self.idle_until, retry_at])
     }
 
     pub fn advance(&mut self, now: Time, router: &mut Router) {
-        let expired = self
-            .connections
-            .iter_mut()
-            .filter_map(|it| it.advance(now).then_some((it.id, it.state)));
-        for (id, state) in expired.collect::<Vec<_>>() {
+        let mut expired = Vec::new();
+        for connection in &mut self.connections {
+            if connection.advance(now) {
+                expired.push((connection.id, connection.state));
+            }
+        }
+        for (id, state) in expired {
             let ending = match state {
-                State::Connect => Ending::Transport("no answer on TCP port 179".into()),
+                State::Connect => Ending::ConnectTimeout,
                 _ => Ending::Sent(Notification::HOLD_TIMER_EXPIRED),
             };
             self.end(now, id, ending, router);

@@ -1,12 +1,28 @@
 //! The speaker alone: against another, and against a script.
 
+pub mod wires;
+
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use mcastd_config::{BgpIdentity, Neighbor};
+use mcastd_config::{BgpIdentity, Family, Neighbor, RouteDistinguisher};
+use proptest::prelude::*;
 
-use super::*;
-use crate::bgp::{self, ConnectionId, Notice, State};
+use self::wires::Wires;
+use super::{Action, ConnectionId, ImportPolicy, Notice, Speaker, State};
+use crate::testing::*;
+use crate::time::Time;
 use crate::wire::bgp::*;
+
+const FOUR: Plan = Plan(Family::Ipv4);
+const ACCEPT_ALL: ImportPolicy = ImportPolicy {
+    accepts: |_, _| true,
+    irregularity: |_| None,
+};
+
+fn pe(n: u8) -> IpAddr {
+    [192, 0, 2, n].into()
+}
 
 fn identity(n: u8) -> BgpIdentity {
     BgpIdentity {
@@ -17,7 +33,8 @@ fn identity(n: u8) -> BgpIdentity {
 }
 
 fn speaker(own: u8, other: u8, change: impl FnOnce(&mut Neighbor)) -> Speaker {
-    let (mut speaker, mut neighbor) = (Speaker::new(identity(own), own.into()), Neighbor::new(pe(other)));
+    let mut speaker = Speaker::new(identity(own), ACCEPT_ALL, own.into());
+    let mut neighbor = Neighbor::new(pe(other));
     change(&mut neighbor);
     speaker.configure(at(0), identity(own), &[neighbor]);
     speaker
@@ -29,7 +46,7 @@ fn route(n: u32) -> Destination {
         Nlri::SourceActive {
             group: FOUR.group(n),
             source: FOUR.source(1),
-            rd: <_>::default(),
+            rd: RouteDistinguisher::default(),
         },
     )
 }
@@ -45,7 +62,9 @@ proptest! {
     fn two_speakers_end_with_one_connection_and_each_others_routes_however_they_collide(
         steps in prop::collection::vec((any::<usize>(), 0..40u8, 0..6u32, any::<bool>()), 0..120),
     ) {
-        let (mut pair, mut wires, mut now) = ([speaker(1, 2, |_| {}), speaker(2, 1, |_| {})], Wires::default(), at(0));
+        let mut pair = [speaker(1, 2, |_| {}), speaker(2, 1, |_| {})];
+        let mut wires = Wires::default();
+        let mut now = at(0);
         let calm = std::iter::repeat_n((0, 39, 0, false), 60).chain([(0, 0, 0, false)]).cycle().take(61 * 8 - 1);
         for (choice, event, n, second) in steps.into_iter().chain(calm) {
             let chosen = &mut pair[usize::from(second)];
@@ -61,11 +80,11 @@ proptest! {
                 wires.collect(speaker, actions);
                 prop_assert!(speaker.deadline() > Some(now));
             }
-            wires.deliver(now, choice, pair.iter_mut().map(|it| (it.identity().address, it)).collect());
+            wires.deliver(now, choice, pair.iter_mut().map(|speaker| (speaker.identity().address, speaker)).collect());
         }
         for (one, other) in [(&pair[0], &pair[1]), (&pair[1], &pair[0])] {
             prop_assert_eq!((one.neighbors()[0].state, wires.connections(one.identity().address)), (State::Established, 1));
-            prop_assert!(one.received().iter().map(|((route, _), it)| (route, it)).eq(other.exports()));
+            prop_assert!(one.received().iter().map(|((route, _), attributes)| (route, attributes)).eq(other.exports()));
         }
     }
 }
@@ -81,12 +100,12 @@ struct Script {
 }
 
 fn messages(mut bytes: &[u8]) -> Vec<Message> {
-    let next = || {
-        Message::decode(bytes, true)
-            .unwrap()
-            .map(|(message, length)| (message, bytes = &bytes[length..]).0)
-    };
-    std::iter::from_fn(next).collect()
+    let mut messages = Vec::new();
+    while let Some((message, length)) = Message::decode(bytes, true).unwrap() {
+        messages.push(message);
+        bytes = &bytes[length..];
+    }
+    messages
 }
 
 fn open(change: impl FnOnce(&mut Open)) -> Vec<u8> {
@@ -152,9 +171,9 @@ impl Script {
         loop {
             for action in self.speaker.advance(self.now) {
                 match action {
-                    bgp::Action::Connect(id) => self.connects.push((self.now, id)),
-                    bgp::Action::Close(id, last) => self.closed.push((id, messages(&last).pop())),
-                    bgp::Action::Tell(_, notice) => self.notices.push(notice),
+                    Action::Connect(id) => self.connects.push((self.now, id)),
+                    Action::Close(id, last) => self.closed.push((id, messages(&last).pop())),
+                    Action::Tell(_, notice) => self.notices.push(notice),
                 }
             }
             let Some(deadline) = self.speaker.deadline().filter(|&deadline| deadline <= end) else {
@@ -171,22 +190,25 @@ impl Script {
 
     #[track_caller]
     fn assert_closed(&self, id: ConnectionId, expected: Notification) {
-        let is_it = |it: &(_, Option<_>)| matches!(it, (its, Some(Message::Notification(sent))) if *its == id && sent.is(&expected));
-        assert!(self.closed.iter().any(is_it), "{:?}", self.closed);
+        let was_sent = self.closed.iter().any(|(closed, last)| match last {
+            Some(Message::Notification(sent)) => *closed == id && sent.is(&expected),
+            _ => false,
+        });
+        assert!(was_sent, "{:?}", self.closed);
     }
 }
 
 #[test]
 fn an_unacceptable_open_or_a_message_out_of_turn_ends_the_connection() {
     for (bytes, expected) in [
-        (open(|it| it.as_number = 65000), Notification::BAD_PEER_AS),
-        (open(|it| it.four_octet_as = false), Notification::BAD_PEER_AS),
-        (open(|it| it.hold_time = 2), Notification::UNACCEPTABLE_HOLD_TIME),
+        (open(|open| open.as_number = 65000), Notification::BAD_PEER_AS),
+        (open(|open| open.four_octet_as = false), Notification::BAD_PEER_AS),
+        (open(|open| open.hold_time = 2), Notification::UNACCEPTABLE_HOLD_TIME),
         (
-            open(|it| it.router_id = identity(5).router_id),
+            open(|open| open.router_id = identity(5).router_id),
             Notification::BAD_IDENTIFIER,
         ),
-        (open(|it| it.families.clear()), Notification::UNSUPPORTED_CAPABILITY),
+        (open(|open| open.families.clear()), Notification::UNSUPPORTED_CAPABILITY),
         (written(put_keepalive), Notification::STATE_MACHINE_ERROR),
         (
             [open(|_| {}), update(&attributes(2), [route(1)])].concat(),
@@ -212,13 +234,15 @@ fn of_two_connections_the_one_from_the_higher_router_id_stays() {
         [(2, true, true), (2, true, false), (9, false, true), (9, false, false)]
     {
         let mut script = Script::new(|_| {});
-        let (outgoing, incoming) = (script.connect(), script.speaker.on_accepted(at(0), pe(2)).unwrap());
-        for id in if outgoing_first {
+        let outgoing = script.connect();
+        let incoming = script.speaker.on_accepted(at(0), pe(2)).unwrap();
+        let order = if outgoing_first {
             [outgoing, incoming]
         } else {
             [incoming, outgoing]
-        } {
-            script.hear(id, &open(|it| it.router_id = identity(their_id).router_id));
+        };
+        for id in order {
+            script.hear(id, &open(|open| open.router_id = identity(their_id).router_id));
         }
         script.assert_closed(if ours_stays { incoming } else { outgoing }, Notification::COLLISION);
         assert_eq!((script.closed.len(), script.state()), (1, State::OpenConfirm));
@@ -287,7 +311,10 @@ fn past_the_prefix_limit_a_neighbour_rests() {
 #[test]
 fn a_malformed_attribute_or_our_own_reflection_withdraws_the_route_and_keeps_the_session() {
     let mut bad_origin = update(&attributes(2), [route(1)]);
-    let origin = bad_origin.windows(4).position(|it| it == [0x40, 1, 1, 0]).unwrap();
+    let origin = bad_origin
+        .windows(4)
+        .position(|window| window == [0x40, 1, 1, 0])
+        .unwrap();
     bad_origin[origin + 3] = 9;
     let reflected = update(
         &Attributes {

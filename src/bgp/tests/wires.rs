@@ -40,9 +40,8 @@ impl Wires {
                 Action::Close(id, last) => {
                     self.in_flight.remove(&(own, id));
                     if let Some(far) = self.far_ends.remove(&(own, id)) {
-                        [Piece::Bytes(last), Piece::Fin]
-                            .into_iter()
-                            .for_each(|piece| self.send(far, piece));
+                        self.send(far, Piece::Bytes(last));
+                        self.send(far, Piece::Fin);
                     }
                 }
                 Action::Tell(_, notice) => self.notices.push((own, notice)),
@@ -51,9 +50,9 @@ impl Wires {
         for (near, far) in self.far_ends.clone().into_iter().filter(|(near, _)| near.0 == own) {
             // In two pieces, so that messages arrive in parts.
             let bytes = speaker.output(near.1);
-            bytes
-                .chunks(bytes.len() / 2 + 1)
-                .for_each(|part| self.send(far, Piece::Bytes(part.to_vec())));
+            for part in bytes.chunks(bytes.len() / 2 + 1) {
+                self.send(far, Piece::Bytes(part.to_vec()));
+            }
         }
     }
 

@@ -1,0 +1,135 @@
+//! Brings the provider edge in line with its configuration.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
+
+use super::instance::Instance;
+use super::vrf::Setup;
+use super::{ProviderEdge, Vpn, VpnId};
+use crate::bgp::Speaker;
+use crate::time::Time;
+use crate::wire::bgp::Destination;
+
+/// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
+const QUARANTINE: Duration = Duration::from_secs(30);
+
+impl ProviderEdge {
+    /// A VPN or a neighbour whose settings are the same is not touched.
+    pub fn configure(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
+        self.speaker.configure(now, bgp.identity, &bgp.neighbors);
+        self.import_changes();
+        self.note_released(now, bgp, wanted);
+
+        let known: BTreeMap<_, _> = self.vpns().map(|(id, vpn)| (vpn.name.clone(), id)).collect();
+        let mut kept = BTreeSet::new();
+        for settings in wanted {
+            let id = match known.get(&settings.name) {
+                Some(&id) => id,
+                None => self.unused_id(settings, wanted),
+            };
+            self.configure_vpn(id, settings);
+            kept.insert(id);
+        }
+        self.retire_unwanted(now, &kept);
+        self.set_up_instances();
+    }
+
+    /// Remembers the settings that change or go.
+    fn note_released(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
+        // Another PE may go by our old routes until its hold time ends.
+        let longest_hold_time = bgp
+            .neighbors
+            .iter()
+            .map(|neighbor| neighbor.hold_time)
+            .max()
+            .unwrap_or(0);
+        let quarantine = Duration::from_secs(longest_hold_time.into()).max(QUARANTINE);
+        self.released.retain(|(_, until)| *until > now);
+        for vpn in self.vpns.values() {
+            if !wanted.contains(&vpn.settings) {
+                self.released.push((vpn.settings.clone(), now + quarantine));
+            }
+        }
+    }
+
+    /// It follows from the name, so that labels and route targets mean the same after a restart.
+    fn unused_id(&self, vpn: &config::Vpn, all: &[config::Vpn]) -> VpnId {
+        let first = (stable_hash(vpn.name.as_bytes()) % u32::from(VpnId::MAX)) as VpnId + 1;
+        for id in (first..=VpnId::MAX).chain(1..first) {
+            let assigned_rd = RouteDistinguisher::of_address(self.speaker.identity().router_id, id);
+            if !self.vpns.contains_key(&id) && all.iter().all(|other| other.rd != Some(assigned_rd)) {
+                return id;
+            }
+        }
+        first
+    }
+
+    fn configure_vpn(&mut self, id: VpnId, settings: &config::Vpn) {
+        let vpn = self.vpns.entry(id).or_insert_with(|| Vpn::new(settings.clone()));
+        vpn.settings.clone_from(settings);
+        let taken_over = self.released.iter().filter(|(old, _)| takes_over(settings, old));
+        vpn.quarantined_until = taken_over.map(|&(_, until)| until).max();
+        let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
+        vpn.forwarding.replication.edit().ssm_ranges = ssm_ranges.copied().collect();
+    }
+
+    /// Removes the VPNs that are not `kept`, and the families that the others no longer have.
+    fn retire_unwanted(&mut self, now: Time, kept: &BTreeSet<VpnId>) {
+        for (id, vpn) in &mut self.vpns {
+            for family in Family::BOTH {
+                let is_wanted = kept.contains(id) && vpn.settings.families.iter().any(|wanted| wanted.family == family);
+                if !is_wanted && let Some(instance) = vpn.instances.remove(&family) {
+                    instance.retire(now, &mut self.resources, &mut vpn.forwarding);
+                }
+            }
+        }
+        self.vpns.retain(|id, _| kept.contains(id));
+    }
+
+    /// Gives each instance its settings, and those that have changed every route.
+    pub(super) fn set_up_instances(&mut self) {
+        let identity = self.speaker.identity();
+        self.importers.clear();
+        for (&number, vpn) in &mut self.vpns {
+            let assigned_rd = RouteDistinguisher::of_address(identity.router_id, number);
+            for settings in &vpn.settings.families {
+                let setup = Setup {
+                    settings: settings.clone(),
+                    identity,
+                    number,
+                    rd: vpn.settings.rd.unwrap_or(assigned_rd),
+                    core_mtu: self.core_mtu,
+                    is_quarantined: vpn.quarantined_until.is_some(),
+                };
+                let is_new = !vpn.instances.contains_key(&settings.family);
+                let instance = vpn
+                    .instances
+                    .entry(settings.family)
+                    .or_insert_with(|| Instance::new(setup.clone()));
+                let has_changed = instance.set_up(setup);
+                if is_new || has_changed {
+                    offer_all_routes(&self.speaker, instance);
+                }
+                for target in instance.targets() {
+                    self.importers.insert((target, number));
+                }
+            }
+        }
+    }
+}
+
+/// Whether a VPN has a provider group or the RD that another had.
+fn takes_over(new: &config::Vpn, old: &config::Vpn) -> bool {
+    let has_its_rd = old.rd.is_some() && old.rd == new.rd;
+    old.name != new.name && (old.shares_groups_with(new) || has_its_rd)
+}
+
+fn offer_all_routes(speaker: &Speaker, instance: &mut Instance) {
+    for (&(Destination(family, nlri), neighbor), attributes) in speaker.received() {
+        if family == instance.vrf.settings().family {
+            instance.offer(nlri, neighbor, Some(attributes));
+        }
+    }
+}
