@@ -40,6 +40,7 @@ test: lint host-test vm-test
 lint: toolchain tests/fuzz/Cargo.lock
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
+	cargo clippy --no-default-features -- -D warnings
 	cargo check --workspace --locked
 	cargo fmt --manifest-path tests/fuzz/Cargo.toml --check
 	cargo clippy --manifest-path tests/fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) --no-default-features \

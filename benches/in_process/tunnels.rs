@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use mcastd::amt::relay::{Ends, Relay};
+use mcastd::amt::relay::{Endpoints, Relay};
 use mcastd::time::Time;
 use mcastd::tunnel::Replication;
 use mcastd::wire::amt::{Dialect, Message, Proof};
@@ -23,7 +23,7 @@ pub struct Tunnels<const CHANNELS: u32> {
 
 impl<const CHANNELS: u32> Tunnels<CHANNELS> {
     fn send(&mut self, number: u32, message: Message<'_>) -> Option<Vec<u8>> {
-        let ends = Ends {
+        let ends = Endpoints {
             gateway: SocketAddr::new(nth("198.18.0.0", number), 4000),
             local: nth("192.0.2.0", 1),
         };

@@ -9,16 +9,22 @@ use mcastd_netlink::Tun;
 
 use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets, deliver};
 use crate::state::CoreCounters;
-use crate::tunnel::{Admission, Arrival, Meter, ProviderTunnelId, Stranger, TunnelBindings};
+use crate::tunnel::{Admission, Arrival, Meter, ProviderTunnelId, TunnelBindings, UnknownBinding};
 use crate::wire::DecodeError;
 use crate::wire::encapsulation::{read_gre, read_mpls};
 
 #[derive(Default)]
 pub struct Ingress {
     pub bindings: TunnelBindings,
-    pub vpns: BTreeMap<u16, (Arc<Tun>, Admission, Meters)>,
+    pub vpns: BTreeMap<u16, VpnDevice>,
     /// The links of all VRFs. With `udp_l3mdev_accept`, our socket also hears them, and a customer could play a PE.
     pub customer_links: Arc<BTreeSet<u32>>,
+}
+
+pub struct VpnDevice {
+    pub tun: Arc<Tun>,
+    pub admission: Admission,
+    pub meters: Meters,
 }
 
 /// What is dropped before its VPN is known. [`CoreCounters`] says what each counts.
@@ -82,15 +88,21 @@ impl Ingress {
         };
         match self.bindings.get(tunnel_id, datagram.peer.ip()) {
             Ok(arrivals) => self.deliver_to_vpns(arrivals, packet),
-            Err(Stranger::UnknownTunnel) => meters.unknown_tunnel.add(1),
-            Err(Stranger::UnknownPe) => meters.unknown_pe.add(1),
+            Err(UnknownBinding::Tunnel) => meters.unknown_tunnel.add(1),
+            Err(UnknownBinding::Pe) => meters.unknown_pe.add(1),
         }
     }
 
     fn deliver_to_vpns(&self, arrivals: &[Arrival], packet: &[u8]) {
         for arrival in arrivals {
-            if let Some((device, admission, meters)) = self.vpns.get(&arrival.vpn) {
-                deliver(device, admission, meters, SocketAddr::new(arrival.root, 0), packet);
+            if let Some(vpn) = self.vpns.get(&arrival.vpn) {
+                deliver(
+                    &vpn.tun,
+                    &vpn.admission,
+                    &vpn.meters,
+                    SocketAddr::new(arrival.root, 0),
+                    packet,
+                );
             }
         }
     }

@@ -156,8 +156,13 @@ fn mpls_source_socket(local: IpAddr) -> io::Result<Socket> {
     try_port()
 }
 
-/// For the provider tunnels: those to send on, and those to receive on. GRE is of no use until [`Sockets::bind_gre`].
-pub fn open_core_sockets(local: IpAddr) -> io::Result<[Sockets; 2]> {
+pub struct CoreSockets {
+    pub sending: Sockets,
+    pub receiving: Sockets,
+}
+
+/// For the provider tunnels. GRE is of no use until [`Sockets::bind_gre`].
+pub fn open_core_sockets(local: IpAddr) -> io::Result<CoreSockets> {
     let family = Family::of(local);
     let source = mpls_source_socket(local)?;
     source.set_recv_buffer_size(0)?;
@@ -167,7 +172,7 @@ pub fn open_core_sockets(local: IpAddr) -> io::Result<[Sockets; 2]> {
     let sending = Sockets::with_gre(family, source, Arc::clone(&gre));
     let receiving = Sockets::with_gre(family, listener, gre);
     sending.bind_gre(None)?;
-    Ok([sending, receiving])
+    Ok(CoreSockets { sending, receiving })
 }
 
 /// The source address and the MTU of the kernel's route to a peer. Nothing is sent.

@@ -8,7 +8,7 @@ use super::imported::Leaf;
 use super::vrf::{FIRST_LABEL, Vrf};
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
-use crate::tunnel::{Bundle, Header, Target};
+use crate::tunnel::{Header, Target, Targets};
 use crate::wire::bgp::{Pmsi, SelectiveRoute, Selector, Tunnel};
 use crate::wire::encapsulation::{MPLS_PORT, gre_header, mpls_header, overhead};
 
@@ -29,7 +29,7 @@ fn endpoint(vrf: &Vrf, address: IpAddr, port: u16, header: [u8; 4]) -> Endpoint 
     (SocketAddr::new(address, port), target)
 }
 
-fn of_group(vrf: &Vrf, group: IpAddr) -> Bundle {
+fn of_group(vrf: &Vrf, group: IpAddr) -> Targets {
     [endpoint(vrf, group, GRE, gre_header(vrf.settings().family))].into()
 }
 
@@ -46,7 +46,7 @@ pub(super) fn of_leaf(vrf: &Vrf, pmsi: Option<Pmsi>) -> Option<Endpoint> {
 }
 
 /// Section 9.1.2.
-pub(super) fn inclusive(vrf: &Vrf) -> Bundle {
+pub(super) fn inclusive(vrf: &Vrf) -> Targets {
     if let Some(group) = vrf.settings().inclusive.and_then(|tunnel| tunnel.group) {
         return of_group(vrf, group);
     }
@@ -60,7 +60,7 @@ pub(super) fn inclusive(vrf: &Vrf) -> Bundle {
 }
 
 /// With a `flow`, it leaves out those who track flows and have not asked for this one (RFC 8534 section 6).
-pub(super) fn selective(vrf: &Vrf, selector: Selector, pmsi: Pmsi, flow: Option<Channel>) -> Bundle {
+pub(super) fn selective(vrf: &Vrf, selector: Selector, pmsi: Pmsi, flow: Option<Channel>) -> Targets {
     if let Some(group) = pmsi.tunnel.group() {
         return of_group(vrf, group);
     }

@@ -15,7 +15,7 @@ use super::vrf::Vrf;
 use crate::membership::Filter;
 use crate::proxy::Channel;
 use crate::time::{Deadlines, Time, earliest, fired};
-use crate::tunnel::Bundle;
+use crate::tunnel::Targets;
 use crate::wire::bgp::Selector;
 
 const MEASURING_INTERVAL: Duration = Duration::from_secs(1);
@@ -75,7 +75,7 @@ pub(super) struct Sending {
     measure_at: Option<Time>,
     handovers: Deadlines<Channel>,
     /// Shared by the flows of a tunnel.
-    endpoints: BTreeMap<OwnPmsi, Bundle>,
+    endpoints: BTreeMap<OwnPmsi, Targets>,
     changed_groups: BTreeSet<IpAddr>,
 }
 
@@ -179,7 +179,7 @@ impl Sending {
             );
         } else if old.pmsi.is_some() {
             self.handovers.reschedule(channel, old.handover_at, None);
-            effects.replication().set_bundle(channel, None);
+            effects.replication().set_targets(channel, None);
         }
     }
 
@@ -226,11 +226,11 @@ impl Sending {
         flow.pmsi = pmsi;
 
         let endpoints = pmsi.map(|pmsi| self.endpoints_for(vrf, channel, pmsi));
-        effects.replication().set_bundle(channel, endpoints);
+        effects.replication().set_targets(channel, endpoints);
     }
 
     /// A selective `pmsi` has to have its tunnel.
-    fn endpoints_for(&mut self, vrf: &Vrf, channel: Channel, pmsi: OwnPmsi) -> Bundle {
+    fn endpoints_for(&mut self, vrf: &Vrf, channel: Channel, pmsi: OwnPmsi) -> Targets {
         let OwnPmsi::Selective(selector) = pmsi else {
             let shared = self.endpoints.entry(pmsi).or_insert_with(|| endpoints::inclusive(vrf));
             return shared.clone();

@@ -26,7 +26,7 @@ pub enum PortConfig {
     /// A device with tunnels behind it that is an upstream too, and the name of the table that it belongs in.
     Transit {
         device: String,
-        vrf: String,
+        table_name: String,
     },
 }
 
@@ -37,8 +37,8 @@ impl PortConfig {
             (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
             (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
             (Self::Tunnels(name), Role::Tunnels(_)) => name == port.name() && !port.is_transit(),
-            (Self::Transit { device, vrf }, _) => {
-                device == port.name() && port.transit().is_some_and(|transit| transit.vrf == *vrf)
+            (Self::Transit { device, table_name }, _) => {
+                device == port.name() && port.transit().is_some_and(|transit| transit.table_name == *table_name)
             }
             _ => false,
         }
@@ -99,7 +99,9 @@ impl Port {
                 Role::Upstream(settings, host.into())
             }
             PortConfig::Tunnels(name) => Role::Tunnels(Tunnels::new(name, None)),
-            PortConfig::Transit { device, vrf } => Role::Tunnels(Tunnels::new(device, Some(Transit::new(vrf)))),
+            PortConfig::Transit { device, table_name } => {
+                Role::Tunnels(Tunnels::new(device, Some(Transit::new(table_name))))
+            }
         };
         Self {
             role,

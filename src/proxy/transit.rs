@@ -38,7 +38,7 @@ impl From<Filter> for Demand {
 #[derive(Debug)]
 pub struct Transit {
     /// The name of the table that the interface belongs in.
-    pub vrf: String,
+    pub table_name: String,
     pub(super) wanted: BTreeMap<IpAddr, Demand>,
     events: Vec<TransitEvent>,
 }
@@ -46,7 +46,7 @@ pub struct Transit {
 impl Transit {
     pub(super) fn new(table_name: String) -> Self {
         Self {
-            vrf: table_name,
+            table_name,
             wanted: BTreeMap::new(),
             events: Vec::new(),
         }

@@ -22,9 +22,9 @@ pub struct Arrival {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stranger {
-    UnknownTunnel,
-    UnknownPe,
+pub enum UnknownBinding {
+    Tunnel,
+    Pe,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -48,11 +48,11 @@ impl TunnelBindings {
     }
 
     /// There are several only where several VRFs of this PE import one route.
-    pub fn get(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Result<&[Arrival], Stranger> {
+    pub fn get(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Result<&[Arrival], UnknownBinding> {
         match self.0.get(&(tunnel_id, sender)) {
             Some(arrivals) => Ok(&arrivals[..]),
-            None if self.knows(tunnel_id) => Err(Stranger::UnknownPe),
-            None => Err(Stranger::UnknownTunnel),
+            None if self.knows(tunnel_id) => Err(UnknownBinding::Pe),
+            None => Err(UnknownBinding::Tunnel),
         }
     }
 }

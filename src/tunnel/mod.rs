@@ -8,5 +8,5 @@ mod bindings;
 mod replication;
 
 pub use self::admission::{Admission, Admitted, Meter, Trial, Verdict};
-pub use self::bindings::{Arrival, ProviderTunnelId, Stranger, TunnelBindings};
-pub use self::replication::{Bundle, Header, Replication, Target, TunnelMeter};
+pub use self::bindings::{Arrival, ProviderTunnelId, TunnelBindings, UnknownBinding};
+pub use self::replication::{Header, Replication, Target, Targets, TunnelMeter};

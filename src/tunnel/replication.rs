@@ -87,12 +87,12 @@ struct Key {
 }
 
 /// Far ends that many flows share. Port 0 stands for GRE.
-pub type Bundle = Arc<[(SocketAddr, Target)]>;
+pub type Targets = Arc<[(SocketAddr, Target)]>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Replication {
     targets: RedBlackTreeMapSync<Key, Target>,
-    bundles: RedBlackTreeMapSync<Channel, Bundle>,
+    provider_targets: RedBlackTreeMapSync<Channel, Targets>,
     /// The index of the VRF device in which the sources are.
     pub vrf: Option<NonZero<u32>>,
     /// Applied to each flow, since a target for every source names none that could have been refused.
@@ -114,11 +114,11 @@ impl Replication {
     }
 
     /// Moves a flow in one step, so that each packet takes either the old tunnel or the new.
-    pub fn set_bundle(&mut self, channel: Channel, bundle: Option<Bundle>) {
-        if let Some(bundle) = bundle {
-            self.bundles.insert_mut(channel, bundle);
+    pub fn set_targets(&mut self, channel: Channel, targets: Option<Targets>) {
+        if let Some(targets) = targets {
+            self.provider_targets.insert_mut(channel, targets);
         } else {
-            self.bundles.remove_mut(&channel);
+            self.provider_targets.remove_mut(&channel);
         }
     }
 
@@ -128,8 +128,11 @@ impl Replication {
         let of_every_source = self
             .entries(group, None)
             .filter(move |(_, target)| !target.blocked.contains(source));
-        let of_bundle = self.bundle(channel).iter().map(|(peer, target)| (*peer, target));
-        let all = of_this_source.chain(of_every_source).chain(of_bundle);
+        let of_provider_tunnel = self
+            .provider_targets_of(channel)
+            .iter()
+            .map(|(peer, target)| (*peer, target));
+        let all = of_this_source.chain(of_every_source).chain(of_provider_tunnel);
 
         // An early return would need a boxed iterator, and so an allocation for each flow of a batch.
         let limit = if self.permits(channel) { usize::MAX } else { 0 };
@@ -155,9 +158,9 @@ impl Replication {
             .map(|(key, target)| (key.peer, target))
     }
 
-    fn bundle(&self, channel: Channel) -> &[(SocketAddr, Target)] {
-        match self.bundles.get(&channel) {
-            Some(bundle) => bundle,
+    fn provider_targets_of(&self, channel: Channel) -> &[(SocketAddr, Target)] {
+        match self.provider_targets.get(&channel) {
+            Some(targets) => targets,
             None => &[],
         }
     }

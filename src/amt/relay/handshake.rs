@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mcastd_config::{Family, Marking, Version};
 
-use super::{Ends, Reason, Relay};
+use super::{Endpoints, Reason, Relay};
 use crate::amt::inner_address;
 use crate::membership::Few;
 use crate::time::Time;
@@ -14,12 +14,12 @@ use crate::wire::gmp::{self, Packet, Query};
 
 impl Relay {
     /// Section 5.3.3.2.
-    pub(super) fn on_discovery(&mut self, now: Time, ends: Ends, nonce: u32) -> Option<Vec<u8>> {
-        if !self.charge_answer(now, ends.gateway) {
+    pub(super) fn on_discovery(&mut self, now: Time, endpoints: Endpoints, nonce: u32) -> Option<Vec<u8>> {
+        if !self.charge_answer(now, endpoints.gateway) {
             return None;
         }
-        let address = self.settings.address(Family::of(ends.local))?;
-        let relay = address.advertised.or(address.local).unwrap_or(ends.local);
+        let address = self.settings.address(Family::of(endpoints.local))?;
+        let relay = address.advertised.or(address.local).unwrap_or(endpoints.local);
         self.statistics.sent.relay_advertisement += 1;
         Some(Message::Advertisement { nonce, relay }.encode())
     }

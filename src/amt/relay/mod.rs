@@ -32,7 +32,7 @@ use crate::wire::ip::is_sender;
 
 /// Where a datagram came from, and the address that it was sent to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ends {
+pub struct Endpoints {
     pub gateway: SocketAddr,
     pub local: IpAddr,
 }
@@ -152,26 +152,26 @@ impl Relay {
     }
 
     /// Takes a datagram from the network. Returns the answers, which are to be sent back between the same ends.
-    pub fn handle(&mut self, now: Time, ends: Ends, bytes: &[u8], route_mtu: RouteMtu<'_>) -> Few<Vec<u8>> {
+    pub fn handle(&mut self, now: Time, endpoints: Endpoints, bytes: &[u8], route_mtu: RouteMtu<'_>) -> Few<Vec<u8>> {
         let mut answers = Few::new();
-        let Some(message) = self.screen(ends, bytes) else {
+        let Some(message) = self.screen(endpoints, bytes) else {
             return answers;
         };
-        if !self.admits(ends) {
-            self.refuse(now, Reason::GatewayPolicy, ends.gateway, None);
+        if !self.admits(endpoints) {
+            self.refuse(now, Reason::GatewayPolicy, endpoints.gateway, None);
             return answers;
         }
         self.rotate_secret(now);
         match message {
             Message::Discovery { nonce } => {
-                if let Some(advertisement) = self.on_discovery(now, ends, nonce) {
+                if let Some(advertisement) = self.on_discovery(now, endpoints, nonce) {
                     answers.push(advertisement);
                 }
             }
             Message::Request { nonce, family, dialect } => {
-                answers = self.on_request(now, ends.gateway, nonce, family, dialect);
+                answers = self.on_request(now, endpoints.gateway, nonce, family, dialect);
             }
-            Message::Update { proof, packet } => self.on_update(now, ends, proof, packet, route_mtu),
+            Message::Update { proof, packet } => self.on_update(now, endpoints, proof, packet, route_mtu),
             Message::Teardown { proof, gateway } => self.on_teardown(gateway, proof),
             _ => {}
         }
@@ -179,11 +179,11 @@ impl Relay {
     }
 
     /// Counts a message, and lets it pass if it is whole, for a relay, and sent to the right address.
-    fn screen<'a>(&mut self, ends: Ends, bytes: &'a [u8]) -> Option<Message<'a>> {
-        if !is_sender(ends.local) || ends.gateway.port() == 0 {
+    fn screen<'a>(&mut self, endpoints: Endpoints, bytes: &'a [u8]) -> Option<Message<'a>> {
+        if !is_sender(endpoints.local) || endpoints.gateway.port() == 0 {
             return None;
         }
-        let family = Family::of(ends.local);
+        let family = Family::of(endpoints.local);
         let address = self.settings.address(family)?;
         if bytes.is_empty() {
             self.statistics.error.incomplete_packet += 1;
@@ -199,11 +199,11 @@ impl Relay {
             *counters.incomplete += 1;
             return None;
         };
-        let is_to_local_address = address.local.is_none_or(|local| local == ends.local);
+        let is_to_local_address = address.local.is_none_or(|local| local == endpoints.local);
         let is_anycast_discovery = kind == Some(Kind::Discovery)
             && address
                 .anycast_prefix
-                .is_some_and(|prefix| prefix.contains(&ends.local));
+                .is_some_and(|prefix| prefix.contains(&endpoints.local));
         if let Some(misaddressed) = counters.misaddressed
             && !is_to_local_address
             && !is_anycast_discovery
@@ -214,11 +214,11 @@ impl Relay {
         Some(message)
     }
 
-    fn admits(&self, ends: Ends) -> bool {
+    fn admits(&self, endpoints: Endpoints) -> bool {
         self.settings
             .gateway_policy
             .as_ref()
-            .is_none_or(|acl| acl.permits(ends.gateway.ip(), ends.local))
+            .is_none_or(|acl| acl.permits(endpoints.gateway.ip(), endpoints.local))
     }
 
     fn rotate_secret(&mut self, now: Time) {

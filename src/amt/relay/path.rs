@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Ends, Reason, Relay, RouteMtu};
+use super::{Endpoints, Reason, Relay, RouteMtu};
 use crate::amt::Bounce;
 use crate::time::{Time, fired};
 use crate::tunnel::TunnelMeter;
@@ -113,8 +113,8 @@ impl Relay {
     }
 
     /// An Update has come, which is the time to try a wider MTU.
-    pub(super) fn confirm_path(&mut self, now: Time, ends: Ends, route_mtu: RouteMtu<'_>) {
-        let Some(tunnel) = self.tunnels.get_mut(ends.gateway) else {
+    pub(super) fn confirm_path(&mut self, now: Time, endpoints: Endpoints, route_mtu: RouteMtu<'_>) {
+        let Some(tunnel) = self.tunnels.get_mut(endpoints.gateway) else {
             return;
         };
         let has_expired = fired(&mut tunnel.path_mtu_until, now);
@@ -129,9 +129,9 @@ impl Relay {
             }
         }
         if has_expired {
-            mtu = self.initial_path_mtu(ends.gateway, route_mtu);
+            mtu = self.initial_path_mtu(endpoints.gateway, route_mtu);
         }
-        self.tunnels.set_path(ends.gateway, ends.local, mtu);
+        self.tunnels.set_path(endpoints.gateway, endpoints.local, mtu);
     }
 
     /// A link of ours may have become wider. [`Relay::review_mtus`] does the work.

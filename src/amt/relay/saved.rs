@@ -8,7 +8,7 @@ use mcastd_config::{self as config, Family};
 use serde::{Deserialize, Serialize};
 
 use super::tunnels::{Tunnel, Tunnels};
-use super::{Ends, Reason, Relay, Secret};
+use super::{Endpoints, Reason, Relay, Secret};
 use crate::membership::Filter;
 use crate::time::Time;
 use crate::wire::amt::Proof;
@@ -69,14 +69,14 @@ impl Relay {
 
     fn restore_tunnel(&mut self, now: Time, saved: SavedTunnel) {
         let gateway = saved.gateway;
-        let ends = Ends {
+        let endpoints = Endpoints {
             gateway,
             local: saved.local,
         };
-        if self.tunnels.get(gateway).is_some() || !self.still_serves(ends) {
+        if self.tunnels.get(gateway).is_some() || !self.still_serves(endpoints) {
             return;
         }
-        if !self.admits(ends) {
+        if !self.admits(endpoints) {
             self.refuse(now, Reason::GatewayPolicy, gateway, None);
             return;
         }
@@ -99,11 +99,11 @@ impl Relay {
     }
 
     /// Whether the settings have the address that the gateway talks to.
-    fn still_serves(&self, ends: Ends) -> bool {
-        let Some(address) = self.settings.address(Family::of(ends.gateway.ip())) else {
+    fn still_serves(&self, endpoints: Endpoints) -> bool {
+        let Some(address) = self.settings.address(Family::of(endpoints.gateway.ip())) else {
             return false;
         };
-        address.local.is_none_or(|local| local == ends.local)
+        address.local.is_none_or(|local| local == endpoints.local)
     }
 
     pub fn reconfigure(&mut self, now: Time, settings: config::Relay) {

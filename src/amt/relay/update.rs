@@ -7,7 +7,7 @@ use std::time::Duration;
 use mcastd_config::{Family, Version, is_source_specific};
 
 use super::tunnels::{Tunnel, channels};
-use super::{Ends, Reason, Relay, RouteMtu};
+use super::{Endpoints, Reason, Relay, RouteMtu};
 use crate::membership::{Listener, SourceSet};
 use crate::time::Time;
 use crate::wire::DecodeError;
@@ -60,8 +60,15 @@ fn is_join(record: &Record) -> bool {
 }
 
 impl Relay {
-    pub(super) fn on_update(&mut self, now: Time, ends: Ends, proof: Proof, packet: &[u8], route_mtu: RouteMtu<'_>) {
-        let Ends { gateway, local } = ends;
+    pub(super) fn on_update(
+        &mut self,
+        now: Time,
+        endpoints: Endpoints,
+        proof: Proof,
+        packet: &[u8],
+        route_mtu: RouteMtu<'_>,
+    ) {
+        let Endpoints { gateway, local } = endpoints;
         if !self.is_authentic(gateway, proof) {
             self.statistics.error.invalid_mac += 1;
             return;
@@ -84,7 +91,7 @@ impl Relay {
         };
         tunnel.proof = proof;
         tunnel.updates += 1;
-        self.confirm_path(now, ends, route_mtu);
+        self.confirm_path(now, endpoints, route_mtu);
         for record in leaves_first(records) {
             let known = self.listener(gateway, record.group);
             let work = RECORD_WORK + record.sources.len() + known.map_or(0, Listener::weight);

@@ -8,7 +8,7 @@ fn with_transit(plan: Plan) -> Edge {
         TRANSIT,
         PortConfig::Transit {
             device: "transit".into(),
-            vrf: "red".into(),
+            table_name: "red".into(),
         },
     );
     assert_eq!(edge.proxy.take_transit_events(TRANSIT), [TransitEvent::Attached(true)]);

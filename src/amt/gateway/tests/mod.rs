@@ -7,7 +7,7 @@ mod tunnel;
 use mcastd_config::{AMT_PORT, RelayAddress, Version};
 
 use super::*;
-use crate::amt::relay::{Ends, Relay};
+use crate::amt::relay::{Endpoints, Relay};
 use crate::membership::host::Host;
 use crate::membership::{Attachment, Filter};
 use crate::proxy::Channel;
@@ -152,7 +152,7 @@ impl Network {
         };
         let answer = remote.relay.handle(
             self.now,
-            Ends {
+            Endpoints {
                 gateway: self.mapping,
                 local: to.ip(),
             },

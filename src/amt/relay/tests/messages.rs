@@ -106,7 +106,7 @@ fn teardown_needs_the_old_endpoints_proof_and_may_come_from_anywhere() {
 #[test]
 fn the_linux_gateway_gets_both_queries_without_flags_and_others_keep_the_g_flag() {
     let mut site = Site::new(FOUR, |_| {});
-    let ends = Ends {
+    let ends = Endpoints {
         gateway: site.gateway(0),
         local: FOUR.source(101),
     };

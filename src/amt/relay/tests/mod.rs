@@ -49,7 +49,7 @@ impl Site {
     }
 
     fn send_to(&mut self, local: u32, n: u16, bytes: &[u8]) -> Option<Vec<u8>> {
-        let ends = Ends {
+        let ends = Endpoints {
             gateway: self.gateway(n),
             local: self.outer.source(local),
         };

@@ -13,7 +13,7 @@ use mcastd_netlink::{Links, Tun};
 use tracing::{info, warn};
 
 use super::{BATCH, entropy};
-use crate::amt::relay::{Ends, Reason, Refusals, Relay};
+use crate::amt::relay::{Endpoints, Reason, Refusals, Relay};
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::device::{Device, KeptSockets};
 use crate::daemon::kernel::store::Store;
@@ -217,7 +217,9 @@ impl RelayService {
             let Some(event) = self.inbox.poll(context) else { break };
             busy = true;
             match event {
-                Event::Datagram { peer, local, bytes } => self.on_datagram(now, Ends { gateway: peer, local }, &bytes),
+                Event::Datagram { peer, local, bytes } => {
+                    self.on_datagram(now, Endpoints { gateway: peer, local }, &bytes);
+                }
                 Event::Bounce { peer, bounce } => self.logic.on_bounce(now, peer, bounce),
                 Event::FromDevice(_) => {}
             }
@@ -225,9 +227,14 @@ impl RelayService {
         busy
     }
 
-    fn on_datagram(&mut self, now: Time, ends: Ends, bytes: &[u8]) {
-        for answer in self.logic.handle(now, ends, bytes, &route_mtu) {
-            if self.sockets.shared.send(ends.gateway, ends.local, &answer).is_err() {
+    fn on_datagram(&mut self, now: Time, endpoints: Endpoints, bytes: &[u8]) {
+        for answer in self.logic.handle(now, endpoints, bytes, &route_mtu) {
+            if self
+                .sockets
+                .shared
+                .send(endpoints.gateway, endpoints.local, &answer)
+                .is_err()
+            {
                 self.meters.send_failures.add(1);
             }
         }

@@ -8,7 +8,7 @@ use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
 
 use super::error::Error;
 use crate::daemon::kernel::joins::KernelJoins;
-use crate::datapath::{CoreMeters, Ingress, Published, Receiver, Sockets, open_core_sockets};
+use crate::datapath::{CoreMeters, CoreSockets, Ingress, Published, Receiver, Sockets, open_core_sockets};
 use crate::mvpn::CoreGroup;
 
 /// Each twenty take a descriptor.
@@ -81,7 +81,7 @@ impl Core {
         if self.open.is_some() {
             return Ok(());
         }
-        let [sending, receiving] = open_core_sockets(local).map_err(Error::TunnelSockets)?;
+        let CoreSockets { sending, receiving } = open_core_sockets(local).map_err(Error::TunnelSockets)?;
         sending.bind_gre(self.link_index())?;
         let receiver = Ingress::spawn(receiving, &self.table, self.meters.clone())?;
         self.open = Some(OpenSockets {

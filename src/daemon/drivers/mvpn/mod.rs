@@ -29,7 +29,7 @@ use crate::daemon::kernel::BATCH;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::watch;
 use crate::daemon::management::log::{RateLimit, Topic};
-use crate::datapath::Ingress;
+use crate::datapath::{Ingress, VpnDevice};
 use crate::mvpn::{Action, ProviderEdge, VpnId};
 use crate::proxy::Channel;
 use crate::state::TableId;
@@ -175,10 +175,12 @@ impl Mvpn {
             if site.vrf.is_some()
                 && let Some(device) = &site.device
             {
-                vpns.insert(
-                    id,
-                    (Arc::clone(&device.tun), site.admission.clone(), site.meters.clone()),
-                );
+                let vpn = VpnDevice {
+                    tun: Arc::clone(&device.tun),
+                    admission: site.admission.clone(),
+                    meters: site.meters.clone(),
+                };
+                vpns.insert(id, vpn);
             }
         }
         self.core.table.store(Arc::new(Ingress {

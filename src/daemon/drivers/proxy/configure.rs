@@ -42,7 +42,7 @@ fn device_ports(config: &Config) -> Vec<(Family, PortConfig)> {
         for instance in &vpn.families {
             let port = PortConfig::Transit {
                 device: vpn.device.clone(),
-                vrf: vpn.name.clone(),
+                table_name: vpn.name.clone(),
             };
             ports.push((instance.family, port));
         }

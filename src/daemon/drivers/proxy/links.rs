@@ -82,7 +82,7 @@ impl ProxyDriver {
         let Some(transit) = self.port(id)?.transit() else {
             return Some(link);
         };
-        let (_, table) = links.vrf(&transit.vrf)?;
+        let (_, table) = links.vrf(&transit.table_name)?;
         (link.vrf_table == Some(table)).then_some(link)
     }
 

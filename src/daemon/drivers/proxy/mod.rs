@@ -143,7 +143,7 @@ impl ProxyDriver {
             if !events.is_empty()
                 && let Some(transit) = proxy.port(id).and_then(Port::transit)
             {
-                news.push((transit.vrf.clone(), proxy.family(), events));
+                news.push((transit.table_name.clone(), proxy.family(), events));
             }
         }
         news
