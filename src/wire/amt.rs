@@ -1,6 +1,6 @@
 //! AMT messages (RFC 7450 section 5.1).
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use mcastd_config::Family;
 use serde::{Deserialize, Serialize};
@@ -15,7 +15,11 @@ const P_FLAG: u8 = 0x01;
 const LINUX_P_FLAG: u8 = 0x80;
 const G_FLAG: u8 = 0x01;
 const L_FLAG: u8 = 0x02;
+/// The Gateway Port Number and the Gateway IP Address.
 const GATEWAY_FIELDS_LEN: usize = 18;
+// The bytes up to the end of the nonce, without a Response MAC and with one.
+const NONCE_HEADER_LEN: usize = 8;
+const PROOF_HEADER_LEN: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -81,17 +85,16 @@ pub enum Message<'a> {
 impl Kind {
     /// `None` for another version or an unknown type.
     pub fn of(message: &[u8]) -> Option<Self> {
-        let all = [
-            Self::Discovery,
-            Self::Advertisement,
-            Self::Request,
-            Self::Query,
-            Self::Update,
-            Self::Data,
-        ];
-        all.into_iter()
-            .chain([Self::Teardown])
-            .find(|&kind| message.first() == Some(&(kind as u8)))
+        match message.first()? {
+            1 => Some(Self::Discovery),
+            2 => Some(Self::Advertisement),
+            3 => Some(Self::Request),
+            4 => Some(Self::Query),
+            5 => Some(Self::Update),
+            6 => Some(Self::Data),
+            7 => Some(Self::Teardown),
+            _ => None,
+        }
     }
 }
 
@@ -99,91 +102,93 @@ impl<'a> Message<'a> {
     /// `outer` is the family of the datagram, which tells an IPv4 gateway address from an IPv6 one like `::1`.
     pub fn decode(outer: Family, bytes: &'a [u8]) -> Result<Self, DecodeError> {
         let mut cursor = Cursor(bytes);
-        cursor.u8()?;
+        let _version_and_type = cursor.u8()?;
         let kind = Kind::of(bytes).ok_or(DecodeError::Foreign)?;
         let flags = cursor.u8()?;
-        let nonce = |cursor: &mut Cursor<'_>| cursor.u16().and_then(|_reserved| cursor.u32());
-        let proof = |cursor: &mut Cursor<'_>| {
-            Ok(Proof {
-                mac: cursor.array()?,
-                nonce: cursor.u32()?,
-            })
+        match kind {
+            Kind::Discovery => Ok(Self::Discovery {
+                nonce: read_nonce(&mut cursor)?,
+            }),
+            Kind::Advertisement => Self::decode_advertisement(cursor),
+            Kind::Request => Self::decode_request(flags, cursor),
+            Kind::Query => Self::decode_query(outer, flags, cursor),
+            Kind::Update => Ok(Self::Update {
+                proof: read_proof(&mut cursor)?,
+                packet: cursor.rest(),
+            }),
+            Kind::Data => Ok(Self::Data(cursor.rest())),
+            Kind::Teardown => Ok(Self::Teardown {
+                proof: read_proof(&mut cursor)?,
+                gateway: read_gateway_fields(outer, cursor)?,
+            }),
+        }
+    }
+
+    /// Only the length tells the family of the relay's address.
+    fn decode_advertisement(mut cursor: Cursor<'a>) -> Result<Self, DecodeError> {
+        let nonce = read_nonce(&mut cursor)?;
+        let family = if cursor.rest().len() < Family::Ipv6.address_len() {
+            Family::Ipv4
+        } else {
+            Family::Ipv6
         };
-        Ok(match kind {
-            Kind::Discovery => Self::Discovery {
-                nonce: nonce(&mut cursor)?,
-            },
-            Kind::Advertisement => {
-                let nonce = nonce(&mut cursor)?;
-                let family = if cursor.0.len() < 16 {
-                    Family::Ipv4
-                } else {
-                    Family::Ipv6
-                };
-                Self::Advertisement {
-                    nonce,
-                    relay: cursor.address(family)?,
-                }
-            }
-            Kind::Request => {
-                let family = if flags & (P_FLAG | LINUX_P_FLAG) == 0 {
-                    Family::Ipv4
-                } else {
-                    Family::Ipv6
-                };
-                let nonce = nonce(&mut cursor)?;
-                let dialect = match flags {
-                    _ if !cursor.0.is_empty() => Dialect::Vlc,
-                    LINUX_P_FLAG => Dialect::Linux,
-                    _ => Dialect::Standard,
-                };
-                Self::Request { nonce, family, dialect }
-            }
-            Kind::Query => {
-                let proof = proof(&mut cursor)?;
-                let trailer = if flags & G_FLAG == 0 { 0 } else { GATEWAY_FIELDS_LEN };
-                let packet = cursor.take(cursor.0.len().saturating_sub(trailer))?;
-                let gateway = (trailer > 0).then(|| gateway_fields(outer, cursor)).transpose()?;
-                Self::Query {
-                    proof,
-                    full: flags & L_FLAG != 0,
-                    packet,
-                    gateway,
-                }
-            }
-            Kind::Update => Self::Update {
-                proof: proof(&mut cursor)?,
-                packet: cursor.0,
-            },
-            Kind::Data => Self::Data(cursor.0),
-            Kind::Teardown => Self::Teardown {
-                proof: proof(&mut cursor)?,
-                gateway: gateway_fields(outer, cursor)?,
-            },
+        let relay = cursor.address(family)?;
+        Ok(Self::Advertisement { nonce, relay })
+    }
+
+    fn decode_request(flags: u8, mut cursor: Cursor<'a>) -> Result<Self, DecodeError> {
+        let nonce = read_nonce(&mut cursor)?;
+        let family = if flags & (P_FLAG | LINUX_P_FLAG) == 0 {
+            Family::Ipv4
+        } else {
+            Family::Ipv6
+        };
+        let dialect = if !cursor.is_empty() {
+            Dialect::Vlc
+        } else if flags == LINUX_P_FLAG {
+            Dialect::Linux
+        } else {
+            Dialect::Standard
+        };
+        Ok(Self::Request { nonce, family, dialect })
+    }
+
+    fn decode_query(outer: Family, flags: u8, mut cursor: Cursor<'a>) -> Result<Self, DecodeError> {
+        let proof = read_proof(&mut cursor)?;
+        let (packet, gateway) = if flags & G_FLAG == 0 {
+            (cursor.rest(), None)
+        } else {
+            let packet_len = cursor.rest().len().saturating_sub(GATEWAY_FIELDS_LEN);
+            let packet = cursor.take(packet_len)?;
+            (packet, Some(read_gateway_fields(outer, cursor)?))
+        };
+        Ok(Self::Query {
+            proof,
+            full: flags & L_FLAG != 0,
+            packet,
+            gateway,
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let with_nonce = |kind, flags, nonce: u32| [[kind as u8, flags, 0, 0], nonce.to_be_bytes()].concat();
-        let with_proof = |kind, flags, Proof { mac, nonce }, packet| {
-            [&[kind as u8, flags][..], &mac, &nonce.to_be_bytes(), packet].concat()
-        };
-        let (mut bytes, gateway) = match *self {
-            Self::Discovery { nonce } => (with_nonce(Kind::Discovery, 0, nonce), None),
+        match *self {
+            Self::Discovery { nonce } => with_nonce(Kind::Discovery, 0, nonce),
             Self::Advertisement { nonce, relay } => {
                 let mut bytes = with_nonce(Kind::Advertisement, 0, nonce);
                 bytes.put_address(relay);
-                (bytes, None)
+                bytes
             }
             Self::Request { nonce, family, dialect } => {
-                let p_flag = if dialect == Dialect::Linux {
-                    LINUX_P_FLAG
-                } else {
-                    P_FLAG
+                let flags = match (family, dialect) {
+                    (Family::Ipv4, _) => 0,
+                    (Family::Ipv6, Dialect::Linux) => LINUX_P_FLAG,
+                    (Family::Ipv6, Dialect::Standard | Dialect::Vlc) => P_FLAG,
                 };
-                let mut bytes = with_nonce(Kind::Request, family.pick(0, p_flag), nonce);
-                bytes.extend((dialect == Dialect::Vlc).then_some(0));
-                (bytes, None)
+                let mut bytes = with_nonce(Kind::Request, flags, nonce);
+                if dialect == Dialect::Vlc {
+                    bytes.push(0);
+                }
+                bytes
             }
             Self::Query {
                 proof,
@@ -191,27 +196,69 @@ impl<'a> Message<'a> {
                 packet,
                 gateway,
             } => {
-                let flags = (u8::from(full) * L_FLAG) | (u8::from(gateway.is_some()) * G_FLAG);
-                (with_proof(Kind::Query, flags, proof, packet), gateway)
+                let l_flag = if full { L_FLAG } else { 0 };
+                let g_flag = if gateway.is_some() { G_FLAG } else { 0 };
+                let mut bytes = with_proof(Kind::Query, l_flag | g_flag, proof, packet);
+                if let Some(gateway) = gateway {
+                    put_gateway_fields(&mut bytes, gateway);
+                }
+                bytes
             }
-            Self::Update { proof, packet } => (with_proof(Kind::Update, 0, proof, packet), None),
-            Self::Data(packet) => ([&DATA_HEADER, packet].concat(), None),
-            Self::Teardown { proof, gateway } => (with_proof(Kind::Teardown, 0, proof, &[]), Some(gateway)),
-        };
-        if let Some(gateway) = gateway {
-            bytes.put_u16(gateway.port());
-            bytes.extend(if gateway.is_ipv4() { &[0; 12][..] } else { &[] });
-            bytes.put_address(gateway.ip());
+            Self::Update { proof, packet } => with_proof(Kind::Update, 0, proof, packet),
+            Self::Data(packet) => [&DATA_HEADER, packet].concat(),
+            Self::Teardown { proof, gateway } => {
+                let mut bytes = with_proof(Kind::Teardown, 0, proof, &[]);
+                put_gateway_fields(&mut bytes, gateway);
+                bytes
+            }
         }
-        bytes
     }
 }
 
-fn gateway_fields(outer: Family, mut cursor: Cursor<'_>) -> Result<SocketAddr, DecodeError> {
+fn read_nonce(cursor: &mut Cursor<'_>) -> Result<u32, DecodeError> {
+    let _reserved = cursor.u16()?;
+    cursor.u32()
+}
+
+fn read_proof(cursor: &mut Cursor<'_>) -> Result<Proof, DecodeError> {
+    Ok(Proof {
+        mac: cursor.array()?,
+        nonce: cursor.u32()?,
+    })
+}
+
+/// An IPv4 address comes behind twelve zero bytes.
+fn read_gateway_fields(outer: Family, mut cursor: Cursor<'_>) -> Result<SocketAddr, DecodeError> {
     let port = cursor.u16()?;
-    let address = match cursor.array()? {
-        [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, a, b, c, d] if outer == Family::Ipv4 => IpAddr::from([a, b, c, d]),
-        octets => Ipv6Addr::from(octets).into(),
+    let bits = u128::from_be_bytes(cursor.array()?);
+    let address = match u32::try_from(bits) {
+        Ok(bits) if outer == Family::Ipv4 => IpAddr::V4(Ipv4Addr::from_bits(bits)),
+        _ => IpAddr::V6(Ipv6Addr::from_bits(bits)),
     };
     Ok(SocketAddr::new(address, port))
+}
+
+fn put_gateway_fields(bytes: &mut Vec<u8>, gateway: SocketAddr) {
+    bytes.put_u16(gateway.port());
+    if gateway.is_ipv4() {
+        bytes.extend([0; 12]);
+    }
+    bytes.put_address(gateway.ip());
+}
+
+fn with_nonce(kind: Kind, flags: u8, nonce: u32) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(NONCE_HEADER_LEN);
+    bytes.extend([kind as u8, flags]);
+    bytes.put_u16(0); // Reserved
+    bytes.put_u32(nonce);
+    bytes
+}
+
+fn with_proof(kind: Kind, flags: u8, proof: Proof, packet: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(PROOF_HEADER_LEN + packet.len());
+    bytes.extend([kind as u8, flags]);
+    bytes.extend(proof.mac);
+    bytes.put_u32(proof.nonce);
+    bytes.extend(packet);
+    bytes
 }

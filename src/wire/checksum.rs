@@ -2,14 +2,12 @@
 
 /// It is zero over bytes whose own checksum field is right.
 pub fn checksum(bytes: &[u8]) -> [u8; 2] {
-    let (words, last) = bytes.as_chunks();
-    let padded = last.iter().map(|&byte| [byte, 0]);
-    let mut sum: u64 = words
-        .iter()
-        .copied()
-        .chain(padded)
-        .map(|word| u64::from(u16::from_be_bytes(word)))
-        .sum();
+    let (words, odd_byte) = bytes.as_chunks();
+    let mut sum: u64 = words.iter().map(|&word| u64::from(u16::from_be_bytes(word))).sum();
+    if let &[last] = odd_byte {
+        sum += u64::from(u16::from_be_bytes([last, 0]));
+    }
+    // In one's complement, the carries are added back in.
     while sum > 0xffff {
         sum = (sum & 0xffff) + (sum >> 16);
     }
@@ -28,7 +26,8 @@ mod tests {
         );
         assert_eq!(checksum(&[0x12, 0x34, 0x56]), [!0x68, !0x34]);
         let mut carries = [[0xff; 16], [0; 16], [0xff; 16], [0; 16], [0; 16]].concat();
-        (carries[0], carries[16]) = (0x22, 0xde);
+        carries[0] = 0x22;
+        carries[16] = 0xde;
         assert_eq!(checksum(&carries), [!0x01, !0x00]);
     }
 }

@@ -10,6 +10,20 @@ use super::DecodeError;
 pub(super) struct Cursor<'a>(pub &'a [u8]);
 
 impl<'a> Cursor<'a> {
+    /// What has not been read yet.
+    pub fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn skip(&mut self, length: usize) -> Result<(), DecodeError> {
+        self.take(length)?;
+        Ok(())
+    }
+
     pub fn take(&mut self, length: usize) -> Result<&'a [u8], DecodeError> {
         self.0.split_off(..length).ok_or(DecodeError::TooShort)
     }
@@ -45,11 +59,16 @@ impl<'a> Cursor<'a> {
 
 pub(super) trait Put {
     fn put_u16(&mut self, value: u16);
+    fn put_u32(&mut self, value: u32);
     fn put_address(&mut self, address: IpAddr);
 }
 
 impl Put for Vec<u8> {
     fn put_u16(&mut self, value: u16) {
+        self.extend(value.to_be_bytes());
+    }
+
+    fn put_u32(&mut self, value: u32) {
         self.extend(value.to_be_bytes());
     }
 

@@ -9,23 +9,33 @@ use super::cursor::Cursor;
 
 pub const AMTRELAY: u16 = 260;
 
+/// Discovery Optional. It shares a byte with the type of the relay field.
+const D_BIT: u8 = 0x80;
+
+// Types of the relay field (section 4.2.3).
+const NO_RELAY: u8 = 0;
+const IPV4_RELAY: u8 = 1;
+const IPV6_RELAY: u8 = 2;
+const NAMED_RELAY: u8 = 3;
+
+const MAX_LABEL_LEN: usize = 63;
+/// As text, with the final dot.
+const MAX_NAME_LEN: usize = 254;
+
 /// The name under which a source's records stand.
 pub fn reverse_name(source: IpAddr) -> String {
     match source {
         IpAddr::V4(source) => {
-            source
-                .octets()
-                .iter()
-                .rev()
-                .map(|byte| format!("{byte}."))
-                .collect::<String>()
-                + "in-addr.arpa."
+            let [first, second, third, fourth] = source.octets();
+            format!("{fourth}.{third}.{second}.{first}.in-addr.arpa.")
         }
         IpAddr::V6(source) => {
-            (0..32)
-                .map(|nibble| format!("{:x}.", source.to_bits() >> (4 * nibble) & 0xf))
-                .collect::<String>()
-                + "ip6.arpa."
+            let mut name = String::new();
+            for digit in format!("{:032x}", source.to_bits()).chars().rev() {
+                name.push(digit);
+                name.push('.');
+            }
+            name + "ip6.arpa."
         }
     }
 }
@@ -33,20 +43,20 @@ pub fn reverse_name(source: IpAddr) -> String {
 pub fn decode(source: IpAddr, data: &[u8]) -> Result<DnsRecord, DecodeError> {
     let mut cursor = Cursor(data);
     let [precedence, kind] = cursor.array()?;
-    let relay = match kind & 0x7f {
-        0 => RelayName::None,
-        1 => RelayName::Address(cursor.address(Family::Ipv4)?),
-        2 => RelayName::Address(cursor.address(Family::Ipv6)?),
-        3 => RelayName::Domain(domain_name(&mut cursor)?),
+    let relay = match kind & !D_BIT {
+        NO_RELAY => RelayName::None,
+        IPV4_RELAY => RelayName::Address(cursor.address(Family::Ipv4)?),
+        IPV6_RELAY => RelayName::Address(cursor.address(Family::Ipv6)?),
+        NAMED_RELAY => RelayName::Domain(domain_name(&mut cursor)?),
         _ => return Err(DecodeError::Foreign),
     };
-    if !cursor.0.is_empty() {
+    if !cursor.is_empty() {
         return Err(DecodeError::Malformed);
     }
     Ok(DnsRecord {
         source,
         precedence,
-        discovery_optional: kind & 0x80 != 0,
+        discovery_optional: kind & D_BIT != 0,
         relay,
     })
 }
@@ -54,32 +64,40 @@ pub fn decode(source: IpAddr, data: &[u8]) -> Result<DnsRecord, DecodeError> {
 /// The root label may be missing, as it is in the RFC's own example.
 fn domain_name(cursor: &mut Cursor<'_>) -> Result<String, DecodeError> {
     let mut name = String::new();
-    while let Some(length) = cursor.u8().ok().filter(|&length| length > 0) {
+    while let Ok(length @ 1..) = cursor.u8() {
         let label = cursor.take(length.into())?;
-        if length > 63
-            || !label
-                .iter()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte))
-        {
+        if !is_label(label) {
             return Err(DecodeError::Malformed);
         }
-        name.extend(label.iter().map(|&byte| char::from(byte)).chain(['.']));
+        name.extend(label.iter().copied().map(char::from));
+        name.push('.');
     }
-    if (1..=254).contains(&name.len()) {
-        Ok(name)
-    } else {
-        Err(DecodeError::Malformed)
+    if name.is_empty() || name.len() > MAX_NAME_LEN {
+        return Err(DecodeError::Malformed);
     }
+    Ok(name)
+}
+
+fn is_label(label: &[u8]) -> bool {
+    let is_allowed = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
+    label.len() <= MAX_LABEL_LEN && label.iter().all(is_allowed)
 }
 
 /// The record as a line of a zone file.
 pub fn zone_line(record: &DnsRecord) -> String {
-    let (precedence, d_bit) = (record.precedence, u8::from(record.discovery_optional));
+    let precedence = record.precedence;
+    let d_bit = u8::from(record.discovery_optional);
     let data = match &record.relay {
         // Releases of BIND disagree on whether this type ends in a dot, and all take the form of RFC 3597.
-        RelayName::None => format!("\\# 2 {precedence:02x}{:02x} ; {precedence} {d_bit} 0 .", d_bit << 7),
-        RelayName::Address(address) => format!("{precedence} {d_bit} {} {address}", Family::of(*address).pick(1, 2)),
-        RelayName::Domain(name) => format!("{precedence} {d_bit} 3 {}.", name.trim_end_matches('.')),
+        RelayName::None => {
+            let second_byte = if record.discovery_optional { D_BIT } else { 0 };
+            format!("\\# 2 {precedence:02x}{second_byte:02x} ; {precedence} {d_bit} {NO_RELAY} .")
+        }
+        RelayName::Address(address) => {
+            let kind = Family::of(*address).pick(IPV4_RELAY, IPV6_RELAY);
+            format!("{precedence} {d_bit} {kind} {address}")
+        }
+        RelayName::Domain(name) => format!("{precedence} {d_bit} {NAMED_RELAY} {}.", name.trim_end_matches('.')),
     };
     format!("{} IN AMTRELAY {data}", reverse_name(record.source))
 }

@@ -6,7 +6,7 @@ use mcastd_config::Family;
 
 use super::DecodeError;
 use super::cursor::{Cursor, Put};
-use super::gmp::{checksum, link_group, protocol};
+use super::gmp::{all_routers, checksum, link_group, link_header, protocol};
 use super::ip::{Header, is_ipv6_link_local};
 
 /// Linux bridges drop IGMP and ICMPv6 that is shorter, and section 2 has spare bytes ignored.
@@ -30,33 +30,34 @@ pub struct Packet {
     pub message: Message,
 }
 
-/// The Advertisement's. Those of Solicitation and Termination follow it.
-fn first_type(family: Family) -> u8 {
+fn advertisement_type(family: Family) -> u8 {
     family.pick(0x30, 151)
 }
 
+fn solicitation_type(family: Family) -> u8 {
+    family.pick(0x31, 152)
+}
+
+fn termination_type(family: Family) -> u8 {
+    family.pick(0x32, 153)
+}
+
+fn all_snoopers(family: Family) -> IpAddr {
+    link_group(family, 106, 0x6a)
+}
+
 impl Message {
-    /// All-Routers or All-Snoopers.
     fn destination(self, family: Family) -> IpAddr {
         match self {
-            Self::Solicitation => link_group(family, 2, 2),
-            Self::Advertisement { .. } | Self::Termination => link_group(family, 106, 0x6a),
+            Self::Solicitation => all_routers(family),
+            Self::Advertisement { .. } | Self::Termination => all_snoopers(family),
         }
     }
 }
 
 impl Packet {
     pub fn new(source: IpAddr, dscp: u8, message: Message) -> Self {
-        let family = Family::of(source);
-        let destination = message.destination(family);
-        let header = Header {
-            source,
-            destination,
-            protocol: protocol(family),
-            hop_limit: 1,
-            dscp,
-            router_alert: true,
-        };
+        let header = link_header(source, message.destination(Family::of(source)), dscp);
         Self { header, message }
     }
 
@@ -69,15 +70,18 @@ impl Packet {
         }
         let mut cursor = Cursor(payload);
         let [kind, interval, _, _] = cursor.array()?;
-        let message = match kind.wrapping_sub(first_type(family)) {
-            0 => Message::Advertisement {
+        let message = if kind == advertisement_type(family) {
+            Message::Advertisement {
                 interval,
                 query_interval: cursor.u16()?,
                 robustness: cursor.u16()?,
-            },
-            1 => Message::Solicitation,
-            2 => Message::Termination,
-            _ => return Err(DecodeError::Foreign),
+            }
+        } else if kind == solicitation_type(family) {
+            Message::Solicitation
+        } else if kind == termination_type(family) {
+            Message::Termination
+        } else {
+            return Err(DecodeError::Foreign);
         };
         if checksum(&header, payload) != [0, 0] {
             return Err(DecodeError::Checksum);
@@ -90,7 +94,7 @@ impl Packet {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let first_type = first_type(self.header.family());
+        let family = self.header.family();
         let mut bytes = Vec::with_capacity(PADDED_LEN);
         match self.message {
             Message::Advertisement {
@@ -98,12 +102,12 @@ impl Packet {
                 query_interval,
                 robustness,
             } => {
-                bytes.extend([first_type, interval, 0, 0]);
+                bytes.extend([advertisement_type(family), interval, 0, 0]);
                 bytes.put_u16(query_interval);
                 bytes.put_u16(robustness);
             }
-            Message::Solicitation => bytes.push(first_type + 1),
-            Message::Termination => bytes.push(first_type + 2),
+            Message::Solicitation => bytes.push(solicitation_type(family)),
+            Message::Termination => bytes.push(termination_type(family)),
         }
         bytes.resize(PADDED_LEN, 0);
         let sum = checksum(&self.header, &bytes);

@@ -3,21 +3,22 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use mcastd_config::{Family, RouteTarget, Tracking, TunnelType};
+use mcastd_config::RouteTarget;
 use serde::{Deserialize, Serialize};
 
-use super::nlri::sized_address;
-use crate::wire::DecodeError;
-use crate::wire::cursor::{Cursor, Put};
+use super::Pmsi;
+use crate::wire::cursor::Put;
 
-// Subtypes of extended communities (RFC 6514 section 18, RFC 6515 section 5).
+// Types of extended communities of eight octets, and of twenty.
+const TWO_OCTET_AS_SPECIFIC: u8 = 0x00;
+const IPV4_ADDRESS_SPECIFIC: u8 = 0x01;
+const FOUR_OCTET_AS_SPECIFIC: u8 = 0x02;
+const IPV6_ADDRESS_SPECIFIC: u8 = 0x00;
+
+// Their subtypes (RFC 6514 section 18, RFC 6515 section 5).
 const ROUTE_TARGET: u8 = 0x02;
 const SOURCE_AS: u8 = 0x09;
 const ROUTE_IMPORT: u8 = 0x0b;
-
-const LEAF_INFORMATION_REQUIRED: u8 = 0x01;
-/// RFC 8534.
-const PER_FLOW: u8 = 0x20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attributes {
@@ -43,51 +44,6 @@ pub enum Target {
 pub struct RouteImport {
     pub pe: IpAddr,
     pub number: u16,
-}
-
-/// RFC 6514 section 5.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pmsi {
-    pub tracking: Tracking,
-    /// 0 for none.
-    pub label: u32,
-    pub tunnel: Tunnel,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Tunnel {
-    NoInformation,
-    IngressReplication {
-        endpoint: IpAddr,
-    },
-    Pim {
-        source_specific: bool,
-        sender: IpAddr,
-        group: IpAddr,
-    },
-    /// A type that is defined, and that we cannot join.
-    Other(u8),
-}
-
-impl Tunnel {
-    pub fn kind(&self) -> Option<TunnelType> {
-        match self {
-            Self::IngressReplication { .. } => Some(TunnelType::IngressReplication),
-            Self::Pim {
-                source_specific: true, ..
-            } => Some(TunnelType::PimSsm),
-            Self::Pim { .. } => Some(TunnelType::PimSm),
-            Self::NoInformation | Self::Other(_) => None,
-        }
-    }
-
-    pub fn group(&self) -> Option<IpAddr> {
-        if let Self::Pim { group, .. } = *self {
-            Some(group)
-        } else {
-            None
-        }
-    }
 }
 
 impl RouteImport {
@@ -123,12 +79,17 @@ impl Attributes {
     }
 
     pub(super) fn read_community(&mut self, community: [u8; 8]) {
-        self.targets
-            .extend(RouteTarget::from_community(community).map(Target::Plain));
+        if let Some(target) = RouteTarget::from_community(community) {
+            self.targets.push(Target::Plain(target));
+        }
         match community {
-            [0x00, SOURCE_AS, a, b, ..] => self.source_as = Some(u16::from_be_bytes([a, b]).into()),
-            [0x02, SOURCE_AS, a, b, c, d, ..] => self.source_as = Some(u32::from_be_bytes([a, b, c, d])),
-            [0x01, ROUTE_IMPORT, pe @ .., high, low] => {
+            [TWO_OCTET_AS_SPECIFIC, SOURCE_AS, as_number @ .., _, _, _, _] => {
+                self.source_as = Some(u16::from_be_bytes(as_number).into());
+            }
+            [FOUR_OCTET_AS_SPECIFIC, SOURCE_AS, as_number @ .., _, _] => {
+                self.source_as = Some(u32::from_be_bytes(as_number));
+            }
+            [IPV4_ADDRESS_SPECIFIC, ROUTE_IMPORT, pe @ .., high, low] => {
                 self.route_import = Some(RouteImport {
                     pe: pe.into(),
                     number: u16::from_be_bytes([high, low]),
@@ -138,116 +99,71 @@ impl Attributes {
         }
     }
 
-    pub(super) fn read_ipv6_community(&mut self, [kind, subtype, address @ .., high, low]: [u8; 20]) {
+    pub(super) fn read_ipv6_community(&mut self, community: [u8; 20]) {
+        let [kind, subtype, address @ .., high, low] = community;
         let number = u16::from_be_bytes([high, low]);
-        match [kind, subtype] {
-            [0x00, ROUTE_TARGET] => self.targets.push(Target::Ipv6(address.into(), number)),
-            [0x00, ROUTE_IMPORT] => {
+        match (kind, subtype) {
+            (IPV6_ADDRESS_SPECIFIC, ROUTE_TARGET) => self.targets.push(Target::Ipv6(address.into(), number)),
+            (IPV6_ADDRESS_SPECIFIC, ROUTE_IMPORT) => {
                 self.route_import = Some(RouteImport {
                     pe: address.into(),
                     number,
-                })
+                });
             }
             _ => {}
         }
     }
 
-    /// The extended communities of eight octets, and those of twenty.
-    pub(super) fn communities(&self) -> [Vec<u8>; 2] {
-        let [mut short, mut long] = [Vec::new(), Vec::new()];
-        let targets = self.targets.iter().map(|&target| (target, ROUTE_TARGET));
-        for (target, subtype) in targets.chain(self.route_import.map(|import| (import.target(), ROUTE_IMPORT))) {
-            match target {
-                Target::Plain(RouteTarget([kind, _, value @ ..])) => {
-                    short.extend([kind, subtype].into_iter().chain(value))
-                }
-                Target::Ipv6(address, number) => {
-                    long.extend(
-                        [0x00, subtype]
-                            .into_iter()
-                            .chain(address.octets())
-                            .chain(number.to_be_bytes()),
-                    );
-                }
-            }
+    pub(super) fn communities(&self) -> Communities {
+        let mut communities = Communities::default();
+        for &target in &self.targets {
+            communities.put(ROUTE_TARGET, target);
         }
-        match self.source_as.map(u32::to_be_bytes) {
-            Some([0, 0, a, b]) => short.extend([0x00, SOURCE_AS, a, b, 0, 0, 0, 0]),
-            Some([a, b, c, d]) => short.extend([0x02, SOURCE_AS, a, b, c, d, 0, 0]),
-            None => {}
+        if let Some(import) = self.route_import {
+            communities.put(ROUTE_IMPORT, import.target());
         }
-        [short, long]
+        if let Some(as_number) = self.source_as {
+            communities.put_source_as(as_number);
+        }
+        communities
     }
 }
 
-impl Pmsi {
-    /// Its addresses have to be of the next hop's family (RFC 6515 section 4.2).
-    pub(super) fn decode(value: &[u8], core: Family) -> Result<Self, DecodeError> {
-        let mut value = Cursor(value);
-        let [flags, kind, a, b, c] = value.array()?;
-        let address = |bytes| {
-            sized_address(bytes)
-                .ok()
-                .filter(|&it| Family::of(it) == core)
-                .ok_or(DecodeError::Malformed)
-        };
-        let tunnel = match kind {
-            0 => Tunnel::NoInformation,
-            3 | 4 => match (value.address(core)?, address(value.0)?) {
-                (sender, group) if group.is_multicast() => Tunnel::Pim {
-                    source_specific: kind == 3,
-                    sender,
-                    group,
-                },
-                _ => return Err(DecodeError::Malformed),
-            },
-            6 => Tunnel::IngressReplication {
-                endpoint: address(value.0)?,
-            },
-            // RSVP-TE, mLDP, BIDIR, and the later ones up to BIER and segment routing.
-            1 | 2 | 5 | 7..=13 => Tunnel::Other(kind),
-            _ => return Err(DecodeError::Malformed),
-        };
-        let tracking = match (flags & PER_FLOW, flags & LEAF_INFORMATION_REQUIRED) {
-            (0, 0) => Tracking::Off,
-            (0, _) => Tracking::PerTunnel,
-            _ => Tracking::PerFlow,
-        };
-        Ok(Self {
-            tracking,
-            label: u32::from_be_bytes([0, a, b, c]) >> 4,
-            tunnel,
-        })
+/// The values of the two attributes that extended communities go in.
+#[derive(Default)]
+pub(super) struct Communities {
+    /// Of eight octets each.
+    pub extended: Vec<u8>,
+    /// Of twenty octets each.
+    pub ipv6: Vec<u8>,
+}
+
+impl Communities {
+    /// A VRF Route Import is written like a route target, under another subtype.
+    fn put(&mut self, subtype: u8, target: Target) {
+        match target {
+            Target::Plain(RouteTarget([kind, _, value @ ..])) => {
+                self.extended.extend([kind, subtype]);
+                self.extended.extend(value);
+            }
+            Target::Ipv6(address, number) => {
+                self.ipv6.extend([IPV6_ADDRESS_SPECIFIC, subtype]);
+                self.ipv6.extend(address.octets());
+                self.ipv6.put_u16(number);
+            }
+        }
     }
 
-    /// RFC 8534 section 2 allows that only in a Leaf A-D route.
-    pub(super) fn has_lone_per_flow_flag(value: &[u8]) -> bool {
-        value
-            .first()
-            .is_some_and(|flags| flags & (PER_FLOW | LEAF_INFORMATION_REQUIRED) == PER_FLOW)
-    }
-
-    /// A Leaf A-D route echoes the per-flow flag alone, since it asks for no answer itself.
-    pub(super) fn encode(&self, in_leaf: bool) -> Vec<u8> {
-        let flags = match self.tracking {
-            Tracking::Off => 0,
-            Tracking::PerTunnel => LEAF_INFORMATION_REQUIRED,
-            Tracking::PerFlow if in_leaf => PER_FLOW,
-            Tracking::PerFlow => LEAF_INFORMATION_REQUIRED | PER_FLOW,
-        };
-        let (kind, addresses) = match self.tunnel {
-            Tunnel::NoInformation => (0, vec![]),
-            Tunnel::Pim {
-                source_specific,
-                sender,
-                group,
-            } => (if source_specific { 3 } else { 4 }, vec![sender, group]),
-            Tunnel::IngressReplication { endpoint } => (6, vec![endpoint]),
-            Tunnel::Other(kind) => (kind, vec![]),
-        };
-        let [_, a, b, c] = (self.label << 4).to_be_bytes();
-        let mut value = vec![flags, kind, a, b, c];
-        addresses.into_iter().for_each(|address| value.put_address(address));
-        value
+    /// The Local Administrator field after the number is zero.
+    fn put_source_as(&mut self, as_number: u32) {
+        if let Ok(as_number) = u16::try_from(as_number) {
+            self.extended.extend([TWO_OCTET_AS_SPECIFIC, SOURCE_AS]);
+            self.extended.put_u16(as_number);
+            self.extended.put_u32(0);
+        } else {
+            self.extended.extend([FOUR_OCTET_AS_SPECIFIC, SOURCE_AS]);
+            self.extended.put_u32(as_number);
+            self.extended.put_u16(0);
+        }
     }
 }

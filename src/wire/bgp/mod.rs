@@ -6,17 +6,19 @@ mod attributes;
 mod nlri;
 mod notification;
 mod open;
+mod pmsi;
 mod update;
 
 use mcastd_config::Family;
 use serde::{Deserialize, Serialize};
 
-pub use self::attributes::{Attributes, Pmsi, RouteImport, Target, Tunnel};
+pub use self::attributes::{Attributes, RouteImport, Target};
 pub use self::nlri::{Destination, Join, Nlri, SelectiveRoute, Selector};
 pub use self::notification::Notification;
 pub use self::open::Open;
+pub use self::pmsi::{Pmsi, Tunnel};
 pub use self::update::{Update, put_updates};
-use super::cursor::{Cursor, Put};
+use super::cursor::Put;
 
 pub const PORT: u16 = 179;
 pub const HEADER_LEN: usize = 19;
@@ -43,16 +45,22 @@ pub struct AfiSafi(pub Family, pub Safi);
 
 impl AfiSafi {
     pub fn all() -> impl Iterator<Item = Self> {
-        let of = |family| [Safi::McastVpn, Safi::VpnUnicast, Safi::VpnMulticast].map(|safi| Self(family, safi));
-        Family::BOTH.into_iter().flat_map(of)
+        let safis = [Safi::McastVpn, Safi::VpnUnicast, Safi::VpnMulticast];
+        Family::BOTH
+            .into_iter()
+            .flat_map(move |family| safis.map(|safi| Self(family, safi)))
     }
 
     fn afi(self) -> u16 {
         self.0.pick(1, 2)
     }
 
+    fn safi(self) -> u8 {
+        self.1 as u8
+    }
+
     fn from_numbers(afi: u16, safi: u8) -> Option<Self> {
-        Self::all().find(|it| (it.afi(), it.1 as u8) == (afi, safi))
+        Self::all().find(|known| known.afi() == afi && known.safi() == safi)
     }
 
     /// As a capability and a ROUTE-REFRESH have it.
@@ -81,26 +89,24 @@ impl Message {
             return Err(Notification::NOT_SYNCHRONIZED);
         }
         let length = usize::from(u16::from_be_bytes([high, low]));
-        let lengths = match kind {
+        let valid_lengths = match kind {
             OPEN => 29..=MAX_MESSAGE_LEN,
             UPDATE | ROUTE_REFRESH => 23..=MAX_MESSAGE_LEN,
             NOTIFICATION => 21..=MAX_MESSAGE_LEN,
             KEEPALIVE => HEADER_LEN..=HEADER_LEN,
             _ => return Err(Notification::BAD_MESSAGE_TYPE.with(&[kind])),
         };
-        if !lengths.contains(&length) {
+        if !valid_lengths.contains(&length) {
             return Err(Notification::BAD_MESSAGE_LENGTH.with(&[high, low]));
         }
         let Some(body) = stream.get(HEADER_LEN..length) else {
             return Ok(None);
         };
-        let message = match (kind, body) {
-            (OPEN, _) => Self::Open(Open::decode(body)?),
-            (UPDATE, _) => Self::Update(Update::decode(body, four_octet_as)?),
-            (NOTIFICATION, [code, subcode, data @ ..]) => {
-                Self::Notification(Notification::new(*code, *subcode).with(data))
-            }
-            (ROUTE_REFRESH, _) => Self::RouteRefresh(Cursor(body).array().ok().and_then(AfiSafi::from_word)),
+        let message = match kind {
+            OPEN => Self::Open(Open::decode(body)?),
+            UPDATE => Self::Update(Update::decode(body, four_octet_as)?),
+            NOTIFICATION => Self::Notification(Notification::decode(body)?),
+            ROUTE_REFRESH => Self::RouteRefresh(body.first_chunk().copied().and_then(AfiSafi::from_word)),
             _ => Self::Keepalive,
         };
         Ok(Some((message, length)))

@@ -11,6 +11,14 @@ use super::{AfiSafi, Safi};
 use crate::wire::DecodeError;
 use crate::wire::cursor::{Cursor, Put};
 
+// Types of MCAST-VPN routes.
+const INTRA_AS_I_PMSI_AD: u8 = 1;
+const S_PMSI_AD: u8 = 3;
+const LEAF_AD: u8 = 4;
+const SOURCE_ACTIVE_AD: u8 = 5;
+const SHARED_TREE_JOIN: u8 = 6;
+const SOURCE_TREE_JOIN: u8 = 7;
+
 const RD_BITS: u8 = 64;
 const LABEL_BITS: u8 = 24;
 /// Label 3 at the bottom of the stack. No label of a prefix means anything to us.
@@ -75,57 +83,75 @@ pub struct Destination(pub Family, pub Nlri);
 
 impl Destination {
     pub fn afi_safi(&self) -> AfiSafi {
-        match self.1 {
-            Nlri::Prefix { labelled: true, .. } => AfiSafi(self.0, Safi::VpnUnicast),
-            Nlri::Prefix { .. } => AfiSafi(self.0, Safi::VpnMulticast),
-            _ => AfiSafi(self.0, Safi::McastVpn),
-        }
+        let Self(family, nlri) = self;
+        let safi = match nlri {
+            Nlri::Prefix { labelled: true, .. } => Safi::VpnUnicast,
+            Nlri::Prefix { .. } => Safi::VpnMulticast,
+            _ => Safi::McastVpn,
+        };
+        AfiSafi(*family, safi)
     }
 }
 
 impl fmt::Display for Selector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [source, group] = [self.source, self.group].map(|it| it.map_or("*".into(), |address| address.to_string()));
-        write!(f, "({source},{group})")
+        let text = |field: Option<IpAddr>| match field {
+            Some(address) => address.to_string(),
+            None => "*".to_owned(),
+        };
+        write!(f, "({},{})", text(self.source), text(self.group))
     }
 }
 
 /// A PE's address, whose family is told by its length alone (RFC 6515 section 2).
 pub(super) fn sized_address(bytes: &[u8]) -> Result<IpAddr, DecodeError> {
-    let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-    ipv4.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
-        .map_err(|_| DecodeError::Malformed)
+    match bytes.len() {
+        4 => Cursor(bytes).address(Family::Ipv4),
+        16 => Cursor(bytes).address(Family::Ipv6),
+        _ => Err(DecodeError::Malformed),
+    }
+}
+
+/// An address behind its length in bits, which is zero for the wildcard.
+fn read_address_or_wildcard(body: &mut Cursor<'_>, family: Family) -> Result<Option<IpAddr>, DecodeError> {
+    match usize::from(body.u8()?) {
+        0 => Ok(None),
+        bits if bits == 8 * family.address_len() => Ok(Some(body.address(family)?)),
+        // BIDIR and mLDP have other lengths.
+        _ => Err(DecodeError::Foreign),
+    }
+}
+
+fn put_address_or_wildcard(body: &mut Vec<u8>, address: Option<IpAddr>) {
+    match address {
+        Some(address) => {
+            body.push(8 * Family::of(address).address_len() as u8);
+            body.put_address(address);
+        }
+        None => body.push(0),
+    }
 }
 
 impl Selector {
     fn read(body: &mut Cursor<'_>, family: Family) -> Result<Self, DecodeError> {
-        let mut field = |is_group| match usize::from(body.u8()?) {
-            0 => Ok(None),
-            bits if bits == 8 * family.address_len() => {
-                let address = body.address(family)?;
-                if address.is_multicast() == is_group {
-                    Ok(Some(address))
-                } else {
-                    Err(DecodeError::Foreign)
-                }
-            }
-            // BIDIR and mLDP have other lengths.
-            _ => Err(DecodeError::Foreign),
-        };
-        Ok(Self {
-            source: field(false)?,
-            group: field(true)?,
-        })
+        let source = read_address_or_wildcard(body, family)?;
+        if source.is_some_and(|source| source.is_multicast()) {
+            return Err(DecodeError::Foreign);
+        }
+        let group = read_address_or_wildcard(body, family)?;
+        if group.is_some_and(|group| !group.is_multicast()) {
+            return Err(DecodeError::Foreign);
+        }
+        Ok(Self { group, source })
     }
 
     /// The source and the group, which end the NLRI.
     fn read_last(mut body: Cursor<'_>, family: Family) -> Result<(IpAddr, IpAddr), DecodeError> {
         let Self { group, source } = Self::read(&mut body, family)?;
-        if body.0.is_empty() {
-            source.zip(group).ok_or(DecodeError::Foreign)
-        } else {
-            Err(DecodeError::Malformed)
+        if !body.is_empty() {
+            return Err(DecodeError::Malformed);
         }
+        source.zip(group).ok_or(DecodeError::Foreign)
     }
 
     pub fn is_wildcard(self) -> bool {
@@ -139,11 +165,32 @@ impl Selector {
         }
     }
 
-    fn put(self, bytes: &mut Vec<u8>) {
-        for address in [self.source, self.group] {
-            bytes.push(address.map_or(0, |address| 8 * Family::of(address).address_len() as u8));
-            address.into_iter().for_each(|address| bytes.put_address(address));
-        }
+    fn put(self, body: &mut Vec<u8>) {
+        put_address_or_wildcard(body, self.source);
+        put_address_or_wildcard(body, self.group);
+    }
+}
+
+impl SelectiveRoute {
+    fn read(mut body: Cursor<'_>, family: Family) -> Result<Self, DecodeError> {
+        let rd = read_rd(&mut body)?;
+        let selector = Selector::read(&mut body, family)?;
+        let root = sized_address(body.rest())?;
+        Ok(Self { root, selector, rd })
+    }
+}
+
+impl Join {
+    fn read(mut body: Cursor<'_>, family: Family) -> Result<Self, DecodeError> {
+        let rd = read_rd(&mut body)?;
+        let source_as = body.u32()?;
+        let (source, group) = Selector::read_last(body, family)?;
+        Ok(Self {
+            group,
+            source,
+            rd,
+            source_as,
+        })
     }
 }
 
@@ -151,12 +198,12 @@ impl Nlri {
     /// The number of an MCAST-VPN route's type.
     pub fn route_type(&self) -> Option<u8> {
         match self {
-            Self::Inclusive { .. } => Some(1),
-            Self::Selective(_) => Some(3),
-            Self::Leaf { .. } => Some(4),
-            Self::SourceActive { .. } => Some(5),
-            Self::SharedTreeJoin(_) => Some(6),
-            Self::SourceTreeJoin(_) => Some(7),
+            Self::Inclusive { .. } => Some(INTRA_AS_I_PMSI_AD),
+            Self::Selective(_) => Some(S_PMSI_AD),
+            Self::Leaf { .. } => Some(LEAF_AD),
+            Self::SourceActive { .. } => Some(SOURCE_ACTIVE_AD),
+            Self::SharedTreeJoin(_) => Some(SHARED_TREE_JOIN),
+            Self::SourceTreeJoin(_) => Some(SOURCE_TREE_JOIN),
             Self::Prefix { .. } => None,
         }
     }
@@ -164,71 +211,49 @@ impl Nlri {
     /// After `Foreign`, the cursor is at the next route.
     pub(super) fn read(list: &mut Cursor<'_>, AfiSafi(family, safi): AfiSafi) -> Result<Self, DecodeError> {
         match safi {
-            Safi::McastVpn => Self::read_typed(list, family, false),
-            _ => Self::read_prefix(list, family, safi == Safi::VpnUnicast),
+            Safi::McastVpn => Self::read_mcast_vpn(list, family),
+            Safi::VpnUnicast | Safi::VpnMulticast => Self::read_vpn_prefix(list, family, safi == Safi::VpnUnicast),
         }
     }
 
-    fn read_typed(list: &mut Cursor<'_>, family: Family, is_key: bool) -> Result<Self, DecodeError> {
-        let [kind, length] = list.array()?;
-        let mut body = Cursor(list.take(length.into())?);
-        let has_selective_key = !is_key && body.0.first() == Some(&3);
-        let mut rd = || body.array().map(RouteDistinguisher);
-        match kind {
-            1 => Ok(Self::Inclusive {
-                rd: rd()?,
-                origin: sized_address(body.0)?,
-            }),
-            3 => {
-                let (rd, selector) = (rd()?, Selector::read(&mut body, family)?);
-                Ok(Self::Selective(SelectiveRoute {
-                    root: sized_address(body.0)?,
-                    selector,
-                    rd,
-                }))
+    fn read_mcast_vpn(list: &mut Cursor<'_>, family: Family) -> Result<Self, DecodeError> {
+        let (route_type, mut body) = read_type_and_body(list)?;
+        match route_type {
+            INTRA_AS_I_PMSI_AD => {
+                let rd = read_rd(&mut body)?;
+                let origin = sized_address(body.rest())?;
+                Ok(Self::Inclusive { origin, rd })
             }
-            4 if has_selective_key => match Self::read_typed(&mut body, family, true)? {
-                Self::Selective(key) => Ok(Self::Leaf {
-                    key,
-                    origin: sized_address(body.0)?,
-                }),
-                _ => Err(DecodeError::Foreign),
-            },
-            5 => {
-                let (rd, (source, group)) = (rd()?, Selector::read_last(body, family)?);
+            S_PMSI_AD => SelectiveRoute::read(body, family).map(Self::Selective),
+            // Its Route Key is the NLRI of the route that it answers.
+            LEAF_AD if body.rest().starts_with(&[S_PMSI_AD]) => {
+                let (_, key_body) = read_type_and_body(&mut body)?;
+                let key = SelectiveRoute::read(key_body, family)?;
+                let origin = sized_address(body.rest())?;
+                Ok(Self::Leaf { key, origin })
+            }
+            SOURCE_ACTIVE_AD => {
+                let rd = read_rd(&mut body)?;
+                let (source, group) = Selector::read_last(body, family)?;
                 Ok(Self::SourceActive { group, source, rd })
             }
-            6 | 7 => {
-                let (rd, source_as, (source, group)) = (rd()?, body.u32()?, Selector::read_last(body, family)?);
-                let join = Join {
-                    group,
-                    source,
-                    rd,
-                    source_as,
-                };
-                Ok(if kind == 6 {
-                    Self::SharedTreeJoin(join)
-                } else {
-                    Self::SourceTreeJoin(join)
-                })
-            }
+            SHARED_TREE_JOIN => Join::read(body, family).map(Self::SharedTreeJoin),
+            SOURCE_TREE_JOIN => Join::read(body, family).map(Self::SourceTreeJoin),
             // RFC 7606 section 5.4.
             _ => Err(DecodeError::Foreign),
         }
     }
 
-    fn read_prefix(list: &mut Cursor<'_>, family: Family, labelled: bool) -> Result<Self, DecodeError> {
+    fn read_vpn_prefix(list: &mut Cursor<'_>, family: Family, labelled: bool) -> Result<Self, DecodeError> {
         let label_bits = if labelled { LABEL_BITS } else { 0 };
-        let bits = list
-            .u8()?
+        let total_bits = list.u8()?;
+        let prefix_bits = total_bits
             .checked_sub(label_bits + RD_BITS)
             .ok_or(DecodeError::Malformed)?;
-        list.take(usize::from(label_bits / 8))?;
-        Ok(Self::Prefix {
-            rd: RouteDistinguisher(list.array()?),
-            prefix: read_prefix(list, family, bits)?,
-            labelled,
-        })
+        list.skip(usize::from(label_bits / 8))?;
+        let rd = read_rd(list)?;
+        let prefix = read_prefix(list, family, prefix_bits)?;
+        Ok(Self::Prefix { prefix, rd, labelled })
     }
 
     pub(super) fn put(&self, list: &mut Vec<u8>) {
@@ -252,25 +277,45 @@ impl Nlri {
                 Selector::exactly(source, group).put(&mut body);
             }
             Self::SharedTreeJoin(join) | Self::SourceTreeJoin(join) => {
-                body.extend(join.rd.0.into_iter().chain(join.source_as.to_be_bytes()));
+                body.extend(join.rd.0);
+                body.put_u32(join.source_as);
                 Selector::exactly(join.source, join.group).put(&mut body);
             }
             Self::Prefix { prefix, rd, labelled } => {
-                body.extend(IMPLICIT_NULL.into_iter().filter(|_| labelled).chain(rd.0));
-                let bits = 8 * body.len() as u8 + prefix.prefix_len();
+                if labelled {
+                    body.extend(IMPLICIT_NULL);
+                }
+                body.extend(rd.0);
+                let total_bits = 8 * body.len() as u8 + prefix.prefix_len();
                 body.put_address(prefix.network());
-                body.truncate(bits.div_ceil(8).into());
-                list.push(bits);
+                body.truncate(total_bits.div_ceil(8).into());
+                list.push(total_bits);
             }
         }
-        list.extend(self.route_type().into_iter().flat_map(|kind| [kind, body.len() as u8]));
+        // A prefix has its length in bits in their place.
+        if let Some(route_type) = self.route_type() {
+            list.extend([route_type, body.len() as u8]);
+        }
         list.extend(body);
     }
 }
 
+fn read_type_and_body<'a>(list: &mut Cursor<'a>) -> Result<(u8, Cursor<'a>), DecodeError> {
+    let [route_type, length] = list.array()?;
+    Ok((route_type, Cursor(list.take(length.into())?)))
+}
+
+fn read_rd(body: &mut Cursor<'_>) -> Result<RouteDistinguisher, DecodeError> {
+    body.array().map(RouteDistinguisher)
+}
+
+/// Only the bytes that the prefix reaches into are sent.
 pub(super) fn read_prefix(list: &mut Cursor<'_>, family: Family, bits: u8) -> Result<IpNet, DecodeError> {
-    let (mut padded, given) = ([0; 16], list.take(bits.div_ceil(8).into())?);
-    padded.iter_mut().zip(given).for_each(|(place, &byte)| *place = byte);
-    let prefix = IpNet::new(Cursor(&padded).address(family)?, bits).map_err(|_| DecodeError::Malformed)?;
+    let given = list.take(bits.div_ceil(8).into())?;
+    let mut padded = [0; 16];
+    let start = padded.get_mut(..given.len()).ok_or(DecodeError::Malformed)?;
+    start.copy_from_slice(given);
+    let address = Cursor(&padded).address(family)?;
+    let prefix = IpNet::new(address, bits).map_err(|_| DecodeError::Malformed)?;
     Ok(prefix.trunc())
 }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::{HEADER_LEN, MAX_MESSAGE_LEN, NOTIFICATION, put_message};
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Notification {
     pub code: u8,
@@ -48,7 +50,7 @@ impl Notification {
     }
 
     pub fn is(&self, other: &Self) -> bool {
-        (self.code, self.subcode) == (other.code, other.subcode)
+        self.code == other.code && self.subcode == other.subcode
     }
 
     /// A Cease is a decision, and no error.
@@ -56,13 +58,18 @@ impl Notification {
         self.code == Self::SHUTDOWN.code
     }
 
+    pub(super) fn decode(body: &[u8]) -> Result<Self, Self> {
+        let [code, subcode, data @ ..] = body else {
+            return Err(Self::BAD_MESSAGE_LENGTH);
+        };
+        Ok(Self::new(*code, *subcode).with(data))
+    }
+
     pub fn put(&self, stream: &mut Vec<u8>) {
-        let data = &self.data[..self.data.len().min(super::MAX_MESSAGE_LEN - super::HEADER_LEN - 2)];
-        super::put_message(
-            stream,
-            super::NOTIFICATION,
-            &[&[self.code, self.subcode], data].concat(),
-        );
+        let mut body = vec![self.code, self.subcode];
+        body.extend(&self.data);
+        body.truncate(MAX_MESSAGE_LEN - HEADER_LEN);
+        put_message(stream, NOTIFICATION, &body);
     }
 }
 

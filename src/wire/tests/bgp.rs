@@ -128,7 +128,7 @@ proptest! {
         let mut decoded = Vec::new();
         for Update { withdrawn, announced, malformed, discarded, has_odd_flags } in updates(&stream) {
             prop_assert!(!has_odd_flags);
-            prop_assert_eq!((announced.as_ref().map(|it| &it.0), malformed, discarded), (attributes.as_ref(), None, 0));
+            prop_assert_eq!((announced.as_ref().map(|(attributes, _)| attributes), malformed, discarded), (attributes.as_ref(), None, 0));
             decoded.extend(announced.map_or(withdrawn, |(_, routes)| routes));
         }
         prop_assert_eq!(decoded, routes);
@@ -152,13 +152,15 @@ proptest! {
         damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
     ) {
         let mut stream = Vec::new();
-        put_updates(&mut stream, attributes.map(|it| Attributes { targets: vec![], ..it }).as_ref(), &routes);
-        damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut stream[16..]) = byte);
+        put_updates(&mut stream, attributes.map(|given| Attributes { targets: vec![], ..given }).as_ref(), &routes);
+        for (at, byte) in damage {
+            *at.get_mut(&mut stream[16..]) = byte;
+        }
         match Message::decode(&stream, true) {
             Ok(Some((Message::Update(Update { announced: Some((attributes, routes)), .. }), _))) => {
                 let mut again = Vec::new();
                 put_updates(&mut again, Some(&attributes), &routes);
-                prop_assert!(updates(&again).into_iter().flat_map(|it| it.announced.unwrap().1).eq(routes));
+                prop_assert!(updates(&again).into_iter().flat_map(|update| update.announced.unwrap().1).eq(routes));
             }
             Err(notification) => prop_assert!((1..=3).contains(&notification.code)),
             Ok(_) => {}
@@ -254,7 +256,7 @@ fn each_fault_is_handled_as_rfc_7606_says() {
     }
     let changed = |at: usize, byte| [&REACH[..at], &[byte], &REACH[at + 1..]].concat();
     assert_eq!(
-        decode(&[&changed(12, 9), ORIGIN, AS_PATH]).map(|it| (it.discarded, it.malformed)),
+        decode(&[&changed(12, 9), ORIGIN, AS_PATH]).map(|update| (update.discarded, update.malformed)),
         Ok((1, None))
     );
     for (list, expected) in [

@@ -91,7 +91,7 @@ proptest! {
     #[test]
     fn a_cut_packet_is_refused(packet in any_packet(), cut in any::<prop::sample::Index>()) {
         let bytes = packet.encode();
-        prop_assert_eq!(Packet::decode(&bytes[..cut.index(bytes.len())]).map_err(|it| it.error), Err(DecodeError::TooShort));
+        prop_assert_eq!(Packet::decode(&bytes[..cut.index(bytes.len())]).map_err(|damaged| damaged.error), Err(DecodeError::TooShort));
     }
 
     #[test]
@@ -108,11 +108,13 @@ proptest! {
         length in 0..200usize,
     ) {
         let bytes = tampered(&packet, |payload| {
-            damage.iter().for_each(|(at, byte)| *at.get_mut(payload) = *byte);
+            for (at, byte) in &damage {
+                *at.get_mut(payload) = *byte;
+            }
             payload.truncate(length);
         });
         if let Ok(decoded) = Packet::decode(&bytes) {
-            prop_assert_eq!(Packet::decode(&decoded.encode()).map(|it| it.message.class()), Ok(decoded.message.class()));
+            prop_assert_eq!(Packet::decode(&decoded.encode()).map(|again| again.message.class()), Ok(decoded.message.class()));
             prop_assert!(decoded.encode().len() <= bytes.len());
         }
     }

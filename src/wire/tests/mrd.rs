@@ -35,7 +35,7 @@ fn a_solicitation_needs_no_padding_but_the_right_ends() {
     let header = Packet::new(ip("192.0.2.1"), 0, Message::Solicitation).header;
     let unpadded = [0x31, 0, 0xce, 0xff];
     assert_eq!(
-        Packet::decode(&header.encode(&unpadded)).map(|it| it.message),
+        Packet::decode(&header.encode(&unpadded)).map(|packet| packet.message),
         Ok(Message::Solicitation)
     );
     let misdirected = crate::wire::ip::Header {
@@ -45,7 +45,7 @@ fn a_solicitation_needs_no_padding_but_the_right_ends() {
     .encode(&unpadded);
     let from_afar = Packet::new(Plan(Family::Ipv6).source(1), 0, Message::Termination).encode();
     assert_eq!(
-        [misdirected, from_afar].map(|it| Packet::decode(&it)),
+        [misdirected, from_afar].map(|bytes| Packet::decode(&bytes)),
         [Err(DecodeError::Malformed); 2]
     );
 }
