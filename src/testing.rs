@@ -81,33 +81,34 @@ pub fn both() -> [Plan; 2] {
 }
 
 impl Plan {
-    fn nth(self, ipv4: [u8; 4], ipv6: [u16; 2], n: u32) -> IpAddr {
-        let ipv6 = Ipv6Addr::new(ipv6[0], ipv6[1], 0, 0, 0, 0, 0, 0).to_bits() + u128::from(n);
-        self.0.pick(
-            Ipv4Addr::from_bits(u32::from_be_bytes(ipv4) + n).into(),
-            Ipv6Addr::from_bits(ipv6).into(),
-        )
+    fn nth(self, ipv4_base: [u8; 4], ipv6_prefix: [u16; 2], number: u32) -> IpAddr {
+        let ipv4_base = Ipv4Addr::from(ipv4_base);
+        let ipv6_base = Ipv6Addr::new(ipv6_prefix[0], ipv6_prefix[1], 0, 0, 0, 0, 0, 0);
+        match self.0 {
+            Family::Ipv4 => Ipv4Addr::from_bits(ipv4_base.to_bits() + number).into(),
+            Family::Ipv6 => Ipv6Addr::from_bits(ipv6_base.to_bits() + u128::from(number)).into(),
+        }
     }
 
-    pub fn group(self, n: u32) -> IpAddr {
-        self.nth([239, 0, 0, 0], [0xff0e, 0], n)
+    pub fn group(self, number: u32) -> IpAddr {
+        self.nth([239, 0, 0, 0], [0xff0e, 0], number)
     }
 
-    pub fn ssm_group(self, n: u32) -> IpAddr {
-        self.nth([232, 0, 0, 0], [0xff3e, 0], n)
+    pub fn ssm_group(self, number: u32) -> IpAddr {
+        self.nth([232, 0, 0, 0], [0xff3e, 0], number)
     }
 
-    pub fn source(self, n: u32) -> IpAddr {
-        self.nth([198, 18, 0, 0], [0x2001, 0xdb8], n)
+    pub fn source(self, number: u32) -> IpAddr {
+        self.nth([198, 18, 0, 0], [0x2001, 0xdb8], number)
     }
 
     /// A neighbour on the link. The node under test is number 10.
-    pub fn neighbour(self, n: u32) -> IpAddr {
-        self.nth([192, 0, 2, 0], [0xfe80, 0], n)
+    pub fn neighbour(self, number: u32) -> IpAddr {
+        self.nth([192, 0, 2, 0], [0xfe80, 0], number)
     }
 
     pub fn sources(self, numbers: &[u32]) -> SourceSet {
-        numbers.iter().map(|&n| self.source(n)).collect()
+        numbers.iter().map(|&number| self.source(number)).collect()
     }
 
     pub fn include(self, numbers: &[u32]) -> Filter {

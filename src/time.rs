@@ -22,11 +22,8 @@ impl Time {
     /// The next multiple of `step`, so that timers of little urgency share one wake-up.
     pub fn rounded_up(self, step: Duration) -> Self {
         let step = step.as_millis() as u64;
-        self.0
-            .get()
-            .checked_next_multiple_of(step)
-            .and_then(NonZeroU64::new)
-            .map_or(self, Self)
+        let rounded = self.0.get().checked_next_multiple_of(step);
+        rounded.and_then(NonZeroU64::new).map_or(self, Self)
     }
 }
 
@@ -34,10 +31,8 @@ impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(
-            self.0
-                .saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)),
-        )
+        let milliseconds = u64::try_from(duration.as_millis()).unwrap_or(u64::MAX);
+        Self(self.0.saturating_add(milliseconds))
     }
 }
 
@@ -62,10 +57,14 @@ impl<K> Default for Deadlines<K> {
 
 impl<K: Copy + Ord> Deadlines<K> {
     pub fn reschedule(&mut self, key: K, old: Option<Time>, new: Option<Time>) {
-        if let Some(old) = old.filter(|_| old != new) {
+        if let Some(old) = old
+            && new != Some(old)
+        {
             self.0.remove(&(old, key));
         }
-        self.0.extend(new.map(|new| (new, key)));
+        if let Some(new) = new {
+            self.0.insert((new, key));
+        }
     }
 
     pub fn next(&self) -> Option<Time> {
@@ -73,7 +72,9 @@ impl<K: Copy + Ord> Deadlines<K> {
     }
 
     pub fn pop_due(&mut self, now: Time) -> Option<K> {
-        self.next().filter(|&deadline| deadline <= now)?;
+        if self.next()? > now {
+            return None;
+        }
         self.0.pop_first().map(|(_, key)| key)
     }
 }

@@ -118,15 +118,17 @@ impl Filter {
     }
 
     pub fn admits(&self, source: IpAddr) -> bool {
-        self.sources.contains(source) == (self.mode == FilterMode::Include)
+        match self.mode {
+            FilterMode::Include => self.sources.contains(source),
+            FilterMode::Exclude => !self.sources.contains(source),
+        }
     }
 
     /// The Current-State Record that says this (section 4.2.13).
     pub fn current_state(&self, group: IpAddr) -> Record {
-        let kind = if self.mode == FilterMode::Include {
-            RecordKind::IsInclude
-        } else {
-            RecordKind::IsExclude
+        let kind = match self.mode {
+            FilterMode::Include => RecordKind::IsInclude,
+            FilterMode::Exclude => RecordKind::IsExclude,
         };
         Record {
             kind,
@@ -137,14 +139,19 @@ impl Filter {
 
     /// What either filter admits (section 3.2, and RFC 4605 section 4.1).
     pub fn merged(self, other: Self) -> Self {
-        let (a, b) = (&self.sources, &other.sources);
+        if self.is_empty() {
+            return other;
+        }
+        if other.is_empty() {
+            return self;
+        }
+        let ours = &self.sources;
+        let theirs = &other.sources;
         match (self.mode, other.mode) {
-            _ if self.is_empty() => other,
-            _ if other.is_empty() => self,
-            (FilterMode::Include, FilterMode::Include) => Self::include(a + b),
-            (FilterMode::Include, FilterMode::Exclude) => Self::exclude(b - a),
-            (FilterMode::Exclude, FilterMode::Include) => Self::exclude(a - b),
-            (FilterMode::Exclude, FilterMode::Exclude) => Self::exclude(a * b),
+            (FilterMode::Include, FilterMode::Include) => Self::include(ours + theirs),
+            (FilterMode::Include, FilterMode::Exclude) => Self::exclude(theirs - ours),
+            (FilterMode::Exclude, FilterMode::Include) => Self::exclude(ours - theirs),
+            (FilterMode::Exclude, FilterMode::Exclude) => Self::exclude(ours * theirs),
         }
     }
 }

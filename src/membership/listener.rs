@@ -22,18 +22,18 @@ pub struct Listener {
 
 impl Listener {
     pub fn apply(&mut self, kind: RecordKind, sources: &SourceSet, until: Time) {
+        let kind = if self.may_be_part_of_list(kind, sources) {
+            RecordKind::Allow
+        } else {
+            kind
+        };
         let others = self
             .named
             .iter()
             .copied()
             .filter(|&(source, _)| !sources.contains(source));
         let renewed = sources.iter().map(|source| (source, until));
-        let may_be_a_part = kind == RecordKind::ToInclude && !sources.is_empty() && self.named.len() >= LONG_LIST;
-        match if may_be_a_part && self.any_source_until.is_none() {
-            RecordKind::Allow
-        } else {
-            kind
-        } {
+        match kind {
             // IS_IN adds, as it may answer a source-specific query, or be one part of a long list.
             RecordKind::IsInclude | RecordKind::Allow => {
                 self.named = others.chain(renewed).collect();
@@ -49,7 +49,7 @@ impl Listener {
                 *self = Self {
                     named: renewed.collect(),
                     ..Self::default()
-                }
+                };
             }
             RecordKind::IsExclude | RecordKind::ToExclude => {
                 *self = Self {
@@ -59,6 +59,12 @@ impl Listener {
                 };
             }
         }
+    }
+
+    /// Whether the record may be one of several that a long TO_IN was split into, and so must not replace the others.
+    fn may_be_part_of_list(&self, kind: RecordKind, sources: &SourceSet) -> bool {
+        let has_long_list = self.any_source_until.is_none() && self.named.len() >= LONG_LIST;
+        kind == RecordKind::ToInclude && !sources.is_empty() && has_long_list
     }
 
     /// The host has until `limit` to confirm that it wants any source, if `group` is set, and each of `sources`.
@@ -75,14 +81,14 @@ impl Listener {
 
     /// Returns whether anything timed out.
     pub fn expire(&mut self, now: Time) -> bool {
-        let due = self.deadline().is_some_and(|deadline| deadline <= now);
-        if due {
-            self.named = self.named().filter(|&(_, until)| until > now).collect();
-            if fired(&mut self.any_source_until, now) {
-                self.blocked = SourceSet::default();
-            }
+        if self.deadline().is_none_or(|deadline| deadline > now) {
+            return false;
         }
-        due
+        self.named = self.named().filter(|&(_, until)| until > now).collect();
+        if fired(&mut self.any_source_until, now) {
+            self.blocked = SourceSet::default();
+        }
+        true
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -64,11 +64,10 @@ enum Addressing {
 impl Attachment {
     /// An Ethernet with no other address and no subnet.
     pub fn new(address: IpAddr, mtu: u32, run: u64) -> Self {
-        let (own_addresses, subnets) = (Vec::new(), Vec::new());
         Self {
             address,
-            own_addresses,
-            subnets,
+            own_addresses: Vec::new(),
+            subnets: Vec::new(),
             mtu,
             run,
             announcement: 0,

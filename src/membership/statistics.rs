@@ -100,24 +100,28 @@ impl MessageCounts {
 
 impl std::iter::Sum for MessageCounts {
     fn sum<I: Iterator<Item = Self>>(counts: I) -> Self {
-        counts.fold(Self::default(), |a, b| Self {
-            total: a.total + b.total,
-            query: a.query + b.query,
-            report: a.report + b.report,
-            leave: a.leave + b.leave,
-        })
+        let mut sum = Self::default();
+        for part in counts {
+            sum.total += part.total;
+            sum.query += part.query;
+            sum.report += part.report;
+            sum.leave += part.leave;
+        }
+        sum
     }
 }
 
 impl Statistics {
     pub fn count_damaged(&mut self, Damaged { error, class }: Damaged) {
-        // Unknown types are "silently ignored" (section 4).
-        if error != DecodeError::Foreign {
-            self.received.count(class);
-            self.errors.count(class);
-            self.checksum_errors += u64::from(error == DecodeError::Checksum);
-            self.too_short += u64::from(error == DecodeError::TooShort);
+        match error {
+            // Unknown types are "silently ignored" (section 4).
+            DecodeError::Foreign => return,
+            DecodeError::Checksum => self.checksum_errors += 1,
+            DecodeError::TooShort => self.too_short += 1,
+            DecodeError::Malformed => {}
         }
+        self.received.count(class);
+        self.errors.count(class);
     }
 
     pub fn count_refusal(&mut self, now: Time, refusal: Refusal) {

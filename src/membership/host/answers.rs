@@ -21,18 +21,25 @@ pub(super) struct Answers {
 }
 
 impl Answers {
-    /// The five rules, for a query that is to be answered `at`.
+    /// The five rules of section 5.2, for a query that is to be answered `at`.
     pub fn schedule(&mut self, at: Time, group: Option<IpAddr>, queried: SourceSet) {
+        // Rule 1: an earlier answer to a General Query says it all.
         if self.general.is_some_and(|general| general < at) {
             return;
         }
+        // Rule 2: a General Query.
         let Some(group) = group else {
             self.general = Some(at);
             return;
         };
         let (at, mut sources) = match self.remove(group) {
+            // Rule 3: nothing is pending for the group.
             None => (at, queried),
-            Some((pending, recorded)) if queried.is_empty() || recorded.is_empty() => (at.min(pending), <_>::default()),
+            // Rule 4: one of the two queries is about the whole group.
+            Some((pending, recorded)) if queried.is_empty() || recorded.is_empty() => {
+                (at.min(pending), SourceSet::default())
+            }
+            // Rule 5: both are about sources.
             Some((pending, recorded)) => (at.min(pending), &recorded + &queried),
         };
         if sources.len() > MAX_SOURCES || self.total_sources > MAX_TOTAL_SOURCES {
@@ -60,6 +67,7 @@ impl Answers {
 
     pub fn pop_specific(&mut self, now: Time) -> Option<(IpAddr, SourceSet)> {
         let group = self.deadlines.pop_due(now)?;
-        self.remove(group).map(|(_, sources)| (group, sources))
+        let (_, sources) = self.remove(group)?;
+        Some((group, sources))
     }
 }

@@ -3,7 +3,8 @@ use proptest::prelude::*;
 use super::*;
 use crate::membership::Listener;
 use crate::testing::*;
-use crate::wire::gmp::RecordKind::*;
+use crate::wire::gmp::RecordKind::{self, *};
+use crate::wire::gmp::{Message, Packet, Query};
 
 struct Wan {
     plan: Plan,
@@ -291,7 +292,10 @@ fn a_provider_that_never_queries_is_refreshed() {
 fn thousands_of_groups_are_paced_and_answered_in_time() {
     for version in [Version::V2, Version::V3] {
         let mut wan = Wan::with(Plan(Family::Ipv4), version, None);
-        (0..5000).for_each(|n| wan.host.set_filter(wan.now, wan.plan.group(n), Filter::any_source()));
+        for number in 0..5000 {
+            wan.host
+                .set_filter(wan.now, wan.plan.group(number), Filter::any_source());
+        }
         assert!(wan.host.advance(wan.now).len() <= 32);
         wan.run(seconds(9));
         wan.hear(wan.plan.query(None, &[]));
@@ -315,7 +319,9 @@ proptest! {
         changes in prop::collection::vec((any::<bool>(), few_sources(), 0..1500u64), 1..8),
         lost in 0..12usize,
     ) {
-        let (plan, mut sent, mut wanted) = (Plan(family), Vec::new(), Filter::default());
+        let plan = Plan(family);
+        let mut sent = Vec::new();
+        let mut wanted = Filter::default();
         let mut wan = Wan::new(plan);
         for (exclude, sources, pause) in changes {
             wanted = if exclude { plan.exclude(&sources) } else { plan.include(&sources) };
@@ -326,7 +332,9 @@ proptest! {
         let mut router = Listener::default();
         for (_, message) in sent.into_iter().enumerate().filter(|&(n, _)| n != lost) {
             let Message::Report(records) = message else { panic!("not a report") };
-            records.into_iter().for_each(|record| router.apply(record.kind, &record.sources.into(), at(999)));
+            for record in records {
+                router.apply(record.kind, &record.sources.into(), at(999));
+            }
         }
         prop_assert_eq!(router.filter(), wanted);
     }

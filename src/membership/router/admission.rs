@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use mcastd_config::{Acl, Downstream, Policy, RouterAlert, Version};
 
+use super::group::Group;
 use super::groups::Groups;
 use crate::membership::{Attachment, Reason, SourceSet};
 use crate::wire::gmp::{Packet, Record, RecordKind};
@@ -40,18 +41,27 @@ impl Request {
         self.kind.is_any_source() || (self.kind.requests_sources() && !self.sources.is_empty())
     }
 
-    /// Returns the reason if any source was removed.
-    fn keep_sources(&mut self, reason: Reason, keep: impl FnMut(IpAddr) -> bool) -> Option<Reason> {
+    /// Returns whether any source was removed.
+    fn retain_sources(&mut self, keep: impl FnMut(IpAddr) -> bool) -> bool {
         let before = self.sources.len();
         self.sources = self.sources.filtered(keep);
-        (self.sources.len() < before).then_some(reason)
+        self.sources.len() < before
     }
 }
 
-/// A request is taken whole, in part, or not at all.
+/// How much of a request is taken.
+#[derive(Clone, Copy)]
 pub(super) enum Verdict {
-    Take(Option<Reason>),
+    Take,
+    /// Some of its sources have been removed.
+    TakePart(Reason),
     Refuse(Reason),
+}
+
+impl Verdict {
+    pub fn is_refusal(self) -> bool {
+        matches!(self, Self::Refuse(_))
+    }
 }
 
 /// Section 9.2, and RFC 9777 section 7.4.
@@ -62,8 +72,9 @@ pub(super) fn check_sender(settings: &Downstream, link: &Attachment, packet: &Pa
         RouterAlert::RequiredAfterV1 => packet.message.version() > Version::V1,
         RouterAlert::Required => true,
     };
-    let local = header.source.is_unspecified() || is_ipv6_link_local(header.source) || link.is_on_link(header.source);
-    if settings.verify_source_subnet && !local {
+    let is_local =
+        header.source.is_unspecified() || is_ipv6_link_local(header.source) || link.is_on_link(header.source);
+    if settings.verify_source_subnet && !is_local {
         Err(Reason::SourceSubnet)
     } else if !link.could_be_from_here(header) {
         Err(Reason::NotFromThisLink)
@@ -93,7 +104,8 @@ pub(super) fn mapped_sources(policy: &Policy, group: IpAddr) -> SourceSet {
     let mut sources = Vec::new();
     for map in &policy.ssm_maps {
         match map.source {
-            Some(source) => sources.extend(map.groups.permits(source, group).then_some(source)),
+            Some(source) if map.groups.permits(source, group) => sources.push(source),
+            Some(_) => {}
             None => sources.extend(map.groups.named_sources(group)),
         }
     }
@@ -102,7 +114,10 @@ pub(super) fn mapped_sources(policy: &Policy, group: IpAddr) -> SourceSet {
 
 pub(super) fn apply_policy(policy: &Policy, request: &mut Request) -> Verdict {
     let group = request.group;
-    let mut trimmed = request.keep_sources(Reason::InvalidAddress, is_sender);
+    let mut verdict = Verdict::Take;
+    if request.retain_sources(is_sender) {
+        verdict = Verdict::TakePart(Reason::InvalidAddress);
+    }
     if request.kind.is_any_source() {
         // RFC 4604 sections 3.1 and 3.5.
         if policy.is_source_specific(group) {
@@ -113,79 +128,117 @@ pub(super) fn apply_policy(policy: &Policy, request: &mut Request) -> Verdict {
         }
     } else if request.kind.requests_sources() {
         for (acl, reason) in acls(policy) {
-            trimmed = request
-                .keep_sources(reason, |source| acl.permits(source, group))
-                .or(trimmed);
+            if request.retain_sources(|source| acl.permits(source, group)) {
+                verdict = Verdict::TakePart(reason);
+            }
         }
     }
-    Verdict::Take(trimmed)
+    verdict
 }
 
-/// How much is left under a limit, and the reason to give when it is used up.
-fn room(limit: Option<u32>, reason: Reason, built_in: usize, used: usize) -> (usize, Reason) {
-    let (limit, reason) = limit.map_or((built_in, Reason::BuiltInLimit), |limit| (limit as usize, reason));
-    (limit.saturating_sub(used), reason)
+/// How much is left under a limit, and the reason to give when it is used up. The lesser of two is the one that binds.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Room {
+    left: usize,
+    reason: Reason,
+}
+
+impl Room {
+    fn new(limit: usize, used: usize, reason: Reason) -> Self {
+        Self {
+            left: limit.saturating_sub(used),
+            reason,
+        }
+    }
+
+    fn for_groups(policy: &Policy, groups: &Groups) -> Self {
+        let used = groups.records().len();
+        match policy.max_groups {
+            Some(limit) => Self::new(limit as usize, used, Reason::MaxGroups),
+            None => Self::new(BUILT_IN_MAX_GROUPS, used, Reason::BuiltInLimit),
+        }
+    }
+
+    fn for_entries(policy: &Policy, groups: &Groups) -> Self {
+        if let Some(limit) = policy.instance_max_entries {
+            return Self::new(limit as usize, groups.census().entries(), Reason::GlobalMaxEntries);
+        }
+        let limit = BUILT_IN_MAX_ENTRIES.max(policy.max_groups.unwrap_or_default() as usize);
+        Self::new(limit, groups.entries(), Reason::BuiltInLimit)
+    }
+
+    fn for_sources(policy: &Policy, used: usize) -> Self {
+        match policy.max_group_sources {
+            Some(limit) => Self::new(limit as usize, used, Reason::MaxGroupSources),
+            None => Self::new(BUILT_IN_MAX_GROUP_SOURCES, used, Reason::BuiltInLimit),
+        }
+    }
+
+    /// Returns whether there was a place to take.
+    fn take_one(&mut self) -> bool {
+        if self.left == 0 {
+            return false;
+        }
+        self.left -= 1;
+        true
+    }
 }
 
 /// Limits refuse only what is new, so that they never interrupt a viewer.
 pub(super) fn apply_limits(policy: &Policy, groups: &Groups, request: &mut Request) -> Verdict {
-    let (known, census) = (groups.get(request.group), groups.census());
-    if known.is_none() {
-        let (left, reason) = room(
-            policy.max_groups,
-            Reason::MaxGroups,
-            BUILT_IN_MAX_GROUPS,
-            groups.records().len(),
-        );
-        if left == 0 {
-            return Verdict::Refuse(reason);
+    let known = groups.get(request.group);
+    if known.is_none()
+        && let Err(reason) = check_new_group(policy, groups, request.group)
+    {
+        return Verdict::Refuse(reason);
+    }
+    let mut entry_room = Room::for_entries(policy, groups);
+    if !known.is_some_and(Group::is_excluding) {
+        if request.kind == RecordKind::Block {
+            // In INCLUDE mode it makes no source record.
+            return Verdict::Take;
         }
-        if policy
-            .instance_max_groups
-            .is_some_and(|max| census.groups() >= max as usize && !census.has(request.group))
-        {
-            return Verdict::Refuse(Reason::GlobalMaxGroups);
+        // The (*,G) is an entry too.
+        if request.kind.is_any_source() && !entry_room.take_one() {
+            return Verdict::Refuse(entry_room.reason);
         }
     }
-    let mut entries = match policy.instance_max_entries {
-        Some(limit) => room(Some(limit), Reason::GlobalMaxEntries, 0, census.entries()),
-        None => {
-            let built_in = BUILT_IN_MAX_ENTRIES.max(policy.max_groups.unwrap_or_default() as usize);
-            room(None, Reason::BuiltInLimit, built_in, groups.entries())
-        }
-    };
-    let excluding = known.is_some_and(|group| group.timer.is_some());
-    if request.kind.is_any_source() && !excluding {
-        let Some(left) = entries.0.checked_sub(1) else {
-            return Verdict::Refuse(entries.1);
-        };
-        entries.0 = left;
+    if request.sources.is_empty() {
+        return Verdict::Take;
     }
-    if request.kind == RecordKind::Block && !excluding {
-        return Verdict::Take(None);
+
+    let held = known.map(held_sources).unwrap_or_default();
+    let mut room = Room::for_sources(policy, held.len()).min(entry_room);
+    if request.retain_sources(|source| held.contains(source) || room.take_one()) {
+        Verdict::TakePart(room.reason)
+    } else {
+        Verdict::Take
     }
+}
+
+fn check_new_group(policy: &Policy, groups: &Groups, group: IpAddr) -> Result<(), Reason> {
+    let room = Room::for_groups(policy, groups);
+    if room.left == 0 {
+        return Err(room.reason);
+    }
+    let census = groups.census();
+    if let Some(limit) = policy.instance_max_groups
+        && census.groups() >= limit as usize
+        && !census.has(group)
+    {
+        return Err(Reason::GlobalMaxGroups);
+    }
+    Ok(())
+}
+
+/// The sources that have a place under the limits already.
+fn held_sources(group: &Group) -> SourceSet {
+    let mut held: Vec<_> = group.sources.iter().map(|source| source.address).collect();
     // An any-source report deletes source records, but their tracked viewers keep their places.
-    let tracked = known
-        .filter(|_| excluding && !request.sources.is_empty())
-        .into_iter()
-        .flat_map(|it| &it.listeners);
-    let tracked = tracked
-        .flat_map(|(_, listener)| listener.named())
-        .map(|(source, _)| source);
-    let held: SourceSet = known
-        .iter()
-        .flat_map(|it| &it.sources)
-        .map(|source| source.address)
-        .chain(tracked)
-        .collect();
-    let used = held.len();
-    let sources = room(
-        policy.max_group_sources,
-        Reason::MaxGroupSources,
-        BUILT_IN_MAX_GROUP_SOURCES,
-        used,
-    );
-    let (left, reason) = sources.min(entries);
-    let mut places = 0..left;
-    Verdict::Take(request.keep_sources(reason, |source| held.contains(source) || places.next().is_some()))
+    if group.is_excluding() {
+        for (_, listener) in &group.listeners {
+            held.extend(listener.named().map(|(source, _)| source));
+        }
+    }
+    held.into()
 }

@@ -33,6 +33,16 @@ fn next_slot(now: Time, period: Duration, jitter: Duration) -> Time {
     slot + Duration::from_millis(random.u64(0..=jitter.as_millis() as u64))
 }
 
+/// The AdvertisementJitter of section 3.1.2.
+fn jitter(interval: Duration) -> Duration {
+    interval / 40
+}
+
+/// Section 3.1.5.
+fn neighbour_dead_interval(interval: Duration) -> Duration {
+    (interval + jitter(interval)) * 3
+}
+
 impl Schedule {
     pub fn starting(now: Time) -> Self {
         Self {
@@ -40,13 +50,32 @@ impl Schedule {
             initial_left: MAX_INITIAL_ADVERTISEMENTS,
         }
     }
+
+    /// An Advertisement has been sent.
+    fn plan_next(&mut self, now: Time, interval: Duration) {
+        self.initial_left = self.initial_left.saturating_sub(1);
+        let next = if self.initial_left > 0 {
+            next_slot(now + SHORTEST_PAUSE, MAX_INITIAL_INTERVAL / 2, MAX_INITIAL_INTERVAL / 4)
+        } else {
+            next_slot(now, interval, jitter(interval))
+        };
+        self.next = Some(next);
+    }
+
+    /// Well within section 6's two seconds, since a router that has just started waits for it.
+    fn plan_answer(&mut self, now: Time) {
+        let answer_at = next_slot(now + SHORTEST_PAUSE, SHORTEST_PAUSE / 2, SHORTEST_PAUSE / 2);
+        self.next = earliest([self.next, Some(answer_at)]);
+    }
 }
 
 impl Router {
+    /// `None` while we do not advertise.
     fn advertisement_interval(&self) -> Option<Duration> {
-        self.settings
-            .mrd_interval
-            .filter(|_| self.link.is_some() && self.settings.forwarding != Forwarding::Never)
+        if self.link.is_none() || self.settings.forwarding == Forwarding::Never {
+            return None;
+        }
+        self.settings.mrd_interval
     }
 
     pub(super) fn advertisement_deadline(&self) -> Option<Time> {
@@ -74,33 +103,27 @@ impl Router {
                 timers.robustness.into()
             },
         });
-        let schedule = &mut self.advertisements;
-        schedule.initial_left = schedule.initial_left.saturating_sub(1);
-        schedule.next = Some(match schedule.initial_left {
-            0 => next_slot(now, interval, interval / 40),
-            _ => next_slot(now + SHORTEST_PAUSE, MAX_INITIAL_INTERVAL / 2, MAX_INITIAL_INTERVAL / 4),
-        });
+        self.advertisements.plan_next(now, interval);
     }
 
     pub fn on_discovery(&mut self, now: Time, sender: IpAddr, message: Message) {
         let Some(link) = &self.link else { return };
-        if message == Message::Solicitation {
-            // Well within section 6's two seconds, since a router that has just started waits for it.
-            let answer_at = next_slot(now + SHORTEST_PAUSE, SHORTEST_PAUSE / 2, SHORTEST_PAUSE / 2);
-            self.advertisements.next = earliest([self.advertisements.next, Some(answer_at)]);
-        } else if link.is_own(sender) {
+        match message {
+            Message::Solicitation => self.advertisements.plan_answer(now),
             // It was reflected.
-        } else if let Message::Advertisement { interval, .. } = message {
-            if self.neighbours.is_being_introduced(sender) {
-                self.on_introduction(now);
+            _ if link.is_own(sender) => {}
+            Message::Advertisement { interval, .. } => {
+                if self.neighbours.is_being_introduced(sender) {
+                    self.on_introduction(now);
+                }
+                let interval = Duration::from_secs(interval.into());
+                self.neighbours
+                    .on_advertisement(sender, now + neighbour_dead_interval(interval));
             }
-            // Section 3.1.5.
-            let interval = Duration::from_secs(interval.into());
-            self.neighbours
-                .on_advertisement(sender, now + (interval + interval / 40) * 3);
-        } else {
-            self.neighbours.on_termination(now, sender);
-            self.on_resignation(now, sender);
+            Message::Termination => {
+                self.neighbours.on_termination(now, sender);
+                self.on_resignation(now, sender);
+            }
         }
     }
 

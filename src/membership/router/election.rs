@@ -56,20 +56,17 @@ impl Election {
     }
 
     pub fn timers(&self, own: Timers) -> Timers {
-        if let Self::NonQuerier { adopted, .. } = self {
-            *adopted
-        } else {
-            own
+        match self {
+            Self::NonQuerier { adopted, .. } => *adopted,
+            Self::Idle | Self::Querier { .. } => own,
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
         match *self {
             Self::Idle => None,
-            Self::Querier {
-                next_query: deadline, ..
-            }
-            | Self::NonQuerier { until: deadline, .. } => Some(deadline),
+            Self::Querier { next_query, .. } => Some(next_query),
+            Self::NonQuerier { until, .. } => Some(until),
         }
     }
 
@@ -115,19 +112,14 @@ impl Election {
 }
 
 fn adopted_timers(query: &Query, own: Timers) -> Timers {
-    Timers {
-        robustness: if query.robustness == 0 {
-            own.robustness
-        } else {
-            query.robustness
-        },
-        query_interval: if query.interval.is_zero() {
-            own.query_interval
-        } else {
-            query.interval
-        },
-        ..own
+    let mut timers = own;
+    if query.robustness > 0 {
+        timers.robustness = query.robustness;
     }
+    if !query.interval.is_zero() {
+        timers.query_interval = query.interval;
+    }
+    timers
 }
 
 /// Section 8.5.
@@ -151,7 +143,8 @@ fn catch_up_interval(timers: Timers) -> Duration {
 
 /// Until the answers to the last query of [`Election::catching_up`] are in, with a second to spare.
 pub(super) fn catch_up_time(timers: Timers) -> Duration {
-    catch_up_interval(timers) * (timers.robustness - 1).into() + timers.query_response_interval + Duration::from_secs(1)
+    let until_last_query = catch_up_interval(timers) * (timers.robustness - 1).into();
+    until_last_query + timers.query_response_interval + Duration::from_secs(1)
 }
 
 fn missed_queries(timers: Timers) -> Duration {

@@ -7,7 +7,7 @@ use mcastd_config::{Downstream, Version};
 use serde::{Deserialize, Serialize};
 
 use super::table::{Row, State};
-use crate::membership::{Few, Filter, FilterMode, Listener, SourceSet};
+use crate::membership::{Few, Filter, Listener, SourceSet};
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::RecordKind;
 
@@ -56,42 +56,64 @@ impl Group {
     }
 
     pub fn source(&self, address: IpAddr) -> Option<&Source> {
-        self.sources
+        let index = self
+            .sources
             .binary_search_by_key(&address, |source| source.address)
-            .ok()
-            .map(|at| &self.sources[at])
+            .ok()?;
+        Some(&self.sources[index])
     }
 
-    pub(super) fn sources_where(&self, running: bool) -> SourceSet {
-        self.sources
-            .iter()
-            .filter(|source| source.timer.is_some() == running)
-            .map(|source| source.address)
-            .collect()
+    pub(super) fn is_excluding(&self) -> bool {
+        self.timer.is_some()
+    }
+
+    /// The sources whose timers run.
+    pub(super) fn requested_sources(&self) -> SourceSet {
+        let running = self.sources.iter().filter(|source| source.timer.is_some());
+        running.map(|source| source.address).collect()
+    }
+
+    /// The sources whose timers are zero.
+    fn excluded_sources(&self) -> SourceSet {
+        let stopped = self.sources.iter().filter(|source| source.timer.is_none());
+        stopped.map(|source| source.address).collect()
     }
 
     pub fn state(&self) -> State {
-        match self.timer {
-            Some(_) => State::Exclude(self.sources_where(true), self.sources_where(false)),
-            None => State::Include(self.sources_where(true)),
+        if self.is_excluding() {
+            State::Exclude(self.requested_sources(), self.excluded_sources())
+        } else {
+            State::Include(self.requested_sources())
         }
     }
 
     /// The subscription of RFC 4605 section 4.1.
     pub fn filter(&self) -> Filter {
-        match self.timer {
-            Some(_) => Filter::exclude(self.sources_where(false)),
-            None => Filter::include(self.sources_where(true)),
+        if self.is_excluding() {
+            Filter::exclude(self.excluded_sources())
+        } else {
+            Filter::include(self.requested_sources())
         }
     }
 
-    /// Table 7.
+    /// Section 6.3, table 7.
+    ///
+    /// | Group filter mode | Source timer     | Forward |
+    /// |-------------------|------------------|---------|
+    /// | INCLUDE           | runs             | yes     |
+    /// | INCLUDE           | zero             | no      |
+    /// | INCLUDE           | no source record | no      |
+    /// | EXCLUDE           | runs             | yes     |
+    /// | EXCLUDE           | zero             | no      |
+    /// | EXCLUDE           | no source record | yes     |
     pub fn forwards(&self, source: IpAddr) -> bool {
-        self.source(source)
-            .map_or(self.timer.is_some(), |source| source.timer.is_some())
+        match self.source(source) {
+            Some(record) => record.timer.is_some(),
+            None => self.is_excluding(),
+        }
     }
 
-    /// Table 12.
+    /// The Group Compatibility Mode (section 7.3.2, table 12).
     pub fn compatibility(&self) -> Version {
         match (self.v1_host_until, self.v2_host_until) {
             (Some(_), _) => Version::V1,
@@ -102,15 +124,13 @@ impl Group {
 
     /// When the membership ends if no host reports again.
     pub fn expires(&self) -> Option<Time> {
-        self.sources
-            .iter()
-            .map(|source| source.timer)
-            .fold(self.timer, Ord::max)
+        let last_source_timer = self.sources.iter().filter_map(|source| source.timer).max();
+        self.timer.max(last_source_timer)
     }
 
     /// The (*,G) and each (S,G) count as one entry each.
     pub fn entries(&self) -> usize {
-        usize::from(self.timer.is_some()) + self.sources.len()
+        usize::from(self.is_excluding()) + self.sources.len()
     }
 
     pub(super) fn tracked_weight(&self) -> usize {
@@ -118,12 +138,9 @@ impl Group {
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
-        let sources = self.sources.iter().map(|source| source.timer);
-        earliest(
-            sources
-                .chain(self.listeners.iter().map(|(_, listener)| listener.deadline()))
-                .chain([self.timer]),
-        )
+        let sources = earliest(self.sources.iter().map(|source| source.timer));
+        let listeners = earliest(self.listeners.iter().map(|(_, listener)| listener.deadline()));
+        earliest([self.timer, sources, listeners])
     }
 
     fn source_or_new(&self, now: Time, address: IpAddr) -> Source {
@@ -145,26 +162,31 @@ impl Group {
             State::Include(sources) => (sources.clone(), sources),
             State::Exclude(running, excluded) => (running + excluded, running),
         };
-        let source = |address| match self.source_or_new(now, address) {
-            known if !running.contains(address) => Source { timer: None, ..known },
-            known if row.set_to_gmi.contains(address) => Source {
-                timer: Some(until),
-                last_reporter: reporter,
-                ..known
-            },
-            known if row.set_to_group_timer.contains(address) => Source {
-                timer: self.timer,
-                ..known
-            },
-            known => known,
-        };
-        self.sources = all.iter().map(source).collect();
+        let mut sources = Few::with_capacity(all.len());
+        for address in all.iter() {
+            let mut source = self.source_or_new(now, address);
+            if !running.contains(address) {
+                source.timer = None;
+            } else if row.set_to_gmi.contains(address) {
+                source.timer = Some(until);
+                source.last_reporter = reporter;
+            } else if row.set_to_group_timer.contains(address) {
+                source.timer = self.timer;
+            }
+            sources.push(source);
+        }
+        self.sources = sources;
         if row.restart_group_timer {
             self.timer = Some(until);
         }
     }
 
-    /// Table 10. Returns the sources whose timers were lowered.
+    /// Section 6.6.1, table 10. Returns the sources whose timers were lowered.
+    ///
+    /// | Query  | Action                                             |
+    /// |--------|----------------------------------------------------|
+    /// | Q(G,A) | Source Timers for sources in A are lowered to LMQT |
+    /// | Q(G)   | Group Timer is lowered to LMQT                     |
     pub(super) fn lower_timers(&mut self, group: bool, sources: &SourceSet, limit: Time) -> SourceSet {
         if group {
             self.timer = self.timer.map(|timer| timer.min(limit));
@@ -172,91 +194,96 @@ impl Group {
         for (_, listener) in &mut self.listeners {
             listener.lower_timers(group, sources, limit);
         }
-        let high = |source: &&mut Source| sources.contains(source.address) && source.timer > Some(limit);
-        let lower = |source: &mut Source| {
-            source.timer = Some(limit);
-            source.address
-        };
-        self.sources.iter_mut().filter(high).map(lower).collect()
+        let mut lowered = Vec::new();
+        for source in &mut self.sources {
+            if sources.contains(source.address) && source.timer.is_some_and(|timer| timer > limit) {
+                source.timer = Some(limit);
+                lowered.push(source.address);
+            }
+        }
+        lowered.into()
     }
 
     /// Tables 6 and 7, and section 6.5. Returns whether a tracked host timed out.
     pub(super) fn expire(&mut self, now: Time, lightweight: bool) -> bool {
-        for timer in [
-            &mut self.timer,
-            &mut self.v1_host_until,
-            &mut self.v2_host_until,
-            &mut self.untracked_until,
-        ] {
-            fired(timer, now);
-        }
+        fired(&mut self.timer, now);
+        fired(&mut self.v1_host_until, now);
+        fired(&mut self.v2_host_until, now);
+        fired(&mut self.untracked_until, now);
         for source in &mut self.sources {
             fired(&mut source.timer, now);
         }
-        if self.timer.is_none() || lightweight {
+        // Only EXCLUDE mode has a use for sources whose timers are zero.
+        if !self.is_excluding() || lightweight {
             retain(&mut self.sources, |source| source.timer.is_some());
         }
-        let timed_out = self
-            .listeners
-            .iter_mut()
-            .fold(false, |any, (_, listener)| listener.expire(now) | any);
+        let mut timed_out = false;
+        for (_, listener) in &mut self.listeners {
+            timed_out |= listener.expire(now);
+        }
         retain(&mut self.listeners, |(_, listener)| !listener.is_empty());
         timed_out
     }
 
     /// Notes a host's record, unless the host would then weigh more than `room` above what it did.
     pub(super) fn track(&mut self, host: IpAddr, kind: RecordKind, sources: &SourceSet, until: Time, room: usize) {
-        let place = self.listeners.binary_search_by_key(&host, |&(address, _)| address);
-        let (Ok(at) | Err(at)) = place;
-        let mut listener = if place.is_ok() {
-            self.listeners.remove(at).1
-        } else {
-            Listener::default()
+        let mut listener = Listener::default();
+        let mut allowed_weight = room;
+        let index = match self.listeners.binary_search_by_key(&host, |&(address, _)| address) {
+            Ok(index) => {
+                (_, listener) = self.listeners.remove(index);
+                allowed_weight += listener.weight();
+                index
+            }
+            Err(index) => index,
         };
-        let allowed = room + if place.is_ok() { listener.weight() } else { 0 };
         listener.apply(kind, sources, until);
         if listener.is_empty() {
             // The host has left.
-        } else if host.is_unspecified() || listener.weight() > allowed {
+        } else if host.is_unspecified() || listener.weight() > allowed_weight {
             // Any number of hosts may report from 0.0.0.0 (section 4.2.14).
             self.untracked_until = Some(until);
         } else {
-            self.listeners.insert(at, (host, listener));
+            self.listeners.insert(index, (host, listener));
         }
     }
 
     /// Replaces the record with exactly what the tracked hosts want.
     pub(super) fn follow_listeners(&mut self, now: Time, settings: &Downstream) {
-        let listeners = || self.listeners.iter().map(|(_, listener)| listener);
-        let mut timers = BTreeMap::<IpAddr, Option<Time>>::new();
-        for (source, until) in listeners().flat_map(Listener::named) {
-            let timer = timers.entry(source).or_default();
-            *timer = Some(until).max(*timer);
+        let mut group_timer = None;
+        let mut source_timers = BTreeMap::<IpAddr, Option<Time>>::new();
+        let mut any_source_filter = Filter::default();
+        for (_, listener) in &self.listeners {
+            for (source, until) in listener.named() {
+                let timer = source_timers.entry(source).or_default();
+                *timer = Some(until).max(*timer);
+            }
+            if let Some(until) = listener.any_source_until() {
+                group_timer = group_timer.max(Some(until));
+                any_source_filter = any_source_filter.merged(listener.filter());
+            }
         }
-        let any_source = listeners()
-            .map(Listener::filter)
-            .filter(|filter| filter.mode == FilterMode::Exclude);
-        let blocked_by_all = any_source.fold(Filter::default(), Filter::merged).sources;
-        for source in blocked_by_all.iter().filter(|_| !settings.lite_exclude_filter) {
-            timers.entry(source).or_default();
+        if !settings.lite_exclude_filter {
+            // What every any-source member blocks is excluded, unless another host names it.
+            for source in any_source_filter.sources.iter() {
+                source_timers.entry(source).or_insert(None);
+            }
         }
-        let source = |(address, timer)| Source {
+        let record = |(address, timer)| Source {
             timer,
             ..self.source_or_new(now, address)
         };
-        let sources = timers.into_iter().map(source).collect();
-        (self.timer, self.sources) = (listeners().filter_map(Listener::any_source_until).max(), sources);
+        self.sources = source_timers.into_iter().map(record).collect();
+        self.timer = group_timer;
     }
 
     /// Forgets these sources, as if no host had ever named them.
     pub(super) fn drop_sources(&mut self, now: Time, sources: &SourceSet) {
         retain(&mut self.sources, |source| !sources.contains(source.address));
-        for (_, listener) in self
-            .listeners
-            .iter_mut()
-            .filter(|(_, listener)| listener.any_source_until().is_none())
-        {
-            listener.apply(RecordKind::Block, sources, now);
+        for (_, listener) in &mut self.listeners {
+            if listener.any_source_until().is_none() {
+                listener.apply(RecordKind::Block, sources, now);
+            }
         }
         retain(&mut self.listeners, |(_, listener)| !listener.is_empty());
     }

@@ -40,11 +40,14 @@ impl Census {
     fn update(&self, group: IpAddr, before: usize, after: usize) {
         let mut counts = self.0.borrow_mut();
         counts.entries = counts.entries + after - before;
-        if (before == 0) != (after == 0) {
-            let interfaces = counts.interfaces_by_group.entry(group).or_default();
-            *interfaces = if after > 0 { *interfaces + 1 } else { *interfaces - 1 };
+        let interfaces_by_group = &mut counts.interfaces_by_group;
+        if before == 0 && after > 0 {
+            *interfaces_by_group.entry(group).or_default() += 1;
+        } else if before > 0 && after == 0 {
+            let interfaces = interfaces_by_group.entry(group).or_default();
+            *interfaces -= 1;
             if *interfaces == 0 {
-                counts.interfaces_by_group.remove(&group);
+                interfaces_by_group.remove(&group);
             }
         }
     }
@@ -105,21 +108,21 @@ impl Groups {
             .records
             .entry(address)
             .or_insert_with(|| Box::new(Group::new(now, address)));
-        let (filter, deadline, entries, weight) = (
-            group.filter(),
-            group.deadline(),
-            group.entries(),
-            group.tracked_weight(),
-        );
+        let old_filter = group.filter();
+        let old_deadline = group.deadline();
+        let old_entries = group.entries();
+        let old_weight = group.tracked_weight();
+
         change(group);
         if group.entries() == 0 {
             group.listeners.clear();
         }
-        self.deadlines.reschedule(address, deadline, group.deadline());
-        self.census.update(address, entries, group.entries());
-        self.entries = self.entries + group.entries() - entries;
-        self.tracked_weight = self.tracked_weight + group.tracked_weight() - weight;
-        let changed = group.filter() != filter || group.entries() != entries;
+
+        self.deadlines.reschedule(address, old_deadline, group.deadline());
+        self.census.update(address, old_entries, group.entries());
+        self.entries = self.entries + group.entries() - old_entries;
+        self.tracked_weight = self.tracked_weight + group.tracked_weight() - old_weight;
+        let changed = group.filter() != old_filter || group.entries() != old_entries;
         if group.entries() == 0 {
             self.records.remove(&address);
         }

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::admission::{self, Request, Verdict};
+use super::admission::{self, Request};
 use super::{Event, Router};
-use crate::membership::{Filter, FilterMode, LocalMembership, LocalMemberships, Refusal};
+use crate::membership::{Filter, FilterMode, LocalMembership, LocalMemberships};
 use crate::time::Time;
 
 /// As much of a [`LocalMembership`] as policy admits.
@@ -33,7 +33,8 @@ impl Router {
         for (group, requested) in memberships {
             match self.local.get(&group) {
                 Some(known) if known.requested == requested => {}
-                known => self.admit_local(group, requested, known.map_or(now, |known| known.since)),
+                Some(known) => self.admit_local(group, requested, known.since),
+                None => self.admit_local(group, requested, now),
             }
         }
     }
@@ -68,18 +69,14 @@ impl Router {
     fn admitted_part(&mut self, group: IpAddr, filter: &Filter) -> Filter {
         let mut request = Request::from(filter.current_state(group));
         self.map_to_sources(&mut request);
-        let (reason, admitted) = match admission::apply_policy(&self.settings.policy, &mut request) {
-            Verdict::Refuse(reason) => (Some(reason), Filter::default()),
-            Verdict::Take(trimmed) if request.kind.is_any_source() => (trimmed, Filter::exclude(request.sources)),
-            Verdict::Take(trimmed) => (trimmed, Filter::include(request.sources)),
-        };
-        if let Some(reason) = reason {
-            self.events.push(Event::Refused(Refusal {
-                reason,
-                sender: self.own_address(),
-                group: Some(group),
-            }));
+        let verdict = admission::apply_policy(&self.settings.policy, &mut request);
+        self.tell_of_refusal(verdict, self.own_address(), group);
+        if verdict.is_refusal() {
+            Filter::default()
+        } else if request.kind.is_any_source() {
+            Filter::exclude(request.sources)
+        } else {
+            Filter::include(request.sources)
         }
-        admitted
     }
 }

@@ -6,6 +6,7 @@ mod election;
 mod group;
 mod groups;
 mod local;
+mod members;
 mod neighbours;
 mod queries;
 mod reports;
@@ -15,9 +16,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::ops::Bound;
 use std::time::Duration;
 
 use mcastd_config::{Downstream, Family, Timers, Version};
@@ -29,14 +29,14 @@ pub use self::group::{Group, Source};
 pub use self::groups::Census;
 use self::groups::Groups;
 pub use self::local::LocalGroup;
+use self::members::configured_filters;
 use self::neighbours::Neighbours;
-use self::queries::{Due, SpecificQueries};
-use self::reports::Reporter;
+use self::queries::SpecificQueries;
 use self::role::Standing;
 pub use self::saved::SavedRouter;
-use super::{Addressing, Attachment, Filter, FilterMode, Reason, Refusal, SourceSet};
+use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
 use crate::time::{Time, earliest, fired};
-use crate::wire::gmp::{self, Message, Packet, Query};
+use crate::wire::gmp::{Message, Packet, Query};
 use crate::wire::mrd;
 
 /// How long memberships outlive their link, so that a flap costs the viewers behind a switch nothing.
@@ -89,30 +89,6 @@ pub struct Router {
     events: Vec<Event>,
 }
 
-fn configured_filters(settings: &Downstream) -> BTreeMap<IpAddr, Filter> {
-    let joined = settings
-        .joined_groups
-        .iter()
-        .filter(|&&group| !Family::is_link_local_group(group));
-    let mut sources = BTreeMap::<IpAddr, Vec<Option<IpAddr>>>::new();
-    for (group, source) in joined
-        .map(|&g| (g, None))
-        .chain(settings.static_groups.iter().map(|s| (s.group, s.source)))
-    {
-        sources.entry(group).or_default().push(source);
-    }
-    let filter = |sources: Vec<_>| {
-        sources
-            .into_iter()
-            .collect::<Option<_>>()
-            .map_or(Filter::any_source(), Filter::include)
-    };
-    sources
-        .into_iter()
-        .map(|(group, sources)| (group, filter(sources)))
-        .collect()
-}
-
 impl Router {
     pub fn new(family: Family, settings: Downstream, census: Census) -> Self {
         let configured = configured_filters(&settings);
@@ -151,10 +127,9 @@ impl Router {
     }
 
     pub fn other_querier(&self) -> Option<IpAddr> {
-        if let Election::NonQuerier { querier, .. } = self.election {
-            Some(querier)
-        } else {
-            None
+        match self.election {
+            Election::NonQuerier { querier, .. } => Some(querier),
+            Election::Idle | Election::Querier { .. } => None,
         }
     }
 
@@ -164,78 +139,8 @@ impl Router {
             .map_or(self.family.unspecified(), |link| link.address)
     }
 
-    pub fn learnt(&self, group: IpAddr) -> Option<&Group> {
-        self.groups.get(group)
-    }
-
-    pub fn configured(&self) -> &BTreeMap<IpAddr, Filter> {
-        &self.configured
-    }
-
     pub fn census(&self) -> &Census {
         self.groups.census()
-    }
-
-    /// The groups that the box itself wants here, by its configuration or for a program.
-    fn own_groups(&self, range: (Bound<IpAddr>, Bound<IpAddr>), limit: usize) -> BTreeSet<IpAddr> {
-        let configured = self.configured.range(range).map(|(&group, _)| group).take(limit);
-        let local = self
-            .local
-            .range(range)
-            .map(|(&group, _)| group)
-            .filter(|&group| self.local(group).is_some());
-        configured.chain(local.take(limit)).collect()
-    }
-
-    /// Learnt, configured and local groups together.
-    pub fn group_count(&self) -> usize {
-        let own = self.own_groups((Bound::Unbounded, Bound::Unbounded), usize::MAX);
-        self.groups.records().len() + own.into_iter().filter(|&group| self.learnt(group).is_none()).count()
-    }
-
-    /// At most `limit` learnt, configured or local groups, in order.
-    pub fn groups_after(&self, after: Option<IpAddr>, limit: usize) -> Vec<IpAddr> {
-        let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let mut groups = self.own_groups(range, limit);
-        groups.extend(self.groups.records().range(range).map(|(&group, _)| group).take(limit));
-        groups.into_iter().take(limit).collect()
-    }
-
-    pub fn filter(&self, group: IpAddr) -> Filter {
-        let learnt = self.learnt(group).map(Group::filter).unwrap_or_default();
-        let local = self
-            .local(group)
-            .map(|local| local.filter().clone())
-            .unwrap_or_default();
-        learnt
-            .merged(local)
-            .merged(self.configured.get(&group).cloned().unwrap_or_default())
-    }
-
-    /// The sources that are asked for by name, which an any-source member hides in the filter.
-    pub fn named_sources(&self, group: IpAddr) -> SourceSet {
-        let mut named = self
-            .learnt(group)
-            .map(|record| record.sources_where(true))
-            .unwrap_or_default();
-        if let Some(configured) = self
-            .configured
-            .get(&group)
-            .filter(|filter| filter.mode == FilterMode::Include)
-        {
-            named = &named + &configured.sources;
-        }
-        if let Some(local) = self.local(group) {
-            named = &named + &local.admitted.named;
-        }
-        named
-    }
-
-    pub fn wants(&self, source: IpAddr, group: IpAddr) -> bool {
-        let has_member = self.learnt(group).is_some_and(|record| record.forwards(source))
-            || self.local(group).is_some_and(|local| local.filter().admits(source));
-        self.configured.get(&group).is_some_and(|filter| filter.admits(source))
-            || (has_member && admission::permits(&self.settings.policy, source, group))
     }
 
     /// It may have gone long ago.
@@ -250,36 +155,28 @@ impl Router {
     /// An error means that the whole message was dropped.
     pub fn handle(&mut self, now: Time, packet: Packet) -> Result<(), Reason> {
         let Some(link) = &self.link else { return Ok(()) };
+        let sender = packet.header.source;
         // Hosts heed it whether or not we do.
-        if let Message::Query(Query {
-            group: None, version, ..
-        }) = packet.message
-            && version < self.settings.version
+        if let Message::Query(query) = &packet.message
+            && query.group.is_none()
+            && query.version < self.settings.version
         {
-            let until = now + election::older_host_present_interval(mcastd_config::Timers::default());
             self.older_querier = Some(OlderQuerier {
-                address: packet.header.source,
-                version,
-                until,
+                address: sender,
+                version: query.version,
+                until: now + election::older_host_present_interval(Timers::default()),
             });
         }
         admission::check_sender(&self.settings, link, &packet)?;
-        if matches!(&packet.message, Message::Query(query) if link.addressing(packet.header.destination, query) != Addressing::Multicast)
+        if let Message::Query(query) = &packet.message
+            && link.addressing(packet.header.destination, query) != Addressing::Multicast
         {
             return Ok(());
         }
         self.expire(now);
-        let reporter = Reporter::new(
-            packet.header.source,
-            packet.message.version(),
-            now + group_membership_interval(self.timers()),
-        );
         match packet.message {
-            Message::Query(query) => self.on_query(now, reporter.address, query),
-            report => report
-                .into_records()
-                .into_iter()
-                .for_each(|record| self.on_record(now, reporter, record.into())),
+            Message::Query(query) => self.on_query(now, sender, query),
+            report => self.on_report(now, sender, report),
         }
         self.send_specific_queries(now);
         Ok(())
@@ -302,28 +199,35 @@ impl Router {
             });
         }
         // Section 6.6.1. Members have as long to answer as the query gives them.
-        if let Some(group) = query
-            .group
-            .filter(|&group| !query.suppress && self.learnt(group).is_some())
+        if let Some(group) = query.group
+            && !query.suppress
+            && self.learnt(group).is_some()
         {
             let mut timers = self.timers();
             timers.last_member_query_interval = timers.last_member_query_interval.max(query.max_response);
             let sources = SourceSet::from(query.sources);
+            let limit = now + last_member_query_time(timers);
             self.edit(now, group, |record, _| {
-                record.lower_timers(sources.is_empty(), &sources, now + last_member_query_time(timers));
+                record.lower_timers(sources.is_empty(), &sources, limit);
             });
         }
     }
 
     fn edit(&mut self, now: Time, group: IpAddr, change: impl FnOnce(&mut Group, &Downstream)) {
-        if self.groups.edit(now, group, |record| change(record, &self.settings)) {
+        let changed = self.groups.edit(now, group, |record| change(record, &self.settings));
+        if changed {
             self.events.push(Event::Changed(group));
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
+        let election = if self.link.is_some() {
+            self.election.deadline()
+        } else {
+            None
+        };
         earliest([
-            self.link.as_ref().and(self.election.deadline()),
+            election,
             self.standing.deadline(),
             self.neighbours.deadline(),
             self.advertisement_deadline(),
@@ -344,59 +248,16 @@ impl Router {
     }
 
     fn expire(&mut self, now: Time) {
-        while now >= self.no_expiry_before
-            && let Some(group) = self.groups.pop_due(now)
-        {
+        if now < self.no_expiry_before {
+            return;
+        }
+        while let Some(group) = self.groups.pop_due(now) {
             self.edit(now, group, |record, settings| {
-                if record.expire(now, settings.lite_exclude_filter) && record.untracked_until.is_none() {
+                let host_timed_out = record.expire(now, settings.lite_exclude_filter);
+                if host_timed_out && record.untracked_until.is_none() {
                     record.follow_listeners(now, settings);
                 }
             });
-        }
-    }
-
-    /// Section 6.6.3.
-    fn send_specific_queries(&mut self, now: Time) {
-        let timers = self.timers();
-        let limit = Some(now + last_member_query_time(timers));
-        let per_query = gmp::max_query_sources(self.family, self.link.as_ref().map_or(0, |link| link.mtu));
-        while let Some(Due {
-            group,
-            query_group,
-            sources,
-        }) = self.queries.pop_due(now, timers)
-        {
-            let record = self.learnt(group);
-            let mut queries = Vec::new();
-            if query_group || self.settings.version < Version::V3 {
-                queries.push(self.query(Some(group), record.is_some_and(|record| record.timer > limit), &[]));
-            }
-            if self.settings.version == Version::V3 {
-                let renewed = sources.filtered(|source| record.and_then(|r| r.source(source)?.timer) > limit);
-                for (suppress, sources) in [(true, renewed.to_vec()), (false, (&sources - &renewed).to_vec())] {
-                    queries.extend(
-                        sources
-                            .chunks(per_query)
-                            .map(|part| self.query(Some(group), suppress, part)),
-                    );
-                }
-            }
-            for query in queries {
-                self.send_query(query);
-            }
-        }
-    }
-
-    fn query(&self, group: Option<IpAddr>, suppress: bool, sources: &[IpAddr]) -> Query {
-        let timers = self.timers();
-        Query {
-            version: self.settings.version,
-            group,
-            max_response: timers.last_member_query_interval,
-            suppress,
-            robustness: timers.robustness,
-            interval: timers.query_interval,
-            sources: sources.to_vec(),
         }
     }
 
@@ -405,17 +266,22 @@ impl Router {
         let cleared = self.forget(now, group, source);
         // Even a non-querier asks, or its viewers would wait for the next General Query.
         if cleared > 0 && self.link.is_some() {
-            let group = group.filter(|_| self.settings.version > Version::V1);
+            // IGMPv1 has only General Queries.
+            let group = if self.settings.version == Version::V1 {
+                None
+            } else {
+                group
+            };
             self.send_query(self.query(group, true, &[]));
         }
         cleared
     }
 
     fn forget(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
-        let range = group.map_or((Bound::Unbounded, Bound::Unbounded), |g| {
-            (Bound::Included(g), Bound::Included(g))
-        });
-        let records = self.groups.records().range(range);
+        let records = match group {
+            Some(group) => self.groups.records().range(group..=group),
+            None => self.groups.records().range(..),
+        };
         let has_source = |record: &Group| source.is_none_or(|source| record.source(source).is_some());
         let matching: Vec<_> = records
             .filter(|(_, record)| has_source(record))

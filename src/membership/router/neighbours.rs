@@ -33,16 +33,16 @@ impl Neighbours {
 
     /// Whether it is a multicast router rather than a switch. Such a querier is taken to answer a challenge.
     pub fn advertises(&self, address: IpAddr) -> bool {
-        self.known
-            .iter()
-            .any(|neighbour| neighbour.address == address && neighbour.advertises)
+        self.get(address).is_some_and(|neighbour| neighbour.advertises)
     }
 
     pub fn has_resigned(&self, now: Time, address: IpAddr) -> bool {
-        let neighbour = self.known.iter().find(|neighbour| neighbour.address == address);
-        neighbour
-            .and_then(|neighbour| neighbour.terminated_at)
-            .is_some_and(|at| now < at + RESIGNATION_TIME)
+        let terminated_at = self.get(address).and_then(|neighbour| neighbour.terminated_at);
+        terminated_at.is_some_and(|at| now < at + RESIGNATION_TIME)
+    }
+
+    fn get(&self, address: IpAddr) -> Option<&Neighbour> {
+        self.known.iter().find(|neighbour| neighbour.address == address)
     }
 
     /// Whether this is the first that a link which has just started hears of that router.
@@ -75,24 +75,26 @@ impl Neighbours {
     }
 
     fn refresh(&mut self, address: IpAddr, until: Time) -> &mut Neighbour {
-        let place = self
-            .known
-            .iter()
-            .position(|neighbour| neighbour.address == address)
-            .unwrap_or_else(|| {
-                self.known.sort_by_key(|neighbour| std::cmp::Reverse(neighbour.until));
-                self.known.truncate(MAX_NEIGHBOURS - 1);
-                self.known.push(Neighbour {
-                    address,
-                    until,
-                    advertises: false,
-                    terminated_at: None,
-                });
-                self.known.len() - 1
-            });
-        let neighbour = &mut self.known[place];
+        let index = match self.known.iter().position(|neighbour| neighbour.address == address) {
+            Some(index) => index,
+            None => self.add(address, until),
+        };
+        let neighbour = &mut self.known[index];
         neighbour.until = neighbour.until.max(until);
         neighbour
+    }
+
+    /// Returns the new neighbour's index.
+    fn add(&mut self, address: IpAddr, until: Time) -> usize {
+        self.known.sort_by_key(|neighbour| std::cmp::Reverse(neighbour.until));
+        self.known.truncate(MAX_NEIGHBOURS - 1);
+        self.known.push(Neighbour {
+            address,
+            until,
+            advertises: false,
+            terminated_at: None,
+        });
+        self.known.len() - 1
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -2,14 +2,15 @@
 
 use std::net::IpAddr;
 
-use mcastd_config::{Family, Version};
+use mcastd_config::{Downstream, Family, Timers, Version};
 
 use super::admission::{self, MAX_TRACKED, MAX_TRACKED_IN_GROUP, Request, Verdict};
-use super::election::{last_member_query_time, older_host_present_interval};
-use super::{Event, Router, table};
+use super::election::{group_membership_interval, last_member_query_time, older_host_present_interval};
+use super::table::{self, Row};
+use super::{Event, Group, Router};
 use crate::membership::{Reason, Refusal, SourceSet};
 use crate::time::Time;
-use crate::wire::gmp::RecordKind;
+use crate::wire::gmp::{Message, RecordKind};
 
 /// Who sent a record, and in which version.
 #[derive(Clone, Copy)]
@@ -47,6 +48,15 @@ impl Reporter {
 }
 
 impl Router {
+    /// A report or a leave, of any version.
+    pub(super) fn on_report(&mut self, now: Time, sender: IpAddr, report: Message) {
+        let until = now + group_membership_interval(self.timers());
+        let reporter = Reporter::new(sender, report.version(), until);
+        for record in report.into_records() {
+            self.on_record(now, reporter, record.into());
+        }
+    }
+
     pub(super) fn on_record(&mut self, now: Time, reporter: Reporter, mut request: Request) {
         if Family::is_link_local_group(request.group) {
             return;
@@ -69,117 +79,188 @@ impl Router {
             return false;
         }
         let sources = admission::mapped_sources(&self.settings.policy, request.group);
-        if !sources.is_empty() {
-            (request.kind, request.sources) = (RecordKind::IsInclude, &sources - &request.sources);
+        if sources.is_empty() {
+            return false;
         }
-        !sources.is_empty()
+        request.kind = RecordKind::IsInclude;
+        request.sources = &sources - &request.sources;
+        true
     }
 
     /// Trims the request to what policy and limits allow. Returns whether anything is left to do.
     fn admit(&mut self, sender: IpAddr, request: &mut Request) -> bool {
         let group = request.group;
-        let mut passes = |verdict| {
-            let (reason, taken) = match verdict {
-                Verdict::Take(trimmed) => (trimmed, true),
-                Verdict::Refuse(reason) => (Some(reason), false),
-            };
-            self.events.extend(reason.map(|reason| {
-                Event::Refused(Refusal {
-                    reason,
-                    sender,
-                    group: Some(group),
-                })
-            }));
-            taken
+        let verdict = if group.is_multicast() {
+            admission::apply_policy(&self.settings.policy, request)
+        } else {
+            Verdict::Refuse(Reason::InvalidAddress)
         };
-        if !group.is_multicast() {
-            return passes(Verdict::Refuse(Reason::InvalidAddress));
+        self.tell_of_refusal(verdict, sender, group);
+        if verdict.is_refusal() {
+            return false;
         }
-        let policy = &self.settings.policy;
-        let known = self.groups.get(group);
-        passes(admission::apply_policy(policy, request))
-            && (known.is_some() || request.joins())
-            && passes(admission::apply_limits(policy, &self.groups, request))
+        if !request.joins() && self.learnt(group).is_none() {
+            return false;
+        }
+        let verdict = admission::apply_limits(&self.settings.policy, &self.groups, request);
+        self.tell_of_refusal(verdict, sender, group);
+        !verdict.is_refusal()
+    }
+
+    /// Raises an event unless the request was taken whole.
+    pub(super) fn tell_of_refusal(&mut self, verdict: Verdict, sender: IpAddr, group: IpAddr) {
+        if let Verdict::TakePart(reason) | Verdict::Refuse(reason) = verdict {
+            self.events.push(Event::Refused(Refusal {
+                reason,
+                sender,
+                group: Some(group),
+            }));
+        }
     }
 
     fn apply(&mut self, now: Time, reporter: Reporter, request: Request, mapped: bool) {
-        let (timers, is_querier) = (self.timers(), self.is_querier());
-        let (settings, queries) = (&self.settings, &mut self.queries);
-        let tracking_room = MAX_TRACKED.saturating_sub(self.groups.tracked_weight());
-        let (address, until) = (request.group, reporter.until);
+        let reception = Reception {
+            now,
+            reporter,
+            settings: &self.settings,
+            timers: self.timers(),
+            is_querier: self.is_querier(),
+            tracking_room: MAX_TRACKED.saturating_sub(self.groups.tracked_weight()),
+        };
+        let address = request.group;
         let changed = self.groups.edit(now, address, |group| {
             if now >= self.no_expiry_before {
-                group.expire(now, settings.lite_exclude_filter);
+                group.expire(now, self.settings.lite_exclude_filter);
             }
-            group.mapped |= mapped;
-            group.shared |= !reporter.is_one_host || (group.entries() > 0 && group.last_reporter != reporter.address);
-            if !reporter.trackable && request.joins() {
-                group.untracked_until = group.untracked_until.max(Some(until));
-                let present = Some(now + older_host_present_interval(timers));
-                match reporter.version {
-                    Version::V1 => group.v1_host_until = present,
-                    // A mapped host is in INCLUDE mode, so other hosts' BLOCK records cannot harm it.
-                    Version::V2 if !mapped => group.v2_host_until = present,
-                    _ => {}
-                }
-            }
-            let Request { kind, mut sources, .. } = request;
-            if settings.lite_exclude_filter && kind.is_any_source() {
-                sources = SourceSet::default();
-            }
-            if settings.explicit_tracking && reporter.trackable {
-                let room = tracking_room.min(MAX_TRACKED_IN_GROUP.saturating_sub(group.tracked_weight()));
-                group.track(reporter.address, kind, &sources, until, room);
-            }
-            let compatibility = if settings.version == Version::V1 {
-                Version::V1
-            } else {
-                group.compatibility()
-            };
-            let Some((kind, sources)) = translate(compatibility, kind, sources) else {
+            reception.note_reporter(group, &request, mapped);
+            let Some(row) = reception.enter_row(group, request) else {
                 return;
             };
-            let table = if settings.lite_exclude_filter {
-                table::lightweight
-            } else {
-                table::full
+            let asked = Question {
+                group: row.query_group,
+                sources: row.query_sources,
             };
-            let row = table(&group.state(), kind, &sources);
-            group.enter(now, &row, reporter.address, until);
-            if !row.query_group && row.query_sources.is_empty() {
+            if asked.is_empty() {
                 return;
             }
-            let (mut query_group, mut query_sources) = (row.query_group, row.query_sources);
-            let limit = now + last_member_query_time(timers);
-            if settings.explicit_tracking && group.untracked_until.is_none() {
-                // What nobody wants stops at once. The queries still go out: switches prune their ports by them, and
-                // they show which hosts are tracked under an address that they no longer have.
-                group.follow_listeners(now, settings);
-                if is_querier {
-                    group.lower_timers(query_group, &query_sources, limit);
-                }
-                // A switch that knows no sources heeds only a query about the whole group.
-                let has_left = group.listeners.iter().all(|(host, _)| *host != reporter.address);
-                query_group |= has_left && group.timer.is_none() && !group.listeners.is_empty();
-            } else if settings.immediate_leave || (settings.quick_leave && !group.shared) {
-                group.lower_timers(query_group, &query_sources, now);
-                group.expire(now, settings.lite_exclude_filter);
-            } else if is_querier {
-                query_sources = group.lower_timers(query_group, &query_sources, limit);
-            }
-            if is_querier && (query_group || !query_sources.is_empty()) {
-                queries.schedule(now, address, query_group, &query_sources, timers.robustness);
+            let question = reception.on_leave(group, asked);
+            if reception.is_querier && !question.is_empty() {
+                let count = reception.timers.robustness;
+                self.queries
+                    .schedule(now, address, question.group, &question.sources, count);
             }
         });
-        self.events.extend(changed.then_some(Event::Changed(address)));
+        if changed {
+            self.events.push(Event::Changed(address));
+        }
     }
 }
 
-/// Section 7.3.2: what is left of a record while older hosts are present.
-fn translate(compatibility: Version, kind: RecordKind, sources: SourceSet) -> Option<(RecordKind, SourceSet)> {
+/// A row's actions "Send Q(G)" and "Send Q(G,A)".
+struct Question {
+    group: bool,
+    sources: SourceSet,
+}
+
+impl Question {
+    fn is_empty(&self) -> bool {
+        !self.group && self.sources.is_empty()
+    }
+}
+
+/// The circumstances in which an admitted record is applied to its group.
+struct Reception<'a> {
+    now: Time,
+    reporter: Reporter,
+    settings: &'a Downstream,
+    timers: Timers,
+    is_querier: bool,
+    /// The weight of tracked hosts that the interface can still take.
+    tracking_room: usize,
+}
+
+impl Reception<'_> {
+    /// Remembers what kinds of member the group has.
+    fn note_reporter(&self, group: &mut Group, request: &Request, mapped: bool) {
+        let reporter = self.reporter;
+        if mapped {
+            group.mapped = true;
+        }
+        let follows_another_host = group.entries() > 0 && group.last_reporter != reporter.address;
+        if follows_another_host || !reporter.is_one_host {
+            group.shared = true;
+        }
+        if reporter.trackable || !request.joins() {
+            return;
+        }
+        group.untracked_until = group.untracked_until.max(Some(reporter.until));
+        let present_until = self.now + older_host_present_interval(self.timers);
+        match reporter.version {
+            Version::V1 => group.v1_host_until = Some(present_until),
+            // A mapped host is in INCLUDE mode, so other hosts' BLOCK records cannot harm it.
+            Version::V2 if !mapped => group.v2_host_until = Some(present_until),
+            Version::V2 | Version::V3 => {}
+        }
+    }
+
+    /// Tracks the host, and moves the group to its new state. `None` if the record is ignored for older hosts' sake.
+    fn enter_row(&self, group: &mut Group, request: Request) -> Option<Row> {
+        let Reporter { address, until, .. } = self.reporter;
+        let Request { kind, mut sources, .. } = request;
+        if self.settings.lite_exclude_filter && kind.is_any_source() {
+            sources = SourceSet::default();
+        }
+        if self.settings.explicit_tracking && self.reporter.trackable {
+            let room_in_group = MAX_TRACKED_IN_GROUP.saturating_sub(group.tracked_weight());
+            group.track(address, kind, &sources, until, self.tracking_room.min(room_in_group));
+        }
+        let compatibility = if self.settings.version == Version::V1 {
+            Version::V1
+        } else {
+            group.compatibility()
+        };
+        let sources = translate(compatibility, kind, sources)?;
+        let row = if self.settings.lite_exclude_filter {
+            table::lightweight(&group.state(), kind, &sources)
+        } else {
+            table::full(&group.state(), kind, &sources)
+        };
+        group.enter(self.now, &row, address, until);
+        Some(row)
+    }
+
+    /// Stops what the table has `asked` about, at once or after LMQT. Returns what a querier has to ask.
+    fn on_leave(&self, group: &mut Group, mut asked: Question) -> Question {
+        let settings = self.settings;
+        let limit = self.now + last_member_query_time(self.timers);
+        if settings.explicit_tracking && group.untracked_until.is_none() {
+            // What nobody wants stops at once. The queries still go out: switches prune their ports by them, and
+            // they show which hosts are tracked under an address that they no longer have.
+            group.follow_listeners(self.now, settings);
+            if self.is_querier {
+                group.lower_timers(asked.group, &asked.sources, limit);
+            }
+            // A switch that knows no sources heeds only a query about the whole group.
+            let has_left = group.listeners.iter().all(|(host, _)| *host != self.reporter.address);
+            if has_left && !group.is_excluding() && !group.listeners.is_empty() {
+                asked.group = true;
+            }
+        } else if settings.immediate_leave || (settings.quick_leave && !group.shared) {
+            group.lower_timers(asked.group, &asked.sources, self.now);
+            group.expire(self.now, settings.lite_exclude_filter);
+        } else if self.is_querier {
+            asked.sources = group.lower_timers(asked.group, &asked.sources, limit);
+        }
+        asked
+    }
+}
+
+/// Section 7.3.2: the sources that are left of a record while older hosts are present. `None` if it is ignored.
+fn translate(compatibility: Version, kind: RecordKind, sources: SourceSet) -> Option<SourceSet> {
     match (compatibility, kind) {
-        (Version::V1 | Version::V2, RecordKind::Block) | (Version::V1, RecordKind::ToInclude) => None,
-        (Version::V1 | Version::V2, RecordKind::ToExclude) => Some((kind, SourceSet::default())),
-        _ => Some((kind, sources)),
+        (Version::V1 | Version::V2, RecordKind::Block) => None,
+        (Version::V1 | Version::V2, RecordKind::ToExclude) => Some(SourceSet::default()),
+        (Version::V1, RecordKind::ToInclude) => None,
+        _ => Some(sources),
     }
 }

@@ -10,14 +10,14 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use mcastd_config::{Family, Forwarding, Timers};
+use mcastd_config::{Family, Forwarding};
 
 use super::discovery::{SHORTEST_PAUSE, Schedule};
 use super::election::{Election, other_querier_present_interval, outranks};
 use super::queries::SpecificQueries;
 use super::{Event, LINK_GRACE, Router};
 use crate::membership::Attachment;
-use crate::time::{Time, fired};
+use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::Query;
 use crate::wire::mrd;
 
@@ -51,7 +51,7 @@ pub(super) struct Standing {
 
 impl Standing {
     pub fn deadline(&self) -> Option<Time> {
-        crate::time::earliest([self.extra_query, self.handover_until])
+        earliest([self.extra_query, self.handover_until])
     }
 }
 
@@ -93,7 +93,8 @@ impl Router {
 
     /// Also after an outage that was too short to be seen, or only may have happened.
     fn on_link_up(&mut self, now: Time, was_away: bool) {
-        let returning = std::mem::replace(&mut self.standing.returning, true);
+        let returning = self.standing.returning;
+        self.standing.returning = true;
         self.forget_at = None;
         if was_away {
             self.neighbours.await_introductions(now);
@@ -101,15 +102,12 @@ impl Router {
         }
         self.advertisements = Schedule::starting(now);
         self.standing.hurry = returning;
-        if self.other_querier().is_none() {
-            let start = if returning {
-                Election::returning
-            } else {
-                Election::starting
-            };
-            self.elect(start(now, self.settings.timers));
-        } else {
+        if self.other_querier().is_some() {
             self.challenge(now);
+        } else if returning {
+            self.elect(Election::returning(now, self.settings.timers));
+        } else {
+            self.elect(Election::starting(now, self.settings.timers));
         }
     }
 
@@ -123,11 +121,8 @@ impl Router {
             self.standing.introduce = true;
         }
         // VRRP moves its address here when the master has gone.
-        if new
-            .own_addresses
-            .iter()
-            .any(|address| !old.own_addresses.contains(address))
-        {
+        let is_gained = |address| !old.own_addresses.contains(address);
+        if new.own_addresses.iter().any(is_gained) {
             self.challenge(now);
         }
     }
@@ -135,9 +130,10 @@ impl Router {
     /// False while the table has upstreams and none of them runs.
     pub fn set_has_upstream(&mut self, now: Time, has_upstream: bool) {
         let lacks_upstream = !has_upstream && self.settings.forwarding == Forwarding::WhenQuerier;
-        if std::mem::replace(&mut self.standing.lacks_upstream, lacks_upstream) == lacks_upstream {
+        if self.standing.lacks_upstream == lacks_upstream {
             return;
         }
+        self.standing.lacks_upstream = lacks_upstream;
         if lacks_upstream {
             self.assert_role(now);
         } else {
@@ -153,14 +149,13 @@ impl Router {
 
     /// Another router sends a stream here that we send too, so it may have missed the election.
     pub fn on_duplicate(&mut self, now: Time) {
-        if self
-            .standing
-            .last_duplicate
-            .is_none_or(|last| now.since(last) >= DUPLICATE_QUERY_PAUSE)
+        if let Some(last) = self.standing.last_duplicate
+            && now.since(last) < DUPLICATE_QUERY_PAUSE
         {
-            self.standing.last_duplicate = Some(now);
-            self.assert_role(now);
+            return;
         }
+        self.standing.last_duplicate = Some(now);
+        self.assert_role(now);
     }
 
     /// Asks whether the querier is still there. One that is not known to answer is left to its timer.
@@ -178,19 +173,23 @@ impl Router {
     }
 
     fn schedule_extra_query(&mut self, now: Time) -> Time {
-        let soonest = self
-            .standing
-            .last_query
-            .map_or(now, |last| now.max(last + SHORTEST_PAUSE));
+        let soonest = match self.standing.last_query {
+            Some(last) => now.max(last + SHORTEST_PAUSE),
+            None => now,
+        };
         *self.standing.extra_query.get_or_insert(soonest)
     }
 
+    /// A router with an upstream beats one without. Between equals, the address decides.
     fn loses_to(&self, now: Time, other: IpAddr) -> bool {
-        match (self.standing.lacks_upstream, self.neighbours.has_resigned(now, other)) {
-            _ if other.is_unspecified() => false,
-            (true, false) => true,
-            (false, true) => false,
-            _ => outranks(other, self.own_address()),
+        if other.is_unspecified() {
+            return false;
+        }
+        let other_lacks_upstream = self.neighbours.has_resigned(now, other);
+        if self.standing.lacks_upstream == other_lacks_upstream {
+            outranks(other, self.own_address())
+        } else {
+            self.standing.lacks_upstream
         }
     }
 
@@ -212,10 +211,12 @@ impl Router {
 
     /// The known querier, if it beats `rival` too. One that we stand by for says so itself, by answering.
     fn better_querier(&self, now: Time, rival: IpAddr) -> Option<IpAddr> {
+        let known = self.other_querier()?;
         let is_punctual = self.standing.winner_due.is_some_and(|due| now < due);
-        let may_be_better = is_punctual && !self.is_standing_by();
-        self.other_querier()
-            .filter(|&known| may_be_better && outranks(known, rival) && !self.neighbours.has_resigned(now, known))
+        if !is_punctual || self.is_standing_by() || self.neighbours.has_resigned(now, known) {
+            return None;
+        }
+        outranks(known, rival).then_some(known)
     }
 
     fn yield_to(&mut self, now: Time, querier: IpAddr, query: &Query) {
@@ -262,28 +263,24 @@ impl Router {
 
     pub(super) fn advance_role(&mut self, now: Time) {
         self.neighbours.expire(now);
-        let shared = self.shares_link();
-        if fired(&mut self.standing.handover_until, now)
-            | (std::mem::replace(&mut self.standing.shared, shared) != shared)
-        {
-            self.events.push(Event::StandingChanged);
-        }
+        self.tell_of_standing(now);
         let Some(link) = &self.link else { return };
         if let Some(querier) = self.other_querier() {
-            // We have gained its address or a lower one, or an upstream again.
-            if link.is_own(querier) || !(self.standing.lacks_upstream || outranks(querier, link.address)) {
+            // We may have gained its address or a lower one, or an upstream again.
+            let still_beats_us = self.standing.lacks_upstream || outranks(querier, link.address);
+            if link.is_own(querier) || !still_beats_us {
                 self.election.expect_query_by(now);
             }
         }
-        let mut election = self.election;
-        let is_scheduled = election.advance(now, self.settings.timers);
-        if is_scheduled && !self.is_querier() {
-            (self.standing.hurry, self.standing.introduce) = (true, true);
-        }
-        self.elect(election);
+
+        let is_scheduled = self.advance_election(now);
         let is_extra = fired(&mut self.standing.extra_query, now);
-        let is_news = (is_scheduled && std::mem::take(&mut self.standing.introduce)) || is_extra;
-        if is_news || self.advertisement_deadline().is_some_and(|due| due <= now) {
+        let is_introduction = is_scheduled && self.standing.introduce;
+        if is_introduction {
+            self.standing.introduce = false;
+        }
+        let is_advertisement_due = self.advertisement_deadline().is_some_and(|due| due <= now);
+        if is_introduction || is_extra || is_advertisement_due {
             self.advertise(now);
         }
         if is_scheduled || is_extra {
@@ -291,18 +288,38 @@ impl Router {
         }
     }
 
+    fn tell_of_standing(&mut self, now: Time) {
+        let has_handed_over = fired(&mut self.standing.handover_until, now);
+        let shared = self.shares_link();
+        if has_handed_over || shared != self.standing.shared {
+            self.standing.shared = shared;
+            self.events.push(Event::StandingChanged);
+        }
+    }
+
+    /// Returns whether the schedule has a General Query now.
+    fn advance_election(&mut self, now: Time) -> bool {
+        let mut election = self.election;
+        let is_scheduled = election.advance(now, self.settings.timers);
+        let takes_over = is_scheduled && !self.is_querier();
+        if takes_over {
+            self.standing.hurry = true;
+            self.standing.introduce = true;
+        }
+        self.elect(election);
+        is_scheduled
+    }
+
     fn send_general_query(&mut self, now: Time) {
-        let Timers {
-            query_response_interval: usual,
-            last_member_query_interval: short,
-            ..
-        } = self.timers();
-        let max_response = if std::mem::take(&mut self.standing.hurry) {
-            short.min(usual)
+        let timers = self.timers();
+        let max_response = if self.standing.hurry {
+            timers.last_member_query_interval.min(timers.query_response_interval)
         } else {
-            usual
+            timers.query_response_interval
         };
-        (self.standing.last_query, self.standing.extra_query) = (Some(now), None);
+        self.standing.hurry = false;
+        self.standing.last_query = Some(now);
+        self.standing.extra_query = None;
         self.send_query(Query {
             max_response,
             ..self.query(None, false, &[])

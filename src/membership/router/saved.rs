@@ -3,6 +3,7 @@
 //! They are replayed as reports, so whatever the settings are by then applies to them as it would to new ones.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use mcastd_config::{Downstream, Version};
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,7 @@ use super::admission::{Request, mapped_sources};
 use super::election::{Election, catch_up_time, group_membership_interval};
 use super::reports::Reporter;
 use super::{Census, Event, Group, Groups, Router, configured_filters};
-use crate::membership::Filter;
+use crate::membership::{Filter, SourceSet};
 use crate::time::Time;
 use crate::wire::gmp::RecordKind;
 
@@ -46,36 +47,39 @@ impl SavedRouter {
 
 impl Router {
     pub fn save(&self) -> SavedRouter {
-        let group = |(&address, group): (&IpAddr, &Group)| {
-            let mapped = mapped_sources(&self.settings.policy, address).filtered(|_| group.mapped);
-            let unmapped = |filter: Filter| Filter {
-                sources: &filter.sources - &mapped,
-                ..filter
-            };
-            SavedGroup {
-                group: address,
-                since: group.since,
-                expires: group.expires(),
-                reporter: group.last_reporter,
-                oldest_version: group.compatibility(),
-                filter: unmapped(group.filter()),
-                mapped: group.mapped,
-                hosts: group
-                    .listeners
-                    .iter()
-                    .map(|(host, listener)| (*host, unmapped(listener.filter())))
-                    .collect(),
-                tracked: self.settings.explicit_tracking && group.untracked_until.is_none() && !group.mapped,
-            }
-        };
+        let records = self.groups.records().iter();
         SavedRouter {
             other_querier: self.other_querier().zip(self.election.deadline()),
-            groups: self
-                .groups
-                .records()
-                .iter()
-                .map(|(address, record)| group((address, record)))
+            groups: records
+                .map(|(&address, group)| self.save_group(address, group))
                 .collect(),
+        }
+    }
+
+    fn save_group(&self, address: IpAddr, group: &Group) -> SavedGroup {
+        let mapped = if group.mapped {
+            mapped_sources(&self.settings.policy, address)
+        } else {
+            SourceSet::default()
+        };
+        let unmapped = |filter: Filter| Filter {
+            sources: &filter.sources - &mapped,
+            ..filter
+        };
+        let hosts = group
+            .listeners
+            .iter()
+            .map(|(host, listener)| (*host, unmapped(listener.filter())));
+        SavedGroup {
+            group: address,
+            since: group.since,
+            expires: group.expires(),
+            reporter: group.last_reporter,
+            oldest_version: group.compatibility(),
+            filter: unmapped(group.filter()),
+            mapped: group.mapped,
+            hosts: hosts.collect(),
+            tracked: self.settings.explicit_tracking && group.untracked_until.is_none() && !group.mapped,
         }
     }
 
@@ -88,7 +92,10 @@ impl Router {
         let Some(SavedRouter { other_querier, groups }) = saved else {
             return;
         };
-        if let Some((querier, until)) = other_querier.filter(|&(_, until)| until > now && self.link.is_some()) {
+        if let Some((querier, until)) = other_querier
+            && until > now
+            && self.link.is_some()
+        {
             let until = until.min(now + group_membership_interval(own));
             self.elect(Election::NonQuerier {
                 querier,
@@ -102,35 +109,36 @@ impl Router {
 
     /// Keeps a flow that the kernel was forwarding here until the hosts have been asked.
     pub fn presume(&mut self, now: Time, source: IpAddr, group: IpAddr) {
-        if !self.wants(source, group) {
-            let reporter = Reporter::untracked(self.family.unspecified(), Version::V3, now + self.time_to_confirm());
-            self.on_record(
-                now,
-                reporter,
-                Request {
-                    group,
-                    kind: RecordKind::IsInclude,
-                    sources: vec![source].into(),
-                },
-            );
+        if self.wants(source, group) {
+            return;
         }
+        let reporter = Reporter::untracked(self.family.unspecified(), Version::V3, now + self.time_to_confirm());
+        let request = Request {
+            group,
+            kind: RecordKind::IsInclude,
+            sources: vec![source].into(),
+        };
+        self.on_record(now, reporter, request);
     }
 
     pub fn reconfigure(&mut self, now: Time, settings: Downstream, census: Census) {
         let groups = self.save().groups;
-        self.events
-            .extend(self.groups_after(None, usize::MAX).into_iter().map(Event::Changed));
-        (self.configured, self.settings, self.groups) = (configured_filters(&settings), settings, Groups::default());
-        self.events.extend(self.configured.keys().copied().map(Event::Changed));
+        for group in self.groups_after(None, usize::MAX) {
+            self.events.push(Event::Changed(group));
+        }
+        self.configured = configured_filters(&settings);
+        self.settings = settings;
+        for &group in self.configured.keys() {
+            self.events.push(Event::Changed(group));
+        }
+        self.groups = Groups::default();
         self.groups.count_in(census);
         self.review_local_memberships();
         self.advertise(now);
         // Hosts whose joins were refused get to ask again at once.
         self.catch_up(now);
-        let (soonest, latest) = (
-            now + self.time_to_confirm(),
-            now + group_membership_interval(self.timers()),
-        );
+        let soonest = now + self.time_to_confirm();
+        let latest = now + group_membership_interval(self.timers());
         self.replay(now, groups, true, |expires| {
             expires.unwrap_or(now).min(latest).max(soonest)
         });
@@ -148,7 +156,7 @@ impl Router {
     }
 
     /// A non-querier cannot ask, and has to wait for the querier's round.
-    fn time_to_confirm(&self) -> std::time::Duration {
+    fn time_to_confirm(&self) -> Duration {
         let timers = self.timers();
         if self.other_querier().is_some() {
             group_membership_interval(timers)
@@ -161,26 +169,33 @@ impl Router {
     fn replay(&mut self, now: Time, mut groups: Vec<SavedGroup>, current: bool, until: impl Fn(Option<Time>) -> Time) {
         groups.sort_by_key(|saved| saved.since);
         for saved in groups {
-            let (group, until) = (saved.group, until(saved.expires));
-            let anyone = Reporter::untracked(saved.reporter, saved.oldest_version, until);
-            let hosts = saved
-                .hosts
-                .into_iter()
-                .map(|(address, filter)| (Reporter::new(address, Version::V3, until), filter));
-            let tracked = current && saved.tracked && self.settings.explicit_tracking;
-            let rest = [
-                (!tracked).then_some(saved.filter),
-                saved.mapped.then(Filter::any_source),
-            ]
-            .into_iter()
-            .flatten();
-            for (reporter, filter) in hosts.chain(rest.map(|filter| (anyone, filter))) {
-                self.on_record(now, reporter, filter.current_state(group).into());
-            }
-            self.edit(now, group, |record, _| {
-                record.since = saved.since.min(now);
-                record.sources.iter_mut().for_each(|source| source.since = record.since);
-            });
+            let until = until(saved.expires);
+            self.replay_group(now, saved, current, until);
         }
+    }
+
+    fn replay_group(&mut self, now: Time, saved: SavedGroup, current: bool, until: Time) {
+        let group = saved.group;
+        for (host, filter) in &saved.hosts {
+            self.replay_filter(now, Reporter::new(*host, Version::V3, until), group, filter);
+        }
+        let anyone = Reporter::untracked(saved.reporter, saved.oldest_version, until);
+        let hosts_are_all = current && saved.tracked && self.settings.explicit_tracking;
+        if !hosts_are_all {
+            self.replay_filter(now, anyone, group, &saved.filter);
+        }
+        if saved.mapped {
+            self.replay_filter(now, anyone, group, &Filter::any_source());
+        }
+        self.edit(now, group, |record, _| {
+            record.since = saved.since.min(now);
+            for source in &mut record.sources {
+                source.since = record.since;
+            }
+        });
+    }
+
+    fn replay_filter(&mut self, now: Time, reporter: Reporter, group: IpAddr, filter: &Filter) {
+        self.on_record(now, reporter, filter.current_state(group).into());
     }
 }

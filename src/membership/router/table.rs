@@ -1,5 +1,9 @@
 //! The router's state tables, as pure functions.
+//!
+//! Each arm of a `match` is a row: the state and the record on its left, the new state and the actions on its right.
+//! The sets have the RFCs' letters, and `+`, `*` and `-` are their union, intersection and difference.
 
+use self::State::{Exclude, Include};
 use crate::membership::SourceSet;
 use crate::wire::gmp::RecordKind::{self, Allow, Block, IsExclude, IsInclude, ToExclude, ToInclude};
 
@@ -9,8 +13,6 @@ pub enum State {
     /// The sources whose timers run, and those whose timers are zero.
     Exclude(SourceSet, SourceSet),
 }
-
-use State::{Exclude, Include};
 
 /// One row's right-hand side. "Delete" and "= 0" need no field, since they follow from the new state.
 #[derive(Debug)]
@@ -23,7 +25,8 @@ pub(super) struct Row {
     pub query_group: bool,
 }
 
-fn to(state: State) -> Row {
+/// A row with this new state, and no actions yet.
+fn enter(state: State) -> Row {
     Row {
         state,
         set_to_gmi: SourceSet::default(),
@@ -36,7 +39,7 @@ fn to(state: State) -> Row {
 
 impl Row {
     /// (sources) = GMI
-    fn gmi(self, sources: &SourceSet) -> Self {
+    fn sources_to_gmi(self, sources: &SourceSet) -> Self {
         Self {
             set_to_gmi: sources.clone(),
             ..self
@@ -44,7 +47,7 @@ impl Row {
     }
 
     /// (sources) = Group Timer
-    fn inherit(self, sources: SourceSet) -> Self {
+    fn sources_to_group_timer(self, sources: SourceSet) -> Self {
         Self {
             set_to_group_timer: sources,
             ..self
@@ -52,7 +55,7 @@ impl Row {
     }
 
     /// Group Timer = GMI
-    fn restart(self) -> Self {
+    fn group_timer_to_gmi(self) -> Self {
         Self {
             restart_group_timer: true,
             ..self
@@ -60,7 +63,7 @@ impl Row {
     }
 
     /// Send Q(G, sources)
-    fn query(self, sources: SourceSet) -> Self {
+    fn query_sources(self, sources: SourceSet) -> Self {
         Self {
             query_sources: sources,
             ..self
@@ -76,44 +79,61 @@ impl Row {
     }
 }
 
-/// Tables 8 and 9.
+/// Sections 6.4.1 and 6.4.2.
+#[rustfmt::skip]
 pub(super) fn full(state: &State, kind: RecordKind, reported: &SourceSet) -> Row {
     match (state, kind, reported) {
-        // Section 6.4.1
-        (Include(a), IsInclude, b) => to(Include(a + b)).gmi(b),
-        (Include(a), IsExclude, b) => to(Exclude(a * b, b - a)).restart(),
-        (Exclude(x, y), IsInclude, a) => to(Exclude(x + a, y - a)).gmi(a),
-        (Exclude(x, y), IsExclude, a) => to(Exclude(a - y, y * a)).gmi(&(&(a - x) - y)).restart(),
-        // Section 6.4.2
-        (Include(a), Allow, b) => to(Include(a + b)).gmi(b),
-        (Include(a), Block, b) => to(Include(a.clone())).query(a * b),
-        (Include(a), ToExclude, b) => to(Exclude(a * b, b - a)).query(a * b).restart(),
-        (Include(a), ToInclude, b) => to(Include(a + b)).gmi(b).query(a - b),
-        (Exclude(x, y), Allow, a) => to(Exclude(x + a, y - a)).gmi(a),
-        (Exclude(x, y), Block, a) => to(Exclude(x + &(a - y), y.clone())).inherit(&(a - x) - y).query(a - y),
-        (Exclude(x, y), ToExclude, a) => to(Exclude(a - y, y * a)).inherit(&(a - x) - y).query(a - y).restart(),
-        (Exclude(x, y), ToInclude, a) => to(Exclude(x + a, y - a)).gmi(a).query(x - a).query_group(),
+        // Section 6.4.1, table 8: Current-State Records.
+        // Router state and report       New router state                         Actions
+        (Include(a),    IsInclude, b) => enter(Include(a + b))                    .sources_to_gmi(b),
+        (Include(a),    IsExclude, b) => enter(Exclude(a * b, b - a))             .group_timer_to_gmi(),
+        (Exclude(x, y), IsInclude, a) => enter(Exclude(x + a, y - a))             .sources_to_gmi(a),
+        (Exclude(x, y), IsExclude, a) => enter(Exclude(a - y, y * a))             .sources_to_gmi(&(&(a - x) - y))
+                                                                                  .group_timer_to_gmi(),
+
+        // Section 6.4.2, table 9: Filter-Mode-Change and Source-List-Change Records.
+        (Include(a),    Allow,     b) => enter(Include(a + b))                    .sources_to_gmi(b),
+        (Include(a),    Block,     b) => enter(Include(a.clone()))                .query_sources(a * b),
+        (Include(a),    ToExclude, b) => enter(Exclude(a * b, b - a))             .query_sources(a * b)
+                                                                                  .group_timer_to_gmi(),
+        (Include(a),    ToInclude, b) => enter(Include(a + b))                    .sources_to_gmi(b)
+                                                                                  .query_sources(a - b),
+        (Exclude(x, y), Allow,     a) => enter(Exclude(x + a, y - a))             .sources_to_gmi(a),
+        (Exclude(x, y), Block,     a) => enter(Exclude(x + &(a - y), y.clone()))  .sources_to_group_timer(&(a - x) - y)
+                                                                                  .query_sources(a - y),
+        (Exclude(x, y), ToExclude, a) => enter(Exclude(a - y, y * a))             .sources_to_group_timer(&(a - x) - y)
+                                                                                  .query_sources(a - y)
+                                                                                  .group_timer_to_gmi(),
+        (Exclude(x, y), ToInclude, a) => enter(Exclude(x + a, y - a))             .sources_to_gmi(a)
+                                                                                  .query_sources(x - a)
+                                                                                  .query_group(),
     }
 }
 
-/// RFC 5790 sections 5.3 and 5.4. `Exclude` stands for a running group timer, and never excludes a source.
-pub(super) fn lightweight(state: &State, kind: RecordKind, b: &SourceSet) -> Row {
-    let (Include(a) | Exclude(a, _)) = state;
-    let timer_runs = matches!(state, Exclude(..));
-    let with = |sources| {
-        if timer_runs {
-            Exclude(sources, SourceSet::default())
-        } else {
-            Include(sources)
-        }
-    };
-    match kind {
-        IsInclude | Allow => to(with(a + b)).gmi(b),
-        IsExclude | ToExclude => to(Exclude(a.clone(), SourceSet::default())).restart(),
-        Block => to(with(a.clone())).query(a * b),
-        ToInclude => Row {
-            query_group: timer_runs,
-            ..to(with(a + b)).gmi(b).query(a - b)
-        },
+/// RFC 5790 sections 5.3 and 5.4. `Include` stands for G_Timer == 0, and `Exclude` for G_Timer > 0.
+#[rustfmt::skip]
+pub(super) fn lightweight(state: &State, kind: RecordKind, reported: &SourceSet) -> Row {
+    // No source is ever excluded.
+    let none = SourceSet::default();
+    match (state, kind, reported) {
+        // Section 5.3: Current-State Records.
+        // Router state and report       New router state                         Actions
+        (Include(a),    IsInclude, b) => enter(Include(a + b))                    .sources_to_gmi(b),
+        (Include(a),    IsExclude, _) => enter(Exclude(a.clone(), none))          .group_timer_to_gmi(),
+        (Exclude(a, _), IsInclude, b) => enter(Exclude(a + b, none))              .sources_to_gmi(b),
+        (Exclude(a, _), IsExclude, _) => enter(Exclude(a.clone(), none))          .group_timer_to_gmi(),
+
+        // Section 5.4: Source-List-Change and Filter-Mode-Change Records.
+        (Include(a),    Allow,     b) => enter(Include(a + b))                    .sources_to_gmi(b),
+        (Include(a),    Block,     b) => enter(Include(a.clone()))                .query_sources(a * b),
+        (Include(a),    ToInclude, b) => enter(Include(a + b))                    .sources_to_gmi(b)
+                                                                                  .query_sources(a - b),
+        (Include(a),    ToExclude, _) => enter(Exclude(a.clone(), none))          .group_timer_to_gmi(),
+        (Exclude(a, _), Allow,     b) => enter(Exclude(a + b, none))              .sources_to_gmi(b),
+        (Exclude(a, _), Block,     b) => enter(Exclude(a.clone(), none))          .query_sources(a * b),
+        (Exclude(a, _), ToInclude, b) => enter(Exclude(a + b, none))              .sources_to_gmi(b)
+                                                                                  .query_sources(a - b)
+                                                                                  .query_group(),
+        (Exclude(a, _), ToExclude, _) => enter(Exclude(a.clone(), none))          .group_timer_to_gmi(),
     }
 }

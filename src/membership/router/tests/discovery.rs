@@ -14,7 +14,7 @@ impl Lan {
     fn advertisement_times(&self) -> Vec<Duration> {
         self.discovery
             .iter()
-            .filter(|(_, it)| *it == ADVERTISEMENT)
+            .filter(|(_, message)| *message == ADVERTISEMENT)
             .map(|(time, _)| time.since(at(0)))
             .collect()
     }
@@ -66,7 +66,10 @@ fn a_flood_of_solicitations_gets_one_answer() {
 
 #[test]
 fn a_pure_querier_and_a_router_that_is_told_not_to_never_advertise() {
-    let changes: [fn(&mut Downstream); 2] = [|it| it.forwarding = Forwarding::Never, |it| it.mrd_interval = None];
+    let changes: [fn(&mut Downstream); 2] = [
+        |settings| settings.forwarding = Forwarding::Never,
+        |settings| settings.mrd_interval = None,
+    ];
     for change in changes {
         let mut lan = Lan::with(Plan(Family::Ipv6), change);
         lan.router

@@ -5,8 +5,9 @@ use super::*;
 #[test]
 fn start_up_queries_come_a_quarter_interval_apart() {
     for plan in both() {
-        let mut lan = Lan::with(plan, |it| {
-            (it.timers.robustness, it.timers.query_interval) = (3, seconds(40))
+        let mut lan = Lan::with(plan, |settings| {
+            settings.timers.robustness = 3;
+            settings.timers.query_interval = seconds(40);
         });
         lan.run_to(100);
         assert_eq!(lan.general_query_seconds(), [0, 10, 20, 60, 100]);

@@ -89,8 +89,9 @@ fn a_new_policy_and_a_lower_limit_apply_to_existing_memberships() {
         }
         lan.events.clear();
         let policy = acl(&[(false, None, Some(plan.group(3))), (true, None, None)]);
-        reconfigure(&mut lan, |it| {
-            (it.policy.group_policy, it.policy.max_groups) = (Some(policy), Some(2))
+        reconfigure(&mut lan, |settings| {
+            settings.policy.group_policy = Some(policy);
+            settings.policy.max_groups = Some(2);
         });
         assert_eq!(lan.router.groups_after(None, 9), [plan.group(2), plan.group(4)]);
         assert!(

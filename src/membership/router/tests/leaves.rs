@@ -155,9 +155,13 @@ fn hosts_without_an_address_cannot_be_told_apart_so_they_are_queried() {
 fn more_hosts_than_can_be_tracked_fall_back_to_queries() {
     let mut lan = tracking(Plan(Family::Ipv6));
     let sources = Vec::from_iter(1..=1000);
-    (21..=26).for_each(|host| lan.report(host, Allow, &sources));
+    for host in 21..=26 {
+        lan.report(host, Allow, &sources);
+    }
     assert_eq!(lan.router.learnt(lan.plan.group(1)).unwrap().listeners.len(), 4);
-    (21..=24).for_each(|host| lan.report(host, Block, &sources));
+    for host in 21..=24 {
+        lan.report(host, Block, &sources);
+    }
     assert_eq!(lan.filter().sources.len(), 1000);
 }
 
@@ -186,7 +190,7 @@ fn clearing_forgets_a_source_or_a_group_and_asks_again() {
         lan.collect();
         assert_eq!(lan.router.groups_after(None, 9), [plan.group(2)]);
         assert_eq!(
-            lan.sent[1..].iter().map(|(_, it)| it.group).collect::<Vec<_>>(),
+            lan.sent[1..].iter().map(|(_, query)| query.group).collect::<Vec<_>>(),
             [None, Some(plan.group(1))]
         );
     }
@@ -224,7 +228,7 @@ fn neither_a_unicast_query_nor_an_older_leave_cuts_a_source_specific_viewer() {
 #[test]
 fn quick_leave_is_for_an_older_host_that_has_been_alone() {
     for plan in both() {
-        let mut lan = Lan::with(plan, |it| it.quick_leave = true);
+        let mut lan = Lan::with(plan, |settings| settings.quick_leave = true);
         lan.older_report(21, Version::V2);
         lan.older_report(21, Version::V2);
         lan.older_leave(21);

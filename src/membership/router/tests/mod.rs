@@ -151,12 +151,9 @@ impl Lan {
     fn refusals(&self) -> Vec<Reason> {
         self.events
             .iter()
-            .filter_map(|it| {
-                if let Event::Refused(it) = it {
-                    Some(it.reason)
-                } else {
-                    None
-                }
+            .filter_map(|event| match event {
+                Event::Refused(refusal) => Some(refusal.reason),
+                _ => None,
             })
             .collect()
     }

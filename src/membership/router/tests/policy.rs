@@ -107,7 +107,9 @@ fn group_policy_takes_the_first_match_and_denies_without_one() {
             (true, None, Some(plan.group(2))),
         ]);
         let mut lan = Lan::with(plan, |settings| settings.policy.group_policy = Some(list));
-        (1..=3).for_each(|n| lan.report_for(21, plan.group(n), ToExclude, &[]));
+        for n in 1..=3 {
+            lan.report_for(21, plan.group(n), ToExclude, &[]);
+        }
         lan.report_for(21, plan.group(3), ToInclude, &[]);
         assert_eq!(
             (lan.router.groups_after(None, 9), lan.refusals()),
@@ -153,7 +155,8 @@ fn an_ssm_map_gives_older_hosts_their_sources_until_they_leave() {
             },
         ];
         let mut lan = Lan::with(plan, |settings| {
-            (settings.policy.ssm_maps, settings.explicit_tracking) = (maps, true)
+            settings.policy.ssm_maps = maps;
+            settings.explicit_tracking = true;
         });
         lan.hear(
             21,
@@ -175,8 +178,9 @@ fn an_ssm_map_gives_older_hosts_their_sources_until_they_leave() {
 #[test]
 fn interface_limits_refuse_only_what_is_new() {
     for plan in both() {
-        let mut lan = Lan::with(plan, |it| {
-            (it.policy.max_groups, it.policy.max_group_sources) = (Some(1), Some(2))
+        let mut lan = Lan::with(plan, |settings| {
+            settings.policy.max_groups = Some(1);
+            settings.policy.max_group_sources = Some(2);
         });
         lan.report(21, Allow, &[3]);
         lan.run_to(100);
@@ -194,8 +198,10 @@ fn interface_limits_refuse_only_what_is_new() {
 fn instance_limits_count_all_interfaces() {
     for plan in both() {
         let census = Census::default();
-        let limits =
-            |it: &mut Downstream| (it.policy.instance_max_groups, it.policy.instance_max_entries) = (Some(1), Some(3));
+        let limits = |settings: &mut Downstream| {
+            settings.policy.instance_max_groups = Some(1);
+            settings.policy.instance_max_entries = Some(3);
+        };
         let [mut first, mut second] = [(); 2].map(|()| Lan::in_instance(plan, census.clone(), limits));
         first.report(21, ToExclude, &[]);
         second.report_for(21, plan.group(2), ToExclude, &[]);
@@ -212,7 +218,9 @@ fn built_in_limits_bound_one_host() {
     let plan = Plan(Family::Ipv4);
     let mut lan = Lan::new(plan);
     let sources = Vec::from_iter(1..=BUILT_IN_MAX_GROUP_SOURCES as u32 + 1);
-    (1..=260).for_each(|group| lan.report_for(21, plan.group(group), Allow, &sources));
+    for group in 1..=260 {
+        lan.report_for(21, plan.group(group), Allow, &sources);
+    }
     assert_eq!(
         (lan.filter().sources.len(), lan.router.census().entries()),
         (BUILT_IN_MAX_GROUP_SOURCES, BUILT_IN_MAX_ENTRIES)
@@ -252,8 +260,9 @@ fn configured_groups_merge_with_learnt_ones_and_outlast_them() {
 #[test]
 fn a_tracked_viewer_keeps_its_places_while_an_any_source_viewer_hides_it() {
     let plan = Plan(Family::Ipv4);
-    let mut lan = Lan::with(plan, |it| {
-        (it.explicit_tracking, it.policy.max_group_sources) = (true, Some(2))
+    let mut lan = Lan::with(plan, |settings| {
+        settings.explicit_tracking = true;
+        settings.policy.max_group_sources = Some(2);
     });
     lan.report(21, Allow, &[3, 4]);
     lan.report(22, ToExclude, &[]);
