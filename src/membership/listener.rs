@@ -11,7 +11,7 @@ use crate::wire::gmp::RecordKind;
 /// A TO_IN of more sources than this may be split over several reports (section 4.2.17).
 const LONG_LIST: usize = 64;
 
-/// Each wish has its own timer, so that a lost leave is forgotten although the host keeps reporting other sources.
+/// Each source has its own timer, so that a lost leave is forgotten although the host keeps reporting other sources.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listener {
     /// Runs while the host wants every source but `blocked`.
@@ -99,7 +99,7 @@ impl Listener {
         self.any_source_until
     }
 
-    /// The sources that the host asked for by name, and when each wish ends.
+    /// The sources that the host asked for by name, and when each ends.
     pub fn named(&self) -> impl Iterator<Item = (IpAddr, Time)> {
         self.named.iter().copied()
     }

@@ -128,7 +128,7 @@ impl Proxy {
         for (channel, route) in &flows {
             for &output in &route.outputs {
                 if let Some(router) = self.router_mut(output) {
-                    router.presume(now, channel.source, channel.group);
+                    router.presume_member(now, channel.source, channel.group);
                 }
             }
         }

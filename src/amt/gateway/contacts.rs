@@ -93,7 +93,8 @@ impl Gateway {
             .collect();
         // Another session speaks for the same tunnel, which a Teardown would end.
         let is_shared = |session: &Session| session.relay().is_some_and(|peer| needed_peers.contains(&peer));
-        let is_done = |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_news());
+        let is_done =
+            |session: &Session| !session.is_reporting() || (is_shared(session) && !session.has_unsent_change());
         let ended = self
             .sessions
             .extract_if(.., |relay, session| !is_needed(relay, session) && is_done(session));

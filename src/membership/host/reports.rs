@@ -21,7 +21,7 @@ impl Host {
     }
 
     /// Whether a change has not been sent even once.
-    pub fn has_news(&self) -> bool {
+    pub fn has_unsent_change(&self) -> bool {
         self.link.is_some() && self.changes.has_fresh()
     }
 

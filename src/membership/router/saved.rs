@@ -108,7 +108,7 @@ impl Router {
     }
 
     /// Keeps a flow that the kernel was forwarding here until the hosts have been asked.
-    pub fn presume(&mut self, now: Time, source: IpAddr, group: IpAddr) {
+    pub fn presume_member(&mut self, now: Time, source: IpAddr, group: IpAddr) {
         if self.wants(source, group) {
             return;
         }

@@ -199,8 +199,8 @@ impl Session {
         self.hosts.iter().any(Host::is_reporting)
     }
 
-    pub fn has_news(&self) -> bool {
-        self.hosts.iter().any(Host::has_news)
+    pub fn has_unsent_change(&self) -> bool {
+        self.hosts.iter().any(Host::has_unsent_change)
     }
 
     fn wants(&self, family: Family) -> bool {

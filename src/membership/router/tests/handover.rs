@@ -32,7 +32,7 @@ fn after_a_restart_hosts_are_asked_twice_and_what_nobody_confirms_is_swept() {
         let mut old = Lan::new(plan);
         old.report(21, Allow, &[1, 2]);
         let mut lan = restarted(&old, true);
-        lan.router.presume(lan.now, plan.source(3), plan.group(1));
+        lan.router.presume_member(lan.now, plan.source(3), plan.group(1));
         lan.run_to(15);
         assert_eq!(
             (lan.filter(), lan.general_query_seconds()),
