@@ -28,10 +28,10 @@ impl Diagnostic {
 
     /// One line in the form `file:line:column: path: message`.
     pub fn in_file(&self, file: &str) -> String {
-        let position = self
-            .position
-            .map(|at| format!(":{}:{}", at.line, at.column))
-            .unwrap_or_default();
+        let position = match self.position {
+            Some(Position { line, column }) => format!(":{line}:{column}"),
+            None => String::new(),
+        };
         let separator = if self.path.is_empty() { "" } else { ": " };
         Escaped(&format!("{file}{position}: {}{separator}{}", self.path, self.message)).to_string()
     }
@@ -59,7 +59,7 @@ pub struct Escaped<'a>(pub &'a str);
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for character in self.0.chars() {
-            if character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            if character.is_control() || breaks_or_turns_line(character) {
                 write!(f, "{}", character.escape_default())?;
             } else {
                 f.write_char(character)?;
@@ -67,4 +67,9 @@ impl fmt::Display for Escaped<'_> {
         }
         Ok(())
     }
+}
+
+/// Unicode's line and paragraph separators, and its bidirectional embeddings, overrides and isolates.
+fn breaks_or_turns_line(character: char) -> bool {
+    matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -6,6 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+const LINK_LOCAL_SCOPE: u8 = 2;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Family {
@@ -49,17 +51,29 @@ impl Family {
     pub fn is_link_local_group(group: IpAddr) -> bool {
         match group {
             IpAddr::V4(group) => group.octets()[..3] == [224, 0, 0],
-            IpAddr::V6(group) => group.is_multicast() && group.octets()[1] & 0x0f <= 2,
+            IpAddr::V6(group) => group.is_multicast() && multicast_scope(group) <= LINK_LOCAL_SCOPE,
         }
     }
 }
 
+/// RFC 4291 section 2.7.
+fn multicast_scope(group: Ipv6Addr) -> u8 {
+    group.octets()[1] & 0x0f
+}
+
 /// Whether a group is in the SSM ranges. Where `ranges` has none of its family, those that IANA assigned apply.
 pub fn is_source_specific(ranges: &[IpNet], group: IpAddr) -> bool {
+    let family = Family::of(group);
+    if ranges.iter().any(|range| Family::of(range.addr()) == family) {
+        ranges.iter().any(|range| range.contains(&group))
+    } else {
+        is_in_assigned_ssm_range(group)
+    }
+}
+
+/// 232.0.0.0/8 and ff3x::/32 (RFC 4607 section 1).
+fn is_in_assigned_ssm_range(group: IpAddr) -> bool {
     match group {
-        _ if ranges.iter().any(|range| Family::of(range.addr()) == Family::of(group)) => {
-            ranges.iter().any(|range| range.contains(&group))
-        }
         IpAddr::V4(group) => group.octets()[0] == 232,
         IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
     }

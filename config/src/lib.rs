@@ -19,5 +19,6 @@ pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::upstream::{ProxyInstance, Upstream};
-pub use model::vpn::{Targets, Vpn, VpnFamily, stable_hash};
+pub use model::vpn::{Vpn, stable_hash};
+pub use model::vpn_family::{Targets, VpnFamily};
 pub use model::vpn_name::{RouteDistinguisher, RouteTarget};

@@ -1,5 +1,6 @@
 //! Recognises the files of the programs that mcastd replaces.
 
+use super::without_comment;
 use crate::Diagnostic;
 
 const START_AFRESH: &str =
@@ -26,8 +27,9 @@ const SIGNATURES: [(&str, &[&str]); 6] = [
 
 /// What to say of a refused file in place of its faults, if it is another program's.
 pub(crate) fn recognise(text: &str) -> Option<Diagnostic> {
-    let lines = || text.lines().map(|line| line.split('#').next().unwrap_or_default());
-    if lines().any(|line| line.trim_end().ends_with(':')) {
+    let lines = || text.lines().map(without_comment);
+    let has_yaml_key = lines().any(|line| line.trim_end().ends_with(':'));
+    if has_yaml_key {
         return None;
     }
     for (program, signatures) in SIGNATURES {
@@ -55,6 +57,6 @@ pub(crate) fn recognise(text: &str) -> Option<Diagnostic> {
 }
 
 fn starts_with_words(line: &str, words: &str) -> bool {
-    let mut found = line.split_whitespace();
-    words.split(' ').all(|word| found.next() == Some(word))
+    let count = words.split(' ').count();
+    line.split_whitespace().take(count).eq(words.split(' '))
 }

@@ -41,11 +41,11 @@ impl<T: Copy + Display + FromStr + Into<Value> + PartialOrd> LeafType for RangeI
     type Value = T;
 
     fn read(&self, text: &str) -> Option<(T, Value)> {
-        text.trim()
-            .parse()
-            .ok()
-            .filter(|number| self.contains(number))
-            .map(|number: T| (number, number.into()))
+        let number: T = text.trim().parse().ok()?;
+        if !self.contains(&number) {
+            return None;
+        }
+        Some((number, number.into()))
     }
 
     fn expected(&self) -> String {
@@ -78,13 +78,20 @@ pub(crate) struct Text(pub RangeInclusive<usize>);
 
 pub(crate) const ANY_TEXT: Text = Text(0..=4096);
 
+/// RFC 7950 section 9.4, and the mark that decoding leaves for a byte that is not UTF-8.
+fn is_illegal_in_string(character: char) -> bool {
+    let is_control = character < ' ' && !matches!(character, '\t' | '\r' | '\n');
+    is_control || matches!(character, '\u{fffd}'..='\u{ffff}')
+}
+
 impl LeafType for Text {
     type Value = String;
 
     fn read(&self, text: &str) -> Option<(String, Value)> {
-        // RFC 7950 section 9.4, and the mark that decoding leaves for a byte that is not UTF-8.
-        let illegal = |c: char| (c < ' ' && !"\t\r\n".contains(c)) || matches!(c, '\u{fffd}'..='\u{ffff}');
-        (self.0.contains(&text.chars().count()) && !text.contains(illegal)).then(|| as_string(text.to_owned()))
+        if !self.0.contains(&text.chars().count()) || text.contains(is_illegal_in_string) {
+            return None;
+        }
+        Some(as_string(text.to_owned()))
     }
 
     fn expected(&self) -> String {
@@ -98,21 +105,24 @@ impl LeafType for Text {
 
 pub(crate) struct DomainName;
 
+fn is_label(label: &str) -> bool {
+    label.len() <= 63
+        && label
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        && !label.starts_with('-')
+        && label.ends_with(|last: char| last.is_ascii_alphanumeric())
+}
+
 impl LeafType for DomainName {
     type Value = String;
 
     fn read(&self, text: &str) -> Option<(String, Value)> {
-        let is_label = |label: &str| {
-            let legal = label
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-            legal
-                && label.len() <= 63
-                && !label.starts_with('-')
-                && label.ends_with(|c: char| c.is_ascii_alphanumeric())
-        };
-        let legal = text.len() <= 253 && text.strip_suffix('.').unwrap_or(text).split('.').all(is_label);
-        legal.then(|| as_string(text.to_ascii_lowercase()))
+        let mut labels = text.strip_suffix('.').unwrap_or(text).split('.');
+        if text.len() > 253 || !labels.all(is_label) {
+            return None;
+        }
+        Some(as_string(text.to_ascii_lowercase()))
     }
 
     fn expected(&self) -> String {
@@ -132,13 +142,31 @@ impl<T: Copy> LeafType for OneOf<'_, T> {
     }
 
     fn expected(&self) -> String {
-        format!(
-            "one of {}",
-            self.0.iter().map(|(name, _)| bare(name)).collect::<Vec<_>>().join(", ")
-        )
+        let names: Vec<_> = self.0.iter().map(|(name, _)| bare(name)).collect();
+        format!("one of {}", names.join(", "))
     }
 }
 
+/// An enumeration whose other values are read, so that they can be refused by name, but never suggested.
+pub(super) struct PartlyImplemented<'a> {
+    pub implemented: &'a [&'static str],
+    pub others: &'a [&'static str],
+}
+
+impl LeafType for PartlyImplemented<'_> {
+    type Value = &'static str;
+
+    fn read(&self, text: &str) -> Option<(&'static str, Value)> {
+        let &name = self.implemented.iter().chain(self.others).find(|&&name| name == text)?;
+        Some((name, name.into()))
+    }
+
+    fn expected(&self) -> String {
+        self.implemented.join(" or ")
+    }
+}
+
+/// A name without its module prefix.
 pub(crate) fn bare(name: &str) -> &str {
     name.split_once(':').map_or(name, |(_, name)| name)
 }
@@ -150,6 +178,10 @@ pub(crate) enum Address {
     Own(Option<Family>),
     Unicast(Option<Family>),
     Group(Option<Family>),
+}
+
+fn is_of_family(address: IpAddr, family: Option<Family>) -> bool {
+    family.is_none_or(|family| family == Family::of(address))
 }
 
 fn family_label(family: Option<Family>) -> String {
@@ -166,7 +198,10 @@ impl LeafType for Address {
             Self::Unicast(family) => (family, !address.is_multicast() && !address.is_unspecified()),
             Self::Group(family) => (family, address.is_multicast()),
         };
-        (fits && family.is_none_or(|family| family == Family::of(address))).then(|| as_string(address))
+        if !fits || !is_of_family(address, family) {
+            return None;
+        }
+        Some(as_string(address))
     }
 
     fn expected(&self) -> String {
@@ -180,8 +215,11 @@ impl LeafType for Address {
         if refused.parse::<IpNet>().is_ok() {
             return Some("leave out the prefix length");
         }
-        let is_name = DomainName.read(refused).is_some() && refused.contains(|c: char| c.is_ascii_alphabetic());
-        is_name.then_some("names are not resolved")
+        let has_letter = refused.bytes().any(|byte| byte.is_ascii_alphabetic());
+        if has_letter && DomainName.read(refused).is_some() {
+            return Some("names are not resolved");
+        }
+        None
     }
 }
 
@@ -192,16 +230,17 @@ impl LeafType for AddressOr {
     type Value = Option<IpAddr>;
 
     fn read(&self, text: &str) -> Option<(Option<IpAddr>, Value)> {
-        if text == self.1 {
+        let Self(family, keyword) = *self;
+        if text == keyword {
             return Some((None, text.into()));
         }
-        Address::Unicast(Some(self.0))
-            .read(text)
-            .map(|(address, canonical)| (Some(address), canonical))
+        let (address, canonical) = Address::Unicast(Some(family)).read(text)?;
+        Some((Some(address), canonical))
     }
 
     fn expected(&self) -> String {
-        format!("an {} unicast address or \"{}\"", self.0, self.1)
+        let Self(family, keyword) = self;
+        format!("an {family} unicast address or \"{keyword}\"")
     }
 }
 
@@ -226,31 +265,43 @@ impl LeafType for Prefix {
                 prefix.addr().is_multicast() && prefix.broadcast().is_multicast(),
             ),
         };
-        (fits && family.is_none_or(|family| family == Family::of(prefix.addr()))).then(|| as_string(prefix))
+        if !fits || !is_of_family(prefix.addr(), family) {
+            return None;
+        }
+        Some(as_string(prefix))
     }
 
     fn expected(&self) -> String {
-        let (family, kind, examples) = match *self {
-            Self::Any(family) | Self::Sources(family) => (family, "", ["192.0.2.0/24", "2001:db8::/32"]),
-            Self::Groups(family) => (family, " multicast", ["239.1.0.0/16", "ff3e::/32"]),
-        };
-        let example = examples[usize::from(family == Some(Family::Ipv6))];
-        format!("an {}{kind} prefix such as {example}", family_label(family))
+        match *self {
+            Self::Any(family) | Self::Sources(family) => {
+                let example = family.unwrap_or(Family::Ipv4).pick("192.0.2.0/24", "2001:db8::/32");
+                format!("an {} prefix such as {example}", family_label(family))
+            }
+            Self::Groups(family) => {
+                let example = family.unwrap_or(Family::Ipv4).pick("239.1.0.0/16", "ff3e::/32");
+                format!("an {} multicast prefix such as {example}", family_label(family))
+            }
+        }
     }
 
     fn hint(&self, refused: &str) -> Option<&'static str> {
-        if matches!(self, Self::Groups(_)) && refused.parse().is_ok_and(|it: IpNet| !it.addr().is_multicast()) {
+        let is_unicast_prefix = refused.parse().is_ok_and(|prefix: IpNet| !prefix.addr().is_multicast());
+        if matches!(self, Self::Groups(_)) && is_unicast_prefix {
             return Some("groups belong here, and the addresses of senders in `accepted-source` or `source-prefix`");
         }
-        Some(Family::of(refused.parse().ok()?).pick("for one address, add /32", "for one address, add /128"))
+        let address: IpAddr = refused.parse().ok()?;
+        Some(Family::of(address).pick("for one address, add /32", "for one address, add /128"))
     }
 
     fn doubt(&self, accepted: &str) -> Option<String> {
-        let (prefix, _) = self.read(accepted).filter(|_| matches!(self, Self::Sources(_)))?;
+        if !matches!(self, Self::Sources(_)) {
+            return None;
+        }
+        let (prefix, _) = self.read(accepted)?;
+        if !prefix.addr().is_multicast() {
+            return None;
+        }
         let remedy = "name the senders here, and groups in `group-prefix` or as an ACL's destination";
-        prefix
-            .addr()
-            .is_multicast()
-            .then(|| format!("{prefix} holds groups, so no source matches it; {remedy}"))
+        Some(format!("{prefix} holds groups, so no source matches it; {remedy}"))
     }
 }

@@ -1,5 +1,6 @@
 //! From bytes to a checked tree: `text` decodes, `yaml` parses, `reader` walks and `leaf` converts.
 
+mod findings;
 pub(crate) mod foreign;
 pub(crate) mod leaf;
 pub(crate) mod name;
@@ -7,6 +8,7 @@ pub(crate) mod reader;
 pub(crate) mod text;
 pub(crate) mod yaml;
 
+pub(crate) use self::findings::Findings;
 use crate::Position;
 
 /// Of each kind, for one file.
@@ -38,20 +40,40 @@ pub(crate) struct Member {
 impl Member {
     /// The key's module prefix, if it has one, and its name.
     pub fn split_key(&self) -> (Option<&str>, &str) {
-        self.key
-            .split_once(':')
-            .map_or((None, &self.key), |(prefix, name)| (Some(prefix), name))
+        match self.key.split_once(':') {
+            Some((prefix, name)) => (Some(prefix), name),
+            None => (None, &self.key),
+        }
     }
 }
 
 impl Node {
+    pub fn is_null(&self) -> bool {
+        matches!(self.value, Content::Null)
+    }
+
+    pub fn scalar(&self) -> Option<&str> {
+        match &self.value {
+            Content::Scalar(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// Empty for anything but a mapping.
+    pub fn members(&self) -> &[Member] {
+        match &self.value {
+            Content::Map(members) => members,
+            _ => &[],
+        }
+    }
+
     /// How a message refers to this node.
     pub fn describe(&self) -> String {
         const SHOWN: usize = 60;
         match &self.value {
             Content::Null => "no value".into(),
             Content::Scalar(text) if text.chars().nth(SHOWN).is_some() => {
-                format!("`{}...`", text.chars().take(SHOWN).collect::<String>())
+                format!("`{}...`", first_characters(text, SHOWN))
             }
             Content::Scalar(text) => format!("`{text}`"),
             Content::List(_) => "a list".into(),
@@ -60,23 +82,30 @@ impl Node {
     }
 }
 
+fn first_characters(text: &str, count: usize) -> String {
+    text.chars().take(count).collect()
+}
+
 /// The candidate that `word` most likely misspells.
 pub(crate) fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const LONGEST_WORD: usize = 64;
     const MOST_CANDIDATES: usize = 256;
-    let word = word
-        .chars()
-        .take(LONGEST_WORD)
-        .collect::<String>()
-        .to_lowercase()
-        .replace('_', "-");
-    candidates
-        .into_iter()
-        .take(MOST_CANDIDATES)
-        .map(|candidate| (strsim::damerau_levenshtein(&word, &candidate.to_lowercase()), candidate))
-        .filter(|&(distance, candidate)| {
-            distance <= (candidate.len() / 3).max(1) || (word.len() > 3 && candidate.contains(&word))
-        })
-        .min_by_key(|&(distance, _)| distance)
-        .map(|(_, candidate)| candidate)
+    let word = first_characters(word, LONGEST_WORD).to_lowercase().replace('_', "-");
+    let mut best = None;
+    let mut best_distance = usize::MAX;
+    for candidate in candidates.into_iter().take(MOST_CANDIDATES) {
+        let distance = strsim::damerau_levenshtein(&word, &candidate.to_lowercase());
+        let is_typo = distance <= (candidate.len() / 3).max(1);
+        let is_abbreviation = word.len() > 3 && candidate.contains(&word);
+        if (is_typo || is_abbreviation) && distance < best_distance {
+            best = Some(candidate);
+            best_distance = distance;
+        }
+    }
+    best
+}
+
+/// A line up to its first `#`.
+fn without_comment(line: &str) -> &str {
+    line.split_once('#').map_or(line, |(code, _)| code)
 }

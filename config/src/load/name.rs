@@ -39,7 +39,10 @@ impl LeafType for DeviceName {
             .bytes()
             .all(|byte| byte.is_ascii_graphic() && !b"/:%".contains(&byte));
         let reserved = [".", "..", "all", "default"].contains(&text);
-        (legal && !reserved && (1..=15).contains(&text.len())).then(|| (text.to_owned(), text.into()))
+        if !legal || reserved || !(1..=15).contains(&text.len()) {
+            return None;
+        }
+        Some((text.to_owned(), text.into()))
     }
 
     fn expected(&self) -> String {
@@ -51,26 +54,27 @@ impl LeafType for DeviceName {
     }
 }
 
+/// What is likely wrong with a name, and the remedy.
 fn slip(name: &str) -> Option<String> {
-    if name
-        .split('/')
-        .next()
-        .is_some_and(|address| address.trim().parse::<IpAddr>().is_ok())
-    {
+    let without_length = name.split_once('/').map_or(name, |(address, _)| address);
+    if without_length.trim().parse::<IpAddr>().is_ok() {
         return Some("this is an address, so write the name that `ip -br address` shows beside it".into());
     }
     if name.contains(['$', '{', '}', '%', '<', '>']) {
         return Some("variables and placeholders are not filled in, so write the name itself".into());
     }
-    if let Some(pasted) = name
-        .chars()
-        .find(|&c| !c.is_ascii() || c.is_control() || "\"'`".contains(c))
-    {
+    if let Some(pasted) = name.chars().find(|&character| comes_from_pasting(character)) {
         let code = u32::from(pasted);
         return Some(format!(
             "it has the character U+{code:04X}, as pasted text often does, so type the name anew"
         ));
     }
-    let is_more_than_a_name = name.contains(|c: char| c.is_whitespace() || ",;:@*?/[]".contains(c));
-    is_more_than_a_name.then(|| "give each entry one name as `ip link` shows it, without what follows an @ or :".into())
+    if name.contains(char::is_whitespace) || name.contains([',', ';', ':', '@', '*', '?', '/', '[', ']']) {
+        return Some("give each entry one name as `ip link` shows it, without what follows an @ or :".into());
+    }
+    None
+}
+
+fn comes_from_pasting(character: char) -> bool {
+    !character.is_ascii() || character.is_control() || matches!(character, '"' | '\'' | '`')
 }

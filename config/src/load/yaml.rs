@@ -69,20 +69,24 @@ fn convert(parsed: Annotated, text: &str, warnings: &mut Vec<Diagnostic>) -> Nod
     let value = match value {
         Parsed::Null => Content::Null,
         Parsed::Text(scalar) => Content::Scalar(scalar),
-        Parsed::Inferred => {
-            let span = parsed.defined.span();
-            let start = span.byte_offset().unwrap_or_default() as usize;
-            let spelling = text.get(start..start + span.byte_len().unwrap_or_default() as usize);
-            Content::Scalar(spelling.unwrap_or_default().trim_matches(['"', '\'']).to_owned())
+        Parsed::Inferred => Content::Scalar(spelling(parsed.defined, text).to_owned()),
+        Parsed::List(items) => {
+            let mut nodes = Vec::with_capacity(items.len());
+            for item in items {
+                nodes.push(convert(item, text, warnings));
+            }
+            Content::List(nodes)
         }
-        Parsed::List(items) => Content::List(items.into_iter().map(|item| convert(item, text, warnings)).collect()),
-        Parsed::Map(members) => {
-            let member = |(key, value): (Spanned<String>, _)| Member {
-                position: position(key.defined),
-                key: key.value,
-                node: convert(value, text, warnings),
-            };
-            Content::Map(members.into_iter().map(member).collect())
+        Parsed::Map(entries) => {
+            let mut members = Vec::with_capacity(entries.len());
+            for (key, value) in entries {
+                members.push(Member {
+                    position: position(key.defined),
+                    key: key.value,
+                    node: convert(value, text, warnings),
+                });
+            }
+            Content::Map(members)
         }
     };
     Node {
@@ -91,53 +95,84 @@ fn convert(parsed: Annotated, text: &str, warnings: &mut Vec<Diagnostic>) -> Nod
     }
 }
 
+/// A scalar as the file has it, without its quotes.
+fn spelling(location: Location, text: &str) -> &str {
+    let span = location.span();
+    let start = span.byte_offset().unwrap_or_default() as usize;
+    let length = span.byte_len().unwrap_or_default() as usize;
+    let written = text.get(start..start + length).unwrap_or_default();
+    written.trim_matches(['"', '\''])
+}
+
 fn explain(error: &serde_saphyr::Error, text: &str) -> Diagnostic {
-    let at = error.location().map(position);
-    let line = at
-        .and_then(|at| text.lines().nth(at.line as usize - 1))
-        .unwrap_or_default();
-    let said = serde_saphyr::MessageFormatter::format_message(&UserMessageFormatter, error.original_error());
-    let indentation = &line[..line.len() - line.trim_start().len()];
+    let place = error.location().map(position);
+    let complaint = serde_saphyr::MessageFormatter::format_message(&UserMessageFormatter, error.original_error());
+    if let Some(message) = exceeded_limit(error, &complaint) {
+        return Diagnostic::new(place, message);
+    }
+    if let Some(place) = place {
+        let line = text.lines().nth(place.line as usize - 1).unwrap_or_default();
+        if let Some(message) = common_mistake(line) {
+            return Diagnostic::new(Some(place), message);
+        }
+        if let Some(earlier) = unspaced_key_before(place, text) {
+            return Diagnostic::new(Some(earlier), NO_BREAK_SPACE);
+        }
+    }
+    Diagnostic::new(place, format!("invalid YAML: {complaint}"))
+}
+
+fn exceeded_limit(error: &serde_saphyr::Error, complaint: &str) -> Option<String> {
     let too_deep = || format!("the nesting is past the depth limit of {MAX_DEPTH}");
-    let message = match error.budget_breach() {
-        Some(BudgetBreach::Depth { .. }) => too_deep(),
-        // The scanner reads ahead, and has a limit of its own.
-        None if said.contains("recursion limit") => too_deep(),
-        Some(BudgetBreach::Aliases { .. } | BudgetBreach::MergeKeys { .. }) => {
-            format!("the file is past the alias limit of {MAX_ALIASES}")
-        }
-        Some(_) => format!("the file, with each alias expanded, is past the size limit of {MAX_NODES} nodes"),
-        None if matches!(
-            error.original_error(),
-            serde_saphyr::Error::AliasReplayLimitExceeded { .. }
-        ) =>
-        {
-            format!("aliases expand past the alias limit of {MAX_ALIASED_EVENTS} nodes")
-        }
-        None if indentation.contains('\t') => "a tab indents this line, and YAML allows only spaces there".into(),
-        None if line.contains('\u{a0}') => NO_BREAK_SPACE.into(),
-        None if line.starts_with("```") => "this is a Markdown code fence; remove the line".into(),
-        None if line.split([' ', ',', '}', ']']).any(|word| word == "*") => {
-            "a bare * starts an alias in YAML; write \"*\" in quotes".into()
-        }
-        None => match at.and_then(|at| unspaced_key_before(at, text)) {
-            Some(earlier) => return Diagnostic::new(Some(earlier), NO_BREAK_SPACE),
-            None => format!("invalid YAML: {said}"),
-        },
-    };
-    Diagnostic::new(at, message)
+    if let Some(breach) = error.budget_breach() {
+        return Some(match breach {
+            BudgetBreach::Depth { .. } => too_deep(),
+            BudgetBreach::Aliases { .. } | BudgetBreach::MergeKeys { .. } => {
+                format!("the file is past the alias limit of {MAX_ALIASES}")
+            }
+            _ => format!("the file, with each alias expanded, is past the size limit of {MAX_NODES} nodes"),
+        });
+    }
+    // The scanner reads ahead, and has a limit of its own.
+    if complaint.contains("recursion limit") {
+        return Some(too_deep());
+    }
+    if let serde_saphyr::Error::AliasReplayLimitExceeded { .. } = error.original_error() {
+        return Some(format!(
+            "aliases expand past the alias limit of {MAX_ALIASED_EVENTS} nodes"
+        ));
+    }
+    None
+}
+
+fn common_mistake(line: &str) -> Option<&'static str> {
+    let indentation = &line[..line.len() - line.trim_start().len()];
+    if indentation.contains('\t') {
+        Some("a tab indents this line, and YAML allows only spaces there")
+    } else if line.contains('\u{a0}') {
+        Some(NO_BREAK_SPACE)
+    } else if line.starts_with("```") {
+        Some("this is a Markdown code fence; remove the line")
+    } else if line.split([' ', ',', '}', ']']).any(|word| word == "*") {
+        Some("a bare * starts an alias in YAML; write \"*\" in quotes")
+    } else {
+        None
+    }
 }
 
 /// A no-break space after its colon turns a key into text, and the parser fails only at the next key.
 fn unspaced_key_before(error: Position, text: &str) -> Option<Position> {
-    let earlier = text.lines().zip(1..error.line);
-    let (line, number) = earlier
-        .filter(|(line, _)| !line.trim().is_empty() && !line.trim().starts_with('#'))
-        .last()?;
+    let has_content = |line: &str| !line.trim().is_empty() && !line.trim().starts_with('#');
+    let earlier_lines = text.lines().zip(1..error.line);
+    let (line, number) = earlier_lines.filter(|(line, _)| has_content(line)).last()?;
     let (key, rest) = line.split_once(':')?;
-    rest.starts_with('\u{a0}').then(|| Position {
+    if !rest.starts_with('\u{a0}') {
+        return None;
+    }
+    let colon_column = key.chars().count() as u64 + 1;
+    Some(Position {
         line: number,
-        column: key.chars().count() as u64 + 2,
+        column: colon_column + 1,
     })
 }
 
@@ -175,14 +210,18 @@ impl<'de> Visitor<'de> for AnyNode {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Parsed, A::Error> {
-        std::iter::from_fn(|| access.next_element().transpose())
-            .collect::<Result<_, _>>()
-            .map(Parsed::List)
+        let mut items = Vec::new();
+        while let Some(item) = access.next_element()? {
+            items.push(item);
+        }
+        Ok(Parsed::List(items))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Parsed, A::Error> {
-        std::iter::from_fn(|| access.next_entry().transpose())
-            .collect::<Result<_, _>>()
-            .map(Parsed::Map)
+        let mut entries = Vec::new();
+        while let Some(entry) = access.next_entry()? {
+            entries.push(entry);
+        }
+        Ok(Parsed::Map(entries))
     }
 }

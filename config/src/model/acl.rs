@@ -12,6 +12,7 @@ use crate::load::nearest;
 use crate::load::reader::Reader;
 
 const NAME: Text = Text(1..=64);
+const SENSELESS: &str = "a membership has only a source and a group to match";
 
 /// The first matching entry decides, and no match denies.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,8 +31,13 @@ pub struct AclEntry {
 }
 
 impl AclEntry {
+    /// `None` stands for either family.
+    fn applies_in(&self, family: Option<Family>) -> bool {
+        family.is_none() || self.family.is_none() || self.family == family
+    }
+
     fn matches_destination(&self, destination: IpAddr) -> bool {
-        self.family.is_none_or(|family| family == Family::of(destination))
+        self.applies_in(Some(Family::of(destination)))
             && self.destination.is_none_or(|network| network.contains(&destination))
     }
 }
@@ -110,13 +116,11 @@ impl Acls {
             acls.unsupported(&["attachment-points"], "name the list in a policy leaf instead");
             acls.list("acl", &["name"], read_acl)
         });
-        Self(
-            lists
-                .into_iter()
-                .flatten()
-                .map(|acl| (acl.name.clone(), Arc::new(acl)))
-                .collect(),
-        )
+        let mut by_name = BTreeMap::new();
+        for acl in lists.unwrap_or_default() {
+            by_name.insert(acl.name.clone(), Arc::new(acl));
+        }
+        Self(by_name)
     }
 
     /// Reads a leaf that names a list of channels, to be used in `family` or in both.
@@ -131,6 +135,7 @@ impl Acls {
         self.find(reader, leaf, &name)
     }
 
+    /// Finds a list of channels, and warns if it cannot do what was meant.
     pub fn resolve(
         &self,
         reader: &Reader<'_>,
@@ -139,20 +144,12 @@ impl Acls {
         family: Option<Family>,
     ) -> Option<Arc<Acl>> {
         let acl = self.find(reader, leaf, name)?;
-        if !acl
-            .entries
-            .iter()
-            .any(|entry| entry.accept && (family.is_none() || entry.family.is_none_or(|own| Some(own) == family)))
-        {
+        if !acl.entries.iter().any(|entry| entry.accept && entry.applies_in(family)) {
             let place = family.map(|family| format!(" in {family}")).unwrap_or_default();
             reader.warn(leaf, format!("the ACL `{name}` accepts nothing{place}"));
         }
-        if let Some(network) = acl
-            .entries
-            .iter()
-            .filter_map(|entry| entry.destination)
-            .find(has_no_group)
-        {
+        let mut destinations = acl.entries.iter().filter_map(|entry| entry.destination);
+        if let Some(network) = destinations.find(has_no_group) {
             let remedy = "a sender belongs in the source network";
             reader.warn(
                 leaf,
@@ -166,10 +163,10 @@ impl Acls {
         let acl = self.0.get(name).cloned();
         if acl.is_none() {
             reader.conflict_with(leaf, || {
-                let guess = nearest(name, self.0.keys().map(String::as_str));
-                let hint = guess
-                    .map(|guess| format!("; did you mean `{guess}`?"))
-                    .unwrap_or_default();
+                let hint = match nearest(name, self.0.keys().map(String::as_str)) {
+                    Some(guess) => format!("; did you mean `{guess}`?"),
+                    None => String::new(),
+                };
                 format!("expected the name of an ACL under /acls, found `{name}`{hint}")
             });
         }
@@ -186,7 +183,7 @@ fn read_acl(acl: &mut Reader<'_>) -> Option<Acl> {
     // The model allows a match only in a list that has a type.
     let used: Vec<_> = Family::BOTH
         .into_iter()
-        .filter(|&f| entries.iter().any(|e| e.family == Some(f)))
+        .filter(|&family| entries.iter().any(|entry| entry.family == Some(family)))
         .collect();
     if let Some((identity, _)) = TYPES.iter().find(|(_, families)| *families == used) {
         acl.supply("type", (*identity).into());
@@ -195,7 +192,6 @@ fn read_acl(acl: &mut Reader<'_>) -> Option<Acl> {
 }
 
 fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
-    const SENSELESS: &str = "a membership has only a source and a group to match";
     ace.mandatory("name", NAME);
     ace.read_only(&["statistics"]);
     let mut entry = AclEntry {
@@ -205,57 +201,60 @@ fn read_entry(ace: &mut Reader<'_>, families: &[Family]) -> Option<AclEntry> {
         accept: false,
     };
     ace.warn_if_empty("matches", "every source and group");
-    ace.container("matches", |matches| {
-        matches.unsupported(
-            &["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"],
-            SENSELESS,
-        );
-        for family in Family::BOTH {
-            matches.warn_if_empty(family.name(), "every source and group of the family");
-            let Some(networks) = matches.container(family.name(), |ip| {
-                ip.unsupported(
-                    &["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"],
-                    SENSELESS,
-                );
-                ip.unsupported(&["identification", "flow-label"], SENSELESS);
-                let kind = Prefix::Any(Some(family));
-                let source_leaf = family.pick("source-ipv4-network", "source-ipv6-network");
-                let source = ip.leaf(source_leaf, kind);
-                if source.is_some_and(is_of_groups) {
-                    ip.warn(source_leaf, "no source has such an address; a group is the destination");
-                }
-                (
-                    source,
-                    ip.leaf(
-                        family.pick("destination-ipv4-network", "destination-ipv6-network"),
-                        kind,
-                    ),
-                )
-            }) else {
-                continue;
-            };
-            (entry.source, entry.destination) = networks;
-            if entry.family.replace(family).is_some() {
-                matches.conflict(family.name(), "an entry matches either `ipv4` or `ipv6`, not both");
-            } else if !families.contains(&family) {
-                matches.conflict(
-                    family.name(),
-                    format!("the `type` of this ACL allows no {family} match"),
-                );
-            }
-        }
-    });
-    let accept = ace.container("actions", |actions| {
-        // Refusals are always counted and logged, so the model's default is the only value.
-        actions.leaf("logging", OneOf(&[("ietf-access-control-list:log-none", ())]));
-        actions.mandatory("forwarding", OneOf(&ACTIONS))
-    });
-    if accept.is_none() {
+    ace.container("matches", |matches| read_matches(matches, families, &mut entry));
+    let Some(accept) = ace.container("actions", read_actions) else {
         ace.conflict(
             "actions",
             "expected `actions: {forwarding: accept}` or `actions: {forwarding: drop}`",
         );
-    }
-    entry.accept = accept??;
+        return None;
+    };
+    entry.accept = accept?;
     Some(entry)
+}
+
+fn read_matches(matches: &mut Reader<'_>, allowed_families: &[Family], entry: &mut AclEntry) {
+    matches.unsupported(
+        &["eth", "tcp", "udp", "icmp", "egress-interface", "ingress-interface"],
+        SENSELESS,
+    );
+    for family in Family::BOTH {
+        let node = family.name();
+        matches.warn_if_empty(node, "every source and group of the family");
+        let Some((source, destination)) = matches.container(node, |ip| read_networks(ip, family)) else {
+            continue;
+        };
+        if entry.family.is_some() {
+            matches.conflict(node, "an entry matches either `ipv4` or `ipv6`, not both");
+        } else if !allowed_families.contains(&family) {
+            matches.conflict(node, format!("the `type` of this ACL allows no {family} match"));
+        }
+        entry.family = Some(family);
+        entry.source = source;
+        entry.destination = destination;
+    }
+}
+
+/// The source and the destination.
+fn read_networks(ip: &mut Reader<'_>, family: Family) -> (Option<IpNet>, Option<IpNet>) {
+    ip.unsupported(
+        &["dscp", "ecn", "length", "ttl", "protocol", "ihl", "flags", "offset"],
+        SENSELESS,
+    );
+    ip.unsupported(&["identification", "flow-label"], SENSELESS);
+    let source_leaf = family.pick("source-ipv4-network", "source-ipv6-network");
+    let source = ip.leaf(source_leaf, Prefix::Any(Some(family)));
+    if source.is_some_and(is_of_groups) {
+        ip.warn(source_leaf, "no source has such an address; a group is the destination");
+    }
+    let destination_leaf = family.pick("destination-ipv4-network", "destination-ipv6-network");
+    let destination = ip.leaf(destination_leaf, Prefix::Any(Some(family)));
+    (source, destination)
+}
+
+/// Whether the entry accepts.
+fn read_actions(actions: &mut Reader<'_>) -> Option<bool> {
+    // Refusals are always counted and logged, so the model's default is the only value.
+    actions.leaf("logging", OneOf(&[("ietf-access-control-list:log-none", ())]));
+    actions.mandatory("forwarding", OneOf(&ACTIONS))
 }

@@ -66,19 +66,20 @@ impl Bgp {
                 "this number is reserved (RFC 6793); write the four-octet number itself",
             );
         }
-        if matches!(address?, IpAddr::V6(address) if address.is_unicast_link_local()) {
+        let address = address?;
+        if matches!(address, IpAddr::V6(address) if address.is_unicast_link_local()) {
             bgp.conflict(
                 "local-address",
                 "every PE has to reach this address, so it cannot be link-local",
             );
         }
-        let IpAddr::V4(router_id) = router_id.or(address)? else {
+        let IpAddr::V4(router_id) = router_id.unwrap_or(address) else {
             bgp.conflict("local-address", "an IPv6 `local-address` needs a `router-id`");
             return None;
         };
         let identity = BgpIdentity {
             as_number: as_number?,
-            address: address?,
+            address,
             router_id,
         };
         Some(Self {
@@ -106,39 +107,38 @@ impl Neighbor {
         entry.leaf("description", ANY_TEXT);
         let address = entry.mandatory("address", Address::Unicast(local.map(Family::of)));
         let default = Self::new(address.unwrap_or(Family::Ipv4.unspecified()));
-        let this = Self {
+        let neighbor = Self {
             key: Key::read(entry, surroundings),
             hold_time: entry.leaf("hold-time", 0..=u16::MAX).unwrap_or(default.hold_time),
             passive: entry.leaf("passive", Boolean).unwrap_or(default.passive),
             max_prefixes: entry.leaf("max-prefixes", 1..=u32::MAX).unwrap_or(default.max_prefixes),
             ..default
         };
-        if matches!(this.hold_time, 1 | 2) {
+        if matches!(neighbor.hold_time, 1 | 2) {
             entry.conflict("hold-time", "expected 0, or at least 3 seconds");
         }
         if address == local {
             entry.conflict("address", "this is our own `local-address`");
         }
-        if this.passive && !listen {
+        if neighbor.passive && !listen {
             entry.conflict(
                 "passive",
                 "with `listen: false`, a passive neighbour could never connect",
             );
         }
-        address.map(|_| this)
+        // The other leaves are checked even without an address.
+        address.and(Some(neighbor))
     }
 }
 
 pub(super) fn remove_keys(tree: &mut Value) {
-    let neighbors = tree.pointer_mut(&format!(
-        "/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor"
-    ));
-    for neighbor in neighbors
-        .and_then(Value::as_array_mut)
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_object_mut)
-    {
-        neighbor.shift_remove("password");
+    let path = format!("/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor");
+    let Some(Value::Array(neighbors)) = tree.pointer_mut(&path) else {
+        return;
+    };
+    for neighbor in neighbors {
+        if let Value::Object(leaves) = neighbor {
+            leaves.shift_remove("password");
+        }
     }
 }

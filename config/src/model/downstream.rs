@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::acl::Acl;
+use super::interfaces::Role;
 use super::port::{Boundary, PortSettings, read_ssm_ranges};
 use super::{Context, NO_INTERFACES};
 use crate::load::leaf::{ANY_TEXT, Address, AddressOr, Boolean, OneOf, Prefix, UINT32};
@@ -122,6 +123,21 @@ impl Policy {
     }
 }
 
+impl Timers {
+    fn overridden(self, reader: &mut Reader<'_>) -> Self {
+        let query_interval = reader.seconds("query-interval", 1..=31744);
+        let query_response_interval = reader.seconds("query-max-response-time", 1..=1023);
+        let last_member_query_interval = reader.seconds("last-member-query-interval", 1..=1023);
+        let robustness = reader.leaf("robustness-variable", 1..=7u8);
+        Self {
+            robustness: robustness.unwrap_or(self.robustness),
+            query_interval: query_interval.unwrap_or(self.query_interval),
+            query_response_interval: query_response_interval.unwrap_or(self.query_response_interval),
+            last_member_query_interval: last_member_query_interval.unwrap_or(self.last_member_query_interval),
+        }
+    }
+}
+
 /// The leaves that an interface inherits from `interfaces`.
 #[derive(Clone, Copy)]
 struct Inherited {
@@ -133,21 +149,7 @@ struct Inherited {
 impl Inherited {
     fn overridden(self, reader: &mut Reader<'_>, family: Family) -> Self {
         let version = reader.leaf("version", 1..=Version::V3.number(family));
-        let mut seconds =
-            |name, most: u64, inherited| reader.leaf(name, 1..=most).map_or(inherited, Duration::from_secs);
-        let inherited = self.timers;
-        let timers = Timers {
-            query_interval: seconds("query-interval", 31744, inherited.query_interval),
-            query_response_interval: seconds("query-max-response-time", 1023, inherited.query_response_interval),
-            last_member_query_interval: seconds(
-                "last-member-query-interval",
-                1023,
-                inherited.last_member_query_interval,
-            ),
-            robustness: reader
-                .leaf("robustness-variable", 1..=7u8)
-                .unwrap_or(inherited.robustness),
-        };
+        let timers = self.timers.overridden(reader);
         Self {
             version: version.map_or(self.version, |number| Version::from_number(family, number)),
             timers,
@@ -241,10 +243,11 @@ impl Downstream {
         } = instance.inherited.overridden(entry, family);
         let policy = read_policy(entry, instance, context);
         let boundary = Boundary(entry.leaf_list("mcastd:boundary", Prefix::Groups(Some(family))));
+        let enabled = context
+            .interfaces
+            .claim(entry, "interface-name", &name, family, Role::Downstream, enabled);
         let downstream = Self {
-            enabled: context
-                .interfaces
-                .claim(entry, "interface-name", (&name, family), "a downstream", enabled),
+            enabled,
             name,
             version,
             timers,
@@ -280,11 +283,10 @@ impl Downstream {
             ("explicit-tracking", self.explicit_tracking),
             ("lite-exclude-filter", self.lite_exclude_filter),
         ];
-        for (leaf, _) in needs_sources
-            .into_iter()
-            .filter(|&(_, set)| set && self.version < Version::V3)
-        {
-            entry.conflict(leaf, needs_newest_version(&format!("`{leaf}`"), family, self.version));
+        for (leaf, is_set) in needs_sources {
+            if is_set && self.version < Version::V3 {
+                entry.conflict(leaf, needs_newest_version(&format!("`{leaf}`"), family, self.version));
+            }
         }
         if self.version == Version::V1 && entry.has("last-member-query-interval") {
             entry.conflict(
@@ -301,6 +303,7 @@ impl Downstream {
         if query_response_interval >= query_interval {
             entry.warn("query-max-response-time", "it should be less than `query-interval`");
         }
+        // What the Max Response field holds: 255 tenths of a second in IGMPv2, and 65535 ms in MLDv1.
         let longest = family.pick(25, 65);
         if self.version == Version::V2 && query_response_interval.max(last_member_query_interval).as_secs() > longest {
             let label = self.version.label(family);
@@ -314,11 +317,14 @@ impl Downstream {
 
 fn read_mrd_interval(entry: &mut Reader<'_>) -> Option<Duration> {
     let enabled = entry.leaf("mcastd:mrd", Boolean).unwrap_or(true);
-    let interval = entry.leaf("mcastd:mrd-interval", 4..=180u64).map(Duration::from_secs);
-    if !enabled && interval.is_some() {
+    let interval = entry.seconds("mcastd:mrd-interval", 4..=180);
+    if enabled {
+        return Some(interval.unwrap_or(DEFAULT_MRD_INTERVAL));
+    }
+    if interval.is_some() {
         entry.warn("mrd-interval", "it has no effect with `mrd: false`");
     }
-    enabled.then_some(interval.unwrap_or(DEFAULT_MRD_INTERVAL))
+    None
 }
 
 fn needs_newest_version(what: &str, family: Family, version: Version) -> String {
@@ -332,17 +338,7 @@ fn needs_newest_version(what: &str, family: Family, version: Version) -> String 
 fn read_policy(entry: &mut Reader<'_>, instance: &Instance, context: &Context) -> Policy {
     let family = instance.family;
     let ssm_maps = entry.list("ssm-map", &["ssm-map-source-addr", "ssm-map-group-policy"], |map| {
-        let source = map.mandatory("ssm-map-source-addr", AddressOr(family, "policy"));
-        let name = map.mandatory("ssm-map-group-policy", ANY_TEXT)?;
-        let groups = context.acls.resolve(map, "ssm-map-group-policy", &name, Some(family))?;
-        if source == Some(None) && !groups.accepts_only_named_sources() {
-            let message = format!("with `policy`, each accepting entry of `{name}` needs one host as source network");
-            map.conflict("ssm-map-source-addr", message);
-        }
-        Some(SsmMap {
-            source: source?,
-            groups,
-        })
+        SsmMap::read(map, family, context)
     });
     Policy {
         group_policy: context.acls.reference(entry, "group-policy", Some(family)),
@@ -351,6 +347,23 @@ fn read_policy(entry: &mut Reader<'_>, instance: &Instance, context: &Context) -
         max_groups: entry.leaf("max-groups", UINT32).or(instance.policy.max_groups),
         max_group_sources: entry.leaf("max-group-sources", UINT32),
         ..instance.policy.clone()
+    }
+}
+
+impl SsmMap {
+    fn read(map: &mut Reader<'_>, family: Family, context: &Context) -> Option<Self> {
+        let source = map.mandatory("ssm-map-source-addr", AddressOr(family, "policy"));
+        let name = map.mandatory("ssm-map-group-policy", ANY_TEXT)?;
+        let groups = context.acls.resolve(map, "ssm-map-group-policy", &name, Some(family))?;
+        let takes_sources_from_acl = source == Some(None);
+        if takes_sources_from_acl && !groups.accepts_only_named_sources() {
+            let message = format!("with `policy`, each accepting entry of `{name}` needs one host as source network");
+            map.conflict("ssm-map-source-addr", message);
+        }
+        Some(Self {
+            source: source?,
+            groups,
+        })
     }
 }
 

@@ -1,50 +1,63 @@
 //! Warnings about parts that are each valid, and together cannot do what their author wanted.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::{Config, Diagnostic, Downstream, Family, Upstream, Version, is_source_specific};
+use crate::{Config, Diagnostic, Downstream, Family, StaticGroup, Upstream, Version, is_source_specific};
 
 pub(super) fn runs_nothing(config: &Config) -> bool {
-    Family::BOTH
+    let has_downstream = Family::BOTH
         .into_iter()
-        .all(|family| downstreams(config, family).next().is_none())
-        && config.devices().next().is_none()
-        && config.bgp.is_none()
+        .any(|family| downstreams(config, family).next().is_some());
+    !has_downstream && config.devices().next().is_none() && config.bgp.is_none()
 }
 
 /// `places` has a warning without a message for each upstream.
-pub(super) fn examine<'a>(
-    config: &'a Config,
-    places: &'a BTreeMap<(String, Family), Diagnostic>,
-) -> impl Iterator<Item = Diagnostic> + 'a {
-    Family::BOTH.into_iter().flat_map(move |family| {
-        let has_viewers =
-            downstreams(config, family).next().is_some() || config.amt.relay.is_some() || !config.vpns.is_empty();
-        // Then nothing but an upstream's own settings can send a named source to an old one.
-        let has_newest = upstreams(config, family).any(|upstream| upstream.version == Version::V3);
-        let named_by_lans = if has_newest {
-            None
-        } else {
-            downstreams(config, family).find_map(names_sources)
-        };
-        // A gateway has a warning of its own, and serves local programs.
-        let is_native = |upstream: &&Upstream| config.amt.gateways.iter().all(|it| it.name != upstream.name);
-        upstreams(config, family).filter(is_native).filter_map(move |upstream| {
+pub(super) fn examine(config: &Config, places: &BTreeMap<(String, Family), Diagnostic>) -> Vec<Diagnostic> {
+    let mut warnings = Vec::new();
+    for family in Family::BOTH {
+        let has_viewers = has_viewers(config, family);
+        let named_by_lans = sources_for_old_upstreams(config, family);
+        for upstream in upstreams(config, family) {
+            // A gateway has a warning of its own, and serves local programs.
+            if config.amt.gateways.iter().any(|gateway| gateway.name == upstream.name) {
+                continue;
+            }
             let message = if has_viewers {
-                lost_sources(upstream, family, named_by_lans.as_deref())?
+                lost_sources(upstream, family, named_by_lans.as_deref())
             } else {
-                let protocol = family.protocol().to_lowercase();
-                format!("nothing is ever joined here; list the viewers' interfaces in an entry with `type: {protocol}`")
+                Some(no_viewers(family))
             };
-            Some(Diagnostic {
-                message,
-                ..places.get(&(upstream.name.clone(), family))?.clone()
-            })
-        })
-    })
+            if let Some(message) = message
+                && let Some(place) = places.get(&(upstream.name.clone(), family))
+            {
+                warnings.push(Diagnostic {
+                    message,
+                    ..place.clone()
+                });
+            }
+        }
+    }
+    warnings
+}
+
+fn has_viewers(config: &Config, family: Family) -> bool {
+    downstreams(config, family).next().is_some() || config.amt.relay.is_some() || !config.vpns.is_empty()
+}
+
+fn no_viewers(family: Family) -> String {
+    let protocol = family.protocol().to_lowercase();
+    format!("nothing is ever joined here; list the viewers' interfaces in an entry with `type: {protocol}`")
+}
+
+/// A setting by which a LAN asks for sources that only upstreams of an old version can serve.
+fn sources_for_old_upstreams(config: &Config, family: Family) -> Option<String> {
+    // Then nothing but an upstream's own settings can send a named source to an old one.
+    if upstreams(config, family).any(|upstream| upstream.version == Version::V3) {
+        return None;
+    }
+    downstreams(config, family).find_map(names_sources)
 }
 
 fn downstreams(config: &Config, family: Family) -> impl Iterator<Item = &Downstream> {
@@ -66,28 +79,29 @@ fn names_sources(lan: &Downstream) -> Option<String> {
     if !lan.policy.ssm_maps.is_empty() {
         return Some(format!("the `ssm-map` of {}", lan.name));
     }
-    let channel = lan.static_groups.iter().find_map(|it| Some((it.source?, it.group)));
-    channel.map(|(source, group): (IpAddr, IpAddr)| format!("the `static-group` ({source}, {group}) of {}", lan.name))
+    for StaticGroup { group, source } in &lan.static_groups {
+        if let Some(source) = source {
+            return Some(format!("the `static-group` ({source}, {group}) of {}", lan.name));
+        }
+    }
+    None
+}
+
+fn is_all_source_specific(groups: &IpNet) -> bool {
+    is_source_specific(&[], groups.network()) && is_source_specific(&[], groups.broadcast())
 }
 
 fn lost_sources(upstream: &Upstream, family: Family, named_by_lans: Option<&str>) -> Option<String> {
     if upstream.version == Version::V3 {
         return None;
     }
-    let is_all_ssm = |prefix: &&IpNet| {
-        [prefix.network(), prefix.broadcast()]
-            .iter()
-            .all(|&it| is_source_specific(&[], it))
-    };
-    let need = match upstream.groups.iter().find(is_all_ssm) {
+    let need = match upstream.groups.iter().find(|groups| is_all_source_specific(groups)) {
         Some(prefix) => format!("the source-specific groups {prefix}"),
         None if !upstream.sources.is_empty() => "`source-prefix`".into(),
         None => named_by_lans?.into(),
     };
-    let (version, leaf) = (
-        upstream.version.label(family),
-        family.pick("igmp-version: 3", "mld-version: 2"),
-    );
+    let version = upstream.version.label(family);
+    let leaf = family.pick("igmp-version: 3", "mld-version: 2");
     Some(format!(
         "{version} cannot name sources to the provider, as is needed for {need}; set `{leaf}`"
     ))

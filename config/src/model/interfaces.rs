@@ -1,6 +1,7 @@
 //! ietf-interfaces and ietf-ip. mcastd sets up no interface, so they only name and disable what it uses.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 
 use serde_json::{Value, json};
 
@@ -13,13 +14,33 @@ const ROOT: &str = "ietf-interfaces:interfaces";
 const UNKNOWN_TYPE: &str = "iana-if-type:other";
 const NOT_OURS: &str = "interfaces are set up by the network manager";
 
+/// What an interface is used as. It has at most one role in each family.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Downstream,
+    Upstream,
+    RelayDevice,
+    VpnDevice,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Downstream => "a downstream",
+            Self::Upstream => "an upstream",
+            Self::RelayDevice => "the AMT relay's device",
+            Self::VpnDevice => "a VPN's device",
+        })
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Interfaces {
     disabled: BTreeSet<(String, Family)>,
     /// The families in which other nodes refer to each interface.
     referenced: BTreeMap<String, BTreeSet<Family>>,
     /// The role of each enabled interface.
-    roles: BTreeMap<(String, Family), &'static str>,
+    roles: BTreeMap<(String, Family), Role>,
     /// Each `bind-ni-name`, with the error for when no such instance follows.
     bindings: Vec<(String, Diagnostic)>,
 }
@@ -31,29 +52,32 @@ fn ip_container(family: Family) -> &'static str {
 impl Interfaces {
     pub fn read(root: &mut Reader<'_>) -> Self {
         let mut interfaces = Self::default();
-        root.list_in(ROOT, "interface", &["name"], |entry| {
-            let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
-            interfaces.refer(&name, None);
-            entry.leaf("description", ANY_TEXT);
-            entry.leaf("type", InterfaceType);
-            entry.supply("type", UNKNOWN_TYPE.into());
-            let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
-            entry.unsupported(&["link-up-down-trap-enable"], NOT_OURS);
-            interfaces.read_binding(entry);
-            entry.read_only(&["admin-status", "oper-status", "last-change", "if-index", "phys-address"]);
-            entry.read_only(&["higher-layer-if", "lower-layer-if", "speed", "statistics"]);
-            for family in Family::BOTH {
-                let family_enabled = entry.container(ip_container(family), |ip| {
-                    interfaces.read_binding(ip);
-                    read_ip(ip, family)
-                });
-                if !enabled || family_enabled == Some(false) {
-                    interfaces.disabled.insert((name.clone(), family));
-                }
-            }
-            Some(())
+        root.container(ROOT, |container| {
+            container.each_entry("interface", &["name"], |entry| interfaces.read_entry(entry));
         });
         interfaces
+    }
+
+    fn read_entry(&mut self, entry: &mut Reader<'_>) {
+        let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
+        self.refer(&name, None);
+        entry.leaf("description", ANY_TEXT);
+        entry.leaf("type", InterfaceType);
+        entry.supply("type", UNKNOWN_TYPE.into());
+        let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
+        entry.unsupported(&["link-up-down-trap-enable"], NOT_OURS);
+        self.read_binding(entry);
+        entry.read_only(&["admin-status", "oper-status", "last-change", "if-index", "phys-address"]);
+        entry.read_only(&["higher-layer-if", "lower-layer-if", "speed", "statistics"]);
+        for family in Family::BOTH {
+            let family_enabled = entry.container(ip_container(family), |ip| {
+                self.read_binding(ip);
+                read_ip(ip, family)
+            });
+            if !enabled || family_enabled == Some(false) {
+                self.disabled.insert((name.clone(), family));
+            }
+        }
     }
 
     fn read_binding(&mut self, reader: &mut Reader<'_>) {
@@ -71,12 +95,12 @@ impl Interfaces {
         }
     }
 
-    pub fn check_bindings(&mut self, root: &Reader<'_>, instances: &BTreeSet<String>) {
-        let dangling = self
-            .bindings
-            .drain(..)
-            .find(|(instance, _)| !instances.contains(instance));
-        dangling.into_iter().for_each(|(_, error)| root.raise(error));
+    /// Refuses the first binding to an instance that does not exist.
+    pub fn check_bindings(&self, root: &Reader<'_>, instances: &BTreeSet<String>) {
+        let dangling = self.bindings.iter().find(|(instance, _)| !instances.contains(instance));
+        if let Some((_, error)) = dangling {
+            root.raise(error.clone());
+        }
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -84,7 +108,10 @@ impl Interfaces {
     }
 
     pub fn refer(&mut self, name: &str, family: Option<Family>) {
-        self.referenced.entry(name.to_owned()).or_default().extend(family);
+        let families = self.referenced.entry(name.to_owned()).or_default();
+        if let Some(family) = family {
+            families.insert(family);
+        }
     }
 
     /// Gives the interface in the leaf `key` its one role in the family. Returns whether it is to be used.
@@ -92,23 +119,27 @@ impl Interfaces {
         &mut self,
         entry: &Reader<'_>,
         key: &'static str,
-        (name, family): (&str, Family),
-        role: &'static str,
+        name: &str,
+        family: Family,
+        role: Role,
         enabled: bool,
     ) -> bool {
         self.refer(name, Some(family));
         let interface = (name.to_owned(), family);
-        let enabled = enabled && !self.disabled.contains(&interface);
-        if enabled && let Some(earlier) = self.roles.insert(interface, role) {
+        if !enabled || self.disabled.contains(&interface) {
+            return false;
+        }
+        let earlier_role = self.roles.insert(interface, role);
+        if let Some(earlier) = earlier_role {
             entry.conflict(
                 key,
                 format!("`{name}` is already {earlier} for {family}, and can have only one role"),
             );
         }
-        enabled
+        true
     }
 
-    pub fn role_other_than(&self, name: &str, allowed: &str) -> Option<&'static str> {
+    pub fn role_other_than(&self, name: &str, allowed: Role) -> Option<Role> {
         let roles = Family::BOTH
             .into_iter()
             .filter_map(|family| self.roles.get(&(name.to_owned(), family)));
@@ -131,17 +162,25 @@ impl Interfaces {
         let unlisted = self.referenced.keys().filter(|name| !listed.contains(*name));
         entries.extend(unlisted.map(|name| json!({"name": name, "type": UNKNOWN_TYPE})));
         for entry in &mut entries {
-            let families = entry["name"].as_str().and_then(|name| self.referenced.get(name));
-            for family in Family::BOTH {
-                let given = entry
-                    .as_object_mut()
-                    .and_then(|entry| entry.shift_remove(ip_container(family)));
-                if let Some(ip) = given.or_else(|| families?.contains(&family).then(|| json!({}))) {
-                    entry[ip_container(family)] = ip;
-                }
-            }
+            self.complete_families(entry);
         }
         tree[ROOT]["interface"] = entries.into();
+    }
+
+    /// Gives an entry a container for each family in which it is used. They end up last, with IPv4 before IPv6.
+    fn complete_families(&self, entry: &mut Value) {
+        let families = entry["name"].as_str().and_then(|name| self.referenced.get(name));
+        let Some(entry) = entry.as_object_mut() else {
+            return;
+        };
+        for family in Family::BOTH {
+            let container = ip_container(family);
+            if let Some(given) = entry.shift_remove(container) {
+                entry.insert(container.into(), given);
+            } else if families.is_some_and(|families| families.contains(&family)) {
+                entry.insert(container.into(), json!({}));
+            }
+        }
     }
 }
 
@@ -178,10 +217,11 @@ impl LeafType for InterfaceType {
 
     fn read(&self, text: &str) -> Option<((), Value)> {
         let name = text.strip_prefix("iana-if-type:").unwrap_or(text);
-        let known = include_str!("iana-interface-types.txt")
-            .split_whitespace()
-            .any(|known| known == name);
-        known.then(|| ((), format!("iana-if-type:{name}").into()))
+        let mut registered = include_str!("iana-interface-types.txt").split_whitespace();
+        if !registered.any(|known| known == name) {
+            return None;
+        }
+        Some(((), format!("iana-if-type:{name}").into()))
     }
 
     fn expected(&self) -> String {

@@ -11,6 +11,7 @@ pub(crate) mod pmsi;
 pub(crate) mod port;
 pub(crate) mod upstream;
 pub(crate) mod vpn;
+pub(crate) mod vpn_family;
 pub(crate) mod vpn_name;
 
 use std::cell::RefCell;
@@ -26,9 +27,9 @@ use self::interfaces::Interfaces;
 use self::password::{Passwords, Surroundings};
 use self::upstream::ProxyInstance;
 use self::vpn::Vpn;
-use crate::load::leaf::{ANY_TEXT, Address, OneOf};
-use crate::load::reader::{Findings, Reader};
-use crate::load::{Content, MAX_DIAGNOSTICS, foreign, text, yaml};
+use crate::load::leaf::{ANY_TEXT, Address, OneOf, bare};
+use crate::load::reader::Reader;
+use crate::load::{Findings, MAX_DIAGNOSTICS, foreign, text, yaml};
 use crate::{Diagnostic, Family, LoadError};
 
 /// A valid configuration, with defaults and inheritance applied.
@@ -61,6 +62,7 @@ struct Context {
 }
 
 const NO_INTERFACES: &str = "nothing runs here until `interfaces` has an `interface`";
+const NO_UNICAST_ROUTING: &str = "mcastd does no unicast routing";
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, LoadError> {
@@ -84,35 +86,36 @@ impl Config {
 
     /// Reads a file's content. `file` names it in errors.
     pub fn parse(file: &str, bytes: &[u8]) -> Result<Self, LoadError> {
-        text::decode(bytes)
-            .map_err(|fault| vec![fault])
-            .and_then(|text| Self::from_text(&text, Surroundings::default()))
-            .map_err(|faults| LoadError {
-                file: file.to_owned(),
-                faults,
-            })
+        let refusal = |faults| LoadError {
+            file: file.to_owned(),
+            faults,
+        };
+        let text = text::decode(bytes).map_err(|fault| refusal(vec![fault]))?;
+        Self::from_text(&text, Surroundings::default()).map_err(refusal)
     }
 
     /// The tun devices that mcastd is to create.
     pub fn devices(&self) -> impl Iterator<Item = &str> {
-        let amt = self
-            .amt
-            .relay
-            .iter()
-            .map(|it| &it.interface)
-            .chain(self.amt.gateways.iter().map(|it| &it.name));
-        amt.chain(self.vpns.iter().map(|vpn| &vpn.device)).map(String::as_str)
+        let mut devices = Vec::new();
+        if let Some(relay) = &self.amt.relay {
+            devices.push(relay.interface.as_str());
+        }
+        devices.extend(self.amt.gateways.iter().map(|gateway| gateway.name.as_str()));
+        devices.extend(self.vpns.iter().map(|vpn| vpn.device.as_str()));
+        devices.into_iter()
     }
 
     fn from_text(text: &str, surroundings: Surroundings) -> Result<Self, Vec<Diagnostic>> {
-        Self::from_yaml(text, surroundings)
-            .map_err(|faults| foreign::recognise(text).map_or(faults, |fault| vec![fault]))
+        Self::from_yaml(text, surroundings).map_err(|faults| match foreign::recognise(text) {
+            Some(advice) => vec![advice],
+            None => faults,
+        })
     }
 
     fn from_yaml(text: &str, surroundings: Surroundings) -> Result<Self, Vec<Diagnostic>> {
         let mut findings = Findings::default();
         let document = yaml::parse(text, &mut findings.warnings).map_err(|fault| vec![fault])?;
-        if matches!(document.value, Content::Null) {
+        if document.is_null() {
             // Reloading a file that an editor has just truncated must not stop every stream.
             return Err(vec![Diagnostic::new(
                 None,
@@ -122,23 +125,19 @@ impl Config {
         let findings = RefCell::new(findings);
         let ((mut config, context), mut tree) =
             Reader::root(&document, &findings, |root| read_root(root, surroundings));
-        let Findings {
-            malformed,
-            conflicts,
-            mut warnings,
-        } = findings.take();
-        let mut faults = if malformed.is_empty() { conflicts } else { malformed };
-        if !faults.is_empty() {
-            faults.sort_by_key(|fault| fault.position);
-            return Err(faults);
-        }
+        let mut warnings = findings.take().into_verdict()?;
+
         context.interfaces.complete(&mut tree);
-        tree.as_object_mut().into_iter().for_each(serde_json::Map::sort_keys);
+        if let Some(roots) = tree.as_object_mut() {
+            roots.sort_keys();
+        }
         config.interface_names = context.interfaces.names();
         config.json = tree.to_string();
         bgp::remove_keys(&mut tree);
         config.public_json = tree.to_string();
-        warnings.extend(intent::examine(&config, &context.upstream_places).take(MAX_DIAGNOSTICS));
+
+        let doubts = intent::examine(&config, &context.upstream_places);
+        warnings.extend(doubts.into_iter().take(MAX_DIAGNOSTICS));
         if warnings.is_empty() && intent::runs_nothing(&config) {
             let message = "this file runs nothing; `mcastd init` prints one that does";
             warnings.push(Diagnostic::new(Some(document.position), message));
@@ -157,41 +156,49 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     };
     let mut config = Config::default();
     root.read_only(&["ietf-routing:routing-state", "ietf-interfaces:interfaces-state"]);
-    let protocols = ["ietf-routing:control-plane-protocol", "ietf-amt:amt", bgp::NODE];
-    root.misplaced(&protocols, "under /routing/control-plane-protocols");
+    refuse_misplaced_protocols(root);
     root.misplaced(&["ietf-routing:control-plane-protocols"], "under /routing");
     root.container("ietf-routing:routing", |routing| {
-        routing.misplaced(&protocols, "under /routing/control-plane-protocols");
-        let roots = [
-            "ietf-access-control-list:acls",
-            "ietf-network-instance:network-instances",
-            "mcastd:metrics",
-        ];
-        routing.misplaced(&roots, "at the top level, without indentation");
-        routing.misplaced(&["router-id"], "under /routing/control-plane-protocols/bgp");
-        routing.read_only(&["interfaces", "mcastd:multicast-routes"]);
-        routing.unsupported(&["ribs"], "mcastd does no unicast routing");
-        routing.container("control-plane-protocols", |protocols| {
-            protocols.list("control-plane-protocol", &["type", "name"], |entry| {
-                read_protocol(entry, &mut context, &mut config)
-            });
-            config.amt = protocols
-                .container("ietf-amt:amt", |amt| Amt::read(amt, &mut context, &config.proxies))
-                .unwrap_or_default();
-            config.bgp = protocols
-                .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
-                .flatten();
-        });
+        read_routing(routing, &mut context, &mut config, surroundings);
     });
     config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);
     context.interfaces.check_bindings(root, &context.instances);
-    config.metrics = root.container("mcastd:metrics", |metrics| {
-        let address = metrics
-            .leaf("address", Address::Own(None))
-            .unwrap_or(Ipv4Addr::LOCALHOST.into());
-        SocketAddr::new(address, metrics.mandatory("port", 1..=u16::MAX).unwrap_or_default())
-    });
+    config.metrics = root.container("mcastd:metrics", read_metrics);
     (config, context)
+}
+
+fn refuse_misplaced_protocols(reader: &mut Reader<'_>) {
+    let protocols = ["ietf-routing:control-plane-protocol", "ietf-amt:amt", bgp::NODE];
+    reader.misplaced(&protocols, "under /routing/control-plane-protocols");
+}
+
+fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Config, surroundings: Surroundings) {
+    refuse_misplaced_protocols(routing);
+    let roots = [
+        "ietf-access-control-list:acls",
+        "ietf-network-instance:network-instances",
+        "mcastd:metrics",
+    ];
+    routing.misplaced(&roots, "at the top level, without indentation");
+    routing.misplaced(&["router-id"], "under /routing/control-plane-protocols/bgp");
+    routing.read_only(&["interfaces", "mcastd:multicast-routes"]);
+    routing.unsupported(&["ribs"], NO_UNICAST_ROUTING);
+    routing.container("control-plane-protocols", |protocols| {
+        protocols.each_entry("control-plane-protocol", &["type", "name"], |entry| {
+            read_protocol(entry, context, config);
+        });
+        let amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, context, &config.proxies));
+        config.amt = amt.unwrap_or_default();
+        config.bgp = protocols
+            .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
+            .flatten();
+    });
+}
+
+fn read_metrics(metrics: &mut Reader<'_>) -> SocketAddr {
+    let address = metrics.leaf("address", Address::Own(None));
+    let port = metrics.mandatory("port", 1..=u16::MAX);
+    SocketAddr::new(address.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or_default())
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -208,22 +215,23 @@ const PROTOCOLS: [(&str, Protocol); 4] = [
     ("ietf-igmp-mld-proxy:mld-proxy", Protocol::Proxy(Family::Ipv6)),
 ];
 
-fn read_protocol(entry: &mut Reader<'_>, context: &mut Context, config: &mut Config) -> Option<()> {
+fn read_protocol(entry: &mut Reader<'_>, context: &mut Context, config: &mut Config) {
     let kind = entry.mandatory("type", OneOf(&PROTOCOLS));
     let name = entry.mandatory("name", ANY_TEXT).unwrap_or_default();
     entry.leaf("description", ANY_TEXT);
-    entry.unsupported(&["static-routes"], "mcastd does no unicast routing");
+    entry.unsupported(&["static-routes"], NO_UNICAST_ROUTING);
     for (container, protocol) in PROTOCOLS {
-        let bare = crate::load::leaf::bare(container);
-        match (entry.has(container), kind == Some(protocol)) {
-            (true, false) => entry.conflict(container, format!("`{bare}` belongs in an entry with `type: {bare}`")),
-            (false, true) => entry.warn("type", format!("nothing runs here until `{bare}` lists its interfaces")),
-            _ => {}
+        let key = bare(container);
+        let has_container = entry.has(container);
+        let has_type = kind == Some(protocol);
+        if has_container && !has_type {
+            entry.conflict(container, format!("`{key}` belongs in an entry with `type: {key}`"));
+        } else if has_type && !has_container {
+            entry.warn("type", format!("nothing runs here until `{key}` lists its interfaces"));
         }
         entry.container(container, |body| match protocol {
             Protocol::Querier(family) => config.queriers.push(Querier::read(body, family, &name, context)),
             Protocol::Proxy(family) => config.proxies.push(ProxyInstance::read(body, family, &name, context)),
         });
     }
-    Some(())
 }

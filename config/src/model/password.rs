@@ -13,6 +13,7 @@ use crate::load::reader::Reader;
 /// `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_KEY_LEN: usize = 80;
 const FILE_LEAF: &str = "password-file";
+const READABLE_BY_OTHERS: u32 = 0o004;
 
 /// What the reading of keys depends on, besides the tree.
 #[derive(Clone, Copy, Default)]
@@ -30,7 +31,7 @@ pub(super) enum Passwords {
 }
 
 pub(super) fn is_public(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o004 != 0)
+    fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & READABLE_BY_OTHERS != 0)
 }
 
 /// A TCP MD5 key. It cannot be printed.
@@ -46,7 +47,8 @@ impl fmt::Debug for Key {
 #[derive(Debug, thiserror::Error)]
 enum FileError {
     #[error(
-        "a name without a leading / is a systemd credential, which only the service is given; add `LoadCredential=` to its unit"
+        "a name without a leading / is a systemd credential, which only the service is given; \
+         add `LoadCredential=` to its unit"
     )]
     NoCredentials,
     #[error("cannot read {0}: {1}")]
@@ -56,7 +58,8 @@ enum FileError {
 }
 
 impl FileError {
-    fn may_be_the_users_alone(&self) -> bool {
+    /// Whether the service might read the file, although whoever checks the configuration cannot.
+    fn may_spare_the_service(&self) -> bool {
         match self {
             Self::NoCredentials => true,
             Self::Unreadable(_, error) => error.kind() == io::ErrorKind::PermissionDenied,
@@ -82,25 +85,27 @@ impl Key {
         if inline.is_some() {
             entry.conflict(FILE_LEAF, "give either `password` or `password-file`");
         }
-        match locate(&name).and_then(|path| Ok((Self::from_file(&path)?, path))) {
-            Ok((key, path)) => {
-                if is_public(&path) {
-                    entry.warn(
-                        FILE_LEAF,
-                        format!(
-                            "everybody can read {}; `chgrp mcastd` and `chmod 640` it",
-                            path.display()
-                        ),
-                    );
-                }
-                return Some(key);
-            }
-            Err(error) if surroundings.passwords == Passwords::Optional && error.may_be_the_users_alone() => {
+        match Self::from_named_file(entry, &name) {
+            Ok(key) => Some(key),
+            Err(error) if surroundings.passwords == Passwords::Optional && error.may_spare_the_service() => {
                 entry.warn(FILE_LEAF, format!("it is not checked: {error}"));
+                None
             }
-            Err(error) => entry.conflict(FILE_LEAF, error.to_string()),
+            Err(error) => {
+                entry.conflict(FILE_LEAF, error.to_string());
+                None
+            }
         }
-        None
+    }
+
+    fn from_named_file(entry: &Reader<'_>, name: &str) -> Result<Self, FileError> {
+        let path = locate(name)?;
+        let key = Self::from_file(&path)?;
+        if is_public(&path) {
+            let remedy = "`chgrp mcastd` and `chmod 640` it";
+            entry.warn(FILE_LEAF, format!("everybody can read {}; {remedy}", path.display()));
+        }
+        Ok(key)
     }
 
     fn from_file(path: &Path) -> Result<Self, FileError> {
@@ -116,8 +121,10 @@ impl Key {
             .map_err(unreadable)?;
         let text = String::from_utf8_lossy(&bytes);
         let line = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
-        let key = KeyText.read(line).filter(|_| !line.contains(['\r', '\n']));
-        key.map(|(key, _)| key).ok_or_else(|| FileError::NoKey(path.into()))
+        match KeyText.read(line) {
+            Some((key, _)) if !line.contains(['\r', '\n']) => Ok(key),
+            _ => Err(FileError::NoKey(path.into())),
+        }
     }
 }
 
@@ -129,7 +136,7 @@ fn locate(name: &str) -> Result<PathBuf, FileError> {
     // The ways in which units name that folder.
     let name = ["%d/", "$CREDENTIALS_DIRECTORY/", "${CREDENTIALS_DIRECTORY}/"]
         .iter()
-        .find_map(|it| name.strip_prefix(it))
+        .find_map(|folder| name.strip_prefix(folder))
         .unwrap_or(name);
     Ok(Path::new(&credentials).join(name))
 }
@@ -141,10 +148,12 @@ impl LeafType for KeyText {
     const IS_SECRET: bool = true;
 
     fn read(&self, text: &str) -> Option<(Key, Value)> {
-        Text(1..=MAX_KEY_LEN)
-            .read(text)
-            .filter(|_| text.len() <= MAX_KEY_LEN)
-            .map(|(key, form)| (Key(key), form))
+        // `Text` counts characters, and the kernel counts bytes.
+        if text.len() > MAX_KEY_LEN {
+            return None;
+        }
+        let (key, canonical) = Text(1..=MAX_KEY_LEN).read(text)?;
+        Some((Key(key), canonical))
     }
 
     fn expected(&self) -> String {
@@ -153,6 +162,9 @@ impl LeafType for KeyText {
 
     fn doubt(&self, key: &str) -> Option<String> {
         let is_variable = (key.starts_with("${") || key.starts_with("{{")) && key.ends_with('}');
-        is_variable.then(|| "variables are not filled in, so this very text is the key; use `password-file`".into())
+        if !is_variable {
+            return None;
+        }
+        Some("variables are not filled in, so this very text is the key; use `password-file`".into())
     }
 }

@@ -8,12 +8,11 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::acl::{Acl, Acls};
-use super::vpn::read_implemented;
 use crate::load::leaf::{Address, OneOf};
 use crate::load::reader::Reader;
 use crate::{Family, is_source_specific};
 
-pub(super) const LATER: &str = "mcastd has no BIDIR, mLDP, RSVP-TE or BIER tunnels";
+pub(super) const OTHER_TUNNELS: &str = "mcastd has no BIDIR, mLDP, RSVP-TE or BIER tunnels";
 const MAX_TUNNELS: u16 = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,37 +71,60 @@ pub enum Tracking {
     PerFlow,
 }
 
+const TUNNEL_TYPES: [TunnelType; 3] = [TunnelType::IngressReplication, TunnelType::PimSsm, TunnelType::PimSm];
+const NO_TUNNEL: &str = "no-tunnel-present";
+
+const WILDCARDS: [(&str, Wildcard); 4] = [
+    ("source-group", Wildcard::SourceGroup),
+    ("star-star", Wildcard::StarStar),
+    ("star-group", Wildcard::StarGroup),
+    ("source-star", Wildcard::SourceStar),
+];
+
+const TRACKING_MODES: [(&str, Tracking); 3] = [
+    ("no-leaf-info-required", Tracking::Off),
+    ("leaf-info-required", Tracking::PerTunnel),
+    ("leaf-info-required-per-flow", Tracking::PerFlow),
+];
+
+fn type_name(kind: TunnelType) -> &'static str {
+    match kind {
+        TunnelType::IngressReplication => "ingress-replication",
+        TunnelType::PimSsm => "pim-ssm",
+        TunnelType::PimSm => "pim-sm",
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Pmsi {
+    Inclusive,
+    Selective,
+}
+
 /// Reads `tunnel-type`, and refuses the state that every tunnel has.
-fn read_type(tunnel: &mut Reader<'_>, family: Family, absent: &[&'static str]) -> Option<TunnelType> {
+fn read_type(tunnel: &mut Reader<'_>, family: Family, pmsi: Pmsi) -> Option<TunnelType> {
     tunnel.read_only(&["tunnel-role", "ssm-group-addr", "sm-group-addr"]);
     tunnel.read_only(&[family.pick("mvpn-pmsi-ipv4-ref-sg-entries", "mvpn-pmsi-ipv6-ref-sg-entries")]);
-    tunnel.unsupported(&["rsvp-te-p2mp-template"], LATER);
-    let implemented = [&["ingress-replication", "pim-ssm", "pim-sm"], absent].concat();
-    let mut others = vec![
-        "rsvp-te-p2mp",
-        "mldp-p2mp",
-        "bidir-pim",
-        "mldp-mp2mp",
-        "bier",
-        "no-tunnel-present",
-    ];
-    others.retain(|name| !absent.contains(name));
-    match read_implemented(tunnel, "tunnel-type", &implemented, &others)? {
-        "ingress-replication" => Some(TunnelType::IngressReplication),
-        "pim-ssm" => Some(TunnelType::PimSsm),
-        "pim-sm" => Some(TunnelType::PimSm),
-        _ => None,
+    tunnel.unsupported(&["rsvp-te-p2mp-template"], OTHER_TUNNELS);
+    let mut implemented = TUNNEL_TYPES.map(type_name).to_vec();
+    let mut others = vec!["rsvp-te-p2mp", "mldp-p2mp", "bidir-pim", "mldp-mp2mp", "bier"];
+    match pmsi {
+        Pmsi::Inclusive => implemented.push(NO_TUNNEL),
+        Pmsi::Selective => others.push(NO_TUNNEL),
     }
+    let name = tunnel.implemented("tunnel-type", &implemented, &others)?;
+    TUNNEL_TYPES.into_iter().find(|&kind| type_name(kind) == name)
 }
 
 /// A provider group, which a tunnel has exactly if it is of the type `owner`.
 fn read_group(
     tunnel: &mut Reader<'_>,
     leaf: &'static str,
-    (owner, name): (TunnelType, &str),
+    owner: TunnelType,
     kind: Option<TunnelType>,
     core: Option<Family>,
 ) -> Option<IpAddr> {
+    let name = type_name(owner);
     let group = tunnel.leaf(leaf, Address::Group(core));
     match (group, kind == Some(owner)) {
         (None, true) => tunnel.conflict("tunnel-type", format!("`{name}` needs `{leaf}`")),
@@ -121,41 +143,40 @@ fn read_group(
     group
 }
 
-const SSM: (TunnelType, &str) = (TunnelType::PimSsm, "pim-ssm");
-const SM: (TunnelType, &str) = (TunnelType::PimSm, "pim-sm");
-
 /// An address without a length stands for itself alone.
 fn read_length(reader: &mut Reader<'_>, leaf: &'static str, address: Option<IpAddr>, shortest: u8) -> Option<IpNet> {
     let host = address.map(IpNet::from);
     let length = reader.leaf(leaf, shortest..=host.map_or(128, |host| host.max_prefix_len()));
-    if length.is_some() && address.is_none() {
+    let Some(length) = length else {
+        return host;
+    };
+    let Some(address) = address else {
         reader.conflict(leaf, "a mask length needs its address");
-    }
-    length.map_or(host, |length| Some(IpNet::new(address?, length).ok()?.trunc()))
+        return None;
+    };
+    let prefix = IpNet::new(address, length).ok()?;
+    Some(prefix.trunc())
 }
 
 impl InclusiveTunnel {
     pub(super) fn read(multicast: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
-        let read = |tunnel: &mut Reader<'_>| {
-            tunnel.unsupported(
-                &[
-                    "bidir-default-group-addr",
-                    "inclusive-sub-domain-id",
-                    "inclusive-bitstring-length",
-                ],
-                LATER,
-            );
-            let kind = read_type(tunnel, family, &["no-tunnel-present"]);
-            let ssm = read_group(tunnel, "ssm-default-group-addr", SSM, kind, core);
-            let sm = read_group(tunnel, "sm-default-group-addr", SM, kind, core);
-            Some(Self {
-                kind: kind?,
-                group: ssm.or(sm),
-            })
-        };
-        multicast
-            .container(family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6"), read)
-            .flatten()
+        let container = family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6");
+        multicast.container(container, |tunnel| Self::read_leaves(tunnel, family, core))?
+    }
+
+    fn read_leaves(tunnel: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
+        tunnel.unsupported(&["bidir-default-group-addr"], OTHER_TUNNELS);
+        tunnel.unsupported(
+            &["inclusive-sub-domain-id", "inclusive-bitstring-length"],
+            OTHER_TUNNELS,
+        );
+        let kind = read_type(tunnel, family, Pmsi::Inclusive);
+        let ssm = read_group(tunnel, "ssm-default-group-addr", TunnelType::PimSsm, kind, core);
+        let sm = read_group(tunnel, "sm-default-group-addr", TunnelType::PimSm, kind, core);
+        Some(Self {
+            kind: kind?,
+            group: ssm.or(sm),
+        })
     }
 }
 
@@ -178,34 +199,55 @@ impl SelectiveTunnels {
         has_inclusive: bool,
         acls: &Acls,
     ) -> Self {
-        let default = Self::default();
-        let read = |tunnels: &mut Reader<'_>| Self {
-            delay: tunnels
-                .leaf("switch-delay-time", 3..=60u64)
-                .map_or(default.delay, Duration::from_secs),
-            hold_down: tunnels
-                .leaf("switch-back-holddown-time", 0..=512u64)
-                .map_or(default.hold_down, Duration::from_secs),
-            limit: tunnels.leaf("tunnel-limit", 1..=MAX_TUNNELS).unwrap_or(default.limit),
-            items: tunnels.list(
-                family.pick("mvpn-spmsi-tunnel-ipv4", "mvpn-spmsi-tunnel-ipv6"),
-                &["tunnel-type"],
-                |entry| {
-                    let item = SelectiveItem::read(entry, family, core, acls)?;
-                    if item.threshold_kbps > 0 && !has_inclusive {
-                        entry.conflict(
-                            "switch-threshold",
-                            "a threshold needs an inclusive tunnel for the slower flows",
-                        );
-                    }
-                    Some(item)
-                },
-            ),
-        };
-        multicast
-            .container(family.pick("mvpn-spmsi-tunnels-ipv4", "mvpn-spmsi-tunnels-ipv6"), read)
-            .unwrap_or_default()
+        let container = family.pick("mvpn-spmsi-tunnels-ipv4", "mvpn-spmsi-tunnels-ipv6");
+        let tunnels = multicast.container(container, |tunnels| {
+            Self::read_leaves(tunnels, family, core, has_inclusive, acls)
+        });
+        tunnels.unwrap_or_default()
     }
+
+    fn read_leaves(
+        tunnels: &mut Reader<'_>,
+        family: Family,
+        core: Option<Family>,
+        has_inclusive: bool,
+        acls: &Acls,
+    ) -> Self {
+        let default = Self::default();
+        let delay = tunnels.seconds("switch-delay-time", 3..=60);
+        let hold_down = tunnels.seconds("switch-back-holddown-time", 0..=512);
+        let limit = tunnels.leaf("tunnel-limit", 1..=MAX_TUNNELS);
+        let list = family.pick("mvpn-spmsi-tunnel-ipv4", "mvpn-spmsi-tunnel-ipv6");
+        let items = tunnels.list(list, &["tunnel-type"], |entry| {
+            let item = SelectiveItem::read(entry, family, core, acls)?;
+            if item.threshold_kbps > 0 && !has_inclusive {
+                entry.conflict(
+                    "switch-threshold",
+                    "a threshold needs an inclusive tunnel for the slower flows",
+                );
+            }
+            Some(item)
+        });
+        Self {
+            delay: delay.unwrap_or(default.delay),
+            hold_down: hold_down.unwrap_or(default.hold_down),
+            limit: limit.unwrap_or(default.limit),
+            items,
+        }
+    }
+}
+
+/// The provider groups that selective tunnels are taken from.
+fn read_pool(entry: &mut Reader<'_>, kind: Option<TunnelType>, core: Option<Family>) -> Option<IpNet> {
+    let ssm = read_group(entry, "ssm-group-pool-addr", TunnelType::PimSsm, kind, core);
+    let sm = read_group(entry, "sm-group-pool-addr", TunnelType::PimSm, kind, core);
+    let ssm_pool = read_length(entry, "ssm-group-pool-masklength", ssm, 8);
+    let sm_pool = read_length(entry, "sm-group-pool-masklength", sm, 8);
+    let pool = ssm_pool.or(sm_pool)?;
+    if Family::is_link_local_group(pool.addr()) {
+        entry.conflict("", "the group pool takes in link-local groups; make its mask longer");
+    }
+    Some(pool)
 }
 
 impl SelectiveItem {
@@ -235,80 +277,49 @@ impl SelectiveItem {
     }
 
     fn read(entry: &mut Reader<'_>, family: Family, core: Option<Family>, acls: &Acls) -> Option<Self> {
-        entry.unsupported(&["bidir-group-pool-addr", "bidir-group-pool-masklength"], LATER);
-        entry.unsupported(&["selective-sub-domain-id", "selective-bitstring-length"], LATER);
+        entry.unsupported(&["bidir-group-pool-addr", "bidir-group-pool-masklength"], OTHER_TUNNELS);
+        entry.unsupported(
+            &["selective-sub-domain-id", "selective-bitstring-length"],
+            OTHER_TUNNELS,
+        );
         entry.demand("tunnel-type");
-        let kind = read_type(entry, family, &[]);
-        let ssm = read_group(entry, "ssm-group-pool-addr", SSM, kind, core);
-        let sm = read_group(entry, "sm-group-pool-addr", SM, kind, core);
-        let pool = read_length(entry, "ssm-group-pool-masklength", ssm, 8).or(read_length(
-            entry,
-            "sm-group-pool-masklength",
-            sm,
-            8,
-        ));
-        if pool.is_some_and(|pool| Family::is_link_local_group(pool.addr())) {
-            entry.conflict("", "the group pool takes in link-local groups; make its mask longer");
-        }
+        let kind = read_type(entry, family, Pmsi::Selective);
+        let pool = read_pool(entry, kind, core);
+        // Without a type, the other leaves are still read for their faults.
         let default = Self::new(kind.unwrap_or(TunnelType::PimSsm), pool);
-        let group = entry.leaf(
-            family.pick("ipv4-group-addr", "ipv6-group-addr"),
-            Address::Group(Some(family)),
-        );
-        let source = entry.leaf(
-            family.pick("ipv4-source-addr", "ipv6-source-addr"),
-            Address::Own(Some(family)),
-        );
+
+        let group_leaf = family.pick("ipv4-group-addr", "ipv6-group-addr");
+        // The model spells the second name so.
+        let group_length_leaf = family.pick("ipv4-group-masklength", "ipv6-groupmasklength");
+        let source_leaf = family.pick("ipv4-source-addr", "ipv6-source-addr");
+        let source_length_leaf = family.pick("ipv4-source-masklength", "ipv6-source-masklength");
         let acl_leaf = family.pick("group-acl-ipv4", "group-acl-ipv6");
-        let wildcards = [
-            ("source-group", Wildcard::SourceGroup),
-            ("star-star", Wildcard::StarStar),
-            ("star-group", Wildcard::StarGroup),
-            ("source-star", Wildcard::SourceStar),
-        ];
-        let trackings = [
-            ("no-leaf-info-required", Tracking::Off),
-            ("leaf-info-required", Tracking::PerTunnel),
-            ("leaf-info-required-per-flow", Tracking::PerFlow),
-        ];
-        let this = Self {
-            threshold_kbps: entry
-                .leaf("switch-threshold", 0..=4_194_304u32)
-                .unwrap_or(default.threshold_kbps),
-            limit: entry
-                .leaf("per-item-tunnel-limit", 1..=1024u16)
-                .unwrap_or(default.limit),
-            wildcard: entry
-                .leaf("switch-wildcard-mode", OneOf(&wildcards))
-                .unwrap_or(default.wildcard),
-            tracking: entry
-                .leaf("explicit-tracking-mode", OneOf(&trackings))
-                .unwrap_or(default.tracking),
-            // The model spells the second name so.
-            groups: read_length(
-                entry,
-                family.pick("ipv4-group-masklength", "ipv6-groupmasklength"),
-                group,
-                family.pick(4, 8),
-            ),
-            sources: read_length(
-                entry,
-                family.pick("ipv4-source-masklength", "ipv6-source-masklength"),
-                source,
-                0,
-            ),
+
+        let group = entry.leaf(group_leaf, Address::Group(Some(family)));
+        let source = entry.leaf(source_leaf, Address::Own(Some(family)));
+        let threshold_kbps = entry.leaf("switch-threshold", 0..=4_194_304u32);
+        let limit = entry.leaf("per-item-tunnel-limit", 1..=1024u16);
+        let wildcard = entry.leaf("switch-wildcard-mode", OneOf(&WILDCARDS));
+        let tracking = entry.leaf("explicit-tracking-mode", OneOf(&TRACKING_MODES));
+        let item = Self {
+            threshold_kbps: threshold_kbps.unwrap_or(default.threshold_kbps),
+            limit: limit.unwrap_or(default.limit),
+            wildcard: wildcard.unwrap_or(default.wildcard),
+            tracking: tracking.unwrap_or(default.tracking),
+            groups: read_length(entry, group_length_leaf, group, family.pick(4, 8)),
+            sources: read_length(entry, source_length_leaf, source, 0),
             acl: acls.reference(entry, acl_leaf, Some(family)),
             ..default
         };
-        if this.acl.is_some() && group.or(source).is_some() {
+        if item.acl.is_some() && group.or(source).is_some() {
             entry.conflict(acl_leaf, "select flows by addresses or by an ACL, not by both");
         }
-        if kind? == TunnelType::IngressReplication && this.tracking == Tracking::Off {
+        if kind? == TunnelType::IngressReplication && item.tracking == Tracking::Off {
             entry.conflict(
                 "explicit-tracking-mode",
                 "ingress replication has to know its leaves (RFC 7988 section 3)",
             );
         }
-        Some(this)
+        Some(item)
     }
 }

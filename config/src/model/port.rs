@@ -37,14 +37,19 @@ impl Default for Marking {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Boundary(pub Vec<IpNet>);
 
+/// The prefix of the groups with these flags and this scope.
+fn ipv6_groups(flags: u16, scope: u16) -> IpNet {
+    let first = Ipv6Addr::new(0xff00 | (flags << 4) | scope, 0, 0, 0, 0, 0, 0, 0);
+    IpNet::new_assert(first.into(), 16)
+}
+
 impl Boundary {
     /// IPv4 service discovery, and the IPv6 scopes up to site-local with any flags (RFC 4291 section 2.7).
     pub fn site() -> Self {
         let mut prefixes = vec![IpNet::new_assert(Ipv4Addr::new(239, 255, 255, 0).into(), 24)];
         for flags in 0..16 {
             for scope in 3..=5 {
-                let first = Ipv6Addr::new(0xff00 | flags << 4 | scope, 0, 0, 0, 0, 0, 0, 0);
-                prefixes.push(IpNet::new_assert(first.into(), 16));
+                prefixes.push(ipv6_groups(flags, scope));
             }
         }
         Self(prefixes)
@@ -86,12 +91,12 @@ impl PortSettings {
                 None
             }
         };
+        let dscp = entry.leaf("mcastd:dscp", 0..=63u8);
+        let priority = entry.leaf("mcastd:packet-priority", 0..=7u8);
         Self {
             marking: Marking {
-                dscp: entry.leaf("mcastd:dscp", 0..=63u8).unwrap_or(default.marking.dscp),
-                priority: entry
-                    .leaf("mcastd:packet-priority", 0..=7u8)
-                    .unwrap_or(default.marking.priority),
+                dscp: dscp.unwrap_or(default.marking.dscp),
+                priority: priority.unwrap_or(default.marking.priority),
             },
             accepted_sources: entry.leaf_list("mcastd:accepted-source", Prefix::Sources(Some(family))),
             ttl_threshold: ttl_threshold.unwrap_or(default.ttl_threshold),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::interfaces::Role;
 use super::port::{Boundary, PortSettings};
 use super::{Context, NO_INTERFACES};
 use crate::load::leaf::{Address, Boolean, Prefix};
@@ -39,8 +40,8 @@ pub struct Upstream {
 
 impl ProxyInstance {
     pub(super) fn read(body: &mut Reader<'_>, family: Family, name: &str, context: &mut Context) -> Self {
-        let interfaces = body.list_in("interfaces", "interface", &["name"], |e| {
-            Upstream::read(e, family, context)
+        let interfaces = body.list_in("interfaces", "interface", &["name"], |entry| {
+            Some(Upstream::read(entry, family, context))
         });
         if interfaces.is_empty() {
             body.warn("interfaces", NO_INTERFACES);
@@ -73,14 +74,14 @@ impl Upstream {
         }
     }
 
-    fn read(entry: &mut Reader<'_>, family: Family, context: &mut Context) -> Option<Self> {
+    fn read(entry: &mut Reader<'_>, family: Family, context: &mut Context) -> Self {
         entry.read_only(&["group", "mcastd:status"]);
-        let default = Self::new(&entry.mandatory("name", InterfaceName).unwrap_or_default());
+        let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
+        let default = Self::new(&name);
         let version_leaf = family.pick("igmp-version", "mld-version");
         let version = entry.leaf(version_leaf, 1..=Version::V3.number(family));
-        context
-            .upstream_places
-            .insert((default.name.clone(), family), entry.diagnostic("", String::new()));
+        let place = entry.diagnostic("", String::new());
+        context.upstream_places.insert((name.clone(), family), place);
         entry.warn_if_empty("mcastd:group-prefix", "every group");
         entry.warn_if_empty("mcastd:source-prefix", "every source");
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true);
@@ -92,21 +93,20 @@ impl Upstream {
             );
         }
         let boundary = Boundary::read_site(entry, Some(family));
-        Some(Self {
-            enabled: context
-                .interfaces
-                .claim(entry, "name", (&default.name, family), "an upstream", enabled),
+        let enabled = context
+            .interfaces
+            .claim(entry, "name", &name, family, Role::Upstream, enabled);
+        Self {
+            name,
+            enabled,
             version: Version::from_number(family, version.unwrap_or(2)),
             sender_address,
             groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
             sources: entry.leaf_list("mcastd:source-prefix", Prefix::Sources(Some(family))),
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
-            refresh_interval: entry
-                .leaf("mcastd:refresh-interval", 1..=31744u64)
-                .map(Duration::from_secs),
+            refresh_interval: entry.seconds("mcastd:refresh-interval", 1..=31744),
             forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),
             port: PortSettings::read(entry, family, boundary),
-            name: default.name,
-        })
+        }
     }
 }

@@ -23,98 +23,144 @@ pub struct RouteDistinguisher(pub [u8; 8]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RouteTarget(pub [u8; 8]);
 
-type Typed = (u8, [u8; 6]);
+/// What both consist of: a type, and six bytes that it divides into an administrator and an assigned number.
+#[derive(Clone, Copy, PartialEq)]
+struct TypedValue {
+    kind: u8,
+    value: [u8; 6],
+}
 
-fn of_address(address: Ipv4Addr, number: u16) -> Typed {
-    let ([a, b, c, d], [e, f]) = (address.octets(), number.to_be_bytes());
-    (IPV4_ADDRESS, [a, b, c, d, e, f])
+impl TypedValue {
+    fn new(kind: u8, administrator: &[u8], number: &[u8]) -> Self {
+        let mut value = [0; 6];
+        let (left, right) = value.split_at_mut(administrator.len());
+        left.copy_from_slice(administrator);
+        right.copy_from_slice(number);
+        Self { kind, value }
+    }
+
+    fn of_two_octet_as(as_number: u16, number: u32) -> Self {
+        Self::new(TWO_OCTET_AS, &as_number.to_be_bytes(), &number.to_be_bytes())
+    }
+
+    fn of_address(address: Ipv4Addr, number: u16) -> Self {
+        Self::new(IPV4_ADDRESS, &address.octets(), &number.to_be_bytes())
+    }
+
+    fn of_four_octet_as(as_number: u32, number: u16) -> Self {
+        Self::new(FOUR_OCTET_AS, &as_number.to_be_bytes(), &number.to_be_bytes())
+    }
+
+    fn after(self, header: [u8; 2]) -> [u8; 8] {
+        let mut bytes = [0; 8];
+        bytes[..2].copy_from_slice(&header);
+        bytes[2..].copy_from_slice(&self.value);
+        bytes
+    }
 }
 
 impl RouteDistinguisher {
-    fn new((kind, [a, b, c, d, e, f]): Typed) -> Self {
-        Self([0, kind, a, b, c, d, e, f])
+    fn new(typed: TypedValue) -> Self {
+        Self(typed.after([0, typed.kind]))
     }
 
     pub fn of_address(address: Ipv4Addr, number: u16) -> Self {
-        Self::new(of_address(address, number))
+        Self::new(TypedValue::of_address(address, number))
     }
 }
 
 impl RouteTarget {
-    fn new((kind, [a, b, c, d, e, f]): Typed) -> Self {
-        Self([kind, TARGET, a, b, c, d, e, f])
+    fn new(typed: TypedValue) -> Self {
+        Self(typed.after([typed.kind, TARGET]))
     }
 
     pub fn of_address(address: Ipv4Addr, number: u16) -> Self {
-        Self::new(of_address(address, number))
+        Self::new(TypedValue::of_address(address, number))
     }
 
     pub fn from_community(community: [u8; 8]) -> Option<Self> {
-        matches!(
-            community,
-            [TWO_OCTET_AS | IPV4_ADDRESS | FOUR_OCTET_AS | MAC_ADDRESS, TARGET, ..]
-        )
-        .then_some(Self(community))
+        match community {
+            [TWO_OCTET_AS | IPV4_ADDRESS | FOUR_OCTET_AS | MAC_ADDRESS, TARGET, ..] => Some(Self(community)),
+            _ => None,
+        }
     }
 }
 
-fn write_typed(f: &mut fmt::Formatter<'_>, kind: u16, [_, _, value @ ..]: [u8; 8]) -> fmt::Result {
-    let number = |bytes: &[u8]| bytes.iter().fold(0u64, |number, &byte| number << 8 | u64::from(byte));
+fn big_endian(bytes: &[u8]) -> u64 {
+    let mut padded = [0; 8];
+    padded[8 - bytes.len()..].copy_from_slice(bytes);
+    u64::from_be_bytes(padded)
+}
+
+fn write_typed(f: &mut fmt::Formatter<'_>, kind: u16, value: [u8; 6]) -> fmt::Result {
     match u8::try_from(kind) {
-        Ok(TWO_OCTET_AS) => write!(f, "0:{}:{}", number(&value[..2]), number(&value[2..])),
-        Ok(IPV4_ADDRESS) => write!(
-            f,
-            "1:{}:{}",
-            Ipv4Addr::from_bits(number(&value[..4]) as u32),
-            number(&value[4..])
-        ),
-        Ok(FOUR_OCTET_AS) => write!(f, "2:{}:{}", number(&value[..4]), number(&value[4..])),
+        Ok(TWO_OCTET_AS) => write!(f, "0:{}:{}", big_endian(&value[..2]), big_endian(&value[2..])),
+        Ok(IPV4_ADDRESS) => {
+            let [address @ .., _, _] = value;
+            write!(f, "1:{}:{}", Ipv4Addr::from(address), big_endian(&value[4..]))
+        }
+        Ok(FOUR_OCTET_AS) => write!(f, "2:{}:{}", big_endian(&value[..4]), big_endian(&value[4..])),
         Ok(MAC_ADDRESS) => write!(f, "6:{}", value.map(|byte| format!("{byte:02x}")).join(":")),
-        _ => write!(f, "{kind:x}:{:x}", number(&value)),
+        _ => write!(f, "{kind:x}:{:x}", big_endian(&value)),
     }
 }
 
 impl fmt::Display for RouteDistinguisher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write_typed(f, u16::from_be_bytes([self.0[0], self.0[1]]), self.0)
+        let [high, low, value @ ..] = self.0;
+        write_typed(f, u16::from_be_bytes([high, low]), value)
     }
 }
 
 impl fmt::Display for RouteTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write_typed(f, self.0[0].into(), self.0)
+        let [kind, _subtype, value @ ..] = self.0;
+        write_typed(f, kind.into(), value)
     }
 }
 
 /// Reads `0:65000:1`, and also the `65000:1` of router consoles.
-fn parse(text: &str) -> Option<Typed> {
-    let two_octet = |asn: &str, number: &str| {
-        let ([a, b], [c, d, e, f]) = (
-            asn.parse::<u16>().ok()?.to_be_bytes(),
-            number.parse::<u32>().ok()?.to_be_bytes(),
-        );
-        Some((TWO_OCTET_AS, [a, b, c, d, e, f]))
-    };
-    let address = |address: &str, number: &str| Some(of_address(address.parse().ok()?, number.parse().ok()?));
-    let four_octet = |asn: &str, number: &str| {
-        Some((
-            FOUR_OCTET_AS,
-            of_address(Ipv4Addr::from_bits(asn.parse().ok()?), number.parse().ok()?).1,
-        ))
-    };
-    match text.trim().split(':').collect::<Vec<_>>()[..] {
-        ["0", asn, number] => two_octet(asn, number),
-        ["1", ip, number] => address(ip, number),
-        ["2", asn, number] => four_octet(asn, number),
-        ["6", ref mac @ ..] if mac.len() == 6 => {
-            let bytes: Option<Vec<_>> = mac.iter().map(|byte| u8::from_str_radix(byte, 16).ok()).collect();
-            Some((MAC_ADDRESS, bytes?.try_into().ok()?))
-        }
-        [left, number] => two_octet(left, number)
-            .or(address(left, number))
-            .or(four_octet(left, number)),
+fn parse(text: &str) -> Option<TypedValue> {
+    let fields: Vec<_> = text.trim().split(':').collect();
+    match fields.as_slice() {
+        ["0", as_number, number] => parse_two_octet_as(as_number, number),
+        ["1", address, number] => parse_address(address, number),
+        ["2", as_number, number] => parse_four_octet_as(as_number, number),
+        ["6", octets @ ..] if octets.len() == 6 => parse_mac_address(octets),
+        [administrator, number] => parse_two_octet_as(administrator, number)
+            .or_else(|| parse_address(administrator, number))
+            .or_else(|| parse_four_octet_as(administrator, number)),
         _ => None,
     }
+}
+
+fn parse_two_octet_as(as_number: &str, number: &str) -> Option<TypedValue> {
+    Some(TypedValue::of_two_octet_as(
+        as_number.parse().ok()?,
+        number.parse().ok()?,
+    ))
+}
+
+fn parse_address(address: &str, number: &str) -> Option<TypedValue> {
+    Some(TypedValue::of_address(address.parse().ok()?, number.parse().ok()?))
+}
+
+fn parse_four_octet_as(as_number: &str, number: &str) -> Option<TypedValue> {
+    Some(TypedValue::of_four_octet_as(
+        as_number.parse().ok()?,
+        number.parse().ok()?,
+    ))
+}
+
+fn parse_mac_address(octets: &[&str]) -> Option<TypedValue> {
+    let mut value = [0; 6];
+    for (byte, digits) in value.iter_mut().zip(octets) {
+        *byte = u8::from_str_radix(digits, 16).ok()?;
+    }
+    Some(TypedValue {
+        kind: MAC_ADDRESS,
+        value,
+    })
 }
 
 const FORMS: &str = "0:AS:NUMBER, 1:ADDRESS:NUMBER or 2:FOUR-OCTET-AS:NUMBER";
@@ -129,9 +175,8 @@ impl LeafType for Distinguisher {
         if text == "auto-assigned" {
             return Some((None, text.into()));
         }
-        parse(text)
-            .map(RouteDistinguisher::new)
-            .map(|rd| (Some(rd), rd.to_string().into()))
+        let rd = RouteDistinguisher::new(parse(text)?);
+        Some((Some(rd), rd.to_string().into()))
     }
 
     fn expected(&self) -> String {
@@ -154,8 +199,13 @@ impl LeafType for Target {
         match self {
             Self::Typed => Some((target, target.to_string().into())),
             Self::Short => {
-                let short = target.to_string().split_off(2);
-                (parse(&short) == Some(typed) && short != "0:0").then(|| (target, short.into()))
+                let full = target.to_string();
+                let (_kind, short) = full.split_once(':')?;
+                // Without its type, the text has to mean the same.
+                if parse(short) != Some(typed) || short == "0:0" {
+                    return None;
+                }
+                Some((target, short.into()))
             }
         }
     }

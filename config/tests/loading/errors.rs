@@ -45,13 +45,13 @@ fn a_misspelt_key_gets_a_suggestion_and_no_follow_up_errors() {
 fn every_range_is_enforced_at_both_ends() {
     type Wrap = fn(&str) -> String;
     let both_levels: [Wrap; 4] = [
-        |it| lan("igmp", it, ""),
-        |it| lan("igmp", "", it),
-        |it| lan("mld", it, ""),
-        |it| lan("mld", "", it),
+        |leaves| lan("igmp", leaves, ""),
+        |leaves| lan("igmp", "", leaves),
+        |leaves| lan("mld", leaves, ""),
+        |leaves| lan("mld", "", leaves),
     ];
-    let global: [Wrap; 1] = [|it| protocol("mld", &format!("global: {{{it}}}"))];
-    let upstream: [Wrap; 2] = [|it| wan("igmp-proxy", it), |it| wan("mld-proxy", it)];
+    let global: [Wrap; 1] = [|leaves| protocol("mld", &format!("global: {{{leaves}}}"))];
+    let upstream: [Wrap; 2] = [|leaves| wan("igmp-proxy", leaves), |leaves| wan("mld-proxy", leaves)];
     let most = i64::from(u32::MAX);
     let ranges: [(&[Wrap], _, i64, i64); 18] = [
         (&both_levels, "query-interval", 1, 31744),

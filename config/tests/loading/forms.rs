@@ -10,7 +10,8 @@ const EXAMPLE: &str = include_str!("../../examples/ssm-dual-stack.yaml");
 #[test]
 fn encodings_and_line_ends_change_nothing() {
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
-    let (marked, clean) = (format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n")), load(EXAMPLE).json);
+    let marked = format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n"));
+    let clean = load(EXAMPLE).json;
     for bytes in [
         marked.clone().into_bytes(),
         utf16(&marked, u16::to_le_bytes),
@@ -70,14 +71,20 @@ fn a_name_keeps_its_spelling() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..<_>::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn a_damaged_file_is_refused_or_equals_its_canonical_form(
         damage in prop::collection::vec((0..EXAMPLE.len(), prop::sample::select(&b" \t\n:-*&[]{}#'\"0a\xff"[..])), 1..4),
     ) {
         let mut bytes = EXAMPLE.as_bytes().to_vec();
-        damage.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        for (offset, byte) in damage {
+            bytes[offset] = byte;
+        }
         match Config::parse("f", &bytes) {
             Ok(config) => {
                 let again = load(&config.json);

@@ -27,7 +27,7 @@ fn assert_only_warning(text: &str, line: u64, expected: &str) {
     let warnings = load(text).warnings;
     let found: Vec<_> = warnings
         .iter()
-        .map(|it| (it.position.unwrap().line, it.message.contains(expected)))
+        .map(|warning| (warning.position.unwrap().line, warning.message.contains(expected)))
         .collect();
     assert_eq!(found, [(line, true)], "{warnings:?}");
 }
@@ -139,7 +139,7 @@ fn a_tag_or_a_variable_is_no_way_to_a_secret() {
             b"hunter2"
         );
         assert!(
-            matches!(&config.warnings[..], [it] if it.message.contains("YAML tag") && !it.message.contains("hunter2"))
+            matches!(&config.warnings[..], [warning] if warning.message.contains("YAML tag") && !warning.message.contains("hunter2"))
         );
     }
     assert_only_warning(&neighbor("password: '${KEY}'"), 1, "variables");
@@ -174,7 +174,7 @@ fn a_key_that_everybody_can_read() {
                 config
                     .warnings
                     .iter()
-                    .filter(|it| it.message.contains("everybody"))
+                    .filter(|warning| warning.message.contains("everybody"))
                     .count(),
                 warnings
             );
