@@ -1,7 +1,8 @@
 //! Links, addresses, routes and tun devices, as Linux reports them.
 //!
-//! This uses the layers below rtnetlink directly. That crate queues events without bound, and drops a whole message
-//! for one attribute that it cannot parse; here only the attributes that matter are read.
+//! rtnetlink builds the requests that change devices, but its connection is not used. That is asynchronous, queues
+//! events without bound, and drops a whole message for one attribute that it cannot parse. Here only the attributes
+//! that matter are read.
 
 mod link;
 mod monitor;

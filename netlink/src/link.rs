@@ -61,21 +61,65 @@ pub struct Address {
 #[derive(Clone, Debug, Default)]
 pub struct Links {
     by_index: BTreeMap<u32, Link>,
+    /// Counts link messages, and is where `identity`, `run` and `announcement` get values that were never used before.
     stamp: u64,
+}
+
+impl Link {
+    fn has_name(&self, name: &str) -> bool {
+        self.name == name || self.alternative_names.iter().any(|alternative| alternative == name)
+    }
+
+    /// The link as a device that is seen for the first time.
+    fn parse(header: &LinkHeader, body: &[u8], stamp: u64) -> Option<Self> {
+        // Wireless drivers send their events as links without any other attribute.
+        let mtu = attribute(body, libc::IFLA_MTU).and_then(number)?;
+        let value = |kind| attribute(body, kind).unwrap_or_default();
+        let link_info = value(libc::IFLA_LINKINFO);
+        Some(Self {
+            index: header.index,
+            name: text(value(libc::IFLA_IFNAME)),
+            alternative_names: attributes(value(libc::IFLA_PROP_LIST))
+                .map(|(_, name)| text(name))
+                .collect(),
+            enabled: header.flags.contains(LinkFlags::Up),
+            running: header.flags.contains(LinkFlags::Up | LinkFlags::Running),
+            ethernet: header.link_layer_type == LinkLayerType::Ether,
+            hardware_address: value(libc::IFLA_ADDRESS).to_vec(),
+            broadcast_address: value(libc::IFLA_BROADCAST).to_vec(),
+            mtu,
+            vrf_table: vrf_table(link_info),
+            is_vrf: names_vrf(link_info, libc::IFLA_INFO_KIND),
+            master: number(value(libc::IFLA_MASTER)),
+            addresses: Vec::new(),
+            identity: stamp,
+            run: stamp,
+            announcement: 0,
+        })
+    }
+
+    /// Carries over what a link message does not tell.
+    fn continue_from(&mut self, known: &Self) {
+        self.addresses.clone_from(&known.addresses);
+        self.identity = known.identity;
+        self.announcement = known.announcement;
+        let starts_running = self.running && !known.running;
+        if !starts_running {
+            self.run = known.run;
+        }
+    }
 }
 
 impl Links {
     /// Finds a link by its name or an alternative name.
     pub fn named(&self, name: &str) -> Option<&Link> {
-        self.iter()
-            .find(|link| link.name == name || link.alternative_names.iter().any(|other| other == name))
+        self.iter().find(|link| link.has_name(name))
     }
 
     /// The VRF device of this name, and its table.
     pub fn vrf(&self, name: &str) -> Option<(&Link, u32)> {
-        self.named(name)
-            .filter(|link| link.is_vrf)
-            .and_then(|link| Some((link, link.vrf_table?)))
+        let link = self.named(name).filter(|link| link.is_vrf)?;
+        Some((link, link.vrf_table?))
     }
 
     pub fn get(&self, index: u32) -> Option<&Link> {
@@ -97,7 +141,9 @@ impl Links {
     /// Events were lost, so any link may have flapped; but one with the same index is taken as the same device.
     pub(crate) fn keep_identities(&mut self, earlier: &Self) {
         for link in self.by_index.values_mut() {
-            link.identity = earlier.get(link.index).map_or(link.identity, |known| known.identity);
+            if let Some(known) = earlier.get(link.index) {
+                link.identity = known.identity;
+            }
         }
     }
 
@@ -111,53 +157,36 @@ impl Links {
         changed.unwrap_or(false)
     }
 
+    /// `None` if the message is damaged or does not concern the table.
     fn apply_link(&mut self, message: &Message<'_>) -> Option<bool> {
         let body = message.payload.get(LINK_HEADER_LEN..)?;
+        let header = LinkHeader::parse(message.payload).ok()?;
         // A bridge speaks of its ports in the same messages: its RTM_DELLINK deletes no device.
-        let header = LinkHeader::parse(message.payload)
-            .ok()
-            .filter(|h| h.interface_family == AddressFamily::Unspec)?;
-        if message.kind == libc::RTM_DELLINK {
-            return Some(self.by_index.remove(&header.index).is_some());
+        if header.interface_family != AddressFamily::Unspec {
+            return None;
         }
-        // Wireless drivers send their events as links without any other attribute.
-        let mtu = attribute(body, libc::IFLA_MTU).and_then(number)?;
-        self.stamp += 1;
+        if message.kind == libc::RTM_DELLINK {
+            let removed = self.by_index.remove(&header.index);
+            return Some(removed.is_some());
+        }
+
+        let stamp = self.stamp + 1;
+        let mut link = Link::parse(&header, body, stamp)?;
+        self.stamp = stamp;
         let known = self.by_index.get(&header.index);
-        let running = header.flags.contains(LinkFlags::Up | LinkFlags::Running);
-        let value = |kind| attribute(body, kind).unwrap_or_default();
-        let announces = number(value(libc::IFLA_EVENT)).is_some_and(|event| ANNOUNCING_EVENTS.contains(&event));
-        let link = Link {
-            index: header.index,
-            name: text(value(libc::IFLA_IFNAME)),
-            alternative_names: attributes(value(libc::IFLA_PROP_LIST))
-                .map(|(_, name)| text(name))
-                .collect(),
-            enabled: header.flags.contains(LinkFlags::Up),
-            running,
-            ethernet: header.link_layer_type == LinkLayerType::Ether,
-            hardware_address: value(libc::IFLA_ADDRESS).to_vec(),
-            broadcast_address: value(libc::IFLA_BROADCAST).to_vec(),
-            mtu,
-            vrf_table: vrf_table(value(libc::IFLA_LINKINFO)),
-            is_vrf: attribute(value(libc::IFLA_LINKINFO), libc::IFLA_INFO_KIND).is_some_and(|kind| text(kind) == "vrf"),
-            master: number(value(libc::IFLA_MASTER)),
-            addresses: known.map(|known| known.addresses.clone()).unwrap_or_default(),
-            identity: known.map_or(self.stamp, |known| known.identity),
-            run: known
-                .filter(|known| known.running || !running)
-                .map_or(self.stamp, |known| known.run),
-            announcement: if announces {
-                self.stamp
-            } else {
-                known.map_or(0, |known| known.announcement)
-            },
-        };
+        if let Some(known) = known {
+            link.continue_from(known);
+        }
+        let event = attribute(body, libc::IFLA_EVENT).and_then(number);
+        if event.is_some_and(|event| ANNOUNCING_EVENTS.contains(&event)) {
+            link.announcement = stamp;
+        }
         let changed = known != Some(&link);
         self.by_index.insert(link.index, link);
         Some(changed)
     }
 
+    /// `None` if the message is damaged or does not concern the table.
     fn apply_address(&mut self, message: &Message<'_>) -> Option<bool> {
         let body = message.payload.get(ADDRESS_HEADER_LEN..)?;
         let header = AddressHeader::parse(message.payload).ok()?;
@@ -169,13 +198,17 @@ impl Links {
             tentative: header.flags.contains(AddressHeaderFlags::Tentative),
         };
         let addresses = &mut self.by_index.get_mut(&header.index)?.addresses;
-        let known = addresses
+        let position = addresses
             .iter()
-            .position(|known| (known.local, known.subnet) == (address.local, address.subnet));
-        match (message.kind, known) {
-            (libc::RTM_NEWADDR, Some(at)) => return Some(std::mem::replace(&mut addresses[at], address) != address),
-            (libc::RTM_NEWADDR, None) => addresses.push(address),
-            (_, known) => drop(addresses.remove(known?)),
+            .position(|known| known.local == address.local && known.subnet == address.subnet);
+        if message.kind == libc::RTM_DELADDR {
+            addresses.remove(position?);
+            return Some(true);
+        }
+        match position {
+            Some(position) if addresses[position] == address => return Some(false),
+            Some(position) => addresses[position] = address,
+            None => addresses.push(address),
         }
         Some(true)
     }
@@ -185,14 +218,21 @@ fn text(value: &[u8]) -> String {
     String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value)).into_owned()
 }
 
+/// Whether the kind of the link, or of its master, is VRF.
+fn names_vrf(link_info: &[u8], kind_attribute: u16) -> bool {
+    attribute(link_info, kind_attribute).is_some_and(|kind| text(kind) == "vrf")
+}
+
 fn vrf_table(link_info: &[u8]) -> Option<u32> {
-    [
-        (libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA),
-        (libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA),
-    ]
-    .into_iter()
-    .filter(|&(kind, _)| attribute(link_info, kind).is_some_and(|kind| text(kind) == "vrf"))
-    .find_map(|(_, data)| number(attribute(attribute(link_info, data)?, VRF_TABLE)?))
+    let table = |kind_attribute, data_attribute| {
+        if !names_vrf(link_info, kind_attribute) {
+            return None;
+        }
+        let data = attribute(link_info, data_attribute)?;
+        number(attribute(data, VRF_TABLE)?)
+    };
+    table(libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA)
+        .or_else(|| table(libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA))
 }
 
 #[cfg(test)]
@@ -206,7 +246,9 @@ mod tests {
 
     fn wan(family: AddressFamily, flags: LinkFlags) -> Vec<u8> {
         let mut link = LinkMessage::default();
-        (link.header.index, link.header.interface_family, link.header.flags) = (7, family, flags);
+        link.header.index = 7;
+        link.header.interface_family = family;
+        link.header.flags = flags;
         link.attributes = vec![
             LinkAttribute::IfName("eth0".into()),
             LinkAttribute::Mtu(1500),
@@ -227,10 +269,8 @@ mod tests {
 
     #[test]
     fn a_flap_and_a_recreation_both_leave_a_trace() {
-        let (up, down) = (
-            wan(AddressFamily::Unspec, LinkFlags::all()),
-            wan(AddressFamily::Unspec, LinkFlags::Up),
-        );
+        let up = wan(AddressFamily::Unspec, LinkFlags::all());
+        let down = wan(AddressFamily::Unspec, LinkFlags::Up);
         let mut links = Links::default();
         apply(&mut links, libc::RTM_NEWLINK, &up);
         let first = links.named("wan").unwrap().clone();
@@ -297,7 +337,9 @@ mod tests {
             let mut links = Links::default();
             apply(&mut links, libc::RTM_NEWLINK, &payload);
             let before = links.by_index.clone();
-            damage.into_iter().for_each(|(at, byte)| payload[at] = byte);
+            for (offset, byte) in damage {
+                payload[offset] = byte;
+            }
             payload.truncate(length);
             prop_assert_eq!(apply(&mut links, kind, &payload), links.by_index != before);
         }

@@ -5,13 +5,13 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink};
-use netlink_sys::protocols::NETLINK_ROUTE;
-use netlink_sys::{Socket, SocketAddr};
+use netlink_packet_route::address::AddressMessage;
+use netlink_packet_route::link::LinkMessage;
 
 use crate::Links;
-use crate::socket::{self, DATAGRAM_CAPACITY};
+use crate::socket::{self, Message, Subscription};
 
-const RECEIVE_BUFFER: usize = 1 << 20;
+const RECEIVE_BUFFER: usize = 1024 * 1024;
 const DUMP_ATTEMPTS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,22 +23,17 @@ pub enum Update {
 }
 
 pub struct LinkMonitor {
-    socket: Socket,
-    datagram: Vec<u8>,
+    events: Subscription,
     links: Links,
 }
 
 impl LinkMonitor {
     /// Subscribes before it reads the table, so that no change falls between the two. The socket does not block.
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
-        socket.bind(&SocketAddr::new(0, groups as u32))?;
-        socket.set_non_blocking(true)?;
-        socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
+        let events = Subscription::open(libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR)?;
+        socket2::SockRef::from(&events.socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
         let mut monitor = Self {
-            socket,
-            datagram: Vec::with_capacity(DATAGRAM_CAPACITY),
+            events,
             links: Links::default(),
         };
         monitor.read_table()?;
@@ -56,41 +51,37 @@ impl LinkMonitor {
 
     /// Applies one datagram of events.
     pub fn read(&mut self) -> io::Result<Update> {
-        match self.receive() {
-            Ok(()) => {
-                let changes = socket::messages(&self.datagram)
-                    .filter(|message| self.links.apply(message))
-                    .count();
-                Ok(if changes > 0 {
-                    Update::Changed
-                } else {
-                    Update::Unchanged
-                })
-            }
+        match self.apply_events() {
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                 // What is still queued is older than the gap, and would undo the dump.
-                while self.receive().is_ok() {}
-                self.read_table().map(|()| Update::Resynchronised)
+                while self.events.receive().is_ok() {}
+                self.read_table()?;
+                Ok(Update::Resynchronised)
             }
-            Err(error) => Err(error),
+            outcome => outcome,
         }
     }
 
-    fn receive(&mut self) -> io::Result<()> {
-        self.datagram.clear();
-        self.socket.recv(&mut self.datagram, 0).map(drop)
+    fn apply_events(&mut self) -> io::Result<Update> {
+        let mut update = Update::Unchanged;
+        for message in self.events.receive()? {
+            if self.links.apply(&message) {
+                update = Update::Changed;
+            }
+        }
+        Ok(update)
     }
 
     fn read_table(&mut self) -> io::Result<()> {
         let mut links = self.links.successor();
         // Dumps add up, so a repeat fills the gaps of an interrupted one; queued events remove what is gone.
         for _ in 0..DUMP_ATTEMPTS {
-            let mut apply = |message: socket::Message<'_>| {
+            let mut apply = |message: Message<'_>| {
                 links.apply(&message);
             };
-            if socket::dump(GetLink(Default::default()), &mut apply)?
-                & socket::dump(GetAddress(Default::default()), &mut apply)?
-            {
+            let has_all_links = socket::dump(GetLink(LinkMessage::default()), &mut apply)?;
+            let has_all_addresses = socket::dump(GetAddress(AddressMessage::default()), &mut apply)?;
+            if has_all_links && has_all_addresses {
                 break;
             }
         }
@@ -102,6 +93,6 @@ impl LinkMonitor {
 
 impl AsRawFd for LinkMonitor {
     fn as_raw_fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
+        self.events.socket.as_raw_fd()
     }
 }

@@ -1,4 +1,4 @@
-//! The kernel's multicast routes.
+//! What routes of all kinds share, and the kernel's multicast routes.
 #![forbid(unsafe_code)]
 
 use std::io;
@@ -9,7 +9,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::socket::{self, attribute, ip_address, number};
 
-pub(crate) const ROUTE_HEADER_LEN: usize = 12;
+const ROUTE_HEADER_LEN: usize = 12;
 const NEXT_HOP_LEN: usize = 8;
 const RTNL_FAMILY_IPMR: u8 = 128;
 const RTNL_FAMILY_IP6MR: u8 = 129;
@@ -25,31 +25,77 @@ pub struct MulticastRoute {
     pub outputs: Vec<(u32, u8)>,
 }
 
-/// Passes on the header and the attributes of each route in a table.
-pub(crate) fn dump_table(
-    family: AddressFamily,
-    table: u32,
-    mut each: impl FnMut(&RouteHeader, &[u8]),
-) -> io::Result<()> {
+/// A route message whose attributes are read only when they are asked for.
+pub(crate) struct Route<'a> {
+    pub header: RouteHeader,
+    attributes: &'a [u8],
+}
+
+/// The kernel's `struct rtnexthop`.
+pub(crate) struct NextHop {
+    pub flags: u8,
+    /// In a unicast route, this is the weight.
+    pub ttl_threshold: u8,
+    pub link: u32,
+}
+
+impl<'a> Route<'a> {
+    pub fn parse(payload: &'a [u8]) -> Option<Self> {
+        Some(Self {
+            header: RouteHeader::parse(payload).ok()?,
+            attributes: payload.get(ROUTE_HEADER_LEN..)?,
+        })
+    }
+
+    pub fn number(&self, kind: u16) -> Option<u32> {
+        number(attribute(self.attributes, kind)?)
+    }
+
+    pub fn address(&self, kind: u16) -> Option<IpAddr> {
+        ip_address(attribute(self.attributes, kind)?)
+    }
+
+    pub fn table(&self) -> Option<u32> {
+        self.number(libc::RTA_TABLE)
+    }
+
+    /// The paths of a multipath route, or the outputs of a multicast one.
+    pub fn next_hops(&self) -> impl Iterator<Item = NextHop> {
+        let mut rest = attribute(self.attributes, libc::RTA_MULTIPATH).unwrap_or_default();
+        std::iter::from_fn(move || {
+            let [length @ .., flags, ttl_threshold] = *rest.first_chunk::<4>()?;
+            let link = number(&rest[4..])?;
+            // The length includes the hop's own attributes, such as its gateway.
+            let length = usize::from(u16::from_ne_bytes(length));
+            rest = socket::skip_padded(rest, length.max(NEXT_HOP_LEN));
+            Some(NextHop {
+                flags,
+                ttl_threshold,
+                link,
+            })
+        })
+    }
+}
+
+/// Passes on each route in a table.
+pub(crate) fn dump_table(family: AddressFamily, table: u32, mut each: impl FnMut(&Route<'_>)) -> io::Result<()> {
     let mut request = RouteMessage::default();
     request.header.address_family = family;
     request.attributes.push(RouteAttribute::Table(table));
     let dumped = socket::dump(RouteNetlinkMessage::GetRoute(request), |message| {
-        let (Ok(header), Some(body)) = (
-            RouteHeader::parse(message.payload),
-            message.payload.get(ROUTE_HEADER_LEN..),
-        ) else {
+        let Some(route) = Route::parse(message.payload) else {
             return;
         };
         // A kernel that lacks the family answers with all the others.
-        if header.address_family == family && attribute(body, libc::RTA_TABLE).and_then(number) == Some(table) {
-            each(&header, body);
+        if route.header.address_family == family && route.table() == Some(table) {
+            each(&route);
         }
     });
     match dumped {
+        Ok(_) => Ok(()),
         // A table exists only from its first route on.
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error),
     }
 }
 
@@ -60,26 +106,21 @@ pub fn multicast_routes(ipv6: bool, vrf_table: Option<u32>) -> io::Result<Vec<Mu
     } else {
         (RTNL_FAMILY_IPMR, libc::RT_TABLE_DEFAULT)
     };
+    let table = vrf_table.unwrap_or(default_table.into());
     let mut routes = Vec::new();
-    dump_table(family.into(), vrf_table.unwrap_or(default_table.into()), |_, body| {
-        let address = |kind| attribute(body, kind).and_then(ip_address);
-        let hops = attribute(body, libc::RTA_MULTIPATH)
-            .unwrap_or_default()
-            .as_chunks::<NEXT_HOP_LEN>()
-            .0;
-        routes.extend(
-            address(libc::RTA_SRC)
-                .zip(address(libc::RTA_DST))
-                .map(|(source, group)| MulticastRoute {
-                    source,
-                    group,
-                    input: attribute(body, libc::RTA_IIF).and_then(number),
-                    outputs: hops
-                        .iter()
-                        .filter_map(|hop| Some((number(&hop[4..])?, hop[3])))
-                        .collect(),
-                }),
-        );
+    dump_table(family.into(), table, |route| {
+        if let Some(entry) = multicast_route(route) {
+            routes.push(entry);
+        }
     })?;
     Ok(routes)
+}
+
+fn multicast_route(route: &Route<'_>) -> Option<MulticastRoute> {
+    Some(MulticastRoute {
+        source: route.address(libc::RTA_SRC)?,
+        group: route.address(libc::RTA_DST)?,
+        input: route.number(libc::RTA_IIF),
+        outputs: route.next_hops().map(|hop| (hop.link, hop.ttl_threshold)).collect(),
+    })
 }

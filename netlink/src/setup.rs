@@ -2,21 +2,25 @@
 #![forbid(unsafe_code)]
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use netlink_packet_core::{DefaultNla, Emitable, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
-use netlink_packet_route::address::{AddressAttribute, AddressMessage, AddressScope};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::address::AddressScope;
+use netlink_packet_route::link::LinkAttribute;
+use netlink_packet_route::route::{RouteMessage, RouteProtocol, RouteScope, RouteType};
+use rtnetlink::{AddressMessageBuilder, LinkUnspec, RouteMessageBuilder};
 
+use crate::link::LINK_HEADER_LEN;
 use crate::socket::{self, attribute};
 
 /// RFC 7600's dummy address.
 const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const IFLA_INET_CONF: u16 = 1;
 const IPV4_DEVCONF_RP_FILTER: u16 = 8;
+/// Its place among the counters of `struct rtnl_link_stats64`.
+const TX_DROPPED: usize = 7;
 
 pub struct DeviceSettings {
     pub mtu: u32,
@@ -34,12 +38,6 @@ fn change(body: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
     }
 }
 
-fn link_message(index: u32, attributes: Vec<LinkAttribute>) -> LinkMessage {
-    let mut link = LinkMessage::default();
-    (link.header.index, link.attributes) = (index, attributes);
-    link
-}
-
 fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
     let attribute = DefaultNla::new(kind, value);
     let mut bytes = vec![0; attribute.buffer_len()];
@@ -47,43 +45,57 @@ fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
+/// Sets the device's `rp_filter` to 0.
+fn no_reverse_path_filter() -> LinkAttribute {
+    let setting = nested(IPV4_DEVCONF_RP_FILTER, 0u32.to_ne_bytes().to_vec());
+    let settings = nested(IFLA_INET_CONF, setting);
+    let ipv4 = nested(libc::AF_INET as u16, settings);
+    LinkAttribute::Other(DefaultNla::new(libc::IFLA_AF_SPEC, ipv4))
+}
+
 /// Brings a tun device up, so that it takes packets from any source.
 pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
-    let no_filter = nested(
-        libc::AF_INET as u16,
-        nested(IFLA_INET_CONF, nested(IPV4_DEVCONF_RP_FILTER, vec![0; 4])),
-    );
-    let mut link = link_message(
-        index,
-        vec![
-            LinkAttribute::Mtu(settings.mtu),
-            LinkAttribute::TxQueueLen(settings.queue_length),
-            LinkAttribute::Other(DefaultNla::new(libc::IFLA_AF_SPEC, no_filter)),
-        ],
-    );
-    link.attributes.extend(settings.vrf.map(LinkAttribute::Controller));
-    (link.header.flags, link.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
-    change(RouteNetlinkMessage::SetLink(link), 0)?;
+    let mut link = LinkUnspec::new_with_index(index)
+        .mtu(settings.mtu)
+        .txqueuelen(settings.queue_length)
+        .append_extra_attribute(no_reverse_path_filter())
+        .up();
+    if let Some(vrf) = settings.vrf {
+        link = link.controller(vrf);
+    }
+    change(RouteNetlinkMessage::SetLink(link.build()), 0)?;
+
     // udev may switch loose filtering on afterwards, which drops everything on a device without an address.
-    let mut address = AddressMessage::default();
-    (address.header.family, address.header.index) = (AddressFamily::Inet, index);
-    (address.header.prefix_len, address.header.scope) = (32, AddressScope::Host);
-    address.attributes = vec![AddressAttribute::Local(DUMMY_ADDRESS.into())];
+    let mut address = AddressMessageBuilder::<Ipv4Addr>::new()
+        .index(index)
+        .address(DUMMY_ADDRESS, 32)
+        .build();
+    address.header.scope = AddressScope::Host;
     change(RouteNetlinkMessage::NewAddress(address), NLM_F_CREATE)
 }
 
 fn local_route(index: u32, prefix: IpNet) -> RouteMessage {
-    let (family, destination) = match prefix.addr() {
-        IpAddr::V4(address) => (AddressFamily::Inet, RouteAddress::Inet(address)),
-        IpAddr::V6(address) => (AddressFamily::Inet6, RouteAddress::Inet6(address)),
-    };
-    let mut route = RouteMessage::default();
-    let header = &mut route.header;
-    (header.address_family, header.destination_prefix_length) = (family, prefix.prefix_len());
-    (header.table, header.protocol) = (libc::RT_TABLE_LOCAL, RouteProtocol::Static);
-    (header.scope, header.kind) = (RouteScope::Host, RouteType::Local);
-    route.attributes = vec![RouteAttribute::Destination(destination), RouteAttribute::Oif(index)];
+    let length = prefix.prefix_len();
+    match prefix {
+        IpNet::V4(prefix) => {
+            let route = RouteMessageBuilder::<Ipv4Addr>::new().destination_prefix(prefix.addr(), length);
+            deliver_locally(route, index)
+        }
+        IpNet::V6(prefix) => {
+            let route = RouteMessageBuilder::<Ipv6Addr>::new().destination_prefix(prefix.addr(), length);
+            deliver_locally(route, index)
+        }
+    }
+}
+
+fn deliver_locally<Address>(route: RouteMessageBuilder<Address>, index: u32) -> RouteMessage {
     route
+        .output_interface(index)
+        .table_id(libc::RT_TABLE_LOCAL.into())
+        .protocol(RouteProtocol::Static)
+        .scope(RouteScope::Host)
+        .kind(RouteType::Local)
+        .build()
 }
 
 /// Makes the box take every address of the prefix as its own. The route goes when the device does.
@@ -100,20 +112,16 @@ pub fn remove_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
 
 /// The packets that found a tun device's queue full.
 pub fn transmit_drops(index: u32) -> io::Result<u64> {
-    const TX_DROPPED: usize = 7;
+    let link = LinkUnspec::new_with_index(index).build();
     let mut drops = 0;
-    socket::request(
-        RouteNetlinkMessage::GetLink(link_message(index, Vec::new())),
-        NLM_F_ACK,
-        |message| {
-            let counters = message
-                .payload
-                .get(crate::link::LINK_HEADER_LEN..)
-                .and_then(|it| attribute(it, libc::IFLA_STATS64));
-            drops = counters
-                .and_then(|it| it.as_chunks().0.get(TX_DROPPED))
-                .map_or(0, |&bytes| u64::from_ne_bytes(bytes));
-        },
-    )?;
+    socket::request(RouteNetlinkMessage::GetLink(link), NLM_F_ACK, |answer| {
+        drops = link_counter(answer.payload, TX_DROPPED).unwrap_or(0);
+    })?;
     Ok(drops)
+}
+
+fn link_counter(payload: &[u8], place: usize) -> Option<u64> {
+    let statistics = attribute(payload.get(LINK_HEADER_LEN..)?, libc::IFLA_STATS64)?;
+    let (counters, _) = statistics.as_chunks();
+    counters.get(place).copied().map(u64::from_ne_bytes)
 }

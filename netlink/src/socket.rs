@@ -2,16 +2,19 @@
 #![forbid(unsafe_code)]
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{
     NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
 
 /// The kernel fills a dump's datagrams up to 32 KiB.
-pub(crate) const DATAGRAM_CAPACITY: usize = 64 << 10;
+const DATAGRAM_CAPACITY: usize = 64 * 1024;
+const ALIGNMENT: usize = 4;
+const ATTRIBUTE_HEADER_LEN: usize = 4;
 
 pub(crate) struct Message<'a> {
     pub kind: u16,
@@ -19,12 +22,15 @@ pub(crate) struct Message<'a> {
     pub payload: &'a [u8],
 }
 
-pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
+/// What follows a message or a next hop of this length, and its padding.
+pub(crate) fn skip_padded(bytes: &[u8], length: usize) -> &[u8] {
+    bytes.get(length.next_multiple_of(ALIGNMENT)..).unwrap_or_default()
+}
+
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
     std::iter::from_fn(move || {
         let buffer = NetlinkBuffer::new_checked(datagram).ok()?;
-        datagram = datagram
-            .get((buffer.length() as usize).next_multiple_of(4)..)
-            .unwrap_or_default();
+        datagram = skip_padded(datagram, buffer.length() as usize);
         Some(Message {
             kind: buffer.message_type(),
             flags: buffer.flags(),
@@ -36,24 +42,71 @@ pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = Message<'_>>
 /// The type and value of each attribute, up to the first damaged one.
 pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     NlasIterator::new(bytes).map_while(Result::ok).filter_map(|attribute| {
-        let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
-        Some((kind, attribute.into_inner().get(4..length)?))
+        let kind = attribute.kind();
+        let length = usize::from(attribute.length());
+        let value = attribute.into_inner().get(ATTRIBUTE_HEADER_LEN..length)?;
+        Some((kind, value))
     })
 }
 
 pub(crate) fn attribute(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
-    attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
+    let (_, value) = attributes(bytes).find(|(kind, _)| *kind == wanted)?;
+    Some(value)
 }
 
 pub(crate) fn number(value: &[u8]) -> Option<u32> {
     value.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
-pub(crate) fn ip_address(value: &[u8]) -> Option<std::net::IpAddr> {
-    <[u8; 4]>::try_from(value)
-        .map(Into::into)
-        .or_else(|_| <[u8; 16]>::try_from(value).map(Into::into))
-        .ok()
+pub(crate) fn ip_address(value: &[u8]) -> Option<IpAddr> {
+    if let Ok(octets) = <[u8; 4]>::try_from(value) {
+        return Some(octets.into());
+    }
+    let octets = <[u8; 16]>::try_from(value).ok()?;
+    Some(octets.into())
+}
+
+/// A socket on which the kernel tells of changes. It does not block.
+pub(crate) struct Subscription {
+    pub socket: Socket,
+    datagram: Vec<u8>,
+}
+
+impl Subscription {
+    /// `groups` is a set of `RTMGRP_` flags.
+    pub fn open(groups: libc::c_int) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups as u32))?;
+        socket.set_non_blocking(true)?;
+        Ok(Self {
+            socket,
+            datagram: Vec::with_capacity(DATAGRAM_CAPACITY),
+        })
+    }
+
+    /// Reads one datagram of events.
+    pub fn receive(&mut self) -> io::Result<impl Iterator<Item = Message<'_>>> {
+        self.datagram.clear();
+        self.socket.recv(&mut self.datagram, 0)?;
+        Ok(messages(&self.datagram))
+    }
+}
+
+fn encode(body: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
+    let mut message = NetlinkMessage::from(body);
+    message.header.flags = NLM_F_REQUEST | flags;
+    message.finalize();
+    let mut bytes = vec![0; message.buffer_len()];
+    message.serialize(&mut bytes);
+    bytes
+}
+
+/// The last answer to a request starts with zero or a negated errno.
+fn outcome(last_answer: &Message<'_>) -> io::Result<()> {
+    match number(last_answer.payload).unwrap_or_default() as i32 {
+        0 => Ok(()),
+        negated => Err(io::Error::from_raw_os_error(negated.wrapping_neg())),
+    }
 }
 
 /// Sends one request and passes on each answer. The kernel answers within the call, so this never waits.
@@ -63,27 +116,22 @@ pub(crate) fn request(body: RouteNetlinkMessage, flags: u16, mut each: impl FnMu
     let socket = Socket::new(NETLINK_ROUTE)?;
     // The kernel then heeds the table that a request for routes names, and spares us a full BGP feed.
     socket.set_netlink_get_strict_chk(matches!(body, RouteNetlinkMessage::GetRoute(_)))?;
-    let mut message = NetlinkMessage::from(body);
-    message.header.flags = NLM_F_REQUEST | flags;
-    message.finalize();
-    let mut bytes = vec![0; message.buffer_len()];
-    message.serialize(&mut bytes);
-    socket.send(&bytes, 0)?;
+    socket.send(&encode(body, flags), 0)?;
+
     let mut datagram = Vec::with_capacity(DATAGRAM_CAPACITY);
-    let mut consistent = true;
+    let mut is_complete = true;
     loop {
         datagram.clear();
         socket.recv(&mut datagram, 0)?;
         for answer in messages(&datagram) {
-            consistent &= answer.flags & NLM_F_DUMP_INTR == 0;
-            if !matches!(answer.kind, NLMSG_DONE | NLMSG_ERROR) {
-                each(answer);
-                continue;
+            if answer.flags & NLM_F_DUMP_INTR != 0 {
+                is_complete = false;
             }
-            return match number(answer.payload).unwrap_or_default() as i32 {
-                0 => Ok(consistent),
-                error => Err(io::Error::from_raw_os_error(error.wrapping_neg())),
-            };
+            if matches!(answer.kind, NLMSG_DONE | NLMSG_ERROR) {
+                outcome(&answer)?;
+                return Ok(is_complete);
+            }
+            each(answer);
         }
     }
 }

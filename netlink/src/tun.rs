@@ -13,13 +13,12 @@ pub struct Tun(File);
 impl Tun {
     /// Neither reading nor writing blocks.
     pub fn create(name: &str) -> io::Result<Self> {
-        let tun = Self(
-            File::options()
-                .read(true)
-                .write(true)
-                .custom_flags(libc::O_NONBLOCK)
-                .open("/dev/net/tun")?,
-        );
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open("/dev/net/tun")?;
+        let tun = Self(file);
         tun.control(libc::TUNSETIFF, name)?;
         Ok(tun)
     }
@@ -27,8 +26,12 @@ impl Tun {
     /// Takes over an earlier process's descriptor, unless its device is gone or has another name now.
     pub fn adopt(descriptor: OwnedFd, name: &str) -> Option<Self> {
         let tun = Self(descriptor.into());
-        let actual = tun.control(libc::TUNGETIFF, "").ok()?.ifr_name.map(|byte| byte as u8);
-        (actual.split(|&byte| byte == 0).next() == Some(name.as_bytes())).then_some(tun)
+        let padded_name = tun.control(libc::TUNGETIFF, "").ok()?.ifr_name.map(|byte| byte as u8);
+        let actual_name = padded_name.split(|&byte| byte == 0).next()?;
+        if actual_name != name.as_bytes() {
+            return None;
+        }
+        Some(tun)
     }
 
     fn control(&self, request: libc::Ioctl, name: &str) -> io::Result<libc::ifreq> {
@@ -64,7 +67,9 @@ impl Tun {
 
     /// Gives the kernel one packet as if it had arrived on the device.
     pub fn write(&self, packet: &[u8]) -> io::Result<()> {
-        (&self.0).write(packet).map(drop)
+        // The device takes a packet whole or not at all.
+        let _length = (&self.0).write(packet)?;
+        Ok(())
     }
 }
 
