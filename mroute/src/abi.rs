@@ -85,71 +85,77 @@ impl From<Ipv6Addr> for SockaddrIn6 {
 }
 
 pub fn vif(slot: Slot, index: u32) -> Vec<u8> {
-    Vifctl {
+    let request = Vifctl {
         slot,
         flags: VIFF_USE_IFINDEX,
         threshold: 1,
         index,
         ..Vifctl::default()
-    }
-    .as_bytes()
-    .to_vec()
+    };
+    request.as_bytes().to_vec()
 }
 
 pub fn mif(slot: Slot, index: u16) -> Vec<u8> {
-    Mif6ctl {
+    let request = Mif6ctl {
         slot,
         threshold: 1,
         index,
         ..Mif6ctl::default()
-    }
-    .as_bytes()
-    .to_vec()
+    };
+    request.as_bytes().to_vec()
 }
 
 pub fn route(source: IpAddr, group: IpAddr, input: Slot, thresholds: &Thresholds) -> io::Result<Vec<u8>> {
+    // The kernel takes an unspecified source as a wildcard, which would forward every sender.
+    if source.is_unspecified() {
+        return Err(io::ErrorKind::InvalidInput.into());
+    }
     match (source, group) {
-        // The kernel takes an unspecified source as a wildcard, which would forward every sender.
-        _ if source.is_unspecified() => Err(io::ErrorKind::InvalidInput.into()),
         (IpAddr::V4(source), IpAddr::V4(group)) => {
-            let (source, group) = (source.octets(), group.octets());
-            Ok(Mfcctl {
-                source,
-                group,
+            let request = Mfcctl {
+                source: source.octets(),
+                group: group.octets(),
                 input,
                 thresholds: *thresholds,
                 unused: [0; 18],
-            }
-            .as_bytes()
-            .to_vec())
+            };
+            Ok(request.as_bytes().to_vec())
         }
         (IpAddr::V6(source), IpAddr::V6(group)) => {
-            let mut outputs = [0; 8];
-            outputs[0] = thresholds
-                .iter()
-                .rev()
-                .fold(0, |bits, &threshold| bits << 1 | u32::from(threshold > 0));
-            Ok(Mf6cctl {
+            let request = Mf6cctl {
                 source: source.into(),
                 group: group.into(),
                 input,
                 padding: 0,
-                outputs,
-            }
-            .as_bytes()
-            .to_vec())
+                outputs: output_set(thresholds),
+            };
+            Ok(request.as_bytes().to_vec())
         }
         _ => Err(io::ErrorKind::InvalidInput.into()),
     }
 }
 
+/// The kernel's `struct if_set`, with a bit for each slot that is an output. All slots fit in its first word.
+fn output_set(thresholds: &Thresholds) -> [u32; 8] {
+    let mut words = [0; 8];
+    for (slot, &threshold) in thresholds.iter().enumerate() {
+        if threshold > 0 {
+            words[0] |= 1 << slot;
+        }
+    }
+    words
+}
+
 /// The start of `sioc_sg_req` or `sioc_sg_req6`, which the counters follow.
 pub fn route_key(source: IpAddr, group: IpAddr) -> Vec<u8> {
-    let bytes = |address| match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => SockaddrIn6::from(address).as_bytes().to_vec(),
-    };
-    [bytes(source), bytes(group)].concat()
+    let mut key = Vec::new();
+    for address in [source, group] {
+        match address {
+            IpAddr::V4(address) => key.extend_from_slice(&address.octets()),
+            IpAddr::V6(address) => key.extend_from_slice(SockaddrIn6::from(address).as_bytes()),
+        }
+    }
+    key
 }
 
 #[cfg(test)]

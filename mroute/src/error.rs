@@ -20,30 +20,41 @@ pub enum OpenError {
     Other { family: &'static str, source: io::Error },
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Step {
     Socket,
     Table,
     Init,
 }
 
+impl Step {
+    fn capability(self) -> &'static str {
+        match self {
+            Self::Socket => "CAP_NET_RAW",
+            Self::Table | Self::Init => "CAP_NET_ADMIN",
+        }
+    }
+
+    fn kernel_option(self, domain: Domain) -> &'static str {
+        match (self, domain) {
+            (Self::Table, Domain::IPV4) => "CONFIG_IP_MROUTE_MULTIPLE_TABLES",
+            (Self::Table, _) => "CONFIG_IPV6_MROUTE_MULTIPLE_TABLES",
+            (_, Domain::IPV4) => "CONFIG_IP_MROUTE",
+            (_, _) => "CONFIG_IPV6_MROUTE",
+        }
+    }
+}
+
 impl OpenError {
     pub(crate) fn new(domain: Domain, step: Step, source: io::Error) -> Self {
-        let (family, routing, tables) = match domain {
-            Domain::IPV4 => ("IPv4", "CONFIG_IP_MROUTE", "CONFIG_IP_MROUTE_MULTIPLE_TABLES"),
-            _ => ("IPv6", "CONFIG_IPV6_MROUTE", "CONFIG_IPV6_MROUTE_MULTIPLE_TABLES"),
-        };
+        let family = if domain == Domain::IPV4 { "IPv4" } else { "IPv6" };
         match source.raw_os_error() {
             Some(libc::EPERM | libc::EACCES) => Self::MissingCapability {
-                capability: if step == Step::Socket {
-                    "CAP_NET_RAW"
-                } else {
-                    "CAP_NET_ADMIN"
-                },
+                capability: step.capability(),
             },
             Some(libc::ENOPROTOOPT | libc::EOPNOTSUPP | libc::EAFNOSUPPORT) => Self::Unsupported {
                 family,
-                option: if step == Step::Table { tables } else { routing },
+                option: step.kernel_option(domain),
             },
             Some(libc::EADDRINUSE) => Self::Rival { family },
             _ => Self::Other { family, source },

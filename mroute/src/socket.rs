@@ -13,7 +13,13 @@ use crate::syscall::{self, Counters};
 use crate::{OpenError, Slot, Thresholds, Upcall, abi};
 
 /// Room for a few thousand upcalls, for when many streams start at once.
-const RECEIVE_BUFFER: c_int = 2 << 20;
+const RECEIVE_BUFFER: c_int = 2 * 1024 * 1024;
+/// The value of an option that is switched on.
+const ON: [u8; 4] = 1i32.to_ne_bytes();
+/// Where an IPv4 header has its protocol, an upcall has a zero.
+const PROTOCOL_OFFSET: u32 = 9;
+/// An ICMPv6 filter has a bit for each type that it blocks.
+const BLOCK_ALL_TYPES: [u8; 32] = [0xff; 32];
 
 /// The kernel forwards for as long as any process holds this socket.
 #[derive(Debug)]
@@ -47,49 +53,59 @@ impl RoutingSocket {
 
     /// Takes a VRF's table, or the default one. The socket does not block.
     pub fn open(domain: Domain, table: Option<u32>) -> Result<Self, OpenError> {
-        let failed = |step| move |error| OpenError::new(domain, step, error);
         let protocol = if domain == Domain::IPV4 {
             libc::IPPROTO_IGMP
         } else {
             libc::IPPROTO_ICMPV6
         };
-        let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)));
-        let this = Self {
-            socket: socket.map_err(failed(Step::Socket))?,
-            domain,
-        };
-        this.take_only_upcalls().map_err(failed(Step::Socket))?;
+        let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(protocol)))
+            .map_err(|error| OpenError::new(domain, Step::Socket, error))?;
+        let routing = Self { socket, domain };
+        routing
+            .take_only_upcalls()
+            .map_err(|error| OpenError::new(domain, Step::Socket, error))?;
         if let Some(table) = table {
-            this.set(abi::MRT_TABLE, &table.to_ne_bytes())
-                .map_err(failed(Step::Table))?;
+            routing
+                .set(abi::MRT_TABLE, &table.to_ne_bytes())
+                .map_err(|error| OpenError::new(domain, Step::Table, error))?;
         }
-        let on = 1i32.to_ne_bytes();
-        this.set(abi::MRT_INIT, &on).map_err(failed(Step::Init))?;
-        // Without MRT_PIM, which not every kernel has, a wrong interface is reported only if it is an output.
-        this.set(abi::MRT_ASSERT, &on).map_err(failed(Step::Init))?;
-        let _ = this.set(abi::MRT_PIM, &on);
+        routing
+            .start_routing()
+            .map_err(|error| OpenError::new(domain, Step::Init, error))?;
         // A user namespace refuses this, and the default size then serves.
         let _ = syscall::set_option(
-            &this.socket,
+            &routing.socket,
             libc::SOL_SOCKET,
             libc::SO_RCVBUFFORCE,
             &RECEIVE_BUFFER.to_ne_bytes(),
         );
-        Ok(this)
+        Ok(routing)
+    }
+
+    fn start_routing(&self) -> io::Result<()> {
+        self.set(abi::MRT_INIT, &ON)?;
+        self.set(abi::MRT_ASSERT, &ON)?;
+        // Not every kernel has MRT_PIM. Without it, a wrong interface is reported only if it is an output.
+        let _ = self.set(abi::MRT_PIM, &ON);
+        Ok(())
     }
 
     /// The kernel also delivers IGMP and ICMPv6 here, and a flood of them would crowd out upcalls.
     fn take_only_upcalls(&self) -> io::Result<()> {
         if self.domain == Domain::IPV6 {
-            return syscall::set_option(&self.socket, libc::IPPROTO_ICMPV6, abi::ICMP6_FILTER, &[0xff; 32]);
+            return syscall::set_option(&self.socket, libc::IPPROTO_ICMPV6, abi::ICMP6_FILTER, &BLOCK_ALL_TYPES);
         }
-        let instruction = |code: u32, skip_if_not, value| SockFilter::new(code as u16, 0, skip_if_not, value);
-        self.socket.attach_filter(&[
-            instruction(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, 0, 9),
-            instruction(libc::BPF_JMP | libc::BPF_JEQ, 1, 0),
-            instruction(libc::BPF_RET, 0, u32::MAX),
-            instruction(libc::BPF_RET, 0, 0),
-        ])
+        let load_protocol = SockFilter::new(
+            (libc::BPF_LD | libc::BPF_B | libc::BPF_ABS) as u16,
+            0,
+            0,
+            PROTOCOL_OFFSET,
+        );
+        let skip_one_unless_zero = SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, 0);
+        let accept = SockFilter::new(libc::BPF_RET as u16, 0, 0, u32::MAX);
+        let discard = SockFilter::new(libc::BPF_RET as u16, 0, 0, 0);
+        self.socket
+            .attach_filter(&[load_protocol, skip_one_unless_zero, accept, discard])
     }
 
     fn set(&self, option: c_int, value: &[u8]) -> io::Result<()> {
@@ -158,7 +174,7 @@ impl RoutingSocket {
 
     /// Empties the table and gives it up, even if another process holds a copy of the socket.
     pub fn release(&self) -> io::Result<()> {
-        self.set(abi::MRT_DONE, &1i32.to_ne_bytes())
+        self.set(abi::MRT_DONE, &ON)
     }
 }
 

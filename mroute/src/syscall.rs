@@ -46,5 +46,5 @@ pub fn read_counters(socket: &Socket, counters: Counters, key: &[u8]) -> io::Res
     // SAFETY: the largest structure of either request has 80 bytes; the buffer is larger, aligned and ours alone.
     checked(unsafe { libc::ioctl(socket.as_raw_fd(), counters as _, request.as_mut_ptr()) })?;
     let first = key.len().div_ceil(WORD);
-    Ok(std::array::from_fn(|n| request[first + n] as _))
+    Ok(std::array::from_fn(|word| request[first + word] as _))
 }

@@ -4,6 +4,7 @@
 use std::net::IpAddr;
 
 use socket2::Domain;
+use zerocopy::FromBytes;
 
 use crate::Slot;
 
@@ -23,37 +24,75 @@ pub enum UpcallKind {
     WrongInterface,
 }
 
-impl Upcall {
-    /// Reads `igmpmsg` or `mrt6msg`. A byte that must be zero tells them from real IGMP and ICMPv6 packets.
-    pub(crate) fn parse(domain: Domain, bytes: &[u8]) -> Option<Self> {
-        fn address<const N: usize>(bytes: &[u8], at: usize) -> Option<IpAddr>
-        where
-            IpAddr: From<[u8; N]>,
-        {
-            bytes.get(at..)?.first_chunk().map(|&octets| octets.into())
+impl UpcallKind {
+    /// `IGMPMSG_NOCACHE` and `IGMPMSG_WRONGVIF`, which have the same numbers in IPv6.
+    fn from_message_type(message_type: u8) -> Option<Self> {
+        match message_type {
+            1 => Some(Self::NoRoute),
+            2 => Some(Self::WrongInterface),
+            _ => None,
         }
-        let (kind, slot, source, group) = match (domain, bytes) {
-            (Domain::IPV4, &[_, _, _, _, _, _, _, _, kind, 0, slot, ..]) => {
-                (kind, slot.into(), address::<4>(bytes, 12)?, address::<4>(bytes, 16)?)
-            }
-            (Domain::IPV6, &[0, kind, first, second, ..]) => (
-                kind,
-                Slot::from_ne_bytes([first, second]),
-                address::<16>(bytes, 8)?,
-                address::<16>(bytes, 24)?,
-            ),
-            _ => return None,
-        };
-        let kind = match kind {
-            1 => UpcallKind::NoRoute,
-            2 => UpcallKind::WrongInterface,
-            _ => return None,
-        };
+    }
+}
+
+/// The kernel's `struct igmpmsg`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct Igmpmsg {
+    unused: [u8; 8],
+    message_type: u8,
+    must_be_zero: u8,
+    slot: u8,
+    slot_high_byte: u8,
+    source: [u8; 4],
+    group: [u8; 4],
+}
+
+/// The kernel's `struct mrt6msg`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct Mrt6msg {
+    must_be_zero: u8,
+    message_type: u8,
+    slot: u16,
+    padding: u32,
+    source: [u8; 16],
+    group: [u8; 16],
+}
+
+impl Upcall {
+    /// A byte that must be zero tells upcalls from real IGMP and ICMPv6 packets.
+    pub(crate) fn parse(domain: Domain, bytes: &[u8]) -> Option<Self> {
+        match domain {
+            Domain::IPV4 => Self::parse_ipv4(bytes),
+            Domain::IPV6 => Self::parse_ipv6(bytes),
+            _ => None,
+        }
+    }
+
+    fn parse_ipv4(bytes: &[u8]) -> Option<Self> {
+        let (message, _) = Igmpmsg::read_from_prefix(bytes).ok()?;
+        if message.must_be_zero != 0 {
+            return None;
+        }
         Some(Self {
-            kind,
-            slot,
-            source,
-            group,
+            kind: UpcallKind::from_message_type(message.message_type)?,
+            slot: message.slot.into(),
+            source: message.source.into(),
+            group: message.group.into(),
+        })
+    }
+
+    fn parse_ipv6(bytes: &[u8]) -> Option<Self> {
+        let (message, _) = Mrt6msg::read_from_prefix(bytes).ok()?;
+        if message.must_be_zero != 0 {
+            return None;
+        }
+        Some(Self {
+            kind: UpcallKind::from_message_type(message.message_type)?,
+            slot: message.slot,
+            source: message.source.into(),
+            group: message.group.into(),
         })
     }
 }
