@@ -55,6 +55,9 @@ fn a_packet_too_big_for_the_tunnel_is_fragmented_or_counted(core: Family) {
     let [sender, _receiver, _idle] = net.start(core, |config| config.without(Blue));
     let mut audience = Audience::of_channel(&net, Red, 1);
     let _viewers = audience.watch();
+    eventually("the inclusive tunnel reaches both other PEs", || {
+        state::multicast(&sender, Red, Family::Ipv6)["mcastd:status"]["members"] == 2
+    });
     let room = 1500 - core.pick(32, 52);
     for stream in &audience.streams {
         let headers = Family::of(stream.group).pick(28, 48);
