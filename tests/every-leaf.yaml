@@ -101,6 +101,7 @@ routing:
                 accepted-source: [192.0.2.0/24]
                 boundary: [239.9.0.0/16]
                 ttl-threshold: 2
+              - {name: "ppp*", igmp-version: 3, dedicated-to: [lan]}
       - type: mld-proxy
         name: provider
         mld-proxy:
@@ -113,6 +114,10 @@ routing:
                 source-prefix: ["::/0"]
                 accepted-source: ["2001:db8::/32"]
                 boundary: ["ff08::/16"]
+    static-multicast:
+      route: [{name: camera, from: lan, source: 192.0.2.0/24, group: 239.2.0.0/16, to: [wan, "tap*"]}]
+      join: [{name: clock, interface: wan, source: "2001:db8::1", group: "ff3e::1"}]
+      interface: [{name: tap0, ttl-threshold: 3}]
     amt:
       relay:
         addresses:

@@ -5,6 +5,7 @@ mod diagnostic;
 mod family;
 mod load;
 mod model;
+mod pattern;
 
 pub use diagnostic::{Diagnostic, Escaped, LoadError, Position};
 pub use family::{Family, Version, is_source_specific};
@@ -18,7 +19,9 @@ pub use model::bgp::{Bgp, BgpIdentity, Key, Neighbor};
 pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert, SsmMap, StaticGroup, Timers};
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
+pub use model::static_multicast::{StaticInterface, StaticJoin, StaticMulticast, StaticRoute};
 pub use model::upstream::{ProxyInstance, Upstream};
 pub use model::vpn::{Vpn, stable_hash};
 pub use model::vpn_family::{Targets, VpnFamily};
 pub use model::vpn_name::{RouteDistinguisher, RouteTarget};
+pub use pattern::{is_pattern, name_matches, specificity};

@@ -61,13 +61,16 @@ pub struct Address {
 #[derive(Clone, Debug, Default)]
 pub struct Links {
     by_index: BTreeMap<u32, Link>,
+    /// Alternative names too.
+    indexes: BTreeMap<String, u32>,
     /// Counts link messages, and is where `identity`, `run` and `announcement` get values that were never used before.
     stamp: u64,
 }
 
 impl Link {
-    fn has_name(&self, name: &str) -> bool {
-        self.name == name || self.alternative_names.iter().any(|alternative| alternative == name)
+    /// Its name, and then its alternative names.
+    pub fn names(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.name).chain(&self.alternative_names)
     }
 
     /// The link as a device that is seen for the first time.
@@ -113,7 +116,7 @@ impl Link {
 impl Links {
     /// Finds a link by its name or an alternative name.
     pub fn named(&self, name: &str) -> Option<&Link> {
-        self.iter().find(|link| link.has_name(name))
+        self.get(*self.indexes.get(name)?)
     }
 
     /// The VRF device of this name, and its table.
@@ -133,9 +136,28 @@ impl Links {
     /// An empty table to fill from a dump, whose stamps are all new.
     pub(crate) fn successor(&self) -> Self {
         Self {
-            by_index: BTreeMap::new(),
             stamp: self.stamp,
+            ..Self::default()
         }
+    }
+
+    fn insert(&mut self, link: Link) {
+        self.remove(link.index);
+        for name in link.names() {
+            self.indexes.insert(name.clone(), link.index);
+        }
+        self.by_index.insert(link.index, link);
+    }
+
+    fn remove(&mut self, index: u32) -> Option<Link> {
+        let link = self.by_index.remove(&index)?;
+        for name in link.names() {
+            // After lost events, another link may have the name by now.
+            if self.indexes.get(name) == Some(&index) {
+                self.indexes.remove(name);
+            }
+        }
+        Some(link)
     }
 
     /// Events were lost, so any link may have flapped; but one with the same index is taken as the same device.
@@ -166,7 +188,7 @@ impl Links {
             return None;
         }
         if message.kind == libc::RTM_DELLINK {
-            let removed = self.by_index.remove(&header.index);
+            let removed = self.remove(header.index);
             return Some(removed.is_some());
         }
 
@@ -182,7 +204,7 @@ impl Links {
             link.announcement = stamp;
         }
         let changed = known != Some(&link);
-        self.by_index.insert(link.index, link);
+        self.insert(link);
         Some(changed)
     }
 
@@ -214,7 +236,7 @@ impl Links {
     }
 }
 
-fn text(value: &[u8]) -> String {
+pub(crate) fn text(value: &[u8]) -> String {
     String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value)).into_owned()
 }
 

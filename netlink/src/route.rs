@@ -4,15 +4,15 @@
 use std::io;
 use std::net::IpAddr;
 
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::socket::{self, attribute, ip_address, number};
 
 const ROUTE_HEADER_LEN: usize = 12;
 const NEXT_HOP_LEN: usize = 8;
-const RTNL_FAMILY_IPMR: u8 = 128;
-const RTNL_FAMILY_IP6MR: u8 = 129;
+pub(crate) const RTNL_FAMILY_IPMR: u8 = 128;
+pub(crate) const RTNL_FAMILY_IP6MR: u8 = 129;
 
 /// A forwarding entry, with interface indexes in place of the slots that the routing socket speaks of.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,7 +82,7 @@ pub(crate) fn dump_table(family: AddressFamily, table: u32, mut each: impl FnMut
     let mut request = RouteMessage::default();
     request.header.address_family = family;
     request.attributes.push(RouteAttribute::Table(table));
-    let dumped = socket::dump(RouteNetlinkMessage::GetRoute(request), |message| {
+    let dumped = socket::dump(libc::RTM_GETROUTE, &request, |message| {
         let Some(route) = Route::parse(message.payload) else {
             return;
         };

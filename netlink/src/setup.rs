@@ -6,7 +6,6 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use netlink_packet_core::{DefaultNla, Emitable, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::AddressScope;
 use netlink_packet_route::link::LinkAttribute;
 use netlink_packet_route::route::{RouteMessage, RouteProtocol, RouteScope, RouteType};
@@ -17,8 +16,8 @@ use crate::socket::{self, attribute};
 
 /// RFC 7600's dummy address.
 const DUMMY_ADDRESS: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
-const IFLA_INET_CONF: u16 = 1;
-const IPV4_DEVCONF_RP_FILTER: u16 = 8;
+pub(crate) const IFLA_INET_CONF: u16 = 1;
+pub(crate) const IPV4_DEVCONF_RP_FILTER: u16 = 8;
 /// Its place among the counters of `struct rtnl_link_stats64`.
 const TX_DROPPED: usize = 7;
 
@@ -31,14 +30,14 @@ pub struct DeviceSettings {
 }
 
 /// What exists already is as good as made.
-fn change(body: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-    match socket::request(body, NLM_F_ACK | flags, |_| {}) {
+pub(crate) fn change(kind: u16, body: &dyn Emitable, flags: u16) -> io::Result<()> {
+    match socket::request(kind, body, NLM_F_ACK | flags, |_| {}) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
         _ => Ok(()),
     }
 }
 
-fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
+pub(crate) fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
     let attribute = DefaultNla::new(kind, value);
     let mut bytes = vec![0; attribute.buffer_len()];
     attribute.emit(&mut bytes);
@@ -63,15 +62,18 @@ pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
     if let Some(vrf) = settings.vrf {
         link = link.controller(vrf);
     }
-    change(RouteNetlinkMessage::SetLink(link.build()), 0)?;
+    change(libc::RTM_SETLINK, &link.build(), 0)?;
+    add_dummy_address(index)
+}
 
-    // udev may switch loose filtering on afterwards, which drops everything on a device without an address.
+/// udev may switch loose filtering on afterwards, which drops everything on a device without an address.
+pub(crate) fn add_dummy_address(index: u32) -> io::Result<()> {
     let mut address = AddressMessageBuilder::<Ipv4Addr>::new()
         .index(index)
         .address(DUMMY_ADDRESS, 32)
         .build();
     address.header.scope = AddressScope::Host;
-    change(RouteNetlinkMessage::NewAddress(address), NLM_F_CREATE)
+    change(libc::RTM_NEWADDR, &address, NLM_F_CREATE)
 }
 
 fn local_route(index: u32, prefix: IpNet) -> RouteMessage {
@@ -101,20 +103,21 @@ fn deliver_locally<Address>(route: RouteMessageBuilder<Address>, index: u32) -> 
 /// Makes the box take every address of the prefix as its own. The route goes when the device does.
 pub fn add_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
     change(
-        RouteNetlinkMessage::NewRoute(local_route(index, prefix)),
+        libc::RTM_NEWROUTE,
+        &local_route(index, prefix),
         NLM_F_CREATE | NLM_F_APPEND,
     )
 }
 
 pub fn remove_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
-    change(RouteNetlinkMessage::DelRoute(local_route(index, prefix)), 0)
+    change(libc::RTM_DELROUTE, &local_route(index, prefix), 0)
 }
 
 /// The packets that found a tun device's queue full.
 pub fn transmit_drops(index: u32) -> io::Result<u64> {
     let link = LinkUnspec::new_with_index(index).build();
     let mut drops = 0;
-    socket::request(RouteNetlinkMessage::GetLink(link), NLM_F_ACK, |answer| {
+    socket::request(libc::RTM_GETLINK, &link, NLM_F_ACK, |answer| {
         drops = link_counter(answer.payload, TX_DROPPED).unwrap_or(0);
     })?;
     Ok(drops)

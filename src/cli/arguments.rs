@@ -141,6 +141,11 @@ pub enum ImportFormat {
         /// Usually /etc/igmpproxy.conf
         file: PathBuf,
     },
+    /// Convert an smcroute.conf, and the files that it includes
+    Smcroute {
+        /// Usually /etc/smcroute.conf
+        file: PathBuf,
+    },
 }
 
 /// One address, or all.

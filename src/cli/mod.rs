@@ -66,6 +66,7 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
         Command::Clear(target) => clear(target, output)?,
         Command::Doctor(control) => status = doctor::examine(&control.socket, output)?,
         Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
+        Command::Import(ImportFormat::Smcroute { file }) => import_smcroute(&file, output)?,
     }
     output.flush()?;
     Ok(status)
@@ -144,6 +145,16 @@ fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {
         faults: vec![fault],
     })?;
     warn(&name, &imported.differences)?;
+    warn(OUTPUT, &imported.warnings)?;
+    output.write_all(imported.yaml.as_bytes())?;
+    Ok(())
+}
+
+fn import_smcroute(file: &Path, output: &mut impl Write) -> Result<(), Error> {
+    let imported = import::smcroute(file)?;
+    for (file, difference) in imported.differences {
+        warn(&file, &[difference])?;
+    }
     warn(OUTPUT, &imported.warnings)?;
     output.write_all(imported.yaml.as_bytes())?;
     Ok(())

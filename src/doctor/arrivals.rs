@@ -19,7 +19,8 @@ pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
         let Some(link) = evidence.snapshot.status.link(&port.name) else {
             continue;
         };
-        if port.is_upstream() {
+        findings.extend(for_static_routes(evidence, port, link));
+        if port.is_upstream() || port.is_static() {
             findings.extend(from_upstream(evidence, port, link));
         } else if port.downstream().is_some_and(|lan| lan.forwards) {
             findings.extend(from_lan(evidence, port, link));
@@ -49,7 +50,7 @@ fn from_upstream(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus) 
     if !silent.is_empty() {
         findings.push(no_data(evidence, port, link, &silent));
     }
-    let is_untried = findings.is_empty() && !evidence.delivers(port);
+    let is_untried = findings.is_empty() && port.is_upstream() && !evidence.delivers(port);
     if link.rp_filter == STRICT && port.family() == Family::Ipv4 && is_untried {
         let cause = format!(
             "{}: rp_filter=1 drops every source that is not routed through it",
@@ -87,8 +88,9 @@ fn is_wanted_stream(row: &SubscriptionRow, sighting: &Sighting) -> bool {
 /// `None` if no route has counted packets that the membership wants.
 fn fate_in_routing(evidence: &Evidence<'_>, row: &SubscriptionRow) -> Option<Fate> {
     // A stream from another LAN is an answer to a join too, but what a viewer's own LAN sends is none.
-    let may_feed =
-        |route: &RouteRow| row.has_local_member || row.members.iter().any(|(member, _)| *member != route.input);
+    let may_feed = |route: &RouteRow| {
+        row.has_local_member || row.is_static || row.members.iter().any(|(member, _)| *member != route.input)
+    };
     let routes: Vec<_> = evidence
         .routes_of(row.group)
         .filter(|route| row.filter.admits(route.channel.source) && may_feed(route))
@@ -144,6 +146,23 @@ fn from_lan(evidence: &Evidence<'_>, lan: &PortStatus, link: &LinkStatus) -> Vec
     }
     findings.truncate(SHOWN_OF_A_KIND);
     findings
+}
+
+/// Streams that a static route would take, if they reached it.
+fn for_static_routes(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus) -> Vec<Finding> {
+    let has_route = |Channel { source, group }: Channel| {
+        let mut routes = port.static_routes.iter();
+        routes
+            .any(|(sources, groups)| groups.contains(&group) && sources.is_none_or(|sources| sources.contains(&source)))
+    };
+    evidence
+        .all_arrivals_on(link)
+        .filter(|sighting| sighting.packets >= ENOUGH_PACKETS && has_route(sighting.channel))
+        .filter(|sighting| !Family::is_link_local_group(sighting.channel.group))
+        .filter(|sighting| !evidence.has_reached_routing(sighting.channel))
+        .map(|sighting| dropped_early(link, sighting))
+        .take(SHOWN_OF_A_KIND)
+        .collect()
 }
 
 fn arrives(link: &LinkStatus, sighting: &Sighting) -> String {
@@ -207,6 +226,10 @@ fn barred(input: &str, Channel { source, group }: Channel, barrier: Barrier) -> 
         ),
         Barrier::SourceNotAccepted => ("the source is not accepted", "add it to `accepted-source`"),
         Barrier::NoUpstreamServesIt => ("no upstream serves that source", "add it to a `source-prefix`"),
+        Barrier::NoStaticRoute => (
+            "no static route takes it from there",
+            "add a `route` to `static-multicast`",
+        ),
     };
     problem(format!("{input}: {group} from {source} arrives, but {why}"), remedy).if_serious(!is_for_discovery(group))
 }

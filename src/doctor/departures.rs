@@ -26,13 +26,17 @@ fn leaving(evidence: &Evidence<'_>, route: &RouteRow, output: PortId) -> Option<
     let input = status.port(route.input)?;
     let output = status.port(output)?;
     // LANs are full of discovery traffic that is not meant to go anywhere.
-    if output.is_upstream() || !evidence.routed.contains_key(&route.channel) {
+    let is_static = input
+        .static_routes
+        .iter()
+        .any(|(_, groups)| groups.contains(&route.channel.group));
+    if (output.is_upstream() && !is_static) || !evidence.routed.contains_key(&route.channel) {
         return None;
     }
     let finding = obstacle(evidence, route.channel, input, output)?;
     // Devices that both send and listen are looking for each other, and may well be kept to their own LAN.
     let is_discovery = is_for_discovery(route.channel.group) || sender_listens(evidence.snapshot, route);
-    Some(finding.if_serious(!is_discovery))
+    Some(finding.if_serious(is_static || !is_discovery))
 }
 
 fn obstacle(evidence: &Evidence<'_>, channel: Channel, input: &PortStatus, output: &PortStatus) -> Option<Finding> {
@@ -45,10 +49,15 @@ fn obstacle(evidence: &Evidence<'_>, channel: Channel, input: &PortStatus, outpu
     let cause = format!("{group} from {source} arrives on {from}, but does not leave on {to}");
 
     let ttl = arrived.hop_limit;
-    let threshold = output.ttl_threshold;
+    // Each link between the kernel's tables is a hop.
+    let mut trunks: Vec<_> = [&input.trunk, &output.trunk].into_iter().flatten().collect();
+    if input.trunk == output.trunk {
+        trunks.clear();
+    }
+    let threshold = output.ttl_threshold.max(1 + trunks.len() as u8);
     // The TTL on the wire says nothing once a rule has raised it.
     if !has_departed && ttl <= threshold {
-        let remedy = match threshold {
+        let remedy = match output.ttl_threshold {
             1 => "raise the TTL at the sender, or in the firewall's prerouting chain",
             _ => "raise the TTL at the sender, or lower `ttl-threshold`",
         };
@@ -68,9 +77,13 @@ fn obstacle(evidence: &Evidence<'_>, channel: Channel, input: &PortStatus, outpu
     }
 
     if !has_departed && arrived.packets >= ENOUGH_PACKETS {
+        let way = match trunks.first() {
+            Some(trunk) => format!("from {from} to {to}, and into and out of {trunk}*,"),
+            None => format!("from {from} to {to}"),
+        };
         return Some(problem(
             format!("{cause}: it is routed, and then dropped, most likely by the firewall's forward chain"),
-            format!("accept {group} from {from} to {to} in the forward chain (see `nft list ruleset`)"),
+            format!("accept {group} {way} in the forward chain (see `nft list ruleset`)"),
         ));
     }
     None

@@ -7,7 +7,7 @@ use mcastd_config::Boundary;
 
 use crate::proxy::Channel;
 use crate::state::snapshot::{Routes, Snapshot};
-use crate::state::{Condition, PortStatus, RouteRow, Sighting};
+use crate::state::{Condition, LinkStatus, PortStatus, RouteRow, Sighting};
 
 /// One or two packets may have been caught at the edge of the window.
 pub(super) const ENOUGH_PACKETS: u64 = 3;
@@ -15,7 +15,7 @@ pub(super) const ENOUGH_PACKETS: u64 = 3;
 pub(super) struct Evidence<'a> {
     pub snapshot: &'a Snapshot,
     /// By group.
-    arrivals: HashMap<IpAddr, Vec<&'a Sighting>>,
+    arrivals: BTreeMap<IpAddr, Vec<&'a Sighting>>,
     departures: HashSet<(u32, Channel)>,
     /// The routes that stood unchanged while the links were watched.
     pub steady: Vec<&'a RouteRow>,
@@ -29,7 +29,7 @@ impl<'a> Evidence<'a> {
     pub fn new(snapshot: &'a Snapshot, sightings: &'a [Sighting], earlier: &Routes) -> Self {
         let mut evidence = Self {
             snapshot,
-            arrivals: HashMap::new(),
+            arrivals: BTreeMap::new(),
             departures: HashSet::new(),
             steady: Vec::new(),
             routed: BTreeMap::new(),
@@ -94,6 +94,11 @@ impl<'a> Evidence<'a> {
         let index = self.snapshot.status.link(&port.name).map(|link| link.index);
         self.arrivals(group)
             .filter(move |sighting| Some(sighting.index) == index && sighting.vlan.is_none())
+    }
+
+    pub fn all_arrivals_on(&self, link: &LinkStatus) -> impl Iterator<Item = &'a Sighting> {
+        let sightings = self.arrivals.values().flatten().copied();
+        sightings.filter(|sighting| sighting.index == link.index && sighting.vlan.is_none())
     }
 
     pub fn arrival_of(&self, channel: Channel, port: &PortStatus) -> Option<&'a Sighting> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use mcastd_config::Family;
 
 use super::evidence::is_for_discovery;
-use super::{Finding, note, problem, problem_from, versions};
+use super::{Finding, SHOWN_OF_A_KIND, note, problem, problem_from, versions};
 use crate::membership::{Reason, RefusalCount};
 use crate::state::snapshot::Snapshot;
 use crate::state::{Condition, DownstreamStatus, PortStatus, RoleStatus, UpstreamStatus};
@@ -14,7 +14,31 @@ use crate::text::duration;
 /// A host that still wants what was refused asks again at each query.
 pub(super) const RECENT: Duration = Duration::from_secs(300);
 
-pub(super) fn examine(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
+pub(super) fn examine(snapshot: &Snapshot) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for pattern in &snapshot.status.unmatched_patterns {
+        findings.push(note(
+            format!("{pattern}: no interface matches the pattern"),
+            "if one should, compare it with `ip -br link`; a port of a bridge or bond never matches",
+        ));
+    }
+    let mut of_matches = Vec::new();
+    for port in &snapshot.status.ports {
+        match &port.pattern {
+            None => findings.extend(examine_port(snapshot, port)),
+            Some(_) => of_matches.extend(examine_port(snapshot, port).into_iter().map(|finding| {
+                // Of the many links that a pattern takes, some are always switched off.
+                finding.if_serious(!matches!(port.condition, Condition::Down | Condition::NoCarrier))
+            })),
+        }
+    }
+    let (problems, notes): (Vec<_>, Vec<_>) = of_matches.into_iter().partition(|finding| finding.is_problem);
+    findings.extend(problems);
+    findings.extend(notes.into_iter().take(SHOWN_OF_A_KIND));
+    findings
+}
+
+fn examine_port(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
     let name = &port.name;
     let unusable = match &port.condition {
         // The findings about its VPN say why.
@@ -65,7 +89,7 @@ fn running(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
                 findings.push(finding);
             }
         }
-        RoleStatus::Relay | RoleStatus::Vpn => {}
+        RoleStatus::Static | RoleStatus::Relay | RoleStatus::Vpn => {}
     }
     findings
 }

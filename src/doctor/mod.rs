@@ -47,10 +47,7 @@ pub fn examine(observations: &Observations) -> Vec<Finding> {
     } = observations;
     let evidence = Evidence::new(snapshot, sightings, earlier_routes);
 
-    let mut findings = Vec::new();
-    for port in &snapshot.status.ports {
-        findings.extend(interfaces::examine(snapshot, port));
-    }
+    let mut findings = interfaces::examine(snapshot);
     findings.extend(arrivals::examine(&evidence));
     findings.extend(departures::examine(&evidence));
     findings.extend(unserved::examine(&evidence));

@@ -66,7 +66,7 @@ struct Candidate<'a> {
 impl<'a> Candidate<'a> {
     fn new(id: PortId, port: &'a Port, group: IpAddr) -> Option<Self> {
         let upstream = port.upstream()?;
-        if !port.is_up() || port.retiring || !port.carries(group) {
+        if port.is_dedicated() || !serves(port, group) {
             return None;
         }
         Some(Self {
@@ -98,6 +98,14 @@ impl<'a> Candidate<'a> {
     fn serves_every_source(&self) -> bool {
         self.upstream.sources.is_empty()
     }
+}
+
+/// Whether the port is an upstream that can be asked for the group.
+pub(super) fn serves(port: &Port, group: IpAddr) -> bool {
+    let has_prefix = port
+        .upstream()
+        .is_some_and(|upstream| longest_group_prefix(upstream, group).is_some());
+    has_prefix && port.is_up() && !port.retiring && port.carries(group)
 }
 
 /// `None` if the upstream does not serve the group. One without prefixes serves every group.

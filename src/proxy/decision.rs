@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::candidates::{Candidates, has_source_prefix};
+use super::candidates::{Candidates, has_source_prefix, serves};
 use super::merge::{Shares, merge};
-use super::{Channel, Port, PortId, Ports, Route};
+use super::statics::static_outputs;
+use super::{Channel, PortId, Ports, Route};
 use crate::wire::ip::is_link_local;
 
 /// Why a flow goes nowhere, whoever joins it.
@@ -14,22 +15,55 @@ pub enum Barrier {
     Boundary,
     SourceNotAccepted,
     NoUpstreamServesIt,
+    NoStaticRoute,
 }
 
 /// The route of a flow that was seen on `arrival`, and had the route `previous`.
 pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Route {
-    let from_upstream = ports.get(&arrival).is_some_and(Port::is_upstream);
-    let chosen_input = if from_upstream {
-        upstream_input(ports, channel, arrival, previous)
-    } else {
-        Some(arrival)
+    let Some(fixed_outputs) = static_outputs(ports, channel, arrival) else {
+        return proxied_route(
+            ports,
+            channel,
+            arrival,
+            choose_input(ports, channel, arrival, previous),
+            previous,
+        );
     };
+    let mut outputs = proxied_route(ports, channel, arrival, Some(arrival), previous).outputs;
+    outputs.extend(fixed_outputs);
+    outputs.sort_unstable();
+    outputs.dedup();
+    Route {
+        input: arrival,
+        outputs,
+        barrier: None,
+    }
+}
+
+/// `None` if the flow came from an upstream, and none serves it.
+fn choose_input(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Option<PortId> {
+    match ports.get(&arrival) {
+        Some(port) if port.is_dedicated() => serves(port, channel.group).then_some(arrival),
+        Some(port) if port.is_upstream() => upstream_input(ports, channel, arrival, previous),
+        _ => Some(arrival),
+    }
+}
+
+/// The route that memberships call for.
+fn proxied_route(
+    ports: &Ports,
+    channel: Channel,
+    arrival: PortId,
+    chosen_input: Option<PortId>,
+    previous: Option<&Route>,
+) -> Route {
     let input = chosen_input.unwrap_or(arrival);
 
     let barrier = match ports.get(&input) {
         Some(port) if !port.carries(channel.group) => Some(Barrier::Boundary),
         Some(port) if !port.accepts_source(channel.source) => Some(Barrier::SourceNotAccepted),
         Some(_) if is_link_local(channel.source) => Some(Barrier::SourceNotAccepted),
+        Some(port) if port.is_static() => Some(Barrier::NoStaticRoute),
         _ if chosen_input.is_none() => Some(Barrier::NoUpstreamServesIt),
         _ => None,
     };
@@ -44,21 +78,35 @@ pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: 
     let mut outputs = Vec::new();
     for (&id, port) in ports {
         let is_output_already = previous.is_some_and(|route| route.outputs.contains(&id));
-        if id != input && port.takes(channel, is_output_already) {
+        let is_fed = || ports.get(&input).is_none_or(|input| input.feeds(port));
+        if id != input && port.takes(channel, is_output_already) && is_fed() {
             outputs.push(id);
         }
     }
     let from_own_sender = ports
         .get(&arrival)
         .is_none_or(|port| !port.faces_upstream() && port.originates(channel.source));
-    if from_own_sender && let Some(upstream) = Candidates::new(ports, channel.group).towards_root() {
-        outputs.push(upstream);
+    if from_own_sender {
+        outputs.extend(ways_upstream(ports, channel, arrival));
     }
     Route {
         input,
         outputs,
         barrier: None,
     }
+}
+
+/// The upstreams that get the flows of a LAN's own senders.
+fn ways_upstream(ports: &Ports, channel: Channel, lan: PortId) -> Vec<PortId> {
+    let mut ways = Vec::from_iter(Candidates::new(ports, channel.group).towards_root());
+    let Some(lan) = ports.get(&lan) else { return ways };
+    for (&id, port) in ports {
+        let takes_lan_sources = port.upstream().is_some_and(|upstream| upstream.forward_lan_sources);
+        if takes_lan_sources && port.is_dedicated() && port.feeds(lan) && serves(port, channel.group) {
+            ways.push(id);
+        }
+    }
+    ways
 }
 
 /// A flow from any upstream is taken from the one that serves it, or from the one that did until data comes there.
@@ -107,13 +155,16 @@ pub(super) enum Likelihood {
     Downstream,
     Upstream,
     SameSubnet,
+    StaticRoute,
 }
 
 pub(super) fn likelihood(ports: &Ports, channel: Channel, id: PortId) -> Likelihood {
     let Some(port) = ports.get(&id) else {
         return Likelihood::Refused;
     };
-    if !port.carries(channel.group) || !port.accepts_source(channel.source) {
+    if port.static_route(channel).is_some() {
+        Likelihood::StaticRoute
+    } else if port.is_static() || !port.carries(channel.group) || !port.accepts_source(channel.source) {
         Likelihood::Refused
     } else if port.is_on_link(channel.source) {
         Likelihood::SameSubnet

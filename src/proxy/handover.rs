@@ -28,7 +28,7 @@ impl Port {
     pub fn save(&self) -> Option<SavedPort> {
         match &self.role {
             Role::Downstream(router) => Some(SavedPort::Downstream(router.save())),
-            Role::Upstream(_, host) => Some(SavedPort::Upstream(host.save())),
+            Role::Upstream(_, host) | Role::Static(_, host) => Some(SavedPort::Upstream(host.save())),
             Role::Tunnels(_) => None,
         }
     }
@@ -54,6 +54,7 @@ impl Proxy {
                 host.reconfigure(new.version, new.refresh_interval);
                 *settings = new;
             }
+            (Role::Static(link, _), PortConfig::Static(new)) if *link != new => *link = new,
             _ => return,
         }
         port.reconfigured_at = Some(now);
@@ -78,7 +79,7 @@ impl Proxy {
             return;
         };
         match role {
-            Role::Upstream(_, host) => {
+            Role::Upstream(_, host) | Role::Static(_, host) => {
                 for message in host.farewell(|group| host_stack.filter(group)) {
                     self.send(id, message);
                 }
@@ -110,7 +111,9 @@ impl Proxy {
                 router.restore(now, Some(saved), current);
             }
             (Some(Role::Downstream(router)), _) => router.restore(now, None, current),
-            (Some(Role::Upstream(_, host)), Some(SavedPort::Upstream(saved))) => host.restore(now, saved),
+            (Some(Role::Upstream(_, host) | Role::Static(_, host)), Some(SavedPort::Upstream(saved))) => {
+                host.restore(now, saved)
+            }
             _ => {}
         }
         self.everything_changed = true;

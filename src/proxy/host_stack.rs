@@ -78,7 +78,7 @@ impl Proxy {
             filters.insert(group, filter);
         }
         let Some(port) = self.ports.get_mut(&id) else { return };
-        if !port.is_upstream() {
+        if port.host().is_none() {
             return;
         }
         let old = &port.host_stack.filters;
@@ -104,7 +104,10 @@ impl Proxy {
             return;
         }
         let shares = Shares::new(&self.ports, &self.flows, record.group);
-        if shares.get(id).is_none_or(Filter::is_empty) {
+        let is_joined_statically = self
+            .port(id)
+            .is_some_and(|port| port.rules.joins.contains_key(&record.group));
+        if shares.get(id).is_none_or(Filter::is_empty) && !is_joined_statically {
             return;
         }
         if let Some(host) = self.ports.get_mut(&id).and_then(Port::host_mut) {
@@ -116,10 +119,10 @@ impl Proxy {
     pub(super) fn subscribe(&mut self, now: Time, group: IpAddr) {
         let mut shares = Shares::new(&self.ports, &self.flows, group);
         for (&id, port) in &mut self.ports {
-            if !port.is_upstream() {
+            if port.host().is_none() {
                 continue;
             }
-            let mut filter = shares.take(id);
+            let mut filter = shares.take(id).merged(port.static_join(group));
             if let Some(held) = port.host_stack.follow(group, &filter) {
                 self.actions.push(Action::Hold(id, group, held));
             }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::candidates::{Candidates, covers};
+use super::candidates::{Candidates, covers, serves};
 use super::flows::Flows;
 use super::{Channel, Port, PortId, Ports};
 use crate::membership::{Filter, FilterMode};
@@ -26,7 +26,11 @@ impl Shares {
         let candidates = Candidates::new(ports, group);
         let mut shares = Self::divide(&candidates, &merged);
         for (&id, port) in ports {
-            if shares.get(id) == Some(&merged) {
+            if port.is_dedicated() && serves(port, group) {
+                shares.add(id, dedicated_share(ports, port, group));
+                continue;
+            }
+            if !port.is_upstream() || shares.get(id) == Some(&merged) {
                 continue;
             }
             let change = UpstreamChange {
@@ -72,6 +76,14 @@ impl Shares {
             None => self.0.push((id, filter)),
         }
     }
+}
+
+fn dedicated_share(ports: &Ports, upstream: &Port, group: IpAddr) -> Filter {
+    ports
+        .values()
+        .filter(|port| upstream.feeds(port))
+        .map(|port| port.subscription(group))
+        .fold(Filter::default(), Filter::merged)
 }
 
 fn share_of(id: PortId, candidates: &Candidates<'_>, merged: &Filter) -> Filter {

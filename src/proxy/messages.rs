@@ -32,7 +32,7 @@ impl Proxy {
 
         let outcome = match &mut port.role {
             Role::Downstream(router) => router.handle(now, packet),
-            Role::Upstream(_, host) => {
+            Role::Upstream(_, host) | Role::Static(_, host) => {
                 let old_version = host.version();
                 let outcome = host.handle(now, packet);
                 if host.version() < old_version {

@@ -12,6 +12,7 @@ mod messages;
 mod port;
 mod routing;
 mod standby;
+mod statics;
 #[cfg(test)]
 mod tests;
 mod transit;
@@ -25,10 +26,11 @@ pub use self::decision::Barrier;
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
-pub use self::port::{Port, PortConfig, PortId, Role, Tunnels};
+pub use self::port::{Port, PortConfig, PortId, Role, StaticLink, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
 pub use self::standby::PacketCounts;
 use self::standby::Watch;
+pub use self::statics::StaticRules;
 pub use self::transit::{Demand, Transit, TransitEvent};
 use crate::membership::router::{Event, Router};
 use crate::membership::{Attachment, Filter, Refusal};
@@ -119,6 +121,10 @@ impl Proxy {
         self.flows.after(channel)
     }
 
+    pub fn route(&self, channel: Channel) -> Option<&Route> {
+        Some(&self.flows.get(channel)?.route)
+    }
+
     pub fn flow_count(&self) -> usize {
         self.flows.len()
     }
@@ -142,7 +148,7 @@ impl Proxy {
         }
         match &mut port.role {
             Role::Downstream(router) => router.set_link(now, link.clone()),
-            Role::Upstream(_, host) => host.set_link(link.clone()),
+            Role::Upstream(_, host) | Role::Static(_, host) => host.set_link(link.clone()),
             Role::Tunnels(_) => {}
         }
         let was_up = port.is_up();
@@ -254,10 +260,11 @@ impl Proxy {
         for port in self.ports.values() {
             match &port.role {
                 Role::Downstream(router) => changed.extend(router.groups_after(None, usize::MAX)),
-                Role::Upstream(_, host) => changed.extend(host.groups().keys()),
+                Role::Upstream(_, host) | Role::Static(_, host) => changed.extend(host.groups().keys()),
                 Role::Tunnels(tunnels) => changed.extend(tunnels.groups.keys()),
             }
             changed.extend(port.host_stack.groups());
+            changed.extend(port.rules.joins.keys());
             if let Some(transit) = port.transit() {
                 changed.extend(transit.wanted.keys());
             }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream};
+use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream, Version, name_matches};
 use serde::{Deserialize, Serialize};
 
 use super::host_stack::HostStack;
-use super::{Channel, Transit};
+use super::{Channel, StaticRules, Transit};
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -17,10 +17,11 @@ use crate::time::Time;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PortId(pub u32);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum PortConfig {
     Downstream(Box<Downstream>, Census),
     Upstream(Box<Upstream>),
+    Static(Box<StaticLink>),
     /// The name of a device with tunnels behind it.
     Tunnels(String),
     /// A device with tunnels behind it that is an upstream too, and the name of the table that it belongs in.
@@ -30,12 +31,42 @@ pub enum PortConfig {
     },
 }
 
+/// An interface that only static routes and joins name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StaticLink {
+    pub name: String,
+    pub settings: PortSettings,
+}
+
 impl PortConfig {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Downstream(settings, _) => &settings.name,
+            Self::Upstream(settings) => &settings.name,
+            Self::Static(link) => &link.name,
+            Self::Tunnels(device) | Self::Transit { device, .. } => device,
+        }
+    }
+
+    /// The same for another interface.
+    pub fn named(&self, name: &str) -> Self {
+        let mut config = self.clone();
+        let own_name = match &mut config {
+            Self::Downstream(settings, _) => &mut settings.name,
+            Self::Upstream(settings) => &mut settings.name,
+            Self::Static(link) => &mut link.name,
+            Self::Tunnels(device) | Self::Transit { device, .. } => device,
+        };
+        name.clone_into(own_name);
+        config
+    }
+
     /// Whether this is the port's interface in the port's role, whatever its settings.
     pub fn describes(&self, port: &Port) -> bool {
         match (self, &port.role) {
             (Self::Downstream(settings, _), Role::Downstream(_)) => settings.name == port.name(),
             (Self::Upstream(settings), Role::Upstream(..)) => settings.name == port.name(),
+            (Self::Static(link), Role::Static(..)) => link.name == port.name(),
             (Self::Tunnels(name), Role::Tunnels(_)) => name == port.name() && !port.is_transit(),
             (Self::Transit { device, table_name }, _) => {
                 device == port.name() && port.transit().is_some_and(|transit| transit.table_name == *table_name)
@@ -53,6 +84,7 @@ pub struct Port {
     pub reconfigured_at: Option<Time>,
     /// An upstream that the configuration no longer has. It serves what it served until another one does.
     pub retiring: bool,
+    pub rules: StaticRules,
     /// Used on an upstream. A downstream's router has its own.
     pub(super) host_stack: HostStack,
 }
@@ -61,6 +93,8 @@ pub struct Port {
 pub enum Role {
     Downstream(Box<Router>),
     Upstream(Box<Upstream>, Box<Host>),
+    /// The host reports its static joins.
+    Static(Box<StaticLink>, Box<Host>),
     Tunnels(Tunnels),
 }
 
@@ -98,6 +132,7 @@ impl Port {
                 let host = Host::new(family, settings.version, settings.refresh_interval, seed);
                 Role::Upstream(settings, host.into())
             }
+            PortConfig::Static(link) => Role::Static(link, Host::new(family, Version::V3, None, seed).into()),
             PortConfig::Tunnels(name) => Role::Tunnels(Tunnels::new(name, None)),
             PortConfig::Transit { device, table_name } => {
                 Role::Tunnels(Tunnels::new(device, Some(Transit::new(table_name))))
@@ -109,6 +144,7 @@ impl Port {
             statistics: Statistics::default(),
             reconfigured_at: None,
             retiring: false,
+            rules: StaticRules::default(),
             host_stack: HostStack::default(),
         }
     }
@@ -136,14 +172,14 @@ impl Port {
 
     pub fn host(&self) -> Option<&Host> {
         match &self.role {
-            Role::Upstream(_, host) => Some(host),
+            Role::Upstream(_, host) | Role::Static(_, host) => Some(host),
             _ => None,
         }
     }
 
     pub(super) fn host_mut(&mut self) -> Option<&mut Host> {
         match &mut self.role {
-            Role::Upstream(_, host) => Some(host),
+            Role::Upstream(_, host) | Role::Static(_, host) => Some(host),
             _ => None,
         }
     }
@@ -170,6 +206,28 @@ impl Port {
         self.upstream().is_some()
     }
 
+    pub(super) fn is_static(&self) -> bool {
+        matches!(self.role, Role::Static(..))
+    }
+
+    /// Whether this is an upstream for certain downstreams, which stands apart from the choice among the others.
+    pub(super) fn is_dedicated(&self) -> bool {
+        self.upstream()
+            .is_some_and(|upstream| !upstream.dedicated_to.is_empty())
+    }
+
+    /// Whether what comes through this interface is meant for the other's viewers.
+    pub fn feeds(&self, other: &Self) -> bool {
+        match &self.role {
+            Role::Upstream(upstream, _) if self.is_dedicated() => upstream
+                .dedicated_to
+                .iter()
+                .any(|pattern| name_matches(pattern, other.name())),
+            Role::Static(..) => false,
+            _ => true,
+        }
+    }
+
     pub(super) fn is_transit(&self) -> bool {
         self.transit().is_some()
     }
@@ -182,7 +240,7 @@ impl Port {
     pub(super) fn deadline(&self) -> Option<Time> {
         match &self.role {
             Role::Downstream(router) => router.deadline(),
-            Role::Upstream(_, host) => host.deadline(),
+            Role::Upstream(_, host) | Role::Static(_, host) => host.deadline(),
             Role::Tunnels(_) => None,
         }
     }
@@ -191,6 +249,7 @@ impl Port {
         match &self.role {
             Role::Downstream(router) => &router.settings().name,
             Role::Upstream(settings, _) => &settings.name,
+            Role::Static(link, _) => &link.name,
             Role::Tunnels(tunnels) => &tunnels.name,
         }
     }
@@ -199,6 +258,7 @@ impl Port {
         match &self.role {
             Role::Downstream(router) => &router.settings().port,
             Role::Upstream(settings, _) => &settings.port,
+            Role::Static(link, _) => &link.settings,
             Role::Tunnels(tunnels) => &tunnels.settings,
         }
     }
@@ -262,7 +322,7 @@ impl Port {
                 forwards && router.wants(source, group)
             }
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).is_some_and(|filter| filter.admits(source)),
-            Role::Upstream(..) => false,
+            Role::Upstream(..) | Role::Static(..) => false,
         };
         wanted && self.is_up() && self.carries(group)
     }

@@ -52,7 +52,10 @@ impl Proxy {
         let Some(load) = self.flows.load(route.input) else {
             return true;
         };
-        let limit = if self.port(route.input).is_some_and(Port::faces_upstream) {
+        let limit = if self
+            .port(route.input)
+            .is_some_and(|port| port.faces_upstream() || port.is_static())
+        {
             MAX_FLOWS_FROM_UPSTREAM
         } else {
             MAX_FLOWS_FROM_DOWNSTREAM
@@ -86,18 +89,25 @@ impl Proxy {
         self.on_copy(now, channel, arrival);
         let Some(flow) = self.flows.get(channel) else { return };
         let input = flow.route.input;
-        let challenger = decision::route(&self.ports, channel, arrival, None).input;
+        let alternative = decision::route(&self.ports, channel, arrival, None);
+        let challenger = alternative.input;
         let likelihood = decision::likelihood(&self.ports, channel, challenger);
         if challenger == input || likelihood == Likelihood::Refused {
             return;
         }
 
-        let is_upstream = |id| self.port(id).is_some_and(Port::is_upstream);
-        if is_upstream(input) && is_upstream(challenger) {
+        let is_candidate = |id| {
+            self.port(id)
+                .is_some_and(|port| port.is_upstream() && !port.is_dedicated() && port.static_route(channel).is_none())
+        };
+        let is_dedicated = |id| self.port(id).is_some_and(Port::is_dedicated);
+        let reaches_more = flow.route.outputs.is_empty() && !alternative.outputs.is_empty();
+        let is_better_upstream = is_dedicated(input) && reaches_more && likelihood >= Likelihood::Upstream;
+        if is_candidate(input) && is_candidate(challenger) {
             if challenger == arrival && decision::is_best_upstream(&self.ports, channel, arrival) {
                 self.reroute(channel, Some(challenger));
             }
-        } else if likelihood > decision::likelihood(&self.ports, channel, input) {
+        } else if is_better_upstream || likelihood > decision::likelihood(&self.ports, channel, input) {
             self.reroute(channel, Some(challenger));
             self.watch_copies(now, channel, input);
         } else if flow.dispute.is_none() {

@@ -66,7 +66,8 @@ impl Proxy {
         let Some(router) = self.router(lan) else {
             return false;
         };
-        !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier && self.goes_to(channel, lan)
+        let has_lost_its_turn = !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier;
+        has_lost_its_turn && self.goes_to(channel, lan) && !self.is_sent_statically(channel, lan)
     }
 
     fn stands_by_for(&self, channel: Channel, lan: PortId) -> bool {

@@ -31,6 +31,8 @@ pub struct Status {
     pub links: Vec<LinkStatus>,
     pub instances: Vec<InstanceStatus>,
     pub ports: Vec<PortStatus>,
+    /// The patterns that no link matches.
+    pub unmatched_patterns: Vec<String>,
     pub tables: Vec<TableStatus>,
     pub amt: AmtStatus,
     pub mvpn: Option<MvpnStatus>,
@@ -95,6 +97,8 @@ pub struct TableStatus {
 pub struct PortStatus {
     pub id: PortId,
     pub name: String,
+    /// The pattern that its entry has in place of the name.
+    pub pattern: Option<String>,
     pub table: TableId,
     pub condition: Condition,
     /// When the condition last changed.
@@ -107,6 +111,10 @@ pub struct PortStatus {
     pub data: Option<Traffic>,
     pub ttl_threshold: u8,
     pub boundary: Vec<IpNet>,
+    /// The sources, if not any, and the groups that static routes take from here.
+    pub static_routes: Vec<(Option<IpNet>, IpNet)>,
+    /// The link between kernel tables that its data crosses, if any.
+    pub trunk: Option<String>,
     /// When a reload last changed its settings.
     pub reconfigured_at: Option<Time>,
     pub role: RoleStatus,
@@ -124,6 +132,13 @@ pub enum Condition {
 }
 
 impl Condition {
+    pub fn fault(&self) -> Option<&str> {
+        match self {
+            Self::Failed(fault) => Some(fault),
+            _ => None,
+        }
+    }
+
     /// Its name in yang/mcastd.yang.
     pub fn name(&self) -> &'static str {
         match self {
@@ -141,6 +156,7 @@ impl Condition {
 pub enum RoleStatus {
     Downstream(DownstreamStatus),
     Upstream(UpstreamStatus),
+    Static,
     Relay,
     Vpn,
 }
@@ -196,6 +212,7 @@ pub struct SubscriptionRow {
     pub members: Vec<(PortId, Filter)>,
     /// Whether the box's own kernel has the group on this interface.
     pub has_local_member: bool,
+    pub is_static: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -263,6 +280,7 @@ impl RoleStatus {
         match self {
             Self::Downstream(_) => "downstream",
             Self::Upstream(_) => "upstream",
+            Self::Static => "static",
             Self::Relay => "relay",
             Self::Vpn => "vpn",
         }
@@ -280,6 +298,10 @@ impl PortStatus {
 
     pub fn is_upstream(&self) -> bool {
         self.upstream().is_some()
+    }
+
+    pub fn is_static(&self) -> bool {
+        matches!(self.role, RoleStatus::Static)
     }
 
     pub fn downstream(&self) -> Option<&DownstreamStatus> {
@@ -303,7 +325,7 @@ impl PortStatus {
         match &self.role {
             RoleStatus::Downstream(downstream) => downstream.other_querier.or(self.address),
             RoleStatus::Upstream(upstream) => upstream.last_query.map(|(querier, _)| querier),
-            RoleStatus::Relay | RoleStatus::Vpn => None,
+            RoleStatus::Static | RoleStatus::Relay | RoleStatus::Vpn => None,
         }
     }
 }

@@ -4,13 +4,12 @@ use super::without_comment;
 use crate::Diagnostic;
 
 const START_AFRESH: &str =
-    "only igmpproxy.conf can be converted, by `mcastd import igmpproxy`, so start from `mcastd init`";
+    "`mcastd import` converts only igmpproxy.conf and smcroute.conf, so start from `mcastd init`";
 
 /// Words of which each program's files have one, at the start of a line.
-const SIGNATURES: [(&str, &[&str]); 6] = [
+const SIGNATURES: [(&str, &[&str]); 5] = [
     ("OpenWrt's igmpproxy", &["config igmpproxy", "config phyint"]),
     ("omcproxy", &["config proxy"]),
-    ("smcroute", &["mroute from", "mgroup from"]),
     ("mcproxy", &["pinstance"]),
     (
         "pimd or mrouted",
@@ -31,6 +30,10 @@ pub(crate) fn recognise(text: &str) -> Option<Diagnostic> {
     let has_yaml_key = lines().any(|line| line.trim_end().ends_with(':'));
     if has_yaml_key {
         return None;
+    }
+    if lines().any(|line| starts_with_words(line, "mroute from") || starts_with_words(line, "mgroup from")) {
+        let advice = "this is a file of smcroute; convert it with `mcastd import smcroute FILE`";
+        return Some(Diagnostic::new(None, advice));
     }
     for (program, signatures) in SIGNATURES {
         if lines().any(|line| signatures.iter().any(|signature| starts_with_words(line, signature))) {

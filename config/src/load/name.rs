@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use super::leaf::{LeafType, Text};
+use crate::pattern::WILDCARDS;
 
 /// As long as the kernel's alternative names may be.
 const ANY_NAME: Text = Text(1..=127);
@@ -25,6 +26,31 @@ impl LeafType for InterfaceName {
 
     fn doubt(&self, name: &str) -> Option<String> {
         Some(format!("`{name}` is waited for as it is written; {}", slip(name)?))
+    }
+}
+
+/// The same, or a pattern for many.
+pub(crate) struct InterfacePattern;
+
+impl LeafType for InterfacePattern {
+    type Value = String;
+
+    fn read(&self, text: &str) -> Option<(String, Value)> {
+        ANY_NAME.read(text)
+    }
+
+    fn expected(&self) -> String {
+        ANY_NAME.expected()
+    }
+
+    fn doubt(&self, name: &str) -> Option<String> {
+        if let Some(start) = name.strip_suffix('+') {
+            return Some(format!(
+                "`{name}` is waited for as it is written; the pattern would be \"{start}*\""
+            ));
+        }
+        let slip = slip(&name.replace(WILDCARDS, ""))?;
+        Some(format!("`{name}` is waited for as it is written; {slip}"))
     }
 }
 

@@ -11,7 +11,7 @@ use super::interfaces::Role;
 use super::port::{Boundary, PortSettings, read_ssm_ranges};
 use super::{Context, NO_INTERFACES};
 use crate::load::leaf::{ANY_TEXT, Address, AddressOr, Boolean, OneOf, Prefix, UINT32};
-use crate::load::name::InterfaceName;
+use crate::load::name::InterfacePattern;
 use crate::load::reader::Reader;
 use crate::{Family, Version, is_source_specific};
 
@@ -234,7 +234,7 @@ impl Downstream {
     fn read(entry: &mut Reader<'_>, instance: &Instance, context: &mut Context) -> Self {
         let family = instance.family;
         entry.read_only(&["oper-status", "querier", "joined-group", "group", "mcastd:status"]);
-        let name = entry.mandatory("interface-name", InterfaceName).unwrap_or_default();
+        let name = entry.mandatory("interface-name", InterfacePattern).unwrap_or_default();
         let enabled = entry.leaf("enabled", Boolean).unwrap_or(true) && instance.enabled;
         let Inherited {
             version,

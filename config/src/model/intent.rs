@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
-use crate::{Config, Diagnostic, Downstream, Family, StaticGroup, Upstream, Version, is_source_specific};
+use crate::{Config, Diagnostic, Downstream, Family, StaticGroup, Upstream, Version, is_source_specific, name_matches};
 
 pub(super) fn runs_nothing(config: &Config) -> bool {
     let has_downstream = Family::BOTH
         .into_iter()
         .any(|family| downstreams(config, family).next().is_some());
-    !has_downstream && config.devices().next().is_none() && config.bgp.is_none()
+    !has_downstream && config.devices().next().is_none() && config.bgp.is_none() && config.statics.is_empty()
 }
 
 /// `places` has a warning without a message for each upstream.
@@ -25,7 +25,8 @@ pub(super) fn examine(config: &Config, places: &BTreeMap<(String, Family), Diagn
                 continue;
             }
             let message = if has_viewers {
-                lost_sources(upstream, family, named_by_lans.as_deref())
+                unknown_downstream(config, upstream, family)
+                    .or_else(|| lost_sources(upstream, family, named_by_lans.as_deref()))
             } else {
                 Some(no_viewers(family))
             };
@@ -43,7 +44,19 @@ pub(super) fn examine(config: &Config, places: &BTreeMap<(String, Family), Diagn
 }
 
 fn has_viewers(config: &Config, family: Family) -> bool {
-    downstreams(config, family).next().is_some() || config.amt.relay.is_some() || !config.vpns.is_empty()
+    let has_statics = !config.statics.names(family).is_empty();
+    has_statics || downstreams(config, family).next().is_some() || config.amt.relay.is_some() || !config.vpns.is_empty()
+}
+
+fn unknown_downstream(config: &Config, upstream: &Upstream, family: Family) -> Option<String> {
+    let is_known = |name: &str| {
+        let overlaps = |other: &str| name_matches(name, other) || name_matches(other, name);
+        downstreams(config, family).any(|lan| overlaps(&lan.name)) || config.devices().any(overlaps)
+    };
+    let name = upstream.dedicated_to.iter().find(|name| !is_known(name))?;
+    Some(format!(
+        "`dedicated-to` names `{name}`, which is no downstream for {family}"
+    ))
 }
 
 fn no_viewers(family: Family) -> String {

@@ -6,7 +6,7 @@ use std::fmt;
 use serde_json::{Value, json};
 
 use crate::load::leaf::{ANY_TEXT, Address, Boolean, LeafType};
-use crate::load::name::InterfaceName;
+use crate::load::name::{InterfaceName, InterfacePattern};
 use crate::load::reader::Reader;
 use crate::{Diagnostic, Family};
 
@@ -59,7 +59,7 @@ impl Interfaces {
     }
 
     fn read_entry(&mut self, entry: &mut Reader<'_>) {
-        let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
+        let name = entry.mandatory("name", InterfacePattern).unwrap_or_default();
         self.refer(&name, None);
         entry.leaf("description", ANY_TEXT);
         entry.leaf("type", InterfaceType);
@@ -137,6 +137,14 @@ impl Interfaces {
             );
         }
         true
+    }
+
+    pub fn role(&self, name: &str, family: Family) -> Option<Role> {
+        self.roles.get(&(name.to_owned(), family)).copied()
+    }
+
+    pub fn disabled(&self) -> BTreeSet<(String, Family)> {
+        self.disabled.clone()
     }
 
     pub fn role_other_than(&self, name: &str, allowed: Role) -> Option<Role> {

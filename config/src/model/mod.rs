@@ -9,6 +9,7 @@ mod interfaces;
 mod password;
 pub(crate) mod pmsi;
 pub(crate) mod port;
+pub(crate) mod static_multicast;
 pub(crate) mod upstream;
 pub(crate) mod vpn;
 pub(crate) mod vpn_family;
@@ -25,6 +26,7 @@ use self::bgp::Bgp;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
 use self::password::{Passwords, Surroundings};
+use self::static_multicast::StaticMulticast;
 use self::upstream::ProxyInstance;
 use self::vpn::Vpn;
 use crate::load::leaf::{ANY_TEXT, Address, OneOf, bare};
@@ -37,6 +39,7 @@ use crate::{Diagnostic, Family, LoadError};
 pub struct Config {
     pub queriers: Vec<Querier>,
     pub proxies: Vec<ProxyInstance>,
+    pub statics: StaticMulticast,
     pub amt: Amt,
     pub bgp: Option<Bgp>,
     pub vpns: Vec<Vpn>,
@@ -44,6 +47,8 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     /// Every interface that the tree names.
     pub interface_names: Vec<String>,
+    /// Those that `interfaces` disables.
+    pub disabled_interfaces: BTreeSet<(String, Family)>,
     /// The tree as canonical RFC 7951 JSON.
     pub json: String,
     /// The same without its secrets.
@@ -132,6 +137,7 @@ impl Config {
             roots.sort_keys();
         }
         config.interface_names = context.interfaces.names();
+        config.disabled_interfaces = context.interfaces.disabled();
         config.json = tree.to_string();
         bgp::remove_keys(&mut tree);
         config.public_json = tree.to_string();
@@ -168,7 +174,12 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
 }
 
 fn refuse_misplaced_protocols(reader: &mut Reader<'_>) {
-    let protocols = ["ietf-routing:control-plane-protocol", "ietf-amt:amt", bgp::NODE];
+    let protocols = [
+        "ietf-routing:control-plane-protocol",
+        "ietf-amt:amt",
+        bgp::NODE,
+        static_multicast::NODE,
+    ];
     reader.misplaced(&protocols, "under /routing/control-plane-protocols");
 }
 
@@ -189,6 +200,8 @@ fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Co
         });
         let amt = protocols.container("ietf-amt:amt", |amt| Amt::read(amt, context, &config.proxies));
         config.amt = amt.unwrap_or_default();
+        let statics = protocols.container(static_multicast::NODE, |body| StaticMulticast::read(body, context));
+        config.statics = statics.unwrap_or_default();
         config.bgp = protocols
             .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
             .flatten();
@@ -219,7 +232,8 @@ fn read_protocol(entry: &mut Reader<'_>, context: &mut Context, config: &mut Con
     let kind = entry.mandatory("type", OneOf(&PROTOCOLS));
     let name = entry.mandatory("name", ANY_TEXT).unwrap_or_default();
     entry.leaf("description", ANY_TEXT);
-    entry.unsupported(&["static-routes"], NO_UNICAST_ROUTING);
+    let advice = "mcastd does no unicast routing, and has `static-multicast` beside `control-plane-protocol`";
+    entry.unsupported(&["static-routes"], advice);
     for (container, protocol) in PROTOCOLS {
         let key = bare(container);
         let has_container = entry.has(container);

@@ -9,7 +9,7 @@ use super::interfaces::Role;
 use super::port::{Boundary, PortSettings};
 use super::{Context, NO_INTERFACES};
 use crate::load::leaf::{Address, Boolean, Prefix};
-use crate::load::name::InterfaceName;
+use crate::load::name::InterfacePattern;
 use crate::load::reader::Reader;
 use crate::{Family, Version};
 
@@ -35,6 +35,8 @@ pub struct Upstream {
     /// How often memberships are reported although nobody asks.
     pub refresh_interval: Option<Duration>,
     pub forward_lan_sources: bool,
+    /// If not empty, it is asked for all that these downstreams want, whatever other upstreams do, and feeds no others.
+    pub dedicated_to: Vec<String>,
     pub port: PortSettings,
 }
 
@@ -67,6 +69,7 @@ impl Upstream {
             priority: 100,
             refresh_interval: None,
             forward_lan_sources: true,
+            dedicated_to: Vec::new(),
             port: PortSettings {
                 boundary: Boundary::site(),
                 ..PortSettings::default()
@@ -76,7 +79,7 @@ impl Upstream {
 
     fn read(entry: &mut Reader<'_>, family: Family, context: &mut Context) -> Self {
         entry.read_only(&["group", "mcastd:status"]);
-        let name = entry.mandatory("name", InterfaceName).unwrap_or_default();
+        let name = entry.mandatory("name", InterfacePattern).unwrap_or_default();
         let default = Self::new(&name);
         let version_leaf = family.pick("igmp-version", "mld-version");
         let version = entry.leaf(version_leaf, 1..=Version::V3.number(family));
@@ -106,7 +109,22 @@ impl Upstream {
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
             refresh_interval: entry.seconds("mcastd:refresh-interval", 1..=31744),
             forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),
+            dedicated_to: read_dedication(entry),
             port: PortSettings::read(entry, family, boundary),
         }
     }
+}
+
+fn read_dedication(entry: &mut Reader<'_>) -> Vec<String> {
+    entry.warn_if_empty("mcastd:dedicated-to", "every downstream");
+    let downstreams = entry.leaf_list("mcastd:dedicated-to", InterfacePattern);
+    for leaf in ["mcastd:priority", "mcastd:source-prefix"] {
+        if entry.has(leaf) && !downstreams.is_empty() {
+            entry.conflict(
+                leaf,
+                "it chooses among upstreams, and one with `dedicated-to` is always asked",
+            );
+        }
+    }
+    downstreams
 }

@@ -5,6 +5,7 @@ mod errors;
 mod forms;
 mod mvpn;
 mod slips;
+mod statics;
 mod values;
 
 use mcastd_config::{Config, Downstream};

@@ -1,16 +1,18 @@
-//! `mcastd import igmpproxy`.
+//! `mcastd import`. What is not in `smcroute` is for igmpproxy.
 
 mod c_library;
 mod groups;
 mod links;
 mod parse;
 mod render;
+mod smcroute;
 #[cfg(test)]
 mod tests;
 
 use mcastd_config::{Config, Diagnostic, Position};
 
 pub use self::links::labels_of_this_machine;
+pub use self::smcroute::smcroute;
 
 pub struct Imported {
     pub yaml: String,

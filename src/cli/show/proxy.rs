@@ -12,6 +12,8 @@ use crate::text::{duration, scaled, short_list};
 const LISTED: usize = 4;
 /// Stands for the programs on the box.
 const LOCAL: &str = "local";
+/// Stands for the configuration.
+const STATIC: &str = "static";
 
 pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     let headings = [
@@ -83,6 +85,9 @@ fn subscription_row(snapshot: &Snapshot, port: &PortStatus, row: &SubscriptionRo
     if row.has_local_member {
         members.push(LOCAL);
     }
+    if row.is_static {
+        members.push(STATIC);
+    }
     [
         port.name.clone(),
         row.group.to_string(),
@@ -125,7 +130,7 @@ pub fn sources(filter: &Filter) -> String {
 fn viewers(row: &GroupRow) -> String {
     let mut viewers = Vec::new();
     if row.configured.is_some() {
-        viewers.push("static".to_owned());
+        viewers.push(STATIC.to_owned());
     }
     if row.local.is_some() {
         viewers.push(LOCAL.to_owned());

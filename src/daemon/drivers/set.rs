@@ -91,7 +91,7 @@ impl Drivers {
         busy
     }
 
-    /// Returns whether an interface has gone, so that the links are to be followed.
+    /// Returns whether an interface has gone or failed, so that the links are to be followed.
     pub fn advance(&mut self, now: Time, links: &Links, store: &mut Store) -> bool {
         loop {
             for driver in &mut self.others {
@@ -105,7 +105,10 @@ impl Drivers {
         if self.proxy.update_holds(store) {
             store.sweep();
         }
-        self.proxy.finish_retirements(now)
+        let has_all_slots = self.proxy.provide_slots(now, store);
+        let has_retired = self.proxy.finish_retirements(now);
+        self.proxy.tidy_up();
+        has_retired || !has_all_slots
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use super::syscall::set_membership;
 
 /// The group, and the source or `None` for any.
-type Membership = (IpAddr, Option<IpAddr>);
+pub type Membership = (IpAddr, Option<IpAddr>);
 
 /// A socket with this one membership.
 pub fn joined_socket(index: u32, group: IpAddr, source: Option<IpAddr>) -> io::Result<Socket> {
@@ -27,8 +27,17 @@ pub struct KernelJoins {
 }
 
 impl KernelJoins {
-    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
-        self.joined.keys().map(|&(group, _)| group)
+    pub fn groups(&self) -> Vec<IpAddr> {
+        let mut groups: Vec<_> = self.joined.keys().map(|&(group, _)| group).collect();
+        groups.dedup();
+        groups
+    }
+
+    pub fn has_group(&self, group: IpAddr) -> bool {
+        self.joined
+            .range((group, None)..)
+            .next()
+            .is_some_and(|((first, _), _)| *first == group)
     }
 
     pub fn has(&self, membership: Membership) -> bool {

@@ -6,6 +6,7 @@
 //! The socket is bound to all protocols, since only then is it shown what the box's own kernel sends. Before Linux 6.14
 //! nothing else tells when a local program joins.
 
+use std::cell::Cell;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -28,6 +29,7 @@ pub struct LinkSocket {
     socket: Socket,
     family: Family,
     index: u32,
+    hears_data: Cell<bool>,
 }
 
 /// Who put a packet on the link.
@@ -73,9 +75,33 @@ impl LinkSocket {
     }
 
     fn listen(socket: Socket, family: Family, index: u32) -> io::Result<Self> {
-        socket.attach_filter(&filter(family))?;
+        socket.attach_filter(&filter(family, false))?;
         socket.bind(&syscall::link_address(index, libc::ETH_P_ALL as u16, &[]))?;
-        Ok(Self { socket, family, index })
+        Ok(Self {
+            socket,
+            family,
+            index,
+            hears_data: Cell::new(false),
+        })
+    }
+
+    /// Whether it also gets the data that could be routed, of which the kernel tells nothing for a link without a slot.
+    pub fn hear_data(&self, wanted: bool) -> io::Result<()> {
+        if wanted != self.hears_data.get() {
+            self.socket.attach_filter(&filter(self.family, wanted))?;
+            self.hears_data.set(wanted);
+        }
+        Ok(())
+    }
+
+    /// Closing a packet socket waits milliseconds for the kernel, and a box may have thousands. Threads wait together.
+    pub fn close_in_background(mut sockets: Vec<Self>) {
+        const MAX_THREADS: usize = 64;
+        let share = sockets.len().div_ceil(MAX_THREADS);
+        while !sockets.is_empty() {
+            let batch = sockets.split_off(sockets.len().saturating_sub(share));
+            tokio::task::spawn_blocking(move || drop(batch));
+        }
     }
 
     pub fn set_priority(&self, priority: u8) -> io::Result<()> {
@@ -133,13 +159,16 @@ pub mod bpf {
         SockFilter::new((BPF_LD | BPF_B | BPF_ABS) as u16, 0, 0, offset)
     }
 
+    pub fn load_word(offset: u32) -> SockFilter {
+        SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, offset)
+    }
+
+    pub fn mask(bits: u32) -> SockFilter {
+        SockFilter::new((libc::BPF_ALU | libc::BPF_AND) as u16, 0, 0, bits)
+    }
+
     pub fn load_metadata(field: i32) -> SockFilter {
-        SockFilter::new(
-            (BPF_LD | BPF_W | BPF_ABS) as u16,
-            0,
-            0,
-            (libc::SKF_AD_OFF + field) as u32,
-        )
+        load_word((libc::SKF_AD_OFF + field) as u32)
     }
 
     /// Skips `then` instructions if the comparison holds, and `otherwise` if not.
@@ -152,7 +181,35 @@ pub mod bpf {
     }
 }
 
-fn filter(family: Family) -> Vec<SockFilter> {
+/// Keeps what arrives with hops to spare for a group beyond the link, and goes on to the next instruction otherwise.
+fn routable_data(family: Family) -> Vec<SockFilter> {
+    use bpf::{jump, keep, load_byte, load_metadata, load_word, mask};
+    let group = match family {
+        Family::Ipv4 => vec![
+            load_word(16),
+            jump(BPF_JGT, 0xe000_00ff, 0, 4),
+            jump(BPF_JGE, 0xf000_0000, 3, 0),
+        ],
+        Family::Ipv6 => vec![
+            load_byte(24),
+            jump(BPF_JEQ, 0xff, 0, 6),
+            load_byte(25),
+            mask(0x0f),
+            jump(BPF_JGT, 2, 0, 3),
+        ],
+    };
+    let hop_limit = [load_byte(family.pick(8, 7)), jump(BPF_JGT, 1, 0, 1), keep(u32::MAX)];
+    let rest = (group.len() + hop_limit.len()) as u8;
+    let mut program = vec![
+        load_metadata(libc::SKF_AD_PKTTYPE),
+        jump(BPF_JEQ, libc::PACKET_OUTGOING.into(), rest, 0),
+    ];
+    program.extend(group);
+    program.extend(hop_limit);
+    program
+}
+
+fn filter(family: Family, hears_data: bool) -> Vec<SockFilter> {
     use bpf::{jump, keep, load_byte, load_metadata};
     const VLAN_ID: u32 = 0x0fff;
     let mut program = vec![
@@ -167,6 +224,9 @@ fn filter(family: Family) -> Vec<SockFilter> {
         jump(BPF_JSET, VLAN_ID, 0, 1),
         keep(0),
     ];
+    if hears_data {
+        program.extend(routable_data(family));
+    }
     match family {
         Family::Ipv4 => program.extend([load_byte(9), jump(BPF_JEQ, ip::IGMP.into(), 0, 1)]),
         Family::Ipv6 => program.extend([

@@ -7,7 +7,7 @@ pub mod joins;
 pub mod link_socket;
 pub mod notify;
 pub mod probe;
-pub mod routing_table;
+pub mod routing;
 pub mod store;
 pub mod syscall;
 

@@ -37,6 +37,10 @@ impl Store {
         !self.inherited.is_empty()
     }
 
+    pub fn has_inherited(&self, name: &str) -> bool {
+        self.inherited.contains_key(name)
+    }
+
     /// Takes the inherited descriptor of this name if `adopt` finds it fit, and otherwise creates and stores one.
     pub fn obtain<T: AsFd, E>(
         &mut self,

@@ -1,5 +1,6 @@
 //! Answers the control socket and the metrics endpoint.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use ipnet::IpNet;
@@ -51,19 +52,15 @@ impl Daemon {
 
     pub(in crate::daemon) fn status(&self, now: Time) -> Status {
         let links = self.links.get_ref().links();
-        let named = self
-            .config
-            .interface_names
-            .iter()
-            .filter_map(|name| Some(link_status(name, links.named(name)?, links)));
         let mut status = Status {
             now,
             wall_clock: SystemTime::now(),
             started: self.started,
             configuration: self.config.public_json.clone(),
-            links: named.collect(),
+            links: Vec::new(),
             instances: Vec::new(),
             ports: Vec::new(),
+            unmatched_patterns: Vec::new(),
             tables: Vec::new(),
             amt: AmtStatus::default(),
             mvpn: None,
@@ -75,6 +72,12 @@ impl Daemon {
             relay_changed_at: None,
         };
         self.drivers.inspect(links, &mut status);
+        let mut names = BTreeSet::from_iter(&self.config.interface_names);
+        names.extend(status.ports.iter().map(|port| &port.name));
+        let named = names
+            .into_iter()
+            .filter_map(|name| Some(link_status(name, links.named(name)?, links)));
+        status.links = named.collect();
         status
     }
 }

@@ -5,6 +5,7 @@ mod handover;
 mod host_stack;
 mod model;
 mod pair;
+mod statics;
 mod transit;
 mod upstreams;
 

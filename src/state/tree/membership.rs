@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use mcastd_config::{Family, Version};
+use mcastd_config::{Family, Version, is_pattern};
 use serde_json::{Value, json};
 
 use super::lists::LongLists;
@@ -26,10 +26,41 @@ pub fn add_protocol<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, entry: &m
         Family::Ipv6
     };
     if kind.ends_with("-proxy") {
+        add_matches(snapshot, family, &kind, "name", entry);
         add_proxy(snapshot, lists, family, &kind, entry);
     } else {
+        add_matches(snapshot, family, &kind, "interface-name", entry);
         add_querier(snapshot, lists, family, &kind, entry);
     }
+}
+
+/// Gives each interface that a pattern has matched a copy of the pattern's entry.
+fn add_matches(snapshot: &Snapshot, family: Family, kind: &str, key: &str, entry: &mut Value) {
+    let Some(Value::Array(interfaces)) = entry.pointer_mut(&format!("/{kind}/interfaces/interface")) else {
+        return;
+    };
+    let mut copies = Vec::new();
+    for port in &snapshot.status.ports {
+        let Some(pattern) = &port.pattern else { continue };
+        let is_of_this_kind = if kind.ends_with("-proxy") {
+            port.is_upstream()
+        } else {
+            port.is_downstream()
+        };
+        let template = interfaces
+            .iter()
+            .find(|interface| interface[key] == *pattern && is_enabled(interface));
+        if let Some(template) = template
+            && is_of_this_kind
+            && port.family() == family
+            && port.name != *pattern
+        {
+            let mut copy = template.clone();
+            copy[key] = port.name.clone().into();
+            copies.push(copy);
+        }
+    }
+    interfaces.extend(copies);
 }
 
 fn interfaces<'a>(entry: &'a mut Value, kind: &str) -> &'a mut [Value] {
@@ -61,7 +92,7 @@ fn add_querier<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, family: Family
     let mut ports = Vec::new();
     for interface in interfaces(entry, kind) {
         let port = if is_running && is_enabled(interface) {
-            ports_named(snapshot, family, &interface["interface-name"]).find(|port| !port.is_upstream())
+            ports_named(snapshot, family, &interface["interface-name"]).find(|port| port.is_downstream())
         } else {
             None
         };
@@ -106,15 +137,14 @@ fn message_counts(counts: MessageCounts) -> Value {
     })
 }
 
-/// Our own state, which both roles share. An interface without a port is disabled.
+/// Our own state, which both roles share. An entry without a port is disabled, or a pattern.
 fn add_status(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStatus>) {
     let Some(port) = port else {
-        merge(interface, json!({"mcastd:status": {"condition": "disabled"}}));
+        let name = interface.get("name").or(interface.get("interface-name"));
+        let is_template = is_enabled(interface) && name.and_then(Value::as_str).is_some_and(is_pattern);
+        let condition = if is_template { "pattern" } else { "disabled" };
+        merge(interface, json!({"mcastd:status": {"condition": condition}}));
         return;
-    };
-    let fault = match &port.condition {
-        Condition::Failed(fault) => Some(fault),
-        _ => None,
     };
     let refusals = port.statistics.refusals.iter().map(|(reason, refusals)| {
         json!({
@@ -127,7 +157,7 @@ fn add_status(snapshot: &Snapshot, interface: &mut Value, port: Option<&PortStat
     });
     let status = json!({
         "condition": port.condition.name(),
-        "fault": fault,
+        "fault": port.condition.fault(),
         "changed": date_and_time(snapshot, port.since),
         "own-address": port.address,
         "messages-received": counter(port.statistics.received.total),

@@ -22,6 +22,7 @@ const ROUTING: &str = "ietf-routing:routing";
 // JSON pointers.
 const INTERFACES: &str = "/ietf-interfaces:interfaces/interface";
 const PROTOCOLS: &str = "/ietf-routing:routing/control-plane-protocols/control-plane-protocol";
+const STATICS: &str = "/ietf-routing:routing/control-plane-protocols/mcastd:static-multicast";
 const AMT: &str = "/ietf-routing:routing/control-plane-protocols/ietf-amt:amt";
 
 /// The tree of a snapshot. It is made while it is serialised, so that no long list is ever held whole.
@@ -42,13 +43,16 @@ impl Serialize for Operational<'_> {
 }
 
 fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value) {
-    add_retiring_interfaces(snapshot, tree);
+    add_unlisted_interfaces(snapshot, tree);
     for entry in entries(tree, INTERFACES) {
         let link = snapshot.status.links.iter().find(|link| entry["name"] == link.name);
         add_link(entry, link);
     }
     for entry in entries(tree, PROTOCOLS) {
         membership::add_protocol(snapshot, lists, entry);
+    }
+    if let Some(statics) = tree.pointer_mut(STATICS) {
+        statics["status"] = static_status(snapshot);
     }
     if let Some(amt) = tree.pointer_mut(AMT) {
         amt::add_amt(snapshot, lists, amt);
@@ -59,16 +63,35 @@ fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value
     add_routing(snapshot, lists, &mut tree[ROUTING]);
 }
 
-/// Routes may still name an upstream that a reload has removed.
-fn add_retiring_interfaces(snapshot: &Snapshot, tree: &mut Value) {
+/// Those that a pattern has matched, and upstreams that a reload has removed and routes may still name.
+fn add_unlisted_interfaces(snapshot: &Snapshot, tree: &mut Value) {
     let Some(Value::Array(listed)) = tree.pointer_mut(INTERFACES) else {
         return;
     };
     for port in &snapshot.status.ports {
-        if listed.iter().all(|entry| entry["name"] != port.name) {
+        let place = listed.iter().position(|entry| entry["name"] == port.name);
+        let place = place.unwrap_or_else(|| {
             listed.push(json!({"name": port.name, "type": "iana-if-type:other"}));
+            listed.len() - 1
+        });
+        let ip = format!("ietf-ip:{}", port.family().name());
+        if port.pattern.is_some() && listed[place].get(&ip).is_none() {
+            listed[place][ip] = json!({});
         }
     }
+}
+
+fn static_status(snapshot: &Snapshot) -> Value {
+    let ports = snapshot.status.ports.iter().filter(|port| port.is_static());
+    let entries = ports.map(|port| {
+        json!({
+            "name": port.name,
+            "address-family": port.family().name(),
+            "condition": port.condition.name(),
+            "fault": port.condition.fault(),
+        })
+    });
+    json!({"interface": entries.collect::<Value>()})
 }
 
 /// Those of the list at a JSON pointer; none if it is absent.

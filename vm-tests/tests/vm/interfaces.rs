@@ -231,35 +231,3 @@ fn a_lan_without_an_address_is_queried_and_served(family: Family) {
     let _daemon = edge.start(Edge::config().querying_briskly());
     viewer.expect_stream(&stream);
 }
-
-#[apply(both_families)]
-fn a_33rd_interface_is_explained_and_gets_the_next_free_slot(family: Family) {
-    let edge = Edge::build();
-    let group = family.group(1);
-    let fillers: Vec<_> = (0..30).map(|number| format!("filler{number}")).collect();
-    let pair = |names: &[String]| format!("link add {} type veth peer name {}\n", names[0], names[1]);
-    edge.router.ip(&format!(
-        "link delete lan2\n{}",
-        fillers.chunks(2).map(pair).collect::<String>()
-    ));
-    let lans = [&["lan".into(), "lan2".into()], &fillers[..]].concat();
-    let daemon = edge.start(ProxyConfig::new("wan", &lans).only(family).querying_briskly());
-    assert_eq!(edge.router.multicast_interfaces(family).len(), 32);
-
-    edge.plug_lan2();
-    let complaints = || {
-        daemon
-            .process
-            .log()
-            .lines()
-            .filter(|line| line.contains("lan2") && line.contains(" 32 "))
-            .count()
-    };
-    eventually("the limit is logged", || complaints() > 0);
-    let stream = edge.broadcast(group);
-    edge.tv1.join(group).expect_stream(&stream);
-    assert_eq!(complaints(), 1);
-
-    edge.router.ip("link delete filler0");
-    edge.tv3.join(group).expect_stream(&stream);
-}

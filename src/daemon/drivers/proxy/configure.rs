@@ -1,104 +1,86 @@
 //! From a configuration to ports. A port that it leaves as it was is not touched.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mcastd_config::{Config, Family};
+use mcastd_config::Config;
 use mcastd_mroute::MAX_SLOTS;
 use mcastd_netlink::Links;
 
+use super::plan::{Assignment, Plan};
 use super::{Interface, ProxyDriver, Table};
-use crate::amt::inner_address;
-use crate::proxy::{Port, PortConfig, PortId, Proxy};
+use crate::proxy::{Port, PortId, Proxy, StaticRules};
 use crate::state::{Condition, TableId};
 use crate::time::Time;
 
 /// How long an upstream that a reload has removed may go on serving what its successor does not deliver.
 const LONGEST_RETIREMENT: Duration = Duration::from_secs(60);
 
-fn upstream_ports(config: &Config) -> Vec<(Family, PortConfig)> {
-    let mut ports = Vec::new();
-    for instance in &config.proxies {
-        for upstream in instance.interfaces.iter().filter(|upstream| upstream.enabled) {
-            let mut upstream = upstream.clone();
-            let is_gateway = config.amt.gateways.iter().any(|gateway| gateway.name == upstream.name);
-            // A gateway's device may never get a link-local address, and would rank last without one.
-            if is_gateway && instance.family == Family::Ipv6 {
-                upstream.sender_address.get_or_insert(inner_address(Family::Ipv6, 2));
-            }
-            ports.push((instance.family, PortConfig::Upstream(upstream.into())));
-        }
-    }
-    ports
-}
-
-fn device_ports(config: &Config) -> Vec<(Family, PortConfig)> {
-    let mut ports = Vec::new();
-    if let Some(relay) = &config.amt.relay {
-        for family in Family::BOTH {
-            ports.push((family, PortConfig::Tunnels(relay.interface.clone())));
-        }
-    }
-    for vpn in &config.vpns {
-        for instance in &vpn.families {
-            let port = PortConfig::Transit {
-                device: vpn.device.clone(),
-                table_name: vpn.name.clone(),
-            };
-            ports.push((instance.family, port));
-        }
-    }
-    ports
-}
-
 /// Whether viewers would lose a stream with it.
 fn is_serving(port: Option<&Port>) -> bool {
-    port.is_some_and(|port| port.link.is_some() && port.serves_downstreams())
+    port.is_some_and(|port| port.upstream().is_some() && port.link.is_some() && port.serves_downstreams())
 }
 
 impl ProxyDriver {
-    /// An instance that stays keeps its census.
-    fn downstream_ports(&mut self, config: &Config) -> Vec<(Family, PortConfig)> {
-        let mut ports = Vec::new();
-        let mut earlier = std::mem::take(&mut self.censuses);
-        for instance in &config.queriers {
-            let key = (instance.family, instance.name.clone());
-            let census = earlier.remove(&key).unwrap_or_default();
-            for downstream in instance.interfaces.iter().filter(|downstream| downstream.enabled) {
-                ports.push((
-                    instance.family,
-                    PortConfig::Downstream(downstream.clone().into(), census.clone()),
-                ));
-            }
-            self.censuses.insert(key, census);
-        }
-        ports
+    pub(super) fn take_plan(&mut self, config: &Config) {
+        self.plan = Plan::new(config, &mut self.censuses);
+        self.assignments = None;
     }
 
-    pub(super) fn configure_ports(&mut self, now: Time, config: &Config) {
-        // Upstreams come first, so that they get a slot where there are too few.
-        let mut wanted = upstream_ports(config);
-        wanted.extend(self.downstream_ports(config));
-        wanted.extend(device_ports(config));
+    /// Adds, changes and removes ports after a new configuration, or when other links match its patterns.
+    pub(super) fn follow_plan(&mut self, now: Time, links: &Links) {
+        let assignments = self.plan.assign(links);
+        if self.assignments.as_ref() == Some(&assignments) {
+            return;
+        }
+        let mut unserved: BTreeMap<_, _> = assignments
+            .iter()
+            .map(|assignment| ((assignment.family, assignment.name.clone()), assignment))
+            .collect();
         for id in self.port_ids() {
-            let table = self.interfaces[&id].table;
-            let port = self.port(id);
-            let describes_port = |(family, config): &(Family, PortConfig)| {
-                *family == table.family && port.is_some_and(|port| config.describes(port))
-            };
-            if let Some(place) = wanted.iter().position(describes_port) {
-                let (_, config) = wanted.remove(place);
-                self.table(table).proxy.reconfigure(now, id, config);
-                self.set_retirement(id, None);
-            } else if is_serving(port) {
-                let planned = self.interfaces[&id].retire_at;
-                self.set_retirement(id, planned.or(Some(now + LONGEST_RETIREMENT)));
+            let interface = &self.interfaces[&id];
+            let key = (interface.table.family, interface.name.clone());
+            let planned_end = interface.retire_at;
+            if unserved
+                .get(&key)
+                .is_some_and(|assignment| self.reconfigure(now, id, assignment))
+            {
+                unserved.remove(&key);
+            } else if is_serving(self.port(id)) {
+                self.set_retirement(id, planned_end.or(Some(now + LONGEST_RETIREMENT)));
+                self.set_static_rules(id, StaticRules::default());
             } else {
                 self.remove(now, id);
             }
         }
-        for (family, config) in wanted {
-            self.add(now, family, config);
+        for assignment in &assignments {
+            if unserved.contains_key(&(assignment.family, assignment.name.clone())) {
+                self.add(now, assignment);
+            }
         }
+        self.assignments = Some(assignments);
+    }
+
+    /// Returns false if the interface is to have another role than the port has.
+    fn reconfigure(&mut self, now: Time, id: PortId, assignment: &Assignment) -> bool {
+        let config = self.plan.port_config(assignment);
+        if !self.port(id).is_some_and(|port| config.describes(port)) {
+            return false;
+        }
+        let Some(interface) = self.interfaces.get_mut(&id) else {
+            return false;
+        };
+        interface.pattern = self.plan.pattern(assignment);
+        let table = interface.table;
+        self.table(table).proxy.reconfigure(now, id, config);
+        self.set_retirement(id, None);
+        self.set_static_rules(id, self.plan.static_rules(assignment));
+        true
+    }
+
+    fn set_static_rules(&mut self, id: PortId, rules: StaticRules) {
+        let table = self.interfaces[&id].table;
+        self.table(table).proxy.set_static_rules(id, rules);
     }
 
     fn set_retirement(&mut self, id: PortId, at: Option<Time>) {
@@ -141,19 +123,23 @@ impl ProxyDriver {
                 .filter(|&(&other, interface)| other != id && interface.table.family == family)
                 .filter_map(|(&other, _)| index_of(other))
                 .collect();
-            if others.len() >= MAX_SLOTS || index_of(id).is_none_or(|index| others.contains(&index)) {
+            let is_short_of_slots = self.interfaces[&id].table.vrf.is_some() && others.len() >= MAX_SLOTS;
+            if is_short_of_slots || index_of(id).is_none_or(|index| others.contains(&index)) {
                 self.remove(now, id);
             }
         }
     }
 
-    fn add(&mut self, now: Time, family: Family, config: PortConfig) {
+    fn add(&mut self, now: Time, assignment: &Assignment) {
+        let family = assignment.family;
         let id = PortId(self.next_port);
-        let port = Port::new(family, config, fastrand::u64(..));
+        let mut port = Port::new(family, self.plan.port_config(assignment), fastrand::u64(..));
+        port.rules = self.plan.static_rules(assignment);
         let table = TableId { family, vrf: None };
         self.next_port += 1;
         let interface = Interface {
             name: port.name().to_owned(),
+            pattern: self.plan.pattern(assignment),
             table,
             device: None,
             condition: Condition::Absent,
@@ -195,7 +181,9 @@ impl ProxyDriver {
     /// Stops forwarding, and leaves every group upstream.
     pub fn withdraw(&mut self, now: Time) {
         for id in self.port_ids() {
-            if self.port(id).is_some_and(|port| port.upstream().is_none()) {
+            self.set_static_rules(id, StaticRules::default());
+            // A host stays, to repeat its leaves.
+            if self.port(id).is_some_and(|port| port.host().is_none()) {
                 self.remove(now, id);
             }
         }

@@ -1,19 +1,17 @@
 //! Reads the link sockets and the routing sockets, and tells the proxies.
 
-use std::io;
 use std::task::Context;
 
 use mcastd_config::Family;
-use mcastd_mroute::{RoutingSocket, UpcallKind};
 
 use super::local::{LocalSide, Reading};
 use super::{ProxyDriver, Table};
 use crate::daemon::kernel::link_socket::Origin;
 use crate::daemon::kernel::read_batch;
-use crate::daemon::kernel::routing_table::KernelTable;
-use crate::proxy::{Channel, PortId, Proxy};
+use crate::proxy::{PortId, Proxy};
 use crate::time::Time;
 use crate::wire::gmp::{Class, Packet};
+use crate::wire::ip::Datagram;
 
 impl ProxyDriver {
     /// Reads a bounded batch from each link socket that is ready. Returns whether any was.
@@ -22,12 +20,17 @@ impl ProxyDriver {
         for (&id, interface) in &mut self.interfaces {
             let Some(device) = &mut interface.device else { continue };
             let Some((socket, _)) = &device.socket else { continue };
-            let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else {
+            let Some(Table { proxy, kernel, .. }) = self.tables.get_mut(&interface.table) else {
                 continue;
             };
             busy |= read_batch(socket, context, |socket| {
                 let (bytes, origin) = socket.receive(&device.link, buffer)?;
                 match origin {
+                    _ if is_data(bytes) => {
+                        if let Some(kernel) = kernel {
+                            kernel.ask_for_slot(id);
+                        }
+                    }
                     Origin::OwnBridge if is_query(bytes) => {}
                     Origin::OwnBridge | Origin::Neighbour => proxy.on_packet(now, id, bytes),
                     Origin::HostStack => on_local_report(proxy, id, bytes, &mut device.local, &mut self.reading),
@@ -42,12 +45,18 @@ impl ProxyDriver {
         let mut busy = false;
         for Table { proxy, kernel, .. } in self.tables.values_mut() {
             let Some(kernel) = kernel else { continue };
-            busy |= read_batch(&kernel.socket, context, |socket| {
-                read_upcall(now, socket, kernel, proxy)
-            });
+            busy |= kernel.poll(context, now, proxy);
         }
         busy
     }
+}
+
+/// What a link's socket hears only while the link has no slot.
+fn is_data(bytes: &[u8]) -> bool {
+    Datagram::peek(bytes).is_ok_and(|datagram| {
+        let is_routable = datagram.destination.is_multicast() && !Family::is_link_local_group(datagram.destination);
+        is_routable && datagram.hop_limit > 1 && !datagram.is_membership()
+    })
 }
 
 fn is_query(bytes: &[u8]) -> bool {
@@ -64,21 +73,4 @@ fn on_local_report(proxy: &mut Proxy, id: PortId, bytes: &[u8], local: &mut Loca
         proxy.on_local_record(id, &record);
         reading.invalidate();
     }
-}
-
-fn read_upcall(now: Time, socket: &RoutingSocket, kernel: &KernelTable, proxy: &mut Proxy) -> io::Result<()> {
-    let Some(upcall) = socket.read_upcall()? else {
-        return Ok(());
-    };
-    let channel = Channel {
-        group: upcall.group,
-        source: upcall.source,
-    };
-    match (upcall.kind, kernel.port_in(upcall.slot)) {
-        (UpcallKind::NoRoute, Some(port)) => proxy.on_unrouted(now, channel, port),
-        (UpcallKind::WrongInterface, Some(port)) => proxy.on_wrong_interface(now, channel, port),
-        (UpcallKind::NoRoute, None) => kernel.discard(channel),
-        (UpcallKind::WrongInterface, None) => {}
-    }
-    Ok(())
 }

@@ -7,6 +7,7 @@ use std::ops::Bound;
 use mcastd_config::{Forwarding, RouterAlert, Version};
 
 use super::{Interface, ProxyDriver, Table};
+use crate::daemon::kernel::routing::Routing;
 use crate::daemon::life_cycle::service::Summary;
 use crate::membership::host::Subscription;
 use crate::membership::router::{Census, Router};
@@ -29,18 +30,14 @@ impl ProxyDriver {
         let mut statuses = Vec::new();
         for (&id, interface) in &self.interfaces {
             if let Some(port) = self.port(id) {
-                statuses.push(port_status(id, interface, port, self.traffic(id, interface.table)));
+                let kernel = self
+                    .tables
+                    .get(&interface.table)
+                    .and_then(|table| table.kernel.as_ref());
+                statuses.push(port_status(id, interface, port, kernel));
             }
         }
         statuses
-    }
-
-    fn traffic(&self, id: PortId, table: TableId) -> Option<Traffic> {
-        let counters = self.tables.get(&table)?.kernel.as_ref()?.slot_counters(id)?;
-        Some(Traffic {
-            packets: counters.packets,
-            bytes: counters.bytes,
-        })
     }
 
     /// Cheap enough for every turn of the event loop.
@@ -121,7 +118,7 @@ impl ProxyDriver {
         let Some((_, proxy, port)) = self.find(id) else {
             return Vec::new();
         };
-        let Role::Upstream(_, host) = &port.role else {
+        let Some(host) = port.host() else {
             return Vec::new();
         };
         let row = |(&group, subscription)| subscription_row(proxy, port, group, subscription);
@@ -175,6 +172,7 @@ fn subscription_row(proxy: &Proxy, upstream: &Port, group: IpAddr, subscription:
     let Subscription { filter, since } = subscription;
     let members: BTreeMap<_, _> = proxy
         .ports()
+        .filter(|(_, port)| upstream.feeds(port))
         .map(|(id, port)| (id, port.subscription(group)))
         .filter(|(_, filter)| !filter.is_empty())
         .collect();
@@ -192,10 +190,19 @@ fn subscription_row(proxy: &Proxy, upstream: &Port, group: IpAddr, subscription:
         source_since: filter.sources.iter().map(named_since).collect(),
         members: members.into_iter().collect(),
         has_local_member: upstream.has_local_member(group),
+        is_static: upstream.rules.joins.contains_key(&group),
     }
 }
 
-fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traffic>) -> PortStatus {
+fn traffic(kernel: &Routing, id: PortId) -> Option<Traffic> {
+    let counters = kernel.slot_counters(id)?;
+    Some(Traffic {
+        packets: counters.packets,
+        bytes: counters.bytes,
+    })
+}
+
+fn port_status(id: PortId, interface: &Interface, port: &Port, kernel: Option<&Routing>) -> PortStatus {
     let (version, groups, role) = match &port.role {
         Role::Downstream(router) => {
             let role = RoleStatus::Downstream(downstream_status(interface, router));
@@ -209,16 +216,18 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
+        Role::Static(_, host) => (host.version(), host.groups().len(), RoleStatus::Static),
         Role::Tunnels(tunnels) if port.transit().is_some() => (Version::V3, tunnels.group_count(), RoleStatus::Vpn),
         Role::Tunnels(tunnels) => (Version::V3, tunnels.group_count(), RoleStatus::Relay),
     };
     let address = match port.role {
         Role::Tunnels(_) => None,
-        Role::Downstream(_) | Role::Upstream(..) => port.link.as_ref().map(|link| link.address),
+        Role::Downstream(_) | Role::Upstream(..) | Role::Static(..) => port.link.as_ref().map(|link| link.address),
     };
     PortStatus {
         id,
         name: interface.name.clone(),
+        pattern: interface.pattern.clone(),
         table: interface.table,
         condition: interface.condition.clone(),
         since: interface.since,
@@ -226,10 +235,17 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, data: Option<Traf
         version,
         groups,
         statistics: port.statistics.clone(),
-        data,
+        data: kernel.and_then(|kernel| traffic(kernel, id)),
         send_failures: interface.send_failures,
         ttl_threshold: port.settings().ttl_threshold,
         boundary: port.settings().boundary.0.clone(),
+        static_routes: port
+            .rules
+            .routes
+            .iter()
+            .map(|route| (route.sources, route.groups))
+            .collect(),
+        trunk: kernel.and_then(|kernel| kernel.trunk_of(id)),
         reconfigured_at: port.reconfigured_at,
         role,
     }
@@ -253,7 +269,7 @@ fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus
         joined_groups: interface
             .device
             .as_ref()
-            .map(|device| device.joins.groups().collect())
+            .map(|device| device.joins.groups())
             .unwrap_or_default(),
     }
 }

@@ -17,8 +17,8 @@ use crate::state::{Request, Status};
 use crate::time::Time;
 
 impl Driver for ProxyDriver {
-    fn configure(&mut self, now: Time, config: &Config) {
-        self.configure_ports(now, config);
+    fn configure(&mut self, _: Time, config: &Config) {
+        self.take_plan(config);
     }
 
     fn restore(&mut self, _: Time, saved: &mut RestartState, has_predecessor: bool) {
@@ -54,6 +54,9 @@ impl Driver for ProxyDriver {
     fn inspect(&self, _: &Links, status: &mut Status) {
         status.instances = self.instance_statuses();
         status.ports = self.port_statuses();
+        status.unmatched_patterns = self
+            .plan
+            .unmatched_patterns(self.assignments.as_deref().unwrap_or_default());
         status.tables = self.table_statuses();
     }
 

@@ -1,5 +1,6 @@
 //! Follows the kernel's links: each port gets a socket and a slot while its link exists.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use mcastd_config::{Escaped, Family};
@@ -10,12 +11,12 @@ use tracing::{error, info};
 use super::local::LocalSide;
 use super::{Device, Interface, ProxyDriver, Table, address};
 use crate::daemon::drivers::Fault;
-use crate::daemon::kernel::joins::KernelJoins;
+use crate::daemon::kernel::joins::{KernelJoins, Membership};
 use crate::daemon::kernel::link_socket::LinkSocket;
-use crate::daemon::kernel::routing_table::{KernelTable, SlotError};
+use crate::daemon::kernel::routing::{Need, Routing, SlotError, Surroundings};
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::{sysctl, watch};
-use crate::membership::LocalMemberships;
+use crate::membership::{FilterMode, LocalMemberships};
 use crate::proxy::{Port, PortId, Role};
 use crate::state::{Condition, TableId};
 use crate::time::Time;
@@ -25,7 +26,7 @@ use crate::time::Time;
 enum AttachError {
     #[error("it is the same link as `{}`; configure it only once", Escaped(.0))]
     SameLinkAs(String),
-    #[error("`join-group`: {0}")]
+    #[error("`join-group` or a static join: {0}")]
     Join(io::Error),
     #[error("{0}")]
     NoTable(Fault),
@@ -63,7 +64,7 @@ impl ProxyDriver {
                 self.set_condition(now, id, Condition::Absent, None);
                 continue;
             };
-            let condition = match self.attach(id, link, store) {
+            let condition = match self.attach(now, id, link, store) {
                 Ok(()) => condition(self.interfaces[&id].table.family, link),
                 Err(error) => {
                     let name = Escaped(&self.interfaces[&id].name);
@@ -73,7 +74,52 @@ impl ProxyDriver {
             };
             self.set_condition(now, id, condition, Some(link));
         }
+        self.listen_for_senders();
         faults
+    }
+
+    /// Gives slots to the ports that routes have come to need. Returns false if the links have to be followed.
+    pub fn provide_slots(&mut self, now: Time, store: &mut Store) -> bool {
+        let mut is_complete = true;
+        let mut has_changed = false;
+        for Table { proxy, kernel, .. } in self.tables.values_mut() {
+            if let Some(kernel) = kernel
+                && kernel.has_waiting_ports()
+            {
+                is_complete &= kernel.provide_slots(&mut Surroundings { now, proxy, store });
+                has_changed = true;
+            }
+        }
+        if has_changed {
+            self.listen_for_senders();
+        }
+        is_complete
+    }
+
+    /// Has the socket of each running port without a slot tell of data, so that a sender there gets one.
+    fn listen_for_senders(&self) {
+        for (&id, interface) in &self.interfaces {
+            let Some(Device {
+                socket: Some((socket, _)),
+                ..
+            }) = &interface.device
+            else {
+                continue;
+            };
+            let kernel = self
+                .tables
+                .get(&interface.table)
+                .and_then(|table| table.kernel.as_ref());
+            let lacks_slot = kernel.is_some_and(|kernel| kernel.has_port(id) && !kernel.has_slot(id));
+            // If the kernel is short of memory for the filter, this is tried again at the next change.
+            let _ = socket
+                .get_ref()
+                .hear_data(lacks_slot && interface.condition == Condition::Up);
+        }
+    }
+
+    pub fn tidy_up(&mut self) {
+        LinkSocket::close_in_background(std::mem::take(&mut self.closing));
     }
 
     /// A transit device counts only while it is in its own VRF, so that nothing crosses to another table.
@@ -88,6 +134,7 @@ impl ProxyDriver {
 
     /// Lets go of devices that are gone or were replaced, and moves ports to their links' tables.
     fn release_stale(&mut self, now: Time, links: &Links) {
+        self.follow_plan(now, links);
         self.make_way_for_successors(now, links);
         for id in self.port_ids() {
             let link = self.link_of(id, links);
@@ -97,7 +144,7 @@ impl ProxyDriver {
                 vrf: link.vrf_table,
                 ..old
             });
-            if interface.is_replaced_by(link) || self.tables[&old].has_wrong_slot(id) || new != old {
+            if interface.is_replaced_by(link) || self.tables[&old].has_wrong_slot(id, link) || new != old {
                 self.detach(now, id);
             }
             if new != old {
@@ -107,6 +154,11 @@ impl ProxyDriver {
         let is_empty = |_: &TableId, table: &mut Table| table.proxy.ports().next().is_none();
         for (_, mut table) in self.tables.extract_if(.., is_empty) {
             table.release_kernel();
+        }
+        for Table { proxy, kernel, .. } in self.tables.values_mut() {
+            if let Some(kernel) = kernel {
+                kernel.prune_branches(proxy);
+            }
         }
     }
 
@@ -124,8 +176,9 @@ impl ProxyDriver {
         let Some(interface) = self.interfaces.get_mut(&id) else {
             return;
         };
-        if interface.device.take().is_none() {
-            return;
+        let Some(device) = interface.device.take() else { return };
+        if let Some((socket, _)) = device.socket {
+            self.closing.push(socket.into_inner());
         }
         let Some(table) = self.tables.get_mut(&interface.table) else {
             return;
@@ -141,7 +194,11 @@ impl ProxyDriver {
 
     /// Another port of the same table that has this link, under another of its names.
     fn twin_of(&self, id: PortId, link: &Link) -> Option<&Interface> {
-        let table = self.interfaces.get(&id)?.table;
+        let own = self.interfaces.get(&id)?;
+        if own.device.is_some() {
+            return None;
+        }
+        let table = own.table;
         for (&other, interface) in &self.interfaces {
             let has_link = interface
                 .device
@@ -154,7 +211,7 @@ impl ProxyDriver {
         None
     }
 
-    fn attach(&mut self, id: PortId, link: &Link, store: &mut Store) -> Result<(), AttachError> {
+    fn attach(&mut self, now: Time, id: PortId, link: &Link, store: &mut Store) -> Result<(), AttachError> {
         if let Some(twin) = self.twin_of(id, link) {
             return Err(AttachError::SameLinkAs(twin.name.clone()));
         }
@@ -182,14 +239,20 @@ impl ProxyDriver {
         }
         if port.carries_data() {
             if let Some(kernel) = &mut table.kernel {
-                kernel.add(id, link.index)?;
+                let mut outside = Surroundings {
+                    now,
+                    proxy: &table.proxy,
+                    store,
+                };
+                kernel.add(id, link, need_of(port), &mut outside)?;
             } else if let Some(fault) = &table.fault {
                 return Err(AttachError::NoTable(Fault::new(fault)));
             }
         }
-        let groups = port.router().map_or(&[][..], |router| &router.settings().joined_groups);
-        let memberships = groups.iter().map(|&group| (group, None)).collect();
-        device.joins.set(link.index, &memberships).map_err(AttachError::Join)
+        device
+            .joins
+            .set(link.index, &kernel_joins(port))
+            .map_err(AttachError::Join)
     }
 
     /// A port that cannot forward stays silent, since it might otherwise win an election and starve its LAN.
@@ -235,7 +298,7 @@ impl Device {
     fn open(family: Family, port: &Port, link: &Link, store: &mut Store) -> io::Result<Self> {
         let socket = match port.role {
             Role::Tunnels(_) => None,
-            Role::Downstream(_) | Role::Upstream(..) => {
+            Role::Downstream(_) | Role::Upstream(..) | Role::Static(..) => {
                 let (socket, kept) = LinkSocket::obtain(family, link.index, store)?;
                 Some((watch(socket)?, kept))
             }
@@ -257,7 +320,7 @@ impl Table {
         if !is_needed {
             self.release_kernel();
         } else if self.kernel.is_none() {
-            self.kernel = Some(KernelTable::open(id, store)?);
+            self.kernel = Some(Routing::open(id, store)?);
         }
         Ok(())
     }
@@ -269,11 +332,39 @@ impl Table {
     }
 
     /// Whether the port has lost its slot, or has one although it only queries.
-    fn has_wrong_slot(&self, id: PortId) -> bool {
+    fn has_wrong_slot(&self, id: PortId, link: Option<&Link>) -> bool {
         let Some(kernel) = &self.kernel else { return false };
         let only_queries = self.proxy.port(id).is_some_and(|port| !port.carries_data());
-        kernel.has_lost(id) || (only_queries && kernel.slot_counters(id).is_some())
+        let is_renamed = link.is_some_and(|link| kernel.is_renamed(id, link));
+        kernel.has_lost(id) || is_renamed || (only_queries && kernel.has_port(id))
     }
+}
+
+fn need_of(port: &Port) -> Need {
+    match port.role {
+        Role::Downstream(_) | Role::Static(..) => Need::OnDemand,
+        Role::Upstream(..) | Role::Tunnels(_) => Need::Always,
+    }
+}
+
+/// On a LAN we are the router, so the kernel's host stack joins for us.
+fn kernel_joins(port: &Port) -> BTreeSet<Membership> {
+    let Some(router) = port.router() else {
+        return BTreeSet::new();
+    };
+    let mut memberships: BTreeSet<_> = router
+        .settings()
+        .joined_groups
+        .iter()
+        .map(|&group| (group, None))
+        .collect();
+    for (&group, filter) in &port.rules.joins {
+        match filter.mode {
+            FilterMode::Include => memberships.extend(filter.sources.iter().map(|source| (group, Some(source)))),
+            FilterMode::Exclude => memberships.extend([(group, None)]),
+        }
+    }
+    memberships
 }
 
 fn condition(family: Family, link: &Link) -> Condition {

@@ -178,7 +178,7 @@ impl ProxyDriver {
                 continue;
             };
             let mut groups = listing.remove(&index).unwrap_or_default();
-            groups.retain(|&group, _| !device.joins.has((group, None)));
+            groups.retain(|&group, _| !device.joins.has_group(group));
             let is_lan = table.proxy.port(id).and_then(Port::router).is_some();
             let loopback_source = if is_lan && family == Family::Ipv4 {
                 loopback_source(&device.link)

@@ -8,6 +8,7 @@ mod inspect;
 mod life;
 mod links;
 mod local;
+mod plan;
 mod restart;
 
 use std::collections::BTreeMap;
@@ -19,14 +20,14 @@ use mcastd_netlink::Link;
 use tokio::io::unix::AsyncFd;
 
 use self::local::{LocalSide, Reading};
+use self::plan::{Assignment, Censuses, Plan};
 use self::restart::Inheritance;
 use crate::daemon::kernel::joins::KernelJoins;
 use crate::daemon::kernel::link_socket::LinkSocket;
-use crate::daemon::kernel::routing_table::KernelTable;
+use crate::daemon::kernel::routing::Routing;
 use crate::daemon::kernel::store::Kept;
 use crate::daemon::management::log::RateLimit;
 use crate::membership::Filter;
-use crate::membership::router::Census;
 use crate::proxy::{Port, PortId, Proxy, Transit, TransitEvent};
 use crate::state::{Condition, TableId};
 use crate::time::{Time, earliest};
@@ -35,8 +36,12 @@ use crate::time::{Time, earliest};
 pub struct ProxyDriver {
     interfaces: BTreeMap<PortId, Interface>,
     tables: BTreeMap<TableId, Table>,
-    /// One for each instance of IGMP or MLD, by name.
-    censuses: BTreeMap<(Family, String), Census>,
+    plan: Plan,
+    /// What the ports were last made from. `None` after a new plan.
+    assignments: Option<Vec<Assignment>>,
+    censuses: Censuses,
+    /// Those of detached ports, until [`ProxyDriver::tidy_up`].
+    closing: Vec<LinkSocket>,
     next_port: u32,
     reading: Reading,
     inheritance: Inheritance,
@@ -46,6 +51,7 @@ pub struct ProxyDriver {
 /// The operating system's side of a proxy's port.
 struct Interface {
     name: String,
+    pattern: Option<String>,
     /// That of the link's VRF; while the link is absent, where it last was.
     table: TableId,
     device: Option<Device>,
@@ -70,7 +76,7 @@ struct Device {
 struct Table {
     proxy: Proxy,
     /// Open only while there is something to forward.
-    kernel: Option<KernelTable>,
+    kernel: Option<Routing>,
     /// Why it is not, although there is.
     fault: Option<OpenError>,
 }

@@ -1,0 +1,309 @@
+//! Which port gets a slot, where, and when.
+//!
+//! The root table keeps one slot spare. A new trunk takes it, and a LAN then moves from the root into the new branch to
+//! free another. That is one change to each of its routes, so its viewers notice nothing.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::time::Duration;
+
+use mcastd_mroute::MAX_SLOTS;
+use mcastd_netlink::Link;
+
+use super::branch::{self, Branch, BranchError};
+use super::{Member, Routing};
+use crate::daemon::kernel::store::Store;
+use crate::proxy::{PortId, Proxy};
+use crate::time::Time;
+
+/// A slot is not taken back sooner, or two LANs whose data never gets routed could take it in turns.
+const SHORTEST_TENURE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    Always,
+    /// While a route names it.
+    OnDemand,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SlotError {
+    #[error(
+        "the kernel routes multicast between at most {MAX_SLOTS} interfaces in one VRF; \
+         bridge some LANs together, or move them to another"
+    )]
+    VrfIsFull,
+    #[error("every slot in the kernel's tables is in use; bridge some LANs together, or move them to a VRF")]
+    AllFull,
+    #[error("more than {MAX_SLOTS} interfaces need a further table, but {0}")]
+    NoBranch(#[from] BranchError),
+    #[error(transparent)]
+    Refused(#[from] io::Error),
+}
+
+/// What placing a port needs from outside.
+pub struct Surroundings<'a> {
+    pub now: Time,
+    pub proxy: &'a Proxy,
+    pub store: &'a mut Store,
+}
+
+impl Routing {
+    /// Takes the port on, or goes on with it. It keeps any slot that it has or inherits.
+    pub fn add(
+        &mut self,
+        port: PortId,
+        link: &Link,
+        need: Need,
+        outside: &mut Surroundings<'_>,
+    ) -> Result<(), SlotError> {
+        self.ports.insert(link.index, port);
+        let member = self.members.entry(port).or_insert_with(|| Member {
+            index: link.index,
+            name: link.name.clone(),
+            need,
+            placed_at: None,
+            was_refused: false,
+        });
+        member.need = need;
+        member.name.clone_from(&link.name);
+        let was_refused = member.was_refused;
+        let is_urgent = need == Need::Always || was_refused || self.id.vrf.is_some();
+        if self.has_slot(port) {
+            return Ok(());
+        }
+        let has_room = self.branches.is_empty() && self.root.free_slots() > 1;
+        if is_urgent || has_room {
+            self.place(port, outside)?;
+        }
+        if was_refused {
+            self.rewrite_routes(outside.proxy, |other| other == port);
+        }
+        Ok(())
+    }
+
+    /// No route may name the port any more.
+    pub fn remove(&mut self, port: PortId) {
+        self.free_slot_of(port);
+        self.waiting.remove(&port);
+        if let Some(member) = self.members.remove(&port) {
+            self.ports.remove(&member.index);
+        }
+    }
+
+    /// Whether a rule names the port by what is no longer its link's name.
+    pub fn is_renamed(&self, port: PortId, link: &Link) -> bool {
+        self.members.get(&port).is_some_and(|member| member.name != link.name) && self.trunk_of(port).is_some()
+    }
+
+    /// Data has arrived on the port, of which the kernel tells nothing without a slot.
+    pub fn ask_for_slot(&mut self, port: PortId) {
+        if self.has_port(port) && !self.has_slot(port) {
+            self.waiting.insert(port);
+        }
+    }
+
+    pub fn has_waiting_ports(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Returns false if a port was refused. [`Routing::add`] then tries again, and says why.
+    pub fn provide_slots(&mut self, outside: &mut Surroundings<'_>) -> bool {
+        let mut placed = BTreeSet::new();
+        let mut is_complete = true;
+        for port in std::mem::take(&mut self.waiting) {
+            let was_refused = self.members.get(&port).is_none_or(|member| member.was_refused);
+            if was_refused {
+                continue;
+            }
+            if self.has_slot(port) || self.place(port, outside).is_ok() {
+                placed.insert(port);
+            } else {
+                is_complete = false;
+            }
+        }
+        self.rewrite_routes(outside.proxy, |port| placed.contains(&port));
+        is_complete
+    }
+
+    fn place(&mut self, port: PortId, outside: &mut Surroundings<'_>) -> Result<(), SlotError> {
+        let Some(member) = self.members.get(&port) else {
+            return Ok(());
+        };
+        let index = member.index;
+        let name = member.name.clone();
+        let outcome = match self.find_room(member.need, outside) {
+            Ok(None) => self.root.add_link(index).map_err(SlotError::from),
+            Ok(Some(place)) => self.branches[place].add_link(index, &name).map_err(SlotError::from),
+            Err(error) => Err(error),
+        };
+        if let Some(member) = self.members.get_mut(&port) {
+            member.was_refused = outcome.is_err();
+            member.placed_at = (!self.branches.is_empty()).then_some(outside.now);
+        }
+        outcome
+    }
+
+    /// The place of a branch with a free slot, or `None` for the root.
+    fn find_room(&mut self, need: Need, outside: &mut Surroundings<'_>) -> Result<Option<usize>, SlotError> {
+        if self.id.vrf.is_some() {
+            return if self.root.free_slots() > 0 {
+                Ok(None)
+            } else {
+                Err(SlotError::VrfIsFull)
+            };
+        }
+        // From the root, a flow crosses one trunk less.
+        if need == Need::Always && self.root.free_slots() <= 1 {
+            self.free_idle_root_slot(outside.proxy);
+        }
+        let may_use_root = need == Need::Always || self.branches.is_empty();
+        if may_use_root && self.root.free_slots() > 1 {
+            return Ok(None);
+        }
+        if self.branch_with_room().is_none() {
+            self.free_idle_branch_slots(outside);
+        }
+        if let Some(place) = self.branch_with_room() {
+            return Ok(Some(place));
+        }
+        match self.add_branch(outside) {
+            Ok(place) => Ok(Some(place)),
+            // A spare slot is of no use if no trunk can be made.
+            Err(_) if self.root.free_slots() > 0 => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn branch_with_room(&self) -> Option<usize> {
+        self.branches.iter().position(|branch| branch.table.free_slots() > 0)
+    }
+
+    fn add_branch(&mut self, outside: &mut Surroundings<'_>) -> Result<usize, SlotError> {
+        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside.proxy) {
+            return Err(SlotError::AllFull);
+        }
+        let is_unused = |&number: &u32| self.branches.iter().all(|branch| branch.number() != number);
+        let number = branch::NUMBERS.into_iter().find(is_unused).ok_or(SlotError::AllFull)?;
+        let branch = Branch::create(self.id.family, number, &mut self.root, outside.store)?;
+        self.branches.push(branch);
+        let place = self.branches.len() - 1;
+        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside.proxy) {
+            self.move_from_root(place, outside.proxy);
+        }
+        Ok(place)
+    }
+
+    /// Those of the links that are ports, and need their slots only on demand.
+    fn movable(&self, links: Vec<u32>) -> Vec<PortId> {
+        let ports = links.into_iter().filter_map(|index| self.ports.get(&index).copied());
+        ports.filter(|port| self.members[port].need == Need::OnDemand).collect()
+    }
+
+    /// Returns whether there was one.
+    fn free_idle_root_slot(&mut self, proxy: &Proxy) -> bool {
+        let routed = routed_ports(proxy);
+        let candidates = self.movable(self.root.links());
+        let Some(idle) = candidates.into_iter().rfind(|port| !routed.contains(port)) else {
+            return false;
+        };
+        self.free_slot_of(idle);
+        true
+    }
+
+    fn free_idle_branch_slots(&mut self, outside: &Surroundings<'_>) {
+        let routed = routed_ports(outside.proxy);
+        for port in self.movable(self.branches.iter().flat_map(Branch::links).collect()) {
+            let is_new = self.members[&port]
+                .placed_at
+                .is_some_and(|at| outside.now.since(at) < SHORTEST_TENURE);
+            if !is_new && !routed.contains(&port) {
+                self.free_slot_of(port);
+            }
+        }
+    }
+
+    /// The branch is new, so nothing crosses its trunk before the root's route changes.
+    fn move_from_root(&mut self, place: usize, proxy: &Proxy) {
+        let inputs: BTreeSet<_> = proxy.flows_after(None).map(|(_, flow)| flow.route.input).collect();
+        let candidates = self.movable(self.root.links());
+        let Some(port) = candidates.into_iter().max_by_key(|port| !inputs.contains(port)) else {
+            return;
+        };
+        let Member { index, ref name, .. } = self.members[&port];
+        if self.branches[place].add_link(index, name).is_ok() {
+            self.rewrite_routes(proxy, |other| other == port);
+            self.root.remove_link(index);
+        }
+    }
+
+    fn free_slot_of(&mut self, port: PortId) {
+        let Some(member) = self.members.get(&port) else { return };
+        match self.branch_of(member.index) {
+            Some(place) => self.branches[place].remove_link(member.index, &member.name),
+            None => self.root.remove_link(member.index),
+        }
+    }
+
+    fn rewrite_routes(&mut self, proxy: &Proxy, is_affected: impl Fn(PortId) -> bool) {
+        for (channel, flow) in proxy.flows_after(None) {
+            let route = &flow.route;
+            if is_affected(route.input) || route.outputs.iter().any(|&output| is_affected(output)) {
+                // The kernel took this route before, so its input has lost its slot.
+                if self.set_route(proxy, channel, route).is_err() {
+                    self.waiting.insert(route.input);
+                }
+            }
+        }
+    }
+
+    /// Removes the branches that are empty, or whose trunk somebody has deleted. Their ports ask for slots anew.
+    pub fn prune_branches(&mut self, proxy: &Proxy) {
+        let is_useless = |branch: &mut Branch| branch.links().is_empty() || !branch.is_connected();
+        let mut orphans = BTreeSet::<PortId>::new();
+        for branch in self.branches.extract_if(.., is_useless) {
+            orphans.extend(branch.links().iter().filter_map(|index| self.ports.get(index)));
+            branch.remove(&mut self.root);
+        }
+        if !orphans.is_empty() {
+            self.rewrite_routes(proxy, |port| orphans.contains(&port));
+        }
+    }
+
+    /// Frees the inherited slots of links that are no longer configured, and their rules.
+    pub fn free_unclaimed_slots(&mut self) {
+        for index in self.root.links() {
+            let is_trunk = self.branches.iter().any(|branch| branch.root_end == index);
+            if !is_trunk && !self.ports.contains_key(&index) {
+                self.root.remove_link(index);
+            }
+        }
+        if self.branches.is_empty() {
+            return;
+        }
+        let mut wanted_rules = BTreeSet::new();
+        for branch in &mut self.branches {
+            for index in branch.links() {
+                match self.ports.get(&index) {
+                    Some(port) => {
+                        wanted_rules.insert((branch.number(), self.members[port].name.as_str()));
+                    }
+                    None => branch.table.remove_link(index),
+                }
+            }
+        }
+        branch::remove_leftovers(self.id.family, |number, name| {
+            branch::is_trunk(name) || wanted_rules.contains(&(number, name))
+        });
+    }
+}
+
+/// The ports that any route names.
+fn routed_ports(proxy: &Proxy) -> BTreeSet<PortId> {
+    let mut ports = BTreeSet::new();
+    for (_, flow) in proxy.flows_after(None) {
+        ports.insert(flow.route.input);
+        ports.extend(&flow.route.outputs);
+    }
+    ports
+}
