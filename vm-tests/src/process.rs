@@ -25,7 +25,6 @@ pub fn stay_on_one_core() {
     sched_setaffinity(Pid::from_raw(0), &cores).unwrap();
 }
 
-/// A number in the `status` file of a process or thread.
 /// A number in one of /proc's files of `Name: value` lines.
 fn field(file: &Path, name: &str) -> u64 {
     let text = fs::read_to_string(file).unwrap();
@@ -99,6 +98,17 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) {
         assert!(self.is_running(), "the program has ended by itself");
         kill(Pid::from_raw(self.id() as i32), signal).unwrap();
+    }
+
+    /// Returns once every thread has stopped, which on a busy machine is well after the signal.
+    #[track_caller]
+    pub fn suspend(&mut self) {
+        self.signal(Signal::SIGSTOP);
+        let has_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("status")).is_ok_and(|status| status.contains("State:\tT"))
+        };
+        let threads = || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().flatten();
+        crate::eventually("the program stops", || threads().all(has_stopped));
     }
 
     #[track_caller]

@@ -15,6 +15,9 @@ use crate::membership::{Attachment, Filter};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Class, Message, Packet, Record, RecordKind};
 
+/// The proxy can answer only once the whole daemon has started, which on a slow or busy box takes seconds.
+const TIME_TO_CONFIRM: Duration = Duration::from_secs(10);
+
 pub(super) struct LocalLink {
     routers: [Router; 2],
 }
@@ -40,7 +43,7 @@ impl LocalLink {
 
     pub fn restore(&mut self, now: Time, saved: [SavedRouter; 2]) {
         for (router, saved) in self.routers.iter_mut().zip(saved) {
-            router.restore(now, Some(saved), false);
+            router.restore_until(now, saved, now + TIME_TO_CONFIRM);
         }
     }
 
@@ -113,4 +116,27 @@ fn start_router(now: Time, family: Family, name: &str) -> Router {
     let link = Attachment::new(inner_address(family, 1), 1500, 1);
     router.set_link(now, Some(link));
     router
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{at, both};
+
+    #[test]
+    fn a_restored_membership_outlasts_a_slow_start_but_not_a_host_that_is_gone() {
+        for plan in both() {
+            let group = plan.group(1);
+            let report = Message::Report(vec![plan.record(RecordKind::ToExclude, &[])]);
+            let mut earlier = LocalLink::new(at(0), "amt0");
+            earlier.handle(at(0), &Packet::new(plan.neighbour(2), 0, report).encode());
+
+            let mut link = LocalLink::new(at(1), "amt0");
+            link.restore(at(1), earlier.save());
+            link.advance(at(9), &mut Outbox::default());
+            assert_eq!(link.filter(group), Filter::any_source());
+            link.advance(at(12), &mut Outbox::default());
+            assert!(link.filter(group).is_empty());
+        }
+    }
 }

@@ -107,6 +107,12 @@ impl Router {
         self.replay(now, groups, current, |_| until);
     }
 
+    /// As [`Router::restore`] on a link without other routers, where the hosts get until then to confirm.
+    pub fn restore_until(&mut self, now: Time, saved: SavedRouter, until: Time) {
+        self.restore(now, None, false);
+        self.replay(now, saved.groups, false, |_| until);
+    }
+
     /// Keeps a flow that the kernel was forwarding here until the hosts have been asked.
     pub fn presume_member(&mut self, now: Time, source: IpAddr, group: IpAddr) {
         if self.wants(source, group) {

@@ -89,10 +89,9 @@ fn a_player_that_names_no_interface_is_found_and_the_printed_route_serves_it(inn
     let gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(inner, 1)));
     let stream = net.broadcast(inner.group(1));
     let start_player = || {
-        let player = net
-            .gateway
-            .inside(|| std::net::UdpSocket::bind((stream.group, wire::DATA_PORT)))
-            .unwrap();
+        // A process that another scenario is just starting may still hold a copy of the last player's socket.
+        let bind = || std::net::UdpSocket::bind((stream.group, wire::DATA_PORT)).ok();
+        let player = wait_for("the port is free", || net.gateway.inside(bind));
         match stream.group {
             IpAddr::V4(group) => player.join_multicast_v4(&group, &[0; 4].into()).unwrap(),
             IpAddr::V6(group) => player.join_multicast_v6(&group, 0).unwrap(),

@@ -20,7 +20,7 @@ fn a_netlink_overrun_leads_to_a_resynchronisation(family: Family) {
     let mut daemon = edge.start(with_metrics(Edge::config()));
     let stream = watch_silently(&edge, &edge.tv1, &edge.lan, family.ssm_group(1));
 
-    daemon.process.signal(Signal::SIGSTOP);
+    daemon.process.suspend();
     let events: String = (0..300)
         .map(|number| format!("link set lo mtu {}\n", 2000 + number))
         .collect();

@@ -76,7 +76,7 @@ fn an_upstream_that_is_replaced_unseen_is_noticed(family: Family) {
     let edge = Edge::build();
     let mut daemon = edge.start(Edge::config());
     let stream = watch_without_answering(&edge, family);
-    daemon.process.signal(Signal::SIGSTOP);
+    daemon.process.suspend();
     edge.router.ip("link delete wan");
     edge.plug_wan();
 

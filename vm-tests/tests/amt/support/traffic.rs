@@ -91,7 +91,7 @@ pub fn tunnelled(tap: &Tap) -> Vec<(Packet, Message)> {
 /// Sends the payloads in the stream's flow while the relay cannot read, so that it finds them as one batch.
 pub fn burst_while_stopped(net: &Internet, relay: &mut Daemon, stream: &Stream, payloads: &[Vec<u8>]) {
     let inject = net.provider.injector();
-    relay.process.signal(Signal::SIGSTOP);
+    relay.process.suspend();
     for payload in payloads {
         inject(&wire::udp(stream.source, stream.group, payload));
     }
