@@ -34,6 +34,12 @@ impl Subscribers {
         Self { links }
     }
 
+    /// The host's, on the LAN of this number.
+    pub fn ipv4_address(number: u32) -> IpAddr {
+        let [_, _, high, low] = number.to_be_bytes();
+        [10, high, low, 2].into()
+    }
+
     pub fn join(&self, group: IpAddr) -> Vec<Viewer> {
         self.links.iter().map(|link| link.join(group)).collect()
     }

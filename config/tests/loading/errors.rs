@@ -189,7 +189,7 @@ fn common_mistakes_get_a_hint() {
 
 #[test]
 fn what_is_valid_but_cannot_be_meant_gets_a_warning() {
-    for name in ["'lan, lan2'", "lan.4@eth0", "'lan*'", "'eth0:1'"] {
+    for name in ["'lan, lan2'", "lan.4@eth0", "'lan[0-9]'", "'eth0:1'"] {
         assert_warned(
             &BLOCK.replace("name: lan\n", &format!("name: {name}\n")),
             "is waited for as it is written",

@@ -89,6 +89,8 @@ fn a_lan_without_a_slot_can_send_and_cannot_take_over_a_channel(family: Family) 
     let [.., listener, sender] = &subscribers.links[..] else {
         unreachable!()
     };
+    // The two are one host, which would refuse its own address.
+    listener.host.sysctl("ipv4/conf/all/accept_local", 1);
     let channel = edge.broadcast(family.group(1));
     let watcher = edge.tv1.join(channel.group);
     watcher.expect_stream(&channel);

@@ -3,6 +3,7 @@
 mod capacity;
 mod idle;
 mod join_latency;
+mod lans;
 mod proxies;
 
 use std::process::ExitCode;
@@ -11,6 +12,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("join-latency", join_latency::run),
     ("capacity", capacity::run),
     ("idle", idle::run),
+    ("lans", lans::run),
 ];
 
 fn main() -> ExitCode {
