@@ -1,6 +1,7 @@
 //! The commands that need no daemon, run as a user runs them.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
@@ -138,6 +139,28 @@ fn failures_go_to_standard_error_with_status_1_and_usage_errors_with_2() {
             (output.status.code(), output.stdout.len()),
             (Some(status), 0),
             "{arguments:?}"
+        );
+        assert!(text(&output.stderr).contains(said), "{}", text(&output.stderr));
+    }
+}
+
+#[test]
+fn under_another_name_it_has_that_programs_command_line() {
+    for (name, arguments, status, said) in [
+        ("/usr/sbin/igmpproxy", &["-h"][..], 0, "Usage: igmpproxy"),
+        ("igmpproxy", &[], 1, "configuration file"),
+        ("igmpproxy", &["-nc", "file"], 1, "`-c`"),
+        ("./omcproxy", &["-h"], 1, "Usage: omcproxy"),
+        ("omcproxy", &["wan,lan,scope=link"], 1, "`link`"),
+        ("omcproxy", &["wan,lan", "lan,guest"], 1, "`lan` is both"),
+        ("mcastd-armv7", &["-n"], 2, "Usage: mcastd"),
+    ] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_mcastd"));
+        let output = command.arg0(name).args(arguments).output().unwrap();
+        assert_eq!(
+            (output.status.code(), output.stdout.len()),
+            (Some(status), 0),
+            "{name} {arguments:?}"
         );
         assert!(text(&output.stderr).contains(said), "{}", text(&output.stderr));
     }

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
+pub const DEFAULT_SOCKET: &str = "/run/mcastd/mcastd.sock";
+
 #[derive(Parser)]
 #[command(version, about)]
 pub struct Arguments {
@@ -28,7 +30,7 @@ impl Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run the daemon in the foreground
+    /// Run the daemon
     Run(Run),
     /// Print a proxy's configuration as commented YAML
     Init(Interfaces),
@@ -57,7 +59,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Control {
     /// The daemon's control socket
-    #[arg(long, value_name = "PATH", default_value = "/run/mcastd/mcastd.sock")]
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
     pub socket: PathBuf,
 }
 
@@ -76,6 +78,18 @@ pub struct Run {
     /// Log each message sent and each route change
     #[arg(long)]
     pub verbose: bool,
+    /// Log to /dev/log instead of standard error
+    #[arg(long)]
+    pub syslog: bool,
+    /// Return once the daemon is ready, and leave it running; implies --syslog
+    #[arg(long)]
+    pub background: bool,
+    /// Keep the process id in this file
+    #[arg(long, value_name = "FILE")]
+    pub pid_file: Option<PathBuf>,
+    /// Become this user of /etc/passwd, and keep only the network capabilities
+    #[arg(long, value_name = "NAME")]
+    pub user: Option<String>,
     #[command(flatten)]
     pub control: Control,
 }

@@ -5,7 +5,9 @@ mod client;
 mod doctor;
 pub mod import;
 mod init;
+mod run;
 mod show;
+mod stand_in;
 mod table;
 
 use std::io::{self, BufWriter, Write};
@@ -14,7 +16,7 @@ use std::process::ExitCode;
 
 use mcastd_config::{Config, Diagnostic, LoadError};
 
-use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Interfaces, Run};
+use self::arguments::{Arguments, ClearTarget, Command, ImportFormat, Interfaces};
 use self::client::Client;
 use crate::state::Request;
 use crate::state::snapshot::Ask;
@@ -41,6 +43,9 @@ pub fn definition() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(status) = stand_in::run_if_named() {
+        return status;
+    }
     let command = Arguments::read();
     let mut output = BufWriter::new(io::stdout());
     match execute(command, &mut output) {
@@ -58,7 +63,7 @@ pub fn main() -> ExitCode {
 fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error> {
     let mut status = ExitCode::SUCCESS;
     match command {
-        Command::Run(arguments) => run(arguments)?,
+        Command::Run(arguments) => status = run::run(arguments)?,
         Command::Init(interfaces) => init(&interfaces, output)?,
         Command::Check { file, json } => check(&file, json, output)?,
         Command::Show(arguments) => show::show(&arguments, output)?,
@@ -69,22 +74,6 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
     }
     output.flush()?;
     Ok(status)
-}
-
-fn run(arguments: Run) -> Result<(), Error> {
-    let (config, config_path) = if arguments.upstream.is_empty() && arguments.downstream.is_empty() {
-        (Config::load(&arguments.config)?, Some(arguments.config))
-    } else {
-        let yaml = init::configuration(&arguments.upstream, &arguments.downstream);
-        (Config::parse(init::ORIGIN, yaml.as_bytes())?, None)
-    };
-    daemon::run(daemon::Options {
-        config,
-        config_path,
-        socket: arguments.control.socket,
-        verbose: arguments.verbose,
-    })?;
-    Ok(())
 }
 
 fn init(interfaces: &Interfaces, output: &mut impl Write) -> Result<(), Error> {

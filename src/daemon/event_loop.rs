@@ -8,31 +8,44 @@ use mcastd_netlink::Update;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
-use super::kernel::{BATCH, clock};
+use super::kernel::{BATCH, clock, process};
 use super::life_cycle::Phase;
+use super::life_cycle::manner::Manner;
 use super::life_cycle::service::ServiceManager;
 use super::management::log::Topic;
 use super::{Daemon, Failure};
 use crate::time::{Time, earliest, fired};
 
+/// How the process is to end.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Farewell {
+    Exit,
+    /// By SIGHUP's default action.
+    Hangup,
+}
+
 pub(super) struct Signals {
     terminate: Signal,
     interrupt: Signal,
-    hangup: Signal,
+    /// `None` if it is ignored.
+    hangup: Option<Signal>,
+    farewell: Farewell,
 }
 
 impl Signals {
-    pub fn catch() -> io::Result<Self> {
+    pub fn catch(manner: Manner) -> io::Result<Self> {
+        let ignores_hangup = manner.is_stand_in() && process::is_hangup_ignored();
         Ok(Self {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
+            hangup: (!ignores_hangup).then(|| signal(SignalKind::hangup())).transpose()?,
+            farewell: Farewell::Exit,
         })
     }
 }
 
 impl Daemon {
-    pub(super) async fn serve(mut self) -> Result<(), Failure> {
+    pub(super) async fn serve(mut self) -> Result<Farewell, Failure> {
         loop {
             let now = clock::now();
             self.advance(now);
@@ -53,8 +66,9 @@ impl Daemon {
             })
             .await;
         }
+        let farewell = self.signals.farewell;
         self.finish().await;
-        Ok(())
+        Ok(farewell)
     }
 
     /// Does all that follows from the inputs and the time.
@@ -65,6 +79,7 @@ impl Daemon {
         if self.drivers.advance(now, self.links.get_ref().links(), &mut self.store) {
             self.retry_at = Some(now);
         }
+        self.control.advance(now);
         if let Some(manager) = &mut self.manager {
             manager.advance(now, self.drivers.summary());
         }
@@ -75,7 +90,13 @@ impl Daemon {
 
     fn deadline(&self) -> Option<Time> {
         let manager = self.manager.as_ref().and_then(ServiceManager::deadline);
-        earliest([self.drivers.deadline(), self.retry_at, manager, self.next_save()])
+        earliest([
+            self.drivers.deadline(),
+            self.retry_at,
+            self.control.deadline(),
+            manager,
+            self.next_save(),
+        ])
     }
 
     /// Takes in what has happened. Returns whether anything has.
@@ -111,11 +132,18 @@ impl Daemon {
     fn poll_signals(&mut self, context: &mut Context<'_>, now: Time) -> bool {
         let terminate = self.signals.terminate.poll_recv(context).is_ready();
         let interrupt = self.signals.interrupt.poll_recv(context).is_ready();
-        let hangup = self.signals.hangup.poll_recv(context).is_ready();
-        if hangup {
+        let hangup = self
+            .signals
+            .hangup
+            .as_mut()
+            .is_some_and(|hangup| hangup.poll_recv(context).is_ready());
+        let is_fatal_hangup = hangup && self.manner == Manner::Igmpproxy;
+        if is_fatal_hangup {
+            self.signals.farewell = Farewell::Hangup;
+        } else if hangup {
             self.begin_reload(None);
         }
-        if (terminate || interrupt) && self.phase == Phase::Running {
+        if (terminate || interrupt || is_fatal_hangup) && self.phase == Phase::Running {
             self.stop(now, !interrupt);
         }
         terminate || interrupt || hangup

@@ -24,11 +24,16 @@ use self::kernel::clock::Alarm;
 use self::kernel::store::Store;
 pub use self::kernel::sysctl;
 use self::life_cycle::Phase;
+pub use self::life_cycle::launch::run;
+pub use self::life_cycle::loader::ConfigFile;
 use self::life_cycle::loader::Loader;
+pub use self::life_cycle::manner::Manner;
 use self::life_cycle::restart_state::StateFile;
 use self::life_cycle::service::ServiceManager;
+use self::life_cycle::user;
 use self::management::control::ControlSocket;
-use self::management::log::{self, RateLimit};
+use self::management::log::RateLimit;
+pub use self::management::log::{Facility, LogSettings, LogTarget, Syslog};
 use self::management::metrics::Metrics;
 use crate::state::EventCounts;
 use crate::time::Time;
@@ -36,9 +41,13 @@ use crate::time::Time;
 pub struct Options {
     pub config: Config,
     /// `None` if the configuration came from the command line.
-    pub config_path: Option<PathBuf>,
+    pub file: Option<ConfigFile>,
     pub socket: PathBuf,
-    pub verbose: bool,
+    pub log: LogSettings,
+    pub manner: Manner,
+    pub background: bool,
+    pub pid_file: Option<PathBuf>,
+    pub user: Option<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +60,12 @@ pub enum Failure {
     AlreadyRunning(PathBuf),
     #[error("cannot create the control socket {0}: {1}; choose another with --socket")]
     ControlSocket(PathBuf, io::Error),
+    #[error("cannot write the pid file {0}: {1}")]
+    PidFile(PathBuf, io::Error),
+    #[error("cannot become the user `{0}`: {1}")]
+    User(String, user::Error),
+    #[error("the daemon has ended before it was ready")]
+    NeverReady,
     /// The error names the part that failed, and the remedy.
     #[error(transparent)]
     Service(io::Error),
@@ -58,20 +73,11 @@ pub enum Failure {
     System(#[from] io::Error),
 }
 
-pub fn run(options: Options) -> Result<(), Failure> {
-    let store = Store::inherit();
-    let _log = log::start(options.verbose)?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(async { Daemon::start(options, store)?.serve().await });
-    // A probe for `doctor`, or the reading of a file, may still be running.
-    runtime.shutdown_background();
-    outcome
-}
-
 struct Daemon {
     config: Config,
     /// `None` if the configuration came from the command line.
     loader: Option<Loader>,
+    manner: Manner,
     started: Time,
     phase: Phase,
     drivers: Drivers,

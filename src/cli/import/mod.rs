@@ -10,6 +10,7 @@ mod tests;
 
 use mcastd_config::{Config, Diagnostic, Position};
 
+pub(super) use self::c_library::atoi;
 pub use self::links::labels_of_this_machine;
 
 pub struct Imported {
@@ -52,6 +53,34 @@ impl Remark {
 /// `labels` are those of the machine's IPv4 addresses, in the kernel's order, which is how igmpproxy finds interfaces.
 pub fn igmpproxy(text: &str, labels: &[String]) -> Result<Imported, Diagnostic> {
     let mut file = parse::parse(text)?;
+    if let Some((position, name)) = &file.user {
+        let text =
+            format!("user {name}: not in this file; the systemd unit has its own, and `mcastd run` takes --user");
+        file.remarks.push(Remark::difference(*position, text));
+    }
+    let (yaml, config, differences) = convert(file, labels)?;
+    Ok(Imported {
+        yaml,
+        differences,
+        warnings: config.warnings,
+    })
+}
+
+/// The same for a daemon that runs by that file: the configuration, which warns of the differences too, and the `user`.
+pub(super) fn igmpproxy_to_run(text: &str, labels: &[String]) -> Result<(Config, Option<String>), Diagnostic> {
+    let mut file = parse::parse(text)?;
+    let user = file.user.take().map(|(_, name)| name);
+    let (_, mut config, mut warnings) = convert(file, labels)?;
+    for warning in config.warnings {
+        // Its place is in YAML that nobody sees.
+        warnings.push(Diagnostic::new(None, warning.message));
+    }
+    config.warnings = warnings;
+    Ok((config, user))
+}
+
+/// Returns the YAML, what it loads as, and the differences.
+fn convert(mut file: parse::File, labels: &[String]) -> Result<(String, Config, Vec<Diagnostic>), Diagnostic> {
     let links = links::assign(&mut file, labels);
     file.remarks.sort_by_key(|remark| remark.position);
     let yaml = render::render(&file, &links);
@@ -65,9 +94,5 @@ pub fn igmpproxy(text: &str, labels: &[String]) -> Result<Imported, Diagnostic> 
         .filter(|remark| remark.is_difference)
         .map(|remark| Diagnostic::new(Some(remark.position), remark.text))
         .collect();
-    Ok(Imported {
-        yaml,
-        differences,
-        warnings: config.warnings,
-    })
+    Ok((yaml, config, differences))
 }

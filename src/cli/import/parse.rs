@@ -16,6 +16,7 @@ pub const NO_GROUP: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::UNSPECIFIED, 32);
 pub struct File {
     pub quickleave: bool,
     pub default_down: Option<Position>,
+    pub user: Option<(Position, String)>,
     pub interfaces: Vec<Phyint>,
     pub(super) remarks: Vec<Remark>,
 }
@@ -131,7 +132,7 @@ pub fn parse(text: &str) -> Result<File, Diagnostic> {
         read_setting(&mut file, key, &mut words)?;
     }
     if file.interfaces.is_empty() {
-        let message = "the file has no `phyint`, so there is nothing to convert";
+        let message = "the file has no `phyint`, so it names no interface";
         return Err(Diagnostic::new(None, message));
     }
     Ok(file)
@@ -161,11 +162,12 @@ fn read_setting<'a>(
             let text = format!("hashtablesize {size}: not needed, as hosts are tracked exactly");
             file.remarks.push(Remark::comment(position, text));
         }
-        name @ ("chroot" | "user") => {
-            let value = value_of(key, rest)?.text;
-            let text = format!("{name} {value}: no equivalent; run mcastd by its systemd unit, which confines it");
+        "chroot" => {
+            let folder = value_of(key, rest)?.text;
+            let text = format!("chroot {folder}: not done, as mcastd reads /proc and its configuration while it runs");
             file.remarks.push(Remark::difference(position, text));
         }
+        "user" => file.user = Some((position, value_of(key, rest)?.text.to_owned())),
         "phyint" => {
             let name = value_of(key, rest)?.text;
             let role = if file.default_down.is_some() {

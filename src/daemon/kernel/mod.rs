@@ -7,6 +7,7 @@ pub mod joins;
 pub mod link_socket;
 pub mod notify;
 pub mod probe;
+pub mod process;
 pub mod routing_table;
 pub mod store;
 pub mod syscall;

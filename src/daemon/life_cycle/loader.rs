@@ -3,6 +3,7 @@
 use std::future::Future;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use mcastd_config::{Config, LoadError};
@@ -11,8 +12,17 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use super::reload::Refusal;
 use crate::daemon::management::control::Reply;
 
+type Read = dyn Fn(&Path) -> Result<Config, LoadError> + Send + Sync;
+
+/// The file that a reload reads, and how.
+#[derive(Clone)]
+pub struct ConfigFile {
+    pub path: PathBuf,
+    pub read: Arc<Read>,
+}
+
 pub struct Loader {
-    path: PathBuf,
+    file: ConfigFile,
     reading: Option<Reading>,
     /// Who has asked since that reading began, and so may mean a newer file. A signal leaves the list empty.
     next: Option<Vec<Reply>>,
@@ -24,16 +34,16 @@ struct Reading {
 }
 
 impl Loader {
-    pub fn new(path: PathBuf) -> Self {
+    pub fn new(file: ConfigFile) -> Self {
         Self {
-            path,
+            file,
             reading: None,
             next: None,
         }
     }
 
     pub fn path(&self) -> &Path {
-        &self.path
+        &self.file.path
     }
 
     pub fn request(&mut self, reply: Option<Reply>) {
@@ -48,8 +58,8 @@ impl Loader {
     pub(super) fn poll(&mut self, context: &mut Context<'_>) -> Option<(Result<Config, Refusal>, Vec<Reply>)> {
         if self.reading.is_none() {
             let askers = self.next.take()?;
-            let path = self.path.clone();
-            let task = spawn_blocking(move || Config::load(&path));
+            let ConfigFile { path, read } = self.file.clone();
+            let task = spawn_blocking(move || read(&path));
             self.reading = Some(Reading { task, askers });
         }
         let task = &mut self.reading.as_mut()?.task;

@@ -1,9 +1,14 @@
 //! Starting, reloading and stopping.
 
+mod background;
+pub mod launch;
 pub mod loader;
+pub mod manner;
+mod pid_file;
 mod reload;
 pub mod restart_state;
 pub mod service;
+pub mod user;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -71,18 +76,19 @@ fn check_capabilities() -> Result<(), OpenError> {
 
 impl Daemon {
     /// A failure leaves whatever was inherited as it is, so streams flow on while the cause is mended.
-    pub(super) fn start(options: Options, mut store: Store) -> Result<Self, Failure> {
+    pub(super) fn start(options: Options, mut store: Store, mut control: ControlSocket) -> Result<Self, Failure> {
         let Options {
             config,
-            config_path,
+            file,
             socket,
+            manner,
             ..
         } = options;
-        let signals = Signals::catch()?;
+        let signals = Signals::catch(manner)?;
         check_built(&config)?;
         check_capabilities()?;
-        ControlSocket::check_free(&socket)?;
-        log_warnings(&config, config_path.as_deref());
+        control.check_free()?;
+        log_warnings(&config, file.as_ref().map(|file| file.path.as_path()));
 
         let now = clock::now();
         let mut links = watch(LinkMonitor::open()?)?;
@@ -99,17 +105,19 @@ impl Daemon {
             has_predecessor,
         };
         drivers.bring_up(now, &config, occasion, links.get_mut(), &mut store)?;
+        control.open(now)?;
 
         let mut daemon = Self {
             config,
-            loader: config_path.map(Loader::new),
+            loader: file.map(Loader::new),
+            manner,
             started: now,
             phase: Phase::Running,
             drivers,
             faults: Vec::new(),
             retry_at: None,
             links,
-            control: ControlSocket::open(&socket)?,
+            control,
             metrics: Metrics::default(),
             manager,
             store,
@@ -150,6 +158,13 @@ impl Daemon {
             info!("stopping, and leaving the streams to the service manager");
             self.drivers.stop(now, Ending::HandOver);
             self.phase = Phase::HandingOver;
+        } else if self.manner.is_stand_in() {
+            info!("stopping, and leaving all groups");
+            // The successor may be waiting. Once it has the kernel's table, it is to find the socket free too.
+            self.control.close();
+            self.drivers.stop(now, Ending::Leave);
+            // A repeated leave could undo its joins.
+            self.phase = Phase::Leaving { until: now };
         } else {
             info!("stopping, and leaving all groups");
             self.drivers.stop(now, Ending::Leave);

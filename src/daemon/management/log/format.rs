@@ -1,4 +1,4 @@
-//! The two forms of the log: lines on standard error, and entries in the journal's native protocol.
+//! The forms of the log: lines on standard error, entries in the journal's native protocol, and syslog's records.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -6,6 +6,8 @@ use std::os::unix::net::UnixDatagram;
 
 use tracing::Level;
 use tracing::field::{Field, Visit};
+
+use super::{LogTarget, Syslog};
 
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 
@@ -38,20 +40,24 @@ impl Entry {
     }
 
     fn journal_datagram(&self) -> Vec<u8> {
-        let priority = match self.level {
-            Level::ERROR => "3",
-            Level::WARN => "4",
-            Level::INFO => "6",
-            _ => "7",
-        };
         let mut datagram = Vec::new();
-        append_journal_field(&mut datagram, "priority", priority);
+        append_journal_field(&mut datagram, "priority", &severity(self.level).to_string());
         append_journal_field(&mut datagram, "syslog_identifier", "mcastd");
         append_journal_field(&mut datagram, "message", &self.message);
         for (name, value) in &self.fields {
             append_journal_field(&mut datagram, name, value);
         }
         datagram
+    }
+}
+
+/// RFC 5424 section 6.2.1.
+pub(super) fn severity(level: Level) -> u8 {
+    match level {
+        Level::ERROR => 3,
+        Level::WARN => 4,
+        Level::INFO => 6,
+        _ => 7,
     }
 }
 
@@ -80,10 +86,22 @@ impl Visit for Entry {
 pub(super) enum Destination {
     StandardError,
     Journal(UnixDatagram),
+    BareStandardError,
+    Syslog(Syslog),
+    SyslogAndStandardError(Syslog),
 }
 
 impl Destination {
-    pub fn find() -> Self {
+    pub fn of(target: LogTarget) -> Self {
+        match target {
+            LogTarget::StandardError => Self::behind_standard_error(),
+            LogTarget::BareStandardError => Self::BareStandardError,
+            LogTarget::Syslog(syslog) => Self::Syslog(syslog),
+            LogTarget::SyslogAndStandardError(syslog) => Self::SyslogAndStandardError(syslog),
+        }
+    }
+
+    fn behind_standard_error() -> Self {
         let stderr = nix::sys::stat::fstat(io::stderr()).map(|stat| format!("{}:{}", stat.st_dev, stat.st_ino));
         let leads_to_journal = stderr.is_ok_and(|stderr| std::env::var("JOURNAL_STREAM") == Ok(stderr));
         if leads_to_journal && let Ok(socket) = UnixDatagram::unbound() {
@@ -94,11 +112,20 @@ impl Destination {
 
     /// Waits for as long as the reader does.
     pub fn write(&self, entry: &Entry) -> io::Result<()> {
-        if let Self::Journal(socket) = self
-            && socket.send_to(&entry.journal_datagram(), JOURNAL_SOCKET).is_ok()
-        {
-            return Ok(());
+        let print = |line: String| io::stderr().write_all(line.as_bytes());
+        let send = |syslog: &Syslog| syslog.send(severity(entry.level), &entry.message, None);
+        match self {
+            Self::StandardError => print(entry.line()),
+            Self::Journal(socket) => match socket.send_to(&entry.journal_datagram(), JOURNAL_SOCKET) {
+                Ok(_) => Ok(()),
+                Err(_) => print(entry.line()),
+            },
+            Self::BareStandardError => print(format!("{}\n", entry.message)),
+            Self::Syslog(syslog) => send(syslog),
+            Self::SyslogAndStandardError(syslog) => {
+                let printed = print(syslog.tagged(&entry.message) + "\n");
+                send(syslog).or(printed)
+            }
         }
-        io::stderr().write_all(entry.line().as_bytes())
     }
 }

@@ -2,6 +2,7 @@
 
 mod format;
 mod queue;
+mod syslog;
 
 use std::collections::HashMap;
 use std::io;
@@ -11,12 +12,13 @@ use std::time::Duration;
 
 use mcastd_config::{Escaped, Family};
 use tracing::level_filters::LevelFilter;
-use tracing::{info, warn};
+use tracing::{Level, info, warn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use self::format::Destination;
 pub use self::queue::{Writer, dropped_lines};
+pub use self::syslog::{Facility, Syslog};
 use crate::amt::{gateway, relay};
 use crate::bgp;
 use crate::membership::{Reason, Refusal};
@@ -26,11 +28,45 @@ use crate::time::Time;
 /// A message on one topic is logged at most this often.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Logs to the journal if standard error leads there, so that fields stay fields.
-pub fn start(verbose: bool) -> io::Result<Writer> {
-    let (queue, writer) = queue::open(Destination::find())?;
-    let level = if verbose { LevelFilter::DEBUG } else { LevelFilter::INFO };
-    tracing_subscriber::registry().with(level).with(queue).init();
+/// How long the reason for a failure waits for a syslogd that does not read.
+const FAILURE_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogTarget {
+    /// Or the journal if standard error leads there, so that fields stay fields.
+    StandardError,
+    /// Without time and level.
+    BareStandardError,
+    Syslog(Syslog),
+    SyslogAndStandardError(Syslog),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LogSettings {
+    pub target: LogTarget,
+    pub level: LevelFilter,
+}
+
+impl LogSettings {
+    /// Tells syslog, if that is in use, why the process ends. The log's thread may never have run.
+    pub fn copy_failure_to_syslog(self, reason: &str) {
+        let (LogTarget::Syslog(syslog) | LogTarget::SyslogAndStandardError(syslog)) = self.target else {
+            return;
+        };
+        for line in reason.lines() {
+            if syslog
+                .send(format::severity(Level::ERROR), line, Some(FAILURE_PATIENCE))
+                .is_err()
+            {
+                return;
+            }
+        }
+    }
+}
+
+pub fn start(settings: LogSettings) -> io::Result<Writer> {
+    let (queue, writer) = queue::open(Destination::of(settings.target))?;
+    tracing_subscriber::registry().with(settings.level).with(queue).init();
     Ok(writer)
 }
 
