@@ -46,13 +46,13 @@ impl Signals {
 
 impl Daemon {
     pub(super) async fn serve(mut self) -> Result<Farewell, Failure> {
-        loop {
+        while self.phase != Phase::Left {
             let now = clock::now();
             self.advance(now);
             let leaving_until = match self.phase {
                 Phase::Running => None,
                 Phase::Leaving { until } if now < until && self.drivers.is_leaving() => Some(until),
-                Phase::Leaving { .. } | Phase::HandingOver => break,
+                Phase::Leaving { .. } | Phase::Left | Phase::HandingOver => break,
             };
             self.alarm.set(earliest([self.deadline(), leaving_until]))?;
             // Lets the runtime look at all sockets, even while one of them is never empty.

@@ -47,6 +47,8 @@ pub enum Phase {
     Leaving {
         until: Time,
     },
+    /// Ending at once, after one leave. A repetition could undo the joins of the next process.
+    Left,
 }
 
 /// Returns the lines that it has logged.
@@ -163,8 +165,8 @@ impl Daemon {
             // The successor may be waiting. Once it has the kernel's table, it is to find the socket free too.
             self.control.close();
             self.drivers.stop(now, Ending::Leave);
-            // A repeated leave could undo its joins.
-            self.phase = Phase::Leaving { until: now };
+            self.drivers.advance(now, self.links.get_ref().links(), &mut self.store);
+            self.phase = Phase::Left;
         } else {
             info!("stopping, and leaving all groups");
             self.drivers.stop(now, Ending::Leave);
