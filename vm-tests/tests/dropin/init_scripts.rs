@@ -14,7 +14,8 @@ fn openrc_starts_reloads_restarts_and_stops_it() {
     let edge = Edge::build();
     let packages = workspace_root().join(std::env::var_os("MCASTD_OPENRC").unwrap_or("target/peers/openrc".into()));
     let firmware = Firmware::with_packages(&edge.router, &packages);
-    firmware.shell("mkdir openrc; touch openrc/softlevel");
+    // What a boot leaves.
+    firmware.shell("mkdir openrc; touch openrc/softlevel; rc-update --update");
     let service = |action: &str| format!("/etc/init.d/mcastd {action}");
     firmware.write("/run/mcastd.yaml", "rooting: {}");
     firmware.expect_failure(&service("start"), 1, "rooting");
