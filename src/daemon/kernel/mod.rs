@@ -8,6 +8,7 @@ pub mod link_socket;
 pub mod notify;
 pub mod probe;
 pub mod routing;
+pub mod process;
 pub mod store;
 pub mod syscall;
 
