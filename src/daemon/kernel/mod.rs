@@ -7,8 +7,8 @@ pub mod joins;
 pub mod link_socket;
 pub mod notify;
 pub mod probe;
-pub mod routing;
 pub mod process;
+pub mod routing;
 pub mod store;
 pub mod syscall;
 
