@@ -52,7 +52,7 @@ host-test: toolchain
 	cargo test --package mcastd-vm-tests --lib --bin soak
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: $(if $(filter * service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
+vm-test: $(if $(filter * amt service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
 vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp)
 vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)

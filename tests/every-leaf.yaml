@@ -95,12 +95,14 @@ routing:
                   dscp: 1
                   packet-priority: 1
                 igmp-version: 3
+                silence-timeout: 1.5
                 sender-source-address: 0.0.0.0
                 group-prefix: [224.0.0.0/4]
                 source-prefix: [0.0.0.0/0]
                 accepted-source: [192.0.2.0/24]
                 boundary: [239.9.0.0/16]
                 ttl-threshold: 2
+              - {name: backup, igmp-version: 3}
               - {name: "ppp*", igmp-version: 3, dedicated-to: [lan]}
       - type: mld-proxy
         name: provider
@@ -150,6 +152,7 @@ routing:
         minimum-path-mtu: 600
         unreachable-limit: 0
         threads: 2
+        max-hold-time: 10
       gateway:
         pseudo-interfaces:
           interface:

@@ -75,6 +75,9 @@ pub struct Run {
     /// Run without a file, with this interface towards viewers; may be repeated
     #[arg(long, value_name = "INTERFACE", value_delimiter = ',', requires = "upstream")]
     pub downstream: Vec<String>,
+    /// With --upstream: take what it does not deliver through an AMT tunnel
+    #[arg(long, requires = "upstream")]
+    pub amt: bool,
     /// Log each message sent and each route change
     #[arg(long)]
     pub verbose: bool,
@@ -102,6 +105,9 @@ pub struct Interfaces {
     /// An interface towards viewers; may be repeated
     #[arg(long, value_name = "INTERFACE", value_delimiter = ',', required = true)]
     pub downstream: Vec<String>,
+    /// Take what the upstreams do not deliver through an AMT tunnel, from the relay that DNS names for each source
+    #[arg(long)]
+    pub amt: bool,
 }
 
 #[derive(Args)]

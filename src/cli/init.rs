@@ -8,6 +8,14 @@ pub const ORIGIN: &str = "the configuration from --upstream and --downstream";
 /// What some readers of YAML take for a null or a boolean.
 const KEYWORDS: [&str; 9] = ["null", "true", "false", "yes", "no", "on", "off", "y", "n"];
 
+const GATEWAY: &str = "    amt:
+      gateway:
+        pseudo-interfaces:
+          interface:
+            - name: amt0
+              discovery-method: by-dns-reverse-ip  # each source's relay is looked up in DNS (RFC 8777)
+";
+
 /// A YAML scalar that every reader takes as this text.
 pub fn scalar(text: &str) -> String {
     let is_safe = |character: char| character.is_ascii_alphanumeric() || "-_./".contains(character);
@@ -21,7 +29,8 @@ pub fn scalar(text: &str) -> String {
     }
 }
 
-pub fn configuration(upstreams: &[String], downstreams: &[String]) -> String {
+/// With `amt`, what the upstreams do not deliver comes through a tunnel.
+pub fn configuration(upstreams: &[String], downstreams: &[String], amt: bool) -> String {
     let mut text = String::from(
         "# An IGMP and MLD proxy. After a change: mcastd check FILE, then mcastd reload.\n\
          routing:\n  control-plane-protocols:\n    control-plane-protocol:\n",
@@ -58,10 +67,19 @@ pub fn configuration(upstreams: &[String], downstreams: &[String]) -> String {
                 {protocol}-version: {version}  # falls back if the provider queries with an older one\n",
                 scalar(name)
             );
-            if upstreams.len() > 1 {
+            if upstreams.len() > 1 || amt {
                 text += &format!("                priority: {priority}  # the lowest that is up serves\n");
             }
+            if amt {
+                text += "                silence-timeout: 2  # seconds without data, until the next is asked too\n";
+            }
         }
+        if amt {
+            text += &format!("              - {{name: amt0, {protocol}-version: {version}, priority: 255}}\n");
+        }
+    }
+    if amt {
+        text += GATEWAY;
     }
     text
 }

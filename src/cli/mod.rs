@@ -78,8 +78,9 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
 }
 
 fn init(interfaces: &Interfaces, output: &mut impl Write) -> Result<(), Error> {
-    let yaml = init::configuration(&interfaces.upstream, &interfaces.downstream);
+    let yaml = init::configuration(&interfaces.upstream, &interfaces.downstream, interfaces.amt);
     let config = Config::parse(init::ORIGIN, yaml.as_bytes())?;
+    daemon::check_built(&config).map_err(daemon::Failure::from)?;
     warn(OUTPUT, &config.warnings)?;
     output.write_all(yaml.as_bytes())?;
     Ok(())

@@ -49,7 +49,7 @@ fn load_and_run(arguments: Run, log: LogSettings) -> Result<ExitCode, Error> {
         };
         (config, Some(file))
     } else {
-        let yaml = init::configuration(&arguments.upstream, &arguments.downstream);
+        let yaml = init::configuration(&arguments.upstream, &arguments.downstream, arguments.amt);
         (Config::parse(init::ORIGIN, yaml.as_bytes())?, None)
     };
     Ok(daemon::run(daemon::Options {

@@ -3,6 +3,7 @@
 //! They poll with mio and read the tables of [`crate::tunnel`] as control publishes them. What they cannot handle
 //! goes to control through an [`Inbox`]. They share no lock with it.
 
+mod backlog;
 mod bounce;
 mod control_data;
 mod inbox;

@@ -1,6 +1,6 @@
 //! From a tun device to every tunnel that wants each packet.
 //!
-//! One thread reads whatever is queued, and never waits for more. The peers are divided among it and its helpers, so
+//! One thread reads whatever is queued, and waits for more only within `max-hold-time`. The peers are divided among it and its helpers, so
 //! that even a single stream uses every core, and each peer's packets stay in order.
 
 use std::io;
@@ -8,9 +8,11 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use mcastd_netlink::Tun;
 
+use super::backlog::{Backlog, MAX_PACKETS};
 use super::packet::Batch;
 use super::shard::{Shard, ShardSet};
 use super::transmit::Transmitter;
@@ -19,10 +21,12 @@ use super::{MAX_PACKET_LEN, Meters, Published, Sockets};
 use crate::proxy::Channel;
 use crate::tunnel::Replication;
 
-/// Four full calls for each peer at the usual size of IPTV packets, and still within a core's cache.
-const BATCH: usize = 192;
-const BATCH_BYTES: usize = BATCH * 1500;
-const HELPER_QUEUE: usize = 4096;
+/// Only the pages that a backlog has filled take memory.
+const BATCH_BYTES: usize = MAX_PACKETS * 1500;
+/// Two batches, so that a helper can be at one while the next is shared out.
+const HELPER_QUEUE: usize = 2 * MAX_PACKETS;
+/// While packets are held, the device is emptied this often, so that its queue does not overflow.
+const LONGEST_NAP: Duration = Duration::from_millis(10);
 
 /// Dropping it ends the threads, once they have sent what they have read.
 pub struct Replicator {
@@ -65,6 +69,7 @@ impl Replicator {
             helpers,
             transmitter: new_transmitter(Shard::READER),
             meters: meters.clone(),
+            emptied_at: None,
         };
         replicator.reader = Some(watched.spawn("replicate-0", move |_| reader.replicate_batch())?);
         Ok(replicator)
@@ -90,33 +95,70 @@ struct Reader {
     helpers: Helpers,
     transmitter: Transmitter,
     meters: Meters,
+    /// The oldest that a queued packet can be, unless the thread has since slept until one came.
+    emptied_at: Option<Instant>,
 }
 
 impl Reader {
     /// Returns whether more may be queued.
     fn replicate_batch(&mut self) -> bool {
-        let (packets, more) = read_packets(&self.device, &mut self.buffer);
-        let batch = Batch::new(packets);
+        let hold = self.table.load().max_hold_time;
+        let mut reading = Reading::new(&mut self.buffer);
+        let mut is_full = reading.read_from(&self.device);
+        if reading.packets.is_empty() {
+            self.emptied_at = None;
+            return false;
+        }
+        if !hold.is_zero() {
+            let until = self.emptied_at.unwrap_or_else(Instant::now) + hold;
+            while !is_full && let Some(left) = until.checked_duration_since(Instant::now()) {
+                thread::sleep(left.min(LONGEST_NAP));
+                is_full = reading.read_from(&self.device);
+            }
+            self.emptied_at = if is_full {
+                self.emptied_at.or(Some(until - hold))
+            } else {
+                Some(Instant::now())
+            };
+        }
+        let batch = Batch::new(reading.packets);
         let table = self.table.load_full();
         self.meters.from_device.add(batch.packet_count() as u64);
         self.helpers.share(&batch, &table, &self.meters);
         self.transmitter.transmit(&table, &batch);
-        more
+        is_full || !hold.is_zero()
     }
 }
 
-/// Also returns whether more may be queued.
-fn read_packets<'a>(device: &Tun, mut buffer: &'a mut [u8]) -> (Vec<&'a [u8]>, bool) {
-    let mut packets = Vec::with_capacity(BATCH);
-    while packets.len() < BATCH && buffer.len() >= MAX_PACKET_LEN {
-        let Ok(length) = device.read(buffer) else {
-            return (packets, false);
-        };
-        if let Some(packet) = buffer.split_off_mut(..length) {
-            packets.push(&*packet);
+/// A batch while it is read.
+struct Reading<'a> {
+    room: &'a mut [u8],
+    packets: Vec<&'a [u8]>,
+    backlog: Backlog,
+}
+
+impl<'a> Reading<'a> {
+    fn new(room: &'a mut [u8]) -> Self {
+        Self {
+            room,
+            packets: Vec::new(),
+            backlog: Backlog::new(),
         }
     }
-    (packets, true)
+
+    /// Returns true if the batch is full, and false if the device is empty.
+    fn read_from(&mut self, device: &Tun) -> bool {
+        while !self.backlog.is_deep_enough() && self.room.len() >= MAX_PACKET_LEN {
+            let Ok(length) = device.read(self.room) else {
+                return false;
+            };
+            if let Some(packet) = self.room.split_off_mut(..length) {
+                self.backlog.add(packet);
+                self.packets.push(packet);
+            }
+        }
+        true
+    }
 }
 
 /// The reader's ends of the helpers' queues.
@@ -193,8 +235,14 @@ impl Helpers {
 fn run_helper(queue: &Receiver<Arc<[u8]>>, table: &Published<Replication>, mut transmitter: Transmitter) {
     let mut packets = Vec::new();
     while let Ok(first) = queue.recv() {
-        packets.push(first);
-        packets.extend(queue.try_iter().take(BATCH - 1));
+        let mut backlog = Backlog::new();
+        for packet in std::iter::once(first).chain(queue.try_iter()) {
+            backlog.add(&packet);
+            packets.push(packet);
+            if backlog.is_deep_enough() {
+                break;
+            }
+        }
         let table = table.load_full();
         transmitter.transmit(&table, &Batch::new(packets.iter().map(Arc::as_ref)));
         packets.clear();

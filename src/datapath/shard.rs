@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::proxy::Channel;
+
 /// One thread's part of the peers.
 #[derive(Clone, Copy)]
 pub(super) struct Shard {
@@ -23,18 +25,28 @@ impl Shard {
     }
 }
 
-/// Fibonacci hashing, which spreads neighbouring addresses and ports evenly.
 fn hash(peer: SocketAddr) -> u32 {
-    /// 2^64 divided by the golden ratio.
-    const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
-    let address = match peer.ip() {
+    spread(fold(peer.ip()) ^ (u64::from(peer.port()) << 24))
+}
+
+pub(super) fn flow_hash(channel: Channel) -> u32 {
+    spread(fold(channel.group) ^ fold(channel.source).rotate_left(20))
+}
+
+fn fold(address: IpAddr) -> u64 {
+    match address {
         IpAddr::V4(address) => u64::from(address.to_bits()),
         IpAddr::V6(address) => {
             let bits = address.to_bits();
             (bits >> 64) as u64 ^ bits as u64
         }
-    };
-    let key = address ^ (u64::from(peer.port()) << 24);
+    }
+}
+
+/// Fibonacci hashing, which spreads neighbouring addresses and ports evenly.
+fn spread(key: u64) -> u32 {
+    /// 2^64 divided by the golden ratio.
+    const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
     (key.wrapping_mul(MULTIPLIER) >> 32) as u32
 }
 

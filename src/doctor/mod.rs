@@ -4,6 +4,7 @@ mod amt;
 mod arrivals;
 mod departures;
 mod evidence;
+mod fallback;
 mod finding;
 mod host;
 mod interfaces;
@@ -49,6 +50,7 @@ pub fn examine(observations: &Observations) -> Vec<Finding> {
 
     let mut findings = interfaces::examine(snapshot);
     findings.extend(arrivals::examine(&evidence));
+    findings.extend(fallback::examine(&evidence));
     findings.extend(departures::examine(&evidence));
     findings.extend(unserved::examine(&evidence));
     findings.extend(versions::forced_on_programs(&snapshot.status));

@@ -8,7 +8,10 @@ use mcastd_config::Upstream;
 use super::{Port, PortId, Ports};
 
 /// The upstreams that are up and serve one group, best first.
-pub(super) struct Candidates<'a>(Vec<Candidate<'a>>);
+pub(super) struct Candidates<'a> {
+    group: IpAddr,
+    list: Vec<Candidate<'a>>,
+}
 
 impl<'a> Candidates<'a> {
     pub fn new(ports: &'a Ports, group: IpAddr) -> Self {
@@ -17,41 +20,78 @@ impl<'a> Candidates<'a> {
             .filter_map(|(&id, port)| Candidate::new(id, port, group))
             .collect();
         candidates.sort_by_key(Candidate::rank);
-        Self(candidates)
+        Self {
+            group,
+            list: candidates,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.list.is_empty()
     }
 
-    /// The best that covers the source. Of those that share a `source-prefix`, one that would accept the data comes
-    /// first.
+    /// The best that covers the source, and is not passed over for its silence.
     pub fn serving(&self, source: IpAddr) -> Option<PortId> {
-        let mut fallback = None;
-        for candidate in &self.0 {
-            if !covers(candidate.upstream, source) {
-                continue;
-            }
-            if candidate.serves_every_source() || candidate.port.accepts_source(source) {
-                return Some(candidate.id);
-            }
-            fallback.get_or_insert(candidate.id);
-        }
-        fallback
+        let mut ladder = self.ladder(source);
+        let best = ladder.clone().next()?;
+        let working = ladder.find(|candidate| !candidate.port.silences.covers(self.group, Some(source)));
+        Some(working.unwrap_or(best).id)
     }
 
-    /// An unknown source may be any upstream's, up to the first that serves them all.
+    /// Those that cover the source, best first. Of those that share a `source-prefix`, one that would refuse the data
+    /// comes last.
+    fn ladder(&self, source: IpAddr) -> impl Iterator<Item = &Candidate<'a>> + Clone {
+        let covering = self
+            .list
+            .iter()
+            .filter(move |candidate| covers(candidate.upstream, source));
+        let takes_it =
+            move |candidate: &&Candidate<'_>| candidate.serves_every_source() || candidate.port.accepts_source(source);
+        covering
+            .clone()
+            .filter(takes_it)
+            .chain(covering.filter(move |candidate| !takes_it(candidate)))
+    }
+
+    /// Those that could serve one source or any, best first. A join of any source falls back from the first that
+    /// serves them all, or from one with a timeout of its own.
+    pub fn covering(&self, source: Option<IpAddr>) -> Vec<PortId> {
+        match source {
+            Some(source) => self.ladder(source).map(|candidate| candidate.id).collect(),
+            None => {
+                let counts = |candidate: &&Candidate<'_>| {
+                    candidate.serves_every_source() || candidate.upstream.silence_timeout.is_some()
+                };
+                self.list.iter().filter(counts).map(|candidate| candidate.id).collect()
+            }
+        }
+    }
+
+    /// Whether the upstream stays joined although it is passed over.
+    pub fn is_silent(&self, id: PortId, source: IpAddr) -> bool {
+        self.list
+            .iter()
+            .any(|candidate| candidate.id == id && candidate.port.silences.covers(self.group, Some(source)))
+    }
+
+    /// An unknown source may be any upstream's, up to the first that serves them all and is silent for none.
     pub fn needed(&self) -> impl Iterator<Item = PortId> {
-        let needed = match self.0.iter().position(Candidate::serves_every_source) {
-            Some(last) => &self.0[..=last],
-            None => &self.0[..],
+        let is_last = |candidate: &Candidate<'_>| {
+            candidate.serves_every_source() && candidate.port.silences.of_group(self.group).next().is_none()
+        };
+        let needed = match self.list.iter().position(is_last) {
+            Some(last) => &self.list[..=last],
+            None => &self.list[..],
         };
         needed.iter().map(|candidate| candidate.id)
     }
 
     /// Where the flows of a LAN's own senders go.
     pub fn towards_root(&self) -> Option<PortId> {
-        let best = self.0.iter().find(|candidate| candidate.upstream.forward_lan_sources)?;
+        let best = self
+            .list
+            .iter()
+            .find(|candidate| candidate.upstream.forward_lan_sources)?;
         Some(best.id)
     }
 }

@@ -114,8 +114,8 @@ fn upstream_input(ports: &Ports, channel: Channel, arrival: PortId, previous: Op
     let Channel { source, group } = channel;
     let candidates = Candidates::new(ports, group);
     let best = candidates.serving(source)?;
-    if best == arrival {
-        return Some(best);
+    if best == arrival || candidates.is_silent(arrival, source) {
+        return Some(arrival);
     }
 
     let port = &ports[&arrival];

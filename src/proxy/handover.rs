@@ -112,7 +112,7 @@ impl Proxy {
             }
             (Some(Role::Downstream(router)), _) => router.restore(now, None, current),
             (Some(Role::Upstream(_, host) | Role::Static(_, host)), Some(SavedPort::Upstream(saved))) => {
-                host.restore(now, saved)
+                host.restore(now, saved);
             }
             _ => {}
         }
@@ -136,6 +136,7 @@ impl Proxy {
             }
         }
         for (channel, route) in flows {
+            self.infer_silences(now, channel, &route);
             self.on_unrouted(now, channel, route.input);
         }
     }

@@ -89,7 +89,8 @@ fn dedicated_share(ports: &Ports, upstream: &Port, group: IpAddr) -> Filter {
 fn share_of(id: PortId, candidates: &Candidates<'_>, merged: &Filter) -> Filter {
     match merged.mode {
         FilterMode::Include => {
-            let is_served = |source| !is_link_local(source) && candidates.serving(source) == Some(id);
+            let is_asked = |source| candidates.serving(source) == Some(id) || candidates.is_silent(id, source);
+            let is_served = |source| !is_link_local(source) && is_asked(source);
             Filter::include(merged.sources.filtered(is_served))
         }
         FilterMode::Exclude => merged.clone(),

@@ -4,6 +4,7 @@
 
 mod candidates;
 mod decision;
+mod fallback;
 mod flows;
 mod handover;
 mod host_stack;
@@ -23,6 +24,8 @@ use std::net::IpAddr;
 use mcastd_config::{Family, Version};
 
 pub use self::decision::Barrier;
+use self::fallback::Fallback;
+pub use self::fallback::{Join, Silences};
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
@@ -52,6 +55,8 @@ pub enum Action {
     CountPackets(Channel),
     /// To be answered with [`Proxy::on_copy_counts`].
     CountCopies(PortId, Vec<Channel>),
+    /// To be answered with [`Proxy::on_join_counts`], in the same order.
+    CountJoin(Join, Vec<Channel>),
     Tell(PortId, Notice),
 }
 
@@ -67,6 +72,10 @@ pub enum Notice {
     /// An older querier made the upstream fall back.
     FellBack(Version),
     Refused(Refusal),
+    /// The upstream brings no data, so the next is asked too.
+    Silent(Join),
+    /// It does again.
+    Steady(Join),
 }
 
 /// Inputs only change state. [`Proxy::advance`] then says what follows from them.
@@ -76,6 +85,7 @@ pub struct Proxy {
     ports: Ports,
     flows: Flows,
     watch: Watch,
+    fallback: Fallback,
     changed_groups: BTreeSet<IpAddr>,
     /// An interface came, went or changed its standing, so every decision is made again.
     everything_changed: bool,
@@ -90,6 +100,7 @@ impl Proxy {
             ports: Ports::new(),
             flows: Flows::default(),
             watch: Watch::default(),
+            fallback: Fallback::default(),
             changed_groups: BTreeSet::new(),
             everything_changed: false,
             revision: 0,
@@ -123,6 +134,10 @@ impl Proxy {
 
     pub fn route(&self, channel: Channel) -> Option<&Route> {
         Some(&self.flows.get(channel)?.route)
+    }
+
+    pub fn flow_count_from(&self, input: PortId) -> usize {
+        self.flows.load(input).map_or(0, |load| load.flows)
     }
 
     pub fn flow_count(&self) -> usize {
@@ -192,7 +207,12 @@ impl Proxy {
 
     pub fn deadline(&self) -> Option<Time> {
         let of_ports = earliest(self.ports.values().map(Port::deadline));
-        earliest([of_ports, self.flows.deadline(), self.watch.deadline()])
+        earliest([
+            of_ports,
+            self.flows.deadline(),
+            self.watch.deadline(),
+            self.fallback.deadline(),
+        ])
     }
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
@@ -203,6 +223,7 @@ impl Proxy {
             self.actions.push(Action::CountPackets(channel));
         }
         self.watch.poll(now, &mut self.actions);
+        self.poll_fallback(now);
         self.take_actions()
     }
 
@@ -257,6 +278,7 @@ impl Proxy {
     fn mark_all_groups_changed(&mut self) {
         let changed = &mut self.changed_groups;
         changed.extend(self.flows.iter().map(|(channel, _)| channel.group));
+        changed.extend(self.fallback.groups());
         for port in self.ports.values() {
             match &port.role {
                 Role::Downstream(router) => changed.extend(router.groups_after(None, usize::MAX)),
@@ -297,6 +319,7 @@ impl Proxy {
     }
 
     fn decide(&mut self, now: Time, group: IpAddr) {
+        self.review_fallback(now, group);
         self.subscribe(now, group);
         self.tell_transit_of_demand(group);
         for channel in self.flows.of_group(group) {

@@ -7,7 +7,7 @@ use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream, Vers
 use serde::{Deserialize, Serialize};
 
 use super::host_stack::HostStack;
-use super::{Channel, StaticRules, Transit};
+use super::{Channel, Silences, StaticRules, Transit};
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -85,6 +85,7 @@ pub struct Port {
     /// An upstream that the configuration no longer has. It serves what it served until another one does.
     pub retiring: bool,
     pub rules: StaticRules,
+    pub silences: Silences,
     /// Used on an upstream. A downstream's router has its own.
     pub(super) host_stack: HostStack,
 }
@@ -145,6 +146,7 @@ impl Port {
             reconfigured_at: None,
             retiring: false,
             rules: StaticRules::default(),
+            silences: Silences::default(),
             host_stack: HostStack::default(),
         }
     }

@@ -87,6 +87,7 @@ impl Proxy {
     /// The kernel got a packet on another interface than its route's input.
     pub fn on_wrong_interface(&mut self, now: Time, channel: Channel, arrival: PortId) {
         self.on_copy(now, channel, arrival);
+        self.fallback.on_stray(channel, arrival);
         let Some(flow) = self.flows.get(channel) else { return };
         let input = flow.route.input;
         let alternative = decision::route(&self.ports, channel, arrival, None);

@@ -186,6 +186,11 @@ pub struct UpstreamStatus {
     pub last_query: Option<(IpAddr, Time)>,
     pub query_interval: Duration,
     pub refreshes: bool,
+    /// The flows that come through it.
+    pub routes: usize,
+    /// The joins that are also asked for on the next upstream, now and ever.
+    pub silent_channels: usize,
+    pub fallbacks: u64,
 }
 
 /// A downstream interface's membership of one group.
@@ -213,6 +218,8 @@ pub struct SubscriptionRow {
     /// Whether the box's own kernel has the group on this interface.
     pub has_local_member: bool,
     pub is_static: bool,
+    /// Since when each source, or with `None` any, has also been asked for on the next upstream.
+    pub silences: Vec<(Option<IpAddr>, Time)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -221,6 +228,8 @@ pub struct RouteRow {
     pub input: PortId,
     pub outputs: Vec<PortId>,
     pub barrier: Option<Barrier>,
+    /// The upstreams that are passed over.
+    pub silent_upstreams: Vec<PortId>,
     pub since: Time,
     /// The kernel's counters. The first two include the packets on wrong interfaces.
     pub packets: u64,

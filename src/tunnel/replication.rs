@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use mcastd_config::{Acl, Family};
@@ -101,6 +102,8 @@ pub struct Replication {
     pub ssm_ranges: Arc<[IpNet]>,
     /// The box's addresses. As the sending host, we may fragment whatever comes from them.
     pub own_addresses: Arc<BTreeSet<IpAddr>>,
+    /// How long a packet may wait for others.
+    pub max_hold_time: Duration,
 }
 
 impl Replication {

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde_json::Value;
@@ -54,6 +55,40 @@ impl<T: Copy + Display + FromStr + Into<Value> + PartialOrd> LeafType for RangeI
 }
 
 pub(crate) const UINT32: RangeInclusive<u32> = 0..=u32::MAX;
+
+/// A `decimal64` of seconds with three fraction digits. The range is in milliseconds.
+pub(crate) struct Seconds(pub RangeInclusive<u32>);
+
+fn decimal(milliseconds: u32) -> String {
+    let fraction = format!("{:03}", milliseconds % 1000);
+    format!("{}.{:0<1}", milliseconds / 1000, fraction.trim_end_matches('0'))
+}
+
+impl LeafType for Seconds {
+    type Value = Duration;
+
+    fn read(&self, text: &str) -> Option<(Duration, Value)> {
+        let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
+        let fraction = fraction.trim_end_matches('0');
+        if fraction.len() > 3 {
+            return None;
+        }
+        let milliseconds: u32 = format!("{whole}{fraction:0<3}").parse().ok()?;
+        if !self.0.contains(&milliseconds) {
+            return None;
+        }
+        Some((Duration::from_millis(milliseconds.into()), decimal(milliseconds).into()))
+    }
+
+    fn expected(&self) -> String {
+        let Self(range) = self;
+        format!(
+            "seconds from {} to {}, with at most three decimals",
+            decimal(*range.start()),
+            decimal(*range.end())
+        )
+    }
+}
 
 pub(crate) struct Boolean;
 

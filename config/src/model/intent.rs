@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
-use crate::{Config, Diagnostic, Downstream, Family, StaticGroup, Upstream, Version, is_source_specific, name_matches};
+use crate::{
+    Config, Diagnostic, Downstream, Family, StaticGroup, Upstream, Version, is_pattern, is_source_specific,
+    name_matches,
+};
 
 pub(super) fn runs_nothing(config: &Config) -> bool {
     let has_downstream = Family::BOTH
@@ -26,6 +29,7 @@ pub(super) fn examine(config: &Config, places: &BTreeMap<(String, Family), Diagn
             }
             let message = if has_viewers {
                 unknown_downstream(config, upstream, family)
+                    .or_else(|| no_backup(config, upstream, family))
                     .or_else(|| lost_sources(upstream, family, named_by_lans.as_deref()))
             } else {
                 Some(no_viewers(family))
@@ -57,6 +61,15 @@ fn unknown_downstream(config: &Config, upstream: &Upstream, family: Family) -> O
     Some(format!(
         "`dedicated-to` names `{name}`, which is no downstream for {family}"
     ))
+}
+
+fn no_backup(config: &Config, upstream: &Upstream, family: Family) -> Option<String> {
+    let could_follow = |other: &Upstream| {
+        let is_another = other.name != upstream.name || is_pattern(&other.name);
+        is_another && other.dedicated_to.is_empty() && other.priority >= upstream.priority
+    };
+    let is_useless = upstream.silence_timeout.is_some() && !upstreams(config, family).any(could_follow);
+    is_useless.then(|| "`silence-timeout` has no effect until another upstream has a higher `priority` number".into())
 }
 
 fn no_viewers(family: Family) -> String {

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::interfaces::Role;
 use super::port::{Boundary, PortSettings};
 use super::{Context, NO_INTERFACES};
-use crate::load::leaf::{Address, Boolean, Prefix};
+use crate::load::leaf::{Address, Boolean, Prefix, Seconds};
 use crate::load::name::InterfacePattern;
 use crate::load::reader::Reader;
 use crate::{Family, Version};
@@ -32,6 +32,8 @@ pub struct Upstream {
     pub sources: Vec<IpNet>,
     /// Of the upstreams that serve a channel and are up, the one with the lowest number is used.
     pub priority: u8,
+    /// A channel that brings no data here for so long is also asked for on the next upstream.
+    pub silence_timeout: Option<Duration>,
     /// How often memberships are reported although nobody asks.
     pub refresh_interval: Option<Duration>,
     pub forward_lan_sources: bool,
@@ -67,6 +69,7 @@ impl Upstream {
             groups: Vec::new(),
             sources: Vec::new(),
             priority: 100,
+            silence_timeout: None,
             refresh_interval: None,
             forward_lan_sources: true,
             dedicated_to: Vec::new(),
@@ -107,6 +110,7 @@ impl Upstream {
             groups: entry.leaf_list("mcastd:group-prefix", Prefix::Groups(Some(family))),
             sources: entry.leaf_list("mcastd:source-prefix", Prefix::Sources(Some(family))),
             priority: entry.leaf("mcastd:priority", 0..=255u8).unwrap_or(default.priority),
+            silence_timeout: entry.leaf("mcastd:silence-timeout", Seconds(100..=3_600_000)),
             refresh_interval: entry.seconds("mcastd:refresh-interval", 1..=31744),
             forward_lan_sources: entry.leaf("mcastd:forward-lan-sources", Boolean).unwrap_or(true),
             dedicated_to: read_dedication(entry),
@@ -118,7 +122,7 @@ impl Upstream {
 fn read_dedication(entry: &mut Reader<'_>) -> Vec<String> {
     entry.warn_if_empty("mcastd:dedicated-to", "every downstream");
     let downstreams = entry.leaf_list("mcastd:dedicated-to", InterfacePattern);
-    for leaf in ["mcastd:priority", "mcastd:source-prefix"] {
+    for leaf in ["mcastd:priority", "mcastd:source-prefix", "mcastd:silence-timeout"] {
         if entry.has(leaf) && !downstreams.is_empty() {
             entry.conflict(
                 leaf,

@@ -62,6 +62,30 @@ fn a_pattern_is_no_slip_and_matches_whole_names() {
 }
 
 #[test]
+fn a_silence_timeout_takes_fractions_and_needs_a_backup() {
+    for (text, milliseconds, canonical) in [("1.5", 1500, "1.5"), ("2", 2000, "2.0"), (".1250", 125, "0.125")] {
+        let config = load(&wan("igmp-proxy", &format!("silence-timeout: {text}")));
+        assert_eq!(
+            config.proxies[0].interfaces[0].silence_timeout.unwrap().as_millis(),
+            milliseconds
+        );
+        assert!(
+            config.json.contains(&format!(r#"silence-timeout":"{canonical}""#)),
+            "{}",
+            config.json
+        );
+    }
+    for text in ["0", "0.0005", "3600.001", "1.-5", "-1", "1e3", "1s"] {
+        assert_refused(
+            &wan("igmp-proxy", &format!("silence-timeout: {text}")),
+            "seconds from 0.1 to 3600.0",
+        );
+    }
+    let alone = include_str!("../../examples/native-first.yaml").replace("priority: 255", "priority: 0");
+    assert_warned(&alone, "`silence-timeout` has no effect");
+}
+
+#[test]
 fn a_dedicated_upstream_takes_no_part_in_the_choice() {
     assert_refused(&wan("igmp-proxy", "dedicated-to: lan, priority: 1"), "always asked");
 }

@@ -155,6 +155,7 @@ impl Tunnels {
             ..Self::default()
         };
         tunnels.replication.policy = settings.channel_policy.clone();
+        tunnels.replication.max_hold_time = settings.max_hold_time;
         tunnels.replication.ssm_ranges = settings.ssm_ranges.as_slice().into();
         tunnels
     }

@@ -168,11 +168,16 @@ fn route_row(snapshot: &Snapshot, rates: &Rates, route: &RouteRow) -> [String; 8
         Some(barrier) => format!("({})", name_of(barrier)),
         None => short_list(route.outputs.iter().map(|&id| status.port_name(id)), usize::MAX),
     };
+    let mut input = status.port_name(route.input).to_owned();
+    if !route.silent_upstreams.is_empty() {
+        let silent = route.silent_upstreams.iter().map(|&id| status.port_name(id));
+        input += &format!("(silent:{})", short_list(silent, LISTED));
+    }
     let rate = rates.get(&(route.input, route.channel));
     [
         route.channel.source.to_string(),
         route.channel.group.to_string(),
-        status.port_name(route.input).to_owned(),
+        input,
         outputs,
         optional(rate.map(|rate| scaled(rate.bits))),
         optional(rate.map(|rate| scaled(rate.packets))),

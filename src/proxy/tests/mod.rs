@@ -1,5 +1,6 @@
 //! The proxy against a simulated kernel, in virtual time.
 
+mod fallback;
 mod flows;
 mod handover;
 mod host_stack;
@@ -104,6 +105,13 @@ impl Edge {
             }
             Action::RemoveRoute(channel) => {
                 self.kernel.remove(&channel);
+            }
+            Action::CountJoin(join, channels) => {
+                let counts = channels
+                    .into_iter()
+                    .map(|channel| (channel, self.counts(channel)))
+                    .collect();
+                self.proxy.on_join_counts(self.now, join, counts);
             }
             Action::CountPackets(channel) => {
                 let (_, packets) = self.kernel[&channel];

@@ -11,6 +11,7 @@ use crate::membership::{Filter, FilterMode, MessageCounts, SourceSet};
 use crate::proxy::PortId;
 use crate::state::snapshot::Snapshot;
 use crate::state::{Condition, GroupRow, PortStatus, SubscriptionRow};
+use crate::text::address_or_wildcard;
 use crate::time::Time;
 
 /// The `expire` of what has no timer.
@@ -289,6 +290,8 @@ fn add_upstream<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, interface: &m
     let Some(upstream) = port.upstream() else { return };
     let heard = json!({
         "version-in-use": port.version.number(port.family()),
+        "silent-channels": upstream.silent_channels,
+        "fallbacks": counter(upstream.fallbacks),
         "last-querier": port.querier(),
         "last-query-time": upstream.last_query.and_then(|(_, at)| date_and_time(snapshot, at)),
     });
@@ -308,6 +311,9 @@ fn subscription(snapshot: &Snapshot, row: &SubscriptionRow) -> Value {
             "downstream-interface": downstreams.collect::<Value>(),
         }));
     }
+    let silences = row.silences.iter().map(|&(source, since)| {
+        json!({"source-address": address_or_wildcard(source), "up-time": snapshot.age(since).as_secs()})
+    });
     let members = row.members.iter().map(|&(member, _)| status.port_name(member));
     json!({
         "group-address": row.group,
@@ -316,6 +322,7 @@ fn subscription(snapshot: &Snapshot, row: &SubscriptionRow) -> Value {
         "source": sources,
         "mcastd:local-member": row.has_local_member.then_some(true),
         "mcastd:wanted-by": members.collect::<Value>(),
+        "mcastd:silence": silences.collect::<Value>(),
     })
 }
 

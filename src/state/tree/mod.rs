@@ -189,11 +189,17 @@ fn add_routing<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, routing: &mut 
 fn route(snapshot: &Snapshot, table: TableId, row: &RouteRow) -> Value {
     let status = &snapshot.status;
     let outputs: Vec<_> = row.outputs.iter().map(|&output| status.port_name(output)).collect();
+    let silent: Vec<_> = row
+        .silent_upstreams
+        .iter()
+        .map(|&upstream| status.port_name(upstream))
+        .collect();
     json!({
         "table": table.vrf.unwrap_or(0),
         "source-address": row.channel.source,
         "group-address": row.channel.group,
         "incoming-interface": status.port_name(row.input),
+        "silent-upstream": silent,
         "outgoing-interface": outputs,
         "barrier": row.barrier,
         "up-time": snapshot.age(row.since).as_secs(),

@@ -119,6 +119,18 @@ impl Internet {
         start(&self.gateway, config.into(), "amt0")
     }
 
+    /// Gives the gateway's host the link `wan` to a provider with multicast, and returns the provider's end.
+    pub fn plug_native_provider(&self) -> Link {
+        let provider = Host::create().link("eth");
+        self.gateway.cable(&[("wan", &provider)]);
+        provider.up(&["198.18.0.1/24", "fe80::1/64"]);
+        let wan = self.gateway.link("wan");
+        wan.up(&["198.18.0.2/24", "fe80::2/64"]);
+        wan.wait_until_running();
+        provider.wait_until_running();
+        provider
+    }
+
     pub fn pseudo_interface(&self) -> Link {
         self.gateway.link("amt0")
     }

@@ -1,6 +1,6 @@
-//! A proxy whose viewer changes channel, and then a stream that crosses a network without multicast.
+//! A proxy whose viewer changes channel, a stream that crosses a network without multicast, and one that falls back.
 
-use mcastd_vm_tests::amt::{GatewayConfig, Internet};
+use mcastd_vm_tests::amt::{GatewayConfig, Internet, native_first};
 use mcastd_vm_tests::{Daemon, Edge, Family, Launch, Signal, Stream, Tap, Viewer, eventually};
 
 /// One second of a stream.
@@ -9,6 +9,7 @@ const DATAGRAMS: usize = 25;
 fn main() {
     proxy();
     tunnel();
+    fallback();
     println!("The namespaces end with this program.");
 }
 
@@ -73,6 +74,49 @@ fn tunnel() {
     assert_eq!(native, 0);
     show("relay", &relay, &["show", "amt"]);
     show("gateway", &gateway, &["show", "amt"]);
+}
+
+fn fallback() {
+    println!("\n== Native first ==\n");
+    println!("provider -- [relay] -- transit -- amt0 [home] lan -- tv");
+    println!("                native provider -- wan\n");
+    let net = Internet::build();
+    let provider = net.plug_native_provider();
+    let _relay = net.start_relay(Internet::relay_config());
+    let home = net.start_gateway(native_first(
+        Family::Ipv4,
+        Internet::relay_address(Family::Ipv4, 1),
+        1.0,
+    ));
+    let tunnelled = net.broadcast(Family::Ipv4.ssm_group(1));
+    let send_natively = || provider.stream(tunnelled.source, tunnelled.group);
+    let native = send_natively();
+    let screen = Tap::on(&net.tv.host);
+    println!("Both providers have the channel {native}, and wan has `silence-timeout: 1`.");
+    let viewer = net.tv.join_source(native.source, native.group);
+    watch("tv", &viewer, &native);
+    show("home", &home, &["show", "routes"]);
+
+    println!("The native path is cut, while its link stays up.");
+    let cut = screen.henceforth();
+    let last_native = screen
+        .packets(|packet| packet.number_in(&native).is_some())
+        .pop()
+        .unwrap()
+        .time;
+    drop(native);
+    watch("tv", &viewer, &tunnelled);
+    let first_tunnelled = cut.packets(|packet| packet.number_in(&tunnelled).is_some())[0].time;
+    println!(
+        "  the picture went on through the tunnel after {:.1?}",
+        first_tunnelled.saturating_sub(last_native)
+    );
+    show("home", &home, &["show", "routes"]);
+
+    println!("The native path is mended.");
+    let native = send_natively();
+    watch("tv", &viewer, &native);
+    show("home", &home, &["show", "routes"]);
 }
 
 fn watch(name: &str, viewer: &Viewer, stream: &Stream) {

@@ -207,3 +207,22 @@ fn dead_gateways_do_not_disturb_a_live_one(outer: Family) {
         "the live gateway got {numbers:?}"
     );
 }
+
+#[apply(scenario)]
+fn held_packets_leave_together_and_in_order() {
+    stay_on_one_core();
+    let family = Family::Ipv4;
+    let net = Internet::build();
+    let _relay = net.start_relay(Internet::relay_config().set("max-hold-time", 1000));
+    let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)).serving("lan"));
+    let lan = Tap::on(&net.tv.host);
+    let tunnel = Tap::on(&net.transit);
+    let stream = net.broadcast(family.ssm_group(1));
+    net.tv.report(&[allow(&stream)]);
+    eventually("two batches arrive", || lan.numbers(&stream).len() > 40);
+    lan.expect_unbroken(&stream);
+    let writes = tunnel
+        .packets(|packet| packet.destination == Internet::gateway_address(family))
+        .len();
+    assert!(writes < lan.numbers(&stream).len() / 2, "{writes} writes");
+}

@@ -340,3 +340,26 @@ fn the_zone_that_a_relay_prints_is_accepted_by_bind_and_leads_a_gateway_to_it() 
         net.tv.join_source(source, stream.group).expect_stream(&stream);
     }
 }
+
+#[apply(both_families)]
+fn the_amt_flag_finds_the_relay_of_a_channel_that_the_provider_lacks(family: Family) {
+    let net = Internet::build();
+    let _provider = net.plug_native_provider();
+    let _relay = net.start_relay(Internet::relay_config());
+    let stream = net.broadcast(family.ssm_group(1));
+    let record = format!(
+        "{} AMTRELAY 10 0 1 {}",
+        reverse_name(stream.source),
+        Internet::relay_address(Family::Ipv4, 1)
+    );
+    let _server = NameServer::start(&net, &record);
+    let resolver = format!(
+        "echo nameserver {} >/etc/resolv.conf",
+        NameServer::address(Family::Ipv4)
+    );
+    let own_etc = format!(r#"mount -t tmpfs none /etc && {resolver} && exec "$@""#);
+    let _home = Launch::with_arguments(&net.gateway, &["--upstream", "wan", "--downstream", "lan", "--amt"])
+        .wrapped_in(&["unshare", "--mount", "sh", "-c", &own_etc, "sh"])
+        .start();
+    net.tv.join_source(stream.source, stream.group).expect_stream(&stream);
+}

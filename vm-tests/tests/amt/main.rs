@@ -26,6 +26,7 @@ mod discovery;
 mod doctor;
 mod driad;
 mod end_to_end;
+mod fallback;
 mod gateway;
 mod limits;
 mod mtu;

@@ -39,6 +39,8 @@ pub struct Relay {
     pub unreachable_limit: u8,
     /// `None` for one on each core.
     pub threads: Option<u8>,
+    /// How long a packet may wait for others, so that each gateway gets several in one write.
+    pub max_hold_time: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +92,7 @@ impl Default for Relay {
             minimum_path_mtu: 1280,
             unreachable_limit: 32,
             threads: None,
+            max_hold_time: Duration::ZERO,
         }
     }
 }
@@ -155,6 +158,7 @@ impl Relay {
                 .leaf("mcastd:unreachable-limit", 0..=255u8)
                 .unwrap_or(default.unreachable_limit),
             threads: relay.leaf("mcastd:threads", 1..=64u8),
+            max_hold_time: Duration::from_millis(relay.leaf("mcastd:max-hold-time", 0..=1000u64).unwrap_or(0)),
         }
     }
 

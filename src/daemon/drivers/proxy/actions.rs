@@ -21,7 +21,10 @@ impl Table {
         while has_answered {
             has_answered = false;
             for action in self.proxy.advance(now) {
-                has_answered |= matches!(action, Action::CountPackets(_) | Action::CountCopies(..));
+                has_answered |= matches!(
+                    action,
+                    Action::CountPackets(_) | Action::CountCopies(..) | Action::CountJoin(..)
+                );
                 self.execute(now, action, interfaces, log);
             }
         }
@@ -64,13 +67,21 @@ impl Table {
                 self.proxy.on_packet_count(now, channel, counts.through_input);
             }
             Action::CountCopies(lan, channels) => {
-                let counts = channels
-                    .into_iter()
-                    .map(|channel| (channel, self.packet_counts(channel)))
-                    .collect();
+                let counts = self.counts_of(channels);
                 self.proxy.on_copy_counts(now, lan, counts);
             }
+            Action::CountJoin(join, channels) => {
+                let counts = self.counts_of(channels);
+                self.proxy.on_join_counts(now, join, counts);
+            }
         }
+    }
+
+    fn counts_of(&self, channels: Vec<Channel>) -> Vec<(Channel, PacketCounts)> {
+        channels
+            .into_iter()
+            .map(|channel| (channel, self.packet_counts(channel)))
+            .collect()
     }
 
     fn set_route(&mut self, now: Time, channel: Channel, route: &Route, log: &mut RateLimit) {

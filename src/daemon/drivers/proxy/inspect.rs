@@ -29,12 +29,10 @@ impl ProxyDriver {
     pub fn port_statuses(&self) -> Vec<PortStatus> {
         let mut statuses = Vec::new();
         for (&id, interface) in &self.interfaces {
-            if let Some(port) = self.port(id) {
-                let kernel = self
-                    .tables
-                    .get(&interface.table)
-                    .and_then(|table| table.kernel.as_ref());
-                statuses.push(port_status(id, interface, port, kernel));
+            if let Some(table) = self.tables.get(&interface.table)
+                && let Some(port) = table.proxy.port(id)
+            {
+                statuses.push(port_status(id, interface, port, table));
             }
         }
         statuses
@@ -143,13 +141,18 @@ impl ProxyDriver {
         else {
             return Vec::new();
         };
+        let upstreams: Vec<_> = proxy.ports().filter(|(_, port)| port.silences.count() > 0).collect();
         let rows = proxy.flows_after(after).take(PAGE_ROWS).map(|(channel, flow)| {
             let counters = kernel.counters(channel);
+            let silent = upstreams
+                .iter()
+                .filter(|(_, port)| port.silences.covers(channel.group, Some(channel.source)));
             RouteRow {
                 channel,
                 input: flow.route.input,
                 outputs: flow.route.outputs.clone(),
                 barrier: flow.route.barrier,
+                silent_upstreams: silent.map(|&(id, _)| id).collect(),
                 since: flow.since,
                 packets: counters.packets,
                 bytes: counters.bytes,
@@ -190,6 +193,7 @@ fn subscription_row(proxy: &Proxy, upstream: &Port, group: IpAddr, subscription:
         source_since: filter.sources.iter().map(named_since).collect(),
         members: members.into_iter().collect(),
         has_local_member: upstream.has_local_member(group),
+        silences: upstream.silences.of_group(group).collect(),
         is_static: upstream.rules.joins.contains_key(&group),
     }
 }
@@ -202,7 +206,8 @@ fn traffic(kernel: &Routing, id: PortId) -> Option<Traffic> {
     })
 }
 
-fn port_status(id: PortId, interface: &Interface, port: &Port, kernel: Option<&Routing>) -> PortStatus {
+fn port_status(id: PortId, interface: &Interface, port: &Port, table: &Table) -> PortStatus {
+    let kernel = table.kernel.as_ref();
     let (version, groups, role) = match &port.role {
         Role::Downstream(router) => {
             let role = RoleStatus::Downstream(downstream_status(interface, router));
@@ -213,6 +218,9 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, kernel: Option<&R
                 last_query: host.last_query(),
                 query_interval: host.timers().query_interval,
                 refreshes: settings.refresh_interval.is_some(),
+                routes: table.proxy.flow_count_from(id),
+                silent_channels: port.silences.count(),
+                fallbacks: port.silences.total,
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }

@@ -22,7 +22,8 @@ pub use self::syslog::{Facility, Syslog};
 use crate::amt::{gateway, relay};
 use crate::bgp;
 use crate::membership::{Reason, Refusal};
-use crate::proxy::{Notice, PortId};
+use crate::proxy::{Join, Notice, PortId};
+use crate::text::address_or_wildcard;
 use crate::time::Time;
 
 /// A message on one topic is logged at most this often.
@@ -74,6 +75,7 @@ pub fn start(settings: LogSettings) -> io::Result<Writer> {
 pub enum Topic {
     Querier(PortId, bool),
     Version(PortId),
+    Silence(PortId, bool),
     Refused(PortId, Reason),
     SendFailed(PortId),
     RouteFailed,
@@ -122,6 +124,8 @@ impl RateLimit {
         let topic = match notice {
             Notice::Querier(querier) => Topic::Querier(port, querier.is_some()),
             Notice::OtherVersion { .. } | Notice::FellBack(_) => Topic::Version(port),
+            Notice::Silent(_) => Topic::Silence(port, true),
+            Notice::Steady(_) => Topic::Silence(port, false),
             Notice::Refused(refusal) => Topic::Refused(port, refusal.reason),
         };
         if !self.allows(now, topic) {
@@ -142,6 +146,14 @@ impl RateLimit {
             Notice::FellBack(version) => {
                 let version = version.label(family);
                 info!(%interface, protocol, "{interface}: the querier speaks {version}, so reports name no sources");
+            }
+            Notice::Silent(Join { group, source }) => {
+                let source = address_or_wildcard(source);
+                info!(%interface, protocol, %source, %group, "{interface}: ({source}, {group}) is silent, so the next upstream is asked too");
+            }
+            Notice::Steady(Join { group, source }) => {
+                let source = address_or_wildcard(source);
+                info!(%interface, protocol, %source, %group, "{interface}: ({source}, {group}) is steady again, and moves back");
             }
             Notice::Refused(Refusal { reason, sender, group }) => {
                 let what = group.map_or("a message".into(), |group| group.to_string());

@@ -16,6 +16,7 @@ pub fn render(status: &Status) -> String {
     process(&mut registry, status);
     routes(&mut registry, status);
     interfaces(&mut registry, &status.ports);
+    upstreams(&mut registry, &status.ports);
     relay(&mut registry, &status.amt);
     gateways(&mut registry, &status.amt);
     if let Some(mvpn) = &status.mvpn {
@@ -75,6 +76,22 @@ fn interfaces(registry: &mut Registry, ports: &[PortStatus]) {
         for (reason, refused) in &statistics.refusals {
             refusals.add(&labels.with("reason", name_of(reason)), refused.count);
         }
+    }
+}
+
+fn upstreams(registry: &mut Registry, ports: &[PortStatus]) {
+    let routes = registry.gauge("upstream_routes", "Flows that come through the upstream");
+    let silent = registry.gauge(
+        "upstream_silent_channels",
+        "Channels that are also asked for on the next upstream",
+    );
+    let fallbacks = registry.counter("upstream_fallbacks", "Times that a channel has fallen silent");
+    for port in ports {
+        let Some(upstream) = port.upstream() else { continue };
+        let labels = device(&port.name).with("family", port.family().name());
+        routes.set(&labels, upstream.routes);
+        silent.set(&labels, upstream.silent_channels);
+        fallbacks.add(&labels, upstream.fallbacks);
     }
 }
 

@@ -19,19 +19,29 @@ static CORES: LazyLock<[usize; 2]> = LazyLock::new(|| {
     [first, last]
 });
 
-fn move_to(core: usize) {
+fn move_to(wanted: &[usize]) {
     let mut cores = CpuSet::new();
-    cores.set(core).unwrap();
+    for &core in wanted {
+        cores.set(core).unwrap();
+    }
     sched_setaffinity(THIS_THREAD, &cores).unwrap();
 }
 
 pub fn leave_measured_core() {
-    move_to(CORES[1]);
+    move_to(&CORES[1..]);
 }
 
 /// Threads and processes that the action creates stay on that core.
 pub fn on_measured_core<T>(action: impl FnOnce() -> T) -> T {
-    move_to(CORES[0]);
+    on_cores(&CORES[..1], action)
+}
+
+pub fn on_both_cores<T>(action: impl FnOnce() -> T) -> T {
+    on_cores(&CORES[..], action)
+}
+
+fn on_cores<T>(cores: &[usize], action: impl FnOnce() -> T) -> T {
+    move_to(cores);
     let result = action();
     leave_measured_core();
     result

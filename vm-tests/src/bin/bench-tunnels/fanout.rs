@@ -1,4 +1,4 @@
-//! The datagrams that one core delivers in a second, of a stream that is offered faster than that.
+//! The datagrams that a replicator delivers in a second, and the processor time that they take.
 
 use std::net::UdpSocket;
 
@@ -6,58 +6,131 @@ use socket2::SockRef;
 
 use crate::bed::{Bed, REPLICATOR};
 use crate::cores::on_measured_core;
-use crate::load::{Load, ROUNDS, describe, median, rates};
+use crate::lineup::Lineup;
+use crate::load::{Load, ROUNDS, median, rates};
 use crate::replicators::{self, Replicator};
 
-/// The datagrams a second that would be delivered if none were dropped.
-const DEMAND: u32 = 6_000_000;
+const ONE_CHANNEL: Lineup = Lineup::of(100, 1);
 
 pub fn of_relays() {
-    compare(&replicators::relays());
-}
-
-pub fn of_ingress_replication() {
-    compare(&[
-        Replicator {
-            name: "AMT relay",
-            ..replicators::amt::MCASTD
-        },
-        replicators::mvpn::MCASTD,
-    ]);
-}
-
-fn compare(replicators: &[Replicator]) {
-    for receivers in [100, 1000] {
-        let mut ceilings = Vec::new();
-        let mut samples = vec![Vec::new(); replicators.len()];
-        // They take turns, so that all meet the same noise.
-        for _ in 0..ROUNDS {
-            ceilings.push(ceiling(receivers));
-            for (replicator, rates) in replicators.iter().zip(&mut samples) {
-                rates.push(replicate(replicator, receivers));
-            }
-        }
-        let ceiling = median(ceilings);
-        println!("  {receivers} receivers");
-        let rates: Vec<_> = samples.into_iter().map(median).collect();
-        for (replicator, &rate) in replicators.iter().zip(&rates) {
-            let [of_first, of_ceiling] = [rates[0], ceiling].map(|other| 100.0 * rate / other);
-            println!(
-                "    {:10} {}, {of_first:3.0}% of the first, {of_ceiling:3.0}% of the ceiling",
-                replicator.name,
-                describe(rate)
-            );
-        }
-        println!("    {:10} {}", "ceiling", describe(ceiling));
+    let mixed = Lineup {
+        is_mixed: true,
+        ..ONE_CHANNEL
+    };
+    let relays = replicators::relays();
+    for lineup in [
+        ONE_CHANNEL,
+        Lineup::of(1000, 1),
+        mixed,
+        Lineup::of(1000, 100),
+        Lineup::of(200, 200),
+    ] {
+        compare(&relays, &lineup);
     }
 }
 
-fn replicate(replicator: &Replicator, count: u32) -> f64 {
+pub fn of_ingress_replication() {
+    let relay = Replicator {
+        name: "AMT relay",
+        ..replicators::amt::MCASTD
+    };
+    let both = [relay, replicators::mvpn::MCASTD];
+    for lineup in [ONE_CHANNEL, Lineup::of(1000, 1)] {
+        compare(&both, &lineup);
+    }
+    compare(
+        &both[1..],
+        &Lineup {
+            is_inclusive: true,
+            ..Lineup::of(10, 100)
+        },
+    );
+}
+
+pub fn paced() {
+    let ordinary = Lineup {
+        demand: 80_000,
+        ..ONE_CHANNEL
+    };
+    let mut runs: Vec<_> = replicators::relays()
+        .into_iter()
+        .map(|relay| (relay, ordinary))
+        .collect();
+    let holding = Replicator {
+        name: "holding 10 ms",
+        ..replicators::amt::MCASTD
+    };
+    runs.push((
+        holding,
+        Lineup {
+            hold_milliseconds: 10,
+            ..ordinary
+        },
+    ));
+    for (relay, lineup) in runs {
+        let samples: Vec<_> = (0..ROUNDS).map(|_| replicate(&relay, &lineup)).collect();
+        let rate = median(samples.iter().map(|sample| sample.rate).collect());
+        let cost = median(samples.iter().map(|sample| sample.microseconds / sample.rate).collect());
+        println!("  {:14} {rate:6.0} datagrams/s, {cost:.2} µs each", relay.name);
+    }
+}
+
+pub fn with_threads() {
+    for lineup in [Lineup::of(1000, 1), Lineup::of(1000, 100)] {
+        println!("  {lineup}");
+        for threads in [1, 2] {
+            // Enough for two cores, and little enough to leave them to the relay.
+            let lineup = Lineup {
+                threads: Some(threads),
+                demand: 2_000_000,
+                ..lineup
+            };
+            let samples = (0..ROUNDS).map(|_| replicate(&replicators::amt::MCASTD, &lineup).rate);
+            println!("    threads: {threads} {:8.0} datagrams/s", median(samples.collect()));
+        }
+    }
+}
+
+fn compare(replicators: &[Replicator], lineup: &Lineup) {
+    let mut ceilings = Vec::new();
+    let mut samples = vec![Vec::new(); replicators.len()];
+    // They take turns, so that all meet the same noise.
+    for _ in 0..ROUNDS {
+        ceilings.push(ceiling(lineup.receivers));
+        for (replicator, rates) in replicators.iter().zip(&mut samples) {
+            rates.push(replicate(replicator, lineup).rate);
+        }
+    }
+    let ceiling = median(ceilings);
+    println!("  {lineup}");
+    for (replicator, rate) in replicators.iter().zip(samples.into_iter().map(median)) {
+        println!(
+            "    {:10} {rate:8.0} datagrams/s, {:3.0}% of the ceiling",
+            replicator.name,
+            100.0 * rate / ceiling
+        );
+    }
+    println!("    {:10} {ceiling:8.0} datagrams/s", "ceiling");
+}
+
+/// What one second brought, and took of processor time.
+struct Sample {
+    rate: f64,
+    microseconds: f64,
+}
+
+fn replicate(replicator: &Replicator, lineup: &Lineup) -> Sample {
     let bed = Bed::build();
-    let receivers = replicator.receivers(&bed, count);
-    let running = (replicator.start)(&bed, &receivers);
-    let _stream = Load::offer(&running.input, DEMAND / count);
-    delivery_rate(&bed, &receivers)
+    let receivers = replicator.receivers(&bed, lineup.receivers);
+    let running = (replicator.start)(&bed, &receivers, lineup);
+    let _stream = Load::offer(&running.input, lineup);
+    shrink(&receivers);
+    let [rate, nanoseconds] = rates(|| [bed.overflows(), running.processor_nanoseconds()]);
+    assert!(rate > 0.0, "nothing is delivered");
+    Sample {
+        rate,
+        microseconds: nanoseconds / 1e3,
+    }
 }
 
 /// What the socket can do when there is nothing to read and nothing to look up.
@@ -70,15 +143,14 @@ fn ceiling(count: u32) -> f64 {
         .map(|receiver| receiver.local_addr().unwrap())
         .collect();
     let _flood = on_measured_core(|| Load::flood(socket, ends));
-    delivery_rate(&bed, &receivers)
+    shrink(&receivers);
+    let [rate] = rates(|| [bed.overflows()]);
+    rate
 }
 
 /// The receivers never read, and the kernel counts what finds them full.
-fn delivery_rate(bed: &Bed, receivers: &[UdpSocket]) -> f64 {
+fn shrink(receivers: &[UdpSocket]) {
     for receiver in receivers {
         SockRef::from(receiver).set_recv_buffer_size(1).unwrap();
     }
-    let [rate] = rates(|| [bed.overflows()]);
-    assert!(rate > 0.0, "nothing is delivered");
-    rate
 }

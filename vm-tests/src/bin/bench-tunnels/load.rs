@@ -12,6 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use crate::bed::{GROUP, SOURCE};
+use crate::lineup::Lineup;
 
 /// Seven packets of an MPEG transport stream.
 pub const PAYLOAD_BYTES: usize = 1316;
@@ -45,15 +46,23 @@ impl Load {
         }
     }
 
-    /// The stream, at this many datagrams a second.
-    pub fn offer(link: &Link, rate: u32) -> Self {
-        const BURST: u32 = 10;
+    /// The channels' datagrams take turns, as on a trunk. Fast ones go in bursts, to spare the sender its sleeps.
+    pub fn offer(link: &Link, lineup: &Lineup) -> Self {
+        let rate = lineup.offered_rate();
+        let burst = (rate / 2000).clamp(1, 100);
         let socket = source_on(link);
+        let ends = lineup
+            .groups()
+            .into_iter()
+            .map(|group| SocketAddr::new(group, wire::DATA_PORT).into());
+        let ends: Vec<socket2::SockAddr> = ends.collect();
+        let sizes = lineup.payload_sizes();
         let start = Instant::now();
-        Self::start(move |number| {
-            sleep_until(start + Duration::from_secs(1) * BURST * number / rate);
-            for _ in 0..BURST {
-                socket.send(&[0; PAYLOAD_BYTES]).unwrap();
+        Self::start(move |step| {
+            sleep_until(start + Duration::from_secs(1) * burst * step / rate);
+            for number in (step * burst..).take(burst as usize) {
+                let payload = &[0; PAYLOAD_BYTES][..sizes[number as usize % sizes.len()]];
+                socket.send_to(payload, &ends[number as usize % ends.len()]).unwrap();
             }
         })
     }

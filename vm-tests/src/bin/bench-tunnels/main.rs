@@ -6,6 +6,7 @@ mod bed;
 mod cores;
 mod fanout;
 mod gateway;
+mod lineup;
 mod load;
 mod replicators;
 mod stream;
@@ -13,8 +14,10 @@ mod tunnels;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-const BENCHMARKS: [(&str, fn()); 5] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("amt-fanout", fanout::of_relays),
+    ("amt-paced", fanout::paced),
+    ("amt-threads", fanout::with_threads),
     ("amt-stream", stream::run),
     ("amt-gateway", gateway::run),
     ("amt-tunnels", tunnels::run),

@@ -11,6 +11,7 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, se
 use nix::sys::time::TimeSpec;
 
 use crate::bed::Bed;
+use crate::lineup::Lineup;
 use crate::load::{PAYLOAD_BYTES, sleep_until, source_on};
 use crate::replicators::{self, Replicator};
 
@@ -33,7 +34,7 @@ pub fn run() {
 fn measure(replicator: &Replicator) {
     let bed = Bed::build();
     let sockets = replicator.receivers(&bed, RECEIVERS);
-    let running = (replicator.start)(&bed, &sockets);
+    let running = (replicator.start)(&bed, &sockets, &Lineup::of(GATEWAYS, 1));
     let mut receivers: Vec<_> = sockets.into_iter().map(Receiver::new).collect();
     let sender = thread::spawn({
         let input = running.input.clone();

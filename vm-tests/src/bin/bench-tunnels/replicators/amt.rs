@@ -10,7 +10,8 @@ use mcastd_vm_tests::{Daemon, Family, Process, find_program, wait_for};
 
 use super::{Replicator, Running};
 use crate::bed::{Bed, GROUP, REPLICATOR, SOURCE};
-use crate::cores::on_measured_core;
+use crate::cores::{on_both_cores, on_measured_core};
+use crate::lineup::Lineup;
 
 /// It relays what is sent to its device, since the kernel may not route multicast.
 pub const MCASTD: Replicator = Replicator {
@@ -29,35 +30,50 @@ pub fn amtrelayd() -> Option<Replicator> {
     })
 }
 
-fn run_mcastd(bed: &Bed, gateways: &[UdpSocket]) -> Running {
-    let daemon = start_mcastd(bed);
-    subscribe_all(gateways);
+fn run_mcastd(bed: &Bed, gateways: &[UdpSocket], lineup: &Lineup) -> Running {
+    let mut config = RelayConfig::new(&[REPLICATOR]);
+    if lineup.hold_milliseconds > 0 {
+        config = config.set("max-hold-time", lineup.hold_milliseconds);
+    }
+    let daemon = match lineup.threads {
+        Some(threads) => on_both_cores(|| start_relay(bed, config.set("threads", threads))),
+        None => on_measured_core(|| start_relay(bed, config)),
+    };
+    subscribe_all(gateways, lineup);
     Running {
         input: bed.replicator.link("amtr0"),
+        process_id: daemon.process.id(),
         _program: Box::new(daemon),
     }
 }
 
-fn run_amtrelayd(bed: &Bed, gateways: &[UdpSocket]) -> Running {
+fn run_amtrelayd(bed: &Bed, gateways: &[UdpSocket], lineup: &Lineup) -> Running {
+    // It joins through sockets, of which each holds 20 groups by default.
+    bed.replicator.sysctl("ipv4/igmp_max_memberships", 4096);
     let mut command = Command::new("amtrelayd");
     command.args(["-c", "wan", "-a", &REPLICATOR.to_string(), "-n", "inet", "-l", "inet"]);
     let process = on_measured_core(|| Process::spawn(&bed.replicator, &mut command));
-    subscribe_all(gateways);
+    subscribe_all(gateways, lineup);
     Running {
         input: bed.provider.clone(),
+        process_id: process.id(),
         _program: Box::new(process),
     }
 }
 
 pub fn start_mcastd(bed: &Bed) -> Daemon {
-    let daemon = on_measured_core(|| Daemon::start(&bed.replicator, RelayConfig::new(&[REPLICATOR])));
+    on_measured_core(|| start_relay(bed, RelayConfig::new(&[REPLICATOR])))
+}
+
+fn start_relay(bed: &Bed, config: RelayConfig) -> Daemon {
+    let daemon = Daemon::start(&bed.replicator, config);
     bed.replicator.link("amtr0").wait_until_running();
     daemon
 }
 
-fn subscribe_all(gateways: &[UdpSocket]) {
-    for gateway in gateways {
-        subscribe(gateway, GROUP);
+fn subscribe_all(gateways: &[UdpSocket], lineup: &Lineup) {
+    for (gateway, &group) in gateways.iter().zip(lineup.groups().iter().cycle()) {
+        subscribe(gateway, group);
     }
     // Its Query comes after the last Update has been read.
     subscribe(&gateways[0], GROUP);

@@ -4,25 +4,41 @@ pub mod amt;
 pub mod mvpn;
 
 use std::any::Any;
+use std::fs;
 use std::net::UdpSocket;
 
 use mcastd_vm_tests::Link;
 
 use crate::bed::Bed;
+use crate::lineup::Lineup;
 
 pub struct Replicator {
     pub name: &'static str,
     /// Where its receivers listen, or 0 for any port.
     pub port: u16,
     /// Starts it on the measured core, and returns once every receiver has asked for the stream.
-    pub start: fn(&Bed, &[UdpSocket]) -> Running,
+    pub start: fn(&Bed, &[UdpSocket], &Lineup) -> Running,
 }
 
 pub struct Running {
     /// The link that the stream is to be sent out of.
     pub input: Link,
+    pub process_id: u32,
     /// Ends the program when it is dropped.
     pub _program: Box<dyn Any>,
+}
+
+impl Running {
+    /// Of all its threads.
+    pub fn processor_nanoseconds(&self) -> u64 {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.process_id))
+            .unwrap()
+            .flatten();
+        let statistics = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+        statistics
+            .map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap())
+            .sum()
+    }
 }
 
 impl Replicator {

@@ -7,8 +7,9 @@ use mcastd_vm_tests::mvpn::{MPLS_PORT, PeConfig, Vpn, state};
 use mcastd_vm_tests::{Daemon, Family};
 
 use super::{Replicator, Running};
-use crate::bed::{Bed, GROUP, SOURCE};
+use crate::bed::{Bed, SOURCE};
 use crate::cores::on_measured_core;
+use crate::lineup::Lineup;
 
 /// As for the AMT relay, the stream is sent straight to its device.
 pub const MCASTD: Replicator = Replicator {
@@ -18,7 +19,7 @@ pub const MCASTD: Replicator = Replicator {
 };
 
 /// The provider plays a route reflector, and each receiver is a PE behind it.
-fn start(bed: &Bed, receivers: &[UdpSocket]) -> Running {
+fn start(bed: &Bed, receivers: &[UdpSocket], lineup: &Lineup) -> Running {
     let [reflector, pe] = [1, 2].map(|number| Author {
         core: Family::Ipv4,
         number,
@@ -37,11 +38,18 @@ fn start(bed: &Bed, receivers: &[UdpSocket]) -> Running {
         session.announce(&reflector.membership(Vpn::Red, Family::Ipv4, endpoint, label));
     }
     let import = state::import_number(&daemon, Vpn::Red);
-    session.announce(&reflector.join(pe, Vpn::Red, import, SOURCE, GROUP));
-    daemon.expect_row("mvpn", &["red", &GROUP.to_string(), "self", "inclusive"]);
+    let groups = lineup.groups();
+    for &group in &groups {
+        session.announce(&reflector.join(pe, Vpn::Red, import, SOURCE, group));
+    }
+    daemon.expect_row(
+        "mvpn",
+        &["red", &groups[groups.len() - 1].to_string(), "self", "inclusive"],
+    );
     daemon.expect_row("mvpn", &["red", "ipv4", "up", "mvpn-red", &receivers.len().to_string()]);
     Running {
         input: bed.replicator.link("mvpn-red"),
+        process_id: daemon.process.id(),
         _program: Box::new((daemon, session)),
     }
 }
