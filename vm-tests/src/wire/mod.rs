@@ -63,7 +63,7 @@ impl Packet {
     }
 
     /// Its number, if it is a datagram of that stream.
-    pub(crate) fn number_in(&self, stream: &Stream) -> Option<u32> {
+    pub fn number_in(&self, stream: &Stream) -> Option<u32> {
         match self.content {
             Content::Data(datagram) if datagram.stream == stream.id => Some(datagram.number),
             _ => None,

@@ -216,9 +216,13 @@ fn held_packets_leave_together_and_in_order() {
     let _relay = net.start_relay(Internet::relay_config().set("max-hold-time", 1000));
     let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)).serving("lan"));
     let lan = Tap::on(&net.tv.host);
-    let tunnel = Tap::on(&net.transit);
     let stream = net.broadcast(family.ssm_group(1));
     net.tv.report(&[allow(&stream)]);
+    // The first batch is more than the gateway's kernel holds for a new flow.
+    lan.expect_stream(&stream);
+    lan.expect_stream(&stream);
+    let lan = lan.henceforth();
+    let tunnel = Tap::on(&net.transit);
     eventually("two batches arrive", || lan.numbers(&stream).len() > 40);
     lan.expect_unbroken(&stream);
     let writes = tunnel

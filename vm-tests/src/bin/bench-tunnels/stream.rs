@@ -34,7 +34,7 @@ pub fn run() {
 fn measure(replicator: &Replicator) {
     let bed = Bed::build();
     let sockets = replicator.receivers(&bed, RECEIVERS);
-    let running = (replicator.start)(&bed, &sockets, &Lineup::of(GATEWAYS, 1));
+    let running = (replicator.start)(&bed, &sockets, &Lineup::of(sockets.len() as u32, 1));
     let mut receivers: Vec<_> = sockets.into_iter().map(Receiver::new).collect();
     let sender = thread::spawn({
         let input = running.input.clone();
