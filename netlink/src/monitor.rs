@@ -4,9 +4,8 @@
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 
-use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink};
-use netlink_packet_route::address::AddressMessage;
-use netlink_packet_route::link::LinkMessage;
+use netlink_packet_route::address::AddressHeader;
+use netlink_packet_route::link::LinkHeader;
 
 use crate::Links;
 use crate::socket::{self, Message, Subscription};
@@ -79,8 +78,8 @@ impl LinkMonitor {
             let mut apply = |message: Message<'_>| {
                 links.apply(&message);
             };
-            let has_all_links = socket::dump(GetLink(LinkMessage::default()), &mut apply)?;
-            let has_all_addresses = socket::dump(GetAddress(AddressMessage::default()), &mut apply)?;
+            let has_all_links = socket::dump(libc::RTM_GETLINK, &LinkHeader::default(), &mut apply)?;
+            let has_all_addresses = socket::dump(libc::RTM_GETADDR, &AddressHeader::default(), &mut apply)?;
             if has_all_links && has_all_addresses {
                 break;
             }

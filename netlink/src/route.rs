@@ -4,8 +4,8 @@
 use std::io;
 use std::net::IpAddr;
 
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::socket::{self, attribute, ip_address, number};
 
@@ -82,7 +82,7 @@ pub(crate) fn dump_table(family: AddressFamily, table: u32, mut each: impl FnMut
     let mut request = RouteMessage::default();
     request.header.address_family = family;
     request.attributes.push(RouteAttribute::Table(table));
-    let dumped = socket::dump(RouteNetlinkMessage::GetRoute(request), |message| {
+    let dumped = socket::dump(libc::RTM_GETROUTE, &request, |message| {
         let Some(route) = Route::parse(message.payload) else {
             return;
         };

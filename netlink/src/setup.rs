@@ -6,7 +6,6 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use netlink_packet_core::{DefaultNla, Emitable, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::AddressScope;
 use netlink_packet_route::link::LinkAttribute;
 use netlink_packet_route::route::{RouteMessage, RouteProtocol, RouteScope, RouteType};
@@ -31,8 +30,8 @@ pub struct DeviceSettings {
 }
 
 /// What exists already is as good as made.
-fn change(body: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-    match socket::request(body, NLM_F_ACK | flags, |_| {}) {
+fn change(kind: u16, body: &dyn Emitable, flags: u16) -> io::Result<()> {
+    match socket::request(kind, body, NLM_F_ACK | flags, |_| {}) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
         _ => Ok(()),
     }
@@ -63,7 +62,7 @@ pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
     if let Some(vrf) = settings.vrf {
         link = link.controller(vrf);
     }
-    change(RouteNetlinkMessage::SetLink(link.build()), 0)?;
+    change(libc::RTM_SETLINK, &link.build(), 0)?;
 
     // udev may switch loose filtering on afterwards, which drops everything on a device without an address.
     let mut address = AddressMessageBuilder::<Ipv4Addr>::new()
@@ -71,7 +70,7 @@ pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
         .address(DUMMY_ADDRESS, 32)
         .build();
     address.header.scope = AddressScope::Host;
-    change(RouteNetlinkMessage::NewAddress(address), NLM_F_CREATE)
+    change(libc::RTM_NEWADDR, &address, NLM_F_CREATE)
 }
 
 fn local_route(index: u32, prefix: IpNet) -> RouteMessage {
@@ -101,20 +100,21 @@ fn deliver_locally<Address>(route: RouteMessageBuilder<Address>, index: u32) -> 
 /// Makes the box take every address of the prefix as its own. The route goes when the device does.
 pub fn add_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
     change(
-        RouteNetlinkMessage::NewRoute(local_route(index, prefix)),
+        libc::RTM_NEWROUTE,
+        &local_route(index, prefix),
         NLM_F_CREATE | NLM_F_APPEND,
     )
 }
 
 pub fn remove_local_route(index: u32, prefix: IpNet) -> io::Result<()> {
-    change(RouteNetlinkMessage::DelRoute(local_route(index, prefix)), 0)
+    change(libc::RTM_DELROUTE, &local_route(index, prefix), 0)
 }
 
 /// The packets that found a tun device's queue full.
 pub fn transmit_drops(index: u32) -> io::Result<u64> {
     let link = LinkUnspec::new_with_index(index).build();
     let mut drops = 0;
-    socket::request(RouteNetlinkMessage::GetLink(link), NLM_F_ACK, |answer| {
+    socket::request(libc::RTM_GETLINK, &link, NLM_F_ACK, |answer| {
         drops = link_counter(answer.payload, TX_DROPPED).unwrap_or(0);
     })?;
     Ok(drops)

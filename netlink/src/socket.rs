@@ -5,9 +5,9 @@ use std::io;
 use std::net::IpAddr;
 
 use netlink_packet_core::{
-    NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkMessage, NlasIterator,
+    Emitable, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkHeader,
+    NlasIterator,
 };
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 
@@ -92,12 +92,15 @@ impl Subscription {
     }
 }
 
-fn encode(body: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
-    let mut message = NetlinkMessage::from(body);
-    message.header.flags = NLM_F_REQUEST | flags;
-    message.finalize();
-    let mut bytes = vec![0; message.buffer_len()];
-    message.serialize(&mut bytes);
+/// Serialising a `RouteNetlinkMessage` instead would link the encoders of every kind of message.
+fn encode(kind: u16, body: &dyn Emitable, flags: u16) -> Vec<u8> {
+    let mut header = NetlinkHeader::default();
+    let mut bytes = vec![0; header.buffer_len() + body.buffer_len()];
+    header.length = bytes.len() as u32;
+    header.message_type = kind;
+    header.flags = NLM_F_REQUEST | flags;
+    header.emit(&mut bytes);
+    body.emit(&mut bytes[header.buffer_len()..]);
     bytes
 }
 
@@ -109,14 +112,19 @@ fn outcome(last_answer: &Message<'_>) -> io::Result<()> {
     }
 }
 
-/// Sends one request and passes on each answer. The kernel answers within the call, so this never waits.
+/// Sends one request of an `RTM_` kind, and passes on each answer. The kernel answers within the call, so this never waits.
 ///
 /// Returns false if a change in the kernel interrupted a dump, which may then have gaps.
-pub(crate) fn request(body: RouteNetlinkMessage, flags: u16, mut each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+pub(crate) fn request(
+    kind: u16,
+    body: &dyn Emitable,
+    flags: u16,
+    mut each: impl FnMut(Message<'_>),
+) -> io::Result<bool> {
     let socket = Socket::new(NETLINK_ROUTE)?;
     // The kernel then heeds the table that a request for routes names, and spares us a full BGP feed.
-    socket.set_netlink_get_strict_chk(matches!(body, RouteNetlinkMessage::GetRoute(_)))?;
-    socket.send(&encode(body, flags), 0)?;
+    socket.set_netlink_get_strict_chk(kind == libc::RTM_GETROUTE)?;
+    socket.send(&encode(kind, body, flags), 0)?;
 
     let mut datagram = Vec::with_capacity(DATAGRAM_CAPACITY);
     let mut is_complete = true;
@@ -136,6 +144,6 @@ pub(crate) fn request(body: RouteNetlinkMessage, flags: u16, mut each: impl FnMu
     }
 }
 
-pub(crate) fn dump(body: RouteNetlinkMessage, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
-    request(body, NLM_F_DUMP, each)
+pub(crate) fn dump(kind: u16, body: &dyn Emitable, each: impl FnMut(Message<'_>)) -> io::Result<bool> {
+    request(kind, body, NLM_F_DUMP, each)
 }

@@ -7,8 +7,8 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_REPLACE};
+use netlink_packet_route::AddressFamily;
 use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 
 use crate::route::{Route, dump_table};
 use crate::socket::{self, Subscription};
@@ -96,7 +96,7 @@ pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
         request.attributes.push(RouteAttribute::Oif(vrf));
     }
     let mut link = None;
-    socket::request(RouteNetlinkMessage::GetRoute(request), NLM_F_ACK, |answer| {
+    socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |answer| {
         link = Route::parse(answer.payload).and_then(|route| route.number(libc::RTA_OIF));
     })
     .ok()?;
@@ -113,7 +113,7 @@ pub fn refuses_source(link: u32, source: Ipv4Addr, group: Ipv4Addr) -> bool {
     request.attributes.push(RouteAttribute::Iif(link));
     // Without it, the kernel would go on to ask the routing daemon for a route.
     request.header.flags = RouteFlags::FibMatch;
-    let outcome = socket::request(RouteNetlinkMessage::GetRoute(request), NLM_F_ACK, |_| {});
+    let outcome = socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |_| {});
     outcome.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::EXDEV | libc::EINVAL)))
 }
 
