@@ -1,10 +1,11 @@
 //! The parts of the mcastd binary. They are a library only so that benchmarks and fuzz targets can reach them.
 //!
 //! Dependencies point from `cli` and `daemon` towards `wire`. Only those two and `datapath` do I/O or read a
-//! clock. Every part may use `text` and `time`.
+//! clock. Every part may use `built`, `text` and `time`.
 
 pub mod amt;
 pub mod bgp;
+mod built;
 pub mod cli;
 mod daemon;
 pub mod datapath;

@@ -17,6 +17,7 @@ use self::evidence::Evidence;
 pub use self::finding::Finding;
 use self::finding::{note, problem, problem_from};
 pub use self::host::{KernelTable, Process, without_daemon};
+use crate::built;
 use crate::state::snapshot::{Routes, Snapshot};
 use crate::state::{DataCounters, LocalJoin, Sighting, Status};
 
@@ -56,9 +57,13 @@ pub fn examine(observations: &Observations) -> Vec<Finding> {
     findings.extend(unserved::examine(&evidence));
     findings.extend(versions::forced_on_programs(&snapshot.status));
     findings.extend(service(&snapshot.status));
-    findings.extend(amt::examine(snapshot, &later.status.amt));
-    findings.extend(amt::misplaced_players(&snapshot.status, local_joins, sightings));
-    findings.extend(mvpn::examine(snapshot, later));
+    if built::AMT {
+        findings.extend(amt::examine(snapshot, &later.status.amt));
+        findings.extend(amt::misplaced_players(&snapshot.status, local_joins, sightings));
+    }
+    if built::MVPN {
+        findings.extend(mvpn::examine(snapshot, later));
+    }
 
     let mut findings = without_repeats(findings);
     findings.sort_by_key(|finding| !finding.is_problem);

@@ -19,6 +19,7 @@ pub use self::amt::*;
 pub use self::mvpn::*;
 pub use self::route_fields::RouteFields;
 pub use self::status::*;
+use crate::built;
 use crate::mvpn::{Role, TunnelKey, VpnId};
 use crate::proxy::{Channel, PortId};
 use crate::wire::bgp::Destination;
@@ -38,12 +39,16 @@ pub enum Request {
     Tunnels { after: Option<SocketAddr> },
     /// Answered likewise with [`crate::mvpn::RouteRow`]s.
     BgpRoutes {
+        #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
+        #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
         after: Option<(Destination, Option<IpAddr>)>,
     },
     /// Answered likewise with [`crate::mvpn::TunnelRow`]s.
     VpnTunnels {
         vpn: VpnId,
         family: Family,
+        #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
+        #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
         after: Option<TunnelKey>,
     },
     /// Answered likewise with [`crate::mvpn::FlowRow`]s.

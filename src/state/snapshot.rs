@@ -7,6 +7,7 @@ use mcastd_config::Family;
 use serde::de::DeserializeOwned;
 
 use crate::amt::relay::TunnelRow;
+use crate::built;
 use crate::mvpn::{self, VpnId};
 use crate::proxy::{Channel, PortId};
 use crate::state::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId, VpnStatus};
@@ -122,6 +123,9 @@ impl Snapshot {
 
     /// Those of the AMT relay.
     pub fn fetch_tunnels<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        if !built::AMT {
+            return Ok(());
+        }
         self.tunnels = fetch_pages(daemon, |last: Option<&TunnelRow>| Request::Tunnels {
             after: last.map(|row| row.gateway),
         })?;
@@ -129,6 +133,9 @@ impl Snapshot {
     }
 
     pub fn fetch_bgp_routes<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        if !built::MVPN {
+            return Ok(());
+        }
         self.bgp_routes = fetch_pages(daemon, |last: Option<&mvpn::RouteRow>| Request::BgpRoutes {
             after: last.map(|row| (row.destination, row.neighbor)),
         })?;
@@ -136,6 +143,9 @@ impl Snapshot {
     }
 
     pub fn fetch_vpns<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        if !built::MVPN {
+            return Ok(());
+        }
         let Some(mvpn) = &self.status.mvpn else {
             return Ok(());
         };

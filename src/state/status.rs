@@ -8,6 +8,7 @@ use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
 use super::{AmtStatus, MvpnStatus};
+use crate::built;
 use crate::membership::router::{Group, OlderQuerier};
 use crate::membership::{Filter, Statistics};
 use crate::proxy::{Barrier, Channel, PortId};
@@ -32,7 +33,11 @@ pub struct Status {
     pub instances: Vec<InstanceStatus>,
     pub ports: Vec<PortStatus>,
     pub tables: Vec<TableStatus>,
+    #[serde(serialize_with = "built::serialize_if::<{ built::AMT }, _, _>")]
+    #[serde(deserialize_with = "built::deserialize_if::<{ built::AMT }, _, _>")]
     pub amt: AmtStatus,
+    #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
+    #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
     pub mvpn: Option<MvpnStatus>,
     pub events: EventCounts,
     pub metrics_fault: Option<String>,

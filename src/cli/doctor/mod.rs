@@ -13,7 +13,7 @@ use super::client::{self, Client};
 use crate::doctor::{self, Finding, Observations};
 use crate::state::Request;
 use crate::state::snapshot::{Ask, Snapshot};
-use crate::text;
+use crate::{built, text};
 
 pub(super) fn examine(socket: &Path, output: &mut impl Write) -> Result<ExitCode, Error> {
     let findings = match Client::connect(socket) {
@@ -49,7 +49,7 @@ fn observe(client: &mut Client) -> Result<Observations, client::Error> {
     let earlier_routes = snapshot.fetch_routes(client)?;
     let mut later = Snapshot::fetch(client)?;
     later.fetch_vpns(client)?;
-    let local_joins = if snapshot.status.amt.gateways.is_empty() {
+    let local_joins = if !built::AMT || snapshot.status.amt.gateways.is_empty() {
         Vec::new()
     } else {
         client.ask(&Request::LocalJoins)?

@@ -14,6 +14,7 @@ use clap::ValueEnum;
 use super::arguments::{Show, Topic};
 use super::client::{self, Client};
 use super::{Error, write_json};
+use crate::built;
 use crate::state::Status;
 use crate::state::snapshot::{Rates, Snapshot};
 use crate::state::tree::Operational;
@@ -49,8 +50,9 @@ pub(super) fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Erro
             Topic::Interfaces => proxy::interfaces(&snapshot, output)?,
             Topic::Groups => proxy::groups(&snapshot, output)?,
             Topic::Routes => proxy::routes(&snapshot, &rates, output)?,
-            Topic::Amt => amt::tables(&snapshot, output)?,
-            Topic::Mvpn => mvpn::tables(&snapshot, output)?,
+            Topic::Amt if built::AMT => amt::tables(&snapshot, output)?,
+            Topic::Mvpn if built::MVPN => mvpn::tables(&snapshot, output)?,
+            Topic::Amt | Topic::Mvpn => writeln!(output, "This mcastd was built without it; use a full build.")?,
         }
     }
     Ok(())

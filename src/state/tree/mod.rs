@@ -13,6 +13,7 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use self::lists::{Expanded, LongLists};
+use crate::built;
 use crate::state::snapshot::Snapshot;
 use crate::state::{LinkStatus, RouteRow, TableId, fields_of};
 use crate::time::Time;
@@ -50,10 +51,14 @@ fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value
     for entry in entries(tree, PROTOCOLS) {
         membership::add_protocol(snapshot, lists, entry);
     }
-    if let Some(amt) = tree.pointer_mut(AMT) {
+    if built::AMT
+        && let Some(amt) = tree.pointer_mut(AMT)
+    {
         amt::add_amt(snapshot, lists, amt);
     }
-    if let Some(status) = &snapshot.status.mvpn {
+    if built::MVPN
+        && let Some(status) = &snapshot.status.mvpn
+    {
         mvpn::add_mvpn(snapshot, lists, status, tree);
     }
     add_routing(snapshot, lists, &mut tree[ROUTING]);

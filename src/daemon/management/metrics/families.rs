@@ -5,6 +5,7 @@ use std::time::UNIX_EPOCH;
 use super::registry::{Labels, Registry};
 use crate::amt::gateway::TunnelState;
 use crate::bgp::State;
+use crate::built;
 use crate::state::{AmtStatus, Condition, MvpnStatus, PortStatus, Status, name_of};
 
 fn device(name: &str) -> Labels {
@@ -16,13 +17,19 @@ pub fn render(status: &Status) -> String {
     process(&mut registry, status);
     routes(&mut registry, status);
     interfaces(&mut registry, &status.ports);
-    relay(&mut registry, &status.amt);
-    gateways(&mut registry, &status.amt);
-    if let Some(mvpn) = &status.mvpn {
+    if built::AMT {
+        relay(&mut registry, &status.amt);
+        gateways(&mut registry, &status.amt);
+    }
+    if built::MVPN
+        && let Some(mvpn) = &status.mvpn
+    {
         bgp(&mut registry, mvpn);
         vpns(&mut registry, mvpn);
     }
-    tunnel_packets(&mut registry, status);
+    if built::AMT || built::MVPN {
+        tunnel_packets(&mut registry, status);
+    }
     registry.encode()
 }
 
