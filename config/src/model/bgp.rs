@@ -45,6 +45,10 @@ pub struct Neighbor {
 
 impl Bgp {
     pub(super) fn read(bgp: &mut Reader<'_>, surroundings: Surroundings) -> Option<Self> {
+        if !cfg!(feature = "mvpn") {
+            bgp.not_built("mvpn");
+            return None;
+        }
         bgp.read_only(&["status"]);
         let as_number = bgp.mandatory("as", 1..=u32::MAX);
         let address = bgp.mandatory("local-address", Address::Unicast(None));

@@ -118,6 +118,10 @@ impl Vpn {
         bgp: Option<&Bgp>,
         others: &[Self],
     ) -> Option<Self> {
+        if !cfg!(feature = "mvpn") {
+            l3vpn.not_built("mvpn");
+            return None;
+        }
         l3vpn.read_only(&["auto-rd", "mcastd:status"]);
         let rd = l3vpn.leaf("rd", Distinguisher);
         let device = l3vpn

@@ -225,6 +225,9 @@ fn yaml_traps_are_named() {
     let star = format!("{BLOCK}                static-group:\n                  - source-addr: *\n");
     assert!(refusal(&star).starts_with("f.yaml:11:") && refusal(&star).contains("bare *"));
     assert_refused(&format!("{BLOCK}---\n{BLOCK}"), "document");
+    assert_refused("{<<: word}", "takes a mapping");
+    assert_refused("{[a]: 1}", "a key is a word");
+    assert_refused("routing: !!binary YQ==", "!!binary");
     let latin1 = Config::parse("f", b"# caf\xe9\ninterfaces: {interface: [{name: caf\xe9}]}").unwrap_err();
     assert!(latin1.to_string().starts_with("f:2:36: this is not UTF-8"), "{latin1}");
 }
@@ -241,6 +244,11 @@ fn files_past_a_limit_are_refused() {
     assert_refused(&"[".repeat(100_000), "depth limit");
     assert_refused(&"- ".repeat(100_000), "depth limit");
     assert_refused(&format!("[&a 1, {}]", "*a, ".repeat(20_001)), "alias limit");
+    assert_refused("&a [*a]", "depth limit");
+    assert_refused(
+        &format!("[&a {}, {}]", "x".repeat(1 << 16), "*a, ".repeat(1025)),
+        "alias limit",
+    );
     let laughs: String = (1..10)
         .map(|n| format!("a{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(9)))
         .collect();

@@ -56,6 +56,15 @@ fn anchors_and_merge_keys_expand() {
 }
 
 #[test]
+fn own_keys_win_over_merged_ones_and_earlier_mappings_over_later() {
+    let interfaces = |list: &str| load(&protocol("mld", &format!("interfaces: {{interface: [{list}]}}"))).json;
+    assert_eq!(
+        interfaces("{interface-name: a, <<: [{dscp: 1, interface-name: b}, {dscp: 2, max-groups: 5}]}"),
+        interfaces("{interface-name: a, dscp: 1, max-groups: 5}")
+    );
+}
+
+#[test]
 fn a_name_keeps_its_spelling() {
     for name in [
         "no", "On", "0100", "100", "0x1F", "1e3", "1.10", "1_000", "+1", ".inf", "é1",

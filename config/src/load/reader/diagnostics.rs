@@ -128,6 +128,14 @@ impl Reader<'_> {
         self.refuse(names, "is read-only state and cannot be configured");
     }
 
+    /// Refuses all of a container that this build has no code for.
+    pub fn not_built(&mut self, feature: &str) {
+        self.taken.fill(true);
+        self.malformed(self.position, "", || {
+            format!("this cannot run, as this mcastd was built without the feature `{feature}`; use a full build")
+        });
+    }
+
     fn refuse(&mut self, names: &[Name], complaint: &str) {
         for name in names {
             if let Some(member) = self.take(name) {

@@ -26,6 +26,10 @@ pub struct Amt {
 impl Amt {
     pub(super) fn read(reader: &mut Reader<'_>, context: &mut Context, proxies: &[ProxyInstance]) -> Self {
         let mut amt = Self::default();
+        if !cfg!(feature = "amt") {
+            reader.not_built("amt");
+            return amt;
+        }
         reader.container("relay", |relay| {
             amt.relay = Relay::read(relay, context);
             amt.dns_records = DnsRecord::read_all(relay);
