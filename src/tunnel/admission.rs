@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
+use portable_atomic::{AtomicU64, Ordering};
 use rpds::RedBlackTreeMapSync;
 
 use crate::membership::SourceSet;
