@@ -55,10 +55,19 @@ pub fn send_many(socket: &Socket, messages: &[Outgoing<'_>]) -> io::Result<usize
         header.msg_controllen = control.len() as _;
         header.msg_control = control.as_mut_ptr().cast();
     }
+    // Not the C library's function, since musl's makes a system call for each message on 64-bit machines.
     // SAFETY: each header points into `slots` and `messages`, which outlive the call and which the kernel only
-    // reads. `IoSlice` has the layout of `iovec`.
-    let status = unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), messages.len() as _, 0) };
-    check(status)
+    // reads. `IoSlice` has the layout of `iovec`, and zeroed padding gives musl's headers the kernel's.
+    let status = unsafe {
+        libc::syscall(
+            libc::SYS_sendmmsg,
+            socket.as_raw_fd(),
+            headers.as_mut_ptr(),
+            messages.len(),
+            0,
+        )
+    };
+    check(status as c_int)
 }
 
 #[derive(Clone, Copy)]
