@@ -2,6 +2,8 @@ PREFIX ?= /usr/local
 CARGO_TARGET_DIR ?= target
 RELEASE_BINARY := $(abspath $(CARGO_TARGET_DIR))/release/mcastd
 BENCH_TUNNELS := $(dir $(RELEASE_BINARY))bench-tunnels
+MANUALS := $(CARGO_TARGET_DIR)/debug/examples/manuals
+DIST := $(abspath $(CARGO_TARGET_DIR))/dist
 PEERS := $(abspath $(CARGO_TARGET_DIR))/peers
 
 # The daemon that the vm-tests, the demo and the benchmarks run.
@@ -19,7 +21,7 @@ RELEASED_COMMIT := 0023a58
 RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb test lint host-test vm-test player-test demo soak fuzz toolchain
+.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test demo soak fuzz toolchain
 .PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -30,10 +32,25 @@ release: toolchain
 install: $(if $(wildcard $(MCASTD)),,release)
 	scripts/install-files $(MCASTD) $(PREFIX) $(DESTDIR)
 
+deb: manuals $(if $(filter $(RELEASE_BINARY),$(MCASTD)),release)
+	scripts/build-deb $(MCASTD) $(MANUALS) $(CARGO_TARGET_DIR)/debian
+
 # These are the packages of `host-test`, so that Cargo finds the generator built after it.
-deb: toolchain $(if $(filter $(RELEASE_BINARY),$(MCASTD)),release)
+manuals: toolchain
 	cargo build --locked --workspace --exclude mcastd-vm-tests --example manuals
-	scripts/build-deb $(MCASTD) $(CARGO_TARGET_DIR)/debug/examples/manuals $(CARGO_TARGET_DIR)/debian
+
+ARCHITECTURES ?= amd64 arm64 armhf
+dist: manuals
+	rm -rf $(DIST)
+	set -e; for architecture in $(ARCHITECTURES); do \
+	  scripts/build-static $$architecture proxy $(DIST); \
+	  scripts/build-static $$architecture full $(DIST); \
+	  scripts/build-deb $(DIST)/mcastd-$$architecture $(MANUALS) $(DIST) $$architecture; \
+	done
+	set -e; for manager in $(patsubst systemd/%/mcastd,%,$(wildcard systemd/procd/mcastd systemd/openrc/mcastd)); do \
+	  install systemd/$$manager/mcastd $(DIST)/mcastd.$$manager; \
+	done
+	cd $(DIST) && sha256sum mcastd* >SHA256SUMS
 
 test: lint host-test vm-test
 
@@ -58,6 +75,24 @@ vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: $(ONLY)
+
+# The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
+FLAVOUR ?= proxy
+ARM_THREADS ?= 3
+RUST_TARGET_arm64 := aarch64-unknown-linux-gnu
+RUST_TARGET_armhf := armv7-unknown-linux-gnueabihf
+arm-test: $(addprefix arm-test-,$(filter arm%,$(ARCHITECTURES)))
+arm-test-%: toolchain
+	scripts/build-static $* $(FLAVOUR) $(DIST)
+	MCASTD=$(DIST)/mcastd$(if $(filter proxy,$(FLAVOUR)),-proxy)-$* VM_ARCHITECTURE=$* \
+	  scripts/cross-cargo $(RUST_TARGET_$*) test $(IN_VM) --test $(if $(filter *,$(SUITE)),vm,$(SUITE)) \
+	  -- --include-ignored --test-threads $(ARM_THREADS) $(ONLY)
+
+# The unit tests on 32-bit big-endian MIPS.
+big-endian-test: toolchain
+	scripts/need-packages qemu-user
+	scripts/cross-cargo mips-unknown-linux-gnu test --workspace --exclude mcastd-vm-tests --lib \
+	  --config 'target."cfg(unix)".runner = ["qemu-mips", "-L", "/usr/mips-linux-gnu"]' -- $(ONLY)
 
 # Apart, since ffmpeg and VLC bring some hundred packages.
 player-test: release
