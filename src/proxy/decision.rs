@@ -20,30 +20,22 @@ pub enum Barrier {
 
 /// The route of a flow that was seen on `arrival`, and had the route `previous`.
 pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Route {
-    let Some(fixed_outputs) = static_outputs(ports, channel, arrival) else {
-        return proxied_route(
-            ports,
-            channel,
-            arrival,
-            choose_input(ports, channel, arrival, previous),
-            previous,
-        );
-    };
-    let mut outputs = proxied_route(ports, channel, arrival, Some(arrival), previous).outputs;
-    outputs.extend(fixed_outputs);
-    outputs.sort_unstable();
-    outputs.dedup();
-    Route {
-        input: arrival,
-        outputs,
-        barrier: None,
+    let input = choose_input(ports, channel, arrival, previous);
+    let mut route = proxied_route(ports, channel, arrival, input, previous);
+    if let Some(fixed_outputs) = static_outputs(ports, channel, route.input) {
+        route.outputs.extend(fixed_outputs);
+        route.outputs.sort_unstable();
+        route.outputs.dedup();
+        route.barrier = None;
     }
+    route
 }
 
 /// `None` if the flow came from an upstream, and none serves it.
 fn choose_input(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Option<PortId> {
     match ports.get(&arrival) {
-        Some(port) if port.is_dedicated() => serves(port, channel.group).then_some(arrival),
+        Some(port) if port.static_route(channel).is_some() => Some(arrival),
+        Some(port) if port.is_dedicated() && !port.retiring => serves(port, channel.group).then_some(arrival),
         Some(port) if port.is_upstream() => upstream_input(ports, channel, arrival, previous),
         _ => Some(arrival),
     }

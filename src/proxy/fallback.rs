@@ -87,8 +87,8 @@ struct Watch {
     check_at: Time,
     /// When a route last took data, or else when the join began.
     heard_at: Time,
-    /// When an upstream was last given its chance.
-    asked_at: Time,
+    /// When the upstream that should serve it last did, or was given its chance.
+    served_at: Time,
     /// By source, at the last check.
     counts: Few<(IpAddr, PacketCounts)>,
     /// Where the packets on a wrong interface arrive, as of the last upcall.
@@ -184,7 +184,7 @@ impl Proxy {
         let watch = Watch {
             check_at: now,
             heard_at: now,
-            asked_at: now,
+            served_at: now,
             counts: Few::new(),
             stray_port: None,
             comeback: None,
@@ -254,11 +254,15 @@ impl Proxy {
         };
         let ladder = self.ladder(join);
         let timeout = self.shortest_timeout(&ladder).unwrap_or(LONGEST_CHECK_INTERVAL);
-        let news = self.compare(&mut watch, counts);
+        let news = self.compare(join, &mut watch, counts);
         if !news.delivering.is_empty() {
             watch.heard_at = now;
         } else if now.since(watch.heard_at) >= timeout && self.follow_strays(&watch, &ladder, &news) {
-            watch.asked_at = now;
+            watch.served_at = now;
+        }
+        let backups = self.backups(join, &ladder);
+        if news.delivering.iter().any(|id| !backups.contains(id)) {
+            watch.served_at = now;
         }
         let silent_at = self.judge_serving_upstream(now, join, &ladder, &mut watch);
         self.judge_comeback(now, join, &news, &mut watch);
@@ -273,7 +277,15 @@ impl Proxy {
         self.fallback.watches.insert(join, Watch { check_at, ..watch });
     }
 
-    fn compare(&self, watch: &mut Watch, counts: Vec<(Channel, PacketCounts)>) -> News {
+    /// Those after the upstream that should serve the join. One may still deliver it, as after a link's return.
+    fn backups<'a>(&self, join: Join, ladder: &'a [PortId]) -> &'a [PortId] {
+        match ladder.iter().position(|&id| !self.is_passed_over(id, join)) {
+            Some(serving) => &ladder[serving + 1..],
+            None => &[],
+        }
+    }
+
+    fn compare(&self, join: Join, watch: &mut Watch, counts: Vec<(Channel, PacketCounts)>) -> News {
         let mut news = News::default();
         let earlier = std::mem::take(&mut watch.counts);
         for (channel, new) in counts {
@@ -287,7 +299,9 @@ impl Proxy {
                     .ports
                     .iter()
                     .any(|(&id, port)| id != route.input && port.subscription(channel.group).admits(channel.source));
-            if new.through_input != old.through_input && route.barrier.is_none() && is_wanted {
+            // What a set-top box sends to the group that it watches is not the channel.
+            let is_channel = join.source.is_some() || self.port(route.input).is_some_and(Port::faces_upstream);
+            if new.through_input != old.through_input && route.barrier.is_none() && is_wanted && is_channel {
                 news.delivering.push(route.input);
             }
             if new.wrong_interface != old.wrong_interface {
@@ -326,7 +340,7 @@ impl Proxy {
     fn judge_serving_upstream(&mut self, now: Time, join: Join, ladder: &[PortId], watch: &mut Watch) -> Option<Time> {
         let (_, with_next) = ladder.split_last()?;
         let &serving = with_next.iter().find(|&&id| !self.is_passed_over(id, join))?;
-        let silent_at = watch.heard_at.max(watch.asked_at) + self.timeout_of(serving)?;
+        let silent_at = watch.served_at + self.timeout_of(serving)?;
         if now < silent_at {
             return Some(silent_at);
         }
@@ -341,7 +355,7 @@ impl Proxy {
         } else {
             STEADY_TIME
         };
-        watch.asked_at = now;
+        watch.served_at = now;
         self.changed_groups.insert(join.group);
         self.actions.push(Action::Tell(serving, Notice::Silent(join)));
         None
@@ -377,7 +391,7 @@ impl Proxy {
         if now.since(since) >= watch.steady_time {
             watch.comeback = None;
             watch.returned_at = Some(now);
-            watch.asked_at = now;
+            watch.served_at = now;
             self.move_back(join, upstream, &news.straying);
         }
     }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::statics::static_outputs;
 use super::{Action, Channel, Port, PortConfig, PortId, Proxy, Role, Route};
 use crate::membership::host::SavedHost;
 use crate::membership::router::SavedRouter;
@@ -129,7 +130,8 @@ impl Proxy {
     /// Takes over the kernel's routes. Their outputs are taken to have viewers until the hosts have been asked.
     pub fn adopt(&mut self, now: Time, flows: Vec<(Channel, Route)>) {
         for (channel, route) in &flows {
-            for &output in &route.outputs {
+            let fixed_outputs = static_outputs(&self.ports, *channel, route.input).unwrap_or_default();
+            for &output in route.outputs.iter().filter(|id| !fixed_outputs.contains(id)) {
                 if let Some(router) = self.router_mut(output) {
                     router.presume_member(now, channel.source, channel.group);
                 }

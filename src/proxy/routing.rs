@@ -102,8 +102,11 @@ impl Proxy {
                 .is_some_and(|port| port.is_upstream() && !port.is_dedicated() && port.static_route(channel).is_none())
         };
         let is_dedicated = |id| self.port(id).is_some_and(Port::is_dedicated);
-        let reaches_more = flow.route.outputs.is_empty() && !alternative.outputs.is_empty();
-        let is_better_upstream = is_dedicated(input) && reaches_more && likelihood >= Likelihood::Upstream;
+        let reaches_as_many = flow.route.outputs.iter().all(|id| alternative.outputs.contains(id));
+        let reaches_more = reaches_as_many && alternative.outputs.len() > flow.route.outputs.len();
+        let is_retiring = self.port(input).is_some_and(|port| port.retiring);
+        let is_better_upstream =
+            is_dedicated(input) && (reaches_more || is_retiring) && likelihood >= Likelihood::Upstream;
         if is_candidate(input) && is_candidate(challenger) {
             if challenger == arrival && decision::is_best_upstream(&self.ports, channel, arrival) {
                 self.reroute(channel, Some(challenger));

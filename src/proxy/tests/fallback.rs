@@ -182,6 +182,32 @@ fn each_source_decides_for_itself_and_a_leave_ends_all() {
     }
 }
 
+#[test]
+fn a_sender_on_a_lan_does_not_hide_the_silence() {
+    for plan in both() {
+        let mut home = Home::new(plan, true);
+        for _ in 0..30 {
+            home.edge.data(LAN2, plan.source(7), plan.group(1));
+            home.play(1, &[WAN2]);
+        }
+        assert_eq!(home.play(1, &[WAN2]), [[WAN2]]);
+    }
+}
+
+#[test]
+fn an_upstream_whose_link_returns_without_data_is_passed_over_again() {
+    for mut home in Home::all() {
+        home.edge.add_upstream(WAN3, with_timeout(2));
+        home.play(10, &[WAN]);
+        let link = home.edge.proxy.port(WAN).unwrap().link.clone();
+        home.edge.set_link(WAN, None);
+        home.play(50, &[WAN3]);
+        home.edge.set_link(WAN, link);
+        assert!(home.play(50, &[WAN3]).iter().all(|seen| *seen == [WAN3]));
+        assert_eq!(home.edge.proxy.port(WAN).unwrap().silences.count(), 1);
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(64))]
 

@@ -153,3 +153,49 @@ fn a_dedicated_upstream_is_asked_beside_the_others_and_feeds_only_its_lans() {
         assert_eq!(edge.data(LAN2, plan.source(4), group), [LAN, WAN2]);
     }
 }
+
+#[test]
+fn a_dedicated_upstream_gives_way_to_one_that_reaches_more_viewers() {
+    for plan in both() {
+        let mut edge = named_edge(plan);
+        edge.add_upstream(WAN2, |wan| wan.dedicated_to = vec!["lan2".into()]);
+        edge.join(LAN2, plan.group(1));
+        assert_eq!(edge.stream(WAN2), [LAN2]);
+        edge.join(LAN, plan.group(1));
+        edge.stream(WAN);
+        assert_eq!(edge.stream(WAN), [LAN, LAN2]);
+    }
+}
+
+#[test]
+fn a_dedicated_upstream_that_is_removed_serves_until_another_does() {
+    for plan in both() {
+        let mut edge = named_edge(plan);
+        edge.add_upstream(WAN2, |wan| wan.dedicated_to = vec!["lan2".into()]);
+        edge.join(LAN2, plan.group(1));
+        edge.stream(WAN2);
+        edge.proxy.set_retiring(WAN2, true);
+        edge.settle();
+        assert_eq!(edge.stream(WAN2), [LAN2]);
+        edge.stream(WAN);
+        assert_eq!(edge.stream(WAN), [LAN2]);
+        assert!(edge.subscription(WAN2, plan.group(1)).is_empty());
+    }
+}
+
+#[test]
+fn an_inherited_static_output_is_not_taken_for_a_viewer() {
+    for plan in both() {
+        let mut edge = named_edge(plan);
+        set_routes(&mut edge, WAN, vec![route(plan, None, &["lan1"])]);
+        let inherited = Route {
+            input: WAN,
+            outputs: vec![LAN],
+            barrier: None,
+        };
+        edge.proxy.adopt(edge.now, vec![(edge.channel(), inherited)]);
+        edge.settle();
+        assert!(edge.subscription(WAN, plan.group(1)).is_empty());
+        assert_eq!(edge.stream(WAN), [LAN]);
+    }
+}

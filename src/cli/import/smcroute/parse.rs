@@ -200,8 +200,16 @@ impl Rules {
         }
         if arguments.is_disabled {
             self.disabled.insert(name);
-        } else {
-            self.disabled.retain(|disabled| !name_matches(&name, disabled));
+            return Ok(());
+        }
+        self.disabled.retain(|disabled| !name_matches(&name, disabled));
+        let wider: Vec<_> = self
+            .disabled
+            .extract_if(.., |disabled| name_matches(disabled, &name))
+            .collect();
+        for pattern in wider {
+            let message = format!("`{pattern}` is not disabled, or `{name}` would be too; disable the others by name");
+            self.note(file, line, message);
         }
         Ok(())
     }

@@ -58,10 +58,33 @@ fn prefixes(sources: Option<IpNet>, groups: IpNet) -> String {
     }
 }
 
+/// smcroute adds up the lines for the same flows, also where one has a pattern for the other's input.
+fn narrower_first(routes: &[StaticRoute]) -> Vec<StaticRoute> {
+    let includes = |wide: &StaticRoute, narrow: &StaticRoute| {
+        wide.groups == narrow.groups && wide.sources == narrow.sources && name_matches(&wide.from, &narrow.from)
+    };
+    let mut ordered = Vec::new();
+    for route in routes {
+        let mut merged = route.clone();
+        for output in routes
+            .iter()
+            .filter(|wide| includes(wide, route))
+            .flat_map(|wide| &wide.to)
+        {
+            if !merged.to.contains(output) {
+                merged.to.push(output.clone());
+            }
+        }
+        let place = ordered.iter().position(|wide| includes(wide, route));
+        ordered.insert(place.unwrap_or(ordered.len()), merged);
+    }
+    ordered
+}
+
 fn routes(rules: &Rules) -> Vec<String> {
     // smcroute installs these at once, so they win wherever they stand.
     let is_one_channel = |route: &StaticRoute| is_single(route.groups) && route.sources.is_some_and(is_single);
-    let mut routes: Vec<_> = rules.routes.iter().collect();
+    let mut routes = narrower_first(&rules.routes);
     routes.sort_by_key(|route| !is_one_channel(route));
     let mut entries = Vec::new();
     for (number, route) in (1..).zip(routes) {

@@ -44,6 +44,21 @@ fn routes_keep_their_outputs_and_one_channel_goes_before_ranges() {
 }
 
 #[test]
+fn a_pattern_takes_nothing_from_an_interface_that_is_named_too() {
+    let text = "phyint eth+ disable\nphyint eth0 enable
+                mroute from eth+ group 225.0.0.1 to lan\nmroute from eth0 group 225.0.0.1 to lan2";
+    let imported = import(text).unwrap();
+    assert_eq!(
+        statics(&imported).routes,
+        [
+            route("eth0", None, "225.0.0.1/32", &["lan2", "lan"]),
+            route("eth*", None, "225.0.0.1/32", &["lan"]),
+        ]
+    );
+    assert!(!imported.yaml.contains("enabled: false") && imported.yaml.contains("`eth*` is not disabled"));
+}
+
+#[test]
 fn joins_thresholds_and_disabled_interfaces_carry_over() {
     let text = "phyint lan enable ttl-threshold 5\nphyint wan enable ttl-threshold 9\nphyint lan9 disable
                 ssmgroup from wan source 192.0.2.0/31 group 232.1.1.0/30\nmroute from wan group 232.1.1.0/30 to lan+";

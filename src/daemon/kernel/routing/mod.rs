@@ -38,7 +38,7 @@ struct Member {
     /// The link's own, which rules go by.
     name: String,
     need: Need,
-    /// When it got its slot, if that was on demand.
+    /// When it got its slot, if slots were scarce then.
     placed_at: Option<Time>,
     /// It needed a slot, and none could be made.
     was_refused: bool,
@@ -135,8 +135,7 @@ impl Routing {
                 continue;
             };
             input = input.or(self.port_in(table, entry.input));
-            let slots = (0..).zip(entry.outputs).filter(|&(_, threshold)| threshold > 0);
-            outputs.extend(slots.filter_map(|(slot, _)| self.port_in(table, slot)));
+            outputs.extend(self.outputs_in(table, entry));
         }
         Some(Route {
             input: input?,
@@ -145,9 +144,22 @@ impl Routing {
         })
     }
 
-    /// Outputs without a slot are left out until [`Routing::provide_slots`] has run.
+    fn outputs_in(&self, table: &Table, entry: &Entry) -> impl Iterator<Item = PortId> {
+        let slots = (0..).zip(entry.outputs).filter(|&(_, threshold)| threshold > 0);
+        slots.filter_map(move |(slot, _)| self.port_in(table, slot))
+    }
+
+    /// Ports without a slot are left out until [`Routing::provide_slots`] has run.
     pub fn set_route(&mut self, proxy: &Proxy, channel: Channel, route: &Route) -> io::Result<()> {
         let input = self.index_of(route.input).ok_or(io::ErrorKind::NotFound)?;
+        if !self.has_slot(route.input) {
+            if route.outputs.is_empty() {
+                self.remove_route(channel);
+            } else {
+                self.waiting.insert(route.input);
+            }
+            return Ok(());
+        }
         let input_branch = self.branch_of(input);
         let mut root_outputs = Thresholds::default();
         let mut branch_outputs = vec![Thresholds::default(); self.branches.len()];

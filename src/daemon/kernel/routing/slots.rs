@@ -11,6 +11,7 @@ use mcastd_mroute::MAX_SLOTS;
 use mcastd_netlink::Link;
 
 use super::branch::{self, Branch, BranchError};
+use super::table::Table;
 use super::{Member, Routing};
 use crate::daemon::kernel::store::Store;
 use crate::proxy::{PortId, Proxy};
@@ -46,6 +47,12 @@ pub struct Surroundings<'a> {
     pub now: Time,
     pub proxy: &'a Proxy,
     pub store: &'a mut Store,
+}
+
+impl Member {
+    fn is_new(&self, now: Time) -> bool {
+        self.placed_at.is_some_and(|at| now.since(at) < SHORTEST_TENURE)
+    }
 }
 
 impl Routing {
@@ -132,14 +139,20 @@ impl Routing {
         };
         let index = member.index;
         let name = member.name.clone();
-        let outcome = match self.find_room(member.need, outside) {
+        let need = member.need;
+        let mut room = self.find_room(need, outside);
+        if room.is_err() && self.displace_unwanted_sender(port, outside.proxy) {
+            room = self.find_room(need, outside);
+        }
+        let outcome = match room {
             Ok(None) => self.root.add_link(index).map_err(SlotError::from),
             Ok(Some(place)) => self.branches[place].add_link(index, &name).map_err(SlotError::from),
             Err(error) => Err(error),
         };
+        let is_scarce = !self.branches.is_empty() || self.root.free_slots() == 0;
         if let Some(member) = self.members.get_mut(&port) {
             member.was_refused = outcome.is_err();
-            member.placed_at = (!self.branches.is_empty()).then_some(outside.now);
+            member.placed_at = is_scarce.then_some(outside.now);
         }
         outcome
     }
@@ -155,7 +168,7 @@ impl Routing {
         }
         // From the root, a flow crosses one trunk less.
         if need == Need::Always && self.root.free_slots() <= 1 {
-            self.free_idle_root_slot(outside.proxy);
+            self.free_idle_root_slot(outside);
         }
         let may_use_root = need == Need::Always || self.branches.is_empty();
         if may_use_root && self.root.free_slots() > 1 {
@@ -180,7 +193,7 @@ impl Routing {
     }
 
     fn add_branch(&mut self, outside: &mut Surroundings<'_>) -> Result<usize, SlotError> {
-        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside.proxy) {
+        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside) {
             return Err(SlotError::AllFull);
         }
         let is_unused = |&number: &u32| self.branches.iter().all(|branch| branch.number() != number);
@@ -188,7 +201,7 @@ impl Routing {
         let branch = Branch::create(self.id.family, number, &mut self.root, outside.store)?;
         self.branches.push(branch);
         let place = self.branches.len() - 1;
-        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside.proxy) {
+        if self.root.free_slots() == 0 && !self.free_idle_root_slot(outside) {
             self.move_from_root(place, outside.proxy);
         }
         Ok(place)
@@ -200,27 +213,69 @@ impl Routing {
         ports.filter(|port| self.members[port].need == Need::OnDemand).collect()
     }
 
+    /// Those of the links whose slots may be taken back.
+    fn idle(&self, links: Vec<u32>, outside: &Surroundings<'_>) -> Vec<PortId> {
+        let routed = self.routed_ports(outside.proxy);
+        let mut ports = self.movable(links);
+        ports.retain(|port| !routed.contains(port) && !self.members[port].is_new(outside.now));
+        ports
+    }
+
     /// Returns whether there was one.
-    fn free_idle_root_slot(&mut self, proxy: &Proxy) -> bool {
-        let routed = routed_ports(proxy);
-        let candidates = self.movable(self.root.links());
-        let Some(idle) = candidates.into_iter().rfind(|port| !routed.contains(port)) else {
+    fn free_idle_root_slot(&mut self, outside: &Surroundings<'_>) -> bool {
+        let Some(port) = self.idle(self.root.links(), outside).pop() else {
             return false;
         };
-        self.free_slot_of(idle);
+        self.free_slot_of(port);
         true
     }
 
     fn free_idle_branch_slots(&mut self, outside: &Surroundings<'_>) {
-        let routed = routed_ports(outside.proxy);
-        for port in self.movable(self.branches.iter().flat_map(Branch::links).collect()) {
-            let is_new = self.members[&port]
-                .placed_at
-                .is_some_and(|at| outside.now.since(at) < SHORTEST_TENURE);
-            if !is_new && !routed.contains(&port) {
-                self.free_slot_of(port);
+        for port in self.idle(self.branches.iter().flat_map(Branch::links).collect(), outside) {
+            self.free_slot_of(port);
+        }
+    }
+
+    /// Gives a viewer's LAN the slot of one that only sends what nobody wants, such as SSDP. Returns whether it could.
+    fn displace_unwanted_sender(&mut self, viewer: PortId, proxy: &Proxy) -> bool {
+        let mut in_use = BTreeSet::new();
+        let mut is_watching = false;
+        for (_, flow) in proxy
+            .flows_after(None)
+            .filter(|(_, flow)| !flow.route.outputs.is_empty())
+        {
+            is_watching |= flow.route.outputs.contains(&viewer);
+            in_use.insert(flow.route.input);
+            in_use.extend(&flow.route.outputs);
+        }
+        let candidates = self.movable(self.tables().flat_map(Table::links).collect());
+        let sender = candidates.into_iter().rfind(|port| !in_use.contains(port));
+        let Some(sender) = sender.filter(|_| is_watching) else {
+            return false;
+        };
+        for (channel, _) in proxy.flows_after(None).filter(|(_, flow)| flow.route.input == sender) {
+            self.remove_route(channel);
+        }
+        self.free_slot_of(sender);
+        true
+    }
+
+    /// The ports that any route names. At a restart, the proxy has yet to take over the kernel's.
+    fn routed_ports(&self, proxy: &Proxy) -> BTreeSet<PortId> {
+        let mut ports = BTreeSet::new();
+        for (_, flow) in proxy.flows_after(None) {
+            ports.insert(flow.route.input);
+            ports.extend(&flow.route.outputs);
+        }
+        if proxy.flow_count() == 0 {
+            for table in self.tables() {
+                for entry in table.known_routes().values() {
+                    ports.extend(self.port_in(table, entry.input));
+                    ports.extend(self.outputs_in(table, entry));
+                }
             }
         }
+        ports
     }
 
     /// The branch is new, so nothing crosses its trunk before the root's route changes.
@@ -296,14 +351,4 @@ impl Routing {
             branch::is_trunk(name) || wanted_rules.contains(&(number, name))
         });
     }
-}
-
-/// The ports that any route names.
-fn routed_ports(proxy: &Proxy) -> BTreeSet<PortId> {
-    let mut ports = BTreeSet::new();
-    for (_, flow) in proxy.flows_after(None) {
-        ports.insert(flow.route.input);
-        ports.extend(&flow.route.outputs);
-    }
-    ports
 }
