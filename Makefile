@@ -48,9 +48,8 @@ dist: manuals
 	  scripts/build-static $$architecture full $(DIST); \
 	  scripts/build-deb $(DIST)/mcastd-$$architecture $(MANUALS) $(DIST) $$architecture; \
 	done
-	set -e; for manager in $(patsubst systemd/%/mcastd,%,$(wildcard systemd/procd/mcastd systemd/openrc/mcastd)); do \
-	  install systemd/$$manager/mcastd $(DIST)/mcastd.$$manager; \
-	done
+	install systemd/procd/mcastd $(DIST)/mcastd.procd
+	install systemd/openrc/mcastd $(DIST)/mcastd.openrc
 	cd $(DIST) && sha256sum mcastd* >SHA256SUMS
 
 test: lint host-test vm-test
