@@ -35,6 +35,8 @@ fn a_pattern_follows_the_links_and_an_exact_entry_wins(family: Family) {
     assert_eq!(viewers[1].numbers(&stream), [0; 0]);
 
     let mut served = edge.router.multicast_interfaces(family);
+    // Once another scenario has loaded the GRE module, every namespace has these.
+    served.retain(|name| !["gre0", "gretap0", "erspan0"].contains(&name.as_str()));
     served.sort();
     assert_eq!(served, ["lan", "lan2", "sub0", "wan"]);
     assert_valid(&daemon.state());
