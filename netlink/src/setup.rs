@@ -5,10 +5,11 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
-use netlink_packet_core::{DefaultNla, Emitable, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
+use netlink_packet_core::{DefaultNla, Emitable, NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::AddressScope;
 use netlink_packet_route::link::LinkAttribute;
 use netlink_packet_route::route::{RouteMessage, RouteProtocol, RouteScope, RouteType};
+use netlink_packet_route::tc::{TcHandle, TcHeader};
 use rtnetlink::{AddressMessageBuilder, LinkUnspec, RouteMessageBuilder};
 
 use crate::link::LINK_HEADER_LEN;
@@ -44,6 +45,23 @@ pub(crate) fn nested(kind: u16, value: Vec<u8>) -> Vec<u8> {
     bytes
 }
 
+/// A request that is encoded already.
+pub(crate) struct Body(pub Vec<u8>);
+
+impl Emitable for Body {
+    fn buffer_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn emit(&self, buffer: &mut [u8]) {
+        buffer[..self.0.len()].copy_from_slice(&self.0);
+    }
+}
+
+pub(crate) fn string(kind: u16, value: &str) -> Vec<u8> {
+    nested(kind, format!("{value}\0").into_bytes())
+}
+
 /// Sets the device's `rp_filter` to 0.
 fn no_reverse_path_filter() -> LinkAttribute {
     let setting = nested(IPV4_DEVCONF_RP_FILTER, 0u32.to_ne_bytes().to_vec());
@@ -63,7 +81,22 @@ pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
         link = link.controller(vrf);
     }
     change(libc::RTM_SETLINK, &link.build(), 0)?;
+    // A kernel without traffic control refuses this, and works all the same.
+    let _ = remove_default_qdisc(index);
     add_dummy_address(index)
+}
+
+/// A tun device has its own queue, so each packet would pass a qdisc for nothing. One that the operator has set stays.
+fn remove_default_qdisc(index: u32) -> io::Result<()> {
+    let header = TcHeader {
+        index: index.cast_signed(),
+        parent: TcHandle::ROOT,
+        ..TcHeader::default()
+    };
+    let mut bytes = vec![0; header.buffer_len()];
+    header.emit(&mut bytes);
+    bytes.extend(string(libc::TCA_KIND, "noqueue"));
+    change(libc::RTM_NEWQDISC, &Body(bytes), NLM_F_CREATE | NLM_F_EXCL)
 }
 
 /// udev may switch loose filtering on afterwards, which drops everything on a device without an address.

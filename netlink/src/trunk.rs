@@ -12,7 +12,7 @@ use netlink_packet_route::link::{LinkFlags, LinkHeader};
 
 use crate::link::{LINK_HEADER_LEN, text};
 use crate::route::{RTNL_FAMILY_IP6MR, RTNL_FAMILY_IPMR};
-use crate::setup::{IFLA_INET_CONF, IPV4_DEVCONF_RP_FILTER, add_dummy_address, change, nested};
+use crate::setup::{Body, IFLA_INET_CONF, IPV4_DEVCONF_RP_FILTER, add_dummy_address, change, nested, string};
 use crate::socket::{self, attribute, number};
 
 const VETH_INFO_PEER: u16 = 1;
@@ -32,23 +32,6 @@ const RULE_PRIORITY: u32 = 32000;
 /// The kernel notices the carrier in a task of its own, usually within a millisecond.
 const CARRIER_POLLS: u32 = 200;
 const CARRIER_POLL_INTERVAL: Duration = Duration::from_millis(1);
-
-/// A request that is encoded already.
-struct Body(Vec<u8>);
-
-impl Emitable for Body {
-    fn buffer_len(&self) -> usize {
-        self.0.len()
-    }
-
-    fn emit(&self, buffer: &mut [u8]) {
-        buffer[..self.0.len()].copy_from_slice(&self.0);
-    }
-}
-
-fn string(kind: u16, value: &str) -> Vec<u8> {
-    nested(kind, format!("{value}\0").into_bytes())
-}
 
 fn word(kind: u16, value: u32) -> Vec<u8> {
     nested(kind, value.to_ne_bytes().to_vec())

@@ -13,6 +13,7 @@ mod outlet;
 mod packet;
 mod receiver;
 mod replicator;
+mod run;
 mod shard;
 mod sockets;
 mod syscall;

@@ -1,7 +1,8 @@
 //! One thread's way out, which keeps one peer's troubles from the others.
 //!
-//! On the shared socket, ICMP about any peer fails the next send, and what waits for a slow peer fills the buffer. At
-//! the first sign of either, the thread takes a socket of its own, and a fresh one whenever that is full.
+//! On the shared socket, ICMP about any peer fails the next send, what waits for a slow peer fills the buffer, and each
+//! datagram that leaves calls on the thread that waits to read. So a thread sends from a socket of its own, and takes a
+//! fresh one whenever that is full.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -11,7 +12,7 @@ use socket2::Socket;
 
 use super::Sockets;
 use super::open::open_sender;
-use super::sockets::{is_gre, may_be_from_icmp, send_insisting};
+use super::sockets::{is_gre, send_insisting};
 use super::syscall::{Outgoing, send_many};
 
 /// After a socket could not be opened.
@@ -44,33 +45,25 @@ impl Outlet {
         }
 
         let own = &mut self.own[Family::of(first.peer.ip()) as usize];
-        let mut outcome = send_many(own.as_ref().unwrap_or(shared), messages);
-        if let Err(error) = &outcome
-            && needs_new_socket(error, own.is_some())
-        {
-            let may_retry = self.failed_at.is_none_or(|failure| failure.elapsed() > RETRY_PAUSE);
-            if may_retry {
-                *own = open_sender(shared).ok();
-                self.failed_at = if own.is_some() { None } else { Some(Instant::now()) };
-            }
-            outcome = match own {
-                Some(own) => send_many(own, messages),
-                None => send_insisting(shared, messages),
-            };
+        let mut outcome = own.as_ref().map(|own| send_many(own, messages));
+        let needs_new_socket = outcome
+            .as_ref()
+            .is_none_or(|outcome| failed_with(outcome, libc::EAGAIN));
+        if needs_new_socket && self.failed_at.is_none_or(|failure| failure.elapsed() > RETRY_PAUSE) {
+            *own = open_sender(shared).ok();
+            self.failed_at = own.is_none().then(Instant::now);
+            outcome = own.as_ref().map(|own| send_many(own, messages));
         }
 
-        // Control learns of a narrow link only from the shared socket's error queue.
-        if own.is_some()
-            && let Err(error) = &outcome
-            && error.raw_os_error() == Some(libc::EMSGSIZE)
-        {
-            return send_insisting(shared, &messages[..1]);
+        match outcome {
+            None => send_insisting(shared, messages),
+            // Control learns of a narrow link only from the shared socket's error queue.
+            Some(outcome) if failed_with(&outcome, libc::EMSGSIZE) => send_insisting(shared, &messages[..1]),
+            Some(outcome) => outcome,
         }
-        outcome
     }
 }
 
-fn needs_new_socket(error: &io::Error, has_own_socket: bool) -> bool {
-    let is_full = error.raw_os_error() == Some(libc::EAGAIN);
-    is_full || (!has_own_socket && may_be_from_icmp(error))
+fn failed_with(outcome: &io::Result<usize>, errno: i32) -> bool {
+    outcome.as_ref().is_err_and(|error| error.raw_os_error() == Some(errno))
 }

@@ -1,7 +1,7 @@
 //! From a tun device to every tunnel that wants each packet.
 //!
-//! One thread reads whatever is queued, and waits for more only within `max-hold-time`. The peers are divided among it and its helpers, so
-//! that even a single stream uses every core, and each peer's packets stay in order.
+//! One thread reads whatever is queued, and waits for more only within `max-hold-time`. The peers are divided among it
+//! and its helpers, so that even a single stream uses every core, and each peer's packets stay in order.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -25,6 +25,8 @@ use crate::tunnel::Replication;
 const BATCH_BYTES: usize = MAX_PACKETS * 1500;
 /// Two batches, so that a helper can be at one while the next is shared out.
 const HELPER_QUEUE: usize = 2 * MAX_PACKETS;
+/// While so many are sent, more have most likely come.
+const BUSY_PACKETS: usize = 32;
 /// While packets are held, the device is emptied this often, so that its queue does not overflow.
 const LONGEST_NAP: Duration = Duration::from_millis(10);
 
@@ -110,23 +112,20 @@ impl Reader {
             return false;
         }
         if !hold.is_zero() {
-            let until = self.emptied_at.unwrap_or_else(Instant::now) + hold;
-            while !is_full && let Some(left) = until.checked_duration_since(Instant::now()) {
+            let oldest = self.emptied_at.unwrap_or_else(Instant::now);
+            while !is_full && let Some(left) = (oldest + hold).checked_duration_since(Instant::now()) {
                 thread::sleep(left.min(LONGEST_NAP));
                 is_full = reading.read_from(&self.device);
             }
-            self.emptied_at = if is_full {
-                self.emptied_at.or(Some(until - hold))
-            } else {
-                Some(Instant::now())
-            };
+            self.emptied_at = Some(if is_full { oldest } else { Instant::now() });
         }
+        let is_busy = reading.packets.len() >= BUSY_PACKETS;
         let batch = Batch::new(reading.packets);
         let table = self.table.load_full();
         self.meters.from_device.add(batch.packet_count() as u64);
         self.helpers.share(&batch, &table, &self.meters);
         self.transmitter.transmit(&table, &batch);
-        is_full || !hold.is_zero()
+        is_full || is_busy || !hold.is_zero()
     }
 }
 

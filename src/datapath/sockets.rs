@@ -96,7 +96,7 @@ pub(super) fn send_insisting(socket: &Socket, messages: &[Outgoing<'_>]) -> io::
     send_many(socket, messages)
 }
 
-pub(super) fn may_be_from_icmp(error: &io::Error) -> bool {
+fn may_be_from_icmp(error: &io::Error) -> bool {
     !matches!(
         error.raw_os_error(),
         Some(libc::ENOBUFS | libc::EAGAIN | libc::EIO | libc::EINVAL)

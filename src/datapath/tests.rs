@@ -21,6 +21,7 @@ struct Bench {
     table: Replication,
     meters: Meters,
     peers: Vec<UdpSocket>,
+    peers_per_header: usize,
 }
 
 impl Bench {
@@ -32,15 +33,16 @@ impl Bench {
             table: Replication::default(),
             meters: Meters::default(),
             peers: Vec::new(),
+            peers_per_header: 2,
         }
     }
 
-    /// Each peer wants groups 1 and 2, behind a header of its own.
+    /// Each peer wants groups 1 and 2.
     fn add_peer(&mut self, mtu: u16) {
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.set_read_timeout(Some(seconds(20))).unwrap();
         let address = peer.local_addr().unwrap();
-        let header = Header::new([self.peers.len() as u8 / 2]);
+        let header = Header::new([(self.peers.len() / self.peers_per_header) as u8]);
         let target = Target {
             local: IpAddr::from([127, 0, 0, 1]),
             header,
@@ -67,7 +69,7 @@ impl Bench {
         let mut packets = Vec::new();
         for _ in 0..count {
             let length = self.peers[peer].recv(&mut buffer).unwrap();
-            assert_eq!(buffer[0], peer as u8 / 2);
+            assert_eq!(usize::from(buffer[0]), peer / self.peers_per_header);
             packets.push(buffer[1..length].to_vec());
         }
         packets
@@ -81,8 +83,9 @@ proptest! {
     fn every_peer_gets_every_packet_once_and_each_flow_in_order(
         packets in prop::collection::vec((1..=2u32, prop_oneof![8 => Just(100usize), 1 => 1..200usize]), 1..80),
         (peers, shards, segments) in (1..40usize, 1..4usize, any::<bool>()),
+        peers_per_header in prop_oneof![Just(2), Just(usize::MAX)],
     ) {
-        let mut bench = Bench::new();
+        let mut bench = Bench { peers_per_header, ..Bench::new() };
         for _ in 0..peers {
             bench.add_peer(1470);
         }

@@ -1,7 +1,7 @@
 //! Writes a batch of packets to each of one thread's peers.
 //!
-//! A run of equally long packets goes to a peer as one message, which the kernel or the network card cuts up. The
-//! message lists the header and the packets where they lie, so nothing is copied or allocated for a peer.
+//! Each [`Run`] goes to a peer as one message. For a few peers, the message lists the header and the packets where they
+//! lie. For many with one header they are joined first, since the kernel pays for each part of each message.
 
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -13,6 +13,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::outlet::Outlet;
 use super::packet::{Batch, Packet};
+use super::run::{Run, runs};
 use super::shard::Shard;
 use super::sockets::is_gre;
 use super::syscall::{MESSAGES_PER_CALL, Outgoing};
@@ -20,11 +21,8 @@ use super::{Meters, Sockets};
 use crate::tunnel::{Header, Replication, Target};
 use crate::wire::too_big;
 
-/// The kernel's limits for one message.
-const MAX_SEGMENTS: usize = 64;
-const MAX_MESSAGE_LEN: usize = 65_000;
-/// The tunnel's header, and the packet.
-const PARTS_PER_DATAGRAM: usize = 2;
+/// With fewer, a copy of the packets costs more than it saves the kernel.
+const PEERS_TO_JOIN_FOR: usize = 4;
 const ICMP_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Fills an array of messages, which stays on the stack.
@@ -40,6 +38,20 @@ struct Peer<'a> {
     address: SocketAddr,
     target: &'a Target,
 }
+
+impl Peer<'_> {
+    fn message<'a>(&self, parts: &'a [IoSlice<'a>], segment: Option<u16>) -> Outgoing<'a> {
+        Outgoing {
+            peer: self.address,
+            local: self.target.local,
+            segment,
+            parts,
+        }
+    }
+}
+
+/// The kernel would not cut up the first message.
+struct SegmentsRefused;
 
 pub(super) struct Transmitter {
     shard: Shard,
@@ -145,23 +157,30 @@ impl Transmitter {
     }
 
     /// Every packet has to fit every peer's tunnel.
-    fn send_packets(&mut self, mut packets: &[&[u8]], peers: &[Peer<'_>]) {
+    fn send_packets(&mut self, packets: &[&[u8]], peers: &[Peer<'_>]) {
+        let common_header = header_of_many(peers);
+        let mut joined = Vec::new();
         let mut parts = Vec::new();
-        while !packets.is_empty() {
-            let (run, rest) = packets.split_at(run_length(packets));
+        for run in runs(packets) {
+            if let Some(header) = common_header {
+                run.join(header, &mut joined);
+            }
+            let whole = [IoSlice::new(&joined)];
             for same_family in peers.chunk_by(|peer, next| peer.address.is_ipv4() == next.address.is_ipv4()) {
                 for peers_of_call in same_family.chunks(MESSAGES_PER_CALL) {
-                    self.send_run(run, peers_of_call, &mut parts);
+                    if common_header.is_some() {
+                        self.send_run(run, peers_of_call, |_| &whole);
+                    } else {
+                        self.send_in_parts(run, peers_of_call, &mut parts);
+                    }
                 }
             }
-            packets = rest;
         }
     }
 
-    /// One message for each peer. `parts` is only room, which is kept from call to call.
-    fn send_run<'a>(&mut self, run: &[&'a [u8]], peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
+    /// `parts` is only room, which is kept from call to call.
+    fn send_in_parts<'a>(&mut self, run: Run<'_, 'a>, peers: &[Peer<'a>], parts: &mut Vec<IoSlice<'a>>) {
         parts.clear();
-        let parts_per_message = PARTS_PER_DATAGRAM * run.len();
         let mut first_parts = [0; MESSAGES_PER_CALL];
         let mut last_header = None;
         for (peer, first_part) in peers.iter().zip(&mut first_parts) {
@@ -169,72 +188,76 @@ impl Transmitter {
             let header = &peer.target.header;
             if last_header != Some(header) {
                 last_header = Some(header);
-                parts.reserve(parts_per_message);
-                for packet in run {
-                    parts.push(IoSlice::new(header.as_bytes()));
-                    parts.push(IoSlice::new(packet));
-                }
+                parts.extend(run.parts(header).flatten());
             }
-            *first_part = parts.len() - parts_per_message;
+            *first_part = parts.len() - run.part_count();
+        }
+        self.send_run(run, peers, |index| &parts[first_parts[index]..][..run.part_count()]);
+    }
+
+    /// One message for each peer, whose bytes `parts_of` gives by the peer's index.
+    fn send_run<'a>(&mut self, run: Run<'_, '_>, peers: &[Peer<'_>], parts_of: impl Fn(usize) -> &'a [IoSlice<'a>]) {
+        let mut messages = [UNUSED_MESSAGE; MESSAGES_PER_CALL];
+        for (index, peer) in peers.iter().enumerate() {
+            messages[index] = peer.message(parts_of(index), run.segment_size(&peer.target.header));
             if let Some(meter) = &peer.target.meter {
                 meter.messages.add(1);
             }
         }
 
-        let mut messages = [UNUSED_MESSAGE; MESSAGES_PER_CALL];
-        for (index, peer) in peers.iter().enumerate() {
-            messages[index] = Outgoing {
-                peer: peer.address,
-                local: peer.target.local,
-                segment: segment_size(&peer.target.header, run),
-                parts: &parts[first_parts[index]..][..parts_per_message],
-            };
-        }
-        let messages = &messages[..peers.len()];
-
         // The kernel cannot cut up GRE.
         if is_gre(peers[0].address) {
-            for message in messages {
-                self.send_singly(message);
+            for peer in peers {
+                self.send_singly(run, peer);
             }
-        } else {
-            self.send_all(messages);
+            return;
         }
-    }
-
-    fn send_singly(&mut self, message: &Outgoing<'_>) {
-        let datagrams = message.parts.chunks_exact(PARTS_PER_DATAGRAM);
-        let count = datagrams.len();
-        let mut singles = [*message; MAX_SEGMENTS];
-        for (single, parts) in singles.iter_mut().zip(datagrams) {
-            single.segment = None;
-            single.parts = parts;
-        }
-        self.send_all(&singles[..count]);
-    }
-
-    /// A message that fails is skipped, so that no peer holds up another.
-    fn send_all(&mut self, mut messages: &[Outgoing<'_>]) {
-        while let Some(first) = messages.first() {
-            let datagrams = (first.parts.len() / PARTS_PER_DATAGRAM) as u64;
-            let done = match self.outlet.send(messages) {
-                Ok(sent) => {
-                    self.meters.sent.add(sent as u64 * datagrams);
-                    sent.max(1)
-                }
-                Err(error) if first.segment.is_some() && refuses_segments(&error) => {
+        let datagrams = run.len() as u64;
+        let mut done = 0;
+        while done < peers.len() {
+            match self.send_next(&messages[done..peers.len()], datagrams) {
+                Ok(count) => done += count,
+                Err(SegmentsRefused) => {
                     self.meters.unsegmented.add(datagrams);
-                    self.send_singly(first);
-                    1
+                    self.send_singly(run, &peers[done]);
+                    done += 1;
                 }
-                Err(_) => {
-                    self.meters.send_failures.add(datagrams);
-                    1
-                }
-            };
-            messages = &messages[done..];
+            }
         }
     }
+
+    fn send_singly(&mut self, run: Run<'_, '_>, peer: &Peer<'_>) {
+        let parts: Vec<_> = run.parts(&peer.target.header).collect();
+        let singles: Vec<_> = parts.iter().map(|parts| peer.message(parts, None)).collect();
+        let mut done = 0;
+        while done < singles.len() {
+            done += self.send_next(&singles[done..], 1).unwrap_or(1);
+        }
+    }
+
+    /// Returns how many messages are done with. One that fails is skipped, so that no peer holds up another.
+    fn send_next(&mut self, messages: &[Outgoing<'_>], datagrams_in_each: u64) -> Result<usize, SegmentsRefused> {
+        match self.outlet.send(messages) {
+            Ok(sent) => {
+                self.meters.sent.add(sent as u64 * datagrams_in_each);
+                Ok(sent.max(1))
+            }
+            Err(error) if messages[0].segment.is_some() && refuses_segments(&error) => Err(SegmentsRefused),
+            Err(_) => {
+                self.meters.send_failures.add(datagrams_in_each);
+                Ok(1)
+            }
+        }
+    }
+}
+
+/// The header of all peers, if they are many and have the same.
+fn header_of_many<'a>(peers: &[Peer<'a>]) -> Option<&'a Header> {
+    if peers.len() < PEERS_TO_JOIN_FOR {
+        return None;
+    }
+    let header = &peers[0].target.header;
+    peers.iter().all(|peer| peer.target.header == *header).then_some(header)
 }
 
 /// On a socket of its own, since a raw socket that stayed open would get a copy of all ICMP.
@@ -249,33 +272,10 @@ fn send_icmp_too_big(packet: &Packet<'_>, mtu: u16, vrf: Option<NonZero<u32>>) -
     Ok(())
 }
 
-/// A single packet needs no cutting up.
-fn segment_size(header: &Header, run: &[&[u8]]) -> Option<u16> {
-    match run {
-        [first, _, ..] => Some((header.as_bytes().len() + first.len()) as u16),
-        _ => None,
-    }
-}
-
 /// IPsec, a device without checksum offload, an old kernel, or a link that has become narrower.
 fn refuses_segments(error: &io::Error) -> bool {
     matches!(
         error.raw_os_error(),
         Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE | libc::EOPNOTSUPP)
     )
-}
-
-/// How many packets make one message: those as long as the first, and one shorter one after them.
-fn run_length(packets: &[&[u8]]) -> usize {
-    let Some(first) = packets.first() else { return 0 };
-    let most = (MAX_MESSAGE_LEN / (Header::MAX_LEN + first.len())).clamp(1, MAX_SEGMENTS);
-    let equal = packets
-        .iter()
-        .take(most)
-        .take_while(|packet| packet.len() == first.len())
-        .count();
-    match packets.get(equal) {
-        Some(next) if equal < most && next.len() < first.len() => equal + 1,
-        _ => equal,
-    }
 }
