@@ -35,7 +35,7 @@ pub use crate::emulator::steady_kernel;
 pub use crate::family::{Family, address, numbered_groups, only};
 pub use crate::host::{Host, Route};
 pub use crate::link::Link;
-pub use crate::process::{Process, find_program, stay_on_one_core};
+pub use crate::process::{Process, find_program, processor_time, stay_on_one_core};
 pub use crate::stream::Stream;
 pub use crate::subscribers::{Subscribers, expect_whole_for_all};
 pub use crate::supervisor::Supervisor;

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 use std::{env, fs};
 
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
@@ -90,6 +91,10 @@ impl Process {
             .sum()
     }
 
+    pub fn processor_time(&self) -> Duration {
+        processor_time(self.id())
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }
@@ -131,4 +136,13 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Of all the threads of a process.
+pub fn processor_time(process_id: u32) -> Duration {
+    let threads = fs::read_dir(format!("/proc/{process_id}/task")).unwrap().flatten();
+    let statistics = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
+    statistics
+        .map(|line| Duration::from_nanos(line.split(' ').next().unwrap().parse().unwrap()))
+        .sum()
 }

@@ -5,6 +5,7 @@ mod idle;
 mod join_latency;
 mod lans;
 mod proxies;
+mod watching;
 
 use std::process::ExitCode;
 
@@ -13,6 +14,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("capacity", capacity::run),
     ("idle", idle::run),
     ("lans", lans::run),
+    ("watching", watching::run),
 ];
 
 fn main() -> ExitCode {

@@ -4,10 +4,9 @@ pub mod amt;
 pub mod mvpn;
 
 use std::any::Any;
-use std::fs;
 use std::net::UdpSocket;
 
-use mcastd_vm_tests::Link;
+use mcastd_vm_tests::{Link, processor_time};
 
 use crate::bed::Bed;
 use crate::lineup::Lineup;
@@ -29,15 +28,8 @@ pub struct Running {
 }
 
 impl Running {
-    /// Of all its threads.
     pub fn processor_nanoseconds(&self) -> u64 {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.process_id))
-            .unwrap()
-            .flatten();
-        let statistics = threads.filter_map(|thread| fs::read_to_string(thread.path().join("schedstat")).ok());
-        statistics
-            .map(|line| line.split(' ').next().unwrap().parse::<u64>().unwrap())
-            .sum()
+        processor_time(self.process_id).as_nanos() as u64
     }
 }
 
