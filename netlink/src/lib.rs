@@ -16,7 +16,7 @@ mod unicast;
 pub use link::{Address, LOOPBACK_INDEX, Link, Links};
 pub use monitor::{LinkMonitor, Update};
 pub use route::{MulticastRoute, multicast_routes};
-pub use setup::{DeviceSettings, add_local_route, remove_local_route, set_up_device, transmit_drops};
+pub use setup::{DeviceSettings, add_local_route, go_without_qdisc, remove_local_route, set_up_device, transmit_drops};
 pub use trunk::{MulticastRule, create_trunk, delete_trunk, link_index};
 pub use tun::Tun;
 pub use unicast::{RouteMonitor, link_towards, refuses_source, site_routes};

@@ -81,13 +81,12 @@ pub fn set_up_device(index: u32, settings: &DeviceSettings) -> io::Result<()> {
         link = link.controller(vrf);
     }
     change(libc::RTM_SETLINK, &link.build(), 0)?;
-    // A kernel without traffic control refuses this, and works all the same.
-    let _ = remove_default_qdisc(index);
     add_dummy_address(index)
 }
 
-/// A tun device has its own queue, so each packet would pass a qdisc for nothing. One that the operator has set stays.
-fn remove_default_qdisc(index: u32) -> io::Result<()> {
+/// A tun device has its own queue, so each packet would pass a qdisc for nothing. On a device that is up, this loses
+/// the packets of a moment.
+pub fn go_without_qdisc(index: u32) -> io::Result<()> {
     let header = TcHeader {
         index: index.cast_signed(),
         parent: TcHandle::ROOT,

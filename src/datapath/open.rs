@@ -13,7 +13,7 @@ use super::syscall::{get_option, set_option};
 use crate::wire::encapsulation::MPLS_PORT;
 
 const RECEIVE_BUFFER: i32 = 16 << 20;
-/// All peers share a socket, and what waits for one on a slow link or for a dead neighbour is charged to it. So the
+/// A thread's peers share a socket, and what waits for one on a slow link or for a dead neighbour is charged to it. So the
 /// limit is out of reach, and the kernel's queues for each link and neighbour are what bounds memory. Where it cannot
 /// be raised, as in a container, [`super::outlet::Outlet`] has the same effect.
 const SEND_BUFFER: i32 = 256 << 20;

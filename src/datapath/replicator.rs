@@ -6,6 +6,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -34,6 +35,7 @@ const LONGEST_NAP: Duration = Duration::from_millis(10);
 pub struct Replicator {
     reader: Option<Worker>,
     helper_threads: Vec<JoinHandle<()>>,
+    is_ending: Arc<AtomicBool>,
 }
 
 impl Replicator {
@@ -49,6 +51,7 @@ impl Replicator {
         let mut replicator = Self {
             reader: None,
             helper_threads: Vec::new(),
+            is_ending: Arc::default(),
         };
         let mut helpers = Helpers::new();
 
@@ -72,6 +75,7 @@ impl Replicator {
             transmitter: new_transmitter(Shard::READER),
             meters: meters.clone(),
             emptied_at: None,
+            is_ending: Arc::clone(&replicator.is_ending),
         };
         replicator.reader = Some(watched.spawn("replicate-0", move |_| reader.replicate_batch())?);
         Ok(replicator)
@@ -80,6 +84,7 @@ impl Replicator {
 
 impl Drop for Replicator {
     fn drop(&mut self) {
+        self.is_ending.store(true, Ordering::Relaxed);
         // The helpers' queues go with the reader.
         self.reader = None;
         for thread in self.helper_threads.drain(..) {
@@ -99,6 +104,8 @@ struct Reader {
     meters: Meters,
     /// The oldest that a queued packet can be, unless the thread has since slept until one came.
     emptied_at: Option<Instant>,
+    /// Control waits for the thread, so nothing is held any longer.
+    is_ending: Arc<AtomicBool>,
 }
 
 impl Reader {
@@ -113,7 +120,10 @@ impl Reader {
         }
         if !hold.is_zero() {
             let oldest = self.emptied_at.unwrap_or_else(Instant::now);
-            while !is_full && let Some(left) = (oldest + hold).checked_duration_since(Instant::now()) {
+            while !is_full
+                && !self.is_ending.load(Ordering::Relaxed)
+                && let Some(left) = (oldest + hold).checked_duration_since(Instant::now())
+            {
                 thread::sleep(left.min(LONGEST_NAP));
                 is_full = reading.read_from(&self.device);
             }

@@ -29,6 +29,13 @@ impl CreateError {
     }
 }
 
+fn create_tun(name: &str) -> io::Result<Tun> {
+    let tun = Tun::create(name)?;
+    // A kernel without traffic control refuses this, and works all the same.
+    let _ = mcastd_netlink::go_without_qdisc(tun.index()?);
+    Ok(tun)
+}
+
 pub struct Device {
     pub tun: Arc<Tun>,
     pub index: u32,
@@ -40,7 +47,7 @@ impl Device {
         let obtained = store.obtain(
             format!("tun-{name}"),
             |descriptor| Tun::adopt(descriptor, name),
-            || Tun::create(name),
+            || create_tun(name),
         );
         let (tun, kept) = obtained.map_err(|cause| {
             io::Error::other(CreateError {

@@ -23,7 +23,7 @@ use crate::state::RelayStatus;
 use crate::time::Time;
 use crate::tunnel::Replication;
 
-/// More threads than this contend for the one socket, and are used only if the configuration asks for them.
+/// More threads than this wait for the one reader, and are used only if the configuration asks for them.
 const MAX_DEFAULT_THREADS: usize = 8;
 
 const MIN_DEVICE_MTU: u16 = 1500;
