@@ -1,7 +1,7 @@
 //! The parts of the mcastd binary. They are a library only so that benchmarks and fuzz targets can reach them.
 //!
 //! Dependencies point from `cli` and `daemon` towards `wire`. Only those two and `datapath` do I/O or read a
-//! clock. Every part may use `built`, `text` and `time`.
+//! clock. Every part may use `built`, `sorted`, `text` and `time`.
 
 pub mod amt;
 pub mod bgp;
@@ -13,6 +13,7 @@ mod doctor;
 pub mod membership;
 pub mod mvpn;
 pub mod proxy;
+mod sorted;
 mod state;
 #[cfg(test)]
 mod testing;

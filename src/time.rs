@@ -1,11 +1,12 @@
 //! Time as protocol logic sees it: a number that the caller supplies.
 
-use std::collections::BTreeSet;
 use std::num::NonZeroU64;
 use std::ops::Add;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::sorted::SortedSet;
 
 /// Milliseconds on the monotonic clock. It is never zero, so that a stopped timer takes no extra space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -47,11 +48,11 @@ pub fn fired(timer: &mut Option<Time>, now: Time) -> bool {
 
 /// Keys in the order in which they are due. Each key's owner remembers its deadline.
 #[derive(Debug)]
-pub struct Deadlines<K>(BTreeSet<(Time, K)>);
+pub struct Deadlines<K>(SortedSet<(Time, K)>);
 
 impl<K> Default for Deadlines<K> {
     fn default() -> Self {
-        Self(BTreeSet::new())
+        Self(SortedSet::new())
     }
 }
 

@@ -1,11 +1,11 @@
 //! What the links and the kernel's routes showed while they were watched.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 
 use mcastd_config::Boundary;
 
 use crate::proxy::Channel;
+use crate::sorted::{SortedMap, SortedSet};
 use crate::state::snapshot::{Routes, Snapshot};
 use crate::state::{Condition, LinkStatus, PortStatus, RouteRow, Sighting};
 
@@ -15,25 +15,25 @@ pub(super) const ENOUGH_PACKETS: u64 = 3;
 pub(super) struct Evidence<'a> {
     pub snapshot: &'a Snapshot,
     /// By group.
-    arrivals: BTreeMap<IpAddr, Vec<&'a Sighting>>,
-    departures: HashSet<(u32, Channel)>,
+    arrivals: SortedMap<IpAddr, Vec<&'a Sighting>>,
+    departures: SortedSet<(u32, Channel)>,
     /// The routes that stood unchanged while the links were watched.
     pub steady: Vec<&'a RouteRow>,
     /// The channels whose routes counted packets meanwhile.
-    pub routed: BTreeMap<Channel, &'a RouteRow>,
+    pub routed: SortedMap<Channel, &'a RouteRow>,
     /// The channels that reached their routes through any interface.
-    reached_routing: HashSet<Channel>,
+    reached_routing: SortedSet<Channel>,
 }
 
 impl<'a> Evidence<'a> {
     pub fn new(snapshot: &'a Snapshot, sightings: &'a [Sighting], earlier: &Routes) -> Self {
         let mut evidence = Self {
             snapshot,
-            arrivals: BTreeMap::new(),
-            departures: HashSet::new(),
+            arrivals: SortedMap::new(),
+            departures: SortedSet::new(),
             steady: Vec::new(),
-            routed: BTreeMap::new(),
-            reached_routing: HashSet::new(),
+            routed: SortedMap::new(),
+            reached_routing: SortedSet::new(),
         };
         evidence.add_sightings(sightings);
         evidence.compare_routes(earlier);
@@ -51,7 +51,7 @@ impl<'a> Evidence<'a> {
     }
 
     fn compare_routes(&mut self, earlier: &Routes) {
-        let before: HashMap<_, _> = earlier
+        let before: SortedMap<_, _> = earlier
             .rows
             .iter()
             .map(|(table, row)| ((*table, row.channel), row))

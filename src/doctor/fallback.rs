@@ -1,15 +1,14 @@
 //! Channels that a backup carries because their own upstream is silent.
 
-use std::collections::BTreeMap;
-
 use super::evidence::Evidence;
 use super::{Finding, SHOWN_OF_A_KIND, note};
+use crate::sorted::SortedMap;
 use crate::text::short_list;
 
 /// The viewers have their picture, so these are notes.
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
     let status = &evidence.snapshot.status;
-    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    let mut groups = SortedMap::<_, Vec<_>>::new();
     for route in evidence.routed.values() {
         for &silent in route.silent_upstreams.iter().filter(|&&silent| silent != route.input) {
             groups

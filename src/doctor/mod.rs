@@ -12,13 +12,12 @@ mod mvpn;
 mod unserved;
 mod versions;
 
-use std::collections::HashSet;
-
 use self::evidence::Evidence;
 pub use self::finding::Finding;
 use self::finding::{note, problem, problem_from};
 pub use self::host::{KernelTable, Process, without_daemon};
 use crate::built;
+use crate::sorted::SortedSet;
 use crate::state::snapshot::{Routes, Snapshot};
 use crate::state::{DataCounters, LocalJoin, Sighting, Status};
 
@@ -71,7 +70,7 @@ pub fn examine(observations: &Observations) -> Vec<Finding> {
 
 /// IGMP and MLD share a link, and so its faults.
 fn without_repeats(findings: Vec<Finding>) -> Vec<Finding> {
-    let mut causes = HashSet::new();
+    let mut causes = SortedSet::new();
     let mut distinct = Vec::new();
     for finding in findings {
         let is_new = causes.insert(finding.cause.clone());

@@ -1,12 +1,12 @@
 //! Groups that viewers want, and that our own settings keep from them.
 
-use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 
 use mcastd_config::Boundary;
 
 use super::evidence::{ENOUGH_PACKETS, Evidence};
 use super::{Finding, SHOWN_OF_A_KIND, problem};
+use crate::sorted::{SortedMap, SortedSet};
 use crate::state::PortStatus;
 use crate::text::short_list;
 
@@ -20,7 +20,7 @@ enum Obstacle<'a> {
 
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
     let subscriptions = evidence.snapshot.subscriptions.values().flatten();
-    let subscribed: HashSet<IpAddr> = subscriptions.map(|row| row.group).collect();
+    let subscribed: SortedSet<IpAddr> = subscriptions.map(|row| row.group).collect();
     let mut findings = Vec::new();
     for port in evidence.running_ports() {
         if port.downstream().is_some_and(|lan| lan.forwards && !lan.held_back) {
@@ -31,12 +31,12 @@ pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
 }
 
 /// `subscribed` has the groups that any upstream is asked for.
-fn examine_lan(evidence: &Evidence<'_>, lan: &PortStatus, subscribed: &HashSet<IpAddr>) -> Vec<Finding> {
+fn examine_lan(evidence: &Evidence<'_>, lan: &PortStatus, subscribed: &SortedSet<IpAddr>) -> Vec<Finding> {
     let upstreams: Vec<_> = evidence
         .running_ports()
         .filter(|port| port.table == lan.table && port.is_upstream())
         .collect();
-    let mut stopped = BTreeMap::<Obstacle<'_>, Vec<IpAddr>>::new();
+    let mut stopped = SortedMap::<Obstacle<'_>, Vec<IpAddr>>::new();
     for row in evidence.snapshot.groups_of(lan.id) {
         let group = row.group;
         let obstacle = if stops(lan, group) {

@@ -8,7 +8,6 @@ mod listener;
 pub mod router;
 mod statistics;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -17,6 +16,7 @@ use mcastd_config::Family;
 pub use self::filter::{Filter, FilterMode, SourceSet};
 pub use self::listener::Listener;
 pub use self::statistics::{MessageCounts, Reason, Refusal, RefusalCount, Statistics};
+use crate::sorted::SortedMap;
 use crate::wire::gmp::{Query, all_systems};
 use crate::wire::ip::{Header, is_ipv6_link_local};
 
@@ -49,7 +49,7 @@ pub struct LocalMembership {
 }
 
 /// By group.
-pub type LocalMemberships = BTreeMap<IpAddr, LocalMembership>;
+pub type LocalMemberships = SortedMap<IpAddr, LocalMembership>;
 
 /// How a query was addressed (sections 4.1.12 and 9.1).
 #[derive(Clone, Copy, PartialEq)]

@@ -3,7 +3,6 @@
 //! The kernel's counters are read a few times a second, so no packet costs any work. A route has one input, and the
 //! kernel counts what comes from the other upstream as packets on a wrong interface.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use super::candidates::Candidates;
 use super::merge::merge;
 use super::{Action, Channel, Notice, PacketCounts, Port, PortId, Proxy, Route};
 use crate::membership::{Few, FilterMode};
+use crate::sorted::SortedMap;
 use crate::time::{Deadlines, Time};
 
 const LONGEST_CHECK_INTERVAL: Duration = Duration::from_millis(400);
@@ -28,7 +28,7 @@ pub struct Join {
 }
 
 /// The entries of one group.
-fn of_group<T>(map: &BTreeMap<Join, T>, group: IpAddr) -> impl Iterator<Item = (&Join, &T)> {
+fn of_group<T>(map: &SortedMap<Join, T>, group: IpAddr) -> impl Iterator<Item = (&Join, &T)> {
     map.range(Join { group, source: None }..)
         .take_while(move |(join, _)| join.group == group)
 }
@@ -36,7 +36,7 @@ fn of_group<T>(map: &BTreeMap<Join, T>, group: IpAddr) -> impl Iterator<Item = (
 /// The joins for which one upstream is passed over.
 #[derive(Debug, Default)]
 pub struct Silences {
-    since: BTreeMap<Join, Time>,
+    since: SortedMap<Join, Time>,
     /// All that there ever were.
     pub total: u64,
 }
@@ -59,7 +59,7 @@ impl Silences {
 
 #[derive(Debug, Default)]
 pub(super) struct Fallback {
-    watches: BTreeMap<Join, Watch>,
+    watches: SortedMap<Join, Watch>,
     checks: Deadlines<Join>,
 }
 
@@ -205,7 +205,7 @@ impl Proxy {
     }
 
     fn keep_silences(&mut self, join: Join, kept: &[PortId]) {
-        for (id, port) in &mut self.ports {
+        for (id, port) in self.ports.iter_mut() {
             if !kept.contains(id) {
                 port.silences.since.remove(&join);
             }

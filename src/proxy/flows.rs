@@ -1,12 +1,12 @@
 //! The flows that the kernel has seen, and the counts that bound them.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Barrier, PortId};
+use crate::sorted::{SortedMap, SortedSet};
 use crate::time::{Deadlines, Time};
 
 /// Ordered by group first, so that a group's flows lie together.
@@ -54,9 +54,9 @@ pub(super) struct Dispute {
 
 #[derive(Debug, Default)]
 pub(super) struct Flows {
-    table: BTreeMap<Channel, Flow>,
+    table: SortedMap<Channel, Flow>,
     checks: Deadlines<Channel>,
-    inputs: BTreeMap<PortId, Load>,
+    inputs: SortedMap<PortId, Load>,
 }
 
 /// What one input feeds.
@@ -64,7 +64,7 @@ pub(super) struct Flows {
 pub(super) struct Load {
     pub flows: usize,
     /// The flows without outputs, oldest first.
-    pub unwanted: BTreeSet<(Time, Channel)>,
+    pub unwanted: SortedSet<(Time, Channel)>,
 }
 
 impl Flows {

@@ -3,7 +3,6 @@
 //! On an upstream the provider takes us both for one host. So we report the kernel's memberships with ours, and have
 //! the kernel hold ours wherever it has the same group: then neither's leave takes anything from the other.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::is_source_specific;
@@ -11,14 +10,15 @@ use mcastd_config::is_source_specific;
 use super::merge::Shares;
 use super::{Action, Port, PortId, Proxy};
 use crate::membership::{Filter, LocalMemberships};
+use crate::sorted::SortedMap;
 use crate::time::Time;
 use crate::wire::gmp::{Record, RecordKind};
 
 #[derive(Debug, Default)]
 pub(super) struct HostStack {
     /// These include what the kernel holds for us.
-    filters: BTreeMap<IpAddr, Filter>,
-    held: BTreeMap<IpAddr, Filter>,
+    filters: SortedMap<IpAddr, Filter>,
+    held: SortedMap<IpAddr, Filter>,
 }
 
 impl HostStack {
@@ -67,7 +67,7 @@ impl Proxy {
             router.set_local_memberships(now, memberships);
             return;
         }
-        let mut filters = BTreeMap::new();
+        let mut filters = SortedMap::new();
         for (group, membership) in memberships {
             // An any-source report would hide our sources, and be ignored (RFC 4604 section 2.2.1).
             let filter = if self.is_source_specific(group) {
@@ -118,7 +118,7 @@ impl Proxy {
     /// Tells each upstream its share of a group, together with what the kernel has there.
     pub(super) fn subscribe(&mut self, now: Time, group: IpAddr) {
         let mut shares = Shares::new(&self.ports, &self.flows, group);
-        for (&id, port) in &mut self.ports {
+        for (&id, port) in self.ports.iter_mut() {
             if port.host().is_none() {
                 continue;
             }

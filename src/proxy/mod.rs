@@ -18,7 +18,6 @@ mod statics;
 mod tests;
 mod transit;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use mcastd_config::{Family, Version};
@@ -37,11 +36,12 @@ pub use self::statics::StaticRules;
 pub use self::transit::{Demand, Transit, TransitEvent};
 use crate::membership::router::{Event, Router};
 use crate::membership::{Attachment, Filter, Refusal};
+use crate::sorted::{SortedMap, SortedSet};
 use crate::time::{Time, earliest};
 use crate::wire::gmp::{Message, Packet};
 use crate::wire::mrd;
 
-type Ports = BTreeMap<PortId, Port>;
+type Ports = SortedMap<PortId, Port>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -86,7 +86,7 @@ pub struct Proxy {
     flows: Flows,
     watch: Watch,
     fallback: Fallback,
-    changed_groups: BTreeSet<IpAddr>,
+    changed_groups: SortedSet<IpAddr>,
     /// An interface came, went or changed its standing, so every decision is made again.
     everything_changed: bool,
     revision: u64,
@@ -101,7 +101,7 @@ impl Proxy {
             flows: Flows::default(),
             watch: Watch::default(),
             fallback: Fallback::default(),
-            changed_groups: BTreeSet::new(),
+            changed_groups: SortedSet::new(),
             everything_changed: false,
             revision: 0,
             actions: Vec::new(),
@@ -253,7 +253,7 @@ impl Proxy {
     fn advance_downstreams(&mut self, now: Time) {
         let has_upstream = self.has_upstream();
         let mut events = Vec::new();
-        for (&id, port) in &mut self.ports {
+        for (&id, port) in self.ports.iter_mut() {
             let Some(router) = port.router_mut() else { continue };
             router.set_has_upstream(now, has_upstream);
             router.advance(now);
@@ -266,7 +266,7 @@ impl Proxy {
 
     fn advance_upstreams(&mut self, now: Time) {
         let mut reports = Vec::new();
-        for (&id, port) in &mut self.ports {
+        for (&id, port) in self.ports.iter_mut() {
             let Some(host) = port.host_mut() else { continue };
             reports.extend(host.advance(now).into_iter().map(|message| (id, message)));
         }

@@ -1,6 +1,5 @@
 //! One interface of a proxy.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream, Version, name_matches};
@@ -11,6 +10,7 @@ use super::{Channel, Silences, StaticRules, Transit};
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
+use crate::sorted::SortedMap;
 use crate::time::Time;
 
 /// Names an interface in one family, for as long as the configuration has it.
@@ -104,7 +104,7 @@ pub enum Role {
 pub struct Tunnels {
     name: String,
     settings: PortSettings,
-    pub(super) groups: BTreeMap<IpAddr, Filter>,
+    pub(super) groups: SortedMap<IpAddr, Filter>,
     /// Present if the device is an upstream too.
     pub(super) transit: Option<Transit>,
 }
@@ -114,7 +114,7 @@ impl Tunnels {
         Self {
             name,
             settings: PortSettings::default(),
-            groups: BTreeMap::new(),
+            groups: SortedMap::new(),
             transit,
         }
     }

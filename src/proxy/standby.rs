@@ -2,12 +2,12 @@
 //!
 //! When they begin, a router that has lost the election stops its own. When they end, it challenges the querier.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mcastd_config::Forwarding;
 
 use super::{Action, Channel, PortId, Proxy};
+use crate::sorted::SortedMap;
 use crate::time::{Time, fired};
 
 /// Upcalls come only every 3 s, so the counters are read too.
@@ -25,7 +25,7 @@ pub struct PacketCounts {
 #[derive(Debug, Default)]
 pub(super) struct Watch {
     /// For each LAN, the flows with their counters at the last poll.
-    lans: BTreeMap<PortId, BTreeMap<Channel, Option<PacketCounts>>>,
+    lans: SortedMap<PortId, SortedMap<Channel, Option<PacketCounts>>>,
     next_poll: Option<Time>,
 }
 
@@ -35,7 +35,7 @@ impl Watch {
     }
 
     fn flow_count(&self, lan: PortId) -> usize {
-        self.lans.get(&lan).map_or(0, BTreeMap::len)
+        self.lans.get(&lan).map_or(0, SortedMap::len)
     }
 
     fn insert(&mut self, now: Time, lan: PortId, channel: Channel) {
@@ -111,7 +111,7 @@ impl Proxy {
     /// Answers [`Action::CountCopies`].
     pub fn on_copy_counts(&mut self, now: Time, lan: PortId, counts: Vec<(Channel, PacketCounts)>) {
         let earlier = self.watch.lans.remove(&lan).unwrap_or_default();
-        let mut watched = BTreeMap::new();
+        let mut watched = SortedMap::new();
         let mut witnesses = 0;
         let mut querier_delivers = false;
         let mut we_could_deliver = false;

@@ -1,12 +1,12 @@
 //! Routes and joins that the configuration fixes.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::StaticRoute;
 
 use super::{Channel, Port, PortId, Ports, Proxy};
 use crate::membership::Filter;
+use crate::sorted::SortedMap;
 use crate::wire::ip::is_link_local;
 
 /// Those of one interface.
@@ -14,7 +14,7 @@ use crate::wire::ip::is_link_local;
 pub struct StaticRules {
     /// For what arrives here. The first that matches decides.
     pub routes: Vec<StaticRoute>,
-    pub joins: BTreeMap<IpAddr, Filter>,
+    pub joins: SortedMap<IpAddr, Filter>,
 }
 
 impl Port {

@@ -2,11 +2,11 @@
 //!
 //! It gets no reports. Its owner hears instead of the members and the sources behind the table's other interfaces.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::{Action, Channel, Port, PortId, Proxy, Route};
 use crate::membership::{Filter, FilterMode, SourceSet};
+use crate::sorted::SortedMap;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TransitEvent {
@@ -39,7 +39,7 @@ impl From<Filter> for Demand {
 pub struct Transit {
     /// The name of the table that the interface belongs in.
     pub table_name: String,
-    pub(super) wanted: BTreeMap<IpAddr, Demand>,
+    pub(super) wanted: SortedMap<IpAddr, Demand>,
     events: Vec<TransitEvent>,
 }
 
@@ -47,7 +47,7 @@ impl Transit {
     pub(super) fn new(table_name: String) -> Self {
         Self {
             table_name,
-            wanted: BTreeMap::new(),
+            wanted: SortedMap::new(),
             events: Vec::new(),
         }
     }

@@ -1,6 +1,5 @@
 //! The daemon's state, gathered from its pages.
 
-use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use mcastd_config::Family;
@@ -10,6 +9,7 @@ use crate::amt::relay::TunnelRow;
 use crate::built;
 use crate::mvpn::{self, VpnId};
 use crate::proxy::{Channel, PortId};
+use crate::sorted::SortedMap;
 use crate::state::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId, VpnStatus};
 use crate::time::Time;
 
@@ -24,12 +24,12 @@ pub trait Ask {
 /// Each long table is empty until its `fetch_` method has run.
 pub struct Snapshot {
     pub status: Status,
-    pub groups: BTreeMap<PortId, Vec<GroupRow>>,
-    pub subscriptions: BTreeMap<PortId, Vec<SubscriptionRow>>,
+    pub groups: SortedMap<PortId, Vec<GroupRow>>,
+    pub subscriptions: SortedMap<PortId, Vec<SubscriptionRow>>,
     pub routes: Routes,
     pub tunnels: Vec<TunnelRow>,
     pub bgp_routes: Vec<mvpn::RouteRow>,
-    pub vpns: BTreeMap<(VpnId, Family), VpnRows>,
+    pub vpns: SortedMap<(VpnId, Family), VpnRows>,
 }
 
 pub struct VpnRows {
@@ -59,7 +59,7 @@ pub struct Rate {
 }
 
 /// By a route's input and channel.
-pub type Rates = HashMap<(PortId, Channel), Rate>;
+pub type Rates = SortedMap<(PortId, Channel), Rate>;
 
 /// Fetches a whole table. `request_after` asks for the page that follows a row.
 fn fetch_pages<A: Ask, Row: DeserializeOwned>(
@@ -81,12 +81,12 @@ impl Snapshot {
     pub fn fetch<A: Ask>(daemon: &mut A) -> Result<Self, A::Error> {
         Ok(Self {
             status: daemon.ask(&Request::Status)?,
-            groups: BTreeMap::new(),
-            subscriptions: BTreeMap::new(),
+            groups: SortedMap::new(),
+            subscriptions: SortedMap::new(),
             routes: Routes::default(),
             tunnels: Vec::new(),
             bgp_routes: Vec::new(),
-            vpns: BTreeMap::new(),
+            vpns: SortedMap::new(),
         })
     }
 
@@ -212,7 +212,7 @@ impl Routes {
     /// `elapsed` is the time between the two readings. A route that is new since `earlier` has no rate yet.
     pub fn rates_since(&self, earlier: &Self, elapsed: Duration) -> Rates {
         let key = |row: &RouteRow| (row.input, row.channel);
-        let before: HashMap<_, _> = earlier.rows.iter().map(|(_, row)| (key(row), row)).collect();
+        let before: SortedMap<_, _> = earlier.rows.iter().map(|(_, row)| (key(row), row)).collect();
         let mut rates = Rates::new();
         for (_, row) in &self.rows {
             if let Some(old) = before.get(&key(row))

@@ -1,11 +1,10 @@
 //! From igmpproxy's interfaces, which are the labels of IPv4 addresses, to links with one role each.
 
-use std::collections::{HashMap, HashSet};
-
 use mcastd_config::Position;
 
 use super::Remark;
 use super::parse::{File, Phyint, Role};
+use crate::sorted::{SortedMap, SortedSet};
 
 const LOOPBACK: &str = "lo";
 
@@ -45,7 +44,7 @@ pub fn assign(file: &mut File, labels: &[String]) -> Links {
         let found = if is_for_this_machine { labels } else { &[] };
         add_unlisted(&mut phyints, found, position, &mut file.remarks);
     }
-    let mut taken = HashMap::new();
+    let mut taken = SortedMap::new();
     let mut upstreams = merge_labels(&phyints, Role::Upstream, &mut taken, &mut file.remarks);
     let downstreams = merge_labels(&phyints, Role::Downstream, &mut taken, &mut file.remarks);
     if knows_order {
@@ -62,7 +61,7 @@ pub fn assign(file: &mut File, labels: &[String]) -> Links {
 }
 
 fn first_of_each_name(file: &mut File) -> Vec<Phyint> {
-    let mut names = HashSet::new();
+    let mut names = SortedSet::new();
     let mut phyints = Vec::new();
     for phyint in std::mem::take(&mut file.interfaces) {
         let name = &phyint.name;
@@ -107,7 +106,7 @@ fn add_unlisted(phyints: &mut Vec<Phyint>, labels: &[String], position: Position
 fn merge_labels(
     phyints: &[Phyint],
     role: Role,
-    taken: &mut HashMap<String, (Role, usize)>,
+    taken: &mut SortedMap<String, (Role, usize)>,
     remarks: &mut Vec<Remark>,
 ) -> Vec<Phyint> {
     let mut links = Vec::<Phyint>::new();

@@ -1,6 +1,5 @@
 //! Writes what an igmpproxy.conf says as commented YAML.
 
-use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::net::Ipv4Addr;
 
@@ -11,6 +10,7 @@ use super::groups;
 use super::links::Links;
 use super::parse::{File, NO_GROUP, Phyint, Rule};
 use crate::cli::init::scalar;
+use crate::sorted::SortedSet;
 
 const ALL_GROUPS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4);
 
@@ -162,7 +162,7 @@ fn upstream(yaml: &mut Yaml, phyint: &Phyint) {
         LEAF,
         "default-boundary: false  # remove this to keep SSDP from the provider",
     );
-    let sources = BTreeSet::from_iter(phyint.altnets.iter().copied());
+    let sources = SortedSet::from_iter(phyint.altnets.iter().copied());
     if sources.is_empty() {
         yaml.comment(
             LEAF,

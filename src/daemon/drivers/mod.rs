@@ -1,4 +1,4 @@
-//! The protocols' drivers, which join logic to sockets, devices and threads. This file alone knows which there are.
+//! The protocols' drivers, which join logic to sockets, devices and threads.
 
 #[cfg(feature = "amt")]
 mod amt;

@@ -1,6 +1,5 @@
 //! What the kernel's own host stack has joined, as /proc/net lists it.
 
-use std::collections::{BTreeMap, HashMap};
 use std::fs;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -10,6 +9,7 @@ use mcastd_netlink::LOOPBACK_INDEX;
 
 use super::joins::joined_socket;
 use crate::membership::{Filter, LocalMembership, SourceSet};
+use crate::sorted::SortedMap;
 
 /// Linux joins it on every link on which it routes IPv6.
 const SITE_ROUTERS: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, 2));
@@ -29,7 +29,7 @@ struct SourceCount {
 }
 
 /// By the link's index, and then by group.
-pub type Listing = HashMap<u32, BTreeMap<IpAddr, Members>>;
+pub type Listing = SortedMap<u32, SortedMap<IpAddr, Members>>;
 
 impl Members {
     /// Leaves out the sockets that have joined this one source. `None` if there are no others.
@@ -227,7 +227,7 @@ mod tests {
         fn any_text_yields_only_groups(family in any_family(), text in "[0-9A-F \t\nx]{0,200}") {
             let mut listing = parse_groups(family, &text);
             add_sources(&mut listing, family, &text);
-            prop_assert!(listing.values().flat_map(BTreeMap::keys).all(IpAddr::is_multicast));
+            prop_assert!(listing.values().flat_map(SortedMap::keys).all(IpAddr::is_multicast));
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Memberships that the kernel's own host stack holds for us.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
@@ -8,6 +7,7 @@ use std::rc::Rc;
 use socket2::{Domain, Socket, Type};
 
 use super::syscall::set_membership;
+use crate::sorted::{SortedMap, SortedSet};
 
 /// The group, and the source or `None` for any.
 pub type Membership = (IpAddr, Option<IpAddr>);
@@ -23,7 +23,7 @@ pub fn joined_socket(index: u32, group: IpAddr, source: Option<IpAddr>) -> io::R
 /// Those of one link and family. Dropping it leaves.
 #[derive(Default)]
 pub struct KernelJoins {
-    joined: BTreeMap<Membership, Rc<Socket>>,
+    joined: SortedMap<Membership, Rc<Socket>>,
 }
 
 impl KernelJoins {
@@ -45,14 +45,14 @@ impl KernelJoins {
     }
 
     /// Joins before it leaves, and does not touch what stays. Returns the first failure.
-    pub fn set(&mut self, index: u32, wanted: &BTreeSet<Membership>) -> io::Result<()> {
+    pub fn set(&mut self, index: u32, wanted: &SortedSet<Membership>) -> io::Result<()> {
         let mut outcome = Ok(());
         for &membership in wanted {
             if !self.has(membership) {
                 outcome = outcome.and(self.join(index, membership));
             }
         }
-        for ((group, source), socket) in self.joined.extract_if(.., |membership, _| !wanted.contains(membership)) {
+        for ((group, source), socket) in self.joined.remove_if(|membership, _| !wanted.contains(membership)) {
             // This fails only if the link is gone.
             let _ = set_membership(&socket, index, group, source, false);
         }
@@ -72,7 +72,7 @@ impl KernelJoins {
     /// group both with and without sources.
     fn join_beside_others(&self, index: u32, (group, source): Membership) -> Option<Rc<Socket>> {
         let is_alike = |((_, other), _): &(&Membership, &Rc<Socket>)| other.is_some() == source.is_some();
-        let before = self.joined.range(..(group, source)).rfind(is_alike);
+        let before = self.joined.before(&(group, source)).find(is_alike);
         let after = self.joined.range((group, source)..).find(is_alike);
         for (_, socket) in [before, after].into_iter().flatten() {
             if set_membership(socket, index, group, source, true).is_ok() {

@@ -2,7 +2,6 @@
 //!
 //! The kernel counts none of the drops between the two for each flow, so this is how `doctor` finds them.
 
-use std::collections::BTreeMap;
 use std::io::{self, IoSliceMut};
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
@@ -18,6 +17,7 @@ use super::link_socket::packet_socket;
 use super::syscall::link_address;
 use crate::datapath::{enlarge_buffers, set_option};
 use crate::proxy::Channel;
+use crate::sorted::SortedMap;
 use crate::state::Sighting;
 use crate::wire::ip::Datagram;
 
@@ -56,7 +56,7 @@ pub fn watch_data() -> Result<Vec<Sighting>, Error> {
     let socket = open()?;
     let start = Instant::now();
     let mut header = [0; HEADER_LEN];
-    let mut sightings = BTreeMap::new();
+    let mut sightings = SortedMap::new();
     while start.elapsed() < WINDOW {
         let Some((length, place)) = receive(&socket, &mut header) else {
             continue;

@@ -3,7 +3,6 @@
 //! The kernel forwards, and tun devices and ports exist, for as long as anybody holds their descriptors. With a copy in
 //! the store, they outlive this process, and the next one inherits them.
 
-use std::collections::HashMap;
 use std::io::{self, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -13,6 +12,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::notify;
+use crate::sorted::SortedMap;
 
 /// A descriptor stays in the store while this lives, or if the process ends first.
 pub struct Kept {
@@ -20,13 +20,13 @@ pub struct Kept {
 }
 
 pub struct Store {
-    inherited: HashMap<String, Option<OwnedFd>>,
-    stored: HashMap<String, Weak<()>>,
+    inherited: SortedMap<String, Option<OwnedFd>>,
+    stored: SortedMap<String, Weak<()>>,
 }
 
 impl Store {
     pub fn inherit() -> Self {
-        let inherited: HashMap<_, _> = super::syscall::inherited_descriptors().into_iter().collect();
+        let inherited: SortedMap<_, _> = super::syscall::inherited_descriptors().into_iter().collect();
         Self {
             stored: inherited.keys().map(|name| (name.clone(), Weak::new())).collect(),
             inherited,
@@ -76,7 +76,7 @@ impl Store {
     /// Has the service manager close what is no longer used, and what was inherited and not taken.
     pub fn sweep(&mut self) {
         self.inherited.clear();
-        for (name, _) in self.stored.extract_if(|_, token| token.strong_count() == 0) {
+        for (name, _) in self.stored.remove_if(|_, token| token.strong_count() == 0) {
             forget(&name);
         }
     }

@@ -19,6 +19,7 @@ use tracing::{info, warn};
 
 use crate::amt::gateway::SavedGateway;
 use crate::amt::relay::SavedRelay;
+use crate::built;
 use crate::proxy::SavedPort;
 use crate::time::Time;
 
@@ -33,9 +34,13 @@ pub struct RestartState {
     /// Written as the process ended, so nothing happened after it.
     pub is_final: bool,
     pub ports: Vec<(String, Family, SavedPort)>,
+    #[serde(serialize_with = "built::serialize_if::<{ built::AMT }, _, _>")]
+    #[serde(default, deserialize_with = "built::deserialize_if::<{ built::AMT }, _, _>")]
     pub relay: Option<SavedRelay>,
     /// The local routes that the relay's device has.
     pub anycast_prefixes: Vec<IpNet>,
+    #[serde(serialize_with = "built::serialize_if::<{ built::AMT }, _, _>")]
+    #[serde(deserialize_with = "built::deserialize_if::<{ built::AMT }, _, _>")]
     pub gateways: BTreeMap<String, SavedGateway>,
 }
 

@@ -1,6 +1,5 @@
 //! Answers the control socket and the metrics endpoint.
 
-use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use ipnet::IpNet;
@@ -12,6 +11,7 @@ use crate::daemon::drivers::Fault;
 use crate::daemon::kernel::{host_stack, probe, sysctl};
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log;
+use crate::sorted::SortedSet;
 use crate::state::{AmtStatus, EventCounts, LinkStatus, LocalJoin, Request, Status};
 use crate::time::Time;
 
@@ -72,7 +72,7 @@ impl Daemon {
             relay_changed_at: None,
         };
         self.drivers.inspect(links, &mut status);
-        let mut names = BTreeSet::from_iter(&self.config.interface_names);
+        let mut names = SortedSet::from_iter(&self.config.interface_names);
         names.extend(status.ports.iter().map(|port| &port.name));
         let named = names
             .into_iter()

@@ -1,9 +1,9 @@
 //! Pending answers to queries (section 5.2).
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::membership::SourceSet;
+use crate::sorted::SortedMap;
 use crate::time::{Deadlines, Time, earliest, fired};
 
 /// Past this many queried sources, the whole group is reported instead (section 9.1).
@@ -15,7 +15,7 @@ pub(super) struct Answers {
     /// The Interface Timer.
     general: Option<Time>,
     /// Each Group Timer with its recorded sources.
-    specific: BTreeMap<IpAddr, (Time, SourceSet)>,
+    specific: SortedMap<IpAddr, (Time, SourceSet)>,
     deadlines: Deadlines<IpAddr>,
     total_sources: usize,
 }

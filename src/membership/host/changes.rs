@@ -1,9 +1,10 @@
 //! State-change reports, with their retransmission and merging (section 5.1).
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use crate::membership::{Few, Filter, FilterMode};
+use crate::sorted::SortedMap;
 use crate::wire::gmp::{Record, RecordKind};
 
 /// Past this many changed sources, a group's whole state is reported instead.
@@ -13,7 +14,7 @@ const MAX_GROUPS: usize = 1 << 18;
 
 #[derive(Debug, Default)]
 pub(super) struct Changes {
-    pending: BTreeMap<IpAddr, Change>,
+    pending: SortedMap<IpAddr, Change>,
     /// The groups to report now, with first transmissions ahead of repeats.
     fresh: VecDeque<IpAddr>,
     repeats: Vec<IpAddr>,
@@ -109,8 +110,9 @@ impl Changes {
     /// The retransmission timer has fired.
     pub fn repeat_all(&mut self) {
         let sent_before = self.pending.iter().filter(|(_, change)| !change.fresh);
-        // Reversed, since they are taken from the end.
-        self.repeats = sent_before.map(|(&group, _)| group).rev().collect();
+        self.repeats = sent_before.map(|(&group, _)| group).collect();
+        // They are taken from the end.
+        self.repeats.reverse();
     }
 
     /// Keeps only the changes that have never been sent.

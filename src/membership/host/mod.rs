@@ -9,7 +9,6 @@ mod reports;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Bound;
 use std::time::Duration;
@@ -20,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use self::answers::Answers;
 use self::changes::Changes;
 use super::{Attachment, Filter};
+use crate::sorted::SortedMap;
 use crate::time::Time;
 
 /// Thousands of groups are reported in bursts this far apart, so that no queue on the way overflows.
@@ -46,7 +46,7 @@ pub struct Host {
     configured_version: Version,
     refresh_interval: Option<Duration>,
     link: Option<Attachment>,
-    groups: BTreeMap<IpAddr, Subscription>,
+    groups: SortedMap<IpAddr, Subscription>,
     changes: Changes,
     answers: Answers,
     /// Where a report of every group has got to.
@@ -69,7 +69,7 @@ impl Host {
             configured_version: version,
             refresh_interval,
             link: None,
-            groups: BTreeMap::new(),
+            groups: SortedMap::new(),
             changes: Changes::default(),
             answers: Answers::default(),
             sweep: None,
@@ -94,7 +94,7 @@ impl Host {
         heard.min(self.configured_version)
     }
 
-    pub fn groups(&self) -> &BTreeMap<IpAddr, Subscription> {
+    pub fn groups(&self) -> &SortedMap<IpAddr, Subscription> {
         &self.groups
     }
 

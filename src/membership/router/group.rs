@@ -1,6 +1,5 @@
 //! One group's record on one interface (section 6.2), with the hosts that are tracked in it.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::{Downstream, Version};
@@ -8,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::table::{Row, State};
 use crate::membership::{Few, Filter, Listener, SourceSet};
+use crate::sorted::SortedMap;
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::RecordKind;
 
@@ -251,7 +251,7 @@ impl Group {
     /// Replaces the record with exactly what the tracked hosts want.
     pub(super) fn follow_listeners(&mut self, now: Time, settings: &Downstream) {
         let mut group_timer = None;
-        let mut source_timers = BTreeMap::<IpAddr, Option<Time>>::new();
+        let mut source_timers = SortedMap::<IpAddr, Option<Time>>::new();
         let mut any_source_filter = Filter::default();
         for (_, listener) in &self.listeners {
             for (source, until) in listener.named() {

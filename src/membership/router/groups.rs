@@ -1,11 +1,12 @@
 //! An interface's group records, with their deadlines and the counts that limits apply to.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use super::group::Group;
+use crate::sorted::SortedMap;
 use crate::time::{Deadlines, Time};
 
 /// What all interfaces of one IGMP or MLD instance have learnt. Clones share their counts.
@@ -56,7 +57,7 @@ impl Census {
 #[derive(Debug, Default)]
 pub(super) struct Groups {
     /// Boxed, because the map's nodes are half empty.
-    records: BTreeMap<IpAddr, Box<Group>>,
+    records: SortedMap<IpAddr, Box<Group>>,
     deadlines: Deadlines<IpAddr>,
     entries: usize,
     tracked_weight: usize,
@@ -64,7 +65,7 @@ pub(super) struct Groups {
 }
 
 impl Groups {
-    pub fn records(&self) -> &BTreeMap<IpAddr, Box<Group>> {
+    pub fn records(&self) -> &SortedMap<IpAddr, Box<Group>> {
         &self.records
     }
 

@@ -27,7 +27,7 @@ impl Router {
     }
 
     pub fn set_local_memberships(&mut self, now: Time, memberships: LocalMemberships) {
-        for (group, _) in self.local.extract_if(.., |group, _| !memberships.contains_key(group)) {
+        for (group, _) in self.local.remove_if(|group, _| !memberships.contains_key(group)) {
             self.events.push(Event::Changed(group));
         }
         for (group, requested) in memberships {

@@ -1,6 +1,5 @@
 //! What the link wants: the groups that hosts report, those that are configured, and those of programs on the box.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Bound;
 
@@ -8,11 +7,12 @@ use mcastd_config::{Downstream, Family};
 
 use super::{Group, Router, admission};
 use crate::membership::{Filter, FilterMode, SourceSet};
+use crate::sorted::{SortedMap, SortedSet};
 
 /// A group that is configured without a source admits every source, whatever else is configured for it.
-pub(super) fn configured_filters(settings: &Downstream) -> BTreeMap<IpAddr, Filter> {
+pub(super) fn configured_filters(settings: &Downstream) -> SortedMap<IpAddr, Filter> {
     let mut any_source = Vec::new();
-    let mut named = BTreeMap::<IpAddr, Vec<IpAddr>>::new();
+    let mut named = SortedMap::<IpAddr, Vec<IpAddr>>::new();
     for &group in &settings.joined_groups {
         if !Family::is_link_local_group(group) {
             any_source.push(group);
@@ -25,7 +25,7 @@ pub(super) fn configured_filters(settings: &Downstream) -> BTreeMap<IpAddr, Filt
         }
     }
 
-    let mut filters = BTreeMap::new();
+    let mut filters = SortedMap::new();
     for (group, sources) in named {
         filters.insert(group, Filter::include(sources.into()));
     }
@@ -40,12 +40,12 @@ impl Router {
         self.groups.get(group)
     }
 
-    pub fn configured(&self) -> &BTreeMap<IpAddr, Filter> {
+    pub fn configured(&self) -> &SortedMap<IpAddr, Filter> {
         &self.configured
     }
 
     /// The groups that the box itself wants here, by its configuration or for a program: at most `limit` of each.
-    fn own_groups(&self, start: Bound<IpAddr>, limit: usize) -> BTreeSet<IpAddr> {
+    fn own_groups(&self, start: Bound<IpAddr>, limit: usize) -> SortedSet<IpAddr> {
         let range = (start, Bound::Unbounded);
         let configured = self.configured.range(range).map(|(&group, _)| group);
         let admitted = self.local.range(range).filter(|(_, local)| !local.filter().is_empty());

@@ -16,8 +16,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::Bound;
 use std::time::Duration;
 
 use mcastd_config::{Downstream, Family, Timers, Version};
@@ -35,6 +35,7 @@ use self::queries::SpecificQueries;
 use self::role::Standing;
 pub use self::saved::SavedRouter;
 use super::{Addressing, Attachment, Filter, Reason, Refusal, SourceSet};
+use crate::sorted::SortedMap;
 use crate::time::{Time, earliest, fired};
 use crate::wire::gmp::{Message, Packet, Query};
 use crate::wire::mrd;
@@ -83,8 +84,8 @@ pub struct Router {
     advertisements: discovery::Schedule,
     groups: Groups,
     /// From `static-group` and `join-group`.
-    configured: BTreeMap<IpAddr, Filter>,
-    local: BTreeMap<IpAddr, LocalGroup>,
+    configured: SortedMap<IpAddr, Filter>,
+    local: SortedMap<IpAddr, LocalGroup>,
     queries: SpecificQueries,
     events: Vec<Event>,
 }
@@ -105,7 +106,7 @@ impl Router {
             standing: Standing::default(),
             neighbours: Neighbours::default(),
             advertisements: discovery::Schedule::default(),
-            local: BTreeMap::new(),
+            local: SortedMap::new(),
             groups,
             events: configured.keys().copied().map(Event::Changed).collect(),
             configured,
@@ -278,10 +279,8 @@ impl Router {
     }
 
     fn forget(&mut self, now: Time, group: Option<IpAddr>, source: Option<IpAddr>) -> usize {
-        let records = match group {
-            Some(group) => self.groups.records().range(group..=group),
-            None => self.groups.records().range(..),
-        };
+        let bound = group.map_or(Bound::Unbounded, Bound::Included);
+        let records = self.groups.records().range((bound, bound));
         let has_source = |record: &Group| source.is_none_or(|source| record.source(source).is_some());
         let matching: Vec<_> = records
             .filter(|(_, record)| has_source(record))

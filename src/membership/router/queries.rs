@@ -1,6 +1,5 @@
 //! Group-specific and source-specific queries and their retransmission (section 6.6.3).
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::{Timers, Version};
@@ -8,6 +7,7 @@ use mcastd_config::{Timers, Version};
 use super::election::last_member_query_time;
 use super::{Group, Router};
 use crate::membership::{Few, SourceSet};
+use crate::sorted::SortedMap;
 use crate::time::{Deadlines, Time};
 use crate::wire::gmp::{self, Query};
 
@@ -17,7 +17,7 @@ const MAX_WEIGHT: usize = 1 << 18;
 /// Apart from the group records, because a pruned group is still queried.
 #[derive(Debug, Default)]
 pub(super) struct SpecificQueries {
-    pending: BTreeMap<IpAddr, Pending>,
+    pending: SortedMap<IpAddr, Pending>,
     deadlines: Deadlines<IpAddr>,
     weight: usize,
 }

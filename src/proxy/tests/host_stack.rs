@@ -9,7 +9,7 @@ impl Edge {
         let memberships = if filter.is_empty() {
             LocalMemberships::new()
         } else {
-            LocalMemberships::from([(group, LocalMembership { filter, named })])
+            LocalMemberships::from_iter([(group, LocalMembership { filter, named })])
         };
         self.proxy.set_local_memberships(self.now, id, memberships);
         self.settle();

@@ -10,6 +10,8 @@ mod statics;
 mod transit;
 mod upstreams;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use mcastd_config::{Downstream, Upstream};
 
 use super::*;

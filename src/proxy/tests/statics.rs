@@ -38,7 +38,7 @@ fn set_routes(edge: &mut Edge, id: PortId, routes: Vec<StaticRoute>) {
         id,
         StaticRules {
             routes,
-            joins: BTreeMap::new(),
+            joins: SortedMap::new(),
         },
     );
     edge.settle();
@@ -113,7 +113,7 @@ fn a_static_join_is_merged_with_the_viewers_and_ends_with_its_rule() {
         let mut edge = named_edge(plan);
         let group = plan.group(1);
         for id in [WAN, CAMERA] {
-            let joins = [(group, plan.include(&[1]))].into();
+            let joins = SortedMap::from_iter([(group, plan.include(&[1]))]);
             edge.proxy.set_static_rules(
                 id,
                 StaticRules {

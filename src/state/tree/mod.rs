@@ -5,8 +5,6 @@ mod lists;
 mod membership;
 mod mvpn;
 
-use std::collections::BTreeSet;
-
 use mcastd_config::Family;
 use serde::ser::Error as _;
 use serde::{Serialize, Serializer};
@@ -14,6 +12,7 @@ use serde_json::{Value, json};
 
 use self::lists::{Expanded, LongLists};
 use crate::built;
+use crate::sorted::SortedSet;
 use crate::state::snapshot::Snapshot;
 use crate::state::{LinkStatus, RouteRow, TableId, fields_of};
 use crate::time::Time;
@@ -178,14 +177,14 @@ fn addresses(link: &LinkStatus, family: Family) -> Value {
 }
 
 fn add_routing<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, routing: &mut Value) {
-    let interfaces: BTreeSet<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
+    let interfaces: SortedSet<_> = snapshot.status.ports.iter().map(|port| &port.name).collect();
     let routes = snapshot
         .routes
         .rows
         .iter()
         .map(|(table, row)| route(snapshot, *table, row));
     let state = json!({
-        "interfaces": {"interface": interfaces},
+        "interfaces": {"interface": Vec::from_iter(interfaces)},
         "mcastd:multicast-routes": {"route": lists.defer(routes)},
     });
     merge(routing, state);

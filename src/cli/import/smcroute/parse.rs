@@ -1,18 +1,19 @@
 //! Reads smcroute.conf line by line. What smcroute skips is skipped, with a word about it.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use mcastd_config::{Diagnostic, Position, StaticJoin, StaticRoute, name_matches};
+
+use crate::sorted::{SortedMap, SortedSet};
 
 #[derive(Default)]
 pub(super) struct Rules {
     /// In the file's order.
     pub routes: Vec<StaticRoute>,
     pub joins: Vec<StaticJoin>,
-    pub thresholds: BTreeMap<String, u8>,
-    pub disabled: BTreeSet<String>,
+    pub thresholds: SortedMap<String, u8>,
+    pub disabled: SortedSet<String>,
     pub differences: Vec<(String, Diagnostic)>,
 }
 
@@ -203,10 +204,7 @@ impl Rules {
             return Ok(());
         }
         self.disabled.retain(|disabled| !name_matches(&name, disabled));
-        let wider: Vec<_> = self
-            .disabled
-            .extract_if(.., |disabled| name_matches(disabled, &name))
-            .collect();
+        let wider = self.disabled.remove_if(|disabled| name_matches(disabled, &name));
         for pattern in wider {
             let message = format!("`{pattern}` is not disabled, or `{name}` would be too; disable the others by name");
             self.note(file, line, message);

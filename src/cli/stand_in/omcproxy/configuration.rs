@@ -1,12 +1,11 @@
 //! The configuration that omcproxy's proxies stand for.
 
-use std::collections::BTreeMap;
-
 use mcastd_config::Family;
 use serde_json::{Value, json};
 
 use super::arguments::Proxy;
 use super::scope::Scope;
+use crate::sorted::SortedMap;
 
 pub fn of(proxies: &[Proxy]) -> Value {
     let mut protocols = Vec::new();
@@ -20,7 +19,7 @@ pub fn of(proxies: &[Proxy]) -> Value {
 }
 
 fn downstream_instance(family: Family, proxies: &[Proxy]) -> Value {
-    let mut scopes = BTreeMap::<&str, Scope>::new();
+    let mut scopes = SortedMap::<&str, Scope>::new();
     for proxy in proxies {
         for downlink in &proxy.downlinks {
             let narrowest = scopes.entry(downlink).or_insert(proxy.scope);

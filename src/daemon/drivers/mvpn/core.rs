@@ -1,6 +1,6 @@
 //! The provider's network: the tunnel sockets, the thread that reads them, and the groups joined on the core link.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::Bgp;
@@ -10,6 +10,7 @@ use super::error::Error;
 use crate::daemon::kernel::joins::KernelJoins;
 use crate::datapath::{CoreMeters, CoreSockets, Ingress, Published, Receiver, Sockets, open_core_sockets};
 use crate::mvpn::CoreGroup;
+use crate::sorted::SortedSet;
 
 /// Each twenty take a descriptor.
 pub(super) const MAX_GROUPS: usize = 4096;
@@ -129,7 +130,7 @@ impl Core {
     }
 
     /// Past the limit, inclusive tunnels come first, and then what already runs.
-    fn groups_within_limit(&self) -> BTreeSet<CoreGroup> {
+    fn groups_within_limit(&self) -> SortedSet<CoreGroup> {
         let mut ranked = Vec::with_capacity(self.groups.len());
         for (&group, &is_selective) in &self.groups {
             let is_new = !self.joins.has(group);

@@ -1,6 +1,5 @@
 //! Carries out what a proxy asks for.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -10,9 +9,10 @@ use tracing::{debug, warn};
 use super::{Interface, Table};
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::proxy::{Action, Channel, PacketCounts, PortId, Route};
+use crate::sorted::SortedMap;
 use crate::time::Time;
 
-type Interfaces = BTreeMap<PortId, Interface>;
+type Interfaces = SortedMap<PortId, Interface>;
 
 impl Table {
     pub(super) fn advance(&mut self, now: Time, interfaces: &mut Interfaces, log: &mut RateLimit) {

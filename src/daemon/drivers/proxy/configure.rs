@@ -1,6 +1,5 @@
 //! From a configuration to ports. A port that it leaves as it was is not touched.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use mcastd_config::Config;
@@ -10,6 +9,7 @@ use mcastd_netlink::Links;
 use super::plan::{Assignment, Plan};
 use super::{Interface, ProxyDriver, Table};
 use crate::proxy::{Port, PortId, Proxy, StaticRules};
+use crate::sorted::SortedMap;
 use crate::state::{Condition, TableId};
 use crate::time::Time;
 
@@ -33,7 +33,7 @@ impl ProxyDriver {
         if self.assignments.as_ref() == Some(&assignments) {
             return;
         }
-        let mut unserved: BTreeMap<_, _> = assignments
+        let mut unserved: SortedMap<_, _> = assignments
             .iter()
             .map(|assignment| ((assignment.family, assignment.name.clone()), assignment))
             .collect();

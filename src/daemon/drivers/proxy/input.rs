@@ -17,7 +17,7 @@ impl ProxyDriver {
     /// Reads a bounded batch from each link socket that is ready. Returns whether any was.
     pub(super) fn poll_link_sockets(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
         let mut busy = false;
-        for (&id, interface) in &mut self.interfaces {
+        for (&id, interface) in self.interfaces.iter_mut() {
             let Some(device) = &mut interface.device else { continue };
             let Some((socket, _)) = &device.socket else { continue };
             let Some(Table { proxy, kernel, .. }) = self.tables.get_mut(&interface.table) else {

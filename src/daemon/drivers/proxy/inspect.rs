@@ -1,6 +1,5 @@
 //! Copies state out for the control socket.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Bound;
 
@@ -13,6 +12,7 @@ use crate::membership::host::Subscription;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Filter, FilterMode};
 use crate::proxy::{Channel, Port, PortId, Proxy, Role};
+use crate::sorted::{SortedMap, SortedSet};
 use crate::state::{
     Condition, DownstreamStatus, GroupRow, InstanceStatus, PAGE_ROWS, PortStatus, RoleStatus, RouteRow,
     SubscriptionRow, TableId, TableStatus, Traffic, UpstreamStatus, page,
@@ -67,7 +67,7 @@ impl ProxyDriver {
         let mut statuses = Vec::new();
         for ((family, name), census) in &self.censuses {
             // Configured groups are counted too, although no limit applies to them.
-            let mut only_configured = BTreeSet::new();
+            let mut only_configured = SortedSet::new();
             let mut entries = census.entries();
             for router in self.routers().filter(|router| router.census().is(census)) {
                 for (&group, filter) in router.configured() {
@@ -173,7 +173,7 @@ fn entries_not_learnt(router: &Router, group: IpAddr, filter: &Filter) -> usize 
 
 fn subscription_row(proxy: &Proxy, upstream: &Port, group: IpAddr, subscription: &Subscription) -> SubscriptionRow {
     let Subscription { filter, since } = subscription;
-    let members: BTreeMap<_, _> = proxy
+    let members: SortedMap<_, _> = proxy
         .ports()
         .filter(|(_, port)| upstream.feeds(port))
         .map(|(id, port)| (id, port.subscription(group)))

@@ -1,6 +1,5 @@
 //! Follows the kernel's links: each port gets a socket and a slot while its link exists.
 
-use std::collections::BTreeSet;
 use std::io;
 
 use mcastd_config::{Escaped, Family};
@@ -18,6 +17,7 @@ use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::{sysctl, watch};
 use crate::membership::{FilterMode, LocalMemberships};
 use crate::proxy::{Port, PortId, Role};
+use crate::sorted::SortedSet;
 use crate::state::{Condition, TableId};
 use crate::time::Time;
 
@@ -41,7 +41,7 @@ impl ProxyDriver {
     pub fn take_tables(&mut self, now: Time, links: &Links, store: &mut Store) -> Result<(), OpenError> {
         self.release_stale(now, links);
         let mut ipv4_works = false;
-        for (&id, table) in &mut self.tables {
+        for (&id, table) in self.tables.iter_mut() {
             match table.provide_kernel(id, store) {
                 Ok(()) => ipv4_works |= table.kernel.is_some(),
                 // Many boxes have IPv6 switched off, and should still get their IPv4 streams.
@@ -55,7 +55,7 @@ impl ProxyDriver {
     /// Returns why some links are there but could not be used.
     pub(super) fn attach_ports(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
         self.release_stale(now, links);
-        for (&id, table) in &mut self.tables {
+        for (&id, table) in self.tables.iter_mut() {
             table.fault = table.provide_kernel(id, store).err();
         }
         let mut faults = Vec::new();
@@ -151,8 +151,8 @@ impl ProxyDriver {
                 self.move_port(now, id, new);
             }
         }
-        let is_empty = |_: &TableId, table: &mut Table| table.proxy.ports().next().is_none();
-        for (_, mut table) in self.tables.extract_if(.., is_empty) {
+        let is_empty = |_: &TableId, table: &Table| table.proxy.ports().next().is_none();
+        for (_, mut table) in self.tables.remove_if(is_empty) {
             table.release_kernel();
         }
         for Table { proxy, kernel, .. } in self.tables.values_mut() {
@@ -348,11 +348,11 @@ fn need_of(port: &Port) -> Need {
 }
 
 /// On a LAN we are the router, so the kernel's host stack joins for us.
-fn kernel_joins(port: &Port) -> BTreeSet<Membership> {
+fn kernel_joins(port: &Port) -> SortedSet<Membership> {
     let Some(router) = port.router() else {
-        return BTreeSet::new();
+        return SortedSet::new();
     };
-    let mut memberships: BTreeSet<_> = router
+    let mut memberships: SortedSet<_> = router
         .settings()
         .joined_groups
         .iter()

@@ -1,6 +1,5 @@
 //! Follows the memberships of local programs, and has the kernel hold ours beside them.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -19,6 +18,7 @@ use crate::daemon::kernel::syscall::set_membership;
 use crate::daemon::management::log::Topic;
 use crate::membership::{Filter, FilterMode, LocalMemberships};
 use crate::proxy::Port;
+use crate::sorted::{SortedMap, SortedSet};
 use crate::time::Time;
 use crate::wire::gmp::{Record, RecordKind};
 
@@ -59,12 +59,12 @@ impl Reading {
 #[derive(Default)]
 pub(super) struct LocalSide {
     /// The groups that the kernel last reported for any source.
-    any_source: BTreeSet<IpAddr>,
+    any_source: SortedSet<IpAddr>,
     /// What the proxy has asked for since [`ProxyDriver::update_holds`] last ran.
-    requests: BTreeMap<IpAddr, Filter>,
+    requests: SortedMap<IpAddr, Filter>,
     /// A socket for each, so that the kernel's counts can be told apart. They are stored with the service manager, as
     /// the kernel would otherwise leave at a restart.
-    holds: BTreeMap<(IpAddr, Option<IpAddr>), (Socket, Kept)>,
+    holds: SortedMap<(IpAddr, Option<IpAddr>), (Socket, Kept)>,
 }
 
 impl LocalSide {
@@ -85,7 +85,7 @@ impl LocalSide {
     }
 
     /// Also asks to hold `loopback_source` beside the programs that name their sources.
-    fn memberships(&mut self, groups: BTreeMap<IpAddr, Members>, loopback_source: Option<IpAddr>) -> LocalMemberships {
+    fn memberships(&mut self, groups: SortedMap<IpAddr, Members>, loopback_source: Option<IpAddr>) -> LocalMemberships {
         self.any_source.retain(|group| groups.contains_key(group));
         let mut memberships = LocalMemberships::new();
         for (group, members) in groups {
@@ -112,9 +112,9 @@ impl LocalSide {
 
     /// Joins before it leaves.
     fn hold(&mut self, index: u32, group: IpAddr, filter: &Filter, store: &mut Store) {
-        let wanted: BTreeSet<_> = match filter.mode {
+        let wanted: SortedSet<_> = match filter.mode {
             FilterMode::Include => filter.sources.iter().map(Some).collect(),
-            FilterMode::Exclude => [None].into(),
+            FilterMode::Exclude => SortedSet::from_iter([None]),
         };
         for &source in &wanted {
             if self.holds.len() >= MAX_HOLDS || self.holds.contains_key(&(group, source)) {
@@ -129,7 +129,7 @@ impl LocalSide {
             self.holds.insert((group, source), stored);
         }
         let is_surplus = |&(held, source): &(IpAddr, Option<IpAddr>)| held == group && !wanted.contains(&source);
-        for ((_, source), (socket, _)) in self.holds.extract_if(.., |key, _| is_surplus(key)) {
+        for ((_, source), (socket, _)) in self.holds.remove_if(|key, _| is_surplus(key)) {
             // This fails only if the link is gone.
             let _ = set_membership(&socket, index, group, source, false);
         }
@@ -158,7 +158,7 @@ impl ProxyDriver {
             let device = interface.device.as_ref()?;
             (device.socket.is_some() && interface.table.family == family).then_some(device.link.index)
         };
-        let indexes: BTreeSet<_> = self.interfaces.values().filter_map(index_of).collect();
+        let indexes: SortedSet<_> = self.interfaces.values().filter_map(index_of).collect();
         if indexes.is_empty() {
             return;
         }
@@ -172,7 +172,7 @@ impl ProxyDriver {
                 return;
             }
         };
-        for (&id, interface) in &mut self.interfaces {
+        for (&id, interface) in self.interfaces.iter_mut() {
             let Some(index) = index_of(interface) else { continue };
             let (Some(device), Some(table)) = (&mut interface.device, self.tables.get_mut(&interface.table)) else {
                 continue;

@@ -11,7 +11,6 @@ mod local;
 mod plan;
 mod restart;
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use mcastd_config::{Escaped, Family};
@@ -29,13 +28,14 @@ use crate::daemon::kernel::store::Kept;
 use crate::daemon::management::log::RateLimit;
 use crate::membership::Filter;
 use crate::proxy::{Port, PortId, Proxy, Transit, TransitEvent};
+use crate::sorted::SortedMap;
 use crate::state::{Condition, TableId};
 use crate::time::{Time, earliest};
 
 #[derive(Default)]
 pub struct ProxyDriver {
-    interfaces: BTreeMap<PortId, Interface>,
-    tables: BTreeMap<TableId, Table>,
+    interfaces: SortedMap<PortId, Interface>,
+    tables: SortedMap<TableId, Table>,
     plan: Plan,
     /// What the ports were last made from. `None` after a new plan.
     assignments: Option<Vec<Assignment>>,

@@ -1,7 +1,6 @@
 //! Which ports a configuration calls for, given the links that there are.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
 
 use mcastd_config::{Config, Family, PortSettings, StaticMulticast, is_pattern, name_matches, specificity};
 use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
@@ -11,9 +10,10 @@ use crate::daemon::kernel::routing::is_trunk;
 use crate::membership::Filter;
 use crate::membership::router::Census;
 use crate::proxy::{PortConfig, StaticLink, StaticRules};
+use crate::sorted::{SortedMap, SortedSet};
 
 /// One for each instance of IGMP or MLD, by name.
-pub type Censuses = BTreeMap<(Family, String), Census>;
+pub type Censuses = SortedMap<(Family, String), Census>;
 
 #[derive(Default)]
 pub struct Plan {
@@ -21,7 +21,7 @@ pub struct Plan {
     entries: Vec<Entry>,
     statics: StaticMulticast,
     /// The names and patterns that `interfaces` disables.
-    disabled: BTreeSet<(String, Family)>,
+    disabled: Vec<(String, Family)>,
     /// Ours, which no pattern takes.
     devices: Vec<String>,
 }
@@ -49,7 +49,7 @@ impl Plan {
         let mut plan = Self {
             entries: Vec::new(),
             statics: config.statics.clone(),
-            disabled: config.disabled_interfaces.clone(),
+            disabled: config.disabled_interfaces.iter().cloned().collect(),
             devices: config.devices().map(str::to_owned).collect(),
         };
         plan.add_upstreams(config);
@@ -157,7 +157,7 @@ impl Plan {
             return Vec::new();
         }
         patterns.sort_by_key(|(_, entry)| Reverse(specificity(entry.config.name())));
-        let exact_names: BTreeSet<_> = exact.iter().map(|(_, entry)| entry.config.name()).collect();
+        let exact_names: SortedSet<_> = exact.iter().map(|(_, entry)| entry.config.name()).collect();
         let mut roles = Vec::new();
         for link in self.matchable(family, links) {
             if link.names().any(|name| exact_names.contains(name.as_str())) {
@@ -176,11 +176,11 @@ impl Plan {
     }
 
     /// The interfaces that static routes and joins name, and that have no other role.
-    fn static_names(&self, family: Family, links: &Links, taken: &BTreeSet<String>) -> BTreeSet<String> {
-        let mentioned = BTreeSet::from_iter(self.statics.names(family));
+    fn static_names(&self, family: Family, links: &Links, taken: &SortedSet<String>) -> SortedSet<String> {
+        let mentioned = SortedSet::from_iter(self.statics.names(family));
         let (patterns, exact): (Vec<_>, Vec<_>) = mentioned.into_iter().partition(|name| is_pattern(name));
         let enabled = exact.into_iter().filter(|name| !self.is_disabled(family, name));
-        let mut names: BTreeSet<_> = enabled.map(str::to_owned).collect();
+        let mut names: SortedSet<_> = enabled.map(str::to_owned).collect();
         if !patterns.is_empty() {
             for link in self.matchable(family, links) {
                 let is_named = link.names().any(|name| taken.contains(name) || names.contains(name));
@@ -189,7 +189,8 @@ impl Plan {
                 }
             }
         }
-        &names - taken
+        names.retain(|name| !taken.contains(name));
+        names
     }
 
     fn is_disabled(&self, family: Family, name: &str) -> bool {
@@ -259,14 +260,14 @@ impl Plan {
             .filter(|route| is_for_it(route.family(), &route.from));
         let mut rules = StaticRules {
             routes: routes.cloned().collect(),
-            joins: BTreeMap::new(),
+            joins: SortedMap::new(),
         };
         let joins = self
             .statics
             .joins
             .iter()
             .filter(|join| is_for_it(join.family(), &join.interface));
-        let mut sources_by_group = BTreeMap::<_, Vec<_>>::new();
+        let mut sources_by_group = SortedMap::<_, Vec<_>>::new();
         for (group, source) in joins.flat_map(|join| join.memberships()) {
             if !Family::is_link_local_group(group) {
                 sources_by_group.entry(group).or_default().push(source);
@@ -284,7 +285,7 @@ impl Plan {
     /// The enabled patterns that match none of the assigned interfaces.
     pub fn unmatched_patterns(&self, assignments: &[Assignment]) -> Vec<String> {
         let enabled = self.entries.iter().filter(|entry| entry.is_enabled);
-        let mut names: BTreeSet<_> = enabled.map(|entry| entry.config.name()).collect();
+        let mut names: SortedSet<_> = enabled.map(|entry| entry.config.name()).collect();
         names.extend(Family::BOTH.into_iter().flat_map(|family| self.statics.names(family)));
         let is_matched = |pattern: &str| assignments.iter().any(|assigned| name_matches(pattern, &assigned.name));
         names

@@ -8,7 +8,6 @@ mod slots;
 mod table;
 mod upcalls;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use mcastd_mroute::{OpenError, RouteCounters, SlotCounters, Thresholds};
@@ -19,6 +18,7 @@ pub use self::slots::{Need, SlotError, Surroundings};
 use self::table::{Entry, Memory, Table};
 use super::store::Store;
 use crate::proxy::{Channel, PortId, Proxy, Route};
+use crate::sorted::{SortedMap, SortedSet};
 use crate::state::TableId;
 use crate::time::Time;
 
@@ -26,11 +26,11 @@ pub struct Routing {
     id: TableId,
     root: Table,
     branches: Vec<Branch>,
-    members: BTreeMap<PortId, Member>,
+    members: SortedMap<PortId, Member>,
     /// By the index of their links.
-    ports: BTreeMap<u32, PortId>,
+    ports: SortedMap<u32, PortId>,
     /// The ports that need a slot and have none.
-    waiting: BTreeSet<PortId>,
+    waiting: SortedSet<PortId>,
 }
 
 struct Member {
@@ -57,9 +57,9 @@ impl Routing {
             id,
             root,
             branches,
-            members: BTreeMap::new(),
-            ports: BTreeMap::new(),
-            waiting: BTreeSet::new(),
+            members: SortedMap::new(),
+            ports: SortedMap::new(),
+            waiting: SortedSet::new(),
         })
     }
 
@@ -113,7 +113,7 @@ impl Routing {
 
     /// The inherited routes in terms of ports. Those whose input is none of ours are removed.
     pub fn take_inherited_flows(&mut self) -> Vec<(Channel, Route)> {
-        let channels: BTreeSet<_> = self
+        let channels: SortedSet<_> = self
             .tables()
             .flat_map(|table| table.known_routes().keys().copied())
             .collect();

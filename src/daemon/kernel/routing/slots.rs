@@ -3,7 +3,6 @@
 //! The root table keeps one slot spare. A new trunk takes it, and a LAN then moves from the root into the new branch to
 //! free another. That is one change to each of its routes, so its viewers notice nothing.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::time::Duration;
 
@@ -15,6 +14,7 @@ use super::table::Table;
 use super::{Member, Routing};
 use crate::daemon::kernel::store::Store;
 use crate::proxy::{PortId, Proxy};
+use crate::sorted::SortedSet;
 use crate::time::Time;
 
 /// A slot is not taken back sooner, or two LANs whose data never gets routed could take it in turns.
@@ -116,7 +116,7 @@ impl Routing {
 
     /// Returns false if a port was refused. [`Routing::add`] then tries again, and says why.
     pub fn provide_slots(&mut self, outside: &mut Surroundings<'_>) -> bool {
-        let mut placed = BTreeSet::new();
+        let mut placed = SortedSet::new();
         let mut is_complete = true;
         for port in std::mem::take(&mut self.waiting) {
             let was_refused = self.members.get(&port).is_none_or(|member| member.was_refused);
@@ -238,7 +238,7 @@ impl Routing {
 
     /// Gives a viewer's LAN the slot of one that only sends what nobody wants, such as SSDP. Returns whether it could.
     fn displace_unwanted_sender(&mut self, viewer: PortId, proxy: &Proxy) -> bool {
-        let mut in_use = BTreeSet::new();
+        let mut in_use = SortedSet::new();
         let mut is_watching = false;
         for (_, flow) in proxy
             .flows_after(None)
@@ -261,8 +261,8 @@ impl Routing {
     }
 
     /// The ports that any route names. At a restart, the proxy has yet to take over the kernel's.
-    fn routed_ports(&self, proxy: &Proxy) -> BTreeSet<PortId> {
-        let mut ports = BTreeSet::new();
+    fn routed_ports(&self, proxy: &Proxy) -> SortedSet<PortId> {
+        let mut ports = SortedSet::new();
         for (_, flow) in proxy.flows_after(None) {
             ports.insert(flow.route.input);
             ports.extend(&flow.route.outputs);
@@ -280,7 +280,7 @@ impl Routing {
 
     /// The branch is new, so nothing crosses its trunk before the root's route changes.
     fn move_from_root(&mut self, place: usize, proxy: &Proxy) {
-        let inputs: BTreeSet<_> = proxy.flows_after(None).map(|(_, flow)| flow.route.input).collect();
+        let inputs: SortedSet<_> = proxy.flows_after(None).map(|(_, flow)| flow.route.input).collect();
         let candidates = self.movable(self.root.links());
         let Some(port) = candidates.into_iter().max_by_key(|port| !inputs.contains(port)) else {
             return;
@@ -315,7 +315,7 @@ impl Routing {
     /// Removes the branches that are empty, or whose trunk somebody has deleted. Their ports ask for slots anew.
     pub fn prune_branches(&mut self, proxy: &Proxy) {
         let is_useless = |branch: &mut Branch| branch.links().is_empty() || !branch.is_connected();
-        let mut orphans = BTreeSet::<PortId>::new();
+        let mut orphans = SortedSet::<PortId>::new();
         for branch in self.branches.extract_if(.., is_useless) {
             orphans.extend(branch.links().iter().filter_map(|index| self.ports.get(index)));
             branch.remove(&mut self.root);
@@ -336,7 +336,7 @@ impl Routing {
         if self.branches.is_empty() {
             return;
         }
-        let mut wanted_rules = BTreeSet::new();
+        let mut wanted_rules = SortedSet::new();
         for branch in &mut self.branches {
             for index in branch.links() {
                 match self.ports.get(&index) {

@@ -1,6 +1,5 @@
 //! One kernel table of multicast routes, and who has which of its slots.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -12,13 +11,14 @@ use tokio::io::unix::AsyncFd;
 use crate::daemon::kernel::store::{Kept, Store};
 use crate::daemon::kernel::watch;
 use crate::proxy::Channel;
+use crate::sorted::SortedMap;
 
 pub struct Table {
     pub socket: AsyncFd<RoutingSocket>,
     /// The index of each slot's link.
     slots: [Option<u32>; MAX_SLOTS],
     /// The kernel may drop a packet while it rewrites a route, so these are left alone for as long as they are right.
-    known: BTreeMap<Channel, Entry>,
+    known: SortedMap<Channel, Entry>,
     memory: Memory,
     /// Inherited routes may still name the slot of a device that went while no process ran.
     may_name_lost_slots: bool,
@@ -100,7 +100,7 @@ impl Table {
         let mut table = Self {
             socket: watch(socket).map_err(|source| OpenError::Other { family, source })?,
             slots: survey.slots,
-            known: BTreeMap::new(),
+            known: SortedMap::new(),
             memory,
             may_name_lost_slots: true,
             _kept: kept,
@@ -183,7 +183,7 @@ impl Table {
         self.slots[usize::from(slot)] = None;
     }
 
-    pub fn known_routes(&self) -> &BTreeMap<Channel, Entry> {
+    pub fn known_routes(&self) -> &SortedMap<Channel, Entry> {
         &self.known
     }
 

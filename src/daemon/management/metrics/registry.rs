@@ -1,6 +1,5 @@
 //! Collects samples, and writes them in Prometheus's text format.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,6 +8,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use serde::Serialize;
 
+use crate::sorted::SortedMap;
 use crate::state::fields_of;
 
 type Pairs = Vec<(&'static str, String)>;
@@ -62,11 +62,11 @@ impl Registry {
 #[derive(Clone, Debug)]
 struct Samples {
     kind: MetricType,
-    values: Arc<Mutex<BTreeMap<Pairs, u64>>>,
+    values: Arc<Mutex<SortedMap<Pairs, u64>>>,
 }
 
 impl Samples {
-    fn values(&self) -> MutexGuard<'_, BTreeMap<Pairs, u64>> {
+    fn values(&self) -> MutexGuard<'_, SortedMap<Pairs, u64>> {
         self.values.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -134,7 +134,7 @@ proptest! {
     ) {
         let plan = Plan(family);
         let mut lan = Lan::with(plan, |settings| settings.explicit_tracking = tracking);
-        let mut viewers = BTreeMap::<u32, crate::membership::Listener>::new();
+        let mut viewers = SortedMap::<u32, crate::membership::Listener>::new();
         for (host, kind, sources) in reports {
             lan.report(host, kind, &sources);
             viewers.entry(host).or_default().apply(kind, &plan.sources(&sources), at(999));
