@@ -86,7 +86,7 @@ impl Gateway {
             stopping: false,
             outbox: Outbox::default(),
             entropy,
-            random: fastrand::Rng::with_seed(u64::from_ne_bytes(seed)),
+            random: fastrand::Rng::with_seed(u64::from_be_bytes(seed)),
         }
     }
 

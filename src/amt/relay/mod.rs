@@ -78,7 +78,7 @@ impl Relay {
             settings,
             entropy,
             secret: Secret::new(now, entropy),
-            rates: Rates::new(u64::from_ne_bytes(salt)),
+            rates: Rates::new(u64::from_be_bytes(salt)),
             statistics: Statistics::default(),
             fresh_refusals: Vec::new(),
         }

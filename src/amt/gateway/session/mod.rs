@@ -295,5 +295,5 @@ impl Session {
 fn new_nonce(entropy: Entropy) -> u32 {
     let mut bytes = [0; 4];
     entropy(&mut bytes);
-    u32::from_ne_bytes(bytes).max(1)
+    u32::from_be_bytes(bytes).max(1)
 }

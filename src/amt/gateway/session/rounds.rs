@@ -100,7 +100,10 @@ impl Session {
 
     /// The last retransmission has already been waited for, so the next round needs no pause.
     fn time_out(&mut self, now: Time, fault: Fault) {
+        let unanswered = self.unanswered;
         self.fail(now, fault);
+        // The timer has counted this try.
+        self.unanswered = unanswered;
         self.wake_at = now;
     }
 

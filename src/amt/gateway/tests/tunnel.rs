@@ -254,7 +254,8 @@ proptest! {
             network.run(pause);
         }
         network.meddler = Box::new(|_, _| true);
-        network.run(270);
+        // A channel whose leave was lost has to time out at the relay.
+        network.run(400);
         for (plan, source) in both().into_iter().flat_map(|plan| (1..=4).map(move |source| (plan, source))) {
             prop_assert_eq!(network.server(plan, source).is_some(), wanted[plan.0 as usize].contains(&source));
         }
