@@ -78,6 +78,7 @@ vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SU
 	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: $(ONLY)
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
+# The skipped scenario needs tshark, which the guests lack.
 FLAVOUR ?= proxy
 ARM_THREADS ?= 3
 RUST_TARGET_arm64 := aarch64-unknown-linux-gnu
@@ -87,13 +88,13 @@ arm-test-%: toolchain
 	scripts/build-static $* $(FLAVOUR) $(DIST)
 	MCASTD=$(DIST)/mcastd$(if $(filter proxy,$(FLAVOUR)),-proxy)-$* VM_ARCHITECTURE=$* \
 	  scripts/cross-cargo $(RUST_TARGET_$*) test $(IN_VM) --test $(if $(filter *,$(SUITE)),vm,$(SUITE)) \
-	  -- --include-ignored --test-threads $(ARM_THREADS) $(ONLY)
+	  -- --include-ignored --test-threads $(ARM_THREADS) --skip router_discovery_is_as $(ONLY)
 
-# The unit tests on 32-bit big-endian MIPS.
+# The unit tests on 32-bit big-endian MIPS. qemu-user does not translate the data path's control messages.
 big-endian-test: toolchain
 	scripts/need-packages qemu-user
 	scripts/cross-cargo mips-unknown-linux-gnu test --workspace --exclude mcastd-vm-tests --lib \
-	  --config 'target."cfg(unix)".runner = ["qemu-mips", "-L", "/usr/mips-linux-gnu"]' -- $(ONLY)
+	  --config 'target."cfg(unix)".runner = ["qemu-mips", "-L", "/usr/mips-linux-gnu"]' -- --skip datapath:: $(ONLY)
 
 # Apart, since ffmpeg and VLC bring some hundred packages.
 player-test: release
