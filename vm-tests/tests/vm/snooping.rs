@@ -60,6 +60,8 @@ fn a_viewer_that_has_changed_its_address_ends_the_stream_by_leaving(family: Fami
 #[apply(both_families)]
 fn our_own_bridges_querier_never_wins(family: Family) {
     let edge = own_bridge("mcast_query_use_ifaddr 1 mcast_query_interval 100 mcast_startup_query_interval 100");
+    // It is made to forget other queriers at once, and would then keep IGMPv2 reports from the box.
+    edge.router.ip("link set br0 type bridge mcast_router 2");
     let daemon = edge.start(config());
     // The bridge takes these for its queries, and the daemon's own stay those of its subnet.
     edge.router
