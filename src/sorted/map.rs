@@ -1,8 +1,9 @@
 //! The map.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::ops::{Bound, Index, RangeBounds};
-use std::{fmt, iter, slice, vec};
+use std::{fmt, hint, iter, slice, vec};
 
 /// An insertion moves at most this many entries.
 const LONGEST_CHUNK: usize = 64;
@@ -147,17 +148,35 @@ fn release_room<T>(chunk: &mut Vec<T>) {
     }
 }
 
+/// A binary search that branches, so that the processor fetches the next key while it waits for this one. That of a
+/// slice avoids branches, and is much slower on a map that does not fit the cache.
+fn bisect(len: usize, compare_at: &dyn Fn(usize) -> Ordering) -> Result<usize, usize> {
+    let (mut low, mut high) = (0, len);
+    while low < high {
+        let middle = low.midpoint(high);
+        match compare_at(middle) {
+            // Keeps the compiler from making this a conditional move.
+            Ordering::Less => low = hint::black_box(middle + 1),
+            Ordering::Equal => return Ok(middle),
+            Ordering::Greater => high = middle,
+        }
+    }
+    Err(low)
+}
+
 impl<K: Ord, V> SortedMap<K, V> {
     /// As a slice's binary search: the key's place, or else where it belongs.
     fn find<Q: Ord + ?Sized>(&self, key: &Q) -> Result<Place, Place>
     where
         K: Borrow<Q>,
     {
-        let starting_no_later = self.chunks.partition_point(|chunk| chunk[0].0.borrow() <= key);
-        let Some(chunk) = starting_no_later.checked_sub(1) else {
-            return Err(Place { chunk: 0, offset: 0 });
+        let chunk = match bisect(self.chunks.len(), &|chunk| self.chunks[chunk][0].0.borrow().cmp(key)) {
+            Ok(chunk) => return Ok(Place { chunk, offset: 0 }),
+            Err(0) => return Err(Place { chunk: 0, offset: 0 }),
+            Err(next_chunk) => next_chunk - 1,
         };
-        match self.chunks[chunk].binary_search_by(|(other, _)| other.borrow().cmp(key)) {
+        let entries = &self.chunks[chunk];
+        match bisect(entries.len(), &|offset| entries[offset].0.borrow().cmp(key)) {
             Ok(offset) => Ok(Place { chunk, offset }),
             Err(offset) => Err(Place { chunk, offset }),
         }
