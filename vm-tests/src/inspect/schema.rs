@@ -5,27 +5,40 @@ use std::io::{Write, stderr};
 use std::process::Command;
 
 use serde_json::Value;
+use tempfile::TempDir;
 
 use crate::{text, workspace_root};
 
-const LINT: &str = "../shared/yang/lint";
+const IETF_MODULES: &str = "../shared/yang";
 
 #[track_caller]
 pub fn assert_valid(tree: &Value) {
-    if !workspace_root().join(LINT).exists() {
+    if !workspace_root().join(IETF_MODULES).exists() {
         // Unlike `eprintln!`, this is not hidden when the test passes.
-        let notice = format!("{LINT} is absent, so the YANG lint is skipped\n");
+        let notice = format!("{IETF_MODULES} is absent, so the YANG lint is skipped\n");
         stderr().write_all(notice.as_bytes()).unwrap();
         return;
     }
-    let file = tempfile::Builder::new().suffix(".json").tempfile_in("/run").unwrap();
-    fs::write(&file, tree.to_string()).unwrap();
-    let mut lint = Command::new("bash");
-    let result = lint
-        .args([LINT, "data"])
-        .arg(file.path())
-        .current_dir(workspace_root())
+    let folder = copy_of_modules();
+    fs::write(folder.path().join("tree.json"), tree.to_string()).unwrap();
+    let result = Command::new("bash")
+        .args(["ietf/lint", "data", "tree.json"])
+        .current_dir(&folder)
         .output()
         .unwrap();
     assert!(result.status.success(), "{}in {tree:#}", text(&result.stderr));
+}
+
+/// In memory, since a 32-bit libyang cannot list the host's folders, whose offsets have 64 bits.
+fn copy_of_modules() -> TempDir {
+    let folder = tempfile::tempdir_in("/run").unwrap();
+    for (original, name) in [(IETF_MODULES, "ietf"), ("yang", "yang")] {
+        let copying = Command::new("cp")
+            .args(["--recursive", "--dereference"])
+            .arg(workspace_root().join(original))
+            .arg(folder.path().join(name))
+            .status();
+        assert!(copying.unwrap().success());
+    }
+    folder
 }
