@@ -48,6 +48,7 @@ fn expect_picture(sender: &str, receiver: &str) {
     let address = Internet::relay_address(Family::Ipv4, 1);
     let _relay = net.start_relay(RelayConfig::new(&[address]));
     let _gateway = net.start_gateway(GatewayConfig::fixed(address));
+    net.relay.run("sh", &["-c", &documented("ip address add", "amtr0")]);
     net.relay.run("sh", &["-c", &documented("ip route", "amtr0")]);
     net.gateway.run("sh", &["-c", &documented("ip route", "amt0")]);
 
