@@ -90,21 +90,22 @@ impl Session {
 
     /// Ends a round. The next one starts after a pause, so the gateway never gives up for good.
     pub(super) fn fail(&mut self, now: Time, fault: Fault) {
-        self.phase = Phase::Resting;
-        self.fault = Some(fault);
-        self.has_new_failure = true;
-        self.bounced_tries = 0;
+        self.end_round(fault);
         self.unanswered = self.unanswered.saturating_add(1);
         self.back_off(now, ROUND_PAUSE);
     }
 
-    /// The last retransmission has already been waited for, so the next round needs no pause.
+    /// The last retransmission has already been counted and waited for, so the next round needs no pause.
     fn time_out(&mut self, now: Time, fault: Fault) {
-        let unanswered = self.unanswered;
-        self.fail(now, fault);
-        // The timer has counted this try.
-        self.unanswered = unanswered;
+        self.end_round(fault);
         self.wake_at = now;
+    }
+
+    fn end_round(&mut self, fault: Fault) {
+        self.phase = Phase::Resting;
+        self.fault = Some(fault);
+        self.has_new_failure = true;
+        self.bounced_tries = 0;
     }
 
     fn back_off(&mut self, now: Time, initial: Duration) {
