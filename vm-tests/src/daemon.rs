@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs;
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Output};
@@ -9,7 +10,7 @@ use std::process::{Command, ExitStatus, Output};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Host, Process, Signal, Supervisor, eventually, mcastd, mcastd_path};
+use crate::{Host, PATIENCE, Process, Signal, Supervisor, eventually, mcastd, mcastd_path};
 
 /// How a daemon is to be started.
 pub struct Launch {
@@ -125,9 +126,18 @@ impl Daemon {
             assert!(self.process.is_running(), "mcastd has ended");
             match &self.launch.supervisor {
                 Some(supervisor) => supervisor.has_heard("READY=1"),
-                None => UnixStream::connect(self.socket_path()).is_ok(),
+                None => self.answers(),
             }
         });
+    }
+
+    /// The kernel accepts a connection while the start is still under way. Only the event loop answers.
+    fn answers(&self) -> bool {
+        let Ok(mut socket) = UnixStream::connect(self.socket_path()) else {
+            return false;
+        };
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.write_all(b"\"local-joins\"\n").is_ok() && socket.read_exact(&mut [0]).is_ok()
     }
 
     #[track_caller]
