@@ -45,7 +45,7 @@ impl Subscribers {
     }
 }
 
-/// Every viewer gets the stream, and has got each datagram exactly once since its first.
+/// Every viewer gets the stream, and has got each datagram exactly once since the stream got its route.
 #[track_caller]
 pub fn expect_whole_for_all(viewers: &[Viewer], stream: &Stream) {
     let fresh = stream.sent();
@@ -56,10 +56,11 @@ pub fn expect_whole_for_all(viewers: &[Viewer], stream: &Stream) {
     });
     for (place, viewer) in viewers.iter().enumerate() {
         let mut numbers = viewer.numbers(stream);
-        numbers.retain(|&number| number >= HELD_BY_KERNEL);
         // Two processors may pass neighbouring datagrams through a trunk in either order.
         numbers.sort_unstable();
-        let breaks: Vec<_> = numbers.windows(2).filter(|pair| pair[1] != pair[0] + 1).collect();
+        // Each table holds the first that reach it, and drops those that follow until it has a route.
+        let steps = numbers.windows(2).skip(HELD_BY_KERNEL as usize);
+        let breaks: Vec<_> = steps.filter(|pair| pair[1] != pair[0] + 1).collect();
         assert!(
             breaks.is_empty(),
             "for viewer {place}, {stream} jumps between {breaks:?}"

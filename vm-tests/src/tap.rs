@@ -16,7 +16,7 @@ use crate::wire::{Packet, Query, Record};
 use crate::{Host, Stream, eventually, wait_for};
 
 /// The kernel holds the packets until somebody asks, so an answer covers all that arrived before the question.
-const BUFFER_BYTES: usize = 64 << 20;
+pub(crate) const BUFFER_BYTES: usize = 64 << 20;
 
 /// Sees what a host's links receive, whether or not the host has joined it.
 pub struct Tap {

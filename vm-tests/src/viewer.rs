@@ -4,8 +4,10 @@ use std::cell::{Ref, RefCell};
 use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 
+use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Socket, Type};
 
+use crate::tap::BUFFER_BYTES;
 use crate::wire::{DATA_PORT, Datagram};
 use crate::{Family, Link, Stream, eventually, syscall};
 
@@ -25,6 +27,7 @@ impl Viewer {
             .unwrap();
         socket.set_reuse_address(true).unwrap();
         socket.set_nonblocking(true).unwrap();
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).unwrap();
         socket.bind_device(Some(link.name.as_bytes())).unwrap();
         socket.bind(&SocketAddr::new(group, DATA_PORT).into()).unwrap();
         let viewer = Self {
