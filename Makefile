@@ -165,8 +165,9 @@ $(MCASTD_OPENRC)/etc/rc.conf:
 $(PEERS)/usr/sbin/named:
 	scripts/unpack-packages $(PEERS) bind9-libs bind9
 
+# With the server, whose package has promtool too on older Debian.
 $(PEERS)/usr/bin/promtool:
-	scripts/unpack-packages $(PEERS) $(if $(shell apt-cache search --names-only '^promtool$$'),promtool,prometheus)
+	scripts/unpack-packages $(PEERS) prometheus $(if $(shell apt-cache search --names-only '^promtool$$'),promtool)
 
 # Debian's ExaBGP 4 has no MCAST-VPN.
 $(PEERS)/python/bin/exabgp:

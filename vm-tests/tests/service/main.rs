@@ -19,6 +19,7 @@ mod support;
 mod gateway;
 mod metrics;
 mod overrun;
+mod prometheus;
 mod relay;
 mod reload;
 mod restart;
