@@ -5,6 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const AMT: bool = cfg!(feature = "amt");
 pub const MVPN: bool = cfg!(feature = "mvpn");
+pub const RESTCONF: bool = cfg!(feature = "restconf");
 
 /// For a field on the control socket or in the restart state, which is null unless its driver is built.
 pub fn serialize_if<const IS_BUILT: bool, T, S>(value: &T, serializer: S) -> Result<S::Ok, S::Error>

@@ -13,6 +13,8 @@ mod doctor;
 pub mod membership;
 pub mod mvpn;
 pub mod proxy;
+#[cfg(feature = "restconf")]
+pub mod restconf;
 mod sorted;
 mod state;
 #[cfg(test)]

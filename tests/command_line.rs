@@ -82,6 +82,23 @@ fn every_leaf_has_its_place_in_the_models() {
 }
 
 #[test]
+fn the_outline_and_the_module_list_are_those_of_the_models() {
+    let Some(modules) = shared("yang") else { return };
+    for (part, committed) in [
+        ("nodes", include_str!("../config/src/schema/outline.txt")),
+        ("modules", include_str!("../src/restconf/modules.txt")),
+    ] {
+        let script = Path::new(ROOT).join("scripts/outline-schema");
+        let made = Command::new(script).arg(part).arg(&modules).output().unwrap();
+        assert!(made.status.success(), "{}", text(&made.stderr));
+        assert!(
+            text(&made.stdout) == committed,
+            "run `scripts/outline-schema {part}` again"
+        );
+    }
+}
+
+#[test]
 fn init_prints_a_valid_file_for_any_names() {
     let printed = mcastd(&[
         "init",

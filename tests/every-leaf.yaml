@@ -9,6 +9,20 @@ interfaces:
       ipv4: {enabled: true, address: [{ip: 192.0.2.1, prefix-length: 24}, {ip: 192.0.2.2, netmask: 255.255.255.0}]}
       ipv6: {enabled: true, address: [{ip: "2001:db8::1", prefix-length: 64}]}
 metrics: {address: "::1", port: 9999}
+restconf: {address: "::1", port: 8443, certificate: server.crt, key: server.key, client-ca: clients.crt}
+nacm:
+  enable-nacm: true
+  read-default: deny
+  write-default: deny
+  exec-default: deny
+  groups: {group: [{name: admins, user-name: [admin]}]}
+  rule-list:
+    - name: admins
+      group: [admins, "*"]
+      rule:
+        - {name: lan, path: "/interfaces/interface[name='lan']", access-operations: update read, action: permit}
+        - {name: edit, module-name: ietf-netconf, rpc-name: edit-config, action: deny, comment: frozen}
+        - {name: joins, notification-name: join, action: permit}
 acls:
   acl:
     - name: all

@@ -6,6 +6,7 @@ mod family;
 mod load;
 mod model;
 mod pattern;
+pub mod schema;
 
 pub use diagnostic::{Diagnostic, Escaped, LoadError, Position};
 pub use family::{Family, Version, is_source_specific};
@@ -17,8 +18,12 @@ pub use model::amt::{
 };
 pub use model::bgp::{Bgp, BgpIdentity, Key, Neighbor};
 pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert, SsmMap, StaticGroup, Timers};
+pub use model::file_name::{FileName, NoCredentials};
+pub use model::nacm::{Access, Nacm, Rule, RuleList, RuleTarget, UserGroup};
+pub use model::password::{PASSWORD_LEAF, hide_passwords};
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
+pub use model::restconf::Restconf;
 pub use model::static_multicast::{StaticInterface, StaticJoin, StaticMulticast, StaticRoute};
 pub use model::upstream::{ProxyInstance, Upstream};
 pub use model::vpn::{Vpn, stable_hash};

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
+pub const DEFAULT_CONFIG: &str = "/etc/mcastd/mcastd.yaml";
 pub const DEFAULT_SOCKET: &str = "/run/mcastd/mcastd.sock";
 
 #[derive(Parser)]
@@ -22,6 +23,9 @@ impl Arguments {
         let misuse = match &command {
             Command::Show(show) if show.zone && show.topic != Some(Topic::Amt) => "--zone goes with `show amt`",
             Command::Show(show) if show.watch && show.topic != Some(Topic::Routes) => "--watch goes with `show routes`",
+            Command::Show(show) if show.with_passwords && show.topic != Some(Topic::Config) => {
+                "--with-passwords goes with `show config`"
+            }
             _ => return command,
         };
         Self::command().error(ErrorKind::ArgumentConflict, misuse).exit()
@@ -44,9 +48,11 @@ pub enum Command {
     },
     /// Show the running daemon's state
     Show(Show),
+    /// Print joins, leaves and other events as they happen
+    Monitor(Monitor),
     /// Make the running daemon apply its file again; an invalid one changes nothing
     Reload(Control),
-    /// Make the running daemon forget what it has learnt
+    /// Make the running daemon forget what it has learnt or been told
     #[command(subcommand)]
     Clear(ClearTarget),
     /// Say why a stream does not flow, and how to mend it; fails if there is a problem
@@ -66,7 +72,7 @@ pub struct Control {
 #[derive(Args)]
 pub struct Run {
     /// The configuration file
-    #[arg(long, value_name = "FILE", default_value = "/etc/mcastd/mcastd.yaml")]
+    #[arg(long, value_name = "FILE", default_value = DEFAULT_CONFIG)]
     #[arg(conflicts_with_all = ["upstream", "downstream"])]
     pub config: PathBuf,
     /// Run without a file, with this interface towards the provider; a second one is the backup
@@ -112,7 +118,7 @@ pub struct Interfaces {
 
 #[derive(Args)]
 pub struct Show {
-    /// What to show; everything if left out
+    /// What to show; all state if left out
     pub topic: Option<Topic>,
     /// Print the operational tree as RFC 7951 JSON
     #[arg(long)]
@@ -123,6 +129,18 @@ pub struct Show {
     /// With `routes`: print them with their rates every second, until interrupted
     #[arg(long, requires = "topic", conflicts_with = "json")]
     pub watch: bool,
+    /// With `config`: print the passwords too; needs root
+    #[arg(long, requires = "topic")]
+    pub with_passwords: bool,
+    #[command(flatten)]
+    pub control: Control,
+}
+
+#[derive(Args)]
+pub struct Monitor {
+    /// Print each as one line of JSON, as RESTCONF sends it
+    #[arg(long)]
+    pub json: bool,
     #[command(flatten)]
     pub control: Control,
 }
@@ -134,6 +152,10 @@ pub enum Topic {
     Routes,
     Amt,
     Mvpn,
+    /// The running configuration, with any edits, as a file to adopt
+    Config,
+    /// The edits from RESTCONF that lie over the file
+    Edits,
 }
 
 #[derive(Subcommand)]
@@ -152,6 +174,8 @@ pub enum ClearTarget {
         #[command(flatten)]
         control: Control,
     },
+    /// Drop the edits from RESTCONF, and apply the file alone
+    Edits(Control),
 }
 
 #[derive(Subcommand)]

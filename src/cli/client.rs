@@ -22,6 +22,8 @@ pub enum Error {
     Broken(#[from] io::Error),
     #[error("the daemon's answer is unreadable ({0}); if it is of another version, restart it")]
     Unreadable(#[from] serde_json::Error),
+    #[error("the events have ended: the daemon has stopped, or this reader was too slow")]
+    EventsEnded,
     #[error("{0}")]
     Refused(String),
 }
@@ -37,6 +39,30 @@ impl Client {
         })?;
         stream.set_read_timeout(Some(PATIENCE))?;
         Ok(Self(BufReader::new(stream)))
+    }
+
+    pub fn follow_events(mut self) -> Result<Events, Error> {
+        self.ask::<()>(&Request::Monitor)?;
+        self.0.get_ref().set_read_timeout(None)?;
+        Ok(Events(self.0))
+    }
+}
+
+pub struct Events(BufReader<UnixStream>);
+
+impl Events {
+    pub fn next(&mut self) -> Result<serde_json::Value, Error> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        if !line.ends_with(b"\n") {
+            return Err(Error::EventsEnded);
+        }
+        Ok(serde_json::from_slice(&line)?)
+    }
+
+    /// Whether [`Events::next`] may have to wait.
+    pub fn is_idle(&self) -> bool {
+        !self.0.buffer().contains(&b'\n')
     }
 }
 

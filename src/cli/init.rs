@@ -23,10 +23,18 @@ pub fn scalar(text: &str) -> String {
         && text.chars().all(is_safe)
         && !KEYWORDS.contains(&text.to_lowercase().as_str());
     if is_plain {
-        text.to_owned()
-    } else {
-        serde_json::Value::from(text).to_string()
+        return text.to_owned();
     }
+    let mut quoted = String::new();
+    for character in serde_json::Value::from(text).to_string().chars() {
+        // JSON leaves these as they are, and YAML refuses them or takes them for the end of a line.
+        if character.is_control() || matches!(character, '\u{2028}' | '\u{2029}' | '\u{feff}') {
+            quoted += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            quoted.push(character);
+        }
+    }
+    quoted
 }
 
 /// With `amt`, what the upstreams do not deliver comes through a tunnel.

@@ -5,6 +5,7 @@ mod client;
 mod doctor;
 pub mod import;
 mod init;
+mod monitor;
 mod run;
 mod show;
 mod stand_in;
@@ -67,7 +68,8 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
         Command::Init(interfaces) => init(&interfaces, output)?,
         Command::Check { file, json } => check(&file, json, output)?,
         Command::Show(arguments) => show::show(&arguments, output)?,
-        Command::Reload(control) => reload(&control.socket, output)?,
+        Command::Monitor(arguments) => monitor::monitor(&arguments, output)?,
+        Command::Reload(control) => reload(&control.socket, &Request::Reload, "reloaded", output)?,
         Command::Clear(target) => clear(target, output)?,
         Command::Doctor(control) => status = doctor::examine(&control.socket, output)?,
         Command::Import(ImportFormat::Igmpproxy { file }) => import_igmpproxy(&file, output)?,
@@ -91,6 +93,10 @@ fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> 
     daemon::check_built(&config).map_err(daemon::Failure::from)?;
     let name = file.display().to_string();
     warn(&name, &config.warnings)?;
+    // Only a warning, as the service may be able to read what we cannot.
+    if let Some(fault) = daemon::check_certificates(&config) {
+        warn(&name, &[Diagnostic::new(None, fault)])?;
+    }
     if json {
         let tree: serde_json::Value = serde_json::from_str(&config.json).map_err(io::Error::from)?;
         write_json(&tree, output)?;
@@ -100,30 +106,34 @@ fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> 
     Ok(())
 }
 
-fn reload(socket: &Path, output: &mut impl Write) -> Result<(), Error> {
-    let warnings: Vec<String> = Client::connect(socket)?.ask(&Request::Reload)?;
+fn reload(socket: &Path, request: &Request, success: &str, output: &mut impl Write) -> Result<(), Error> {
+    let warnings: Vec<String> = Client::connect(socket)?.ask(request)?;
     for warning in warnings {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
-    writeln!(output, "reloaded")?;
+    writeln!(output, "{success}")?;
     Ok(())
 }
 
 fn clear(target: ClearTarget, output: &mut impl Write) -> Result<(), Error> {
-    let ClearTarget::Groups {
-        interface,
-        group,
-        source,
-        control,
-    } = target;
-    let request = Request::ClearGroups {
-        interface,
-        group: group.0,
-        source: source.0,
-    };
-    let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
-    writeln!(output, "cleared {}", text::count(cleared, "group"))?;
-    Ok(())
+    match target {
+        ClearTarget::Edits(control) => reload(&control.socket, &Request::ClearEdits, "cleared all edits", output),
+        ClearTarget::Groups {
+            interface,
+            group,
+            source,
+            control,
+        } => {
+            let request = Request::ClearGroups {
+                instance: None,
+                interface,
+                group: group.0,
+                source: source.0,
+            };
+            let cleared: usize = Client::connect(&control.socket)?.ask(&request)?;
+            Ok(writeln!(output, "cleared {}", text::count(cleared, "group"))?)
+        }
+    }
 }
 
 fn import_igmpproxy(file: &Path, output: &mut impl Write) -> Result<(), Error> {

@@ -10,6 +10,7 @@ use tracing::{info, warn};
 
 use super::kernel::{BATCH, clock, process};
 use super::life_cycle::Phase;
+use super::life_cycle::loader::StoredEdits;
 use super::life_cycle::manner::Manner;
 use super::life_cycle::service::ServiceManager;
 use super::management::log::Topic;
@@ -121,6 +122,10 @@ impl Daemon {
             self.answer(now, &request, reply);
             busy = true;
         }
+        if let Some((request, reply)) = self.restconf.poll_request(context) {
+            self.answer(now, &request, reply);
+            busy = true;
+        }
         if let Some(scrape) = self.metrics.poll_scrape(context) {
             // The scraper may have hung up.
             let _ = scrape.send(self.status(now));
@@ -141,7 +146,7 @@ impl Daemon {
         if is_fatal_hangup {
             self.signals.farewell = Farewell::Hangup;
         } else if hangup {
-            self.begin_reload(None);
+            self.begin_reload(None, StoredEdits::Keep);
         }
         if (terminate || interrupt || is_fatal_hangup) && self.phase == Phase::Running {
             self.stop(now, !interrupt);

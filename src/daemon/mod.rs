@@ -1,7 +1,7 @@
 //! The running service, with its sockets, clock and signals. Control runs on one thread, and tunnel data on those of
 //! `datapath`.
 // What the drivers share is partly unused in a build that leaves some out.
-#![cfg_attr(not(all(feature = "amt", feature = "mvpn")), allow(dead_code))]
+#![cfg_attr(not(all(feature = "amt", feature = "mvpn", feature = "restconf")), allow(dead_code))]
 
 mod drivers;
 mod event_loop;
@@ -35,6 +35,8 @@ use self::management::control::ControlSocket;
 use self::management::log::RateLimit;
 pub use self::management::log::{Facility, LogSettings, LogTarget, Syslog};
 use self::management::metrics::Metrics;
+use self::management::restconf::Restconf;
+pub use self::management::restconf::check_certificates;
 use crate::state::EventCounts;
 use crate::time::Time;
 
@@ -88,6 +90,7 @@ struct Daemon {
     links: AsyncFd<LinkMonitor>,
     control: ControlSocket,
     metrics: Metrics,
+    restconf: Restconf,
     manager: Option<ServiceManager>,
     store: Store,
     state_file: Option<StateFile>,

@@ -83,7 +83,13 @@ fn without_repeats(findings: Vec<Finding>) -> Vec<Finding> {
 
 fn service(status: &Status) -> Vec<Finding> {
     let mut findings = Vec::new();
-    if let Some(fault) = &status.metrics_fault {
+    let restconf = &status.restconf;
+    for fault in status
+        .metrics_fault
+        .iter()
+        .chain(&restconf.fault)
+        .chain(&restconf.disagreements)
+    {
         findings.push(problem_from("", fault));
     }
     let dropped = status.events.dropped_log_lines;

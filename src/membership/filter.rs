@@ -124,6 +124,14 @@ impl Filter {
         }
     }
 
+    /// The sources that this names and `other` does not. A filter in EXCLUDE mode names only `None`, for any source.
+    pub fn channels_beyond(&self, other: &Self) -> impl Iterator<Item = Option<IpAddr>> {
+        let is_any = |filter: &Self| filter.mode == FilterMode::Exclude;
+        let any = (is_any(self) && !is_any(other)).then_some(None);
+        let is_new = move |&source: &IpAddr| !is_any(self) && (is_any(other) || !other.sources.contains(source));
+        any.into_iter().chain(self.sources.iter().filter(is_new).map(Some))
+    }
+
     /// The Current-State Record that says this (section 4.2.13).
     pub fn current_state(&self, group: IpAddr) -> Record {
         let kind = match self.mode {

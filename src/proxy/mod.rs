@@ -76,6 +76,11 @@ pub enum Notice {
     Silent(Join),
     /// It does again.
     Steady(Join),
+    /// With the host that has reported it.
+    Joined(Join, IpAddr),
+    Left(Join),
+    /// A flow now comes through this upstream, in place of that one.
+    TookOver(Channel, PortId),
 }
 
 /// Inputs only change state. [`Proxy::advance`] then says what follows from them.
@@ -302,6 +307,13 @@ impl Proxy {
                 self.revision += 1;
                 self.changed_groups.insert(group);
             }
+            Event::Joined { group, source, host } => {
+                self.actions
+                    .push(Action::Tell(id, Notice::Joined(Join { group, source }, host)));
+            }
+            Event::Left { group, source } => self
+                .actions
+                .push(Action::Tell(id, Notice::Left(Join { group, source }))),
             Event::Refused(refusal) => self.refuse(now, id, refusal),
             Event::Querier(querier) => {
                 self.revision += 1;

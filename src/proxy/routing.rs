@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::decision::{self, Likelihood};
 use super::flows::{Dispute, Flow};
-use super::{Action, Channel, Port, PortId, Proxy, Route};
+use super::{Action, Channel, Notice, Port, PortId, Proxy, Route};
 use crate::membership::{Reason, Refusal};
 use crate::time::Time;
 use crate::wire::ip::is_sender;
@@ -178,6 +178,10 @@ impl Proxy {
             self.review_upstream_change(channel);
         }
         self.actions.push(Action::SetRoute(channel, route.clone()));
+        if flow.route.input != route.input && self.port(route.input).is_some_and(Port::is_upstream) {
+            let notice = Notice::TookOver(channel, flow.route.input);
+            self.actions.push(Action::Tell(route.input, notice));
+        }
         self.flows.insert(channel, Flow { route, ..flow });
     }
 

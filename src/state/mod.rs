@@ -2,9 +2,13 @@
 //!
 //! On the control socket, a request and its answer are one line of JSON each.
 //! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
+// What only a missing driver or RESTCONF would use is left to the optimiser.
+#![cfg_attr(not(all(feature = "amt", feature = "mvpn", feature = "restconf")), allow(dead_code))]
 
 mod amt;
+pub mod event;
 mod mvpn;
+mod restconf;
 mod route_fields;
 pub mod snapshot;
 mod status;
@@ -17,6 +21,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::amt::*;
 pub use self::mvpn::*;
+pub use self::restconf::*;
 pub use self::route_fields::RouteFields;
 pub use self::status::*;
 use crate::built;
@@ -24,7 +29,7 @@ use crate::mvpn::{Role, TunnelKey, VpnId};
 use crate::proxy::{Channel, PortId};
 use crate::wire::bgp::Destination;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     /// Answered with [`Status`].
@@ -63,8 +68,19 @@ pub enum Request {
     LocalJoins,
     /// Answered with the warnings about the file.
     Reload,
+    /// Answered with the running configuration, as it would be written, in JSON. A hidden password is null.
+    Configuration { with_passwords: bool },
+    /// Answered with an [`EditRow`] for each stored edit.
+    Edits,
+    /// Answered as [`Request::Reload`] is.
+    ClearEdits,
+    /// Answered with nothing, and then with a line for each [`event::Notification`].
+    Monitor,
     /// Answered with the number of groups that were touched.
     ClearGroups {
+        /// The family and name of one IGMP or MLD instance.
+        #[serde(default)]
+        instance: Option<(Family, String)>,
         interface: Option<String>,
         group: Option<IpAddr>,
         source: Option<IpAddr>,
@@ -73,9 +89,9 @@ pub enum Request {
 
 pub type Answer<T> = Result<T, String>;
 
-pub const PAGE_ROWS: usize = 256;
+pub const PAGE_ROWS: usize = 64;
 /// A page also ends once it has this many sources and hosts.
-const PAGE_WEIGHT: usize = 2048;
+const PAGE_WEIGHT: usize = 512;
 
 /// The first rows, as many as make a page. `weight` counts a row's sources and hosts.
 pub fn page<T>(rows: impl Iterator<Item = T>, weight: impl Fn(&T) -> usize) -> Vec<T> {

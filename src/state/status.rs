@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
-use super::{AmtStatus, MvpnStatus};
+use super::{AmtStatus, MvpnStatus, RestconfStatus};
 use crate::built;
 use crate::membership::router::{Group, OlderQuerier};
 use crate::membership::{Filter, Statistics};
@@ -43,6 +43,9 @@ pub struct Status {
     pub mvpn: Option<MvpnStatus>,
     pub events: EventCounts,
     pub metrics_fault: Option<String>,
+    #[serde(serialize_with = "built::serialize_if::<{ built::RESTCONF }, _, _>")]
+    #[serde(default, deserialize_with = "built::deserialize_if::<{ built::RESTCONF }, _, _>")]
+    pub restconf: RestconfStatus,
     /// When a reload last changed the AMT relay.
     pub relay_changed_at: Option<Time>,
 }
@@ -52,6 +55,9 @@ pub struct Status {
 pub struct EventCounts {
     pub reloads: u64,
     pub failed_reloads: u64,
+    /// Over RESTCONF.
+    #[serde(default)]
+    pub edits: u64,
     /// After netlink had dropped events.
     pub resynchronisations: u64,
     pub dropped_log_lines: u64,

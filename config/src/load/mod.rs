@@ -8,6 +8,8 @@ pub(crate) mod reader;
 pub(crate) mod text;
 pub(crate) mod yaml;
 
+use serde_json::Value;
+
 pub(crate) use self::findings::Findings;
 use crate::Position;
 
@@ -44,6 +46,25 @@ impl Member {
             Some((prefix, name)) => (Some(prefix), name),
             None => (None, &self.key),
         }
+    }
+}
+
+impl From<&Value> for Node {
+    fn from(value: &Value) -> Self {
+        let position = Position { line: 1, column: 1 };
+        let member = |(key, value): (&String, &Value)| Member {
+            key: key.clone(),
+            position,
+            node: value.into(),
+        };
+        let value = match value {
+            Value::Null => Content::Null,
+            Value::String(text) => Content::Scalar(text.clone()),
+            Value::Bool(_) | Value::Number(_) => Content::Scalar(value.to_string()),
+            Value::Array(items) => Content::List(items.iter().map(Self::from).collect()),
+            Value::Object(members) => Content::Map(members.iter().map(member).collect()),
+        };
+        Self { position, value }
     }
 }
 

@@ -4,11 +4,14 @@ pub(crate) mod acl;
 pub(crate) mod amt;
 pub(crate) mod bgp;
 pub(crate) mod downstream;
+pub(crate) mod file_name;
 mod intent;
 mod interfaces;
-mod password;
+pub(crate) mod nacm;
+pub(crate) mod password;
 pub(crate) mod pmsi;
 pub(crate) mod port;
+pub(crate) mod restconf;
 pub(crate) mod static_multicast;
 pub(crate) mod upstream;
 pub(crate) mod vpn;
@@ -17,21 +20,25 @@ pub(crate) mod vpn_name;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
+
+use serde_json::Value;
 
 use self::acl::Acls;
 use self::amt::Amt;
 use self::bgp::Bgp;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
+use self::nacm::Nacm;
 use self::password::{Passwords, Surroundings};
+use self::restconf::Restconf;
 use self::static_multicast::StaticMulticast;
 use self::upstream::ProxyInstance;
 use self::vpn::Vpn;
 use crate::load::leaf::{ANY_TEXT, Address, OneOf, bare};
 use crate::load::reader::Reader;
-use crate::load::{Findings, MAX_DIAGNOSTICS, foreign, text, yaml};
+use crate::load::{Findings, MAX_DIAGNOSTICS, Node, foreign, text, yaml};
 use crate::{Diagnostic, Family, LoadError};
 
 /// A valid configuration, with defaults and inheritance applied.
@@ -45,6 +52,8 @@ pub struct Config {
     pub vpns: Vec<Vpn>,
     /// Where Prometheus metrics are served, if at all.
     pub metrics: Option<SocketAddr>,
+    pub restconf: Option<Restconf>,
+    pub nacm: Nacm,
     /// Every interface that the tree names.
     pub interface_names: Vec<String>,
     /// Those that `interfaces` disables.
@@ -53,6 +62,8 @@ pub struct Config {
     pub json: String,
     /// The same without its secrets.
     pub public_json: String,
+    /// As `json`, without the entries of `interfaces` that other nodes only imply.
+    pub written_json: String,
     pub warnings: Vec<Diagnostic>,
 }
 
@@ -99,6 +110,19 @@ impl Config {
         Self::from_text(&text, Surroundings::default()).map_err(refusal)
     }
 
+    /// Reads an RFC 7951 tree. Its faults and warnings have paths, and no positions.
+    pub fn from_tree(tree: &Value) -> Result<Self, Vec<Diagnostic>> {
+        let mut outcome = Self::from_document(&Node::from(tree), Findings::default(), Surroundings::default());
+        let diagnostics = match &mut outcome {
+            Ok(config) => &mut config.warnings,
+            Err(faults) => faults,
+        };
+        for diagnostic in diagnostics {
+            diagnostic.position = None;
+        }
+        outcome
+    }
+
     /// The tun devices that mcastd is to create.
     pub fn devices(&self) -> impl Iterator<Item = &str> {
         let mut devices = Vec::new();
@@ -127,11 +151,15 @@ impl Config {
                 "the file is empty; `mcastd init` prints a configuration",
             )]);
         }
+        Self::from_document(&document, findings, surroundings)
+    }
+
+    fn from_document(document: &Node, findings: Findings, surroundings: Surroundings) -> Result<Self, Vec<Diagnostic>> {
         let findings = RefCell::new(findings);
-        let ((mut config, context), mut tree) =
-            Reader::root(&document, &findings, |root| read_root(root, surroundings));
+        let ((mut config, context), mut tree) = Reader::root(document, &findings, |root| read_root(root, surroundings));
         let mut warnings = findings.take().into_verdict()?;
 
+        config.written_json = tree.to_string();
         context.interfaces.complete(&mut tree);
         if let Some(roots) = tree.as_object_mut() {
             roots.sort_keys();
@@ -169,8 +197,23 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     });
     config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);
     context.interfaces.check_bindings(root, &context.instances);
-    config.metrics = root.container("mcastd:metrics", read_metrics);
+    config.metrics = root.container("mcastd:metrics", read_metrics).flatten();
+    config.restconf = root.container(restconf::NODE, Restconf::read).flatten();
+    if let (Some(metrics), Some(restconf)) = (config.metrics, &config.restconf)
+        && overlap(metrics, restconf.address)
+    {
+        root.conflict("mcastd:metrics", "`restconf` has this port; choose another");
+    }
+    config.nacm = root.container(nacm::NODE, Nacm::read).unwrap_or_default();
+    if root.has(nacm::NODE) && !root.has(restconf::NODE) {
+        root.warn(nacm::NODE, "it governs only `restconf`, which is not configured");
+    }
     (config, context)
+}
+
+fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
+    let addresses = [one, other].map(|address| address.ip().to_canonical());
+    one.port() == other.port() && (addresses[0] == addresses[1] || addresses.iter().any(IpAddr::is_unspecified))
 }
 
 fn refuse_misplaced_protocols(reader: &mut Reader<'_>) {
@@ -189,6 +232,8 @@ fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Co
         "ietf-access-control-list:acls",
         "ietf-network-instance:network-instances",
         "mcastd:metrics",
+        restconf::NODE,
+        nacm::NODE,
     ];
     routing.misplaced(&roots, "at the top level, without indentation");
     routing.misplaced(&["router-id"], "under /routing/control-plane-protocols/bgp");
@@ -208,10 +253,14 @@ fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Co
     });
 }
 
-fn read_metrics(metrics: &mut Reader<'_>) -> SocketAddr {
+fn read_metrics(metrics: &mut Reader<'_>) -> Option<SocketAddr> {
+    if !cfg!(feature = "metrics") {
+        metrics.not_built("metrics");
+        return None;
+    }
     let address = metrics.leaf("address", Address::Own(None));
     let port = metrics.mandatory("port", 1..=u16::MAX);
-    SocketAddr::new(address.unwrap_or(Ipv4Addr::LOCALHOST.into()), port.unwrap_or_default())
+    Some(SocketAddr::new(address.unwrap_or(Ipv4Addr::LOCALHOST.into()), port?))
 }
 
 #[derive(Clone, Copy, PartialEq)]

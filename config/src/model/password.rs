@@ -3,15 +3,17 @@
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::{env, fmt, fs};
+use std::{fmt, fs};
 
 use serde_json::Value;
 
+use super::file_name::{FileName, NoCredentials};
 use crate::load::leaf::{LeafType, Text};
 use crate::load::reader::Reader;
 
 /// `TCP_MD5SIG_MAXKEYLEN`.
 const MAX_KEY_LEN: usize = 80;
+pub const PASSWORD_LEAF: &str = "password";
 const FILE_LEAF: &str = "password-file";
 const READABLE_BY_OTHERS: u32 = 0o004;
 
@@ -34,6 +36,21 @@ pub(super) fn is_public(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & READABLE_BY_OTHERS != 0)
 }
 
+/// Makes each password in a tree, or in a part of one, null.
+pub fn hide_passwords(tree: &mut Value) {
+    if let Some(password) = tree.get_mut(PASSWORD_LEAF) {
+        *password = Value::Null;
+    }
+    let children: Vec<_> = match tree {
+        Value::Object(members) => members.values_mut().collect(),
+        Value::Array(entries) => entries.iter_mut().collect(),
+        _ => return,
+    };
+    for child in children {
+        hide_passwords(child);
+    }
+}
+
 /// A TCP MD5 key. It cannot be printed.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key(String);
@@ -46,11 +63,8 @@ impl fmt::Debug for Key {
 
 #[derive(Debug, thiserror::Error)]
 enum FileError {
-    #[error(
-        "a name without a leading / is a systemd credential, which only the service is given; \
-         add `LoadCredential=` to its unit"
-    )]
-    NoCredentials,
+    #[error(transparent)]
+    NoCredentials(#[from] NoCredentials),
     #[error("cannot read {0}: {1}")]
     Unreadable(PathBuf, io::Error),
     #[error("expected {0} to hold one line of 1 to {MAX_KEY_LEN} bytes")]
@@ -61,7 +75,7 @@ impl FileError {
     /// Whether the service might read the file, although whoever checks the configuration cannot.
     fn may_spare_the_service(&self) -> bool {
         match self {
-            Self::NoCredentials => true,
+            Self::NoCredentials(_) => true,
             Self::Unreadable(_, error) => error.kind() == io::ErrorKind::PermissionDenied,
             Self::NoKey(_) => false,
         }
@@ -74,12 +88,12 @@ impl Key {
     }
 
     pub(super) fn read(entry: &mut Reader<'_>, surroundings: Surroundings) -> Option<Self> {
-        let inline = entry.leaf("password", KeyText);
+        let inline = entry.leaf(PASSWORD_LEAF, KeyText);
         if inline.is_some() && surroundings.file_is_public {
             let remedy = "use `password-file`, or `chgrp mcastd` and `chmod 640` the file";
-            entry.warn("password", format!("everybody can read this file; {remedy}"));
+            entry.warn(PASSWORD_LEAF, format!("everybody can read this file; {remedy}"));
         }
-        let Some(name) = entry.leaf(FILE_LEAF, Text(1..=4096)) else {
+        let Some(name) = FileName::read(entry, FILE_LEAF) else {
             return inline;
         };
         if inline.is_some() {
@@ -98,8 +112,8 @@ impl Key {
         }
     }
 
-    fn from_named_file(entry: &Reader<'_>, name: &str) -> Result<Self, FileError> {
-        let path = locate(name)?;
+    fn from_named_file(entry: &Reader<'_>, name: &FileName) -> Result<Self, FileError> {
+        let path = name.locate()?;
         let key = Self::from_file(&path)?;
         if is_public(&path) {
             let remedy = "`chgrp mcastd` and `chmod 640` it";
@@ -126,19 +140,6 @@ impl Key {
             _ => Err(FileError::NoKey(path.into())),
         }
     }
-}
-
-fn locate(name: &str) -> Result<PathBuf, FileError> {
-    if Path::new(name).is_absolute() {
-        return Ok(name.into());
-    }
-    let credentials = env::var_os("CREDENTIALS_DIRECTORY").ok_or(FileError::NoCredentials)?;
-    // The ways in which units name that folder.
-    let name = ["%d/", "$CREDENTIALS_DIRECTORY/", "${CREDENTIALS_DIRECTORY}/"]
-        .iter()
-        .find_map(|folder| name.strip_prefix(folder))
-        .unwrap_or(name);
-    Ok(Path::new(&credentials).join(name))
 }
 
 struct KeyText;

@@ -22,6 +22,7 @@ use self::rate::Rates;
 pub use self::saved::SavedRelay;
 use self::secret::Secret;
 pub use self::statistics::{Reason, Refusals, Statistics};
+pub use self::tunnels::TunnelChange;
 use self::tunnels::Tunnels;
 use super::Entropy;
 use crate::membership::{Few, Filter};
@@ -133,6 +134,14 @@ impl Relay {
     /// Differs once the secret, or a table that was taken, has changed.
     pub fn revision(&self) -> u64 {
         self.revision
+    }
+
+    pub fn gateways(&self) -> impl Iterator<Item = SocketAddr> {
+        self.tunnels.all().keys().copied()
+    }
+
+    pub fn take_tunnel_changes(&mut self) -> Vec<TunnelChange> {
+        std::mem::take(&mut self.tunnels.changes)
     }
 
     /// The latest refusal for each reason that has had one since the last call.

@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use mcastd_config::{self as config, Family};
 use serde::{Deserialize, Serialize};
 
-use super::tunnels::{Tunnel, Tunnels};
+use super::tunnels::{Tunnel, TunnelChange, Tunnels};
 use super::{Endpoints, Reason, Relay, Secret};
 use crate::membership::Filter;
 use crate::time::Time;
@@ -109,9 +109,20 @@ impl Relay {
     pub fn reconfigure(&mut self, now: Time, settings: config::Relay) {
         let saved = self.save();
         let old = std::mem::replace(&mut self.tunnels, Tunnels::new(&settings));
+        let former_gateways: Vec<_> = old.all().keys().copied().collect();
         self.tunnels.merge.take_over_from(old.merge);
         self.tunnels.replication.own_addresses = old.replication.own_addresses;
         self.settings = settings;
         self.restore(now, saved);
+        // A tunnel that is restored is no news.
+        self.tunnels.changes = old.changes;
+        for gateway in former_gateways {
+            if self.tunnels.get(gateway).is_none() {
+                self.tunnels.changes.push(TunnelChange {
+                    gateway,
+                    is_open: false,
+                });
+            }
+        }
     }
 }

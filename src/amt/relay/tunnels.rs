@@ -146,6 +146,13 @@ pub(super) struct Tunnels {
     pub replication: Replication,
     /// Whether `replication` has changed since this was cleared.
     pub unpublished: bool,
+    pub changes: Vec<TunnelChange>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TunnelChange {
+    pub gateway: SocketAddr,
+    pub is_open: bool,
 }
 
 impl Tunnels {
@@ -222,6 +229,7 @@ impl Tunnels {
     pub fn open(&mut self, gateway: SocketAddr, tunnel: Tunnel) {
         self.by_gateway.insert(gateway, Box::new(tunnel));
         self.account(gateway, 1, 0);
+        self.changes.push(TunnelChange { gateway, is_open: true });
     }
 
     pub fn close(&mut self, gateway: SocketAddr) {
@@ -234,6 +242,10 @@ impl Tunnels {
         if let Some(tunnel) = self.by_gateway.remove(&gateway) {
             self.deadlines.reschedule(gateway, tunnel.check_at, None);
             self.account(gateway, -1, 0);
+            self.changes.push(TunnelChange {
+                gateway,
+                is_open: false,
+            });
         }
     }
 

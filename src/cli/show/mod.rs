@@ -1,6 +1,7 @@
 //! `mcastd show`.
 
 mod amt;
+mod configuration;
 mod mvpn;
 mod proxy;
 
@@ -23,10 +24,16 @@ use crate::wire::driad;
 /// The time between the two readings that a rate is taken from.
 const RATE_WINDOW: Duration = Duration::from_millis(500);
 
+const NOT_BUILT: &str = "This mcastd was built without it; use a full build.";
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 pub(super) fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
+    match arguments.topic {
+        Some(Topic::Config) => return configuration::config(arguments, output),
+        Some(Topic::Edits) => return configuration::edits(arguments, output),
+        _ => {}
+    }
     if arguments.watch {
         return watch(&arguments.control.socket, output);
     }
@@ -52,7 +59,8 @@ pub(super) fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Erro
             Topic::Routes => proxy::routes(&snapshot, &rates, output)?,
             Topic::Amt if built::AMT => amt::tables(&snapshot, output)?,
             Topic::Mvpn if built::MVPN => mvpn::tables(&snapshot, output)?,
-            Topic::Amt | Topic::Mvpn => writeln!(output, "This mcastd was built without it; use a full build.")?,
+            Topic::Amt | Topic::Mvpn => writeln!(output, "{NOT_BUILT}")?,
+            Topic::Config | Topic::Edits => {}
         }
     }
     Ok(())
@@ -92,6 +100,7 @@ fn topics_in_use(status: &Status) -> Vec<Topic> {
         Topic::Interfaces | Topic::Groups | Topic::Routes => true,
         Topic::Amt => status.amt.relay.is_some() || !status.amt.gateways.is_empty(),
         Topic::Mvpn => status.mvpn.is_some(),
+        Topic::Config | Topic::Edits => false,
     };
     Topic::value_variants().iter().copied().filter(is_in_use).collect()
 }

@@ -1,4 +1,6 @@
-//! Reads the configuration away from the event loop, since a large file takes seconds and a slow disk any time.
+//! Makes new configurations away from the event loop, since a large file takes seconds and a slow disk any time.
+//!
+//! Reloads and remote edits take turns, and each is in force before the next begins.
 
 use std::future::Future;
 use std::path::{Path, PathBuf};
@@ -7,38 +9,67 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use mcastd_config::{Config, LoadError};
+use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::reload::Refusal;
+use super::reload::{Applicability, Refusal};
 use crate::daemon::management::control::Reply;
+use crate::daemon::management::restconf::Datastore;
 
 type Read = dyn Fn(&Path) -> Result<Config, LoadError> + Send + Sync;
+type Make = dyn FnOnce(&Applicability) -> Option<Config> + Send;
 
 /// The file that a reload reads, and how.
 #[derive(Clone)]
 pub struct ConfigFile {
     pub path: PathBuf,
     pub read: Arc<Read>,
+    /// Where the edits that lie over it are kept.
+    pub edits_path: Option<PathBuf>,
 }
+
+/// What a reload does with them.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum StoredEdits {
+    #[default]
+    Keep,
+    Clear,
+}
+
+pub struct Edit {
+    pub user: String,
+    /// It tells its client of a refusal itself, and then returns `None`.
+    pub make: Box<Make>,
+    pub in_force: oneshot::Sender<()>,
+}
+
+/// Who waits for a configuration.
+pub enum Origin {
+    /// A signal leaves the list empty.
+    Reload(Vec<Reply>),
+    Edit {
+        user: String,
+        in_force: oneshot::Sender<()>,
+    },
+}
+
+pub type Outcome = Result<Option<Config>, Refusal>;
 
 pub struct Loader {
     file: ConfigFile,
-    reading: Option<Reading>,
-    /// Who has asked since that reading began, and so may mean a newer file. A signal leaves the list empty.
-    next: Option<Vec<Reply>>,
-}
-
-struct Reading {
-    task: JoinHandle<Result<Config, LoadError>>,
-    askers: Vec<Reply>,
+    datastore: Datastore,
+    job: Option<(JoinHandle<Outcome>, Origin)>,
+    /// Who has asked since the job began, and so may mean a newer file.
+    next_reload: Option<(Vec<Reply>, StoredEdits)>,
 }
 
 impl Loader {
-    pub fn new(file: ConfigFile) -> Self {
+    pub fn new(file: ConfigFile, datastore: Datastore) -> Self {
         Self {
             file,
-            reading: None,
-            next: None,
+            datastore,
+            job: None,
+            next_reload: None,
         }
     }
 
@@ -46,31 +77,44 @@ impl Loader {
         &self.file.path
     }
 
-    pub fn request(&mut self, reply: Option<Reply>) {
-        let askers = self.next.get_or_insert_default();
+    pub fn request(&mut self, reply: Option<Reply>, edits: StoredEdits) {
+        let (askers, next_edits) = self.next_reload.get_or_insert_default();
         askers.retain(Reply::is_awaited);
-        if let Some(reply) = reply {
-            askers.push(reply);
+        askers.extend(reply);
+        if edits == StoredEdits::Clear {
+            *next_edits = edits;
         }
     }
 
-    /// Returns what was read, and who waits for the outcome.
-    pub(super) fn poll(&mut self, context: &mut Context<'_>) -> Option<(Result<Config, Refusal>, Vec<Reply>)> {
-        if self.reading.is_none() {
-            let askers = self.next.take()?;
-            let ConfigFile { path, read } = self.file.clone();
-            let task = spawn_blocking(move || read(&path));
-            self.reading = Some(Reading { task, askers });
-        }
-        let task = &mut self.reading.as_mut()?.task;
+    pub(super) fn is_idle(&self) -> bool {
+        self.job.is_none()
+    }
+
+    pub(super) fn is_reload_requested(&self) -> bool {
+        self.next_reload.is_some()
+    }
+
+    pub(super) fn begin_reload(&mut self, applicability: Applicability) {
+        let (askers, edits) = self.next_reload.take().unwrap_or_default();
+        let (file, datastore) = (self.file.clone(), self.datastore.clone());
+        let task = spawn_blocking(move || {
+            let config = (file.read)(&file.path)?;
+            datastore.reload(config, edits, &applicability).map(Some)
+        });
+        self.job = Some((task, Origin::Reload(askers)));
+    }
+
+    pub(super) fn begin_edit(&mut self, Edit { user, make, in_force }: Edit, applicability: Applicability) {
+        let task = spawn_blocking(move || Ok(make(&applicability)));
+        self.job = Some((task, Origin::Edit { user, in_force }));
+    }
+
+    pub(super) fn poll(&mut self, context: &mut Context<'_>) -> Option<(Outcome, Origin)> {
+        let (task, _) = self.job.as_mut()?;
         let Poll::Ready(outcome) = Pin::new(task).poll(context) else {
             return None;
         };
-        let askers = self.reading.take()?.askers;
-        let config = match outcome {
-            Ok(loaded) => loaded.map_err(Refusal::from),
-            Err(interrupted) => Err(interrupted.into()),
-        };
-        Some((config, askers))
+        let (_, origin) = self.job.take()?;
+        Some((outcome.unwrap_or_else(|interrupted| Err(interrupted.into())), origin))
     }
 }

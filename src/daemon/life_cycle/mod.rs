@@ -5,7 +5,7 @@ pub mod launch;
 pub mod loader;
 pub mod manner;
 mod pid_file;
-mod reload;
+pub mod reload;
 pub mod restart_state;
 pub mod service;
 pub mod user;
@@ -20,6 +20,7 @@ use mcastd_netlink::LinkMonitor;
 use tracing::{info, warn};
 
 use self::loader::Loader;
+use self::reload::Applicability;
 use self::restart_state::{RestartState, StateFile};
 use self::service::ServiceManager;
 use super::drivers::{Drivers, Ending, Occasion, check_built};
@@ -30,6 +31,7 @@ use super::kernel::{link_socket, watch};
 use super::management::control::ControlSocket;
 use super::management::log::RateLimit;
 use super::management::metrics::Metrics;
+use super::management::restconf::{Datastore, Restconf};
 use super::{Daemon, Failure, Options};
 use crate::state::EventCounts;
 use crate::time::Time;
@@ -90,10 +92,12 @@ impl Daemon {
         check_built(&config)?;
         check_capabilities()?;
         control.check_free()?;
+        let mut links = watch(LinkMonitor::open()?)?;
+        let edits_path = file.as_ref().and_then(|file| file.edits_path.clone());
+        let (datastore, config) = Datastore::open(config, edits_path, &Applicability::on(links.get_ref().links()));
         log_warnings(&config, file.as_ref().map(|file| file.path.as_path()));
 
         let now = clock::now();
-        let mut links = watch(LinkMonitor::open()?)?;
         let manager = ServiceManager::find(now);
         let state_file = manager.is_some().then(|| StateFile::new(now, &state_folder(&socket)));
         let has_predecessor = store.has_inheritance();
@@ -106,12 +110,15 @@ impl Daemon {
             saved: &mut saved,
             has_predecessor,
         };
-        drivers.bring_up(now, &config, occasion, links.get_mut(), &mut store)?;
+        if let Err(failure) = drivers.bring_up(now, &config, occasion, links.get_mut(), &mut store) {
+            datastore.tell_of_edits();
+            return Err(failure);
+        }
         control.open(now)?;
 
         let mut daemon = Self {
             config,
-            loader: file.map(Loader::new),
+            loader: file.map(|file| Loader::new(file, datastore.clone())),
             manner,
             started: now,
             phase: Phase::Running,
@@ -120,7 +127,8 @@ impl Daemon {
             retry_at: None,
             links,
             control,
-            metrics: Metrics::default(),
+            metrics: Metrics::new(),
+            restconf: Restconf::new(datastore),
             manager,
             store,
             state_file,
@@ -143,9 +151,8 @@ impl Daemon {
         self.faults = self
             .drivers
             .follow_links(now, self.links.get_ref().links(), &mut self.store);
-        if let Some(fault) = self.metrics.serve_on(self.config.metrics) {
-            self.faults.push(fault);
-        }
+        self.faults.extend(self.metrics.serve_on(self.config.metrics));
+        self.faults.extend(self.restconf.serve(&self.config));
         self.retry_at = (!self.faults.is_empty()).then_some(now + RETRY_INTERVAL);
         self.store.sweep();
     }
@@ -177,7 +184,7 @@ impl Daemon {
     }
 
     fn revision(&self) -> u64 {
-        self.drivers.revision() + self.events.reloads
+        self.drivers.revision() + self.events.reloads + self.events.edits
     }
 
     fn restart_state(&self) -> RestartState {

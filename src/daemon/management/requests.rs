@@ -1,4 +1,4 @@
-//! Answers the control socket and the metrics endpoint.
+//! Answers the control socket, RESTCONF and the metrics endpoint.
 
 use std::time::SystemTime;
 
@@ -9,6 +9,7 @@ use mcastd_netlink::{Link, Links};
 use crate::daemon::Daemon;
 use crate::daemon::drivers::Fault;
 use crate::daemon::kernel::{host_stack, probe, sysctl};
+use crate::daemon::life_cycle::loader::StoredEdits;
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log;
 use crate::sorted::SortedSet;
@@ -20,7 +21,13 @@ impl Daemon {
         match request {
             Request::Status => reply.send(Ok(self.status(now))),
             Request::LocalJoins => reply.send(Ok(self.local_joins())),
-            Request::Reload => self.begin_reload(Some(reply)),
+            Request::Reload => self.begin_reload(Some(reply), StoredEdits::Keep),
+            Request::ClearEdits => self.begin_reload(Some(reply), StoredEdits::Clear),
+            Request::Edits => self.restconf.list_edits(reply),
+            &Request::Configuration { with_passwords } => {
+                let json = self.config.written_json.clone();
+                tokio::task::spawn_blocking(move || reply.send_outcome(configuration(&json, with_passwords)));
+            }
             Request::Probe => {
                 tokio::task::spawn_blocking(|| reply.send_outcome(probe::watch_data()));
             }
@@ -69,6 +76,7 @@ impl Daemon {
                 ..self.events
             },
             metrics_fault: self.metrics.fault().map(Fault::to_string),
+            restconf: self.restconf.status(),
             relay_changed_at: None,
         };
         self.drivers.inspect(links, &mut status);
@@ -80,6 +88,14 @@ impl Daemon {
         status.links = named.collect();
         status
     }
+}
+
+fn configuration(json: &str, with_passwords: bool) -> serde_json::Result<serde_json::Value> {
+    let mut tree = serde_json::from_str(json)?;
+    if !with_passwords {
+        mcastd_config::hide_passwords(&mut tree);
+    }
+    Ok(tree)
 }
 
 /// Only an older version can be forced.

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use super::group::Group;
+use crate::membership::Filter;
 use crate::sorted::SortedMap;
 use crate::time::{Deadlines, Time};
 
@@ -103,8 +104,8 @@ impl Groups {
 
     /// The only way to change a record. One that does not exist starts empty, and one that ends empty is deleted.
     ///
-    /// Returns whether the group's filter changed.
-    pub fn edit(&mut self, now: Time, address: IpAddr, change: impl FnOnce(&mut Group)) -> bool {
+    /// Returns the group's former filter if that has changed.
+    pub fn edit(&mut self, now: Time, address: IpAddr, change: impl FnOnce(&mut Group)) -> Option<Filter> {
         let group = self
             .records
             .entry(address)
@@ -127,7 +128,7 @@ impl Groups {
         if group.entries() == 0 {
             self.records.remove(&address);
         }
-        changed
+        changed.then_some(old_filter)
     }
 }
 

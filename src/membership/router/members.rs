@@ -69,6 +69,20 @@ impl Router {
         groups.into_iter().take(limit).collect()
     }
 
+    /// Each group that hosts want, with each source that they name or with `None`.
+    pub fn learnt_channels(&self) -> Vec<(IpAddr, Option<IpAddr>)> {
+        let mut channels = Vec::new();
+        for (&group, record) in self.groups.records() {
+            channels.extend(
+                record
+                    .filter()
+                    .channels_beyond(&Filter::default())
+                    .map(|source| (group, source)),
+            );
+        }
+        channels
+    }
+
     pub fn filter(&self, group: IpAddr) -> Filter {
         let mut filter = self.learnt(group).map(Group::filter).unwrap_or_default();
         if let Some(local) = self.local(group) {

@@ -51,6 +51,16 @@ pub enum Event {
     StandingChanged,
     /// The group's filter is no longer what it was.
     Changed(IpAddr),
+    /// Hosts want a source of the group, or with `None` any, that none of them wanted.
+    Joined {
+        group: IpAddr,
+        source: Option<IpAddr>,
+        host: IpAddr,
+    },
+    Left {
+        group: IpAddr,
+        source: Option<IpAddr>,
+    },
     /// Another router is now the querier, or with `None` we are again.
     Querier(Option<IpAddr>),
     /// Section 7.3.1 leaves it to the operator to align the versions.
@@ -215,9 +225,24 @@ impl Router {
     }
 
     fn edit(&mut self, now: Time, group: IpAddr, change: impl FnOnce(&mut Group, &Downstream)) {
-        let changed = self.groups.edit(now, group, |record| change(record, &self.settings));
-        if changed {
-            self.events.push(Event::Changed(group));
+        if let Some(former) = self.groups.edit(now, group, |record| change(record, &self.settings)) {
+            self.note_change(group, &former);
+        }
+    }
+
+    fn note_change(&mut self, group: IpAddr, former: &Filter) {
+        self.events.push(Event::Changed(group));
+        let record = self.groups.get(group);
+        let filter = record.map(Group::filter).unwrap_or_default();
+        if let Some(record) = record {
+            for source in filter.channels_beyond(former) {
+                let named = source.and_then(|source| record.source(source));
+                let host = named.map_or(record.last_reporter, |named| named.last_reporter);
+                self.events.push(Event::Joined { group, source, host });
+            }
+        }
+        for source in former.channels_beyond(&filter) {
+            self.events.push(Event::Left { group, source });
         }
     }
 

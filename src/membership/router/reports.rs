@@ -128,7 +128,7 @@ impl Router {
             tracking_room: MAX_TRACKED.saturating_sub(self.groups.tracked_weight()),
         };
         let address = request.group;
-        let changed = self.groups.edit(now, address, |group| {
+        let former = self.groups.edit(now, address, |group| {
             if now >= self.no_expiry_before {
                 group.expire(now, self.settings.lite_exclude_filter);
             }
@@ -150,8 +150,8 @@ impl Router {
                     .schedule(now, address, question.group, &question.sources, count);
             }
         });
-        if changed {
-            self.events.push(Event::Changed(address));
+        if let Some(former) = former {
+            self.note_change(address, &former);
         }
     }
 }

@@ -137,6 +137,8 @@ impl Router {
         for &group in self.configured.keys() {
             self.events.push(Event::Changed(group));
         }
+        let records = self.groups.records().iter();
+        let former: Vec<_> = records.map(|(&group, record)| (group, record.filter())).collect();
         self.groups = Groups::default();
         self.groups.count_in(census);
         self.review_local_memberships();
@@ -145,9 +147,17 @@ impl Router {
         self.catch_up(now);
         let soonest = now + self.time_to_confirm();
         let latest = now + group_membership_interval(self.timers());
+        let earlier_events = self.take_events();
         self.replay(now, groups, true, |expires| {
             expires.unwrap_or(now).min(latest).max(soonest)
         });
+        // Of the replayed joins, only the differences are news.
+        self.events
+            .retain(|event| !matches!(event, Event::Joined { .. } | Event::Left { .. }));
+        self.events.splice(..0, earlier_events);
+        for (group, filter) in former {
+            self.note_change(group, &filter);
+        }
     }
 
     /// Replaying took so long that the hosts' answers are still unread. Nothing expires until they have had their time.

@@ -27,6 +27,19 @@ impl<'a> LongLists<'a> {
         json!([{PLACEHOLDER: lists.len() - 1}])
     }
 
+    pub fn is_deferred(&self, node: &Value) -> bool {
+        node[0].get(PLACEHOLDER).is_some()
+    }
+
+    /// Those of any list, deferred or not.
+    pub fn entries(&self, node: Value) -> Entries<'a> {
+        match (self.take(&node), node) {
+            (Some(entries), _) => entries,
+            (None, Value::Array(entries)) => Box::new(entries.into_iter()),
+            (None, _) => Box::new(std::iter::empty()),
+        }
+    }
+
     /// The entries that `node` stands for, if it came from [`LongLists::defer`].
     fn take(&self, node: &Value) -> Option<Entries<'a>> {
         let number = node.get(0)?.get(PLACEHOLDER)?.as_u64()?;
@@ -41,7 +54,7 @@ pub struct Expanded<'a, 'b> {
 }
 
 /// YANG has no null and no empty list: such nodes are absent.
-fn is_present(node: &Value) -> bool {
+pub fn is_present(node: &Value) -> bool {
     !node.is_null() && node.as_array().is_none_or(|list| !list.is_empty())
 }
 

@@ -1,7 +1,7 @@
 //! The operational tree in RFC 7951 form: the running configuration, with state added to it.
 
 mod amt;
-mod lists;
+pub mod lists;
 mod membership;
 mod mvpn;
 
@@ -14,10 +14,12 @@ use self::lists::{Expanded, LongLists};
 use crate::built;
 use crate::sorted::SortedSet;
 use crate::state::snapshot::Snapshot;
-use crate::state::{LinkStatus, RouteRow, TableId, fields_of};
+use crate::state::{LinkStatus, RestconfStatus, RouteRow, TableId, fields_of};
 use crate::time::Time;
 
 const ROUTING: &str = "ietf-routing:routing";
+const RESTCONF: &str = "mcastd:restconf";
+const NACM: &str = "ietf-netconf-acm:nacm";
 
 // JSON pointers.
 const INTERFACES: &str = "/ietf-interfaces:interfaces/interface";
@@ -42,7 +44,8 @@ impl Serialize for Operational<'_> {
     }
 }
 
-fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value) {
+/// `tree` is the running configuration.
+pub fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value) {
     add_unlisted_interfaces(snapshot, tree);
     for entry in entries(tree, INTERFACES) {
         let link = snapshot.status.links.iter().find(|link| entry["name"] == link.name);
@@ -64,7 +67,24 @@ fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut Value
     {
         mvpn::add_mvpn(snapshot, lists, status, tree);
     }
+    if built::RESTCONF {
+        add_restconf(&snapshot.status.restconf, tree);
+    }
     add_routing(snapshot, lists, &mut tree[ROUTING]);
+}
+
+fn add_restconf(status: &RestconfStatus, tree: &mut Value) {
+    if let Some(restconf) = tree.get_mut(RESTCONF) {
+        restconf["status"] = json!({
+            "fault": status.fault,
+            "edits": status.edits,
+            "disagreement": status.disagreements,
+            "refused-connections": counter(status.refused_connections),
+        });
+    }
+    if tree.get(RESTCONF).is_some() || tree.get(NACM).is_some() {
+        merge(&mut tree[NACM], json!(status.denials));
+    }
 }
 
 /// Those that a pattern has matched, and upstreams that a reload has removed and routes may still name.

@@ -133,6 +133,11 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Gives a leaf the canonical form that only the model knows.
+    pub fn rewrite(&mut self, name: Name, value: Value) {
+        self.canonical.insert(name.into(), value);
+    }
+
     /// Adds a node that the models demand and the file may leave out.
     pub fn supply(&mut self, name: Name, value: Value) {
         self.canonical.entry(name).or_insert(value);

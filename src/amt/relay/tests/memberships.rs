@@ -27,6 +27,22 @@ fn what_is_not_refreshed_ends_after_260_seconds() {
     assert_eq!(site.relay.take_subscriptions(), [(FOUR.group(1), Filter::default())]);
 }
 
+#[test]
+fn a_tunnel_is_told_of_when_it_opens_and_closes_and_not_when_new_settings_keep_it() {
+    let mut site = Site::new(FOUR, |_| {});
+    let changes =
+        |site: &mut Site| Vec::from_iter(site.relay.take_tunnel_changes().iter().map(|change| change.is_open));
+    site.join(0, Allow, &[1]);
+    site.join(1, Allow, &[1]);
+    assert_eq!(changes(&mut site), [true, true]);
+    let mut settings = site.relay.settings().clone();
+    settings.limits.tunnels = 1;
+    site.relay.reconfigure(site.now, settings);
+    assert_eq!(changes(&mut site), [false]);
+    site.run_to(1000);
+    assert_eq!(changes(&mut site), [false]);
+}
+
 proptest! {
     #![proptest_config(seeded(128))]
 

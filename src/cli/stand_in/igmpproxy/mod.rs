@@ -49,6 +49,7 @@ fn run(arguments: Arguments) -> Result<ExitCode, Error> {
     let first_user = user.clone();
     let file = ConfigFile {
         path: arguments.file,
+        edits_path: None,
         read: Arc::new(move |path| load_again(path, first_user.as_deref())),
     };
     Ok(daemon::run(daemon::Options {

@@ -19,9 +19,11 @@ use crate::amt::gateway::{Action, Fault, Gateway, PathStatus, Resolution, SavedG
 use crate::daemon::kernel::device::{Device, KeptSockets};
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::watch;
+use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::{self, Event, Inbox, Incoming, Meters, Published, Receiver};
 use crate::state::GatewayStatus;
+use crate::state::event;
 use crate::time::Time;
 use crate::tunnel::Admission;
 use crate::wire::amt::{DATA_HEADER, Kind};
@@ -257,8 +259,8 @@ impl GatewayService {
                 Action::Deliver(packet) => self.deliver(&packet),
                 Action::Resolve(source) => self.start_lookup(source),
                 Action::Publish => {}
-                Action::TunnelUp(relay) => self.log_tunnel(now, relay, None),
-                Action::TunnelFailed(relay, fault) => self.log_tunnel(now, relay, Some(fault)),
+                Action::TunnelUp(relay) => self.tell_of_tunnel(now, relay, None),
+                Action::TunnelFailed(relay, fault) => self.tell_of_tunnel(now, relay, Some(fault)),
             }
         }
     }
@@ -294,7 +296,13 @@ impl GatewayService {
             .spawn(async move { (source, dns::resolve(source, servers).await) });
     }
 
-    fn log_tunnel(&mut self, now: Time, relay: SocketAddr, fault: Option<Fault>) {
+    fn tell_of_tunnel(&mut self, now: Time, relay: SocketAddr, fault: Option<Fault>) {
+        events::publish(&event::Event::Tunnel {
+            interface: self.name(),
+            peer: relay,
+            is_up: fault.is_none(),
+            reason: fault.map(Fault::explanation),
+        });
         if !self.log.allows(now, Topic::Tunnel(fault)) {
             return;
         }

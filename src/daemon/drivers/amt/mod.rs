@@ -67,7 +67,11 @@ impl AmtDriver {
                 relay.reconfigure(now, settings);
             }
             (None, Some(settings)) => self.relay = Some(RelayService::new(now, settings)),
-            (_, None) => self.relay = None,
+            (Some(relay), None) => {
+                relay.publish_end();
+                self.relay = None;
+            }
+            (None, None) => {}
         }
     }
 

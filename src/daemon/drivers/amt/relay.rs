@@ -13,13 +13,15 @@ use mcastd_netlink::{Links, Tun};
 use tracing::{info, warn};
 
 use super::{BATCH, entropy};
-use crate::amt::relay::{Endpoints, Reason, Refusals, Relay};
+use crate::amt::relay::{Endpoints, Reason, Refusals, Relay, TunnelChange};
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::device::{Device, KeptSockets};
 use crate::daemon::kernel::store::Store;
+use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::{self, Event, Inbox, Meters, Published, Receiver, Replicator};
 use crate::state::RelayStatus;
+use crate::state::event;
 use crate::time::Time;
 use crate::tunnel::Replication;
 
@@ -248,6 +250,28 @@ impl RelayService {
         for (reason, refusals) in self.logic.take_refusals() {
             self.log_refusal(now, reason, refusals);
         }
+        for change in self.logic.take_tunnel_changes() {
+            self.publish_change(change);
+        }
+    }
+
+    /// The relay is no longer configured, and its tunnels go with it.
+    pub fn publish_end(&self) {
+        for gateway in self.logic.gateways() {
+            self.publish_change(TunnelChange {
+                gateway,
+                is_open: false,
+            });
+        }
+    }
+
+    fn publish_change(&self, TunnelChange { gateway, is_open }: TunnelChange) {
+        events::publish(&event::Event::Tunnel {
+            interface: &self.logic.settings().interface,
+            peer: gateway,
+            is_up: is_open,
+            reason: None,
+        });
     }
 
     fn log_refusal(&mut self, now: Time, reason: Reason, refusals: Refusals) {

@@ -8,6 +8,7 @@ mod sessions;
 mod site;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -28,11 +29,13 @@ use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::BATCH;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::watch;
+use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::{Ingress, VpnDevice};
 use crate::mvpn::{Action, ProviderEdge, VpnId};
 use crate::proxy::Channel;
 use crate::state::TableId;
+use crate::state::event;
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::TunnelBindings;
 
@@ -316,10 +319,24 @@ impl Mvpn {
             bgp::Action::Close(id, last) => self.sessions.close(id, &last),
             bgp::Action::Tell(neighbor, notice) => {
                 let is_configured = self.logic.speaker.neighbor(neighbor).is_some();
+                publish_session_change(neighbor, &notice);
                 self.log.tell_of_session(now, neighbor, is_configured, notice);
             }
         }
     }
+}
+
+fn publish_session_change(address: IpAddr, notice: &bgp::Notice) {
+    let reason = match notice {
+        bgp::Notice::Established => None,
+        bgp::Notice::Lost(reason) => Some(reason.as_str()),
+        bgp::Notice::Refused(_) | bgp::Notice::Irregular(_) | bgp::Notice::Malformed { .. } => return,
+    };
+    events::publish(&event::Event::Neighbor {
+        address,
+        is_up: reason.is_none(),
+        reason,
+    });
 }
 
 /// How much of a C-flow the kernel has routed in a site's VRF so far.

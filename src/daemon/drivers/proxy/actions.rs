@@ -7,9 +7,11 @@ use mcastd_config::Escaped;
 use tracing::{debug, warn};
 
 use super::{Interface, Table};
+use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
-use crate::proxy::{Action, Channel, PacketCounts, PortId, Route};
+use crate::proxy::{Action, Channel, Join, Notice, PacketCounts, PortId, Route};
 use crate::sorted::SortedMap;
+use crate::state::event::{Event, InterfaceEvent};
 use crate::time::Time;
 
 type Interfaces = SortedMap<PortId, Interface>;
@@ -55,6 +57,9 @@ impl Table {
             Action::Tell(id, notice) => {
                 let name = self.proxy.port(id).map_or("", |port| port.name());
                 log.tell(now, id, name, self.proxy.family(), notice);
+                if let Some(event) = event_of(notice, interfaces) {
+                    events::publish(&Event::OnInterface(name, self.proxy.family(), event));
+                }
             }
             Action::SetRoute(channel, route) => self.set_route(now, channel, &route, log),
             Action::RemoveRoute(channel) => {
@@ -106,6 +111,26 @@ impl Table {
             wrong_interface: counters.wrong_interface,
         }
     }
+}
+
+fn event_of(notice: Notice, interfaces: &Interfaces) -> Option<InterfaceEvent<'_>> {
+    Some(match notice {
+        Notice::Joined(channel, host) => InterfaceEvent::Join { channel, host },
+        Notice::Left(channel) => InterfaceEvent::Leave(channel),
+        Notice::Querier(querier) => InterfaceEvent::Querier(querier),
+        Notice::Silent(channel) | Notice::Steady(channel) => InterfaceEvent::Silence {
+            channel,
+            is_silent: matches!(notice, Notice::Silent(_)),
+        },
+        Notice::TookOver(Channel { source, group }, former) => InterfaceEvent::Upstream {
+            channel: Join {
+                group,
+                source: Some(source),
+            },
+            former: interfaces.get(&former).map(|interface| interface.name.as_str()),
+        },
+        Notice::OtherVersion { .. } | Notice::FellBack(_) | Notice::Refused(_) => return None,
+    })
 }
 
 impl Interface {

@@ -8,8 +8,11 @@ use mcastd_netlink::Links;
 
 use super::plan::{Assignment, Plan};
 use super::{Interface, ProxyDriver, Table};
-use crate::proxy::{Port, PortId, Proxy, StaticRules};
+use crate::daemon::management::events;
+use crate::membership::router::Router;
+use crate::proxy::{Join, Port, PortId, Proxy, StaticRules};
 use crate::sorted::SortedMap;
+use crate::state::event::{Event, InterfaceEvent};
 use crate::state::{Condition, TableId};
 use crate::time::Time;
 
@@ -19,6 +22,14 @@ const LONGEST_RETIREMENT: Duration = Duration::from_secs(60);
 /// Whether viewers would lose a stream with it.
 fn is_serving(port: Option<&Port>) -> bool {
     port.is_some_and(|port| port.upstream().is_some() && port.link.is_some() && port.serves_downstreams())
+}
+
+fn publish_removal(interface: &Interface, port: &Port) {
+    let publish = |event| events::publish(&Event::OnInterface(&interface.name, interface.table.family, event));
+    for (group, source) in port.router().into_iter().flat_map(Router::learnt_channels) {
+        publish(InterfaceEvent::Leave(Join { group, source }));
+    }
+    publish(InterfaceEvent::Removed);
 }
 
 impl ProxyDriver {
@@ -173,8 +184,10 @@ impl ProxyDriver {
             table.execute(now, action, &mut self.interfaces, &mut self.log);
         }
         self.detach(now, id);
-        if let Some(interface) = self.interfaces.remove(&id) {
-            self.table(interface.table).proxy.remove_port(now, id);
+        if let Some(interface) = self.interfaces.remove(&id)
+            && let Some(port) = self.table(interface.table).proxy.remove_port(now, id)
+        {
+            publish_removal(&interface, &port);
         }
     }
 

@@ -73,11 +73,12 @@ impl Driver for ProxyDriver {
             Request::Subscriptions { port, after } => reply.send(Ok(self.subscription_rows(port, after))),
             Request::Routes { table, after } => reply.send(Ok(self.route_rows(table, after))),
             Request::ClearGroups {
+                ref instance,
                 ref interface,
                 group,
                 source,
             } => {
-                reply.send_outcome(self.clear_groups(now, interface.as_deref(), group, source));
+                reply.send_outcome(self.clear_groups(now, instance.as_ref(), interface.as_deref(), group, source));
             }
             _ => return Some(reply),
         }

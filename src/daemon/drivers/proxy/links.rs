@@ -15,9 +15,11 @@ use crate::daemon::kernel::link_socket::LinkSocket;
 use crate::daemon::kernel::routing::{Need, Routing, SlotError, Surroundings};
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::{sysctl, watch};
+use crate::daemon::management::events;
 use crate::membership::{FilterMode, LocalMemberships};
 use crate::proxy::{Port, PortId, Role};
 use crate::sorted::SortedSet;
+use crate::state::event::{Event, InterfaceEvent};
 use crate::state::{Condition, TableId};
 use crate::time::Time;
 
@@ -273,6 +275,8 @@ impl ProxyDriver {
             interface.condition = condition;
             interface.since = now;
             interface.log_condition();
+            let event = InterfaceEvent::Condition(&interface.condition);
+            events::publish(&Event::OnInterface(&interface.name, interface.table.family, event));
         }
     }
 }

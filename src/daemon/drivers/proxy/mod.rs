@@ -27,6 +27,7 @@ use crate::daemon::kernel::routing::Routing;
 use crate::daemon::kernel::store::Kept;
 use crate::daemon::management::log::RateLimit;
 use crate::membership::Filter;
+use crate::membership::router::Router;
 use crate::proxy::{Port, PortId, Proxy, Transit, TransitEvent};
 use crate::sorted::SortedMap;
 use crate::state::{Condition, TableId};
@@ -159,10 +160,14 @@ impl ProxyDriver {
     fn clear_groups(
         &mut self,
         now: Time,
+        instance: Option<&(Family, String)>,
         name: Option<&str>,
         group: Option<IpAddr>,
         source: Option<IpAddr>,
     ) -> Result<usize, NotDownstream> {
+        let is_of_instance = |router: &Router| {
+            instance.is_none_or(|key| self.censuses.get(key).is_some_and(|census| router.census().is(census)))
+        };
         let mut cleared = 0;
         let mut found = false;
         for (&id, interface) in &self.interfaces {
@@ -172,7 +177,7 @@ impl ProxyDriver {
             let Some(Table { proxy, .. }) = self.tables.get_mut(&interface.table) else {
                 continue;
             };
-            if proxy.port(id).and_then(Port::router).is_some() {
+            if proxy.port(id).and_then(Port::router).is_some_and(is_of_instance) {
                 found = true;
                 cleared += proxy.clear(now, id, group, source);
             }

@@ -1,6 +1,7 @@
 //! The control socket. Its clients are served by tasks, which pass each request to the event loop.
 
 mod file;
+mod monitor;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,6 +9,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{fmt, io};
 
+use nix::unistd::geteuid;
 use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -32,9 +34,19 @@ const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(5);
 #[error("the daemon does not understand this request ({0}); restart it")]
 struct NotUnderstood(serde_json::Error);
 
+#[derive(Debug, thiserror::Error)]
+#[error("only root may see the passwords; use sudo")]
+struct PasswordsAreRoots;
+
 pub struct Reply(oneshot::Sender<Vec<u8>>);
 
 impl Reply {
+    /// The receiver gets an [`Answer`] as JSON.
+    pub fn channel() -> (Self, oneshot::Receiver<Vec<u8>>) {
+        let (sender, receiver) = oneshot::channel();
+        (Self(sender), receiver)
+    }
+
     pub fn is_awaited(&self) -> bool {
         !self.0.is_closed()
     }
@@ -165,27 +177,47 @@ async fn accept(listener: UnixListener, requests: mpsc::Sender<(Request, Reply)>
     }
 }
 
+enum Sequel {
+    AnotherRequest,
+    Events,
+}
+
 async fn converse(stream: UnixStream, requests: mpsc::Sender<(Request, Reply)>, _place: OwnedSemaphorePermit) {
     let mut stream = BufReader::new(stream);
-    while let Ok(Some(())) = timeout(CLIENT_PATIENCE, exchange(&mut stream, &requests)).await {}
+    while let Ok(Some(sequel)) = timeout(CLIENT_PATIENCE, exchange(&mut stream, &requests)).await {
+        if let Sequel::Events = sequel {
+            monitor::serve(stream.get_mut()).await;
+            return;
+        }
+    }
 }
 
 /// Returns `None` when the conversation is over.
-async fn exchange(stream: &mut BufReader<UnixStream>, requests: &mpsc::Sender<(Request, Reply)>) -> Option<()> {
+async fn exchange(stream: &mut BufReader<UnixStream>, requests: &mpsc::Sender<(Request, Reply)>) -> Option<Sequel> {
     let mut line = Vec::new();
     stream.take(MAX_REQUEST_LEN).read_until(b'\n', &mut line).await.ok()?;
     if line.is_empty() {
         return None;
     }
-    let (sender, answer) = oneshot::channel();
+    let (reply, answer) = Reply::channel();
     let request = serde_json::from_slice(&line);
     let is_understood = request.is_ok();
     match request {
-        Ok(request) => requests.send((request, Reply(sender))).await.ok()?,
-        Err(error) => Reply(sender).send_outcome::<()>(Err(NotUnderstood(error))),
+        Ok(Request::Monitor) => return Some(Sequel::Events),
+        Ok(Request::Configuration { with_passwords: true }) if !is_root_or_us(stream.get_ref()) => {
+            reply.send_outcome::<()>(Err(PasswordsAreRoots));
+        }
+        Ok(request) => requests.send((request, reply)).await.ok()?,
+        Err(error) => reply.send_outcome::<()>(Err(NotUnderstood(error))),
     }
     let mut answer = answer.await.ok()?;
     answer.push(b'\n');
     stream.write_all(&answer).await.ok()?;
-    is_understood.then_some(())
+    is_understood.then_some(Sequel::AnotherRequest)
+}
+
+fn is_root_or_us(client: &UnixStream) -> bool {
+    client
+        .peer_cred()
+        .is_ok_and(|peer| peer.uid() == 0 || peer.uid() == geteuid().as_raw())
 }

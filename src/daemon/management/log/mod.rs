@@ -85,6 +85,7 @@ pub enum Topic {
     Device,
     Netlink,
     HostStack,
+    RestconfRefused,
 }
 
 #[derive(Default)]
@@ -127,6 +128,7 @@ impl RateLimit {
             Notice::Silent(_) => Topic::Silence(port, true),
             Notice::Steady(_) => Topic::Silence(port, false),
             Notice::Refused(refusal) => Topic::Refused(port, refusal.reason),
+            Notice::Joined(..) | Notice::Left(_) | Notice::TookOver(..) => return,
         };
         if !self.allows(now, topic) {
             return;
@@ -161,6 +163,7 @@ impl RateLimit {
                 warn!(%interface, protocol, %sender, group,
                     "{interface}: refused {what} from {sender}: {}", reason.explanation());
             }
+            Notice::Joined(..) | Notice::Left(_) | Notice::TookOver(..) => {}
         }
     }
 }

@@ -43,7 +43,7 @@ fn process(registry: &mut Registry, status: &Status) {
     let start_time = registry.gauge("start_time_seconds", "When this process started");
     start_time.set(&Labels::NONE, started.as_secs());
 
-    let events = registry.counter("events", "Reloads, netlink overruns and dropped log lines");
+    let events = registry.counter("events", "Reloads, edits, netlink overruns and dropped log lines");
     events.add_fields(&Labels::NONE, "event", status.events);
 }
 

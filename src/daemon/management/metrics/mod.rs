@@ -1,139 +1,93 @@
-//! The Prometheus endpoint. It speaks just enough HTTP to answer `GET /metrics`.
+//! The Prometheus endpoint.
 
 mod families;
 mod registry;
 
-use std::io;
 use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::sync::oneshot::error::RecvError;
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinSet;
-use tokio::time::error::Elapsed;
 use tokio::time::timeout;
-use tracing::error;
 
+use super::http::{self, Endpoint};
 use crate::daemon::drivers::Fault;
-use crate::daemon::kernel::listen_tcp;
 use crate::state::Status;
 
 /// Further connections are closed at once.
 const MAX_CLIENTS: usize = 16;
-const MAX_REQUEST_LEN: u64 = 8192;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
+const MEDIA_TYPE: HeaderValue = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot serve metrics on {0} ({1}); choose another address or port")]
-struct ListenError(SocketAddr, io::Error);
+pub type Scrape = oneshot::Sender<Status>;
 
-/// The endpoint, or why there is none. Streams matter more, so a failure stops nothing.
-#[derive(Default)]
 pub struct Metrics {
-    endpoint: Option<Endpoint>,
-    fault: Option<Fault>,
-}
-
-impl Metrics {
-    /// Moves the endpoint, which after a failure is where it was. Returns the fault.
-    pub fn serve_on(&mut self, address: Option<SocketAddr>) -> Option<Fault> {
-        let fault = self.move_endpoint(address).err().map(Fault::new);
-        if fault != self.fault
-            && let Some(new) = &fault
-        {
-            error!("{new}");
-        }
-        self.fault.clone_from(&fault);
-        fault
-    }
-
-    fn move_endpoint(&mut self, address: Option<SocketAddr>) -> Result<(), ListenError> {
-        let old = self.endpoint.as_ref().map(|endpoint| endpoint.address);
-        if old == address {
-            return Ok(());
-        }
-        // The new address may overlap the old one.
-        if old.map(|old| old.port()) == address.map(|new| new.port()) {
-            self.endpoint = None;
-        }
-        match address.map(Endpoint::open).transpose() {
-            Ok(endpoint) => self.endpoint = endpoint,
-            Err(error) => {
-                self.endpoint = self.endpoint.take().or_else(|| Endpoint::open(old?).ok());
-                return Err(error);
-            }
-        }
-        Ok(())
-    }
-
-    pub fn fault(&self) -> Option<&Fault> {
-        self.fault.as_ref()
-    }
-
-    pub fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
-        self.endpoint.as_mut()?.poll_scrape(context)
-    }
-}
-
-struct Endpoint {
-    address: SocketAddr,
-    listener: TcpListener,
-    /// Each reads a request, and then waits for the status to answer it with.
-    clients: JoinSet<Result<Option<()>, Elapsed>>,
+    endpoint: Endpoint,
     scrape_sender: mpsc::Sender<Scrape>,
     scrapes: mpsc::Receiver<Scrape>,
 }
 
-pub type Scrape = oneshot::Sender<Status>;
-
-impl Endpoint {
-    fn open(address: SocketAddr) -> Result<Self, ListenError> {
-        let listener = listen_tcp(address, |_| Ok(())).map_err(|error| ListenError(address, error))?;
+impl Metrics {
+    pub fn new() -> Self {
         let (scrape_sender, scrapes) = mpsc::channel(MAX_CLIENTS);
-        Ok(Self {
-            address,
-            listener,
-            clients: JoinSet::new(),
+        Self {
+            endpoint: Endpoint::new("metrics"),
             scrape_sender,
             scrapes,
-        })
+        }
     }
 
-    fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
-        while self.clients.try_join_next().is_some() {}
-        // tokio's budget ends this loop under a flood, and wakes us again.
-        while let Poll::Ready(Ok((stream, _))) = self.listener.poll_accept(context) {
-            if self.clients.len() < MAX_CLIENTS {
-                self.clients
-                    .spawn(timeout(CLIENT_PATIENCE, serve(stream, self.scrape_sender.clone())));
+    pub fn serve_on(&mut self, address: Option<SocketAddr>) -> Option<Fault> {
+        self.endpoint.listen_on(address)
+    }
+
+    pub fn fault(&self) -> Option<&Fault> {
+        self.endpoint.fault()
+    }
+
+    pub fn poll_scrape(&mut self, context: &mut Context<'_>) -> Option<Scrape> {
+        while let Some((stream, _)) = self.endpoint.poll_accept(context) {
+            if self.endpoint.clients.len() < MAX_CLIENTS {
+                self.endpoint.clients.spawn(serve(stream, self.scrape_sender.clone()));
             }
         }
-        if let Poll::Ready(scrape) = self.scrapes.poll_recv(context) {
-            scrape
-        } else {
-            None
+        match self.scrapes.poll_recv(context) {
+            Poll::Ready(scrape) => scrape,
+            Poll::Pending => None,
         }
     }
 }
 
-async fn serve(mut stream: TcpStream, scrapes: mpsc::Sender<Scrape>) -> Option<()> {
-    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST_LEN)).lines();
-    let request = lines.next_line().await.ok()??;
-    while !lines.next_line().await.ok()??.is_empty() {}
-    let (status, body) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
-        ["GET", "/metrics"] => {
-            let (scrape, answer) = oneshot::channel();
-            scrapes.send(scrape).await.ok()?;
-            ("200 OK", families::render(&answer.await.ok()?))
-        }
-        _ => ("404 Not Found", "There is only GET /metrics.\n".into()),
-    };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
-         Content-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    stream.write_all((head + &body).as_bytes()).await.ok()
+async fn serve(stream: TcpStream, scrapes: mpsc::Sender<Scrape>) {
+    let service = service_fn(|request| answer(request, &scrapes));
+    let mut server = http::server(CLIENT_PATIENCE);
+    // `nc` shuts its own side down before it has the answer.
+    server.keep_alive(false).half_close(true);
+    // A client that fails or dawdles is simply closed.
+    let _ = timeout(CLIENT_PATIENCE, server.serve_connection(TokioIo::new(stream), service)).await;
+}
+
+async fn answer(
+    request: Request<Incoming>,
+    scrapes: &mpsc::Sender<Scrape>,
+) -> Result<Response<Full<Bytes>>, RecvError> {
+    let mut response = Response::new(Full::from("There is only GET /metrics.\n"));
+    response.headers_mut().insert(CONTENT_TYPE, MEDIA_TYPE);
+    if request.method() != Method::GET || request.uri().path() != "/metrics" {
+        *response.status_mut() = StatusCode::NOT_FOUND;
+        return Ok(response);
+    }
+    let (scrape, status) = oneshot::channel();
+    // A failure drops the sender, and so shows below.
+    let _ = scrapes.send(scrape).await;
+    *response.body_mut() = families::render(&status.await?).into();
+    Ok(response)
 }

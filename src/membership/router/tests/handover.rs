@@ -26,6 +26,35 @@ fn reconfigure(lan: &mut Lan, change: impl FnOnce(&mut Downstream)) {
     lan.collect();
 }
 
+/// Whether each was a join, and its source.
+fn take_joins_and_leaves(lan: &mut Lan) -> Vec<(bool, Option<IpAddr>)> {
+    let news = lan.events.drain(..).filter_map(|event| match event {
+        Event::Joined { source, .. } => Some((true, source)),
+        Event::Left { source, .. } => Some((false, source)),
+        _ => None,
+    });
+    news.collect()
+}
+
+#[test]
+fn joins_and_leaves_are_told_once_and_new_settings_tell_only_what_they_end() {
+    for plan in both() {
+        let [first, second] = [1, 2].map(|number| Some(plan.source(number)));
+        let mut lan = Lan::new(plan);
+        lan.report(21, Allow, &[1]);
+        lan.report(22, Allow, &[1, 2]);
+        assert_eq!(take_joins_and_leaves(&mut lan), [(true, first), (true, second)]);
+        reconfigure(&mut lan, |_| {});
+        assert_eq!(take_joins_and_leaves(&mut lan), []);
+        reconfigure(&mut lan, |settings| settings.policy.max_group_sources = Some(1));
+        assert_eq!(take_joins_and_leaves(&mut lan), [(false, second)]);
+        lan.report(21, ToExclude, &[]);
+        assert_eq!(take_joins_and_leaves(&mut lan), [(true, None), (false, first)]);
+        lan.run_to(1000);
+        assert_eq!(take_joins_and_leaves(&mut lan), [(false, None)]);
+    }
+}
+
 #[test]
 fn after_a_restart_hosts_are_asked_twice_and_what_nobody_confirms_is_swept() {
     for plan in both() {
