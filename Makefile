@@ -15,14 +15,14 @@ IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CUR
 # A scenario mostly waits for protocol timers, so several share a core.
 THREADS ?= 8
 SUITE ?= *
-VM_TEST_PACKAGES := bind9-utils busybox-static ethtool tshark libyang2-tools nftables python3 systemd keepalived wireguard-tools
+VM_TEST_PACKAGES := bind9-utils busybox-static curl ethtool openssl tshark libyang2-tools nftables python3 systemd keepalived wireguard-tools
 # The commit that the upgrade test starts from.
 RELEASED_COMMIT := 0023a58
 RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test demo soak fuzz toolchain
+.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test demo soak fuzz toolchain
 .PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -75,7 +75,7 @@ vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: $(ONLY)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: $(ONLY)
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
 # The skipped scenario needs tshark, which the guests lack.
@@ -100,6 +100,11 @@ big-endian-test: toolchain
 player-test: release
 	scripts/need-packages $(VM_TEST_PACKAGES) ffmpeg vlc-bin vlc-plugin-base
 	cargo test $(IN_VM) --test amt -- --include-ignored --test-threads 1 players::$(ONLY)
+
+# Apart, since Ansible brings half a gigabyte.
+ansible-test: release $(PEERS)/ansible/bin/ansible-playbook
+	scripts/need-packages $(VM_TEST_PACKAGES)
+	MCASTD_ANSIBLE=$(PEERS)/ansible cargo test $(IN_VM) --test restconf -- --include-ignored ansible::
 
 # Unoptimised, which is built several times sooner.
 $(RELEASED)/built: | toolchain
@@ -173,6 +178,10 @@ $(PEERS)/usr/bin/promtool:
 $(PEERS)/python/bin/exabgp:
 	scripts/need-packages python3-pip
 	/usr/bin/python3 -m pip install --quiet --target $(PEERS)/python exabgp==5.0.15
+
+$(PEERS)/ansible/bin/ansible-playbook:
+	scripts/need-packages python3-pip
+	/usr/bin/python3 -m pip install --quiet --target $(PEERS)/ansible ansible==12.3.0
 
 toolchain:
 	@scripts/need-rust

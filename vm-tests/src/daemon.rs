@@ -91,6 +91,7 @@ impl Launch {
             }
         };
         command.args(&words[1..]).arg("--socket").arg(self.socket_path());
+        command.env("STATE_DIRECTORY", self.directory.path());
         Process::spawn(&self.host, &mut command)
     }
 
@@ -221,6 +222,10 @@ impl Daemon {
     /// Where a supervised daemon keeps its restart state.
     pub fn state_path(&self) -> PathBuf {
         self.launch.directory.path().join("restart-state.json")
+    }
+
+    pub fn edits_path(&self) -> PathBuf {
+        self.launch.directory.path().join("edits.json")
     }
 
     /// A subcommand that is aimed at this daemon.

@@ -15,6 +15,7 @@ pub mod inspect;
 mod link;
 pub mod mvpn;
 mod process;
+pub mod restconf;
 mod scenario;
 mod stream;
 mod subscribers;

@@ -11,12 +11,50 @@ use crate::{text, workspace_root};
 
 const IETF_MODULES: &str = "../shared/yang";
 
-#[track_caller]
-pub fn assert_valid(tree: &Value) {
-    if !workspace_root().join(IETF_MODULES).exists() {
+fn has_ietf_modules() -> bool {
+    let has_them = workspace_root().join(IETF_MODULES).exists();
+    if !has_them {
         // Unlike `eprintln!`, this is not hidden when the test passes.
         let notice = format!("{IETF_MODULES} is absent, so the YANG lint is skipped\n");
         stderr().write_all(notice.as_bytes()).unwrap();
+    }
+    has_them
+}
+
+/// Against the very modules, features and deviations that a YANG library lists. `kind` is yanglint's type of data.
+#[track_caller]
+pub fn assert_valid_by_library(library: &Value, kind: &str, tree: &Value) {
+    if !has_ietf_modules() {
+        return;
+    }
+    let folder = copy_of_modules();
+    fs::write(folder.path().join("library.json"), library.to_string()).unwrap();
+    fs::write(folder.path().join("tree.json"), tree.to_string()).unwrap();
+    let result = Command::new("yanglint")
+        .args([
+            "-p",
+            "ietf",
+            "-p",
+            "yang",
+            "-Y",
+            "library.json",
+            "-t",
+            kind,
+            "tree.json",
+        ])
+        .current_dir(&folder)
+        .output()
+        .unwrap();
+    let complaints = text(&result.stderr);
+    assert!(
+        result.status.success() && !complaints.contains("err"),
+        "{complaints}in {tree:#}"
+    );
+}
+
+#[track_caller]
+pub fn assert_valid(tree: &Value) {
+    if !has_ietf_modules() {
         return;
     }
     let folder = copy_of_modules();

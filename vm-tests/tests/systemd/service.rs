@@ -68,6 +68,35 @@ fn a_password_comes_from_a_credential_that_only_root_can_read() {
     eventually("the kernel has the key", || listening().contains("hunter2"));
 }
 
+/// Runs the commands of docs/restconf.md as they stand there.
+#[apply(scenario)]
+fn the_manual_leads_to_an_edit_that_outlasts_the_service() {
+    let edge = Edge::build();
+    edge.router.ip("link set lo up");
+    let machine = Machine::boot(&edge.router);
+    machine.run(
+        "dpkg --install /mcastd.deb
+         mcastd init --upstream wan --downstream lan | install -m 640 -g mcastd /dev/stdin /etc/mcastd/mcastd.yaml
+         systemctl start mcastd",
+    );
+    let manual = machine.read("/usr/share/doc/mcastd/docs/restconf.md");
+    let (_, rest) = manual.split_once("```sh\n").unwrap();
+    let (commands, _) = rest.split_once("```").unwrap();
+    let printed = machine.run(&format!("cd /run\n{commands}"));
+    assert!(printed.contains("by admin at"), "{printed}");
+    machine.expect_logged("--unit mcastd", "RESTCONF user admin");
+
+    // A stop empties /run, as a reboot does.
+    machine.run("systemctl stop mcastd; systemctl start mcastd");
+    let stream = edge.broadcast(Family::Ipv4.group(1));
+    edge.tv3.join(stream.group).expect_stream(&stream);
+    assert_eq!(
+        machine.run("stat --format '%U %a' /var/lib/mcastd/edits.json"),
+        "mcastd 600\n"
+    );
+    assert_eq!(machine.run("journalctl --quiet --unit mcastd --priority warning"), "");
+}
+
 fn broken_config() -> ProxyConfig {
     Edge::config().downstream("query-interval", 0)
 }

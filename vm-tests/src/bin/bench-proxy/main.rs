@@ -5,6 +5,7 @@ mod idle;
 mod join_latency;
 mod lans;
 mod proxies;
+mod restconf;
 mod watching;
 
 use std::process::ExitCode;
@@ -14,6 +15,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("capacity", capacity::run),
     ("idle", idle::run),
     ("lans", lans::run),
+    ("restconf", restconf::run),
     ("watching", watching::run),
 ];
 
