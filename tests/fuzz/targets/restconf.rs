@@ -19,7 +19,9 @@ fuzz_target!(|request: &str| {
     };
     assert_eq!(Path::parse(&target.to_string()).unwrap(), target);
 
-    let Ok(parameters) = Parameters::parse(query) else { return };
+    let Ok(parameters) = Parameters::parse(query) else {
+        return;
+    };
     let again = || Parameters::parse(query).unwrap();
     let _ = parameters.into_retrieval(target.node());
     let _ = resource::api(again());
@@ -27,7 +29,9 @@ fuzz_target!(|request: &str| {
 
     let body = body.as_bytes();
     let _ = action::clear_groups(&target, body);
-    let mut edits = YangPatch::parse(body).and_then(|patch| patch.edits(&target)).unwrap_or_default();
+    let mut edits = YangPatch::parse(body)
+        .and_then(|patch| patch.edits(&target))
+        .unwrap_or_default();
     edits.extend(Edit::post(&target, body, place.clone()));
     edits.extend(Edit::put(target.clone(), body, place));
     edits.extend(Edit::plain_patch(target.clone(), body));

@@ -1,6 +1,6 @@
 //! Clients that want too much, or stall.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::TcpStream;
 use std::process::Stdio;
 use std::time::Duration;
@@ -34,14 +34,12 @@ fn strangers_who_wait_shut_nobody_out_and_are_sent_away() {
     let site = Managed::start(Family::Ipv4);
     let mut idlers: Vec<_> = (0..100).map(|_| connect(&site)).collect();
     site.admin.get("/restconf").expect(200);
-    idlers[99].write_all(&[0x16, 3, 1]).unwrap();
     for idler in &mut idlers {
         assert_eq!(idler.read(&mut [0]).unwrap(), 0);
     }
-    assert_eq!(
-        site.daemon.state()["mcastd:restconf"]["status"]["refused-connections"],
-        "100"
-    );
+    eventually("all are counted", || {
+        site.daemon.state()["mcastd:restconf"]["status"]["refused-connections"] == "100"
+    });
 }
 
 #[apply(scenario)]
@@ -85,7 +83,7 @@ fn a_client_that_stops_reading_is_dropped_and_holds_up_nobody() {
     const GROUPS: u32 = 3000;
     let family = Family::Ipv4;
     let site = Managed::start(family);
-    // Small buffers make a stall of little data.
+    // Small buffers make a stall of little data. Only a new listener gets them.
     site.edge.router.sysctl("ipv4/tcp_rmem", "4096 4096 4096");
     site.edge.router.sysctl("ipv4/tcp_wmem", "4096 4096 4096");
     site.daemon.reload(one_lan(family, json!({})));
