@@ -52,12 +52,12 @@ pub struct Events(BufReader<UnixStream>);
 
 impl Events {
     pub fn next(&mut self) -> Result<serde_json::Value, Error> {
-        let mut line = Vec::new();
-        self.0.read_until(b'\n', &mut line)?;
-        if !line.ends_with(b"\n") {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        if !line.ends_with('\n') {
             return Err(Error::EventsEnded);
         }
-        Ok(serde_json::from_slice(&line)?)
+        Ok(line.parse()?)
     }
 
     /// Whether [`Events::next`] may have to wait.

@@ -68,7 +68,7 @@ pub enum Request {
     LocalJoins,
     /// Answered with the warnings about the file.
     Reload,
-    /// Answered with the running configuration, as it would be written, in JSON. A hidden password is null.
+    /// Answered with the running configuration, as it would be written, as a text of JSON. A hidden password is null.
     Configuration { with_passwords: bool },
     /// Answered with an [`EditRow`] for each stored edit.
     Edits,

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::built;
 use crate::cli::arguments::Show;
-use crate::cli::client::Client;
+use crate::cli::client::{self, Client};
 use crate::cli::init::scalar;
 use crate::cli::{Error, write_json};
 use crate::state::snapshot::Ask;
@@ -20,7 +20,8 @@ pub fn config(arguments: &Show, output: &mut impl Write) -> Result<(), Error> {
     let request = Request::Configuration {
         with_passwords: arguments.with_passwords,
     };
-    let tree: Value = Client::connect(&arguments.control.socket)?.ask(&request)?;
+    let json: String = Client::connect(&arguments.control.socket)?.ask(&request)?;
+    let tree: Value = json.parse().map_err(client::Error::from)?;
     if arguments.json {
         return Ok(write_json(&tree, output)?);
     }

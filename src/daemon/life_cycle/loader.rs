@@ -97,16 +97,21 @@ impl Loader {
     pub(super) fn begin_reload(&mut self, applicability: Applicability) {
         let (askers, edits) = self.next_reload.take().unwrap_or_default();
         let (file, datastore) = (self.file.clone(), self.datastore.clone());
-        let task = spawn_blocking(move || {
-            let config = (file.read)(&file.path)?;
-            datastore.reload(config, edits, &applicability).map(Some)
-        });
-        self.job = Some((task, Origin::Reload(askers)));
+        let work = move || {
+            datastore
+                .reload((file.read)(&file.path)?, edits, &applicability)
+                .map(Some)
+        };
+        self.begin(Box::new(work), Origin::Reload(askers));
     }
 
     pub(super) fn begin_edit(&mut self, Edit { user, make, in_force }: Edit, applicability: Applicability) {
-        let task = spawn_blocking(move || Ok(make(&applicability)));
-        self.job = Some((task, Origin::Edit { user, in_force }));
+        let work = move || Ok(make(&applicability));
+        self.begin(Box::new(work), Origin::Edit { user, in_force });
+    }
+
+    fn begin(&mut self, work: Box<dyn FnOnce() -> Outcome + Send>, origin: Origin) {
+        self.job = Some((spawn_blocking(work), origin));
     }
 
     pub(super) fn poll(&mut self, context: &mut Context<'_>) -> Option<(Outcome, Origin)> {

@@ -26,11 +26,11 @@ impl Daemon {
             Request::Edits => self.restconf.list_edits(reply),
             &Request::Configuration { with_passwords } => {
                 let json = self.config.written_json.clone();
-                tokio::task::spawn_blocking(move || reply.send_outcome(configuration(&json, with_passwords)));
+                in_background(Box::new(move || {
+                    reply.send_outcome(configuration(&json, with_passwords));
+                }));
             }
-            Request::Probe => {
-                tokio::task::spawn_blocking(|| reply.send_outcome(probe::watch_data()));
-            }
+            Request::Probe => in_background(Box::new(|| reply.send_outcome(probe::watch_data()))),
             _ => self.drivers.answer(now, request, reply),
         }
     }
@@ -90,12 +90,17 @@ impl Daemon {
     }
 }
 
-fn configuration(json: &str, with_passwords: bool) -> serde_json::Result<serde_json::Value> {
-    let mut tree = serde_json::from_str(json)?;
+/// Boxed, since each type of task costs a small binary some kilobytes.
+fn in_background(work: Box<dyn FnOnce() + Send>) {
+    tokio::task::spawn_blocking(work);
+}
+
+fn configuration(json: &str, with_passwords: bool) -> serde_json::Result<String> {
+    let mut tree: serde_json::Value = json.parse()?;
     if !with_passwords {
         mcastd_config::hide_passwords(&mut tree);
     }
-    Ok(tree)
+    Ok(tree.to_string())
 }
 
 /// Only an older version can be forced.

@@ -10,7 +10,7 @@ use super::control::Reply;
 use crate::daemon::drivers::Fault;
 use crate::daemon::life_cycle::loader::{Edit, StoredEdits};
 use crate::daemon::life_cycle::reload::{Applicability, Refusal};
-use crate::state::{EditRow, Request, RestconfStatus};
+use crate::state::{Request, RestconfStatus};
 
 pub fn check_certificates(_: &Config) -> Option<String> {
     None
@@ -55,7 +55,7 @@ impl Restconf {
     }
 
     pub fn list_edits(&self, reply: Reply) {
-        reply.send(Ok(Vec::<EditRow>::new()));
+        reply.send(Ok(Vec::<()>::new()));
     }
 
     pub fn status(&self) -> RestconfStatus {
