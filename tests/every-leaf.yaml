@@ -15,6 +15,7 @@ nacm:
   read-default: deny
   write-default: deny
   exec-default: deny
+  enable-external-groups: false
   groups: {group: [{name: admins, user-name: [admin]}]}
   rule-list:
     - name: admins

@@ -96,7 +96,12 @@ impl Nacm {
             return default;
         }
         nacm.read_only(&["denied-operations", "denied-data-writes", "denied-notifications"]);
-        nacm.unsupported(&["enable-external-groups"], "a certificate names a user, and no groups");
+        if nacm.leaf("enable-external-groups", Boolean) == Some(true) {
+            nacm.warn(
+                "enable-external-groups",
+                "a certificate names no groups, so list each user in `groups`",
+            );
+        }
         let is_enabled = nacm.leaf("enable-nacm", Boolean).unwrap_or(default.is_enabled);
         let permits_reading = nacm.leaf("read-default", VERDICT).unwrap_or(default.permits_reading);
         let permits_writing = nacm.leaf("write-default", VERDICT).unwrap_or(default.permits_writing);
