@@ -70,7 +70,7 @@ host-test: toolchain
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
 vm-test: $(if $(filter * amt service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
-vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp)
+vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp $(PEERS)/usr/sbin/bird $(PEERS)/usr/bin/gobgpd)
 vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
@@ -173,6 +173,13 @@ $(PEERS)/usr/sbin/named:
 # With the server, whose package has promtool too on older Debian.
 $(PEERS)/usr/bin/promtool:
 	scripts/unpack-packages $(PEERS) prometheus $(if $(shell apt-cache search --names-only '^promtool$$'),promtool)
+
+# Its libraries come with tshark.
+$(PEERS)/usr/sbin/bird:
+	scripts/unpack-packages $(PEERS) bird2
+
+$(PEERS)/usr/bin/gobgpd:
+	scripts/unpack-packages $(PEERS) gobgpd
 
 # Debian's ExaBGP 4 has no MCAST-VPN.
 $(PEERS)/python/bin/exabgp:

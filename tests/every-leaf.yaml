@@ -191,7 +191,7 @@ routing:
       core-interface: core
       neighbor:
         - {address: 192.0.2.2, description: reflector, password: secret, hold-time: 9, passive: true, max-prefixes: 9}
-        - {address: 192.0.2.9, password-file: bgp-key}
+        - {address: 192.0.2.9, password-file: bgp-key, restart-time: 60, stale-time: 300}
 network-instances:
   network-instance:
     - name: red

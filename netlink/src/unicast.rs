@@ -26,14 +26,18 @@ fn family(ipv6: bool) -> AddressFamily {
     }
 }
 
-fn is_connected_or_static(header: &RouteHeader) -> bool {
-    let protocols = [
+fn is_learnt(header: &RouteHeader) -> bool {
+    let connected_or_static = [
         libc::RTPROT_KERNEL,
         libc::RTPROT_BOOT,
         libc::RTPROT_STATIC,
         RTPROT_ZSTATIC,
     ];
-    header.kind == RouteType::Unicast && protocols.contains(&header.protocol.into())
+    !connected_or_static.contains(&header.protocol.into())
+}
+
+fn is_connected_or_static(header: &RouteHeader) -> bool {
+    header.kind == RouteType::Unicast && !is_learnt(header)
 }
 
 fn is_usable(next_hop_flags: u8) -> bool {
@@ -67,15 +71,37 @@ fn destination(route: &Route<'_>) -> Option<IpNet> {
     IpNet::new(address, route.header.destination_prefix_length).ok()
 }
 
-/// Passes on each connected or static prefix of a table, once for each link that it is reached through.
-pub fn site_routes(ipv6: bool, table: u32, mut each: impl FnMut(IpNet, u32)) -> io::Result<()> {
+/// One next hop of a unicast route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UnicastRoute {
+    pub prefix: IpNet,
+    pub link: u32,
+    /// It is neither connected nor static.
+    pub is_learnt: bool,
+}
+
+/// Passes on each unicast route of a table, once for each next hop that has a carrier.
+pub fn unicast_routes(ipv6: bool, table: u32, mut each: impl FnMut(UnicastRoute)) -> io::Result<()> {
     dump_table(family(ipv6), table, |route| {
-        if is_connected_or_static(&route.header)
+        if route.header.kind == RouteType::Unicast
             && let Some(prefix) = destination(route)
         {
             for link in usable_links(route) {
-                each(prefix.trunc(), link);
+                each(UnicastRoute {
+                    prefix: prefix.trunc(),
+                    link,
+                    is_learnt: is_learnt(&route.header),
+                });
             }
+        }
+    })
+}
+
+/// Passes on each connected or static prefix of a table, once for each link that it is reached through.
+pub fn site_routes(ipv6: bool, table: u32, mut each: impl FnMut(IpNet, u32)) -> io::Result<()> {
+    unicast_routes(ipv6, table, |route| {
+        if !route.is_learnt {
+            each(route.prefix, route.link);
         }
     })
 }
@@ -101,6 +127,22 @@ pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
     })
     .ok()?;
     link
+}
+
+/// Whether the default VRF can send to an address. With a source of the same family, rules that select by it apply.
+pub fn has_route(address: IpAddr, source: Option<IpAddr>) -> io::Result<bool> {
+    let mut request = lookup_request(address);
+    if let Some(source) = source {
+        request.header.source_prefix_length = IpNet::from(source).prefix_len();
+        request.attributes.push(RouteAttribute::Source(source.into()));
+    }
+    // What no route, `unreachable`, `prohibit` and `blackhole` give.
+    let refusals = [libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EACCES, libc::EINVAL];
+    match socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |_| {}) {
+        Ok(_) => Ok(true),
+        Err(error) if error.raw_os_error().is_some_and(|code| refusals.contains(&code)) => Ok(false),
+        Err(error) => Err(error),
+    }
 }
 
 /// Whether the kernel would drop this multicast on arrival because of its source: by `rp_filter`, or as one of its own.
@@ -151,6 +193,14 @@ impl RouteMonitor {
             .receive()?
             .filter_map(|message| Route::parse(message.payload));
         Ok(routes.filter_map(|route| destination(&route)))
+    }
+
+    /// Like [`RouteMonitor::read_destinations`], with the table of each.
+    pub fn read_changes(&mut self) -> io::Result<impl Iterator<Item = (u32, IpNet)>> {
+        Ok(self.events.receive()?.filter_map(|message| {
+            let route = Route::parse(message.payload)?;
+            Some((route.table()?, destination(&route)?))
+        }))
     }
 }
 

@@ -6,7 +6,7 @@ use mcastd_config::{BgpIdentity, Neighbor};
 
 use super::{ConnectionId, SessionParameters, State};
 use crate::time::{Time, earliest, fired};
-use crate::wire::bgp::{AfiSafi, Notification, Open, put_keepalive};
+use crate::wire::bgp::{AfiSafi, Capabilities, GracefulRestart, Notification, Open, put_keepalive};
 
 /// Allows for two lost SYNs.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -16,12 +16,15 @@ const OPEN_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct Connection {
     pub id: ConnectionId,
     pub is_outgoing: bool,
+    /// The neighbour made it while it had a session with us, which it has then lost.
+    pub follows_session: bool,
     /// Never `Idle` or `Active`.
     pub state: State,
     pub parameters: Option<SessionParameters>,
     /// Less than one message.
     pub inbound: Vec<u8>,
     pub outbound: Vec<u8>,
+    began: Time,
     hold_at: Option<Time>,
     keepalive_at: Option<Time>,
 }
@@ -31,26 +34,38 @@ impl Connection {
         Self {
             id,
             is_outgoing,
+            follows_session: false,
             state: State::Connect,
             parameters: None,
             inbound: Vec::new(),
             outbound: Vec::new(),
+            began: now,
             hold_at: Some(now + CONNECT_TIMEOUT),
             keepalive_at: None,
         }
     }
 
-    pub fn send_open(&mut self, now: Time, identity: BgpIdentity, neighbor: &Neighbor) {
+    pub fn send_open(&mut self, now: Time, identity: BgpIdentity, hold_time: u16, restart: Option<GracefulRestart>) {
         let open = Open {
             as_number: identity.as_number,
-            four_octet_as: true,
-            hold_time: neighbor.hold_time,
+            hold_time,
             router_id: identity.router_id,
-            families: AfiSafi::all().collect(),
+            capabilities: Capabilities {
+                families: AfiSafi::all().collect(),
+                four_octet_as: Some(identity.as_number),
+                route_refresh: true,
+                extended_next_hop: AfiSafi::all().filter(|family| family.has_ipv4_next_hops()).collect(),
+                graceful_restart: restart,
+            },
         };
         open.put(&mut self.outbound);
         self.state = State::OpenSent;
         self.hold_at = Some(now + OPEN_TIMEOUT);
+    }
+
+    /// Whether our OPEN has gone out so lately that the neighbour may be about to confirm it.
+    pub fn awaits_answer(&self, now: Time) -> bool {
+        self.state == State::OpenSent && now.since(self.began) < CONNECT_TIMEOUT
     }
 
     pub fn confirm(&mut self, now: Time, parameters: SessionParameters) {
@@ -125,14 +140,26 @@ pub(super) fn negotiate(
     if open.router_id.is_unspecified() || open.router_id == identity.router_id {
         return Err(Notification::BAD_IDENTIFIER);
     }
-    if open.families.is_empty() {
-        let ours: Vec<_> = AfiSafi::all().flat_map(Open::multiprotocol_capability).collect();
-        return Err(Notification::UNSUPPORTED_CAPABILITY.with(&ours));
+    let theirs = open.capabilities;
+    if !AfiSafi::of_vpns().any(|family| theirs.families.contains(&family)) {
+        let needed = Capabilities {
+            families: AfiSafi::of_vpns().collect(),
+            ..Capabilities::default()
+        };
+        return Err(Notification::UNSUPPORTED_CAPABILITY.with(&needed.encode()));
     }
+    // RFC 8950 section 4.
+    let mut withheld = theirs.families.clone();
+    withheld.retain(|family| {
+        identity.address.is_ipv6() && family.has_ipv4_next_hops() && !theirs.extended_next_hop.contains(family)
+    });
     Ok(SessionParameters {
         router_id: open.router_id,
         hold_time: open.hold_time.min(neighbor.hold_time),
-        four_octet_as: open.four_octet_as,
-        families: open.families,
+        four_octet_as: theirs.four_octet_as.is_some(),
+        families: theirs.families,
+        withheld,
+        route_refresh: theirs.route_refresh,
+        graceful_restart: theirs.graceful_restart,
     })
 }

@@ -1,23 +1,27 @@
 //! An iBGP speaker (RFC 4271). It passes no route on: it announces ours, and keeps what its neighbours announce.
 //!
-//! It does not know what the routes mean. Its user says which are worth keeping, with an [`ImportPolicy`].
+//! It does not know what the routes mean. Its user says which are worth keeping, with an [`ImportPolicy`] and with
+//! the route targets that it imports.
 
 mod adj_rib_out;
 mod connection;
 mod peer;
+mod saved;
 #[cfg(test)]
 pub(crate) mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use mcastd_config::{BgpIdentity, Neighbor};
 use serde::{Deserialize, Serialize};
 
 use self::peer::Peer;
+pub use self::saved::SavedSpeaker;
 use crate::time::{Time, earliest};
-use crate::wire::bgp::{AfiSafi, Attributes, Destination, Notification, Update};
+use crate::wire::bgp::{AfiSafi, Attributes, Destination, GracefulRestart, Membership, Notification, Target, Update};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConnectionId {
@@ -70,6 +74,8 @@ pub struct Counters {
     pub updates_received: u64,
     pub malformed_updates: u64,
     pub discarded_routes: u64,
+    #[serde(default)]
+    pub foreign_routes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,6 +87,14 @@ pub struct NeighborStatus {
     pub session: Option<SessionParameters>,
     pub routes_received: usize,
     pub routes_advertised: usize,
+    #[serde(default)]
+    pub stale_routes: usize,
+    /// Some of those of the routes that no VPN imports.
+    #[serde(default)]
+    pub foreign_targets: Vec<Target>,
+    /// It has passed on a route of another speaker.
+    #[serde(default)]
+    pub is_reflector: bool,
     pub counters: Counters,
     pub last_error: Option<String>,
 }
@@ -92,6 +106,13 @@ pub struct SessionParameters {
     pub hold_time: u16,
     pub four_octet_as: bool,
     pub families: BTreeSet<AfiSafi>,
+    /// Those of them in which it cannot read our next hop.
+    #[serde(default)]
+    pub withheld: BTreeSet<AfiSafi>,
+    #[serde(default)]
+    pub route_refresh: bool,
+    /// The neighbour's.
+    pub graceful_restart: Option<GracefulRestart>,
 }
 
 /// A route, and the neighbour that it came from.
@@ -118,7 +139,10 @@ pub struct ImportPolicy {
 struct Router {
     identity: BgpIdentity,
     policy: ImportPolicy,
-    /// The Adj-RIBs-In. They also have what is of no use yet, so that a reload needs no help from the neighbours.
+    import_targets: BTreeSet<Target>,
+    /// Whether what we forward can outlast this process.
+    preserves_forwarding: bool,
+    /// The Adj-RIBs-In, without the routes that have none of the `import_targets`.
     received: BTreeMap<Path, Arc<Attributes>>,
     exports: Exports,
     changes: Vec<Change>,
@@ -130,6 +154,23 @@ struct Router {
 impl Router {
     fn tell(&mut self, neighbor: IpAddr, notice: Notice) {
         self.actions.push(Action::Tell(neighbor, notice));
+    }
+
+    fn imports(&self, attributes: &Attributes) -> bool {
+        attributes
+            .targets
+            .iter()
+            .any(|target| self.import_targets.contains(target))
+    }
+
+    fn memberships(&self) -> BTreeSet<Membership> {
+        let origin_as = self.identity.as_number;
+        let membership = |target: &Target| match *target {
+            Target::Plain(target) => Membership::Target { origin_as, target },
+            // RFC 4684 has no room for it.
+            Target::Ipv6(..) => Membership::Default,
+        };
+        self.import_targets.iter().map(membership).collect()
     }
 }
 
@@ -143,6 +184,8 @@ impl Speaker {
         let router = Router {
             identity,
             policy,
+            import_targets: BTreeSet::new(),
+            preserves_forwarding: false,
             received: BTreeMap::new(),
             exports: Exports::new(),
             changes: Vec::new(),
@@ -174,6 +217,50 @@ impl Speaker {
         }
         for peer in old.values_mut() {
             peer.reset(now, &Notification::DECONFIGURED, &mut self.router);
+        }
+    }
+
+    /// From their next sessions on, neighbours are asked to keep our routes while we restart.
+    pub fn preserve_forwarding(&mut self) {
+        self.router.preserves_forwarding = true;
+    }
+
+    /// How long a neighbour that we have lost touch with may go by our routes.
+    pub fn memory_of(&self, neighbor: &Neighbor) -> Duration {
+        let mut seconds = u64::from(neighbor.hold_time);
+        if self.router.preserves_forwarding {
+            seconds += u64::from(neighbor.restart_time);
+        }
+        Duration::from_secs(seconds)
+    }
+
+    /// Only routes with one of these are kept. Those that were dropped for want of a new one are asked for again.
+    pub fn set_import_targets(&mut self, now: Time, targets: BTreeSet<Target>) {
+        if targets == self.router.import_targets {
+            return;
+        }
+        let has_new_target = !targets.is_subset(&self.router.import_targets);
+        self.router.import_targets = targets;
+        let mut foreign = Vec::new();
+        for (&path, attributes) in &self.router.received {
+            if !self.router.imports(attributes) {
+                foreign.push((path, Arc::clone(attributes)));
+            }
+        }
+        for peer in self.peers.values_mut() {
+            peer.on_import_targets(now, has_new_target, &mut self.router);
+        }
+        for ((destination, neighbor), attributes) in foreign {
+            if let Some(peer) = self.peers.get_mut(&neighbor) {
+                peer.drop_foreign(destination, &attributes, &mut self.router);
+            }
+        }
+    }
+
+    /// Before a restart. The sessions that are left have to end without a NOTIFICATION.
+    pub fn hand_over(&mut self, now: Time) {
+        for peer in self.peers.values_mut() {
+            peer.hand_over(now, &mut self.router);
         }
     }
 
@@ -241,7 +328,7 @@ impl Speaker {
     /// each route's latest state and nothing piles up for it.
     pub fn output(&mut self, id: ConnectionId) -> Vec<u8> {
         match self.peers.get_mut(&id.neighbor) {
-            Some(peer) => peer.output(id, &self.router.exports),
+            Some(peer) => peer.output(id, &self.router),
             None => Vec::new(),
         }
     }

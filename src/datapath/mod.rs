@@ -28,7 +28,7 @@ use arc_swap::ArcSwap;
 
 pub use self::inbox::{Event, Inbox};
 pub use self::ingress::{CoreMeters, Ingress, VpnDevice};
-pub use self::open::{CoreSockets, enlarge_buffers, open_core_sockets, open_socket, route_to};
+pub use self::open::{CoreSockets, enlarge_buffers, open_gre_socket, open_mpls_socket, open_socket, route_to};
 pub use self::receiver::{Receiver, deliver};
 pub use self::replicator::Replicator;
 pub use self::sockets::Sockets;

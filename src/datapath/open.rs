@@ -2,10 +2,12 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZero;
 use std::sync::{Arc, Mutex};
 
 use libc::{SOL_IP, SOL_IPV6, SOL_SOCKET, SOL_UDP};
 use mcastd_config::Family;
+use mcastd_netlink::LOOPBACK_INDEX;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use super::Sockets;
@@ -112,9 +114,10 @@ pub(super) fn open_sender(shared: &Socket) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// It takes only packets to groups.
-fn gre_socket(family: Family) -> io::Result<Socket> {
+/// It takes only packets to groups, and is of no use until [`Sockets::bind_gre`].
+pub fn open_gre_socket(family: Family) -> io::Result<Socket> {
     let socket = tunnel_socket(family, Type::RAW, Some(libc::IPPROTO_GRE.into()))?;
+    socket.bind_device_by_index_v4(NonZero::new(LOOPBACK_INDEX))?;
     socket.attach_filter(&multicast_filter(family))?;
     match family {
         Family::Ipv4 => {
@@ -156,23 +159,28 @@ fn mpls_source_socket(local: IpAddr) -> io::Result<Socket> {
     try_port()
 }
 
+pub fn open_mpls_socket(local: IpAddr) -> io::Result<Socket> {
+    udp_socket(SocketAddr::new(local, MPLS_PORT))
+}
+
+/// For the provider tunnels.
 pub struct CoreSockets {
     pub sending: Sockets,
     pub receiving: Sockets,
 }
 
-/// For the provider tunnels. GRE is of no use until [`Sockets::bind_gre`].
-pub fn open_core_sockets(local: IpAddr) -> io::Result<CoreSockets> {
-    let family = Family::of(local);
-    let source = mpls_source_socket(local)?;
-    source.set_recv_buffer_size(0)?;
-    let gre = Arc::new(gre_socket(family)?);
-    let listener = udp_socket(SocketAddr::new(local, MPLS_PORT))?;
-
-    let sending = Sockets::with_gre(family, source, Arc::clone(&gre));
-    let receiving = Sockets::with_gre(family, listener, gre);
-    sending.bind_gre(None)?;
-    Ok(CoreSockets { sending, receiving })
+impl CoreSockets {
+    /// Adds the one to send MPLS from.
+    pub fn around(local: IpAddr, mpls: Socket, gre: Socket) -> io::Result<Self> {
+        let family = Family::of(local);
+        let source = mpls_source_socket(local)?;
+        source.set_recv_buffer_size(0)?;
+        let gre = Arc::new(gre);
+        Ok(Self {
+            sending: Sockets::with_gre(family, source, Arc::clone(&gre)),
+            receiving: Sockets::with_gre(family, mpls, gre),
+        })
+    }
 }
 
 /// The source address and the MTU of the kernel's route to a peer. Nothing is sent.

@@ -2,6 +2,7 @@
 
 mod amt;
 mod arrivals;
+mod bgp;
 mod departures;
 mod evidence;
 mod fallback;

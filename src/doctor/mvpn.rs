@@ -1,15 +1,14 @@
-//! Findings about the BGP speaker and the VPNs.
+//! Findings about the VPNs.
 
 use std::collections::BTreeSet;
 
 use mcastd_config::{Boundary, Family};
 
-use super::{Finding, SHOWN_OF_A_KIND, losses, note, problem, problem_from};
-use crate::bgp::{NeighborStatus, State};
+use super::{Finding, SHOWN_OF_A_KIND, bgp, losses, note, problem, problem_from};
 use crate::membership::FilterMode;
 use crate::mvpn::{FlowRow, Role};
 use crate::state::snapshot::{Snapshot, VpnInstance};
-use crate::state::{CoreCounters, MvpnStatus, TableId, VpnStatus, name_of};
+use crate::state::{CoreCounters, MvpnStatus, TableId, VpnStatus};
 use crate::text::short_list;
 
 /// `later` was read a moment after `earlier`, to see which counters move.
@@ -18,7 +17,7 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
         return Vec::new();
     };
     let mut findings: Vec<_> = after.faults.iter().map(|fault| problem_from("", fault)).collect();
-    findings.extend(after.neighbors.iter().filter_map(session).take(SHOWN_OF_A_KIND));
+    findings.extend(bgp::examine(after));
     if drops_strangers(before.dropped, after.dropped) {
         findings.push(problem(
             "tunnel packets arrive with an unknown label or group, or from an unknown PE or a VRF, and are dropped",
@@ -32,26 +31,6 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
         findings.extend(examine_instance(earlier, instance));
     }
     findings
-}
-
-fn session(neighbor: &NeighborStatus) -> Option<Finding> {
-    let error = match &neighbor.last_error {
-        Some(error) => format!(": {error}"),
-        None => String::new(),
-    };
-    let remedy = match neighbor.state {
-        State::Established => return None,
-        State::Idle => "raise `max-prefixes`, or filter what the neighbour sends",
-        _ => "check that it lists us, the route to it, TCP port 179, and that `as` and `password` are the same on both",
-    };
-    Some(problem(
-        format!(
-            "no BGP session with {} ({}){error}",
-            neighbor.address,
-            name_of(neighbor.state)
-        ),
-        remedy,
-    ))
 }
 
 fn drops_strangers(old: CoreCounters, new: CoreCounters) -> bool {
@@ -106,7 +85,10 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
     }
     if status.is_attached && status.members == 0 {
         findings.push(note(
-            format!("VPN {name}: no other PE is known for {family}"),
+            format!(
+                "VPN {name}: no other PE is known for {family}{}",
+                foreign_targets(earlier)
+            ),
             "check the route targets on both sides",
         ));
     }
@@ -120,6 +102,17 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
         findings.push(finding);
     }
     findings
+}
+
+/// One of them may be what the VPN was meant to import.
+fn foreign_targets(snapshot: &Snapshot) -> String {
+    let neighbors = snapshot.status.mvpn.iter().flat_map(|mvpn| &mvpn.neighbors);
+    let targets: BTreeSet<_> = neighbors.flat_map(|neighbor| &neighbor.foreign_targets).collect();
+    if targets.is_empty() {
+        return String::new();
+    }
+    let targets = short_list(targets, SHOWN_OF_A_KIND);
+    format!(", and no VPN imports the routes that came with {targets}")
 }
 
 fn describe(vpn: &VpnStatus, flow: &FlowRow) -> String {

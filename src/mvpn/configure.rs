@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
 
+use super::claim::Claim;
 use super::instance::Instance;
 use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId};
@@ -34,24 +35,28 @@ impl ProviderEdge {
         }
         self.retire_unwanted(now, &kept);
         self.set_up_instances();
+        let targets = self.importers.iter().map(|&(target, _)| target).collect();
+        self.speaker.set_import_targets(now, targets);
     }
 
-    /// Remembers the settings that change or go.
+    /// Remembers the claims that change or go.
     fn note_released(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
-        // Another PE may go by our old routes until its hold time ends.
-        let longest_hold_time = bgp
+        self.released.retain(|(_, until)| *until > now);
+        let changed = self.vpns.values().filter(|vpn| !wanted.contains(&vpn.settings));
+        let claims: Vec<_> = changed.map(|vpn| Claim::of(&vpn.settings)).collect();
+        for claim in claims {
+            self.release(now, bgp, claim);
+        }
+    }
+
+    pub(super) fn release(&mut self, now: Time, bgp: &Bgp, claim: Claim) {
+        let longest = bgp
             .neighbors
             .iter()
-            .map(|neighbor| neighbor.hold_time)
-            .max()
-            .unwrap_or(0);
-        let quarantine = Duration::from_secs(longest_hold_time.into()).max(QUARANTINE);
-        self.released.retain(|(_, until)| *until > now);
-        for vpn in self.vpns.values() {
-            if !wanted.contains(&vpn.settings) {
-                self.released.push((vpn.settings.clone(), now + quarantine));
-            }
-        }
+            .map(|neighbor| self.speaker.memory_of(neighbor))
+            .max();
+        let quarantine = longest.unwrap_or_default().max(QUARANTINE);
+        self.released.push((claim, now + quarantine));
     }
 
     /// It follows from the name, so that labels and route targets mean the same after a restart.
@@ -69,7 +74,8 @@ impl ProviderEdge {
     fn configure_vpn(&mut self, id: VpnId, settings: &config::Vpn) {
         let vpn = self.vpns.entry(id).or_insert_with(|| Vpn::new(settings.clone()));
         vpn.settings.clone_from(settings);
-        let taken_over = self.released.iter().filter(|(old, _)| takes_over(settings, old));
+        let claim = Claim::of(settings);
+        let taken_over = self.released.iter().filter(|(old, _)| claim.takes_over(old));
         vpn.quarantined_until = taken_over.map(|&(_, until)| until).max();
         let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
         vpn.forwarding.replication.edit().ssm_ranges = ssm_ranges.copied().collect();
@@ -110,6 +116,7 @@ impl ProviderEdge {
                     .or_insert_with(|| Instance::new(setup.clone()));
                 let has_changed = instance.set_up(setup);
                 if is_new || has_changed {
+                    instance.set_unreachable(&self.next_hops.unreachable);
                     offer_all_routes(&self.speaker, instance);
                 }
                 for target in instance.targets() {
@@ -118,12 +125,6 @@ impl ProviderEdge {
             }
         }
     }
-}
-
-/// Whether a VPN has a provider group or the RD that another had.
-fn takes_over(new: &config::Vpn, old: &config::Vpn) -> bool {
-    let has_its_rd = old.rd.is_some() && old.rd == new.rd;
-    old.name != new.name && (old.shares_groups_with(new) || has_its_rd)
 }
 
 fn offer_all_routes(speaker: &Speaker, instance: &mut Instance) {

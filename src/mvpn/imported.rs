@@ -3,7 +3,7 @@
 //! Every neighbour's version of a route is kept. Joins with one NLRI may be meant for different PEs, so the best path
 //! alone would not do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
@@ -40,26 +40,30 @@ pub(super) struct Leaf {
 }
 
 #[derive(Default)]
-pub(super) struct Imported(BTreeMap<(Nlri, IpAddr), Arc<Attributes>>);
+pub(super) struct Imported {
+    routes: BTreeMap<(Nlri, IpAddr), Arc<Attributes>>,
+    /// The next hops to which the core has no route.
+    pub unreachable: Arc<BTreeSet<IpAddr>>,
+}
 
 impl Imported {
     /// Returns whether anything changed.
     pub fn set(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<Arc<Attributes>>) -> bool {
         let key = (nlri, neighbor);
         let old = match &attributes {
-            Some(new) => self.0.insert(key, Arc::clone(new)),
-            None => self.0.remove(&key),
+            Some(new) => self.routes.insert(key, Arc::clone(new)),
+            None => self.routes.remove(&key),
         };
         old != attributes
     }
 
     pub fn contains(&self, nlri: Nlri, neighbor: IpAddr) -> bool {
-        self.0.contains_key(&(nlri, neighbor))
+        self.routes.contains_key(&(nlri, neighbor))
     }
 
     /// All routes from this one on.
     fn starting_at(&self, first: Nlri) -> impl Iterator<Item = (Nlri, &Attributes)> {
-        self.0
+        self.routes
             .range((first, LOWEST)..)
             .map(|(&(nlri, _), attributes)| (nlri, attributes.as_ref()))
     }
@@ -97,22 +101,32 @@ impl Imported {
         self.members_starting_at(pe).next().filter(|member| member.origin == pe)
     }
 
-    /// The UMH Route Candidate Set: one for each PE, lowest first. SAFI 129 is preferred.
-    pub fn upstreams(&self, wanted: IpNet) -> Vec<UpstreamPe> {
+    /// Each with its RD, and whether it is of SAFI 128.
+    fn routes_to(&self, wanted: IpNet) -> impl Iterator<Item = (RouteDistinguisher, bool, &Attributes)> {
         let first = Nlri::Prefix {
             prefix: wanted,
             rd: LOWEST_RD,
             labelled: false,
         };
+        let routes = self.starting_at(first).take(MAX_CANDIDATES);
+        routes.map_while(move |(nlri, attributes)| match nlri {
+            Nlri::Prefix { prefix, rd, labelled } if prefix == wanted => Some((rd, labelled, attributes)),
+            _ => None,
+        })
+    }
+
+    /// Whether any PE has it, reachable or not.
+    pub fn is_announced(&self, prefix: IpNet) -> bool {
+        self.routes_to(prefix).next().is_some()
+    }
+
+    /// The UMH Route Candidate Set: one for each PE, lowest first. SAFI 129 is preferred.
+    pub fn upstreams(&self, wanted: IpNet) -> Vec<UpstreamPe> {
         let mut ranked = Vec::new();
-        for (nlri, attributes) in self.starting_at(first).take(MAX_CANDIDATES) {
-            let Nlri::Prefix { prefix, rd, labelled } = nlri else {
-                break;
-            };
-            if prefix != wanted {
-                break;
-            }
-            if let Some(import) = attributes.route_import {
+        for (rd, labelled, attributes) in self.routes_to(wanted) {
+            if let Some(import) = attributes.route_import
+                && !self.unreachable.contains(&attributes.next_hop)
+            {
                 let source_as = attributes.source_as;
                 ranked.push((labelled, UpstreamPe { import, rd, source_as }));
             }

@@ -13,6 +13,7 @@ use super::flows::Flows;
 use super::imported::Imported;
 use super::receiving::Receiving;
 use super::resources::{Resource, Resources};
+use super::saved::SavedSending;
 use super::sending::{OwnPmsi, Sending};
 use super::vrf::{Setup, Vrf};
 use crate::proxy::{Channel, TransitEvent};
@@ -66,6 +67,17 @@ impl Instance {
             self.mark_all();
         }
         differs
+    }
+
+    /// The tunnels that the settings no longer allow, or that no flow needs, go with the next advance.
+    pub fn resume(&mut self, now: Time, saved: SavedSending) {
+        self.sending.resume(now, saved);
+        self.stale_tunnels = true;
+    }
+
+    pub fn set_unreachable(&mut self, next_hops: &Arc<BTreeSet<IpAddr>>) {
+        self.vrf.routes.unreachable = Arc::clone(next_hops);
+        self.receiving.flows.mark_all();
     }
 
     fn mark_all(&mut self) {

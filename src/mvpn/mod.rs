@@ -1,6 +1,7 @@
 //! The provider edge of BGP multicast VPNs (RFC 6513 and 6514). Section numbers are those of RFC 6514.
 
 mod bindings;
+mod claim;
 mod configure;
 mod discovery;
 mod effects;
@@ -9,10 +10,12 @@ mod flows;
 mod imported;
 mod instance;
 mod joining;
+mod next_hops;
 mod originated;
 mod policy;
 mod receiving;
 mod resources;
+mod saved;
 mod selective;
 mod sending;
 mod status;
@@ -27,17 +30,20 @@ use ipnet::IpNet;
 use mcastd_config::{self as config, Bgp, Family};
 
 pub use self::bindings::CoreGroup;
+use self::claim::Claim;
 use self::effects::Forwarding;
 use self::instance::Instance;
+use self::next_hops::NextHops;
 use self::policy::IMPORT_POLICY;
 use self::resources::Resources;
+pub use self::saved::SavedEdge;
 pub use self::status::{FlowFault, FlowRow, InstanceStatus, Role, RouteRow, TunnelKey, TunnelRow};
 use crate::bgp::{self, Change, Notice, Speaker};
 use crate::membership::Filter;
 use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::{Admission, Replication, TunnelBindings};
-use crate::wire::bgp::{Attributes, Destination, Target};
+use crate::wire::bgp::{Attributes, Destination, Nlri, Target};
 
 /// A VPN's number on this PE: the one in its VRF Route Import.
 pub type VpnId = u16;
@@ -81,11 +87,13 @@ pub struct ProviderEdge {
     pub speaker: Speaker,
     vpns: BTreeMap<VpnId, Vpn>,
     importers: BTreeSet<(Target, VpnId)>,
-    /// Earlier settings of VPNs, and until when other PEs may go by them.
-    released: Vec<(config::Vpn, Time)>,
+    /// Earlier claims of VPNs, and until when other PEs may go by them.
+    released: Vec<(Claim, Time)>,
+    next_hops: NextHops,
     resources: Resources,
     irregularities: Vec<bgp::Action>,
     core_mtu: u16,
+    revision: u64,
 }
 
 impl ProviderEdge {
@@ -95,9 +103,11 @@ impl ProviderEdge {
             vpns: BTreeMap::new(),
             importers: BTreeSet::new(),
             released: Vec::new(),
+            next_hops: NextHops::default(),
             resources: Resources::default(),
             irregularities: Vec::new(),
             core_mtu: 1500,
+            revision: 0,
         };
         this.configure(now, bgp, vpns);
         this
@@ -124,6 +134,7 @@ impl ProviderEdge {
 
     fn import_changes(&mut self) {
         for change in self.speaker.take_changes() {
+            self.revision += 1;
             self.import(&change);
         }
     }
@@ -131,6 +142,10 @@ impl ProviderEdge {
     /// Offers a route to the VPNs that may have imported its old version, or may import its new one.
     fn import(&mut self, Change { path, old, new }: &Change) {
         let (Destination(family, nlri), neighbor) = *path;
+        if let Nlri::Prefix { .. } = nlri {
+            let [old, new] = [old, new].map(|attributes| attributes.as_ref().map(|attributes| attributes.next_hop));
+            self.next_hops.exchange(old, new);
+        }
         let targets = targets_of(old.as_deref()).iter().chain(targets_of(new.as_deref()));
         for id in self.importers_of(targets) {
             let Some(instance) = self.instance_mut(id, family) else {
@@ -159,7 +174,7 @@ impl ProviderEdge {
         }
     }
 
-    /// The connected and static prefixes of the VPN's VRF.
+    /// The prefixes that the VPN's VRF routes to the site.
     pub fn set_prefixes(&mut self, id: VpnId, family: Family, prefixes: BTreeSet<IpNet>) {
         if let Some(instance) = self.instance_mut(id, family) {
             instance.set_prefixes(prefixes);
@@ -192,6 +207,8 @@ impl ProviderEdge {
                 actions.push(Action::Admit(id, admission));
             }
             if let Some(replication) = vpn.forwarding.replication.take_changed() {
+                // Whatever becomes of a selective tunnel, its flows are bound again.
+                self.revision += 1;
                 actions.push(Action::Replicate(id, replication));
             }
             if !memberships.is_empty() {

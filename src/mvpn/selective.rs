@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use mcastd_config::{SelectiveItem, Tracking, TunnelType};
+use serde::{Deserialize, Serialize};
 
 use super::effects::{Effects, Owner};
 use super::flows::recount;
@@ -20,12 +21,15 @@ pub(super) struct SpmsiRequest {
     pub selector: Selector,
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct OwnTunnel {
     item: TunnelType,
     pub pmsi: Pmsi,
     /// Runs until the leaves have had time to join.
     pub ready_at: Option<Time>,
 }
+
+pub(super) type SavedTunnel = (Selector, OwnTunnel);
 
 #[derive(Default)]
 struct ItemUsage {
@@ -77,6 +81,25 @@ impl Selective {
         }
         if let Some(new) = new {
             self.changed.insert(new);
+        }
+    }
+
+    pub fn save(&self) -> Vec<SavedTunnel> {
+        self.tunnels.clone().into_iter().collect()
+    }
+
+    /// [`Selective::reconfigure`] has to follow, to announce them.
+    pub fn resume(&mut self, tunnels: Vec<SavedTunnel>) {
+        self.tunnels = tunnels.into_iter().collect();
+        for (&selector, tunnel) in &self.tunnels {
+            let usage = self.items.entry(tunnel.item).or_default();
+            usage.tunnels += 1;
+            usage.groups.extend(tunnel.pmsi.tunnel.group());
+            self.delays.reschedule(selector, None, tunnel.ready_at);
+            self.changed.insert(SpmsiRequest {
+                item: tunnel.item,
+                selector,
+            });
         }
     }
 

@@ -9,6 +9,7 @@ use mcastd_config::{SelectiveItem, Tracking, Wildcard};
 use super::effects::Effects;
 use super::endpoints;
 use super::flows::Flows;
+use super::saved::SavedSending;
 use super::selective::{Selective, SpmsiRequest};
 use super::status::FlowFault;
 use super::vrf::Vrf;
@@ -80,6 +81,22 @@ pub(super) struct Sending {
 }
 
 impl Sending {
+    pub fn save(&self) -> SavedSending {
+        let fast = self.rates.iter().filter(|(_, rate)| rate.is_fast());
+        SavedSending {
+            tunnels: self.selective.save(),
+            fast_flows: fast.map(|(&channel, _)| channel).collect(),
+        }
+    }
+
+    pub fn resume(&mut self, now: Time, saved: SavedSending) {
+        self.selective.resume(saved.tunnels);
+        for channel in saved.fast_flows {
+            self.rates.entry(channel).or_default().fast_at = Some(now);
+            self.flows.stale.insert(channel);
+        }
+    }
+
     /// The endpoints of its tunnel may have changed.
     pub fn mark_pmsi(&mut self, pmsi: OwnPmsi) {
         self.endpoints.remove(&pmsi);

@@ -32,7 +32,7 @@ pub(super) struct Setup {
 pub(super) struct Vrf {
     pub setup: Setup,
     pub routes: Imported,
-    /// The site's connected and static prefixes.
+    /// Those that are routed to the site.
     pub prefixes: BTreeSet<IpNet>,
     pub is_attached: bool,
 }
@@ -164,6 +164,11 @@ impl Vrf {
 
     pub fn owns(&self, source: IpAddr) -> bool {
         Self::prefixes_of(source).any(|prefix| self.prefixes.contains(&prefix))
+    }
+
+    /// Whether any other PE has a route to the source, even one that we cannot reach.
+    pub fn is_announced(&self, source: IpAddr) -> bool {
+        Self::prefixes_of(source).any(|prefix| self.routes.is_announced(prefix))
     }
 
     /// Whether the PE still has a route to the source, although another's may be better.

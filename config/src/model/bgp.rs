@@ -14,6 +14,8 @@ use crate::load::reader::Reader;
 pub(super) const NODE: &str = "mcastd:bgp";
 const AS_TRANS: u32 = 23456;
 const MAX_NEIGHBORS: usize = 1024;
+/// Its field has twelve bits (RFC 4724 section 3).
+const MAX_RESTART_TIME: u16 = 4095;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bgp {
@@ -41,6 +43,10 @@ pub struct Neighbor {
     pub hold_time: u16,
     pub passive: bool,
     pub max_prefixes: u32,
+    /// How many seconds it is to keep our routes while we restart; 0 for no graceful restart of either side.
+    pub restart_time: u16,
+    /// How many seconds it has, after a restart of either side, to announce its routes again.
+    pub stale_time: u16,
 }
 
 impl Bgp {
@@ -103,6 +109,8 @@ impl Neighbor {
             hold_time: 30,
             passive: false,
             max_prefixes: 250_000,
+            restart_time: 15,
+            stale_time: 120,
         }
     }
 
@@ -116,6 +124,10 @@ impl Neighbor {
             hold_time: entry.leaf("hold-time", 0..=u16::MAX).unwrap_or(default.hold_time),
             passive: entry.leaf("passive", Boolean).unwrap_or(default.passive),
             max_prefixes: entry.leaf("max-prefixes", 1..=u32::MAX).unwrap_or(default.max_prefixes),
+            restart_time: entry
+                .leaf("restart-time", 0..=MAX_RESTART_TIME)
+                .unwrap_or(default.restart_time),
+            stale_time: entry.leaf("stale-time", 1..=u16::MAX).unwrap_or(default.stale_time),
             ..default
         };
         if matches!(neighbor.hold_time, 1 | 2) {

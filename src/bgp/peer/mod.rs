@@ -1,15 +1,18 @@
 //! The state machine of one neighbour (section 8.2.2), which starts automatically.
 
+mod collision;
+mod restart;
 mod updates;
 
-use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use mcastd_config::Neighbor;
 
+use self::restart::Restart;
+use self::updates::Foreign;
 use super::adj_rib_out::AdjRibOut;
 use super::connection::{Connection, negotiate};
-use super::{Action, ConnectionId, Counters, Exports, NeighborStatus, Notice, Router, State};
+use super::{Action, ConnectionId, Counters, NeighborStatus, Notice, Router, State};
 use crate::time::{Time, earliest, fired};
 use crate::wire::bgp::{Destination, Message, Notification, Open};
 
@@ -30,13 +33,15 @@ enum Ending {
     ConnectTimeout,
     #[error("{0}")]
     Transport(String),
+    #[error("it has restarted")]
+    Superseded,
 }
 
 impl Ending {
     fn notification(&self) -> Option<&Notification> {
         match self {
             Self::Sent(notification) | Self::Received(notification) => Some(notification),
-            Self::ConnectTimeout | Self::Transport(_) => None,
+            Self::ConnectTimeout | Self::Transport(_) | Self::Superseded => None,
         }
     }
 
@@ -58,6 +63,9 @@ pub(super) struct Peer {
     idle_until: Option<Time>,
     since: Time,
     routes: usize,
+    foreign: Foreign,
+    restart: Restart,
+    is_reflector: bool,
     counters: Counters,
     last_error: Option<String>,
 }
@@ -72,6 +80,9 @@ impl Peer {
             idle_until: None,
             since: now,
             routes: 0,
+            foreign: Foreign::default(),
+            restart: Restart::default(),
+            is_reflector: false,
             counters: Counters::default(),
             last_error: None,
         }
@@ -90,6 +101,9 @@ impl Peer {
             self.idle_until = None;
             self.retry_at = Some(now);
         }
+        if self.settings.restart_time == 0 && self.session().is_none() {
+            self.withdraw_all(router);
+        }
         if self.has_too_many_prefixes() {
             self.reset(now, &Notification::TOO_MANY_PREFIXES, router);
         }
@@ -99,6 +113,8 @@ impl Peer {
         while let Some(connection) = self.connections.last() {
             self.end(now, connection.id, Ending::Sent(notification.clone()), router);
         }
+        // Those that were kept for its return.
+        self.withdraw_all(router);
     }
 
     fn state(&self) -> State {
@@ -134,24 +150,26 @@ impl Peer {
             session: self.session().and_then(|session| session.parameters.clone()),
             routes_received: self.routes,
             routes_advertised: self.adj_rib_out.advertised(),
+            stale_routes: self.restart.stale_routes(),
+            foreign_targets: self.foreign.targets.iter().copied().collect(),
+            is_reflector: self.is_reflector,
             counters: self.counters,
             last_error: self.last_error.clone(),
         }
     }
 
     pub fn note_export(&mut self, destination: Destination, exists: bool) {
-        if self.exchanges(destination) {
-            self.adj_rib_out.note(destination, exists);
-        }
+        self.adj_rib_out.note(destination, exists);
     }
 
-    pub fn output(&mut self, id: ConnectionId, exports: &Exports) -> Vec<u8> {
+    pub fn output(&mut self, id: ConnectionId, router: &Router) -> Vec<u8> {
         let Some(connection) = self.connection(id) else {
             return Vec::new();
         };
         let mut bytes = std::mem::take(&mut connection.outbound);
         if connection.state == State::Established {
-            self.adj_rib_out.write(exports, &mut bytes);
+            self.adj_rib_out.write(router, &mut bytes);
+            self.foreign.write_refreshes(&mut bytes);
         }
         bytes
     }
@@ -162,7 +180,9 @@ impl Peer {
             neighbor: self.settings.address,
             serial: router.serial,
         };
-        self.connections.push(Connection::new(now, id, is_outgoing));
+        let mut connection = Connection::new(now, id, is_outgoing);
+        connection.follows_session = self.session().is_some();
+        self.connections.push(connection);
         id
     }
 
@@ -184,10 +204,12 @@ impl Peer {
     }
 
     pub fn on_connected(&mut self, now: Time, id: ConnectionId, router: &Router) {
-        for connection in &mut self.connections {
-            if connection.id == id && connection.state == State::Connect {
-                connection.send_open(now, router.identity, &self.settings);
-            }
+        let restart = self.restart_capability(router);
+        let hold_time = self.settings.hold_time;
+        if let Some(connection) = self.connection(id)
+            && connection.state == State::Connect
+        {
+            connection.send_open(now, router.identity, hold_time, restart);
         }
     }
 
@@ -238,9 +260,7 @@ impl Peer {
                 self.on_update(update, bytes, router).map_err(Ending::Sent)?;
             }
             (State::Established, Message::RouteRefresh(family)) => {
-                if let Some(family) = family
-                    && connection.speaks(family)
-                {
+                if let Some(family) = family {
                     self.adj_rib_out.refresh(family);
                 }
             }
@@ -251,6 +271,7 @@ impl Peer {
 
     fn on_open(&mut self, now: Time, id: ConnectionId, open: Open, router: &mut Router) -> Result<(), Notification> {
         let parameters = negotiate(open, router.identity, &self.settings)?;
+        self.end_superseded_session(now, id, router);
         self.resolve_collision(now, id, parameters.router_id, router)?;
         if let Some(connection) = self.connection(id) {
             connection.confirm(now, parameters);
@@ -258,46 +279,15 @@ impl Peer {
         Ok(())
     }
 
-    /// Section 6.8. Fails if the connection `id` has to go, and otherwise ends its rival.
-    fn resolve_collision(
-        &mut self,
-        now: Time,
-        id: ConnectionId,
-        remote_id: Ipv4Addr,
-        router: &mut Router,
-    ) -> Result<(), Notification> {
-        let is_outgoing = self.connection(id).is_some_and(|connection| connection.is_outgoing);
-        let Some(rival) = self
-            .connections
-            .iter_mut()
-            .find(|rival| rival.state >= State::OpenConfirm)
-        else {
-            return Ok(());
-        };
-        if rival.state == State::Established {
-            // If the neighbour has rebooted, this draws a reset that ends the old session before its hold time.
-            rival.send_keepalive();
-            return Err(Notification::COLLISION);
-        }
-        let outgoing_is_kept = router.identity.router_id > remote_id;
-        if rival.is_outgoing != is_outgoing && rival.is_outgoing == outgoing_is_kept {
-            return Err(Notification::COLLISION);
-        }
-        let rival = rival.id;
-        self.end(now, rival, Ending::Sent(Notification::COLLISION), router);
-        Ok(())
-    }
-
     fn establish(&mut self, now: Time, id: ConnectionId, router: &mut Router) {
-        if let Some(connection) = self.connections.iter_mut().find(|connection| connection.id == id) {
-            connection.state = State::Established;
-            connection.restart_hold_timer(now);
-            if let Some(parameters) = &connection.parameters {
-                for &family in &parameters.families {
-                    self.adj_rib_out.refresh(family);
-                }
-            }
+        let Some(connection) = self.connection(id) else { return };
+        connection.state = State::Established;
+        connection.restart_hold_timer(now);
+        if let Some(parameters) = connection.parameters.clone() {
+            self.adj_rib_out = AdjRibOut::new(&parameters);
+            self.review_stale_routes(now, &parameters, router);
         }
+        self.foreign = Foreign::default();
         self.since = now;
         self.counters.sessions_established += 1;
         router.tell(id.neighbor, Notice::Established);
@@ -319,7 +309,10 @@ impl Peer {
         router.actions.push(Action::Close(id, connection.outbound));
 
         if connection.state == State::Established {
-            self.withdraw_all(router);
+            match (ending.notification(), &connection.parameters) {
+                (None, Some(session)) => self.retain_routes(now, session, router),
+                _ => self.withdraw_all(router),
+            }
             self.adj_rib_out = AdjRibOut::default();
             self.since = now;
             router.tell(id.neighbor, Notice::Lost(ending.to_string()));
@@ -342,7 +335,7 @@ impl Peer {
     pub fn deadline(&self) -> Option<Time> {
         let of_connections = earliest(self.connections.iter().map(Connection::deadline));
         let retry_at = if self.may_connect() { self.retry_at } else { None };
-        earliest([of_connections, self.idle_until, retry_at])
+        earliest([of_connections, self.idle_until, retry_at, self.restart.deadline()])
     }
 
     pub fn advance(&mut self, now: Time, router: &mut Router) {
@@ -359,6 +352,7 @@ impl Peer {
             };
             self.end(now, id, ending, router);
         }
+        self.expire_stale_routes(now, router);
         fired(&mut self.idle_until, now);
         if self.may_connect() && fired(&mut self.retry_at, now) {
             let id = self.add_connection(now, true, router);

@@ -1,10 +1,33 @@
 //! The routes that one neighbour announces (section 9).
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Peer;
 use crate::bgp::{Change, Notice, Router};
-use crate::wire::bgp::{Attributes, Destination, Notification, Update};
+use crate::time::Time;
+use crate::wire::bgp::{AfiSafi, Attributes, Destination, Notification, Target, Update, put_route_refresh};
+
+const MAX_FOREIGN_TARGETS: usize = 16;
+
+/// All that is kept of the routes that no VPN imports.
+#[derive(Default)]
+pub(super) struct Foreign {
+    /// Those in which one was dropped since the neighbour was last asked for all.
+    families: BTreeSet<AfiSafi>,
+    /// Those to ask for with the next output.
+    to_refresh: BTreeSet<AfiSafi>,
+    /// For the operator, who may have mistyped one.
+    pub targets: BTreeSet<Target>,
+}
+
+impl Foreign {
+    pub fn write_refreshes(&mut self, stream: &mut Vec<u8>) {
+        for family in std::mem::take(&mut self.to_refresh) {
+            put_route_refresh(stream, family);
+        }
+    }
+}
 
 impl Peer {
     /// `bytes` is the message as it came.
@@ -23,17 +46,24 @@ impl Peer {
         for destination in update.withdrawn {
             self.set_route(destination, None, router);
         }
+        if let Some(family) = update.end_of_rib {
+            self.on_end_of_rib(family, router);
+        }
         let Some((attributes, destinations)) = update.announced else {
             return Ok(());
         };
+        self.is_reflector |= attributes.originator.is_some();
         let is_reflection = attributes.originator == Some(router.identity.router_id);
+        let is_imported = router.imports(&attributes);
         let attributes = Arc::new(attributes);
         for destination in destinations {
-            if !is_reflection && self.exchanges(destination) && (router.policy.accepts)(destination, &attributes) {
-                self.set_route(destination, Some(Arc::clone(&attributes)), router);
-            } else {
+            if is_reflection || !self.exchanges(destination) || !(router.policy.accepts)(destination, &attributes) {
                 self.counters.discarded_routes += 1;
                 self.set_route(destination, None, router);
+            } else if is_imported {
+                self.set_route(destination, Some(Arc::clone(&attributes)), router);
+            } else {
+                self.drop_foreign(destination, &attributes, router);
             }
             if self.has_too_many_prefixes() {
                 return Err(Notification::TOO_MANY_PREFIXES);
@@ -42,11 +72,40 @@ impl Peer {
         Ok(())
     }
 
+    pub fn drop_foreign(&mut self, destination: Destination, attributes: &Attributes, router: &mut Router) {
+        self.counters.foreign_routes += 1;
+        self.foreign.families.insert(destination.afi_safi());
+        for &target in &attributes.targets {
+            if self.foreign.targets.len() < MAX_FOREIGN_TARGETS {
+                self.foreign.targets.insert(target);
+            }
+        }
+        self.set_route(destination, None, router);
+    }
+
+    /// RFC 4364 section 4.3.2.
+    pub fn on_import_targets(&mut self, now: Time, has_new_target: bool, router: &mut Router) {
+        self.adj_rib_out.note_memberships();
+        if !has_new_target || self.foreign.families.is_empty() {
+            return;
+        }
+        let Some(session) = self.session().and_then(|session| session.parameters.as_ref()) else {
+            return;
+        };
+        if session.route_refresh {
+            self.foreign.to_refresh.append(&mut self.foreign.families);
+            self.foreign.targets.clear();
+        } else {
+            self.reset(now, &Notification::CONFIGURATION_CHANGE, router);
+        }
+    }
+
     pub(super) fn has_too_many_prefixes(&self) -> bool {
         self.routes > self.settings.max_prefixes as usize
     }
 
-    fn set_route(&mut self, destination: Destination, new: Option<Arc<Attributes>>, router: &mut Router) {
+    pub(super) fn set_route(&mut self, destination: Destination, new: Option<Arc<Attributes>>, router: &mut Router) {
+        self.restart.forget(destination);
         let path = (destination, self.settings.address);
         let old = match &new {
             Some(attributes) => router.received.insert(path, Arc::clone(attributes)),
@@ -62,15 +121,19 @@ impl Peer {
         }
     }
 
-    pub(super) fn withdraw_all(&mut self, router: &mut Router) {
-        let address = self.settings.address;
-        for (path, old) in router.received.extract_if(.., |&(_, neighbor), _| neighbor == address) {
-            router.changes.push(Change {
-                path,
-                old: Some(old),
-                new: None,
-            });
+    /// Those of its routes that we have.
+    pub(super) fn destinations(&self, router: &Router) -> Vec<Destination> {
+        if self.routes == 0 {
+            return Vec::new();
         }
-        self.routes = 0;
+        let paths = router.received.keys();
+        let own = paths.filter(|&&(_, neighbor)| neighbor == self.settings.address);
+        own.map(|&(destination, _)| destination).collect()
+    }
+
+    pub(super) fn withdraw_all(&mut self, router: &mut Router) {
+        for destination in self.destinations(router) {
+            self.set_route(destination, None, router);
+        }
     }
 }

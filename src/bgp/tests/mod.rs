@@ -1,11 +1,13 @@
 //! The speaker alone: against another, and against a script.
 
+mod restart;
+mod targets;
 pub mod wires;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use mcastd_config::{BgpIdentity, Family, Neighbor, RouteDistinguisher};
+use mcastd_config::{BgpIdentity, Family, Neighbor, RouteDistinguisher, RouteTarget};
 use proptest::prelude::*;
 
 use self::wires::Wires;
@@ -37,7 +39,12 @@ fn speaker(own: u8, other: u8, change: impl FnOnce(&mut Neighbor)) -> Speaker {
     let mut neighbor = Neighbor::new(pe(other));
     change(&mut neighbor);
     speaker.configure(at(0), identity(own), &[neighbor]);
+    speaker.set_import_targets(at(0), [target(1)].into());
     speaker
+}
+
+fn target(n: u16) -> Target {
+    Target::Plain(RouteTarget::of_address([192, 0, 2, 0].into(), n))
 }
 
 fn route(n: u32) -> Destination {
@@ -52,7 +59,7 @@ fn route(n: u32) -> Destination {
 }
 
 fn attributes(n: u8) -> Arc<Attributes> {
-    Attributes::new(pe(n), []).into()
+    Attributes::new(pe(n), [target(1)]).into()
 }
 
 proptest! {
@@ -61,8 +68,14 @@ proptest! {
     #[test]
     fn two_speakers_end_with_one_connection_and_each_others_routes_however_they_collide(
         steps in prop::collection::vec((any::<usize>(), 0..40u8, 0..6u32, any::<bool>()), 0..120),
+        is_graceful in any::<bool>(),
     ) {
         let mut pair = [speaker(1, 2, |_| {}), speaker(2, 1, |_| {})];
+        if is_graceful {
+            for speaker in &mut pair {
+                speaker.preserve_forwarding();
+            }
+        }
         let mut wires = Wires::default();
         let mut now = at(0);
         let calm = std::iter::repeat_n((0, 39, 0, false), 60).chain([(0, 0, 0, false)]).cycle().take(61 * 8 - 1);
@@ -73,6 +86,7 @@ proptest! {
                 1 => chosen.configure(now, chosen.identity(), &[Neighbor { hold_time: 60 + n as u16, ..Neighbor::new(pe(2 - u8::from(second))) }]),
                 2..10 => chosen.export(route(n), Some(attributes(event))),
                 10..14 => chosen.export(route(n), None),
+                14 => wires.reset(chosen.identity().address),
                 _ => {}
             }
             for speaker in &mut pair {
@@ -114,10 +128,13 @@ fn open(change: impl FnOnce(&mut Open)) -> Vec<u8> {
     } = identity(2);
     let mut open = Open {
         as_number,
-        four_octet_as: true,
         hold_time: 9,
         router_id,
-        families: AfiSafi::all().collect(),
+        capabilities: Capabilities {
+            families: AfiSafi::all().collect(),
+            four_octet_as: Some(as_number),
+            ..Capabilities::default()
+        },
     };
     change(&mut open);
     written(|stream| open.put(stream))
@@ -135,8 +152,12 @@ fn update(attributes: &Attributes, routes: impl IntoIterator<Item = Destination>
 
 impl Script {
     fn new(change: impl FnOnce(&mut Neighbor)) -> Self {
+        Self::of(speaker(5, 2, change))
+    }
+
+    fn of(speaker: Speaker) -> Self {
         let mut this = Self {
-            speaker: speaker(5, 2, change),
+            speaker,
             now: at(0),
             closed: vec![],
             connects: vec![],
@@ -153,6 +174,19 @@ impl Script {
         assert_eq!(this.state(), State::Established);
         this.speaker.output(id);
         (this, id)
+    }
+
+    /// The neighbour connects, with these changes to its capabilities. Returns all that we say at first.
+    fn greet(&mut self, change: impl FnOnce(&mut Capabilities)) -> (ConnectionId, Vec<u8>) {
+        let id = self.speaker.on_accepted(self.now, pe(2)).unwrap();
+        let open = open(|open| change(&mut open.capabilities));
+        self.hear(id, &[open, written(put_keepalive)].concat());
+        assert_eq!(self.state(), State::Established);
+        (id, self.speaker.output(id))
+    }
+
+    fn routes(&self) -> Vec<Destination> {
+        self.speaker.received().keys().map(|&(route, _)| route).collect()
     }
 
     fn connect(&mut self) -> ConnectionId {
@@ -201,14 +235,23 @@ impl Script {
 #[test]
 fn an_unacceptable_open_or_a_message_out_of_turn_ends_the_connection() {
     for (bytes, expected) in [
-        (open(|open| open.as_number = 65000), Notification::BAD_PEER_AS),
-        (open(|open| open.four_octet_as = false), Notification::BAD_PEER_AS),
+        (
+            open(|open| open.capabilities.four_octet_as = Some(65000)),
+            Notification::BAD_PEER_AS,
+        ),
+        (
+            open(|open| open.capabilities.four_octet_as = None),
+            Notification::BAD_PEER_AS,
+        ),
         (open(|open| open.hold_time = 2), Notification::UNACCEPTABLE_HOLD_TIME),
         (
             open(|open| open.router_id = identity(5).router_id),
             Notification::BAD_IDENTIFIER,
         ),
-        (open(|open| open.families.clear()), Notification::UNSUPPORTED_CAPABILITY),
+        (
+            open(|open| open.capabilities.families = [AfiSafi::ROUTE_TARGET].into()),
+            Notification::UNSUPPORTED_CAPABILITY,
+        ),
         (written(put_keepalive), Notification::STATE_MACHINE_ERROR),
         (
             [open(|_| {}), update(&attributes(2), [route(1)])].concat(),
@@ -319,7 +362,7 @@ fn a_malformed_attribute_or_our_own_reflection_withdraws_the_route_and_keeps_the
     let reflected = update(
         &Attributes {
             originator: Some(identity(5).router_id),
-            ..Attributes::new(pe(5), [])
+            ..Attributes::new(pe(5), [target(1)])
         },
         [route(1)],
     );

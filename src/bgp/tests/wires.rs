@@ -56,6 +56,20 @@ impl Wires {
         }
     }
 
+    /// Both ends of each of a speaker's connections fail, and what was on its way is lost.
+    pub fn reset(&mut self, own: IpAddr) {
+        let is_its = |&(address, id): &End| address == own || id.neighbor == own;
+        for (end, _) in self.far_ends.extract_if(.., |end, _| is_its(end)) {
+            self.in_flight.insert(end, [Piece::Fin].into());
+        }
+    }
+
+    /// A speaker's process has ended, and its next one knows none of the connections.
+    pub fn forget(&mut self, own: IpAddr) {
+        self.reset(own);
+        self.in_flight.retain(|&(address, _), _| address != own);
+    }
+
     /// Returns false if nothing is in flight.
     pub fn deliver(&mut self, now: Time, choice: usize, mut speakers: BTreeMap<IpAddr, &mut Speaker>) -> bool {
         self.in_flight.retain(|(own, id), pieces| {

@@ -28,12 +28,20 @@ pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
 }
 
 fn neighbors(snapshot: &Snapshot, status: &MvpnStatus, output: &mut impl Write) -> io::Result<()> {
-    let headings = ["NEIGHBOR", "STATE", ">SINCE", ">RECEIVED", ">ADVERTISED", "ERROR"];
+    let headings = [
+        "NEIGHBOR",
+        "STATE",
+        ">SINCE",
+        ">RECEIVED",
+        ">ADVERTISED",
+        ">STALE",
+        "ERROR",
+    ];
     let rows = status.neighbors.iter().map(|neighbor| neighbor_row(snapshot, neighbor));
     write_table(output, headings, rows)
 }
 
-fn neighbor_row(snapshot: &Snapshot, neighbor: &NeighborStatus) -> [String; 6] {
+fn neighbor_row(snapshot: &Snapshot, neighbor: &NeighborStatus) -> [String; 7] {
     let error = match neighbor.state {
         State::Established => None,
         _ => neighbor.last_error.as_ref(),
@@ -44,6 +52,7 @@ fn neighbor_row(snapshot: &Snapshot, neighbor: &NeighborStatus) -> [String; 6] {
         duration(snapshot.age(neighbor.since)),
         neighbor.routes_received.to_string(),
         neighbor.routes_advertised.to_string(),
+        neighbor.stale_routes.to_string(),
         optional(error),
     ]
 }

@@ -59,7 +59,7 @@ pub trait Driver {
     fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool;
 
     /// Runs its timers, and exchanges memberships with the proxy, which advances after it.
-    fn advance(&mut self, _now: Time, _links: &Links, _proxy: &mut ProxyDriver) {}
+    fn advance(&mut self, _now: Time, _links: &Links, _proxy: &mut ProxyDriver, _store: &mut Store) {}
 
     fn deadline(&self) -> Option<Time>;
 

@@ -95,7 +95,7 @@ impl Drivers {
     pub fn advance(&mut self, now: Time, links: &Links, store: &mut Store) -> bool {
         loop {
             for driver in &mut self.others {
-                driver.advance(now, links, &mut self.proxy);
+                driver.advance(now, links, &mut self.proxy, store);
             }
             self.proxy.advance_tables(now);
             if !self.proxy.has_transit_events() {

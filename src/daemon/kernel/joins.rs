@@ -40,6 +40,11 @@ impl KernelJoins {
             .is_some_and(|((first, _), _)| *first == group)
     }
 
+    /// Once for each membership.
+    pub fn sockets(&self) -> impl Iterator<Item = &Rc<Socket>> {
+        self.joined.values()
+    }
+
     pub fn has(&self, membership: Membership) -> bool {
         self.joined.contains_key(&membership)
     }

@@ -1,7 +1,8 @@
 //! What one process leaves for the next, beside its descriptors.
 //!
 //! A release reads every earlier format. A change that an older file cannot satisfy through `#[serde(default)]` needs a
-//! new [`FORMAT`], a migration, and a sample of it beside `restart-state-1.json`.
+//! new [`FORMAT`], a migration, and a sample of it beside `restart-state-1.json`. The provider edge's part has its sample
+//! among the tests of [`crate::mvpn`].
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -42,6 +43,9 @@ pub struct RestartState {
     #[serde(serialize_with = "built::serialize_if::<{ built::AMT }, _, _>")]
     #[serde(deserialize_with = "built::deserialize_if::<{ built::AMT }, _, _>")]
     pub gateways: BTreeMap<String, SavedGateway>,
+    #[cfg(feature = "mvpn")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub provider_edge: Option<crate::mvpn::SavedEdge>,
 }
 
 #[derive(Serialize, Deserialize)]

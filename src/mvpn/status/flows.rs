@@ -78,6 +78,7 @@ impl Instance {
             Umh::Local | Umh::Unknown => None,
         };
         let tunnel = match (upstream, flow.pmsi) {
+            (None, _) if self.vrf.is_announced(channel.source) => Err(FlowFault::UnreachablePe),
             (None, _) => Err(FlowFault::NoUpstreamPe),
             (Some(_), None) => Err(FlowFault::MaxFlows),
             (Some(pe), Some(pmsi)) => self.expected_tunnel_of(pe, pmsi).ok_or(FlowFault::NoUsableTunnel),

@@ -20,6 +20,7 @@ use crate::wire::bgp::{Attributes, Destination, RouteImport, Selector};
 #[serde(rename_all = "kebab-case")]
 pub enum FlowFault {
     NoUpstreamPe,
+    UnreachablePe,
     NotASenderSite,
     SourceNotHere,
     Boundary,
@@ -35,8 +36,11 @@ impl FlowFault {
             Self::NoUpstreamPe => {
                 "no PE announces a route to the source; on its PE, check `is-sender-site`, the route targets and the VRF's routes"
             }
+            Self::UnreachablePe => {
+                "the kernel has no route to any PE that announces the source; check the core's routing, and `mcastd show mvpn` for the PEs"
+            }
             Self::NotASenderSite => "this is no sender site, or its VRF is not running; set `is-sender-site: true`",
-            Self::SourceNotHere => "the VRF has no connected or static route to the source; add one",
+            Self::SourceNotHere => "the VRF has no route to the source through one of the site's links; add one",
             Self::NoUsableTunnel => "its PE announces no tunnel that we can join; give both PEs the same `tunnel-type`",
             Self::MaxFlows => "the site is at its `max-flows`; raise it, and the other PEs' `max-prefixes` with it",
             Self::Boundary => "the group is inside the boundary; change `boundary` or `default-boundary`",
@@ -53,6 +57,8 @@ pub struct InstanceStatus {
     pub rd: RouteDistinguisher,
     pub route_import: RouteImport,
     pub is_attached: bool,
+    #[serde(default)]
+    pub is_sender: bool,
     /// The VRFs on other PEs.
     pub members: usize,
     pub prefixes: usize,
@@ -135,6 +141,7 @@ impl Instance {
             rd: self.vrf.setup.rd,
             route_import: self.vrf.route_import(),
             is_attached: self.vrf.is_attached,
+            is_sender: self.vrf.is_sender(),
             members: self.vrf.routes.members().count(),
             prefixes: self.vrf.prefixes.len(),
             flows_sent: self.sending.flows.all().len(),

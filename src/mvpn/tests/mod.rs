@@ -1,9 +1,12 @@
 //! Three PEs in a full mesh, in virtual time. Packets follow the tables that they publish.
 
+mod next_hops;
+mod restart;
 mod selective;
 mod viewers;
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 
 use mcastd_config::Config;
 use proptest::prelude::*;
@@ -79,18 +82,23 @@ struct Node {
     replications: BTreeMap<VpnId, Replication>,
     subscriptions: BTreeMap<(VpnId, IpAddr), Filter>,
     core_groups: BTreeSet<CoreGroup>,
+    config: Rc<Config>,
+    /// The PEs that its kernel has no route to.
+    unrouted: BTreeSet<IpAddr>,
 }
 
 impl Node {
     fn new(n: u8) -> Self {
         let config = configuration(n, &[]);
         Self {
-            logic: ProviderEdge::new(at(0), &config.bgp.unwrap(), &[], n.into()),
+            logic: ProviderEdge::new(at(0), config.bgp.as_ref().unwrap(), &[], n.into()),
             bindings: TunnelBindings::default(),
             admissions: BTreeMap::new(),
             replications: BTreeMap::new(),
             subscriptions: BTreeMap::new(),
             core_groups: BTreeSet::new(),
+            config: config.into(),
+            unrouted: BTreeSet::new(),
         }
     }
 
@@ -142,7 +150,9 @@ impl Network {
 
     fn reload(&mut self, n: u8, vpns: &[String]) {
         let (now, config) = (self.now, configuration(n, vpns));
-        self.node(n).logic.configure(now, &config.bgp.unwrap(), &config.vpns);
+        let node = self.node(n);
+        node.logic.configure(now, config.bgp.as_ref().unwrap(), &config.vpns);
+        node.config = config.into();
     }
 
     fn tell(&mut self, n: u8, name: &str, family: Family, event: TransitEvent) {
@@ -188,6 +198,7 @@ impl Network {
             for node in self.nodes.values_mut() {
                 let mut of_sessions = Vec::new();
                 let bytes = |_, channel| self.traffic.get(&channel).map_or(0, |&(_, bytes)| bytes);
+                node.logic.resolve_next_hops(&|hop| !node.unrouted.contains(&hop));
                 for action in node.logic.advance(self.now, &bytes) {
                     match action {
                         Action::Bind(bindings) => node.bindings = bindings,

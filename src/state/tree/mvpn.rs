@@ -45,6 +45,7 @@ fn add_bgp<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnSt
 fn neighbor_status(snapshot: &Snapshot, neighbor: &NeighborStatus) -> Value {
     let session = neighbor.session.as_ref();
     let families: Option<Vec<_>> = session.map(|session| session.families.iter().map(address_family).collect());
+    let restart = session.and_then(|session| session.graceful_restart.as_ref());
     let mut status = json!({
         "session-state": neighbor.state,
         "changed": date_and_time(snapshot, neighbor.since),
@@ -54,6 +55,9 @@ fn neighbor_status(snapshot: &Snapshot, neighbor: &NeighborStatus) -> Value {
         "address-family": families,
         "routes-received": neighbor.routes_received,
         "routes-advertised": neighbor.routes_advertised,
+        "stale-routes": neighbor.stale_routes,
+        "remote-restart-time": restart.map(|restart| restart.restart_time),
+        "foreign-route-target": neighbor.foreign_targets.iter().map(ToString::to_string).collect::<BTreeSet<_>>(),
     });
     merge(&mut status, counters(neighbor.counters));
     status

@@ -3,21 +3,26 @@
 //! What cannot be decoded is returned as the NOTIFICATION that it calls for.
 
 mod attributes;
+mod capabilities;
+mod membership;
 mod nlri;
 mod notification;
 mod open;
 mod pmsi;
+mod prefix;
 mod update;
 
 use mcastd_config::Family;
 use serde::{Deserialize, Serialize};
 
 pub use self::attributes::{Attributes, RouteImport, Target};
+pub use self::capabilities::{Capabilities, GracefulRestart};
+pub use self::membership::{Membership, put_memberships};
 pub use self::nlri::{Destination, Join, Nlri, SelectiveRoute, Selector};
 pub use self::notification::Notification;
 pub use self::open::Open;
 pub use self::pmsi::{Pmsi, Tunnel};
-pub use self::update::{Update, put_updates};
+pub use self::update::{Update, put_end_of_rib, put_updates};
 use super::cursor::Put;
 
 pub const PORT: u16 = 179;
@@ -38,17 +43,31 @@ pub enum Safi {
     McastVpn = 5,
     VpnUnicast = 128,
     VpnMulticast = 129,
+    RouteTarget = 132,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct AfiSafi(pub Family, pub Safi);
 
 impl AfiSafi {
+    /// It has the AFI of IPv4, whatever the families of the core and the customers.
+    pub const ROUTE_TARGET: Self = Self(Family::Ipv4, Safi::RouteTarget);
+
     pub fn all() -> impl Iterator<Item = Self> {
+        Self::of_vpns().chain([Self::ROUTE_TARGET])
+    }
+
+    /// Those that have the VPNs' routes.
+    pub fn of_vpns() -> impl Iterator<Item = Self> {
         let safis = [Safi::McastVpn, Safi::VpnUnicast, Safi::VpnMulticast];
         Family::BOTH
             .into_iter()
             .flat_map(move |family| safis.map(|safi| Self(family, safi)))
+    }
+
+    /// Whether an IPv6 next hop takes the capability of RFC 8950.
+    pub fn has_ipv4_next_hops(self) -> bool {
+        matches!(self, Self(Family::Ipv4, Safi::VpnUnicast | Safi::VpnMulticast))
     }
 
     fn afi(self) -> u16 {
@@ -66,6 +85,11 @@ impl AfiSafi {
     /// As a capability and a ROUTE-REFRESH have it.
     fn from_word([high, low, _, safi]: [u8; 4]) -> Option<Self> {
         Self::from_numbers(u16::from_be_bytes([high, low]), safi)
+    }
+
+    fn word(self) -> [u8; 4] {
+        let [high, low] = self.afi().to_be_bytes();
+        [high, low, 0, self.safi()]
     }
 }
 
@@ -122,4 +146,8 @@ fn put_message(stream: &mut Vec<u8>, kind: u8, body: &[u8]) {
 
 pub fn put_keepalive(stream: &mut Vec<u8>) {
     put_message(stream, KEEPALIVE, &[]);
+}
+
+pub fn put_route_refresh(stream: &mut Vec<u8>, family: AfiSafi) {
+    put_message(stream, ROUTE_REFRESH, &family.word());
 }

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, RouteDistinguisher};
 use serde::{Deserialize, Serialize};
 
+use super::prefix::{put_vpn_prefix, read_vpn_prefix};
 use super::{AfiSafi, Safi};
 use crate::wire::DecodeError;
 use crate::wire::cursor::{Cursor, Put};
@@ -18,11 +19,6 @@ const LEAF_AD: u8 = 4;
 const SOURCE_ACTIVE_AD: u8 = 5;
 const SHARED_TREE_JOIN: u8 = 6;
 const SOURCE_TREE_JOIN: u8 = 7;
-
-const RD_BITS: u8 = 64;
-const LABEL_BITS: u8 = 24;
-/// Label 3 at the bottom of the stack. No label of a prefix means anything to us.
-const IMPLICIT_NULL: [u8; 3] = [0, 0, 0x31];
 
 /// The flows that a selective tunnel is for. `None` is the wildcard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -212,7 +208,12 @@ impl Nlri {
     pub(super) fn read(list: &mut Cursor<'_>, AfiSafi(family, safi): AfiSafi) -> Result<Self, DecodeError> {
         match safi {
             Safi::McastVpn => Self::read_mcast_vpn(list, family),
-            Safi::VpnUnicast | Safi::VpnMulticast => Self::read_vpn_prefix(list, family, safi == Safi::VpnUnicast),
+            Safi::VpnUnicast | Safi::VpnMulticast => {
+                let labelled = safi == Safi::VpnUnicast;
+                let (rd, prefix) = read_vpn_prefix(list, family, labelled)?;
+                Ok(Self::Prefix { prefix, rd, labelled })
+            }
+            Safi::RouteTarget => Err(DecodeError::Malformed),
         }
     }
 
@@ -244,18 +245,6 @@ impl Nlri {
         }
     }
 
-    fn read_vpn_prefix(list: &mut Cursor<'_>, family: Family, labelled: bool) -> Result<Self, DecodeError> {
-        let label_bits = if labelled { LABEL_BITS } else { 0 };
-        let total_bits = list.u8()?;
-        let prefix_bits = total_bits
-            .checked_sub(label_bits + RD_BITS)
-            .ok_or(DecodeError::Malformed)?;
-        list.skip(usize::from(label_bits / 8))?;
-        let rd = read_rd(list)?;
-        let prefix = read_prefix(list, family, prefix_bits)?;
-        Ok(Self::Prefix { prefix, rd, labelled })
-    }
-
     pub(super) fn put(&self, list: &mut Vec<u8>) {
         let mut body = Vec::new();
         match *self {
@@ -281,18 +270,8 @@ impl Nlri {
                 body.put_u32(join.source_as);
                 Selector::exactly(join.source, join.group).put(&mut body);
             }
-            Self::Prefix { prefix, rd, labelled } => {
-                if labelled {
-                    body.extend(IMPLICIT_NULL);
-                }
-                body.extend(rd.0);
-                let total_bits = 8 * body.len() as u8 + prefix.prefix_len();
-                body.put_address(prefix.network());
-                body.truncate(total_bits.div_ceil(8).into());
-                list.push(total_bits);
-            }
+            Self::Prefix { prefix, rd, labelled } => put_vpn_prefix(&mut body, rd, prefix, labelled),
         }
-        // A prefix has its length in bits in their place.
         if let Some(route_type) = self.route_type() {
             list.extend([route_type, body.len() as u8]);
         }
@@ -307,15 +286,4 @@ fn read_type_and_body<'a>(list: &mut Cursor<'a>) -> Result<(u8, Cursor<'a>), Dec
 
 fn read_rd(body: &mut Cursor<'_>) -> Result<RouteDistinguisher, DecodeError> {
     body.array().map(RouteDistinguisher)
-}
-
-/// Only the bytes that the prefix reaches into are sent.
-pub(super) fn read_prefix(list: &mut Cursor<'_>, family: Family, bits: u8) -> Result<IpNet, DecodeError> {
-    let given = list.take(bits.div_ceil(8).into())?;
-    let mut padded = [0; 16];
-    let start = padded.get_mut(..given.len()).ok_or(DecodeError::Malformed)?;
-    start.copy_from_slice(given);
-    let address = Cursor(&padded).address(family)?;
-    let prefix = IpNet::new(address, bits).map_err(|_| DecodeError::Malformed)?;
-    Ok(prefix.trunc())
 }

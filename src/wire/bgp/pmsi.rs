@@ -66,11 +66,15 @@ impl Tunnel {
 
 impl Pmsi {
     /// Its addresses have to be of the next hop's family (RFC 6515 section 4.2).
-    pub(super) fn decode(value: &[u8], core: Family) -> Result<Self, DecodeError> {
+    pub(super) fn decode(value: &[u8], next_hop: IpAddr, is_selective: bool) -> Result<Self, DecodeError> {
         let mut value = Cursor(value);
         let [flags, kind] = value.array()?;
         let label = decode_label(value.array()?);
-        let tunnel = decode_tunnel(kind, value, core)?;
+        let tunnel = match decode_tunnel(kind, value, Family::of(next_hop)) {
+            // Here the identifier means nothing, so any will do (RFC 7988 section 3).
+            Err(_) if is_selective && kind == INGRESS_REPLICATION => Tunnel::IngressReplication { endpoint: next_hop },
+            outcome => outcome?,
+        };
         let tracking = if flags & PER_FLOW != 0 {
             Tracking::PerFlow
         } else if flags & LEAF_INFORMATION_REQUIRED != 0 {

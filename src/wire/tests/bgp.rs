@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -106,6 +107,10 @@ fn any_update(most: usize) -> impl Strategy<Value = (Option<Attributes>, Vec<Des
     })
 }
 
+fn any_families() -> impl Strategy<Value = BTreeSet<AfiSafi>> {
+    prop::sample::subsequence(Vec::from_iter(AfiSafi::all()), 0..=7).prop_map(BTreeSet::from_iter)
+}
+
 fn updates(mut stream: &[u8]) -> Vec<Update> {
     let next = || {
         let (Message::Update(update), length) = Message::decode(stream, true).unwrap()? else {
@@ -126,8 +131,8 @@ proptest! {
         let mut stream = Vec::new();
         put_updates(&mut stream, attributes.as_ref(), &routes);
         let mut decoded = Vec::new();
-        for Update { withdrawn, announced, malformed, discarded, has_odd_flags } in updates(&stream) {
-            prop_assert!(!has_odd_flags);
+        for Update { withdrawn, announced, malformed, discarded, has_odd_flags, end_of_rib } in updates(&stream) {
+            prop_assert!(!has_odd_flags && end_of_rib.is_none());
             prop_assert_eq!((announced.as_ref().map(|(attributes, _)| attributes), malformed, discarded), (attributes.as_ref(), None, 0));
             decoded.extend(announced.map_or(withdrawn, |(_, routes)| routes));
         }
@@ -137,9 +142,16 @@ proptest! {
     #[test]
     fn an_open_survives_the_round_trip_and_is_awaited_until_whole(
         (as_number, hold_time, router_id) in any::<(u32, u16, [u8; 4])>(),
-        families in prop::sample::subsequence(AfiSafi::all().collect::<Vec<_>>(), 0..=6),
+        families in any_families(),
+        (route_refresh, mut extended_next_hop) in (any::<bool>(), any_families()),
+        restart in prop::option::of((any::<bool>(), 0..4096u16, any_families(), any_families())),
     ) {
-        let open = Open { as_number, four_octet_as: true, hold_time, router_id: router_id.into(), families: families.into_iter().collect() };
+        extended_next_hop.retain(|family| family.has_ipv4_next_hops());
+        let graceful_restart = restart.map(|(has_restarted, restart_time, families, preserved)| {
+            GracefulRestart { has_restarted, restart_time, preserved: &preserved & &families, families }
+        });
+        let capabilities = Capabilities { families, four_octet_as: Some(as_number), route_refresh, extended_next_hop, graceful_restart };
+        let open = Open { as_number, hold_time, router_id: router_id.into(), capabilities };
         let mut stream = Vec::new();
         open.put(&mut stream);
         prop_assert!((0..stream.len()).all(|length| Message::decode(&stream[..length], false) == Ok(None)));
@@ -269,4 +281,97 @@ fn each_fault_is_handled_as_rfc_7606_says() {
     ] {
         assert!(decode(list).is_err_and(|sent| sent.is(&expected)), "{list:?}");
     }
+}
+
+/// The route of an UPDATE with one NLRI of SAFI 129.
+fn multicast_prefix(family: Family, nlri: &[u8]) -> Vec<Destination> {
+    let reach = [&[0, family.pick(1, 2), 129, 4, 192, 0, 2, 1, 0], nlri].concat();
+    let update = decode(&[&[0x80, 14, reach.len() as u8], &reach, ORIGIN, AS_PATH]).unwrap();
+    update.announced.unwrap().1
+}
+
+#[test]
+fn safi_129_is_read_with_or_without_a_label() {
+    let rds = [
+        [0, 0, 0xfd, 0xe8, 0, 0, 0, 10],
+        [0, 1, 1, 0, 0, 1, 0, 10],
+        [0, 2, 0xfa, 0, 0, 0, 0, 1],
+    ];
+    let labels: [&[u8]; 6] = [
+        &[],
+        &[0, 0, 0x31],
+        &[0, 1, 0x01],
+        &[0, 2, 0xf1],
+        &[0x49, 0x3e, 1],
+        &[0x80, 0, 0],
+    ];
+    for text in [
+        "198.51.100.7/32",
+        "10.1.2.0/24",
+        "10.1.0.0/16",
+        "2001:db8:5::/64",
+        "fd00::/8",
+        "::/0",
+    ] {
+        let prefix: IpNet = text.parse().unwrap();
+        let family = Family::of(prefix.addr());
+        let octets = match prefix.addr() {
+            IpAddr::V4(address) => address.octets().to_vec(),
+            IpAddr::V6(address) => address.octets().to_vec(),
+        };
+        for (rd, label) in rds.iter().flat_map(|rd| labels.map(|label| (rd, label))) {
+            let bits = 8 * label.len() as u8 + 64 + prefix.prefix_len();
+            let nlri = [&[bits], label, rd, &octets[..usize::from(prefix.prefix_len() / 8)]].concat();
+            let expected = Nlri::Prefix {
+                prefix,
+                rd: RouteDistinguisher(*rd),
+                labelled: false,
+            };
+            assert_eq!(
+                multicast_prefix(family, &nlri),
+                [Destination(family, expected)],
+                "{nlri:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_replicated_selective_tunnel_may_have_any_identifier() {
+    // An S-PMSI A-D route for (*,*) from 192.0.2.1.
+    let selective: &[u8] = &[
+        0x80, 14, 25, 0, 1, 5, 4, 192, 0, 2, 1, 0, 3, 14, 0, 0, 0, 1, 0, 0, 0, 2, 0, 0, 192, 0, 2, 1,
+    ];
+    for length in [0, 4, 16] {
+        let tunnel = [&[0xc0, 22, 5 + length, 1, 6, 0, 0, 0], &[0; 16][..length.into()]].concat();
+        let (attributes, _) = decode(&[selective, ORIGIN, AS_PATH, &tunnel])
+            .unwrap()
+            .announced
+            .unwrap();
+        assert!(matches!(
+            attributes.pmsi.unwrap().tunnel,
+            Tunnel::IngressReplication { .. }
+        ));
+    }
+}
+
+#[test]
+fn end_of_rib_and_memberships_are_written_as_the_rfcs_lay_them_out() {
+    let family = AfiSafi(Family::Ipv6, Safi::McastVpn);
+    let mut stream = Vec::new();
+    put_end_of_rib(&mut stream, family);
+    assert_eq!(stream[HEADER_LEN..], [0, 0, 0, 6, 0x80, 15, 3, 0, 2, 5]);
+    assert_eq!(updates(&stream)[0].end_of_rib, Some(family));
+
+    let target = RouteTarget([0, 2, 0xfd, 0xe8, 0, 0, 0, 10]);
+    let memberships = [Membership::Default, Membership::Target { origin_as: 7, target }];
+    let mut stream = Vec::new();
+    put_memberships(&mut stream, Some(ip("192.0.2.1")), &memberships);
+    let reach = [
+        &[0x80, 14, 23, 0, 1, 132, 4, 192, 0, 2, 1, 0, 0, 96, 0, 0, 0, 7][..],
+        &target.0,
+    ]
+    .concat();
+    assert!(stream[HEADER_LEN + 4..].starts_with(&reach));
+    assert_eq!(updates(&stream), [Update::default()]);
 }

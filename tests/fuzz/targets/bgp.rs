@@ -61,7 +61,7 @@ fn check_round_trip(stream: &[u8]) {
     assert!(length <= stream.len());
     let mut again = Vec::new();
     match &message {
-        Message::Open(open) if open.four_octet_as => open.put(&mut again),
+        Message::Open(open) if open.capabilities.four_octet_as.is_some() => open.put(&mut again),
         Message::Notification(notification) => notification.put(&mut again),
         Message::Update(Update {
             announced: Some((attributes, routes)),

@@ -20,6 +20,7 @@ const HEADER_LENGTH: usize = 19;
 // The optional parameter of an OPEN, and what it holds.
 const CAPABILITIES: u8 = 2;
 const MULTIPROTOCOL: u8 = 1;
+const EXTENDED_NEXT_HOP: u8 = 5;
 const FOUR_OCTET_AS: u8 = 65;
 
 // Subsequent address families.
@@ -42,10 +43,14 @@ const IPV6_EXTENDED_COMMUNITIES: u8 = 25;
 
 // MCAST-VPN route types.
 const INTRA_AS_I_PMSI: u8 = 1;
+const S_PMSI: u8 = 3;
 const SOURCE_TREE_JOIN: u8 = 7;
 
-/// The sub-type of an extended community.
+// Sub-types of extended communities.
 const ROUTE_TARGET: u8 = 2;
+const ROUTE_IMPORT: u8 = 0x0b;
+
+const LEAF_INFORMATION_REQUIRED: u8 = 1;
 /// A PMSI tunnel type.
 const INGRESS_REPLICATION: u8 = 6;
 
@@ -62,6 +67,16 @@ fn label_field(label: u32) -> [u8; 3] {
 /// An address after its length in bits.
 fn sized(address: IpAddr) -> Vec<u8> {
     [vec![Family::of(address).pick(32, 128)], octets(address)].concat()
+}
+
+/// That of [`super::PeConfig`].
+fn route_target(vpn: Vpn) -> Vec<u8> {
+    [
+        &[0, ROUTE_TARGET][..],
+        &(AS as u16).to_be_bytes(),
+        &vpn.number().to_be_bytes(),
+    ]
+    .concat()
 }
 
 fn length(bytes: &[u8]) -> [u8; 2] {
@@ -106,9 +121,15 @@ impl Author {
 
     /// The attributes that announce one MCAST-VPN route.
     fn announce(self, customers: Family, kind: u8, fields: &[u8], target: Vec<u8>) -> Vec<u8> {
-        let next_hop = octets(self.address());
-        let start = [0, afi(customers), MCAST_VPN, next_hop.len() as u8];
-        let reach = [&start[..], &next_hop, &[0, kind, fields.len() as u8], fields].concat();
+        let nlri = [&[kind, fields.len() as u8], fields].concat();
+        self.reach(customers, MCAST_VPN, &nlri, target)
+    }
+
+    fn reach(self, customers: Family, safi: u8, nlri: &[u8], target: Vec<u8>) -> Vec<u8> {
+        let zero_rd = vec![0; if safi == MCAST_VPN { 0 } else { 8 }];
+        let next_hop = [zero_rd, octets(self.address())].concat();
+        let start = [0, afi(customers), safi, next_hop.len() as u8];
+        let reach = [&start[..], &next_hop, &[0], nlri].concat();
         [
             attribute(OPTIONAL, MP_REACH_NLRI, &reach),
             attribute(TRANSITIVE, ORIGIN, &[0]),
@@ -122,16 +143,42 @@ impl Author {
     /// An Intra-AS I-PMSI A-D route that asks for ingress replication to the endpoint.
     pub fn membership(self, vpn: Vpn, customers: Family, endpoint: IpAddr, label: u32) -> Vec<u8> {
         let fields = [self.rd(vpn), octets(endpoint)].concat();
-        let target = [
-            &[0, ROUTE_TARGET][..],
-            &(AS as u16).to_be_bytes(),
-            &vpn.number().to_be_bytes(),
-        ]
-        .concat();
-        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &target);
+        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &route_target(vpn));
         let tunnel = [&[0, INGRESS_REPLICATION][..], &label_field(label), &octets(endpoint)].concat();
         let tunnel = attribute(OPTIONAL | TRANSITIVE, PMSI_TUNNEL, &tunnel);
         [self.announce(customers, INTRA_AS_I_PMSI, &fields, target), tunnel].concat()
+    }
+
+    /// An S-PMSI A-D route for every flow, whose tunnel of ingress replication has no identifier.
+    pub fn wildcard_tunnel(self, vpn: Vpn, customers: Family) -> Vec<u8> {
+        let fields = [self.rd(vpn), vec![0, 0], octets(self.address())].concat();
+        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &route_target(vpn));
+        let tunnel = [LEAF_INFORMATION_REQUIRED, INGRESS_REPLICATION, 0, 0, 0];
+        let tunnel = attribute(OPTIONAL | TRANSITIVE, PMSI_TUNNEL, &tunnel);
+        [self.announce(customers, S_PMSI, &fields, target), tunnel].concat()
+    }
+
+    /// A host route of SAFI 129, with a label where RFC 6514 has none.
+    pub fn labelled_source(self, vpn: Vpn, source: IpAddr) -> Vec<u8> {
+        let label_16 = vec![0, 1, 1];
+        let fields = [label_16, self.rd(vpn), octets(source)].concat();
+        let nlri = [&[8 * fields.len() as u8][..], &fields].concat();
+        let import = [
+            &[self.core.pick(1, 0), ROUTE_IMPORT][..],
+            &octets(self.address()),
+            &[0, 7],
+        ]
+        .concat();
+        let flags = OPTIONAL | TRANSITIVE;
+        let communities = match self.core {
+            Family::Ipv4 => attribute(flags, EXTENDED_COMMUNITIES, &[route_target(vpn), import].concat()),
+            Family::Ipv6 => [
+                attribute(flags, EXTENDED_COMMUNITIES, &route_target(vpn)),
+                attribute(flags, IPV6_EXTENDED_COMMUNITIES, &import),
+            ]
+            .concat(),
+        };
+        self.reach(Family::of(source), VPN_MULTICAST, &nlri, communities)
     }
 
     /// A Source Tree Join for the VRF that has this number in its VRF Route Import.
@@ -158,6 +205,16 @@ impl Author {
                 capabilities.extend([MULTIPROTOCOL, 4, 0, afi(family), 0, safi]);
             }
         }
+        capabilities.extend([
+            EXTENDED_NEXT_HOP,
+            6,
+            0,
+            afi(Family::Ipv4),
+            0,
+            VPN_MULTICAST,
+            0,
+            afi(Family::Ipv6),
+        ]);
         capabilities.extend([FOUR_OCTET_AS, 4]);
         capabilities.extend(AS.to_be_bytes());
         let parameters = [&[CAPABILITIES, capabilities.len() as u8][..], &capabilities].concat();

@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use super::PeConfig;
-use crate::{Daemon, Family, Host, Link, Stream};
+use crate::{Daemon, Family, Host, Launch, Link, Stream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Vpn {
@@ -178,5 +178,12 @@ impl Backbone {
         self.pes
             .each_ref()
             .map(|pe| pe.start(adapt(PeConfig::new(core, pe.number))))
+    }
+
+    /// The same under service managers.
+    #[track_caller]
+    pub fn supervise(&self, core: Family, adapt: impl Fn(PeConfig) -> PeConfig) -> [Daemon; 3] {
+        let launch = |pe: &Pe| Launch::with_config(&pe.host, adapt(PeConfig::new(core, pe.number)));
+        self.pes.each_ref().map(|pe| launch(pe).supervised().start())
     }
 }

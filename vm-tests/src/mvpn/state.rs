@@ -1,5 +1,7 @@
 //! The provider edge's part of the operational tree.
 
+use std::net::IpAddr;
+
 use serde_json::Value;
 
 use super::Vpn;
@@ -8,6 +10,10 @@ use crate::{Daemon, Family, wait_for};
 
 pub fn bgp(daemon: &Daemon) -> Value {
     daemon.state()["ietf-routing:routing"]["control-plane-protocols"]["mcastd:bgp"].take()
+}
+
+pub fn neighbor(daemon: &Daemon, address: IpAddr) -> Value {
+    entry(&bgp(daemon)["neighbor"], "address", address)["status"].clone()
 }
 
 /// Waits for a route that has these members. A null stands for one that must be absent.

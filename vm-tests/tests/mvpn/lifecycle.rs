@@ -71,29 +71,16 @@ fn streams_return_with_the_core_link(core: Family) {
 }
 
 #[apply(both_families)]
-fn streams_return_after_a_restart_and_a_stop_leaves_nothing(core: Family) {
+fn a_stop_leaves_nothing(core: Family) {
     let net = Backbone::build();
-    let launch = |pe: &Pe| Launch::with_config(&pe.host, PeConfig::new(core, pe.number).without(Blue));
-    let mut daemons = net.pes.each_ref().map(|pe| {
-        if pe.number == 3 {
-            launch(pe)
-        } else {
-            launch(pe).supervised()
-        }
-        .start()
-    });
+    let mut daemons = net.supervise(core, |config| config.without(Blue));
     let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
-    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        for daemon in &mut daemons[..2] {
-            daemon.restart(signal, |_| ());
-            audience.let_time_pass();
-        }
-    }
 
     let viewer = net.pes[2].customer(Red).join(audience.streams[1].group);
     viewer.expect_stream(&audience.streams[1]);
-    assert!(daemons[2].stop(Signal::SIGTERM).success());
+    assert!(daemons[2].stop(Signal::SIGINT).success());
+    assert_eq!(daemons[2].supervisor().stored_names(), [""; 0]);
     assert_eq!(vpn_devices(&net.pes[2]), [""; 0]);
     assert!(
         Family::BOTH

@@ -21,12 +21,16 @@ mod prelude {
 mod audience;
 mod forgery;
 
+mod bird;
 mod capture;
 mod exabgp;
+mod gobgp;
 mod guards;
 mod inclusive;
 mod lifecycle;
 mod reporting;
+mod restart;
 mod selective;
 mod sessions;
 mod upstream;
+mod vendors;

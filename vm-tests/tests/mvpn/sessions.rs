@@ -6,7 +6,7 @@ use mcastd_vm_tests::mvpn::bgp::{Author, Session, UPDATE, attribute, update};
 
 use crate::prelude::*;
 
-const HUB: u32 = 9;
+pub const HUB: u32 = 9;
 
 /// Option 19, with its length.
 fn is_signed(segment: &[u8]) -> bool {
@@ -60,7 +60,7 @@ fn a_session_with_tcp_md5_needs_the_same_key_and_never_shows_it(core: Family) {
     }
 }
 
-fn connect_from_hub(net: &Backbone, core: Family, pe: u32) -> Session {
+pub fn connect_from_hub(net: &Backbone, core: Family, pe: u32) -> Session {
     Session::connect(
         &net.hub,
         Backbone::core_address(core, HUB),
@@ -136,9 +136,18 @@ fn strangers_bad_updates_and_too_many_routes_hurt_no_other_session(core: Family)
     session.announce(&[&memberships[0][..], &attribute(0x80, 4, &[0; 3])].concat());
     audience.expect_destinations(&hub, |family| core_addresses(core, family.pick(&[2], &[2, HUB])));
 
-    for number in 20..23 {
-        session.announce(&Author { core, number }.membership(Blue, Family::Ipv4, author.address(), 99));
-    }
+    let announce_members = |vpn| {
+        for number in 20..23 {
+            session.announce(&Author { core, number }.membership(vpn, Family::Ipv4, author.address(), 99));
+        }
+    };
+    announce_members(Blue);
+    let status = || state::neighbor(&sender, author.address());
+    assert_has(
+        &expect_counter(status, "/foreign-routes", 3),
+        json!({"session-state": "established", "routes-received": 1}),
+    );
+    announce_members(Red);
     assert_eq!(
         session.expect_notification(),
         [6, 1],

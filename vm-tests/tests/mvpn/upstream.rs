@@ -33,6 +33,70 @@ fn a_second_pe_takes_over_when_the_first_vanishes(core: Family) {
     the_other_pe_takes_over(core, |net, _| net.hub.ip("link set dev p3 nomaster"));
 }
 
+#[apply(both_families)]
+fn a_second_pe_takes_over_while_there_is_no_route_to_the_first(core: Family) {
+    let net = Backbone::build();
+    let [lower, mut higher] = dual_homed(&net);
+    // Without a hold time, the sessions outlast the routes.
+    let daemons = net.start(core, |config| config.without(Blue).each_neighbor("hold-time", 0));
+    let _viewers = higher.watch();
+    let route = |verb: &str, kind: &str, number| {
+        let pe = Backbone::core_address(core, number);
+        net.pes[1].host.ip(&format!("route {verb} {kind} {pe}"));
+    };
+    route("add", "unreachable", 3);
+    higher.expect_stop(&lower);
+    route("add", "blackhole", 1);
+    daemons[1].expect_row("mvpn", &["red", &lower.streams[0].group.to_string(), "unreachable-pe"]);
+    assert!(Diagnosis::of(&daemons[1]).names(&["the kernel has no route to any PE"], "the core's routing"));
+    route("delete", "unreachable", 3);
+    lower.expect_stop(&higher);
+}
+
+#[apply(scenario)]
+fn a_second_pe_takes_over_when_the_first_does_not_return_from_a_restart() {
+    let net = Backbone::build();
+    let [lower, mut higher] = dual_homed(&net);
+    let mut daemons = net.supervise(Family::Ipv4, |config| {
+        config.without(Blue).each_neighbor("restart-time", 5)
+    });
+    let _viewers = higher.watch();
+    daemons[2].stop(Signal::SIGKILL);
+    higher.expect_stop(&lower);
+}
+
+#[apply(scenario)]
+fn sources_behind_learnt_routes_are_announced_if_those_lead_to_the_site() {
+    let net = Backbone::build();
+    let [sender, receiver, _] = &net.pes;
+    let stream = |family: Family| sender.customer(Red).stream(family.source(1), family.ssm_group(1));
+    let mut audience = Audience::at(receiver.customer(Red), Family::BOTH.map(stream).into());
+    // An overlay for the VPN's unicast, over which the viewer's PE learns the same sources.
+    receiver
+        .host
+        .ip("link add name overlay master red up type veth peer name far
+         link set dev far up");
+    receiver.host.link("overlay").wait_until_running();
+    let daemons = net.start(Family::Ipv4, |config| config.without(Blue));
+    let routes = |verb: &str| {
+        for family in Family::BOTH {
+            let (source, router) = (family.source(1), sender.customer(Red).address(family));
+            receiver
+                .host
+                .ip(&format!("route replace {source} dev overlay vrf red proto bgp"));
+            sender
+                .host
+                .ip(&format!("route {verb} {source} via {router} vrf red proto ospf"));
+        }
+    };
+    routes("add");
+    let _viewers = audience.watch();
+    routes("delete");
+    for stream in &audience.streams {
+        daemons[1].expect_row("mvpn", &["red", &stream.group.to_string(), "no-upstream-pe"]);
+    }
+}
+
 #[apply(scenario)]
 fn a_second_pe_takes_over_when_the_first_loses_its_site() {
     the_other_pe_takes_over(Family::Ipv4, |net, _| {
@@ -99,11 +163,9 @@ fn mvpn_route_targets_decide_who_is_a_member() {
     let hub = Tap::on(&net.hub);
     let mut audience = Audience::new(&net, Red);
     let _viewers = audience.watch();
-    let outsider = json!({"type": "intra-as-i-pmsi", "originator": Backbone::core_address(core, 3)});
-    assert_has(
-        &state::expect_route(&daemons[0], &outsider),
-        json!({"imported-by": null}),
-    );
+    eventually("the outsider's doctor names the target that it drops", || {
+        Diagnosis::of(&daemons[2]).has_note("no VPN imports the routes that came with 0:1:1")
+    });
     audience.expect_destinations(&hub, |_| core_addresses(core, &[2]));
 
     daemons[2].reload(config(3, "1:1"));

@@ -164,7 +164,7 @@ impl Driver for AmtDriver {
         busy
     }
 
-    fn advance(&mut self, now: Time, _: &Links, proxy: &mut ProxyDriver) {
+    fn advance(&mut self, now: Time, _: &Links, proxy: &mut ProxyDriver, _: &mut Store) {
         if let Some(relay) = &mut self.relay {
             relay.advance(now, proxy);
         }

@@ -1,16 +1,25 @@
 //! The provider's network: the tunnel sockets, the thread that reads them, and the groups joined on the core link.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, OwnedFd};
+use std::rc::{Rc, Weak};
 
-use mcastd_config::Bgp;
+use mcastd_config::{Bgp, Family};
 use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
+use socket2::Socket;
 
 use super::error::Error;
 use crate::daemon::kernel::joins::KernelJoins;
-use crate::datapath::{CoreMeters, CoreSockets, Ingress, Published, Receiver, Sockets, open_core_sockets};
+use crate::daemon::kernel::store::{Kept, Store};
+use crate::datapath::{
+    CoreMeters, CoreSockets, Ingress, Published, Receiver, Sockets, open_gre_socket, open_mpls_socket,
+};
 use crate::mvpn::CoreGroup;
 use crate::sorted::SortedSet;
+use crate::wire::encapsulation::MPLS_PORT;
 
 /// Each twenty take a descriptor.
 pub(super) const MAX_GROUPS: usize = 4096;
@@ -18,8 +27,33 @@ pub(super) const MAX_GROUPS: usize = 4096;
 struct OpenSockets {
     local: IpAddr,
     /// The thread ends when this is dropped.
-    _receiver: Receiver,
-    sending: Sockets,
+    receiver: Option<Receiver>,
+    sockets: CoreSockets,
+    /// What arrives during a restart waits in the sockets.
+    _kept: [Kept; 2],
+}
+
+impl OpenSockets {
+    fn obtain(local: IpAddr, store: &mut Store) -> io::Result<Self> {
+        let family = Family::of(local);
+        let adopt_mpls = |descriptor: OwnedFd| {
+            let socket = Socket::from(descriptor);
+            let address = socket.local_addr().ok()?.as_socket()?;
+            (address == SocketAddr::new(local, MPLS_PORT)).then_some(socket)
+        };
+        let (mpls, kept_mpls) = store.obtain("mvpn-mpls".to_owned(), adopt_mpls, || open_mpls_socket(local))?;
+        let (gre, kept_gre) = store.obtain(
+            format!("mvpn-gre-{}", family.name()),
+            |descriptor| Some(descriptor.into()),
+            || open_gre_socket(family),
+        )?;
+        Ok(Self {
+            local,
+            receiver: None,
+            sockets: CoreSockets::around(local, mpls, gre)?,
+            _kept: [kept_mpls, kept_gre],
+        })
+    }
 }
 
 #[derive(Default)]
@@ -29,6 +63,9 @@ pub(super) struct Core {
     /// Each with whether only selective tunnels need it.
     pub groups: BTreeMap<CoreGroup, bool>,
     joins: KernelJoins,
+    /// The sockets of `joins` that are in the store.
+    kept_joins: Vec<(Weak<Socket>, Kept)>,
+    have_joins_changed: bool,
     pub table: Published<Ingress>,
     pub meters: CoreMeters,
 }
@@ -56,7 +93,7 @@ fn find_link<'a>(bgp: &Bgp, links: &'a Links) -> Option<&'a Link> {
 impl Core {
     /// Those to send on.
     pub fn sockets(&self) -> Option<&Sockets> {
-        self.open.as_ref().map(|open| &open.sending)
+        self.open.as_ref().map(|open| &open.sockets.sending)
     }
 
     /// The address that the sockets are on.
@@ -74,23 +111,53 @@ impl Core {
             return false;
         }
         self.open = None;
-        self.joins = KernelJoins::default();
+        self.leave_all();
         true
     }
 
-    pub fn provide_sockets(&mut self, local: IpAddr) -> Result<(), Error> {
-        if self.open.is_some() {
-            return Ok(());
+    fn leave_all(&mut self) {
+        self.joins = KernelJoins::default();
+        self.have_joins_changed = true;
+    }
+
+    pub fn provide_sockets(&mut self, local: IpAddr, store: &mut Store) -> Result<(), Error> {
+        if self.open.is_none() {
+            let open = OpenSockets::obtain(local, store).map_err(Error::TunnelSockets)?;
+            open.sockets.sending.bind_gre(self.link_index())?;
+            self.open = Some(open);
         }
-        let CoreSockets { sending, receiving } = open_core_sockets(local).map_err(Error::TunnelSockets)?;
-        sending.bind_gre(self.link_index())?;
-        let receiver = Ingress::spawn(receiving, &self.table, self.meters.clone())?;
-        self.open = Some(OpenSockets {
-            local,
-            _receiver: receiver,
-            sending,
-        });
         Ok(())
+    }
+
+    pub fn start_receiving(&mut self) -> Result<(), Error> {
+        if let Some(open) = &mut self.open
+            && open.receiver.is_none()
+        {
+            let sockets = open.sockets.receiving.clone();
+            open.receiver = Some(Ingress::spawn(sockets, &self.table, self.meters.clone())?);
+        }
+        Ok(())
+    }
+
+    /// With their sockets in the store, the groups stay joined until the next process has joined them itself. That
+    /// one takes none of the sockets, so their names need only differ.
+    pub fn keep_joins(&mut self, store: &mut Store) {
+        if !std::mem::take(&mut self.have_joins_changed) {
+            return;
+        }
+        let stored = self.kept_joins.len();
+        self.kept_joins.retain(|(socket, _)| socket.strong_count() > 0);
+        if self.kept_joins.len() < stored {
+            store.sweep();
+        }
+        let mut known: BTreeSet<_> = self.kept_joins.iter().map(|(socket, _)| socket.as_ptr()).collect();
+        for socket in self.joins.sockets() {
+            if known.insert(Rc::as_ptr(socket)) {
+                let name = format!("mvpn-joins-{:016x}", fastrand::u64(..));
+                let Ok((_, kept)) = store.obtain(name, |_| None, || Ok::<_, Infallible>(socket.as_fd()));
+                self.kept_joins.push((Rc::downgrade(socket), kept));
+            }
+        }
     }
 
     pub fn follow_link(&mut self, bgp: &Bgp, links: &Links) -> Result<(), Error> {
@@ -98,7 +165,7 @@ impl Core {
         let is_another = link.map(|link| link.identity) != self.link.as_ref().map(|old| old.identity);
         self.link = link.cloned();
         if is_another {
-            self.joins = KernelJoins::default();
+            self.leave_all();
             if let Some(sockets) = self.sockets() {
                 sockets.bind_gre(self.link_index())?;
             }
@@ -115,6 +182,7 @@ impl Core {
             };
         };
         let groups = self.groups_within_limit();
+        self.have_joins_changed = true;
         if let Err(error) = self.joins.set(link.index, &groups) {
             return Err(Error::Join {
                 link: link.name.clone(),

@@ -1,4 +1,4 @@
-//! The provider edge's life as a driver. It saves nothing, since BGP sessions end with the process.
+//! The provider edge's life as a driver.
 
 use std::task::Context;
 
@@ -10,6 +10,7 @@ use super::Mvpn;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::drivers::{Driver, Ending, Fault};
 use crate::daemon::kernel::store::Store;
+use crate::daemon::life_cycle::restart_state::RestartState;
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log::Topic;
 use crate::state::{Request, Status, page};
@@ -37,6 +38,12 @@ impl Driver for MvpnDriver {
             .provide_sites();
     }
 
+    fn restore(&mut self, now: Time, saved: &mut RestartState, has_predecessor: bool) {
+        if let (Some(mvpn), Some(saved), true) = (&mut self.running, saved.provider_edge.take(), has_predecessor) {
+            mvpn.resume(now, saved);
+        }
+    }
+
     fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
         let Some(mvpn) = &mut self.running else {
             return Vec::new();
@@ -57,9 +64,9 @@ impl Driver for MvpnDriver {
         }
     }
 
-    fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver) {
+    fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver, store: &mut Store) {
         if let Some(mvpn) = &mut self.running {
-            mvpn.advance(now, links, proxy);
+            mvpn.advance(now, links, proxy, store);
         }
     }
 
@@ -93,9 +100,17 @@ impl Driver for MvpnDriver {
         None
     }
 
-    fn stop(&mut self, now: Time, _: Ending) {
+    fn revision(&self) -> u64 {
+        self.running.as_ref().map_or(0, |mvpn| mvpn.logic.revision())
+    }
+
+    fn save(&self, state: &mut RestartState) {
+        state.provider_edge = self.running.as_ref().map(|mvpn| mvpn.logic.save());
+    }
+
+    fn stop(&mut self, now: Time, ending: Ending) {
         if let Some(mvpn) = &mut self.running {
-            mvpn.stop(now);
+            mvpn.stop(now, ending);
         }
     }
 }

@@ -4,13 +4,14 @@ mod core;
 mod error;
 mod inspect;
 mod life;
+mod routes;
 mod sessions;
 mod site;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Context;
 use std::time::Duration;
 
 use mcastd_config::{Bgp, Config, Family};
@@ -24,25 +25,22 @@ pub use self::life::MvpnDriver;
 use self::sessions::Sessions;
 use self::site::Site;
 use crate::bgp;
-use crate::daemon::drivers::Fault;
 use crate::daemon::drivers::proxy::ProxyDriver;
-use crate::daemon::kernel::BATCH;
+use crate::daemon::drivers::{Ending, Fault};
 use crate::daemon::kernel::store::Store;
-use crate::daemon::kernel::watch;
+use crate::daemon::kernel::{notify, watch};
 use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::{Ingress, VpnDevice};
-use crate::mvpn::{Action, ProviderEdge, VpnId};
+use crate::mvpn::{Action, ProviderEdge, SavedEdge, VpnId};
 use crate::proxy::Channel;
 use crate::state::TableId;
 use crate::state::event;
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::TunnelBindings;
 
-/// For what netlink does not tell us of: the route to the core, and a filter on a VPN's device.
+/// For what netlink does not tell us of: routes that go with their link, rules, and a filter on a VPN's device.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
-/// A VRF's routes are read again no more often than this.
-const READING_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Mvpn {
     logic: ProviderEdge,
@@ -57,6 +55,8 @@ pub struct Mvpn {
     unread: BTreeSet<VpnId>,
     next_reading: Time,
     review_at: Option<Time>,
+    /// False until the first advance. Threads that start before it would drop what has queued up during a restart.
+    has_tables: bool,
     /// Of the listener and the sockets.
     faults: Vec<Error>,
     join_fault: Option<Error>,
@@ -65,8 +65,13 @@ pub struct Mvpn {
 
 impl Mvpn {
     fn new(now: Time, bgp: &Bgp, config: &Config) -> Self {
+        let mut logic = ProviderEdge::new(now, bgp, &config.vpns, fastrand::u64(..));
+        // Without a descriptor store, the tunnels end with the process.
+        if notify::has_manager() {
+            logic.speaker.preserve_forwarding();
+        }
         Self {
-            logic: ProviderEdge::new(now, bgp, &config.vpns, fastrand::u64(..)),
+            logic,
             settings: bgp.clone(),
             sessions: Sessions::default(),
             sites: BTreeMap::new(),
@@ -77,10 +82,17 @@ impl Mvpn {
             unread: BTreeSet::new(),
             next_reading: now,
             review_at: None,
+            has_tables: false,
             faults: Vec::new(),
             join_fault: None,
             log: RateLimit::default(),
         }
+    }
+
+    fn resume(&mut self, now: Time, saved: SavedEdge) {
+        let vpns: Vec<_> = self.logic.vpns().map(|(_, vpn)| vpn.clone()).collect();
+        self.logic.resume(now, &self.settings, &vpns, saved);
+        self.provide_sites();
     }
 
     fn provide_sites(&mut self) {
@@ -98,9 +110,11 @@ impl Mvpn {
         self.publish_ingress();
     }
 
-    /// Ends every session, which withdraws all our routes.
-    pub fn stop(&mut self, now: Time) {
-        self.logic.speaker.stop(now);
+    pub fn stop(&mut self, now: Time, ending: Ending) {
+        match ending {
+            Ending::HandOver => self.logic.speaker.hand_over(now),
+            Ending::Leave => self.logic.speaker.stop(now),
+        }
         for action in self.logic.speaker.advance(now) {
             self.execute_bgp(now, action);
         }
@@ -112,21 +126,24 @@ impl Mvpn {
         if let Err(error) = self.sessions.listen(&self.settings) {
             self.faults.push(error);
         }
-        if let Err(error) = self.provide_core() {
+        self.review(now, links);
+        if let Err(error) = self.provide_core(store) {
             self.faults.push(error);
         }
-        self.review(now, links);
         self.provide_devices(links, store);
         self.unread.extend(self.sites.keys());
         let in_vrfs = links.iter().filter(|link| link.vrf_table.is_some());
         self.customer_links = Arc::new(in_vrfs.map(|link| link.index).collect());
         self.publish_ingress();
+        if self.has_tables {
+            self.start_threads();
+        }
 
         let of_sites = self.sites.values().filter_map(|site| site.fault.as_ref());
         self.faults.iter().chain(of_sites).map(Fault::new).collect()
     }
 
-    fn provide_core(&mut self) -> Result<(), Error> {
+    fn provide_core(&mut self, store: &mut Store) -> Result<(), Error> {
         if self.sites.is_empty() {
             self.routes = None;
             return Ok(());
@@ -134,7 +151,7 @@ impl Mvpn {
         if self.routes.is_none() {
             self.routes = Some(watch(RouteMonitor::open()?)?);
         }
-        self.core.provide_sockets(self.settings.identity.address)
+        self.core.provide_sockets(self.settings.identity.address, store)
     }
 
     fn provide_devices(&mut self, links: &Links, store: &mut Store) {
@@ -143,13 +160,26 @@ impl Mvpn {
         sites.sort_by_key(|site| site.vrf.is_none());
         let mut taken = BTreeSet::new();
         for site in sites {
-            site.fault = site.provide(links, self.core.sockets(), &mut taken, store).err();
+            site.fault = site.provide(links, &mut taken, store).err();
+        }
+    }
+
+    fn start_threads(&mut self) {
+        if let Err(error) = self.core.start_receiving() {
+            self.faults.push(error);
+        }
+        let Some(sockets) = self.core.sockets() else { return };
+        for site in self.sites.values_mut() {
+            if site.fault.is_none() {
+                site.fault = site.start_sending(sockets).err();
+            }
         }
     }
 
     fn review(&mut self, now: Time, links: &Links) {
         let joined = self.core.follow_link(&self.settings, links);
         self.note_joins(now, joined);
+        self.doubt_next_hops();
         if let Some(link) = &self.core.link {
             self.logic.set_core_mtu(link.mtu.try_into().unwrap_or(u16::MAX));
         }
@@ -199,65 +229,24 @@ impl Mvpn {
         sessions_are_busy || routes_are_busy
     }
 
-    fn poll_routes(&mut self, context: &mut Context<'_>) -> bool {
-        let Some(monitor) = &mut self.routes else {
-            return false;
-        };
-        let Poll::Ready(Ok(mut ready)) = monitor.poll_read_ready_mut(context) else {
-            return false;
-        };
-        let mut changed_tables = BTreeSet::new();
-        let mut overran = false;
-        for _ in 0..8 * BATCH {
-            let outcome = ready.try_io(|monitor| {
-                changed_tables.extend(monitor.get_mut().read()?);
-                Ok(())
-            });
-            match outcome {
-                Ok(Ok(())) => {}
-                Ok(Err(_)) => overran = true,
-                Err(_would_block) => break,
-            }
-        }
-        for (&id, site) in &self.sites {
-            if overran || site.vrf.is_some_and(|vrf| changed_tables.contains(&vrf.table)) {
-                self.unread.insert(id);
-            }
-        }
-        true
-    }
-
-    fn read_prefixes(&mut self, now: Time, links: &Links) {
-        self.next_reading = now + READING_PAUSE;
-        for id in std::mem::take(&mut self.unread) {
-            let Some(site) = self.sites.get_mut(&id) else { continue };
-            site.has_too_many_prefixes = false;
-            for family in Family::BOTH {
-                if let Ok(prefixes) = site.prefixes(family, links) {
-                    self.logic.set_prefixes(id, family, prefixes);
-                } else {
-                    self.unread.insert(id);
-                }
-            }
-        }
-    }
-
     pub fn deadline(&self) -> Option<Time> {
         let read_at = if self.unread.is_empty() {
             None
         } else {
             Some(self.next_reading)
         };
-        earliest([self.logic.deadline(), self.review_at, read_at])
+        let resolve_at = self.logic.has_unresolved_next_hops().then_some(Time::START);
+        earliest([self.logic.deadline(), self.review_at, read_at, resolve_at])
     }
 
-    pub fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver) {
+    pub fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver, store: &mut Store) {
         if fired(&mut self.review_at, now) {
             self.review(now, links);
         }
         if !self.unread.is_empty() && self.next_reading <= now {
-            self.read_prefixes(now, links);
+            self.read_prefixes(now, links, proxy);
         }
+        self.resolve_next_hops();
         self.take_site_events(proxy);
 
         let bytes = |id, channel| routed_bytes(self.sites.get(&id), channel, proxy);
@@ -271,6 +260,8 @@ impl Mvpn {
         if changes_ingress {
             self.publish_ingress();
         }
+        self.has_tables = true;
+        self.core.keep_joins(store);
         // Last, so that the data path is ready for the packets that our routes draw.
         self.sessions.write(&mut self.logic.speaker);
     }

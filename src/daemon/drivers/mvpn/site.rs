@@ -62,13 +62,7 @@ impl Site {
     }
 
     /// An absent VRF is waited for. `taken` has the tables of the other VPNs.
-    pub fn provide(
-        &mut self,
-        links: &Links,
-        sockets: Option<&Sockets>,
-        taken: &mut BTreeSet<u32>,
-        store: &mut Store,
-    ) -> Result<(), Error> {
+    pub fn provide(&mut self, links: &Links, taken: &mut BTreeSet<u32>, store: &mut Store) -> Result<(), Error> {
         let vrf = links.vrf(&self.name).map(|(link, table)| Vrf {
             index: link.index,
             table,
@@ -106,19 +100,16 @@ impl Site {
         if is_new || has_moved || is_outside_vrf {
             device.set_up(DEVICE_MTU, Some(vrf.index))?;
         }
-        if self.replicator.is_none()
-            && let Some(sockets) = sockets
-        {
+        Ok(())
+    }
+
+    pub fn start_sending(&mut self, sockets: &Sockets) -> Result<(), Error> {
+        if let (Some(device), Some(_), None) = (&self.device, self.vrf, &self.replicator) {
             // One thread, so that no packet is sent on both tunnels or on neither when a flow switches.
             let threads = 1;
             let tun = Arc::clone(&device.tun);
-            self.replicator = Some(Replicator::spawn(
-                tun,
-                sockets,
-                &self.replication,
-                &self.meters,
-                threads,
-            )?);
+            let replicator = Replicator::spawn(tun, sockets, &self.replication, &self.meters, threads)?;
+            self.replicator = Some(replicator);
         }
         Ok(())
     }
@@ -135,20 +126,27 @@ impl Site {
         }
     }
 
-    /// A static route that leaves the VRF is one to another site. A PE that cannot send has none, so that another
-    /// is chosen.
-    pub fn prefixes(&mut self, family: Family, links: &Links) -> io::Result<BTreeSet<IpNet>> {
+    /// A route that leaves the VRF is one to another site. So may be a learnt one through a link that is not among the
+    /// `served` ones, such as a unicast overlay's.
+    pub fn prefixes(
+        &mut self,
+        family: Family,
+        links: &Links,
+        served: &BTreeSet<(Family, u32)>,
+    ) -> io::Result<BTreeSet<IpNet>> {
         let mut prefixes = BTreeSet::new();
-        let (Some(Vrf { table, .. }), Some(_)) = (self.vrf, &self.replicator) else {
+        let (Some(Vrf { table, .. }), Some(device)) = (self.vrf, &self.device) else {
             return Ok(prefixes);
         };
-        let own_device = self.device.as_ref().map(|device| device.index);
-        mcastd_netlink::site_routes(family == Family::Ipv6, table, |prefix, index| {
+        mcastd_netlink::unicast_routes(family == Family::Ipv6, table, |route| {
+            let prefix = route.prefix;
             let in_vrf = links
-                .get(index)
+                .get(route.link)
                 .is_some_and(|link| link.running && link.vrf_table == Some(table));
+            let is_served = served.contains(&(family, route.link));
+            let leads_to_site = route.link != device.index && (is_served || !route.is_learnt);
             let is_routable = !prefix.addr().is_multicast() && !is_ipv6_link_local(prefix.addr());
-            if !in_vrf || Some(index) == own_device || !is_routable {
+            if !in_vrf || !leads_to_site || !is_routable {
                 return;
             }
             if prefixes.len() < MAX_PREFIXES {

@@ -1,9 +1,10 @@
 //! Copies state out for the control socket.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::Bound;
 
-use mcastd_config::{Forwarding, RouterAlert, Version};
+use mcastd_config::{Family, Forwarding, RouterAlert, Version};
 
 use super::{Interface, ProxyDriver, Table};
 use crate::daemon::kernel::routing::Routing;
@@ -122,6 +123,14 @@ impl ProxyDriver {
         let row = |(&group, subscription)| subscription_row(proxy, port, group, subscription);
         let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         page(host.groups().range(range).map(row), |row| row.filter.sources.len())
+    }
+
+    /// The indexes of the links that are interfaces in each family.
+    pub fn served_links(&self) -> BTreeSet<(Family, u32)> {
+        let interfaces = self.interfaces.values();
+        interfaces
+            .filter_map(|interface| Some((interface.table.family, interface.device.as_ref()?.link.index)))
+            .collect()
     }
 
     /// What the kernel has counted of a flow.

@@ -137,12 +137,17 @@ fn gateways(registry: &mut Registry, amt: &AmtStatus) {
 fn bgp(registry: &mut Registry, mvpn: &MvpnStatus) {
     let up = registry.gauge("bgp_neighbor_up", "Whether the session is established");
     let routes = registry.gauge("bgp_neighbor_routes", "Routes received and advertised");
+    let stale = registry.gauge(
+        "bgp_neighbor_stale_routes",
+        "Routes kept over a restart, and not confirmed yet",
+    );
     let events = registry.counter("bgp_neighbor_events", "Sessions, UPDATEs and discarded routes");
     for neighbor in &mvpn.neighbors {
         let labels = Labels::NONE.with("neighbor", neighbor.address);
         up.set(&labels, neighbor.state == State::Established);
         routes.set(&labels.with("direction", "in"), neighbor.routes_received);
         routes.set(&labels.with("direction", "out"), neighbor.routes_advertised);
+        stale.set(&labels, neighbor.stale_routes);
         events.add_fields(&labels, "event", neighbor.counters);
     }
 }

@@ -11,7 +11,8 @@ use super::{
     TRANSITIVE, Update, specification,
 };
 use crate::wire::DecodeError;
-use crate::wire::bgp::nlri::{read_prefix, sized_address};
+use crate::wire::bgp::nlri::sized_address;
+use crate::wire::bgp::prefix::read_prefix;
 use crate::wire::bgp::{AfiSafi, Attributes, Destination, Nlri, Notification, Pmsi, Safi};
 use crate::wire::cursor::Cursor;
 
@@ -59,6 +60,13 @@ struct Reach {
 }
 
 impl Reach {
+    /// Whether it has only S-PMSI A-D routes.
+    fn is_selective(&self) -> bool {
+        self.destinations
+            .iter()
+            .all(|Destination(_, nlri)| matches!(nlri, Nlri::Selective(_)))
+    }
+
     fn has_wildcard_route(&self) -> bool {
         self.destinations
             .iter()
@@ -89,6 +97,10 @@ impl Update {
         if update.malformed.is_some() && !announces {
             // Section 5.2: the routes may be in what could not be read.
             return Err(Notification::MALFORMED_ATTRIBUTE_LIST);
+        }
+        // The marker has no other attribute.
+        if seen.len() > 1 {
+            update.end_of_rib = None;
         }
         if update.malformed.is_none() && announces {
             let missing = [ORIGIN, AS_PATH].into_iter().find(|kind| !seen.contains(kind));
@@ -171,7 +183,7 @@ impl<'a> Reader<'a> {
         let next_hop_len = value.u8()?;
         let next_hop = value.take(next_hop_len.into())?;
         let _reserved = value.u8()?;
-        if let Some(family @ AfiSafi(_, safi)) = family {
+        if let Some(family @ AfiSafi(_, safi)) = family.filter(has_routes_of_use) {
             let next_hop = read_next_hop(next_hop, safi)?;
             let destinations = self.read_destinations(value, family)?;
             self.reach = Some(Reach { next_hop, destinations });
@@ -180,9 +192,13 @@ impl<'a> Reader<'a> {
     }
 
     fn read_unreach(&mut self, mut value: Cursor<'_>) -> Result<(), DecodeError> {
-        if let Some(family) = read_family(&mut value)? {
-            self.update.withdrawn = self.read_destinations(value, family)?;
+        let Some(family) = read_family(&mut value)?.filter(has_routes_of_use) else {
+            return Ok(());
+        };
+        if value.is_empty() {
+            self.update.end_of_rib = Some(family);
         }
+        self.update.withdrawn = self.read_destinations(value, family)?;
         Ok(())
     }
 
@@ -205,12 +221,15 @@ impl<'a> Reader<'a> {
         };
         let mut attributes = Attributes::new(next_hop, []);
         for &RawAttribute { kind, value, .. } in &self.deferred {
-            if kind == PMSI_TUNNEL {
+            let outcome = if kind == PMSI_TUNNEL {
                 // Without a next hop, the family of its addresses is unknown.
                 let Some(reach) = &self.reach else { continue };
                 self.update.has_odd_flags = Pmsi::has_lone_per_flow_flag(value) && reach.has_wildcard_route();
-            }
-            if read_attribute(&mut attributes, kind, value, four_octet_as).is_err() {
+                Pmsi::decode(value, next_hop, reach.is_selective()).map(|pmsi| attributes.pmsi = Some(pmsi))
+            } else {
+                read_attribute(&mut attributes, kind, value, four_octet_as)
+            };
+            if outcome.is_err() {
                 self.update.malformed = name_of(kind);
             }
         }
@@ -236,6 +255,11 @@ fn read_family(value: &mut Cursor<'_>) -> Result<Option<AfiSafi>, DecodeError> {
     let afi = value.u16()?;
     let safi = value.u8()?;
     Ok(AfiSafi::from_numbers(afi, safi))
+}
+
+/// Every neighbour gets all our routes, whichever targets it asks for.
+fn has_routes_of_use(family: &AfiSafi) -> bool {
+    *family != AfiSafi::ROUTE_TARGET
 }
 
 fn read_next_hop(bytes: &[u8], safi: Safi) -> Result<IpAddr, DecodeError> {
@@ -275,7 +299,6 @@ fn read_attribute(attributes: &mut Attributes, kind: u8, value: &[u8], four_octe
                 attributes.read_ipv6_community(community);
             }
         }
-        PMSI_TUNNEL => attributes.pmsi = Some(Pmsi::decode(value, Family::of(attributes.next_hop))?),
         _ => {}
     }
     Ok(())

@@ -37,7 +37,23 @@ fn is_leaf(Destination(_, nlri): &Destination) -> bool {
 
 fn put_batch(stream: &mut Vec<u8>, attributes: Option<&Attributes>, batch: &[Destination]) {
     let Some(first) = batch.first() else { return };
-    let family = first.afi_safi();
+    let put_nlri = |Destination(_, nlri): &Destination, list: &mut Vec<u8>| nlri.put(list);
+    put_routes(stream, first.afi_safi(), attributes, is_leaf(first), batch, put_nlri);
+}
+
+/// A withdrawal of nothing (RFC 4724 section 2).
+pub fn put_end_of_rib(stream: &mut Vec<u8>, family: AfiSafi) {
+    put_routes(stream, family, None, false, &[], Nlri::put);
+}
+
+pub(in crate::wire::bgp) fn put_routes<T>(
+    stream: &mut Vec<u8>,
+    family: AfiSafi,
+    attributes: Option<&Attributes>,
+    are_leaves: bool,
+    routes: &[T],
+    put_nlri: impl Fn(&T, &mut Vec<u8>),
+) {
     // The value of the attribute that has the routes.
     let mut value = Vec::new();
     value.put_u16(family.afi());
@@ -46,15 +62,15 @@ fn put_batch(stream: &mut Vec<u8>, attributes: Option<&Attributes>, batch: &[Des
         Some(attributes) => {
             put_next_hop(&mut value, attributes.next_hop, family);
             value.push(0); // Reserved
-            (MP_REACH_NLRI, encode_attributes(attributes, is_leaf(first)))
+            (MP_REACH_NLRI, encode_attributes(attributes, are_leaves))
         }
         None => (MP_UNREACH_NLRI, Vec::new()),
     };
     let routes_start = value.len();
     let room = MAX_MESSAGE_LEN.saturating_sub(FRAMING_LEN + other_attributes.len());
-    for Destination(_, nlri) in batch {
+    for route in routes {
         let this_start = value.len();
-        nlri.put(&mut value);
+        put_nlri(route, &mut value);
         if value.len() > room && this_start > routes_start {
             // The earlier routes fill a message, and this one starts the next.
             put_update(stream, kind, &value[..this_start], &other_attributes);
@@ -79,7 +95,7 @@ fn put_update(stream: &mut Vec<u8>, kind: u8, routes: &[u8], other_attributes: &
 /// With its length.
 fn put_next_hop(value: &mut Vec<u8>, next_hop: IpAddr, AfiSafi(family, safi): AfiSafi) {
     let mut field = Vec::new();
-    if safi == Safi::McastVpn {
+    if matches!(safi, Safi::McastVpn | Safi::RouteTarget) {
         field.put_address(next_hop);
     } else {
         field.extend(ZERO_RD);

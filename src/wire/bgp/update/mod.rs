@@ -3,8 +3,9 @@
 mod decode;
 mod encode;
 
-pub use self::encode::put_updates;
-use super::{Attributes, Destination};
+pub(super) use self::encode::put_routes;
+pub use self::encode::{put_end_of_rib, put_updates};
+use super::{AfiSafi, Attributes, Destination};
 
 // Attribute flags.
 const OPTIONAL: u8 = 0x80;
@@ -40,6 +41,8 @@ pub struct Update {
     pub discarded: usize,
     /// A wildcard route asks for leaves for each flow, and not for the tunnel. It is taken to ask for both.
     pub has_odd_flags: bool,
+    /// The sender has now sent all its routes of this family (RFC 4724 section 2).
+    pub end_of_rib: Option<AfiSafi>,
 }
 
 /// What we know of a type of attribute.
