@@ -19,7 +19,7 @@ use mcastd_config::{BgpIdentity, Neighbor};
 use serde::{Deserialize, Serialize};
 
 use self::peer::Peer;
-pub use self::saved::SavedSpeaker;
+pub use self::saved::{SAVE_INTERVAL, SavedSpeaker};
 use crate::time::{Time, earliest};
 use crate::wire::bgp::{AfiSafi, Attributes, Destination, GracefulRestart, Membership, Notification, Target, Update};
 
@@ -225,13 +225,18 @@ impl Speaker {
         self.router.preserves_forwarding = true;
     }
 
-    /// How long a neighbour that we have lost touch with may go by our routes.
-    pub fn memory_of(&self, neighbor: &Neighbor) -> Duration {
-        let mut seconds = u64::from(neighbor.hold_time);
-        if self.router.preserves_forwarding {
-            seconds += u64::from(neighbor.restart_time);
-        }
-        Duration::from_secs(seconds)
+    /// How long a speaker that we have lost touch with may go by our routes.
+    pub fn memory(&self) -> Duration {
+        self.peers.values().map(Peer::memory).max().unwrap_or_default()
+    }
+
+    pub fn has_stale_routes(&self) -> bool {
+        self.peers.values().any(Peer::has_stale_routes)
+    }
+
+    /// Whether we go by the routes of a neighbour that cannot hear ours.
+    pub fn is_unheard(&self) -> bool {
+        self.peers.values().any(Peer::is_unheard)
     }
 
     /// Only routes with one of these are kept. Those that were dropped for want of a new one are asked for again.

@@ -3,15 +3,26 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Speaker;
+use super::peer::SavedRestart;
 use crate::time::Time;
 use crate::wire::bgp::{Attributes, Destination};
 
+/// The speaker has to be saved this often even if nothing changes, since old routes are not taken over.
+pub const SAVE_INTERVAL: Duration = Duration::from_secs(8);
+
 #[derive(Serialize, Deserialize)]
-pub struct SavedSpeaker(BTreeMap<IpAddr, Vec<SavedRoutes>>);
+pub struct SavedSpeaker(BTreeMap<IpAddr, SavedNeighbor>);
+
+#[derive(Serialize, Deserialize)]
+struct SavedNeighbor {
+    restart: SavedRestart,
+    updates: Vec<SavedRoutes>,
+}
 
 /// Those of one UPDATE.
 #[derive(Serialize, Deserialize)]
@@ -33,11 +44,18 @@ impl SavedRoutes {
 }
 
 impl Speaker {
-    pub fn save(&self) -> SavedSpeaker {
-        let mut neighbors: BTreeMap<_, _> = self.peers.keys().map(|&address| (address, Vec::new())).collect();
+    pub fn save(&self, now: Time) -> SavedSpeaker {
+        let mut neighbors = BTreeMap::new();
+        for (&address, peer) in &self.peers {
+            let restart = peer.save(now);
+            let updates = Vec::new();
+            neighbors.insert(address, SavedNeighbor { restart, updates });
+        }
         let mut places = BTreeMap::new();
         for (&(destination, neighbor), attributes) in &self.router.received {
-            let updates = neighbors.entry(neighbor).or_default();
+            let Some(SavedNeighbor { updates, .. }) = neighbors.get_mut(&neighbor) else {
+                continue;
+            };
             let place = *places.entry(Arc::as_ptr(attributes)).or_insert(updates.len());
             match updates.get_mut(place) {
                 Some(SavedRoutes { destinations, .. }) => destinations.push(destination),
@@ -52,9 +70,10 @@ impl Speaker {
 
     /// The neighbours and the import targets have to be set.
     pub fn resume(&mut self, now: Time, SavedSpeaker(neighbors): SavedSpeaker) {
-        for (address, updates) in neighbors {
+        for (address, SavedNeighbor { restart, updates }) in neighbors {
             if let Some(peer) = self.peers.get_mut(&address) {
-                peer.resume(now, updates.into_iter().flat_map(SavedRoutes::each), &mut self.router);
+                let routes = updates.into_iter().flat_map(SavedRoutes::each);
+                peer.resume(now, restart, routes, &mut self.router);
             }
         }
     }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use mcastd_config::{Family, RouteDistinguisher, stable_hash};
+use serde::{Deserialize, Serialize};
 
 use crate::membership::Few;
 use crate::time::{Deadlines, Time};
@@ -65,8 +66,8 @@ impl State {
 }
 
 /// The VRF on another PE that sends to us with a label.
-#[derive(Clone, Copy, PartialEq)]
-struct LabelOwner {
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct LabelOwner {
     family: Family,
     root: IpAddr,
     rd: RouteDistinguisher,
@@ -76,7 +77,9 @@ struct LabelOwner {
 pub(super) struct Bindings {
     states: BTreeMap<Binding, State>,
     expiries: Deadlines<Binding>,
-    leaf_labels: BTreeMap<u32, LabelOwner>,
+    pub leaf_labels: BTreeMap<u32, LabelOwner>,
+    /// Those of the last process, which stay reserved for their owners.
+    pub inherited_labels: BTreeMap<u32, LabelOwner>,
     /// For the data path.
     table: TunnelBindings,
     /// The tunnels and senders for which `table` is out of date.
@@ -143,7 +146,8 @@ impl Bindings {
         let hash = stable_hash(format!("{family} {root} {rd}").as_bytes());
         let start = hash as usize % LEAF_LABELS.len();
         let mut candidates = LEAF_LABELS.skip(start).chain(LEAF_LABELS.take(start));
-        let label = candidates.find(|label| self.leaf_labels.get(label).is_none_or(|known| *known == owner))?;
+        let owner_of = |label| self.leaf_labels.get(&label).or(self.inherited_labels.get(&label));
+        let label = candidates.find(|&label| owner_of(label).is_none_or(|known| *known == owner))?;
         self.leaf_labels.insert(label, owner);
         Some(label)
     }

@@ -10,18 +10,20 @@ use super::instance::Instance;
 use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId};
 use crate::bgp::Speaker;
-use crate::time::Time;
+use crate::time::{Time, fired};
 use crate::wire::bgp::Destination;
 
 /// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
 const QUARANTINE: Duration = Duration::from_secs(30);
+const QUARANTINE_EXTENSION: Duration = Duration::from_secs(1);
 
 impl ProviderEdge {
     /// A VPN or a neighbour whose settings are the same is not touched.
     pub fn configure(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
+        let old_memory = self.speaker.memory();
         self.speaker.configure(now, bgp.identity, &bgp.neighbors);
         self.import_changes();
-        self.note_released(now, bgp, wanted);
+        self.note_released(now, old_memory, wanted);
 
         let known: BTreeMap<_, _> = self.vpns().map(|(id, vpn)| (vpn.name.clone(), id)).collect();
         let mut kept = BTreeSet::new();
@@ -40,23 +42,39 @@ impl ProviderEdge {
     }
 
     /// Remembers the claims that change or go.
-    fn note_released(&mut self, now: Time, bgp: &Bgp, wanted: &[config::Vpn]) {
-        self.released.retain(|(_, until)| *until > now);
-        let changed = self.vpns.values().filter(|vpn| !wanted.contains(&vpn.settings));
-        let claims: Vec<_> = changed.map(|vpn| Claim::of(&vpn.settings)).collect();
-        for claim in claims {
-            self.release(now, bgp, claim);
+    fn note_released(&mut self, now: Time, old_memory: Duration, wanted: &[config::Vpn]) {
+        let until = self.end_of_quarantine(now).max(now + old_memory);
+        for vpn in self.vpns.values() {
+            if !wanted.contains(&vpn.settings) {
+                self.released.push((Claim::of(&vpn.settings), until));
+            }
         }
     }
 
-    pub(super) fn release(&mut self, now: Time, bgp: &Bgp, claim: Claim) {
-        let longest = bgp
-            .neighbors
-            .iter()
-            .map(|neighbor| self.speaker.memory_of(neighbor))
-            .max();
-        let quarantine = longest.unwrap_or_default().max(QUARANTINE);
-        self.released.push((claim, now + quarantine));
+    /// For a claim that is released now.
+    pub(super) fn end_of_quarantine(&self, now: Time) -> Time {
+        now + self.speaker.memory().max(QUARANTINE)
+    }
+
+    pub(super) fn end_quarantines(&mut self, now: Time) {
+        if self.released.iter().any(|&(_, until)| until <= now) && !self.speaker.has_stale_routes() {
+            self.released.retain(|&(_, until)| until > now);
+        }
+        let mut any_ended = false;
+        for vpn in self.vpns.values_mut() {
+            if !fired(&mut vpn.quarantined_until, now) {
+                continue;
+            }
+            // While a reflector restarts, its other clients keep our old routes as we keep theirs.
+            if self.speaker.has_stale_routes() {
+                vpn.quarantined_until = Some(now + QUARANTINE_EXTENSION);
+            } else {
+                any_ended = true;
+            }
+        }
+        if any_ended {
+            self.set_up_instances();
+        }
     }
 
     /// It follows from the name, so that labels and route targets mean the same after a restart.

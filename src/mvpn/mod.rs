@@ -41,7 +41,7 @@ pub use self::status::{FlowFault, FlowRow, InstanceStatus, Role, RouteRow, Tunne
 use crate::bgp::{self, Change, Notice, Speaker};
 use crate::membership::Filter;
 use crate::proxy::{Channel, TransitEvent};
-use crate::time::{Time, earliest, fired};
+use crate::time::{Time, earliest};
 use crate::tunnel::{Admission, Replication, TunnelBindings};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Target};
 
@@ -193,6 +193,9 @@ impl ProviderEdge {
         let of_sessions = self.speaker.advance(now);
         self.import_changes();
         self.end_quarantines(now);
+        if self.speaker.is_unheard() {
+            self.resources.routes.unheard_at = Some(now);
+        }
 
         let mut actions = Vec::new();
         for (&id, vpn) in &mut self.vpns {
@@ -229,16 +232,6 @@ impl ProviderEdge {
         actions.extend(of_sessions.into_iter().map(Action::Bgp));
         actions.extend(self.irregularities.drain(..).map(Action::Bgp));
         actions
-    }
-
-    fn end_quarantines(&mut self, now: Time) {
-        let mut any_ended = false;
-        for vpn in self.vpns.values_mut() {
-            any_ended |= fired(&mut vpn.quarantined_until, now);
-        }
-        if any_ended {
-            self.set_up_instances();
-        }
     }
 }
 

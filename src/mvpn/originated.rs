@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::bgp::Speaker;
 use crate::membership::Few;
+use crate::time::Time;
 use crate::wire::bgp::{Attributes, Destination};
 
 struct Version {
@@ -17,6 +18,8 @@ pub(super) struct OriginatedRoutes {
     /// Oldest first. The newest version is announced.
     routes: BTreeMap<Destination, Few<Version>>,
     changed: BTreeSet<Destination>,
+    /// When they last could not get to a neighbour whose joins we serve.
+    pub unheard_at: Option<Time>,
 }
 
 impl OriginatedRoutes {

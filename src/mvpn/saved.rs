@@ -2,16 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use mcastd_config::{self as config, Bgp, Family};
 use serde::{Deserialize, Serialize};
 
+use super::bindings::LabelOwner;
 use super::claim::Claim;
 use super::selective::SavedTunnel;
 use super::{ProviderEdge, Vpn, VpnId};
 use crate::bgp::SavedSpeaker;
 use crate::proxy::Channel;
 use crate::time::Time;
+
+/// For a device's queue to be emptied of another VPN's packets.
+const DRAINING_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedEdge {
@@ -20,12 +25,14 @@ pub struct SavedEdge {
     routes: SavedSpeaker,
     vpns: Vec<SavedVpn>,
     released: Vec<(Claim, Time)>,
+    leaf_labels: BTreeMap<u32, LabelOwner>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct SavedVpn {
     id: VpnId,
     claim: Claim,
+    device: String,
     families: BTreeMap<Family, SavedSending>,
 }
 
@@ -41,6 +48,7 @@ fn save_vpn(id: VpnId, vpn: &Vpn) -> SavedVpn {
     SavedVpn {
         id,
         claim: Claim::of(&vpn.settings),
+        device: vpn.settings.device.clone(),
         families: instances
             .map(|(&family, instance)| (family, instance.sending.save()))
             .collect(),
@@ -53,14 +61,15 @@ impl ProviderEdge {
         self.revision
     }
 
-    pub fn save(&self) -> SavedEdge {
+    pub fn save(&self, now: Time) -> SavedEdge {
         let identity = self.speaker.identity();
         SavedEdge {
             as_number: identity.as_number,
             address: identity.address,
-            routes: self.speaker.save(),
+            routes: self.speaker.save(now),
             vpns: self.vpns.iter().map(|(&id, vpn)| save_vpn(id, vpn)).collect(),
             released: self.released.clone(),
+            leaf_labels: self.resources.bindings.leaf_labels.clone(),
         }
     }
 
@@ -72,27 +81,41 @@ impl ProviderEdge {
             self.configure(now, bgp, wanted);
             return;
         }
-        self.released = saved.released;
         for SavedVpn { id, claim, .. } in &saved.vpns {
-            let settings = wanted.iter().find(|settings| settings.name == claim.name);
-            if settings.map(Claim::of).as_ref() != Some(claim) {
-                self.release(now, bgp, claim.clone());
-            }
-            if let Some(settings) = settings {
+            if let Some(settings) = wanted.iter().find(|settings| settings.name == claim.name) {
                 self.vpns.insert(*id, Vpn::new(settings.clone()));
             }
         }
         self.configure(now, bgp, wanted);
-
         self.speaker.resume(now, saved.routes);
-        for SavedVpn { id, claim, families } in saved.vpns {
-            let Some(vpn) = self.vpns.get_mut(&id).filter(|vpn| vpn.settings.name == claim.name) else {
-                continue;
-            };
-            for (family, sending) in families {
-                if let Some(instance) = vpn.instances.get_mut(&family) {
-                    instance.resume(now, sending);
+        self.resources.bindings.inherited_labels = saved.leaf_labels;
+
+        self.released = saved.released;
+        let until = self.end_of_quarantine(now);
+        for SavedVpn { claim, .. } in &saved.vpns {
+            let successor = wanted.iter().find(|settings| settings.name == claim.name);
+            if successor.map(Claim::of).as_ref() != Some(claim) {
+                self.released.push((claim.clone(), until));
+            }
+        }
+        // Again, for the quarantines.
+        self.configure(now, bgp, wanted);
+        for vpn in saved.vpns {
+            self.resume_vpn(now, vpn);
+        }
+        self.set_up_instances();
+    }
+
+    fn resume_vpn(&mut self, now: Time, mut saved: SavedVpn) {
+        for vpn in self.vpns.values_mut() {
+            if vpn.settings.name == saved.claim.name {
+                for (family, instance) in &mut vpn.instances {
+                    if let Some(sending) = saved.families.remove(family) {
+                        instance.resume(now, sending);
+                    }
                 }
+            } else if vpn.settings.device == saved.device {
+                vpn.quarantined_until = vpn.quarantined_until.max(Some(now + DRAINING_TIME));
             }
         }
     }

@@ -172,8 +172,12 @@ impl Selective {
             }
         }
         while let Some(selector) = self.delays.pop_due(effects.now) {
+            // The leaves' time runs from when they can have heard of the tunnel.
+            let unheard_at = effects.resources.routes.unheard_at;
+            let ready_at = unheard_at.map(|time| time + vrf.settings().selective.delay);
             if let Some(tunnel) = self.tunnels.get_mut(&selector) {
-                tunnel.ready_at = None;
+                tunnel.ready_at = ready_at.filter(|&ready_at| ready_at > effects.now);
+                self.delays.reschedule(selector, None, tunnel.ready_at);
             }
             news.push(selector);
         }

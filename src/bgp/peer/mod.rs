@@ -9,6 +9,7 @@ use std::time::Duration;
 use mcastd_config::Neighbor;
 
 use self::restart::Restart;
+pub(super) use self::restart::SavedRestart;
 use self::updates::Foreign;
 use super::adj_rib_out::AdjRibOut;
 use super::connection::{Connection, negotiate};
@@ -288,6 +289,10 @@ impl Peer {
             self.review_stale_routes(now, &parameters, router);
         }
         self.foreign = Foreign::default();
+        // If it got through later, the neighbour would take it for a sign that we have restarted.
+        if let Some(attempt) = self.connections.iter().find(|other| other.state == State::Connect) {
+            self.end(now, attempt.id, Ending::Sent(Notification::COLLISION), router);
+        }
         self.since = now;
         self.counters.sessions_established += 1;
         router.tell(id.neighbor, Notice::Established);

@@ -7,8 +7,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Ending, Peer};
-use crate::bgp::{ConnectionId, Router, SessionParameters};
+use crate::bgp::{ConnectionId, Router, SAVE_INTERVAL, SessionParameters};
 use crate::time::{Time, fired};
 use crate::wire::bgp::{AfiSafi, Attributes, Destination, GracefulRestart, Notification};
 
@@ -19,6 +21,15 @@ pub(super) struct Restart {
     stale_until: Option<Time>,
     /// From our own restart until the first session.
     is_ours: bool,
+    /// The longer of the Restart Times that the last session began with. A reflector's also holds for its clients.
+    longest_time: u16,
+}
+
+/// What the next process has to know of a neighbour, beside its routes.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct SavedRestart {
+    valid_until: Time,
+    longest_time: u16,
 }
 
 impl Restart {
@@ -46,6 +57,18 @@ impl Peer {
             .graceful_restart
             .as_ref()
             .filter(|_| self.settings.restart_time > 0)
+    }
+
+    pub fn memory(&self) -> Duration {
+        seconds(self.settings.hold_time) + seconds(self.restart.longest_time)
+    }
+
+    pub fn has_stale_routes(&self) -> bool {
+        !self.restart.stale.is_empty()
+    }
+
+    pub fn is_unheard(&self) -> bool {
+        self.has_stale_routes() && self.session().is_none()
     }
 
     /// Ours.
@@ -97,6 +120,11 @@ impl Peer {
 
     /// A session has begun.
     pub(super) fn review_stale_routes(&mut self, now: Time, session: &SessionParameters, router: &mut Router) {
+        let ours = self.restart_capability(router);
+        let capabilities = [&ours, &session.graceful_restart].into_iter().flatten();
+        let retaining = capabilities.filter(|capability| !capability.families.is_empty());
+        self.restart.longest_time = retaining.map(|capability| capability.restart_time).max().unwrap_or(0);
+
         // The neighbour has not restarted then, and its bits say nothing of its routes.
         let is_our_restart = std::mem::take(&mut self.restart.is_ours);
         let restart = self.graceful_restart(session);
@@ -136,18 +164,31 @@ impl Peer {
         }
     }
 
-    /// Section 4.1: takes over the routes that the last process had of this neighbour.
+    pub fn save(&self, now: Time) -> SavedRestart {
+        // This process may live on until its next save.
+        let fresh_until = now + SAVE_INTERVAL + seconds(self.settings.restart_time);
+        let stale_until = self.restart.stale_until.filter(|_| self.has_stale_routes());
+        SavedRestart {
+            valid_until: stale_until.map_or(fresh_until, |until| until.min(fresh_until)),
+            longest_time: self.restart.longest_time,
+        }
+    }
+
+    /// Section 4.1: takes over the routes that the last process had of this neighbour, unless they are so old that
+    /// their labels and groups may be other VPNs' by now.
     pub fn resume(
         &mut self,
         now: Time,
+        saved: SavedRestart,
         routes: impl Iterator<Item = (Destination, Arc<Attributes>)>,
         router: &mut Router,
     ) {
-        if self.settings.restart_time == 0 {
+        self.restart.longest_time = saved.longest_time;
+        if self.settings.restart_time == 0 || saved.valid_until <= now {
             return;
         }
         self.restart.is_ours = true;
-        self.restart.stale_until = Some(now + seconds(self.settings.restart_time));
+        self.restart.stale_until = Some(saved.valid_until);
         for (destination, attributes) in routes {
             if router.imports(&attributes) && self.routes < self.settings.max_prefixes as usize {
                 self.set_route(destination, Some(attributes), router);

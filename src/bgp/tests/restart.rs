@@ -161,7 +161,7 @@ fn we_claim_only_the_forwarding_state_that_we_have() {
 
     let mut successor = Script::new(|_| {});
     successor.speaker.preserve_forwarding();
-    successor.speaker.resume(at(0), script.speaker.save());
+    successor.speaker.resume(at(0), script.speaker.save(at(0)));
     assert_eq!(bits(&mut successor), Some((true, 7, 7)));
     assert_eq!(bits(&mut successor), Some((false, 7, 7)));
 }
@@ -173,8 +173,8 @@ fn after_our_restart_the_saved_routes_stand_in_until_end_of_rib_or_the_restart_t
     assert_eq!(script.state(), State::Established);
     let [mut heard, mut alone] = [(); 2].map(|()| {
         let mut successor = Script::new(|_| {});
-        successor.speaker.resume(at(0), script.speaker.save());
-        successor.run(14);
+        successor.speaker.resume(at(0), script.speaker.save(at(0)));
+        successor.run(22);
         assert_eq!(successor.routes().len(), 2);
         successor
     });
@@ -191,4 +191,35 @@ fn a_neighbour_that_would_not_keep_our_routes_is_told_of_the_restart() {
     script.speaker.hand_over(script.now);
     script.run(0);
     script.assert_closed(id, Notification::SHUTDOWN);
+}
+
+#[test]
+fn saved_routes_do_not_grow_younger_by_being_saved_again() {
+    let (script, _) = with_routes(|_| {});
+    let mut saved = script.speaker.save(at(0));
+    for (time, routes) in [(10, 2), (20, 2), (30, 0)] {
+        let mut successor = speaker(5, 2, |_| {});
+        successor.resume(at(time), saved);
+        assert_eq!(successor.received().len(), routes);
+        saved = successor.save(at(time));
+    }
+}
+
+#[test]
+fn an_attempt_that_is_still_under_way_ends_when_a_session_begins() {
+    let mut script = Script::new(|_| {});
+    let (_, attempt) = script.connects[0];
+    let id = script.speaker.on_accepted(at(0), pe(2)).unwrap();
+    let open = open(|open| open.router_id = identity(9).router_id);
+    script.hear(id, &[open, written(put_keepalive)].concat());
+    assert_eq!(
+        (script.state(), &script.closed[..]),
+        (State::Established, &[(attempt, None)][..])
+    );
+}
+
+#[test]
+fn our_routes_are_taken_to_be_remembered_for_the_longer_restart_time() {
+    let (script, _) = with_routes(|_| {});
+    assert_eq!(script.speaker.memory(), seconds(20));
 }

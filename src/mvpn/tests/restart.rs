@@ -1,6 +1,10 @@
 //! PEs whose process is replaced.
 
+use mcastd_config::RouteDistinguisher;
+
 use super::*;
+use crate::mvpn::bindings::Bindings;
+use crate::wire::bgp::{SelectiveRoute, Selector};
 
 const SAMPLE: &str = include_str!("saved-edge-1.json");
 
@@ -19,7 +23,7 @@ impl Network {
     }
 
     fn saved(&self, n: u8) -> String {
-        serde_json::to_string(&self.nodes[&n].logic.save()).unwrap()
+        serde_json::to_string(&self.nodes[&n].logic.save(self.now)).unwrap()
     }
 
     /// The new process has all that the daemon would tell it at its start, and has heard from no neighbour.
@@ -95,7 +99,68 @@ fn a_vpn_that_gets_anothers_group_with_a_restart_waits_until_no_pe_can_have_the_
         assert_eq!(net.copies(1, "red", channel), []);
     }
     net.run(1);
+    net.guard(channel, &[2]);
+
+    // The wait is over for good.
+    let config = net.nodes[&1].config.clone();
+    net.restart(1, &net.saved(1), config);
+    net.run(1);
+}
+
+#[test]
+fn a_vpn_that_gets_anothers_device_with_a_restart_does_not_send_its_queue() {
+    let config = |red: &str, blue: &str| {
+        let with_device =
+            |name, device| vpn(name, &sender(REPLICATE)).replace("rd: auto", &format!("interface: {device}, rd: auto"));
+        configuration(1, &[with_device("red", red), with_device("blue", blue)])
+    };
+    let mut net = Network::graceful(&sender(REPLICATE), 1);
+    let channel = ssm(FOUR, 1, 1);
+    net.watch(2, channel);
+    net.restart(1, &net.saved(1), config("mvpn-blue", "mvpn-red").into());
+    net.run(1);
+    assert_eq!(net.reached(channel), [0; 0]);
+    net.run(1);
     assert_eq!(net.viewers(1, "red", channel), [2]);
+}
+
+#[test]
+fn a_flow_stays_on_the_inclusive_tunnel_while_its_leaf_cannot_hear_of_the_selective_one() {
+    let item = format!("{}, switch-threshold: 100", SELECTIVE[1]);
+    let mut net = Network::graceful(&with_selective(REPLICATE, "switch-delay-time: 3", &[&item]), 1);
+    let channel = ssm(FOUR, 1, 1);
+    net.guard(channel, &[2]);
+    net.wires.reset(pe(2));
+    net.settle();
+    net.wires.cut_off.insert(pe(2));
+    net.traffic.insert(channel, (500, 0));
+    net.run(8);
+    assert_eq!((net.routes(1, 3).len(), net.reached(channel)), (1, vec![2, 3]));
+    net.wires.cut_off.clear();
+    net.run(12);
+    assert_eq!(net.reached(channel), [2]);
+}
+
+#[test]
+fn leaf_labels_that_collide_keep_their_owners() {
+    let route = |number: u16| SelectiveRoute {
+        root: pe(1),
+        selector: Selector::default(),
+        rd: RouteDistinguisher::of_address([192, 0, 2, 1].into(), number),
+    };
+    let mut first = Bindings::default();
+    let labels: Vec<_> = (0..5000).map(|n| first.leaf_label(Family::Ipv4, route(n))).collect();
+    let in_reverse = |mut bindings: Bindings| {
+        let backwards: Vec<_> = (0..5000)
+            .rev()
+            .map(|n| bindings.leaf_label(Family::Ipv4, route(n)))
+            .collect();
+        Vec::from_iter(backwards.into_iter().rev())
+    };
+    assert_ne!(in_reverse(Bindings::default()), labels, "no two collide");
+    let mut second = Bindings::default();
+    second.inherited_labels = first.leaf_labels;
+    assert_eq!(in_reverse(second), labels);
 }
 
 #[test]
@@ -106,6 +171,8 @@ fn the_first_saved_form_is_read_whole() {
     let json = |text: &str| serde_json::from_str::<serde_json::Value>(text).unwrap();
     let config = net.nodes[&1].config.clone();
     net.restart(1, SAMPLE, config);
+    let bindings = &mut net.node(1).logic.resources.bindings;
+    bindings.leaf_labels = bindings.inherited_labels.clone();
     assert_eq!(json(&net.saved(1)), json(SAMPLE));
 
     net.wires.cut_off.insert(pe(1));

@@ -10,6 +10,7 @@ use crate::wire::cursor::{Cursor, Put};
 
 const RD_BITS: u8 = 64;
 const LABEL_BITS: u8 = 24;
+const BOTTOM_OF_STACK: u8 = 0x01;
 /// Label 3 at the bottom of the stack. No label of a prefix means anything to us.
 const IMPLICIT_NULL: [u8; 3] = [0, 0, 0x31];
 
@@ -28,11 +29,21 @@ pub(super) fn read_vpn_prefix(
     // SAFI 129 has no label, but some routers put one there, and nothing on the wire says which.
     match (read_behind(0, field, bits, family), labelled) {
         (Ok(plain), _) if is_plausible(plain) => Ok(plain),
-        (_, Ok(labelled)) if is_plausible(labelled) => Ok(labelled),
+        (_, Ok(labelled)) if is_plausible(labelled) && ends_stack(field) => Ok(labelled),
         (Ok(plain), _) => Ok(plain),
         (Err(_), Ok(_)) => Err(DecodeError::Foreign),
         (Err(error), Err(_)) => Err(error),
     }
+}
+
+fn ends_stack(field: &[u8]) -> bool {
+    field.get(2).is_some_and(|last| last & BOTTOM_OF_STACK != 0)
+}
+
+/// What the next route of SAFI 129 withdraws if it has a label field, whose value is then no guide (RFC 8277 section 2.4).
+pub(super) fn labelled_withdrawal(mut list: Cursor<'_>, family: Family) -> Option<(RouteDistinguisher, IpNet)> {
+    let route = read_vpn_prefix(&mut list, family, true).ok()?;
+    is_plausible(route).then_some(route)
 }
 
 fn read_behind(
@@ -48,7 +59,7 @@ fn read_behind(
     Ok((rd, read_prefix(&mut field, family, prefix_bits)?))
 }
 
-/// Whether the RD has one of RFC 4364's types, and a host could be in the prefix.
+/// Whether the RD has a type that is in use, and a host could be in the prefix.
 fn is_plausible((rd, prefix): (RouteDistinguisher, IpNet)) -> bool {
     let has_hosts = match prefix.network() {
         _ if prefix.prefix_len() == 0 => true,
@@ -56,7 +67,7 @@ fn is_plausible((rd, prefix): (RouteDistinguisher, IpNet)) -> bool {
         // Global and unique local addresses.
         IpAddr::V6(network) => matches!(network.octets()[0], 0x20..=0x3f | 0xfc | 0xfd),
     };
-    matches!(rd.0, [0, 0..=2, ..]) && has_hosts
+    matches!(rd.0, [0, 0..=2 | 6, ..]) && has_hosts
 }
 
 pub(super) fn put_vpn_prefix(list: &mut Vec<u8>, rd: RouteDistinguisher, prefix: IpNet, is_unicast: bool) {

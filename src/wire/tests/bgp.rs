@@ -296,15 +296,9 @@ fn safi_129_is_read_with_or_without_a_label() {
         [0, 0, 0xfd, 0xe8, 0, 0, 0, 10],
         [0, 1, 1, 0, 0, 1, 0, 10],
         [0, 2, 0xfa, 0, 0, 0, 0, 1],
+        [0, 6, 2, 0, 0, 0, 0, 1],
     ];
-    let labels: [&[u8]; 6] = [
-        &[],
-        &[0, 0, 0x31],
-        &[0, 1, 0x01],
-        &[0, 2, 0xf1],
-        &[0x49, 0x3e, 1],
-        &[0x80, 0, 0],
-    ];
+    let labels: [&[u8]; 5] = [&[], &[0, 0, 0x31], &[0, 1, 0x01], &[0, 2, 0xf1], &[0x49, 0x3e, 1]];
     for text in [
         "198.51.100.7/32",
         "10.1.2.0/24",
@@ -333,6 +327,16 @@ fn safi_129_is_read_with_or_without_a_label() {
                 "{nlri:?}"
             );
         }
+    }
+}
+
+#[test]
+fn a_labelled_withdrawal_of_safi_129_finds_its_route_whatever_the_label_field() {
+    let rd = [0, 1, 10, 0, 0, 1, 0, 5];
+    let announced = multicast_prefix(Family::Ipv4, &[&[88, 0, 0x3e, 0x81][..], &rd].concat());
+    for label in [[0x80, 0, 0], [0, 0, 0]] {
+        let update = decode(&[&[0x80, 15, 15, 0, 1, 129, 88], &label, &rd]).unwrap();
+        assert!(update.withdrawn.contains(&announced[0]), "{update:?}");
     }
 }
 

@@ -7,8 +7,10 @@ use mcastd_netlink::Links;
 use tracing::error;
 
 use super::Mvpn;
+use crate::bgp;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::drivers::{Driver, Ending, Fault};
+use crate::daemon::kernel::clock;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::life_cycle::restart_state::RestartState;
 use crate::daemon::management::control::Reply;
@@ -101,11 +103,13 @@ impl Driver for MvpnDriver {
     }
 
     fn revision(&self) -> u64 {
-        self.running.as_ref().map_or(0, |mvpn| mvpn.logic.revision())
+        let Some(mvpn) = &self.running else { return 0 };
+        let intervals = clock::now().since(Time::START).as_secs() / bgp::SAVE_INTERVAL.as_secs();
+        mvpn.logic.revision() + intervals
     }
 
     fn save(&self, state: &mut RestartState) {
-        state.provider_edge = self.running.as_ref().map(|mvpn| mvpn.logic.save());
+        state.provider_edge = self.running.as_ref().map(|mvpn| mvpn.logic.save(clock::now()));
     }
 
     fn stop(&mut self, now: Time, ending: Ending) {

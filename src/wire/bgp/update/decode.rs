@@ -12,7 +12,7 @@ use super::{
 };
 use crate::wire::DecodeError;
 use crate::wire::bgp::nlri::sized_address;
-use crate::wire::bgp::prefix::read_prefix;
+use crate::wire::bgp::prefix::{labelled_withdrawal, read_prefix};
 use crate::wire::bgp::{AfiSafi, Attributes, Destination, Nlri, Notification, Pmsi, Safi};
 use crate::wire::cursor::Cursor;
 
@@ -199,6 +199,23 @@ impl<'a> Reader<'a> {
             self.update.end_of_rib = Some(family);
         }
         self.update.withdrawn = self.read_destinations(value, family)?;
+        if let AfiSafi(family, Safi::VpnMulticast) = family {
+            self.withdraw_labelled(value, family)?;
+        }
+        Ok(())
+    }
+
+    /// Adds the other reading of each route, since the one that was announced may have been either.
+    fn withdraw_labelled(&mut self, mut list: Cursor<'_>, family: Family) -> Result<(), DecodeError> {
+        while !list.is_empty() {
+            if let Some((rd, prefix)) = labelled_withdrawal(list, family) {
+                let labelled = false;
+                let nlri = Nlri::Prefix { prefix, rd, labelled };
+                self.update.withdrawn.push(Destination(family, nlri));
+            }
+            let bits = list.u8()?;
+            list.skip(bits.div_ceil(8).into())?;
+        }
         Ok(())
     }
 
