@@ -8,8 +8,8 @@ use tempfile::TempDir;
 
 use crate::prelude::*;
 
-/// Python starts slowly under emulation.
-const START: Duration = Duration::from_secs(120);
+/// For another maker's daemon. Under emulation on a busy machine, Python takes minutes to start.
+pub const START: Duration = Duration::from_secs(360);
 const TARGET: &str = "target:65000:10";
 
 struct ExaBgp {

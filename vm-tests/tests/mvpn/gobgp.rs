@@ -5,6 +5,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::exabgp::START;
 use crate::prelude::*;
 use crate::sessions::HUB;
 
@@ -39,7 +40,9 @@ fn gobgp_sends_only_the_routes_of_our_vpns() {
 
     let config = PeConfig::new(core, 1).neighbors(&[HUB]);
     let daemon = net.pes[0].start(config.clone().without(Blue));
-    daemon.expect_row("mvpn", &["192.0.2.9", "established"]);
+    wait_up_to(START, "the session is up", || {
+        daemon.shows("mvpn", &["192.0.2.9", "established"]).then_some(())
+    });
     let is_asked_for = |vpn: Vpn| gobgp("global rib -a rtc").contains(&format!("{AS}:{AS}:{}", vpn.number()));
     eventually("GoBGP has our target", || is_asked_for(Red));
     for (vpn, hosts) in [(Blue, 2..=3), (Red, 1..=1)] {
