@@ -26,7 +26,7 @@ pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::restconf::Restconf;
 pub use model::static_multicast::{StaticInterface, StaticJoin, StaticMulticast, StaticRoute};
 pub use model::upstream::{ProxyInstance, Upstream};
-pub use model::vpn::{Vpn, stable_hash};
+pub use model::vpn::{Vpn, groups_overlap, stable_hash};
 pub use model::vpn_family::{Targets, VpnFamily};
 pub use model::vpn_name::{RouteDistinguisher, RouteTarget};
 pub use pattern::{is_pattern, name_matches, specificity};

@@ -1,7 +1,7 @@
 //! What other PEs tell a VPN's packets by.
 
 use ipnet::IpNet;
-use mcastd_config::{RouteDistinguisher, Vpn};
+use mcastd_config::{RouteDistinguisher, Vpn, groups_overlap};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -23,11 +23,6 @@ impl Claim {
     /// Whether it has a provider group or the RD that another VPN had.
     pub fn takes_over(&self, old: &Self) -> bool {
         let has_its_rd = old.rd.is_some() && old.rd == self.rd;
-        let was_its_group = |ours: &IpNet| {
-            old.provider_groups
-                .iter()
-                .any(|theirs| theirs.contains(ours) || ours.contains(theirs))
-        };
-        old.name != self.name && (has_its_rd || self.provider_groups.iter().any(was_its_group))
+        old.name != self.name && (has_its_rd || groups_overlap(&self.provider_groups, &old.provider_groups))
     }
 }

@@ -67,10 +67,7 @@ impl Change {
 }
 
 fn order_of(list: &'static Node, entries: &[Value]) -> Vec<Vec<String>> {
-    entries
-        .iter()
-        .map(|entry| tree::identity(&tree::step_to(list, entry)))
-        .collect()
+    entries.iter().map(|entry| tree::identity_of(list, entry)).collect()
 }
 
 fn keys_in(order: &Value) -> Vec<Vec<String>> {
@@ -82,7 +79,7 @@ fn reorder(tree: &mut Value, list: &Path, order: &Value) {
     let places: HashMap<_, usize> = keys_in(order).into_iter().zip(0..).collect();
     if let Some(Value::Array(entries)) = tree::get_mut(tree, &list.0) {
         entries.sort_by_cached_key(|entry| {
-            let place = places.get(&tree::identity(&tree::step_to(list.node(), entry)));
+            let place = places.get(&tree::identity_of(list.node(), entry));
             place.copied().unwrap_or(usize::MAX)
         });
     }

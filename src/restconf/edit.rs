@@ -145,7 +145,7 @@ impl Edit {
 
 /// Where each entry of a list is, by its keys.
 fn places(list: &'static Node, entries: &[Value]) -> HashMap<Vec<String>, usize> {
-    let keys = entries.iter().map(|entry| tree::identity(&tree::step_to(list, entry)));
+    let keys = entries.iter().map(|entry| tree::identity_of(list, entry));
     keys.zip(0..).collect()
 }
 
@@ -169,7 +169,7 @@ fn merge(node: &'static Node, value: &mut Value, addition: &Value) {
 fn merge_entries(list: &'static Node, entries: &mut Vec<Value>, additions: &Value) {
     let places = places(list, entries);
     for addition in tree::entries(Some(additions)) {
-        match places.get(&tree::identity(&tree::step_to(list, addition))) {
+        match places.get(&tree::identity_of(list, addition)) {
             Some(&place) => merge(list, &mut entries[place], addition),
             None => entries.push(addition.clone()),
         }
@@ -185,7 +185,7 @@ fn keep_withheld(node: &'static Node, old: &Value, new: &mut Value) {
                 let old_entries = tree::entries(Some(old));
                 let places = places(child, old_entries);
                 for entry in entries {
-                    if let Some(&place) = places.get(&tree::identity(&tree::step_to(child, entry))) {
+                    if let Some(&place) = places.get(&tree::identity_of(child, entry)) {
                         keep_withheld(child, &old_entries[place], entry);
                     }
                 }

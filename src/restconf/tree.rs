@@ -40,6 +40,10 @@ pub fn identity(step: &Step) -> Vec<String> {
     keys.map(|(leaf, key)| leaf.essence(key).to_owned()).collect()
 }
 
+pub fn identity_of(list: &'static Node, entry: &Value) -> Vec<String> {
+    identity(&step_to(list, entry))
+}
+
 /// A test for whether an entry is the one that the step names.
 pub fn is_named_by(step: &Step) -> impl Fn(&Value) -> bool + use<> {
     let wanted: Vec<_> = step.node.key_leaves().into_iter().zip(identity(step)).collect();

@@ -37,6 +37,15 @@ pub fn stable_hash(bytes: &[u8]) -> u32 {
     hash
 }
 
+/// Whether any group is in a range of both.
+pub fn groups_overlap(one: &[IpNet], other: &[IpNet]) -> bool {
+    one.iter().any(|ours| {
+        other
+            .iter()
+            .any(|theirs| theirs.contains(ours) || ours.contains(theirs))
+    })
+}
+
 impl Vpn {
     /// The groups that its tunnels may be sent to.
     pub fn provider_groups(&self) -> impl Iterator<Item = IpNet> {
@@ -44,16 +53,8 @@ impl Vpn {
     }
 
     pub fn shares_groups_with(&self, other: &Self) -> bool {
-        let their_groups: Vec<_> = other.provider_groups().collect();
-        for ours in self.provider_groups() {
-            if their_groups
-                .iter()
-                .any(|theirs| theirs.contains(&ours) || ours.contains(theirs))
-            {
-                return true;
-            }
-        }
-        false
+        let [ours, theirs] = [self, other].map(|vpn| Vec::from_iter(vpn.provider_groups()));
+        groups_overlap(&ours, &theirs)
     }
 
     pub(super) fn read_all(

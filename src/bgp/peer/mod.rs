@@ -13,7 +13,7 @@ pub(super) use self::restart::SavedRestart;
 use self::updates::Foreign;
 use super::adj_rib_out::AdjRibOut;
 use super::connection::{Connection, negotiate};
-use super::{Action, ConnectionId, Counters, NeighborStatus, Notice, Router, State};
+use super::{Action, ConnectionId, Counters, NeighborStatus, Notice, Router, SessionParameters, State};
 use crate::time::{Time, earliest, fired};
 use crate::wire::bgp::{Destination, Message, Notification, Open};
 
@@ -133,6 +133,10 @@ impl Peer {
             .find(|connection| connection.state == State::Established)
     }
 
+    fn session_parameters(&self) -> Option<&SessionParameters> {
+        self.session()?.parameters.as_ref()
+    }
+
     /// Whether there is a session, and it has the destination's AFI and SAFI.
     fn exchanges(&self, destination: Destination) -> bool {
         self.session()
@@ -148,7 +152,7 @@ impl Peer {
             address: self.settings.address,
             state: self.state(),
             since: self.since,
-            session: self.session().and_then(|session| session.parameters.clone()),
+            session: self.session_parameters().cloned(),
             routes_received: self.routes,
             routes_advertised: self.adj_rib_out.advertised(),
             stale_routes: self.restart.stale_routes(),

@@ -156,7 +156,7 @@ impl Peer {
 
     /// Ends the session, unless the neighbour will keep our routes.
     pub fn hand_over(&mut self, now: Time, router: &mut Router) {
-        let Some(session) = self.session().and_then(|session| session.parameters.as_ref()) else {
+        let Some(session) = self.session_parameters() else {
             return;
         };
         if self.graceful_restart(session).is_none() {

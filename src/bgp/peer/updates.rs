@@ -89,7 +89,7 @@ impl Peer {
         if !has_new_target || self.foreign.families.is_empty() {
             return;
         }
-        let Some(session) = self.session().and_then(|session| session.parameters.as_ref()) else {
+        let Some(session) = self.session_parameters() else {
             return;
         };
         if session.route_refresh {
