@@ -5,6 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const AMT: bool = cfg!(feature = "amt");
 pub const MVPN: bool = cfg!(feature = "mvpn");
+pub const PIM: bool = cfg!(feature = "pim");
 pub const RESTCONF: bool = cfg!(feature = "restconf");
 
 /// For a field on the control socket or in the restart state, which is null unless its driver is built.

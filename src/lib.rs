@@ -12,6 +12,7 @@ pub mod datapath;
 mod doctor;
 pub mod membership;
 pub mod mvpn;
+pub mod pim;
 pub mod proxy;
 #[cfg(feature = "restconf")]
 pub mod restconf;

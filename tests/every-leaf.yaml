@@ -183,6 +183,35 @@ routing:
               request-retrans-count: 2
               dest-unreach-retry-count: 2
               dns-server: [192.0.2.53]
+    pim:
+      address-family:
+        - address-family: ipv4
+          rp:
+            static-rp:
+              ipv4-rp:
+                - {rp-address: 192.0.2.6, vrf: [red], sm: {policy-name: all, override: true}}
+          sm:
+            asm: {spt-switch: {infinity: {policy-name: all}}}
+            ssm: {range-policy: all}
+        - address-family: ipv6
+          rp:
+            static-rp:
+              ipv6-rp:
+                - {rp-address: "2001:db8::6", vrf: [red], sm: {policy-name: all, override: false}}
+      interfaces:
+        interface:
+          - name: routed
+            address-family:
+              - address-family: ipv4
+                dr-priority: 9
+                hello-interval: 10
+                hello-holdtime: 40
+                jp-interval: 20
+                jp-holdtime: 80
+                override-interval: 900
+                propagation-delay: 100
+                sm: {}
+              - {address-family: ipv6, hello-multiplier: 4, jp-multiplier: 5, sm: {passive: true}}
     bgp:
       as: 4200000000
       local-address: 192.0.2.1

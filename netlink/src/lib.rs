@@ -19,4 +19,6 @@ pub use route::{MulticastRoute, multicast_routes};
 pub use setup::{DeviceSettings, add_local_route, go_without_qdisc, remove_local_route, set_up_device, transmit_drops};
 pub use trunk::{MulticastRule, create_trunk, delete_trunk, link_index};
 pub use tun::Tun;
-pub use unicast::{RouteMonitor, UnicastRoute, has_route, link_towards, refuses_source, site_routes, unicast_routes};
+pub use unicast::{
+    RouteLookup, RouteMonitor, UnicastRoute, has_route, link_towards, refuses_source, site_routes, unicast_routes,
+};

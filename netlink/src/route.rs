@@ -55,6 +55,14 @@ impl<'a> Route<'a> {
         ip_address(attribute(self.attributes, kind)?)
     }
 
+    /// It may be of the other family.
+    pub fn gateway(&self) -> Option<IpAddr> {
+        const RTA_VIA: u16 = 18;
+        const FAMILY_LEN: usize = 2;
+        let via = || ip_address(attribute(self.attributes, RTA_VIA)?.get(FAMILY_LEN..)?);
+        self.address(libc::RTA_GATEWAY).or_else(via)
+    }
+
     pub fn table(&self) -> Option<u32> {
         self.number(libc::RTA_TABLE)
     }

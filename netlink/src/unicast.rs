@@ -1,4 +1,4 @@
-//! The kernel's unicast routes, as far as a VPN's site and its core link follow from them.
+//! The kernel's unicast routes, as far as a VPN's site, its core link and PIM's reverse paths follow from them.
 #![forbid(unsafe_code)]
 
 use std::io;
@@ -127,6 +127,58 @@ pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
     })
     .ok()?;
     link
+}
+
+/// The route that the kernel would take to one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteLookup {
+    /// The address is the box's own.
+    pub is_local: bool,
+    pub link: u32,
+    pub gateway: Option<IpAddr>,
+    /// What the box would send from.
+    pub source: Option<IpAddr>,
+    /// The `RTPROT_` number of whoever made the route.
+    pub protocol: u8,
+    pub metric: u32,
+}
+
+impl RouteLookup {
+    /// In the VRF with this index, or else in the default one. `None` if there is no route.
+    pub fn of(address: IpAddr, vrf: Option<u32>) -> Option<Self> {
+        let mut request = lookup_request(address);
+        request.attributes.extend(vrf.map(RouteAttribute::Oif));
+        let mut found = None;
+        socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |answer| {
+            found = Route::parse(answer.payload).and_then(|route| Self::read(&route));
+        })
+        .ok()?;
+        let mut found = found?;
+        // Only this form has the protocol and the metric, and only the other says which of several paths is taken.
+        request.header.flags = RouteFlags::FibMatch;
+        socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |answer| {
+            if let Some(route) = Route::parse(answer.payload) {
+                found.protocol = route.header.protocol.into();
+                found.metric = route.number(libc::RTA_PRIORITY).unwrap_or(0);
+            }
+        })
+        .ok()?;
+        Some(found)
+    }
+
+    fn read(route: &Route<'_>) -> Option<Self> {
+        if !matches!(route.header.kind, RouteType::Unicast | RouteType::Local) {
+            return None;
+        }
+        Some(Self {
+            is_local: route.header.kind == RouteType::Local,
+            link: route.number(libc::RTA_OIF)?,
+            gateway: route.gateway(),
+            source: route.address(libc::RTA_PREFSRC),
+            protocol: 0,
+            metric: 0,
+        })
+    }
 }
 
 /// Whether the default VRF can send to an address. With a source of the same family, rules that select by it apply.

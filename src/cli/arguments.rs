@@ -150,6 +150,7 @@ pub enum Topic {
     Interfaces,
     Groups,
     Routes,
+    Pim,
     Amt,
     Mvpn,
     /// The running configuration, with any edits, as a file to adopt

@@ -180,7 +180,7 @@ fn lift_filter(link: &LinkStatus) -> String {
     format!("run `sysctl -w {settings}`, or route the source through {}", link.name)
 }
 
-fn dropped_early(link: &LinkStatus, sighting: &Sighting) -> Finding {
+pub(super) fn dropped_early(link: &LinkStatus, sighting: &Sighting) -> Finding {
     let arrives = arrives(link, sighting);
     match (sighting.is_source_refused, link.rp_filter) {
         (false, _) => problem(
@@ -226,6 +226,10 @@ fn barred(input: &str, Channel { source, group }: Channel, barrier: Barrier) -> 
         ),
         Barrier::SourceNotAccepted => ("the source is not accepted", "add it to `accepted-source`"),
         Barrier::NoUpstreamServesIt => ("no upstream serves that source", "add it to a `source-prefix`"),
+        Barrier::RpfCheck => (
+            "PIM expects it on another interface",
+            "correct the unicast route to the source, or to the RP",
+        ),
         Barrier::NoStaticRoute => (
             "no static route takes it from there",
             "add a `route` to `static-multicast`",

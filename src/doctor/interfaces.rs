@@ -55,6 +55,7 @@ fn examine_port(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
             format!("{name}: the link is down, as it has no carrier"),
             "check the cable and the far end",
         ),
+        Condition::Ipv6Disabled if matches!(port.role, RoleStatus::Register) => return Vec::new(),
         Condition::Ipv6Disabled => note(
             format!("{name}: IPv6 is disabled, so MLD does not run"),
             format!("set net.ipv6.conf.{name}.disable_ipv6=0, or remove the interface from MLD"),
@@ -89,7 +90,7 @@ fn running(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
                 findings.push(finding);
             }
         }
-        RoleStatus::Static | RoleStatus::Relay | RoleStatus::Vpn => {}
+        RoleStatus::Static | RoleStatus::Relay | RoleStatus::Vpn | RoleStatus::Pim | RoleStatus::Register => {}
     }
     findings
 }

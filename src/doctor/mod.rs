@@ -10,6 +10,7 @@ mod finding;
 mod host;
 mod interfaces;
 mod mvpn;
+mod pim;
 mod unserved;
 mod versions;
 
@@ -56,6 +57,9 @@ pub fn examine(observations: &Observations) -> Vec<Finding> {
     findings.extend(unserved::examine(&evidence));
     findings.extend(versions::forced_on_programs(&snapshot.status));
     findings.extend(service(&snapshot.status));
+    if built::PIM {
+        findings.extend(pim::examine(&evidence));
+    }
     if built::AMT {
         findings.extend(amt::examine(snapshot, &later.status.amt));
         findings.extend(amt::misplaced_players(&snapshot.status, local_joins, sightings));

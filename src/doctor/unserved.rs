@@ -6,6 +6,8 @@ use mcastd_config::Boundary;
 
 use super::evidence::{ENOUGH_PACKETS, Evidence};
 use super::{Finding, SHOWN_OF_A_KIND, problem};
+use crate::built;
+use crate::pim::Interface;
 use crate::sorted::{SortedMap, SortedSet};
 use crate::state::PortStatus;
 use crate::text::short_list;
@@ -20,7 +22,12 @@ enum Obstacle<'a> {
 
 pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
     let subscriptions = evidence.snapshot.subscriptions.values().flatten();
-    let subscribed: SortedSet<IpAddr> = subscriptions.map(|row| row.group).collect();
+    let mut subscribed: SortedSet<IpAddr> = subscriptions.map(|row| row.group).collect();
+    if built::PIM {
+        let trees = evidence.snapshot.trees.iter().flat_map(|(_, trees)| trees);
+        let in_domain = trees.filter(|tree| tree.input.and_then(Interface::link).is_some());
+        subscribed.extend(in_domain.map(|tree| tree.group));
+    }
     let mut findings = Vec::new();
     for port in evidence.running_ports() {
         if port.downstream().is_some_and(|lan| lan.forwards && !lan.held_back) {
@@ -30,7 +37,7 @@ pub(super) fn examine(evidence: &Evidence<'_>) -> Vec<Finding> {
     findings
 }
 
-/// `subscribed` has the groups that any upstream is asked for.
+/// `subscribed` has the groups that PIM brings, or any upstream is asked for.
 fn examine_lan(evidence: &Evidence<'_>, lan: &PortStatus, subscribed: &SortedSet<IpAddr>) -> Vec<Finding> {
     let upstreams: Vec<_> = evidence
         .running_ports()

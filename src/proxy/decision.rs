@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::candidates::{Candidates, has_source_prefix, serves};
 use super::merge::{Shares, merge};
+use super::pim::rpf_interface;
 use super::statics::static_outputs;
 use super::{Channel, PortId, Ports, Route};
 use crate::wire::ip::is_link_local;
@@ -16,10 +17,21 @@ pub enum Barrier {
     SourceNotAccepted,
     NoUpstreamServesIt,
     NoStaticRoute,
+    /// It arrives on a link with PIM, and the way to its source or RP is another.
+    RpfCheck,
 }
 
 /// The route of a flow that was seen on `arrival`, and had the route `previous`.
 pub(super) fn route(ports: &Ports, channel: Channel, arrival: PortId, previous: Option<&Route>) -> Route {
+    let is_static = || {
+        ports
+            .get(&arrival)
+            .is_some_and(|port| port.static_route(channel).is_some())
+    };
+    let arrival = match rpf_interface(ports, channel) {
+        Some(rpf_interface) if !is_static() => rpf_interface,
+        _ => arrival,
+    };
     let input = choose_input(ports, channel, arrival, previous);
     let mut route = proxied_route(ports, channel, arrival, input, previous);
     if let Some(fixed_outputs) = static_outputs(ports, channel, route.input) {
@@ -56,6 +68,7 @@ fn proxied_route(
         Some(port) if !port.accepts_source(channel.source) => Some(Barrier::SourceNotAccepted),
         Some(_) if is_link_local(channel.source) => Some(Barrier::SourceNotAccepted),
         Some(port) if port.is_static() => Some(Barrier::NoStaticRoute),
+        Some(port) if port.runs_pim() && !port.is_rpf_interface(channel) => Some(Barrier::RpfCheck),
         _ if chosen_input.is_none() => Some(Barrier::NoUpstreamServesIt),
         _ => None,
     };
@@ -147,6 +160,7 @@ pub(super) enum Likelihood {
     Downstream,
     Upstream,
     SameSubnet,
+    RpfInterface,
     StaticRoute,
 }
 
@@ -157,6 +171,10 @@ pub(super) fn likelihood(ports: &Ports, channel: Channel, id: PortId) -> Likelih
     if port.static_route(channel).is_some() {
         Likelihood::StaticRoute
     } else if port.is_static() || !port.carries(channel.group) || !port.accepts_source(channel.source) {
+        Likelihood::Refused
+    } else if port.is_rpf_interface(channel) {
+        Likelihood::RpfInterface
+    } else if port.runs_pim() {
         Likelihood::Refused
     } else if port.is_on_link(channel.source) {
         Likelihood::SameSubnet

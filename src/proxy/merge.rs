@@ -4,16 +4,20 @@ use std::net::IpAddr;
 
 use super::candidates::{Candidates, covers, serves};
 use super::flows::Flows;
+use super::pim::rpf_interface;
 use super::{Channel, Port, PortId, Ports};
 use crate::membership::{Filter, FilterMode};
 use crate::wire::ip::is_link_local;
 
-/// The merge of RFC 4605 section 4.1.
+/// The merge of RFC 4605 section 4.1, without the named sources that PIM brings.
 pub(super) fn merge(ports: &Ports, group: IpAddr) -> Filter {
-    ports
-        .values()
-        .map(|port| port.subscription(group))
-        .fold(Filter::default(), Filter::merged)
+    let subscriptions = ports.values().map(|port| port.subscription(group));
+    let mut merged = subscriptions.fold(Filter::default(), Filter::merged);
+    if merged.mode == FilterMode::Include && ports.values().any(Port::runs_pim) {
+        let is_left_to_us = |source| rpf_interface(ports, Channel { group, source }).is_none();
+        merged.sources = merged.sources.filtered(is_left_to_us);
+    }
+    merged
 }
 
 /// The merge of one group, divided among the upstreams. One that is left out is to want nothing.

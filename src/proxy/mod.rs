@@ -10,6 +10,7 @@ mod handover;
 mod host_stack;
 mod merge;
 mod messages;
+mod pim;
 mod port;
 mod routing;
 mod standby;
@@ -28,6 +29,8 @@ pub use self::fallback::{Join, Silences};
 use self::flows::Flows;
 pub use self::flows::{Channel, Flow, Route};
 pub use self::handover::SavedPort;
+use self::pim::PimExchange;
+pub use self::pim::PimNews;
 pub use self::port::{Port, PortConfig, PortId, Role, StaticLink, Tunnels};
 pub use self::routing::{MAX_FLOWS_FROM_DOWNSTREAM, MAX_FLOWS_FROM_UPSTREAM, MAX_UNWANTED_FLOWS};
 pub use self::standby::PacketCounts;
@@ -91,6 +94,8 @@ pub struct Proxy {
     flows: Flows,
     watch: Watch,
     fallback: Fallback,
+    /// While PIM runs in the table.
+    pim: Option<Box<PimExchange>>,
     changed_groups: SortedSet<IpAddr>,
     /// An interface came, went or changed its standing, so every decision is made again.
     everything_changed: bool,
@@ -106,6 +111,7 @@ impl Proxy {
             flows: Flows::default(),
             watch: Watch::default(),
             fallback: Fallback::default(),
+            pim: None,
             changed_groups: SortedSet::new(),
             everything_changed: false,
             revision: 0,
@@ -123,10 +129,6 @@ impl Proxy {
 
     pub fn ports(&self) -> impl Iterator<Item = (PortId, &Port)> {
         self.ports.iter().map(|(&id, port)| (id, port))
-    }
-
-    fn router(&self, id: PortId) -> Option<&Router> {
-        self.ports.get(&id)?.router()
     }
 
     fn router_mut(&mut self, id: PortId) -> Option<&mut Router> {
@@ -222,6 +224,7 @@ impl Proxy {
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
+        self.act_on_heard_upcalls(now);
         self.follow_changes(now);
         self.advance_upstreams(now);
         while let Some(channel) = self.flows.pop_due(now) {
@@ -292,6 +295,9 @@ impl Proxy {
             }
             changed.extend(port.host_stack.groups());
             changed.extend(port.rules.joins.keys());
+            if let Some(pim) = port.pim() {
+                changed.extend(pim.groups.keys());
+            }
             if let Some(transit) = port.transit() {
                 changed.extend(transit.wanted.keys());
             }
@@ -331,6 +337,9 @@ impl Proxy {
     }
 
     fn decide(&mut self, now: Time, group: IpAddr) {
+        if let Some(pim) = self.pim_exchange() {
+            pim.news.groups.insert(group);
+        }
         self.review_fallback(now, group);
         self.subscribe(now, group);
         self.tell_transit_of_demand(group);

@@ -6,7 +6,8 @@ use mcastd_config::{Downstream, Family, Forwarding, PortSettings, Upstream, Vers
 use serde::{Deserialize, Serialize};
 
 use super::host_stack::HostStack;
-use super::{Channel, Silences, StaticRules, Transit};
+use super::pim::PimSide;
+use super::{Channel, Demand, Silences, StaticRules, Transit};
 use crate::membership::host::Host;
 use crate::membership::router::{Census, Router};
 use crate::membership::{Attachment, Filter, Statistics};
@@ -31,7 +32,7 @@ pub enum PortConfig {
     },
 }
 
-/// An interface that only static routes and joins name.
+/// An interface without IGMP or MLD, which static routes and joins name, or on which PIM runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StaticLink {
     pub name: String,
@@ -88,6 +89,7 @@ pub struct Port {
     pub silences: Silences,
     /// Used on an upstream. A downstream's router has its own.
     pub(super) host_stack: HostStack,
+    pub(super) pim: Option<Box<PimSide>>,
 }
 
 #[derive(Debug)]
@@ -148,6 +150,7 @@ impl Port {
             rules: StaticRules::default(),
             silences: Silences::default(),
             host_stack: HostStack::default(),
+            pim: None,
         }
     }
 
@@ -209,7 +212,7 @@ impl Port {
     }
 
     pub(super) fn is_static(&self) -> bool {
-        matches!(self.role, Role::Static(..))
+        matches!(self.role, Role::Static(..)) && !self.runs_pim()
     }
 
     /// Whether this is an upstream for certain downstreams, which stands apart from the choice among the others.
@@ -225,8 +228,7 @@ impl Port {
                 .dedicated_to
                 .iter()
                 .any(|pattern| name_matches(pattern, other.name())),
-            Role::Static(..) => false,
-            _ => true,
+            _ => !self.is_static(),
         }
     }
 
@@ -290,7 +292,7 @@ impl Port {
         let is_listed = accepted
             .iter()
             .any(|prefix| prefix.prefix_len() > 0 && prefix.contains(&source));
-        let has_other_router = self.router().is_some_and(Router::shares_link);
+        let has_other_router = self.runs_pim() || self.router().is_some_and(Router::shares_link);
         self.is_on_link(source) || is_listed || !has_other_router
     }
 
@@ -306,6 +308,10 @@ impl Port {
     /// This interface's part in the merge.
     pub fn subscription(&self, group: IpAddr) -> Filter {
         match &self.role {
+            _ if self.runs_pim() => {
+                let Demand { filter, named } = self.demand(group);
+                filter.merged(Filter::include(named))
+            }
             Role::Downstream(router) if self.carries(group) => router.filter(group),
             Role::Tunnels(_) if self.is_transit() && !self.is_up() => Filter::default(),
             Role::Tunnels(tunnels) => tunnels.groups.get(&group).cloned().unwrap_or_default(),
@@ -313,10 +319,26 @@ impl Port {
         }
     }
 
+    /// The same, with the sources that an any-source member hides in it.
+    pub(super) fn demand(&self, group: IpAddr) -> Demand {
+        match (&self.role, self.pim()) {
+            _ if !self.carries(group) => Demand::default(),
+            // The register tunnel takes what comes anyway, and draws nothing.
+            (Role::Tunnels(_), Some(_)) => Demand::default(),
+            (_, Some(pim)) => pim.groups.get(&group).cloned().unwrap_or_default(),
+            (Role::Downstream(router), None) => Demand::of_hosts(router, group),
+            (_, None) => Demand::from(self.subscription(group)),
+        }
+    }
+
     /// RFC 4605 section 4.2. A flow that goes here already is not dropped before the new querier delivers it.
     pub(super) fn takes(&self, channel: Channel, is_output_already: bool) -> bool {
         let Channel { source, group } = channel;
         let wanted = match &self.role {
+            _ if let Some(pim) = self.pim() => pim
+                .groups
+                .get(&group)
+                .is_some_and(|joined| joined.filter.admits(source)),
             Role::Downstream(router) => {
                 let forwards = router.is_querier()
                     || router.settings().forwarding == Forwarding::Always

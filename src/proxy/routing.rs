@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::decision::{self, Likelihood};
 use super::flows::{Dispute, Flow};
+use super::pim::Upcall;
 use super::{Action, Channel, Notice, Port, PortId, Proxy, Route};
 use crate::membership::{Reason, Refusal};
 use crate::time::Time;
@@ -26,9 +27,12 @@ fn next_idle_check(now: Time) -> Time {
 impl Proxy {
     /// The kernel got a packet for which it has no route.
     pub fn on_unrouted(&mut self, now: Time, channel: Channel, arrival: PortId) {
-        if !is_sender(channel.source) {
-            return;
+        if is_sender(channel.source) && !self.defer_upcall(Upcall::NoRoute, channel, arrival) {
+            self.learn_flow(now, channel, arrival);
         }
+    }
+
+    pub(super) fn learn_flow(&mut self, now: Time, channel: Channel, arrival: PortId) {
         self.flows.remove(channel);
         self.review_upstream_change(channel);
         let route = decision::route(&self.ports, channel, arrival, None);
@@ -86,6 +90,12 @@ impl Proxy {
 
     /// The kernel got a packet on another interface than its route's input.
     pub fn on_wrong_interface(&mut self, now: Time, channel: Channel, arrival: PortId) {
+        if !self.defer_upcall(Upcall::WrongInterface, channel, arrival) {
+            self.reconsider_input(now, channel, arrival);
+        }
+    }
+
+    pub(super) fn reconsider_input(&mut self, now: Time, channel: Channel, arrival: PortId) {
         self.on_copy(now, channel, arrival);
         self.fallback.on_stray(channel, arrival);
         let Some(flow) = self.flows.get(channel) else { return };
@@ -137,6 +147,9 @@ impl Proxy {
             self.remove_flow(channel);
             return;
         }
+        if !is_silent {
+            self.tell_pim_of_flow(channel, Some(flow.route.input));
+        }
         // It takes a second count to tell whether the input has been silent since the dispute began.
         if let Some(dispute) = &mut flow.dispute
             && !dispute.counted
@@ -157,7 +170,7 @@ impl Proxy {
         self.reroute(channel, new_input);
     }
 
-    fn is_up(&self, id: PortId) -> bool {
+    pub(super) fn is_up(&self, id: PortId) -> bool {
         self.port(id).is_some_and(Port::is_up)
     }
 
@@ -189,6 +202,7 @@ impl Proxy {
         self.flows.remove(channel);
         self.review_upstream_change(channel);
         self.actions.push(Action::RemoveRoute(channel));
+        self.tell_pim_of_flow(channel, None);
     }
 
     /// While a group is asked of two upstreams, its flows decide when the old one is left.

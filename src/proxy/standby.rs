@@ -7,6 +7,7 @@ use std::time::Duration;
 use mcastd_config::Forwarding;
 
 use super::{Action, Channel, PortId, Proxy};
+use crate::membership::router::Router;
 use crate::sorted::SortedMap;
 use crate::time::{Time, fired};
 
@@ -56,6 +57,11 @@ impl Watch {
 }
 
 impl Proxy {
+    /// The querier of a LAN on which its election decides who forwards. With PIM, the DR and Asserts do.
+    fn electing_router(&self, lan: PortId) -> Option<&Router> {
+        self.port(lan).filter(|port| !port.runs_pim())?.router()
+    }
+
     fn goes_to(&self, channel: Channel, lan: PortId) -> bool {
         self.flows
             .get(channel)
@@ -63,7 +69,7 @@ impl Proxy {
     }
 
     fn is_handing_over(&self, channel: Channel, lan: PortId) -> bool {
-        let Some(router) = self.router(lan) else {
+        let Some(router) = self.electing_router(lan) else {
             return false;
         };
         let has_lost_its_turn = !router.is_querier() && router.settings().forwarding == Forwarding::WhenQuerier;
@@ -71,7 +77,9 @@ impl Proxy {
     }
 
     fn stands_by_for(&self, channel: Channel, lan: PortId) -> bool {
-        let Some(router) = self.router(lan) else { return false };
+        let Some(router) = self.electing_router(lan) else {
+            return false;
+        };
         router.is_standing_by() && router.wants(channel.source, channel.group)
     }
 
@@ -88,6 +96,7 @@ impl Proxy {
         if self.is_handing_over(channel, lan) {
             self.stop_output(channel, lan);
         } else if self.goes_to(channel, lan)
+            && self.electing_router(lan).is_some()
             && let Some(router) = self.router_mut(lan)
         {
             router.on_duplicate(now);

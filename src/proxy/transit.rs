@@ -4,7 +4,8 @@
 
 use std::net::IpAddr;
 
-use super::{Action, Channel, Port, PortId, Proxy, Route};
+use super::{Action, Channel, Port, PortId, Proxy};
+use crate::membership::router::Router;
 use crate::membership::{Filter, FilterMode, SourceSet};
 use crate::sorted::SortedMap;
 
@@ -32,6 +33,28 @@ impl From<Filter> for Demand {
             FilterMode::Exclude => SourceSet::default(),
         };
         Self { filter, named }
+    }
+}
+
+impl Demand {
+    pub(super) fn of_hosts(router: &Router, group: IpAddr) -> Self {
+        Self {
+            filter: router.filter(group),
+            named: router.named_sources(group),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.filter.is_empty() && self.named.is_empty()
+    }
+
+    /// What either wants, with every named source in its filter.
+    pub(super) fn merged(self, other: Self) -> Self {
+        let named = &self.named + &other.named;
+        Self {
+            filter: self.filter.merged(other.filter).merged(Filter::include(named.clone())),
+            named,
+        }
     }
 }
 
@@ -68,11 +91,6 @@ impl Transit {
     }
 }
 
-fn source_event(transit: PortId, channel: Channel, route: &Route) -> TransitEvent {
-    let is_active = route.input != transit && route.barrier.is_none();
-    TransitEvent::Source(channel, is_active)
-}
-
 impl Proxy {
     pub fn take_transit_events(&mut self, id: PortId) -> Vec<TransitEvent> {
         match self.ports.get_mut(&id).and_then(Port::transit_mut) {
@@ -96,8 +114,12 @@ impl Proxy {
         if !attached {
             return;
         }
-        for (channel, flow) in self.flows.iter() {
-            transit.events.push(source_event(id, channel, &flow.route));
+        let mut channels = Vec::from_iter(self.flows.iter().map(|(channel, _)| channel));
+        if let Some(pim) = self.pim_exchange() {
+            channels.extend(pim.registered.iter());
+        }
+        for channel in channels {
+            self.tell_transit_of_source(channel);
         }
     }
 
@@ -110,33 +132,34 @@ impl Proxy {
     }
 
     fn demand_of_others(&self, transit: PortId, group: IpAddr) -> Demand {
-        let mut total = Demand::default();
-        for (id, port) in self.ports() {
-            if id == transit || !port.carries(group) {
-                continue;
-            }
-            let mut demand = Demand::from(port.subscription(group));
-            // A router also knows the sources that an any-source member hides in its filter.
-            if let Some(router) = port.router() {
-                demand.named = router.named_sources(group);
-            }
-            total.named = &total.named + &demand.named;
-            total.filter = total.filter.merged(demand.filter);
-        }
-        total
+        let others = self.ports().filter(|&(id, _)| id != transit);
+        others
+            .map(|(_, port)| port.demand(group))
+            .fold(Demand::default(), Demand::merged)
     }
 
     pub(super) fn tell_transit_of_sources(&mut self) {
-        let Some(id) = self.attached_transit() else { return };
-        let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) else {
+        if self.attached_transit().is_none() {
             return;
+        }
+        let rerouted = self.actions.iter().filter_map(|action| match action {
+            Action::SetRoute(channel, _) | Action::RemoveRoute(channel) => Some(*channel),
+            _ => None,
+        });
+        for channel in Vec::from_iter(rerouted) {
+            self.tell_transit_of_source(channel);
+        }
+    }
+
+    pub(super) fn tell_transit_of_source(&mut self, channel: Channel) {
+        let Some(id) = self.attached_transit() else { return };
+        let is_active = match self.route(channel) {
+            Some(route) if route.input == id => false,
+            Some(route) if route.barrier.is_none() => true,
+            _ => self.is_registered(channel),
         };
-        for action in &self.actions {
-            match action {
-                Action::SetRoute(channel, route) => transit.events.push(source_event(id, *channel, route)),
-                Action::RemoveRoute(channel) => transit.events.push(TransitEvent::Source(*channel, false)),
-                _ => {}
-            }
+        if let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) {
+            transit.events.push(TransitEvent::Source(channel, is_active));
         }
     }
 }

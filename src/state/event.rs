@@ -7,6 +7,8 @@ use mcastd_config::Family;
 use serde_json::{Value, json};
 
 use super::Condition;
+#[cfg(feature = "pim")]
+use crate::pim;
 use crate::proxy::Join;
 use crate::text::address_or_wildcard;
 
@@ -50,6 +52,8 @@ pub enum InterfaceEvent<'a> {
         channel: Join,
         is_silent: bool,
     },
+    #[cfg(feature = "pim")]
+    Pim(pim::Notice),
 }
 
 pub struct Notification {
@@ -132,6 +136,17 @@ impl InterfaceEvent<'_> {
             Self::Silence { channel, is_silent } => {
                 ("upstream-silence", channel_and(channel, "silent", is_silent.into()))
             }
+            #[cfg(feature = "pim")]
+            Self::Pim(notice) => match notice {
+                pim::Notice::NeighborUp(neighbor) | pim::Notice::NeighborDown(neighbor) => {
+                    let is_up = notice == pim::Notice::NeighborUp(neighbor);
+                    (
+                        "pim-neighbor-change",
+                        vec![("neighbor", json!(neighbor)), ("up", is_up.into())],
+                    )
+                }
+                pim::Notice::Dr(dr) => ("pim-dr-change", vec![("dr", json!(dr))]),
+            },
         }
     }
 }

@@ -3,11 +3,15 @@
 //! On the control socket, a request and its answer are one line of JSON each.
 //! Long tables are fetched page by page, so that the daemon never pauses for more than one page.
 // What only a missing driver or RESTCONF would use is left to the optimiser.
-#![cfg_attr(not(all(feature = "amt", feature = "mvpn", feature = "restconf")), allow(dead_code))]
+#![cfg_attr(
+    not(all(feature = "amt", feature = "mvpn", feature = "pim", feature = "restconf")),
+    allow(dead_code)
+)]
 
 mod amt;
 pub mod event;
 mod mvpn;
+mod pim;
 mod restconf;
 mod route_fields;
 pub mod snapshot;
@@ -21,6 +25,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::amt::*;
 pub use self::mvpn::*;
+pub use self::pim::*;
 pub use self::restconf::*;
 pub use self::route_fields::RouteFields;
 pub use self::status::*;
@@ -61,6 +66,13 @@ pub enum Request {
         vpn: VpnId,
         family: Family,
         after: Option<(Role, Channel)>,
+    },
+    /// Answered likewise with [`crate::pim::TreeRow`]s.
+    PimTrees {
+        table: TableId,
+        #[serde(serialize_with = "built::serialize_if::<{ built::PIM }, _, _>")]
+        #[serde(deserialize_with = "built::deserialize_if::<{ built::PIM }, _, _>")]
+        after: Option<(IpAddr, Option<IpAddr>)>,
     },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.
     Probe,

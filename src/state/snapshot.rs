@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use crate::amt::relay::TunnelRow;
 use crate::built;
 use crate::mvpn::{self, VpnId};
+use crate::pim::TreeRow;
 use crate::proxy::{Channel, PortId};
 use crate::sorted::SortedMap;
 use crate::state::{GroupRow, Request, RouteRow, Status, SubscriptionRow, TableId, VpnStatus};
@@ -28,6 +29,7 @@ pub struct Snapshot {
     pub subscriptions: SortedMap<PortId, Vec<SubscriptionRow>>,
     pub routes: Routes,
     pub tunnels: Vec<TunnelRow>,
+    pub trees: Vec<(TableId, Vec<TreeRow>)>,
     pub bgp_routes: Vec<mvpn::RouteRow>,
     pub vpns: SortedMap<(VpnId, Family), VpnRows>,
 }
@@ -85,6 +87,7 @@ impl Snapshot {
             subscriptions: SortedMap::new(),
             routes: Routes::default(),
             tunnels: Vec::new(),
+            trees: Vec::new(),
             bgp_routes: Vec::new(),
             vpns: SortedMap::new(),
         })
@@ -130,6 +133,26 @@ impl Snapshot {
             after: last.map(|row| row.gateway),
         })?;
         Ok(())
+    }
+
+    /// Those of PIM.
+    pub fn fetch_trees<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
+        if !built::PIM {
+            return Ok(());
+        }
+        for table in &self.status.pim.tables {
+            let rows = fetch_pages(daemon, |last: Option<&TreeRow>| Request::PimTrees {
+                table: table.id,
+                after: last.map(|row| (row.group, row.source)),
+            })?;
+            self.trees.push((table.id, rows));
+        }
+        Ok(())
+    }
+
+    pub fn trees_of(&self, table: TableId) -> &[TreeRow] {
+        let found = self.trees.iter().find(|(id, _)| *id == table);
+        found.map_or(&[], |(_, rows)| rows)
     }
 
     pub fn fetch_bgp_routes<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, Version};
 use serde::{Deserialize, Serialize};
 
-use super::{AmtStatus, MvpnStatus, RestconfStatus};
+use super::{AmtStatus, MvpnStatus, PimStatus, RestconfStatus};
 use crate::built;
 use crate::membership::router::{Group, OlderQuerier};
 use crate::membership::{Filter, Statistics};
@@ -41,6 +41,9 @@ pub struct Status {
     #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
     #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
     pub mvpn: Option<MvpnStatus>,
+    #[serde(serialize_with = "built::serialize_if::<{ built::PIM }, _, _>")]
+    #[serde(default, deserialize_with = "built::deserialize_if::<{ built::PIM }, _, _>")]
+    pub pim: PimStatus,
     pub events: EventCounts,
     pub metrics_fault: Option<String>,
     #[serde(serialize_with = "built::serialize_if::<{ built::RESTCONF }, _, _>")]
@@ -128,6 +131,8 @@ pub struct PortStatus {
     pub trunk: Option<String>,
     /// When a reload last changed its settings.
     pub reconfigured_at: Option<Time>,
+    #[serde(default)]
+    pub runs_pim: bool,
     pub role: RoleStatus,
 }
 
@@ -170,6 +175,9 @@ pub enum RoleStatus {
     Static,
     Relay,
     Vpn,
+    /// With PIM alone. A downstream may run it too.
+    Pim,
+    Register,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -303,6 +311,8 @@ impl RoleStatus {
             Self::Static => "static",
             Self::Relay => "relay",
             Self::Vpn => "vpn",
+            Self::Pim => "pim",
+            Self::Register => "register",
         }
     }
 }
@@ -345,7 +355,7 @@ impl PortStatus {
         match &self.role {
             RoleStatus::Downstream(downstream) => downstream.other_querier.or(self.address),
             RoleStatus::Upstream(upstream) => upstream.last_query.map(|(querier, _)| querier),
-            RoleStatus::Static | RoleStatus::Relay | RoleStatus::Vpn => None,
+            _ => None,
         }
     }
 }

@@ -9,6 +9,7 @@ pub mod encapsulation;
 pub mod gmp;
 pub mod ip;
 pub mod mrd;
+pub mod pim;
 #[cfg(test)]
 mod tests;
 pub mod too_big;

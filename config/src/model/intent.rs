@@ -13,7 +13,8 @@ pub(super) fn runs_nothing(config: &Config) -> bool {
     let has_downstream = Family::BOTH
         .into_iter()
         .any(|family| downstreams(config, family).next().is_some());
-    !has_downstream && config.devices().next().is_none() && config.bgp.is_none() && config.statics.is_empty()
+    let routes = config.bgp.is_some() || !config.pim.is_empty() || !config.statics.is_empty();
+    !has_downstream && config.devices().next().is_none() && !routes
 }
 
 /// `places` has a warning without a message for each upstream.
@@ -49,7 +50,9 @@ pub(super) fn examine(config: &Config, places: &BTreeMap<(String, Family), Diagn
 
 fn has_viewers(config: &Config, family: Family) -> bool {
     let has_statics = !config.statics.names(family).is_empty();
-    has_statics || downstreams(config, family).next().is_some() || config.amt.relay.is_some() || !config.vpns.is_empty()
+    let has_pim = config.pim.iter().any(|pim| pim.family == family);
+    let has_tunnels = config.amt.relay.is_some() || !config.vpns.is_empty();
+    has_statics || has_pim || has_tunnels || downstreams(config, family).next().is_some()
 }
 
 fn unknown_downstream(config: &Config, upstream: &Upstream, family: Family) -> Option<String> {

@@ -143,6 +143,10 @@ impl Interfaces {
         self.roles.get(&(name.to_owned(), family)).copied()
     }
 
+    pub fn is_disabled(&self, name: &str, family: Family) -> bool {
+        self.disabled.contains(&(name.to_owned(), family))
+    }
+
     pub fn disabled(&self) -> BTreeSet<(String, Family)> {
         self.disabled.clone()
     }

@@ -9,6 +9,7 @@ mod intent;
 mod interfaces;
 pub(crate) mod nacm;
 pub(crate) mod password;
+pub(crate) mod pim;
 pub(crate) mod pmsi;
 pub(crate) mod port;
 pub(crate) mod restconf;
@@ -32,6 +33,7 @@ use self::downstream::Querier;
 use self::interfaces::Interfaces;
 use self::nacm::Nacm;
 use self::password::{Passwords, Surroundings};
+use self::pim::Pim;
 use self::restconf::Restconf;
 use self::static_multicast::StaticMulticast;
 use self::upstream::ProxyInstance;
@@ -48,6 +50,8 @@ pub struct Config {
     pub proxies: Vec<ProxyInstance>,
     pub statics: StaticMulticast,
     pub amt: Amt,
+    /// One for each family in which it runs.
+    pub pim: Vec<Pim>,
     pub bgp: Option<Bgp>,
     pub vpns: Vec<Vpn>,
     /// Where Prometheus metrics are served, if at all.
@@ -221,6 +225,7 @@ fn refuse_misplaced_protocols(reader: &mut Reader<'_>) {
         "ietf-routing:control-plane-protocol",
         "ietf-amt:amt",
         bgp::NODE,
+        pim::NODE,
         static_multicast::NODE,
     ];
     reader.misplaced(&protocols, "under /routing/control-plane-protocols");
@@ -247,6 +252,8 @@ fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Co
         config.amt = amt.unwrap_or_default();
         let statics = protocols.container(static_multicast::NODE, |body| StaticMulticast::read(body, context));
         config.statics = statics.unwrap_or_default();
+        let pim = protocols.container(pim::NODE, |pim| Pim::read_all(pim, context, &config.queriers));
+        config.pim = pim.unwrap_or_default();
         config.bgp = protocols
             .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
             .flatten();

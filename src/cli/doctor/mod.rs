@@ -41,6 +41,7 @@ fn observe(client: &mut Client) -> Result<Observations, client::Error> {
     let mut snapshot = Snapshot::fetch(client)?;
     snapshot.fetch_groups(client)?;
     snapshot.fetch_routes(client)?;
+    snapshot.fetch_trees(client)?;
     snapshot.fetch_vpns(client)?;
 
     // This takes about a second, in which the counters move.

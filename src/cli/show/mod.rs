@@ -3,6 +3,7 @@
 mod amt;
 mod configuration;
 mod mvpn;
+mod pim;
 mod proxy;
 
 use std::io::{self, IsTerminal, Write};
@@ -57,9 +58,10 @@ pub(super) fn show(arguments: &Show, output: &mut impl Write) -> Result<(), Erro
             Topic::Interfaces => proxy::interfaces(&snapshot, output)?,
             Topic::Groups => proxy::groups(&snapshot, output)?,
             Topic::Routes => proxy::routes(&snapshot, &rates, output)?,
+            Topic::Pim if built::PIM => pim::tables(&snapshot, output)?,
             Topic::Amt if built::AMT => amt::tables(&snapshot, output)?,
             Topic::Mvpn if built::MVPN => mvpn::tables(&snapshot, output)?,
-            Topic::Amt | Topic::Mvpn => writeln!(output, "{NOT_BUILT}")?,
+            Topic::Pim | Topic::Amt | Topic::Mvpn => writeln!(output, "{NOT_BUILT}")?,
             Topic::Config | Topic::Edits => {}
         }
     }
@@ -71,6 +73,9 @@ fn fetch(arguments: &Show) -> Result<(Snapshot, Rates), client::Error> {
     let shows = |topic| arguments.topic.is_none_or(|wanted| wanted == topic);
     let mut client = Client::connect(&arguments.control.socket)?;
     let mut snapshot = Snapshot::fetch(&mut client)?;
+    if shows(Topic::Pim) {
+        snapshot.fetch_trees(&mut client)?;
+    }
     if shows(Topic::Amt) {
         snapshot.fetch_tunnels(&mut client)?;
     }
@@ -98,6 +103,7 @@ fn fetch(arguments: &Show) -> Result<(Snapshot, Rates), client::Error> {
 fn topics_in_use(status: &Status) -> Vec<Topic> {
     let is_in_use = |topic: &Topic| match topic {
         Topic::Interfaces | Topic::Groups | Topic::Routes => true,
+        Topic::Pim => !status.pim.tables.is_empty(),
         Topic::Amt => status.amt.relay.is_some() || !status.amt.gateways.is_empty(),
         Topic::Mvpn => status.mvpn.is_some(),
         Topic::Config | Topic::Edits => false,

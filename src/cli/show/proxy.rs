@@ -33,7 +33,7 @@ pub fn interfaces(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()
 
 fn interface_row(snapshot: &Snapshot, port: &PortStatus) -> [String; 9] {
     let protocol = match port.role {
-        RoleStatus::Vpn => port.family().to_string(),
+        RoleStatus::Vpn | RoleStatus::Pim | RoleStatus::Register => port.family().to_string(),
         _ => port.version.label(port.family()),
     };
     let querier = match port.downstream() {

@@ -5,6 +5,8 @@ mod amt;
 mod driver;
 #[cfg(feature = "mvpn")]
 mod mvpn;
+#[cfg(feature = "pim")]
+mod pim;
 mod proxy;
 mod set;
 
@@ -18,6 +20,8 @@ const BUILT_FEATURES: &[&str] = &[
     "amt",
     #[cfg(feature = "mvpn")]
     "mvpn",
+    #[cfg(feature = "pim")]
+    "pim",
 ];
 
 /// All but the proxy, which every build has.
@@ -27,6 +31,9 @@ fn optional_drivers() -> Vec<Box<dyn Driver>> {
         Box::new(amt::AmtDriver::default()),
         #[cfg(feature = "mvpn")]
         Box::new(mvpn::MvpnDriver::default()),
+        // Last, since the memberships of the others make it join.
+        #[cfg(feature = "pim")]
+        Box::new(pim::PimDriver::default()),
     ]
 }
 
@@ -49,6 +56,7 @@ fn check_against(config: &Config, built_features: &[&str]) -> Result<(), NotBuil
         ("amt", "amt", !config.amt.dns_records.is_empty()),
         ("network-instances", "mvpn", !config.vpns.is_empty()),
         ("bgp", "mvpn", config.bgp.is_some()),
+        ("pim", "pim", !config.pim.is_empty()),
     ];
     for (setting, feature, is_set) in needs {
         if is_set && !built_features.contains(&feature) {

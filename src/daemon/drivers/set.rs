@@ -98,7 +98,7 @@ impl Drivers {
                 driver.advance(now, links, &mut self.proxy, store);
             }
             self.proxy.advance_tables(now);
-            if !self.proxy.has_transit_events() {
+            if !self.proxy.has_news() {
                 break;
             }
         }

@@ -45,6 +45,10 @@ impl KernelJoins {
         self.joined.values()
     }
 
+    pub fn memberships(&self) -> impl Iterator<Item = Membership> {
+        self.joined.keys().copied()
+    }
+
     pub fn has(&self, membership: Membership) -> bool {
         self.joined.contains_key(&membership)
     }

@@ -54,6 +54,17 @@ pub fn packet_socket() -> io::Result<Socket> {
 impl LinkSocket {
     /// An inherited socket still holds the reports and queries that came while no process ran.
     pub fn obtain(family: Family, index: u32, store: &mut Store) -> io::Result<(Self, Kept)> {
+        Self::obtain_with("link", &filter(family, false), family, index, store)
+    }
+
+    /// The same for the packets that `filter` keeps. `owner` names it in the store.
+    pub fn obtain_with(
+        owner: &str,
+        filter: &[SockFilter],
+        family: Family,
+        index: u32,
+        store: &mut Store,
+    ) -> io::Result<(Self, Kept)> {
         let adopt = |descriptor: OwnedFd| {
             // A socket whose device was deleted stays unbound, even if another has taken the index.
             let socket = Socket::from(descriptor);
@@ -61,21 +72,21 @@ impl LinkSocket {
                 return None;
             }
             // An earlier release may have had another filter.
-            Self::listen(socket, family, index).ok()
+            Self::listen(socket, filter, family, index).ok()
         };
-        let name = format!("link-{}-{index}", family.name());
-        store.obtain(name, adopt, || Self::open(family, index))
+        let name = format!("{owner}-{}-{index}", family.name());
+        store.obtain(name, adopt, || Self::open(filter, family, index))
     }
 
-    fn open(family: Family, index: u32) -> io::Result<Self> {
+    fn open(filter: &[SockFilter], family: Family, index: u32) -> io::Result<Self> {
         let socket = packet_socket()?;
         enlarge_buffers(&socket, BUFFER_SIZE, BUFFER_SIZE)?;
         syscall::receive_all_multicast(&socket, index)?;
-        Self::listen(socket, family, index)
+        Self::listen(socket, filter, family, index)
     }
 
-    fn listen(socket: Socket, family: Family, index: u32) -> io::Result<Self> {
-        socket.attach_filter(&filter(family, false))?;
+    fn listen(socket: Socket, filter: &[SockFilter], family: Family, index: u32) -> io::Result<Self> {
+        socket.attach_filter(filter)?;
         socket.bind(&syscall::link_address(index, libc::ETH_P_ALL as u16, &[]))?;
         Ok(Self {
             socket,
@@ -209,10 +220,11 @@ fn routable_data(family: Family) -> Vec<SockFilter> {
     program
 }
 
-fn filter(family: Family, hears_data: bool) -> Vec<SockFilter> {
-    use bpf::{jump, keep, load_byte, load_metadata};
+/// Drops what is not of the family or not for this link, and goes on to the next instruction otherwise.
+pub fn link_filter(family: Family) -> Vec<SockFilter> {
+    use bpf::{jump, keep, load_metadata};
     const VLAN_ID: u32 = 0x0fff;
-    let mut program = vec![
+    vec![
         load_metadata(libc::SKF_AD_PROTOCOL),
         jump(BPF_JEQ, ethertype(family).into(), 0, 6),
         load_metadata(libc::SKF_AD_PKTTYPE),
@@ -223,7 +235,12 @@ fn filter(family: Family, hears_data: bool) -> Vec<SockFilter> {
         load_metadata(libc::SKF_AD_VLAN_TAG),
         jump(BPF_JSET, VLAN_ID, 0, 1),
         keep(0),
-    ];
+    ]
+}
+
+fn filter(family: Family, hears_data: bool) -> Vec<SockFilter> {
+    use bpf::{jump, keep, load_byte};
+    let mut program = link_filter(family);
     if hears_data {
         program.extend(routable_data(family));
     }

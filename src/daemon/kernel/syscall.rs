@@ -18,6 +18,8 @@ impl OwnsDescriptor for mcastd_netlink::LinkMonitor {}
 impl OwnsDescriptor for mcastd_netlink::RouteMonitor {}
 impl OwnsDescriptor for super::clock::Timer {}
 impl OwnsDescriptor for super::link_socket::LinkSocket {}
+impl OwnsDescriptor for socket2::Socket {}
+impl OwnsDescriptor for std::os::fd::OwnedFd {}
 
 /// Has the runtime watch for something to read.
 pub fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {

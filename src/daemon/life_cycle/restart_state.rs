@@ -46,6 +46,9 @@ pub struct RestartState {
     #[cfg(feature = "mvpn")]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provider_edge: Option<crate::mvpn::SavedEdge>,
+    #[cfg(feature = "pim")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pim: Vec<(crate::state::TableId, crate::pim::SavedRouter)>,
 }
 
 #[derive(Serialize, Deserialize)]

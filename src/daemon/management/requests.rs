@@ -13,7 +13,7 @@ use crate::daemon::life_cycle::loader::StoredEdits;
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::log;
 use crate::sorted::SortedSet;
-use crate::state::{AmtStatus, EventCounts, LinkStatus, LocalJoin, Request, Status};
+use crate::state::{AmtStatus, EventCounts, LinkStatus, LocalJoin, PimStatus, Request, Status};
 use crate::time::Time;
 
 impl Daemon {
@@ -71,6 +71,7 @@ impl Daemon {
             tables: Vec::new(),
             amt: AmtStatus::default(),
             mvpn: None,
+            pim: PimStatus::default(),
             events: EventCounts {
                 dropped_log_lines: log::dropped_lines(),
                 ..self.events

@@ -4,6 +4,7 @@ mod amt;
 pub mod lists;
 mod membership;
 mod mvpn;
+mod pim;
 
 use mcastd_config::Family;
 use serde::ser::Error as _;
@@ -25,6 +26,7 @@ const NACM: &str = "ietf-netconf-acm:nacm";
 const INTERFACES: &str = "/ietf-interfaces:interfaces/interface";
 const PROTOCOLS: &str = "/ietf-routing:routing/control-plane-protocols/control-plane-protocol";
 const STATICS: &str = "/ietf-routing:routing/control-plane-protocols/mcastd:static-multicast";
+const PIM: &str = "/ietf-routing:routing/control-plane-protocols/ietf-pim-base:pim";
 const AMT: &str = "/ietf-routing:routing/control-plane-protocols/ietf-amt:amt";
 
 /// The tree of a snapshot. It is made while it is serialised, so that no long list is ever held whole.
@@ -61,6 +63,11 @@ pub fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut V
         && let Some(amt) = tree.pointer_mut(AMT)
     {
         amt::add_amt(snapshot, lists, amt);
+    }
+    if built::PIM
+        && let Some(pim) = tree.pointer_mut(PIM)
+    {
+        pim::add_pim(snapshot, lists, pim);
     }
     if built::MVPN
         && let Some(status) = &snapshot.status.mvpn

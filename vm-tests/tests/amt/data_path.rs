@@ -55,10 +55,9 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
     let burst = mixed_payloads();
     burst_while_stopped(&net, &mut relay, &stream, &burst);
     expect_exactly(&burst, || payloads(&lan.packets(|_| true), stream.group));
-    assert!(
-        !tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty(),
-        "nothing was written with UDP_SEGMENT"
-    );
+    eventually("something is written with UDP_SEGMENT", || {
+        !tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty()
+    });
 }
 
 #[apply(scenario)]

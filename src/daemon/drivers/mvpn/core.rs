@@ -12,6 +12,8 @@ use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
 use socket2::Socket;
 
 use super::error::Error;
+use super::hairpin::{self, Hairpin};
+use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::joins::KernelJoins;
 use crate::daemon::kernel::store::{Kept, Store};
 use crate::datapath::{
@@ -60,6 +62,11 @@ impl OpenSockets {
 pub(super) struct Core {
     open: Option<OpenSockets>,
     pub link: Option<Link>,
+    /// The interfaces on which PIM runs in the core's family.
+    pub pim_links: Vec<String>,
+    /// Where provider groups are joined and sent: the core link, or with PIM our end of the hairpin.
+    tree_link: Option<Link>,
+    hairpin: Hairpin,
     /// Each with whether only selective tunnels need it.
     pub groups: BTreeMap<CoreGroup, bool>,
     joins: KernelJoins,
@@ -102,7 +109,7 @@ impl Core {
     }
 
     fn link_index(&self) -> Option<u32> {
-        self.link.as_ref().map(|link| link.index)
+        self.tree_link.as_ref().map(|link| link.index)
     }
 
     /// Returns whether they were open.
@@ -145,6 +152,7 @@ impl Core {
         if !std::mem::take(&mut self.have_joins_changed) {
             return;
         }
+        self.hairpin.mark_changed();
         let stored = self.kept_joins.len();
         self.kept_joins.retain(|(socket, _)| socket.strong_count() > 0);
         if self.kept_joins.len() < stored {
@@ -160,10 +168,31 @@ impl Core {
         }
     }
 
-    pub fn follow_link(&mut self, bgp: &Bgp, links: &Links) -> Result<(), Error> {
-        let link = find_link(bgp, links);
-        let is_another = link.map(|link| link.identity) != self.link.as_ref().map(|old| old.identity);
-        self.link = link.cloned();
+    /// Any link with PIM outside the VRFs counts, so that the trees do not depend on which has the route to a neighbour.
+    fn uses_pim(&self, bgp: &Bgp, links: &Links) -> bool {
+        if let Some(name) = &bgp.core_interface {
+            return self.pim_links.contains(name);
+        }
+        let mut present = self.pim_links.iter().filter_map(|name| links.named(name));
+        present.any(|link| link.vrf_table.is_none())
+    }
+
+    pub fn tell_pim(&mut self, proxy: &mut ProxyDriver) {
+        self.hairpin.tell(self.joins.memberships(), proxy);
+    }
+
+    pub fn follow_link(&mut self, bgp: &Bgp, has_vpns: bool, links: &Links) -> Result<(), Error> {
+        let core_link = find_link(bgp, links);
+        self.link = core_link.cloned();
+        let uses_pim = has_vpns && self.uses_pim(bgp, links);
+        hairpin::provide(uses_pim, links).map_err(Error::Hairpin)?;
+        let link = if uses_pim {
+            links.named(hairpin::HOST_END)
+        } else {
+            core_link
+        };
+        let is_another = link.map(|link| link.identity) != self.tree_link.as_ref().map(|old| old.identity);
+        self.tree_link = link.cloned();
         if is_another {
             self.leave_all();
             if let Some(sockets) = self.sockets() {
@@ -174,8 +203,8 @@ impl Core {
     }
 
     pub fn join(&mut self) -> Result<(), Error> {
-        let Some(link) = &self.link else {
-            return if self.groups.is_empty() {
+        let Some(link) = &self.tree_link else {
+            return if self.groups.is_empty() || self.link.is_some() {
                 Ok(())
             } else {
                 Err(Error::NoCoreLink)

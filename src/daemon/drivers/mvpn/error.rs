@@ -27,6 +27,8 @@ pub(super) enum Error {
     ClosedByNeighbor,
     #[error("cannot open UDP port {MPLS_PORT} and GRE for the VPNs' tunnels ({0}); stop whatever has that port")]
     TunnelSockets(io::Error),
+    #[error("cannot make the veth pair between the VPNs and PIM ({0}); load the veth module")]
+    Hairpin(io::Error),
     #[error("no core link is known to join provider groups on; check the routes, or `core-interface`")]
     NoCoreLink,
     #[error("cannot join a provider group on {} ({error}); {FEWER_GROUPS}", Escaped(.link))]

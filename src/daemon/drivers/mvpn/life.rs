@@ -2,7 +2,7 @@
 
 use std::task::Context;
 
-use mcastd_config::Config;
+use mcastd_config::{Config, Family};
 use mcastd_netlink::Links;
 use tracing::error;
 
@@ -35,9 +35,14 @@ impl Driver for MvpnDriver {
             mvpn.logic.configure(now, bgp, &config.vpns);
             mvpn.settings.clone_from(bgp);
         }
-        self.running
-            .get_or_insert_with(|| Mvpn::new(now, bgp, config))
-            .provide_sites();
+        let mvpn = self.running.get_or_insert_with(|| Mvpn::new(now, bgp, config));
+        let of_core = config
+            .pim
+            .iter()
+            .filter(|pim| pim.family == Family::of(bgp.identity.address));
+        let interfaces = of_core.flat_map(|pim| &pim.interfaces);
+        mvpn.core.pim_links = interfaces.map(|interface| interface.name.clone()).collect();
+        mvpn.provide_sites();
     }
 
     fn restore(&mut self, now: Time, saved: &mut RestartState, has_predecessor: bool) {

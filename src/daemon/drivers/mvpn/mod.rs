@@ -2,6 +2,7 @@
 
 mod core;
 mod error;
+mod hairpin;
 mod inspect;
 mod life;
 mod routes;
@@ -113,7 +114,13 @@ impl Mvpn {
     pub fn stop(&mut self, now: Time, ending: Ending) {
         match ending {
             Ending::HandOver => self.logic.speaker.hand_over(now),
-            Ending::Leave => self.logic.speaker.stop(now),
+            Ending::Leave => {
+                self.logic.speaker.stop(now);
+                self.core.pim_links.clear();
+                if let Err(error) = hairpin::remove() {
+                    warn!("cannot delete {}: {error}", hairpin::HOST_END);
+                }
+            }
         }
         for action in self.logic.speaker.advance(now) {
             self.execute_bgp(now, action);
@@ -177,7 +184,7 @@ impl Mvpn {
     }
 
     fn review(&mut self, now: Time, links: &Links) {
-        let joined = self.core.follow_link(&self.settings, links);
+        let joined = self.core.follow_link(&self.settings, !self.sites.is_empty(), links);
         self.note_joins(now, joined);
         self.doubt_next_hops();
         if let Some(link) = &self.core.link {
@@ -262,6 +269,7 @@ impl Mvpn {
         }
         self.has_tables = true;
         self.core.keep_joins(store);
+        self.core.tell_pim(proxy);
         // Last, so that the data path is ready for the packets that our routes draw.
         self.sessions.write(&mut self.logic.speaker);
     }

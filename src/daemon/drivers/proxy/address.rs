@@ -46,7 +46,7 @@ fn primary(family: Family, link: &Link) -> Option<&Address> {
     }
 }
 
-fn reporter_address(family: Family, link: &Link) -> Option<IpAddr> {
+pub fn reporter_address(family: Family, link: &Link) -> Option<IpAddr> {
     match primary(family, link) {
         // RFC 9777 section 5.2.14: a host reports from :: until its address is valid.
         Some(address) => (!address.tentative).then_some(address.local),

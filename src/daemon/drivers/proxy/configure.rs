@@ -83,7 +83,9 @@ impl ProxyDriver {
         };
         interface.pattern = self.plan.pattern(assignment);
         let table = interface.table;
+        let runs_pim = self.plan.runs_pim(assignment);
         self.table(table).proxy.reconfigure(now, id, config);
+        self.table(table).proxy.set_runs_pim(id, runs_pim);
         self.set_retirement(id, None);
         self.set_static_rules(id, self.plan.static_rules(assignment));
         true
@@ -161,7 +163,9 @@ impl ProxyDriver {
             retire_at: None,
         };
         self.interfaces.insert(id, interface);
+        let runs_pim = self.plan.runs_pim(assignment);
         self.table(table).proxy.add_port(id, port);
+        self.table(table).proxy.set_runs_pim(id, runs_pim);
     }
 
     pub(super) fn table(&mut self, id: TableId) -> &mut Table {

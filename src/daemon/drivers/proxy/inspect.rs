@@ -6,7 +6,9 @@ use std::ops::Bound;
 
 use mcastd_config::{Family, Forwarding, RouterAlert, Version};
 
+use super::plan::HAIRPIN_ENDS;
 use super::{Interface, ProxyDriver, Table};
+use crate::built;
 use crate::daemon::kernel::routing::Routing;
 use crate::daemon::life_cycle::service::Summary;
 use crate::membership::host::Subscription;
@@ -219,7 +221,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, table: &Table) ->
     let kernel = table.kernel.as_ref();
     let (version, groups, role) = match &port.role {
         Role::Downstream(router) => {
-            let role = RoleStatus::Downstream(downstream_status(interface, router));
+            let role = RoleStatus::Downstream(downstream_status(interface, router, port.runs_pim()));
             (router.settings().version, router.group_count(), role)
         }
         Role::Upstream(settings, host) => {
@@ -233,8 +235,12 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, table: &Table) ->
             };
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
+        Role::Static(_, host) if port.runs_pim() => (host.version(), 0, RoleStatus::Pim),
+        Role::Tunnels(_) if port.runs_pim() => (Version::V3, 0, RoleStatus::Register),
         Role::Static(_, host) => (host.version(), host.groups().len(), RoleStatus::Static),
-        Role::Tunnels(tunnels) if port.transit().is_some() => (Version::V3, tunnels.group_count(), RoleStatus::Vpn),
+        Role::Tunnels(tunnels) if port.transit().is_some() || (built::PIM && interface.name == HAIRPIN_ENDS[1]) => {
+            (Version::V3, tunnels.group_count(), RoleStatus::Vpn)
+        }
         Role::Tunnels(tunnels) => (Version::V3, tunnels.group_count(), RoleStatus::Relay),
     };
     let address = match port.role {
@@ -264,17 +270,18 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, table: &Table) ->
             .collect(),
         trunk: kernel.and_then(|kernel| kernel.trunk_of(id)),
         reconfigured_at: port.reconfigured_at,
+        runs_pim: port.runs_pim(),
         role,
     }
 }
 
-fn downstream_status(interface: &Interface, router: &Router) -> DownstreamStatus {
+fn downstream_status(interface: &Interface, router: &Router, runs_pim: bool) -> DownstreamStatus {
     let settings = router.settings();
     let timers = router.timers();
     DownstreamStatus {
         other_querier: router.other_querier(),
-        held_back: router.other_querier().is_some() && settings.forwarding == Forwarding::WhenQuerier,
-        stands_by: router.is_standing_by(),
+        held_back: !runs_pim && router.other_querier().is_some() && settings.forwarding == Forwarding::WhenQuerier,
+        stands_by: !runs_pim && router.is_standing_by(),
         older_querier: router.older_querier(),
         forwards: settings.forwarding != Forwarding::Never,
         robustness: timers.robustness,

@@ -56,6 +56,7 @@ impl ProxyDriver {
 
     /// Returns why some links are there but could not be used.
     pub(super) fn attach_ports(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
+        self.attachments += 1;
         self.release_stale(now, links);
         for (&id, table) in self.tables.iter_mut() {
             table.fault = table.provide_kernel(id, store).err();

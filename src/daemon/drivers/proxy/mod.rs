@@ -8,6 +8,8 @@ mod inspect;
 mod life;
 mod links;
 mod local;
+#[cfg(feature = "pim")]
+mod pim;
 mod plan;
 mod restart;
 
@@ -19,6 +21,10 @@ use mcastd_netlink::Link;
 use tokio::io::unix::AsyncFd;
 
 use self::local::{LocalSide, Reading};
+#[cfg(feature = "mvpn")]
+pub use self::plan::HAIRPIN_ENDS;
+#[cfg(feature = "pim")]
+pub use self::plan::REGISTER_DEVICE;
 use self::plan::{Assignment, Censuses, Plan};
 use self::restart::Inheritance;
 use crate::daemon::kernel::joins::KernelJoins;
@@ -44,6 +50,8 @@ pub struct ProxyDriver {
     /// Those of detached ports, until [`ProxyDriver::tidy_up`].
     closing: Vec<LinkSocket>,
     next_port: u32,
+    /// How often the ports have been attached.
+    attachments: u64,
     reading: Reading,
     inheritance: Inheritance,
     log: RateLimit,
@@ -134,9 +142,16 @@ impl ProxyDriver {
         }
     }
 
-    pub fn has_transit_events(&self) -> bool {
+    /// Differs whenever the ports or their links may have changed.
+    pub fn attachments(&self) -> u64 {
+        self.attachments
+    }
+
+    /// Whether another driver has something to hear.
+    pub fn has_news(&self) -> bool {
         let mut ports = self.tables.values().flat_map(|table| table.proxy.ports());
         ports.any(|(_, port)| port.transit().is_some_and(Transit::has_events))
+            || self.tables.values().any(|table| table.proxy.has_pim_news())
     }
 
     /// The news for each VRF and family that has any.

@@ -6,11 +6,17 @@ use mcastd_config::{Config, Family, PortSettings, StaticMulticast, is_pattern, n
 use mcastd_netlink::{LOOPBACK_INDEX, Link, Links};
 
 use crate::amt::inner_address;
+use crate::built;
 use crate::daemon::kernel::routing::is_trunk;
 use crate::membership::Filter;
 use crate::membership::router::Census;
 use crate::proxy::{PortConfig, StaticLink, StaticRules};
 use crate::sorted::{SortedMap, SortedSet};
+
+/// How the name of each of PIM's register tunnels begins.
+pub const REGISTER_DEVICE: &str = "pim-reg";
+/// Those of the veth pair between a PE and PIM. The second is a port.
+pub const HAIRPIN_ENDS: [&str; 2] = ["pim-pe", "pim-core"];
 
 /// One for each instance of IGMP or MLD, by name.
 pub type Censuses = SortedMap<(Family, String), Census>;
@@ -24,6 +30,8 @@ pub struct Plan {
     disabled: Vec<(String, Family)>,
     /// Ours, which no pattern takes.
     devices: Vec<String>,
+    /// The interfaces on which PIM runs.
+    pim: Vec<(Family, String)>,
 }
 
 /// Its name may be a pattern.
@@ -39,7 +47,7 @@ struct Entry {
 pub struct Assignment {
     pub family: Family,
     pub name: String,
-    /// The place of its entry, or `None` if only static routes and joins name it.
+    /// The place of its entry, or `None` if only PIM or static routes and joins name it.
     entry: Option<usize>,
 }
 
@@ -51,7 +59,17 @@ impl Plan {
             statics: config.statics.clone(),
             disabled: config.disabled_interfaces.iter().cloned().collect(),
             devices: config.devices().map(str::to_owned).collect(),
+            pim: Vec::new(),
         };
+        if built::PIM {
+            for pim in &config.pim {
+                plan.pim.extend(
+                    pim.interfaces
+                        .iter()
+                        .map(|interface| (pim.family, interface.name.clone())),
+                );
+            }
+        }
         plan.add_upstreams(config);
         plan.add_downstreams(config, censuses);
         plan.add_devices(config);
@@ -175,7 +193,7 @@ impl Plan {
         roles
     }
 
-    /// The interfaces that static routes and joins name, and that have no other role.
+    /// The interfaces that PIM or static routes and joins name, and that have no other role.
     fn static_names(&self, family: Family, links: &Links, taken: &SortedSet<String>) -> SortedSet<String> {
         let mentioned = SortedSet::from_iter(self.statics.names(family));
         let (patterns, exact): (Vec<_>, Vec<_>) = mentioned.into_iter().partition(|name| is_pattern(name));
@@ -189,8 +207,37 @@ impl Plan {
                 }
             }
         }
+        if self.has_pim(family) {
+            let of_family = self.pim.iter().filter(|(other, _)| *other == family);
+            names.extend(of_family.map(|(_, name)| name.clone()));
+            let tunnels = links
+                .iter()
+                .filter(|link| self.has_tunnels(&link.name) && link.name != HAIRPIN_ENDS[0]);
+            names.extend(tunnels.map(|link| link.name.clone()));
+        }
         names.retain(|name| !taken.contains(name));
         names
+    }
+
+    fn has_pim(&self, family: Family) -> bool {
+        built::PIM && self.pim.iter().any(|(other, _)| *other == family)
+    }
+
+    fn is_register_tunnel(&self, name: &str) -> bool {
+        built::PIM && !self.pim.is_empty() && name.starts_with(REGISTER_DEVICE)
+    }
+
+    /// Whether it is a device that comes and goes with PIM, and that we have made.
+    fn has_tunnels(&self, name: &str) -> bool {
+        self.is_register_tunnel(name) || (built::PIM && !self.pim.is_empty() && HAIRPIN_ENDS.contains(&name))
+    }
+
+    /// An upstream that a pattern has matched stays one.
+    pub fn runs_pim(&self, assignment: &Assignment) -> bool {
+        let Assignment { family, name, entry } = assignment;
+        let is_upstream = entry.is_some_and(|place| matches!(self.entries[place].config, PortConfig::Upstream(_)));
+        let is_listed = || self.pim.iter().any(|(other, listed)| other == family && listed == name);
+        self.has_pim(*family) && !is_upstream && (self.is_register_tunnel(name) || is_listed())
     }
 
     fn is_disabled(&self, family: Family, name: &str) -> bool {
@@ -206,7 +253,7 @@ impl Plan {
                 .master
                 .and_then(|index| links.get(index))
                 .is_some_and(|master| !master.is_vrf);
-            let is_ours = self.devices.contains(&link.name) || is_trunk(&link.name);
+            let is_ours = self.devices.contains(&link.name) || is_trunk(&link.name) || self.has_tunnels(&link.name);
             link.index != LOOPBACK_INDEX
                 && !link.is_vrf
                 && !is_port
@@ -218,6 +265,9 @@ impl Plan {
     pub fn port_config(&self, assignment: &Assignment) -> PortConfig {
         if let Some(place) = assignment.entry {
             return self.entries[place].config.named(&assignment.name);
+        }
+        if self.has_tunnels(&assignment.name) {
+            return PortConfig::Tunnels(assignment.name.clone());
         }
         let mut settings = PortSettings::default();
         let matching = self

@@ -47,6 +47,13 @@ pub fn is_trunk(name: &str) -> bool {
     Family::BOTH.into_iter().any(|family| name.starts_with(prefix(family)))
 }
 
+/// The `rp_filter` that lets every source with a route cross a veth pair of ours.
+pub fn trunk_filter() -> u32 {
+    const LOOSE: u32 = 2;
+    let filters_everywhere = sysctl(Family::Ipv4, "all", "rp_filter").is_some_and(|mode| mode > 0);
+    if filters_everywhere { LOOSE } else { 0 }
+}
+
 /// The end in the default table, and that in the branch.
 fn trunk_names(family: Family, number: u32) -> [String; 2] {
     ["a", "b"].map(|end| format!("{}{number}{end}", prefix(family)))
@@ -125,10 +132,8 @@ impl Branch {
     }
 
     fn connect(&mut self, root: &mut Table) -> Result<(), BranchError> {
-        const LOOSE: u32 = 2;
         let [root_name, own_name] = trunk_names(self.family, self.number);
-        let filters_everywhere = sysctl(Family::Ipv4, "all", "rp_filter").is_some_and(|mode| mode > 0);
-        let rp_filter = if filters_everywhere { LOOSE } else { 0 };
+        let rp_filter = trunk_filter();
         // It is there only if a process was killed.
         let _ = delete_trunk(&root_name);
         [self.root_end, self.own_end] = create_trunk([&root_name, &own_name], rp_filter).map_err(BranchError::Trunk)?;

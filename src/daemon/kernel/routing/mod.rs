@@ -14,6 +14,8 @@ use mcastd_mroute::{OpenError, RouteCounters, SlotCounters, Thresholds};
 
 use self::branch::Branch;
 pub use self::branch::is_trunk;
+#[cfg(feature = "mvpn")]
+pub use self::branch::trunk_filter;
 pub use self::slots::{Need, SlotError, Surroundings};
 use self::table::{Entry, Memory, Table};
 use super::store::Store;

@@ -20,11 +20,11 @@ use self::format::Destination;
 pub use self::queue::{Writer, dropped_lines};
 pub use self::syslog::{Facility, Syslog};
 use crate::amt::{gateway, relay};
-use crate::bgp;
 use crate::membership::{Reason, Refusal};
 use crate::proxy::{Join, Notice, PortId};
 use crate::text::address_or_wildcard;
 use crate::time::Time;
+use crate::{bgp, pim};
 
 /// A message on one topic is logged at most this often.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
@@ -82,6 +82,7 @@ pub enum Topic {
     RelayRefused(relay::Reason),
     Tunnel(Option<gateway::Fault>),
     Bgp(IpAddr, Discriminant<bgp::Notice>),
+    Pim(pim::LinkId, Discriminant<pim::Notice>),
     Device,
     Netlink,
     HostStack,

@@ -18,6 +18,9 @@ pub fn render(status: &Status) -> String {
     routes(&mut registry, status);
     interfaces(&mut registry, &status.ports);
     upstreams(&mut registry, &status.ports);
+    if built::PIM {
+        super::pim::render(&mut registry, &status.pim);
+    }
     if built::AMT {
         relay(&mut registry, &status.amt);
         gateways(&mut registry, &status.amt);

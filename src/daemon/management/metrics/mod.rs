@@ -1,6 +1,7 @@
 //! The Prometheus endpoint.
 
 mod families;
+mod pim;
 mod registry;
 
 use std::net::SocketAddr;

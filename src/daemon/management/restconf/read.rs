@@ -129,6 +129,7 @@ fn retrieve(exchange: &Exchange, datastore: Datastore, target: &Path, responder:
 struct Tables {
     groups: bool,
     routes: bool,
+    trees: bool,
     tunnels: bool,
     bgp_routes: bool,
     vpns: bool,
@@ -139,6 +140,7 @@ impl Tables {
         Self {
             groups: view.touches("control-plane-protocol") && view.touches("group"),
             routes: view.touches("mcastd:multicast-routes"),
+            trees: view.touches("topology-tree-info") || view.touches("mcastd:table"),
             tunnels: view.touches("tunnels"),
             bgp_routes: view.touches("mcastd:bgp") && view.touches("route"),
             vpns: view.touches("ietf-mvpn:multicast"),
@@ -153,6 +155,10 @@ impl Tables {
         }
         if self.routes {
             rows += status.tables.iter().map(|table| table.routes).sum::<usize>();
+        }
+        if self.trees {
+            let routers = status.pim.tables.iter().map(|table| &table.router);
+            rows += routers.map(|router| router.groups + router.sources).sum::<usize>();
         }
         if let Some(relay) = status.amt.relay.as_ref().filter(|_| self.tunnels) {
             rows += relay.channels as usize;
@@ -186,6 +192,9 @@ fn gather(mut server: &Server, view: &View<'_>) -> Result<(Snapshot, Option<Owne
     }
     if tables.routes {
         snapshot.fetch_routes(&mut server)?;
+    }
+    if tables.trees {
+        snapshot.fetch_trees(&mut server)?;
     }
     if tables.tunnels {
         snapshot.fetch_tunnels(&mut server)?;

@@ -1,0 +1,1 @@
+//! PIM in virtual time.
