@@ -22,7 +22,7 @@ RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test demo soak fuzz toolchain
+.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test frr-test demo soak fuzz toolchain
 .PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -69,13 +69,13 @@ host-test: toolchain
 	cargo test --package mcastd-vm-tests --lib --bin soak
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: $(if $(filter * amt service mvpn,$(SUITE)),$(PEERS)/usr/bin/promtool)
+vm-test: $(if $(filter * amt service mvpn pim,$(SUITE)),$(PEERS)/usr/bin/promtool)
 vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp $(PEERS)/usr/sbin/bird $(PEERS)/usr/bin/gobgpd)
 vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: $(ONLY)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: --skip frr:: $(ONLY)
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
 # The skipped scenario needs tshark, which the guests lack.
@@ -105,6 +105,11 @@ player-test: release
 ansible-test: release $(PEERS)/ansible/bin/ansible-playbook
 	scripts/need-packages $(VM_TEST_PACKAGES)
 	MCASTD_ANSIBLE=$(PEERS)/ansible cargo test $(IN_VM) --test restconf -- --include-ignored ansible::
+
+# Apart, since the package makes users and starts a service.
+frr-test: release
+	scripts/need-packages $(VM_TEST_PACKAGES) frr
+	cargo test $(IN_VM) --test pim -- --include-ignored --test-threads 3 frr::$(ONLY)
 
 # Unoptimised, which is built several times sooner.
 $(RELEASED)/built: | toolchain

@@ -191,13 +191,16 @@ routing:
               ipv4-rp:
                 - {rp-address: 192.0.2.6, vrf: [red], sm: {policy-name: all, override: true}}
           sm:
-            asm: {spt-switch: {infinity: {policy-name: all}}}
+            asm:
+              anycast-rp: {ipv4-anycast-rp: [{anycast-address: 192.0.2.6, rp-address: 192.0.2.7}]}
+              spt-switch: {infinity: {policy-name: all}}
             ssm: {range-policy: all}
         - address-family: ipv6
           rp:
             static-rp:
               ipv6-rp:
                 - {rp-address: "2001:db8::6", vrf: [red], sm: {policy-name: all, override: false}}
+          sm: {asm: {anycast-rp: {ipv6-anycast-rp: [{anycast-address: "2001:db8::6", rp-address: "2001:db8::7"}]}}}
       interfaces:
         interface:
           - name: routed

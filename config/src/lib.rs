@@ -21,7 +21,7 @@ pub use model::downstream::{Downstream, Forwarding, Policy, Querier, RouterAlert
 pub use model::file_name::{FileName, NoCredentials};
 pub use model::nacm::{Access, Nacm, Rule, RuleList, RuleTarget, UserGroup};
 pub use model::password::{PASSWORD_LEAF, hide_passwords};
-pub use model::pim::{Period, Pim, PimInterface, SptSwitch, StaticRp};
+pub use model::pim::{AnycastRp, Period, Pim, PimInterface, SptSwitch, StaticRp};
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::restconf::Restconf;

@@ -126,7 +126,9 @@ impl Assert {
             (Winner { .. }, Review) if !could_assert => (NoInfo, Some(Send::AssertCancel)),
             (Winner { timer }, Review) if timer <= now => win,
             (Winner { .. }, Receive(theirs)) if is_inferior(theirs) => win,
-            (Winner { .. }, Receive(theirs)) if theirs.is_better_than(my_metric) => lose_to(theirs),
+            (Winner { .. }, Receive(theirs)) if theirs.is_better_than(my_metric) && concerns_tree(theirs) => {
+                lose_to(theirs)
+            }
             // Section 4.2 has it said again, since the other router has evidently not heard it.
             (Winner { .. }, DataArrives) if could_assert => win,
 

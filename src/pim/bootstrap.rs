@@ -64,6 +64,9 @@ pub(super) struct RpSet {
     /// By their scope, which is `None` for the global one.
     pub zones: BTreeMap<Option<IpNet>, Zone>,
     started: Time,
+    deadline: Option<Time>,
+    /// Whether a group may have another RP than at the last advance.
+    has_changed: bool,
 }
 
 fn scope_of(message: &Bootstrap) -> Option<IpNet> {
@@ -99,6 +102,16 @@ impl Zone {
             fragments,
         });
         true
+    }
+
+    /// All that the choice of an RP depends on.
+    fn outline(&self) -> (u8, Vec<(IpNet, bool, IpAddr, u8)>) {
+        let mut mappings = Vec::new();
+        for (&groups, range) in &self.ranges {
+            let outline = |mapping: &Mapping| (groups, range.is_bidirectional, mapping.rp, mapping.priority);
+            mappings.extend(range.mappings.iter().map(outline));
+        }
+        (self.hash_mask_len, mappings)
     }
 
     /// Store RP-Set, for one range, once all its RPs have come (section 4.1.1).
@@ -172,6 +185,8 @@ impl RpSet {
         Self {
             zones: BTreeMap::new(),
             started: now,
+            deadline: None,
+            has_changed: false,
         }
     }
 
@@ -186,7 +201,11 @@ impl RpSet {
             hash_mask_len: 0,
             ranges: BTreeMap::new(),
         });
-        zone.accept(now, message)
+        let before = zone.outline();
+        let is_taken = zone.accept(now, message);
+        self.has_changed |= zone.outline() != before;
+        self.deadline = self.next_timer();
+        is_taken
     }
 
     /// A No-Forward BSM may have several fragments.
@@ -232,6 +251,10 @@ impl RpSet {
     }
 
     pub fn deadline(&self) -> Option<Time> {
+        self.deadline
+    }
+
+    fn next_timer(&self) -> Option<Time> {
         let of_zones = self.zones.iter().map(|(&scope, zone)| zone.timer(scope));
         let ranges = self.zones.values().flat_map(|zone| zone.ranges.values());
         let of_mappings = ranges
@@ -240,15 +263,17 @@ impl RpSet {
         earliest(of_zones.chain(of_mappings))
     }
 
-    /// Returns whether a timer has expired.
+    /// Returns whether a group may have another RP than at the last call.
     pub fn advance(&mut self, now: Time) -> bool {
-        if self.deadline().is_none_or(|deadline| deadline > now) {
-            return false;
+        let has_changed = std::mem::take(&mut self.has_changed);
+        if self.deadline.is_none_or(|deadline| deadline > now) {
+            return has_changed;
         }
         self.zones.retain(|&scope, zone| {
             zone.advance(now);
             zone.timer(scope).is_none_or(|timer| timer > now)
         });
+        self.deadline = self.next_timer();
         true
     }
 }
@@ -278,7 +303,6 @@ impl Router {
         if !self.rp_set.accept(now, &message) {
             return Ok(());
         }
-        self.everything_changed = true;
         if message.no_forward {
             return Ok(());
         }

@@ -1,19 +1,17 @@
-//! What data sets off: the forwarding rules (section 4.2), Registers (4.4) and Asserts (4.6).
+//! What data sets off: the forwarding rules (section 4.2) and Asserts (4.6).
 
 use std::net::IpAddr;
 
 use mcastd_config::Family;
 
 use super::assert::{self, Assert, Metric};
-use super::link::random_delay;
-use super::register::{self, REGISTER_PROBE_TIME, REGISTER_SUPPRESSION_TIME};
 use super::state::{Flow, Group};
 use super::step::Step;
-use super::{Action, Interface, KEEPALIVE_PERIOD, Mrib, NeighborId, Reason, Register, Router};
+use super::{Interface, Mrib, NeighborId, Router};
 use crate::proxy::Channel;
 use crate::time::Time;
 use crate::wire::ip::is_link_local;
-use crate::wire::pim::{self, Message, RegisterStop};
+use crate::wire::pim;
 
 impl Router {
     /// The kernel has got packets of the channel on this interface. It tells of the first, of those on another than
@@ -40,6 +38,7 @@ impl Router {
         let group = self.groups.get_mut(&channel.group);
         if let Some(source) = group.and_then(|group| group.sources.get_mut(&channel.source)) {
             source.flow = Flow::None;
+            source.arrives_on = None;
             self.changed.insert(channel.group);
         }
     }
@@ -48,74 +47,9 @@ impl Router {
     pub fn forget_flows(&mut self) {
         for source in self.groups.values_mut().flat_map(|group| group.sources.values_mut()) {
             source.flow = Flow::None;
+            source.arrives_on = None;
         }
         self.everything_changed = true;
-    }
-
-    /// Takes a packet that the kernel has routed into the register tunnel.
-    pub fn encapsulate(&mut self, now: Time, register: pim::Register, mrib: &dyn Mrib) {
-        let group = self.groups.get(&register.group);
-        let source = group.and_then(|group| group.sources.get(&register.source));
-        if source.is_some_and(|source| source.register == Register::Join) {
-            self.with_group(now, register.group, mrib, |step, _| step.send_register(register));
-        }
-    }
-
-    /// Section 4.4.2.
-    pub(super) fn on_register(
-        &mut self,
-        now: Time,
-        dr: IpAddr,
-        destination: IpAddr,
-        register: pim::Register,
-        mrib: &dyn Mrib,
-    ) -> Result<(), Reason> {
-        let pim::Register { source, group, data } = register;
-        if Family::is_link_local_group(group) || is_link_local(source) {
-            return Err(Reason::WrongAddress);
-        }
-        let setting = self.setting(group, mrib);
-        let is_for_us = setting.i_am_rp() && setting.rp == Some(destination);
-        let mut verdict = None;
-        if is_for_us {
-            verdict = self.with_group(now, group, mrib, |step, group| step.on_register(group, source));
-        }
-        let verdict = verdict.flatten();
-        if verdict.is_none_or(|verdict| verdict.stops) {
-            let source = Some(source);
-            let stop = Message::RegisterStop(RegisterStop { group, source });
-            self.outbox.unicast(destination, dr, stop);
-        }
-        if let Some(verdict) = verdict {
-            if verdict.is_news {
-                self.changed.insert(group);
-            }
-            if let (true, Some(data)) = (verdict.forwards, data) {
-                self.outbox.actions.push(Action::Decapsulated(data));
-            }
-        }
-        if is_for_us { Ok(()) } else { Err(Reason::NotTheRp) }
-    }
-
-    /// Anybody could send one, so only the RP's counts.
-    pub(super) fn on_register_stop(&mut self, now: Time, sender: IpAddr, stop: RegisterStop) -> Result<(), Reason> {
-        let Some(group) = self.groups.get_mut(&stop.group) else {
-            return Ok(());
-        };
-        if group.shared.rp != Some(sender) {
-            return Err(Reason::StopNotFromRp);
-        }
-        let suppression = REGISTER_SUPPRESSION_TIME / 2 + random_delay(&mut self.random, REGISTER_SUPPRESSION_TIME);
-        let probe_at = now + (suppression - REGISTER_PROBE_TIME);
-        let sources = match stop.source {
-            Some(source) => group.sources.range_mut(source..=source),
-            None => group.sources.range_mut(..),
-        };
-        for (_, source) in sources {
-            source.register.on(register::Event::RegisterStop { probe_at });
-        }
-        self.changed.insert(stop.group);
-        Ok(())
     }
 
     pub(super) fn on_assert(&mut self, now: Time, sender: NeighborId, message: &pim::Assert, mrib: &dyn Mrib) {
@@ -127,22 +61,15 @@ impl Router {
     }
 }
 
-/// What the RP does with a Register.
-#[derive(Clone, Copy)]
-struct Verdict {
-    stops: bool,
-    forwards: bool,
-    /// False for one more of the same, so that a stream in Registers costs no review for each packet.
-    is_news: bool,
-}
-
 impl Step<'_> {
     fn on_data(&mut self, group: &mut Group, source: IpAddr, arrival: Option<Interface>, is_from_vpn: bool) {
         let Some(subject) = self.provide_source(group, source) else {
             return;
         };
+        let is_own = |link| self.setting.links.get(&link).is_some_and(|link| link.is_own(source));
         let flow = match arrival {
-            _ if is_from_vpn => Flow::FromVpn,
+            _ if is_from_vpn && !subject.rpf.is_connected => Flow::FromVpn,
+            Some(Interface::Link(link)) if subject.state.flow == Flow::None && is_own(link) => Flow::Own(link),
             Some(Interface::Others) if subject.rpf.interface == Interface::Others => Flow::Attached,
             _ => Flow::InDomain,
         };
@@ -152,6 +79,9 @@ impl Step<'_> {
             return;
         };
         self.receive_data(&mut subject, arrival);
+        if subject.view().input() == arrival {
+            subject.state.arrives_on = Some(arrival);
+        }
 
         let Some(link) = arrival.link() else { return };
         let view = subject.view();
@@ -163,21 +93,6 @@ impl Step<'_> {
             let stance = view.shared.stance(link);
             self.step_assert(&mut group.shared.tree, link, event, stance, Some(source));
         }
-    }
-
-    /// `None` if there is no room for the source. An RP always switches to the source's tree.
-    fn on_register(&mut self, group: &mut Group, source: IpAddr) -> Option<Verdict> {
-        let subject = self.provide_source(group, source)?;
-        let stops = subject.state.spt_bit || subject.view().is_inherited_olist_empty();
-        let forwards = !subject.state.spt_bit && !subject.view().is_rpt_olist_empty();
-        // That is above RP_Keepalive_Period.
-        let was_alive = subject.state.keepalive.replace(self.now + KEEPALIVE_PERIOD).is_some();
-        let was_stopped = subject.state.is_register_stopped.replace(stops);
-        Some(Verdict {
-            stops,
-            forwards,
-            is_news: !was_alive || was_stopped != Some(stops),
-        })
     }
 
     /// The (*,G) machine sees only what leaves that of (S,G) without information (section 4.6.2).

@@ -181,11 +181,13 @@ impl Step<'_> {
                 }
             }
         }
+        if set.prunes.iter().any(|entry| matches!(entry, Entry::Shared(_))) {
+            for tree in group.trees_mut() {
+                tree.see(see_prune, target);
+            }
+        }
         for &entry in &set.prunes {
             let (Entry::Source(source) | Entry::SourceOnShared(source)) = entry else {
-                for tree in group.trees_mut() {
-                    tree.see(see_prune, target);
-                }
                 continue;
             };
             if let Some(state) = group.sources.get_mut(&source) {

@@ -276,12 +276,10 @@ impl SourceView<'_> {
         members.any(|interface| self.pim_include_by_any_source(interface) || self.pim_include(interface))
     }
 
-    /// An RP needs no Register from itself.
     pub fn could_register(&self) -> bool {
         let setting = &self.shared.setting;
-        let has_remote_rp = setting.rp.is_some() && !setting.i_am_rp();
         let is_ours = self.is_directly_connected() && self.state.flow != Flow::FromVpn;
-        has_remote_rp && is_ours && setting.i_am_dr(self.rpf.interface) && self.state.keepalive.is_some()
+        setting.rp.is_some() && is_ours && setting.i_am_dr(self.rpf.interface) && self.state.keepalive.is_some()
     }
 
     /// The kernel takes a source from one interface. That is the source's own wherever the shared tree would bring

@@ -14,6 +14,7 @@ mod mrib;
 mod neighbors;
 mod outbox;
 mod register;
+mod registering;
 mod review;
 mod rp;
 mod saved;
@@ -181,12 +182,9 @@ impl Router {
         if Family::is_link_local_group(group) || (known_count == members.len() && members.iter().all(is_known)) {
             return;
         }
-        self.change_group(now, group, mrib, |step, group| {
+        self.change_group(now, group, mrib, |_, group| {
             group.shared.members = state::Sparse::default();
             for (interface, demand) in members {
-                for source in demand.named.iter() {
-                    step.provide_source(group, source);
-                }
                 group.shared.members.edit(interface, |old| *old = demand);
             }
         });

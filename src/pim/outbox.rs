@@ -22,7 +22,12 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn join(&mut self, neighbor: NeighborId, group: IpAddr, entry: Entry) {
-        self.entries(neighbor, group).insert(entry, true);
+        let entries = self.entries(neighbor, group);
+        // A Prune(*,G) counts whatever RP it names, so that of a former RP would undo the Join.
+        while let (Entry::Shared(_), Some((Entry::Shared(_), _))) = (entry, entries.first_key_value()) {
+            entries.pop_first();
+        }
+        entries.insert(entry, true);
     }
 
     pub fn prune(&mut self, neighbor: NeighborId, group: IpAddr, entry: Entry) {

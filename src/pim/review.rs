@@ -8,13 +8,13 @@ use super::downstream;
 use super::macros::{Setting, SharedView, SourceView};
 use super::mrib::Rpf;
 use super::register::{self, Register};
-use super::state::{Flow, Group, Shared, Source, Sparse, Tree};
+use super::state::{Group, Shared, Source, Sparse, Tree};
 use super::step::Step;
-use super::upstream::{self, RptEvent, RptSend, Send, Target};
+use super::upstream::{self, RptEvent, RptSend, RptUpstream, Send, Target};
 use super::{Action, Interface, KEEPALIVE_PERIOD, LinkId, NeighborId};
 use crate::membership::Filter;
 use crate::proxy::{Channel, Demand};
-use crate::wire::pim::{self, Entry, Message};
+use crate::wire::pim::{self, Entry};
 
 /// One source under review.
 pub(super) struct Subject<'a> {
@@ -52,6 +52,13 @@ struct Exceptions {
 
 impl Step<'_> {
     pub fn review(&mut self, group: &mut Group) {
+        // Those that we do not serve are forgotten again, and may be ours after the next election.
+        let members = group.shared.members.iter();
+        for source in Vec::from_iter(members.flat_map(|(_, members)| members.named.iter())) {
+            if !group.sources.contains_key(&source) {
+                self.provide_source(group, source);
+            }
+        }
         let outcome = self.review_shared(&mut group.shared);
         let shared = self.view(&group.shared);
         let mut exceptions = BTreeMap::new();
@@ -110,8 +117,9 @@ impl Step<'_> {
         forget_winner_on_former_rpf_interface(&mut state.tree, Some(subject.rpf.interface));
 
         // The kernel tells nothing of the packets that come through a route's input.
-        if subject.state.flow != Flow::None {
-            let input = subject.view().input();
+        if let Some(input) = subject.state.arrives_on
+            && input == subject.view().input()
+        {
             let keepalive = subject.state.keepalive;
             self.receive_data(subject, input);
             subject.state.keepalive = keepalive.or(subject.state.keepalive);
@@ -221,7 +229,8 @@ impl Step<'_> {
     }
 
     fn review_register(&mut self, subject: &mut Subject<'_>, has_new_rp: bool) {
-        let could_register = subject.view().could_register();
+        let has_other_rp = !self.setting.i_am_rp() || self.has_anycast_peers();
+        let could_register = subject.view().could_register() && has_other_rp;
         let state = &mut subject.state.register;
         state.on(register::Event::CouldRegister(could_register));
         if has_new_rp {
@@ -236,13 +245,6 @@ impl Step<'_> {
         }
     }
 
-    pub fn send_register(&mut self, register: pim::Register) {
-        let local = self.setting.rp_rpf.and_then(|rpf| rpf.local_address());
-        if let (Some(local), Some(rp)) = (local, self.setting.rp) {
-            self.outbox.unicast(local, rp, Message::Register(register));
-        }
-    }
-
     /// Sections 4.5.6 and 4.5.7.
     fn review_rpt(&mut self, subject: &mut Subject<'_>, shared_joined_at: Option<NeighborId>) {
         let view = subject.view();
@@ -251,13 +253,16 @@ impl Step<'_> {
         let is_diverted = view.rpt_neighbor() != neighbor;
         let is_pruned_periodically = view.is_pruned_periodically();
         let event = match view.shared.state.tree.upstream.is_joined() {
-            // A source that is about to be forgotten must not stay pruned.
             true if view.prune_desired() => RptEvent::PruneDesired,
             true => RptEvent::PruneNotDesired,
             false => RptEvent::RptJoinNotDesired,
         };
 
         let state = &mut *subject.state;
+        if state.rpt_upstream == RptUpstream::RptNotJoined {
+            // Until it had state, the source came with the rest of the shared tree.
+            state.rpt_upstream.on(RptEvent::PruneNotDesired);
+        }
         let mut send = state.rpt_upstream.on(event);
         let was_diverted = std::mem::replace(&mut state.was_diverted, is_diverted);
         let Some(neighbor) = neighbor else {

@@ -113,6 +113,8 @@ pub(super) enum Flow {
     Attached,
     /// Out of a VPN's tunnels, whatever the route to the source. Its own site has told the RP.
     FromVpn,
+    /// From a program on the box, which sends from its address on this link.
+    Own(LinkId),
 }
 
 /// (S,G) and (S,G,rpt).
@@ -125,6 +127,8 @@ pub(super) struct Source {
     pub spt_bit: bool,
     pub keepalive: Option<Time>,
     pub flow: Flow,
+    /// The last input on which its packets have been seen.
+    pub arrives_on: Option<Interface>,
     /// At the RP, once a Register has come: whether its sender has been told to stop.
     pub is_register_stopped: Option<bool>,
     /// Whether RPF'(S,G,rpt) was another than RPF'(*,G) at the last review.
@@ -144,6 +148,7 @@ impl Source {
             spt_bit: false,
             keepalive: None,
             flow: Flow::None,
+            arrives_on: None,
             is_register_stopped: None,
             was_diverted: false,
             input: None,

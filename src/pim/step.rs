@@ -28,7 +28,7 @@ pub(super) struct Step<'a> {
     pub outbox: &'a mut Outbox,
     pub random: &'a mut Rng,
     /// How many more sources the table takes.
-    room: usize,
+    pub room: usize,
 }
 
 impl<'a> Step<'a> {
@@ -72,6 +72,11 @@ impl<'a> Step<'a> {
 pub(super) fn source_rpf(setting: &Setting<'_>, mrib: &dyn Mrib, address: IpAddr, state: &Source) -> Rpf {
     match state.flow {
         Flow::FromVpn => Rpf::without_pim(mrib.route_to(address)),
+        Flow::Own(link) if setting.links.contains_key(&link) => Rpf {
+            interface: Interface::Link(link),
+            is_connected: true,
+            ..Rpf::without_pim(mrib.route_to(address))
+        },
         _ => Rpf::towards(address, mrib, setting.links),
     }
 }

@@ -58,7 +58,7 @@ impl Proxy {
         };
         let limit = if self
             .port(route.input)
-            .is_some_and(|port| port.faces_upstream() || port.is_static())
+            .is_some_and(|port| port.faces_upstream() || port.is_static() || port.runs_pim())
         {
             MAX_FLOWS_FROM_UPSTREAM
         } else {

@@ -14,6 +14,7 @@ mod host;
 pub mod inspect;
 mod link;
 pub mod mvpn;
+pub mod pim;
 mod process;
 pub mod restconf;
 mod scenario;

@@ -27,9 +27,18 @@ pub struct Pim {
     pub family: Family,
     pub interfaces: Vec<PimInterface>,
     pub static_rps: Vec<StaticRp>,
+    pub anycast_rps: Vec<AnycastRp>,
     /// The source-specific groups, if they are not those that IANA assigned.
     pub ssm_policy: Option<Arc<Acl>>,
     pub spt_switch: SptSwitch,
+}
+
+/// One of the routers that share an RP's address, and copy Registers to each other (RFC 4610).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AnycastRp {
+    pub anycast_address: IpAddr,
+    /// That router's own.
+    pub rp_address: IpAddr,
 }
 
 /// Which channels move from the shared tree to their source's at the last hop.
@@ -178,6 +187,7 @@ impl Pim {
             family,
             interfaces: Vec::new(),
             static_rps: Vec::new(),
+            anycast_rps: Vec::new(),
             ssm_policy: None,
             spt_switch: SptSwitch::Always,
         }
@@ -246,13 +256,32 @@ impl Pim {
         entry.container("ietf-pim-rp:rp", |rp| self.read_rps(rp, context));
         entry.container(SM, |sm| {
             sm.container("asm", |asm| {
-                asm.unsupported(&["anycast-rp"], "give each group one RP");
+                asm.container("anycast-rp", |anycast| self.read_anycast_rps(anycast));
                 asm.container("spt-switch", |switch| self.read_spt_switch(switch, context));
             });
             sm.container("ssm", |ssm| {
                 self.ssm_policy = context.acls.reference(ssm, "range-policy", Some(self.family));
             });
         });
+    }
+
+    fn read_anycast_rps(&mut self, anycast: &mut Reader<'_>) {
+        let kind = Address::Unicast(Some(self.family));
+        let list = self.family.pick("ipv4-anycast-rp", "ipv6-anycast-rp");
+        self.anycast_rps = anycast.list(list, &["anycast-address", "rp-address"], |entry| {
+            let anycast_address = entry.mandatory("anycast-address", kind);
+            let rp_address = entry.mandatory("rp-address", kind);
+            if rp_address.is_some() && rp_address == anycast_address {
+                entry.conflict("rp-address", "this has to be an address that only that router has");
+            }
+            Some(AnycastRp {
+                anycast_address: anycast_address?,
+                rp_address: rp_address?,
+            })
+        });
+        if self.anycast_rps.len() > MAX_STATIC_RPS {
+            anycast.conflict(list, format!("at most {MAX_STATIC_RPS} RPs are allowed"));
+        }
     }
 
     fn read_spt_switch(&mut self, switch: &mut Reader<'_>, context: &Context) {

@@ -4,6 +4,7 @@ mod amt;
 mod errors;
 mod forms;
 mod mvpn;
+mod pim;
 mod restconf;
 mod slips;
 mod statics;

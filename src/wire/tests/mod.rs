@@ -2,4 +2,5 @@ mod amt;
 mod bgp;
 mod gmp;
 mod mrd;
+mod pim;
 mod too_big;

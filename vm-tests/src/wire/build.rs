@@ -39,7 +39,7 @@ impl Header {
     /// The message's checksum, for all but IGMP, covers a pseudo-header.
     fn fill_in_checksum(&self, message: &mut [u8], at: usize) {
         let mut covered = Vec::new();
-        if i32::from(self.protocol) != libc::IPPROTO_IGMP {
+        if self.source.is_ipv6() || i32::from(self.protocol) == libc::IPPROTO_UDP {
             covered.extend(self.addresses());
             covered.extend([0, self.protocol]);
             covered.extend(count(message.len()));
@@ -96,6 +96,19 @@ impl Header {
         ]
         .concat()
     }
+}
+
+/// A PIM message to ALL-PIM-ROUTERS, whose checksum field is zero.
+pub fn pim(source: IpAddr, mut message: Vec<u8>) -> Vec<u8> {
+    let header = Header {
+        source,
+        destination: Family::of(source).address("224.0.0.13", "ff02::d"),
+        protocol: libc::IPPROTO_PIM as u8,
+        hop_limit: 1,
+        router_alert: false,
+    };
+    header.fill_in_checksum(&mut message, 2);
+    header.wrap(&message)
 }
 
 /// Any IGMP or MLD message, whose checksum field is zero.

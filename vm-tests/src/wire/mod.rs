@@ -7,7 +7,7 @@ mod parse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub use self::build::{checksum, control, data, octets, older_report, report, udp};
+pub use self::build::{checksum, control, data, octets, older_report, pim, report, udp};
 pub(crate) use self::numbers::UDP_HEADER_LENGTH;
 pub(crate) use self::parse::family_of_first_byte;
 use crate::{Family, Stream};

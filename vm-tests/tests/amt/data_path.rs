@@ -53,9 +53,11 @@ fn a_batch_of_mixed_sizes_crosses_relay_and_gateway_in_order(family: Family) {
     lan.expect_stream(&stream);
 
     let burst = mixed_payloads();
-    burst_while_stopped(&net, &mut relay, &stream, &burst);
-    expect_exactly(&burst, || payloads(&lan.packets(|_| true), stream.group));
-    eventually("something is written with UDP_SEGMENT", || {
+    // The relay waits for no packet, so on a busy machine a burst may yet go one by one.
+    eventually("a burst is written with UDP_SEGMENT", || {
+        let lan = lan.henceforth();
+        burst_while_stopped(&net, &mut relay, &stream, &burst);
+        expect_exactly(&burst, || payloads(&lan.packets(|_| true), stream.group));
         !tunnel.packets(|packet| packet.bytes.len() > 10_000).is_empty()
     });
 }

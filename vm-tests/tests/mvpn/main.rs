@@ -28,6 +28,7 @@ mod gobgp;
 mod guards;
 mod inclusive;
 mod lifecycle;
+mod pim;
 mod reporting;
 mod restart;
 mod selective;

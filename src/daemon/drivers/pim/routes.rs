@@ -1,7 +1,7 @@
 //! The kernel's unicast routes, as PIM's MRIB.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -11,6 +11,8 @@ use crate::pim::{LinkId, MAX_GROUPS, MAX_SOURCES, Mrib, NextHop, UnicastRoute};
 
 /// Answers stay until their routes change. Past this many, most are of sources that have gone, and all are dropped.
 const MAX_ANSWERS: usize = 2 * (MAX_SOURCES + MAX_GROUPS);
+/// More answers that are in doubt at once are dropped, so that only those still in use cost a lookup.
+const MOST_ASKED_AGAIN: usize = 256;
 
 pub(super) struct Routes {
     /// The index of the VRF's device.
@@ -62,11 +64,13 @@ impl Routes {
 
     /// Asks again for the addresses in a prefix whose route has come or gone.
     pub fn doubt(&mut self, prefix: IpNet) {
-        for (&address, answer) in self
-            .answers
-            .borrow_mut()
-            .range_mut(prefix.network()..=prefix.broadcast())
-        {
+        let addresses = prefix.network()..=prefix.broadcast();
+        let mut answers = self.answers.borrow_mut();
+        if answers.range(addresses.clone()).nth(MOST_ASKED_AGAIN).is_some() {
+            answers.retain(|address, _| !addresses.contains(address));
+            self.has_changed.set(true);
+        }
+        for (&address, answer) in answers.range_mut(addresses) {
             let new = self.ask_kernel(address);
             if std::mem::replace(answer, new) != new {
                 self.has_changed.set(true);
@@ -75,7 +79,7 @@ impl Routes {
     }
 
     /// Drops the answers, so that those still in use are asked for again.
-    pub fn forget(&self) {
+    fn forget(&self) {
         self.answers.borrow_mut().clear();
         self.has_changed.set(true);
     }
@@ -84,12 +88,12 @@ impl Routes {
         self.has_changed.take()
     }
 
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         self.answers.borrow().len()
     }
 
     /// The indexes of the links that the answers lead out of.
-    pub fn links(&self) -> std::collections::BTreeSet<u32> {
+    pub fn links(&self) -> BTreeSet<u32> {
         let answers = self.answers.borrow();
         let links = answers.values().filter_map(|answer| match answer {
             Some(UnicastRoute::Via(hop)) => Some(hop.link.0),

@@ -52,6 +52,7 @@ fn settings_for(vrf: Option<&str>, pim: &Pim) -> Pim {
         family: pim.family,
         interfaces: Vec::new(),
         static_rps,
+        anycast_rps: pim.anycast_rps.clone(),
         ssm_policy: pim.ssm_policy.clone(),
         spt_switch: pim.spt_switch.clone(),
     }

@@ -4,6 +4,7 @@ mod capacity;
 mod idle;
 mod join_latency;
 mod lans;
+mod pim;
 mod proxies;
 mod restconf;
 mod watching;
@@ -15,6 +16,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("capacity", capacity::run),
     ("idle", idle::run),
     ("lans", lans::run),
+    ("pim", pim::run),
     ("restconf", restconf::run),
     ("watching", watching::run),
 ];

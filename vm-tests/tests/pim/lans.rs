@@ -1,0 +1,110 @@
+//! Two routers on one LAN.
+
+use crate::prelude::*;
+
+/// ```text
+/// source --1-- [first] --2-- [2] --+--4-- viewer
+///                      --3-- [3] --+
+/// ```
+struct Pair {
+    first: Node,
+    routers: [Node; 2],
+    source: Link,
+    viewer: Link,
+    _hub: Host,
+}
+
+impl Pair {
+    fn build() -> Self {
+        let first = Node::router(1);
+        let routers = [2, 3].map(Node::router);
+        let [source, viewer] = [8, 9].map(Node::station);
+        connect(1, (&first, "lan"), (&source, "eth"));
+        let hub = Host::create();
+        hub.ip("link add name hub up type bridge mcast_snooping 0");
+        for router in &routers {
+            connect(router.number, (&first, &format!("to{}", router.number)), (router, "up"));
+            router.route(&[1], &[], (router.number, 1));
+        }
+        for node in routers.iter().chain([&viewer]) {
+            let port = format!("p{}", node.number);
+            hub.cable(&[(&port, &node.link("lan"))]);
+            hub.ip(&format!("link set {port} master hub up"));
+            node.join_network("lan", 4);
+            node.link("lan").wait_until_running();
+            hub.link(&port).wait_until_running();
+        }
+        Self {
+            first,
+            routers,
+            source: source.link("eth"),
+            viewer: viewer.link("lan"),
+            _hub: hub,
+        }
+    }
+
+    fn config(family: Family, lan: Value) -> PimConfig {
+        PimConfig::new(family, &["up"]).querier("lan").link("lan", lan)
+    }
+
+    fn start(&self, family: Family) -> (Daemon, [Daemon; 2]) {
+        let first = self.first.start(PimConfig::new(family, &["lan", "to2", "to3"]));
+        let routers = self.routers.each_ref();
+        (
+            first,
+            routers.map(|router| router.start(Self::config(family, json!({})))),
+        )
+    }
+}
+
+#[apply(both_families)]
+fn the_dr_alone_serves_viewers_whoever_queries(family: Family) {
+    let net = Pair::build();
+    let screen = Tap::on(&net.viewer.host);
+    let (_first, [mut lower, _higher]) = net.start(family);
+    lower.expect_log(&["lan", "is the DR"]);
+    let stream = net.source.stream(net.source.address(family), family.ssm_group(1));
+    let _viewer = net.viewer.join_source(stream.source, stream.group);
+    expect_route(&net.first, &stream, "lan", &["to3"]);
+    expect_steady(&screen, &stream);
+
+    lower.reload(Pair::config(family, json!({"dr-priority": 9})));
+    expect_route(&net.first, &stream, "lan", &["to2"]);
+    expect_steady(&screen, &stream);
+
+    lower.stop(Signal::SIGINT);
+    expect_route(&net.first, &stream, "lan", &["to3"]);
+    expect_steady(&screen, &stream);
+}
+
+#[apply(both_families)]
+fn an_assert_leaves_the_lan_to_the_router_with_the_better_route(family: Family) {
+    let net = Pair::build();
+    net.routers[1].host.ip(&format!(
+        "route flush {}/{}",
+        Node::address_of(family, 1, 0),
+        family.pick(24, 64)
+    ));
+    net.routers[1].route_with(&[1], &[], (3, 1), "metric 5000");
+    let screen = Tap::on(&net.viewer.host);
+    let (_first, [_winner, loser]) = net.start(family);
+    loser.expect_log(&["lan", "is a PIM neighbour"]);
+    let stream = net.source.stream(net.source.address(family), family.ssm_group(1));
+
+    let downstream = MockRouter::at(&net.viewer, net.viewer.control_address(family));
+    for router in &net.routers {
+        downstream.join(
+            router.link("lan").control_address(family),
+            stream.source,
+            &[stream.group],
+        );
+    }
+    loser.expect_row("pim", &[&stream.group.to_string(), "assert-lost"]);
+    expect_route(&net.first, &stream, "lan", &["to2"]);
+    expect_steady(&screen, &stream);
+
+    let asserts = screen.packets(|packet| is_pim(packet, MockRouter::ASSERT));
+    let bytes: Vec<_> = asserts.into_iter().map(|packet| packet.bytes).collect();
+    let dissection = tshark(&bytes, "-T fields -e pim.cksum.status -e pim.rpt -e pim.metric_pref");
+    assert!(dissection.lines().any(|line| line == "1\t0\t1"), "{dissection}");
+}
