@@ -91,9 +91,15 @@ impl Pair {
     }
 
     fn queriers(&self) -> [bool; 2] {
-        self.routers
-            .each_ref()
-            .map(|router| router.edge.proxy.router(LAN).unwrap().is_querier())
+        self.routers.each_ref().map(|router| {
+            router
+                .edge
+                .proxy
+                .port(LAN)
+                .and_then(|lan| lan.router())
+                .unwrap()
+                .is_querier()
+        })
     }
 
     /// Passes on what each node has said on the LAN.
