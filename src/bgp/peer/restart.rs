@@ -53,10 +53,10 @@ fn seconds(count: u16) -> Duration {
 impl Peer {
     /// The neighbour's capability, unless the settings rule it out.
     fn graceful_restart<'a>(&self, session: &'a SessionParameters) -> Option<&'a GracefulRestart> {
-        session
-            .graceful_restart
-            .as_ref()
-            .filter(|_| self.settings.restart_time > 0)
+        if self.settings.restart_time == 0 {
+            return None;
+        }
+        session.graceful_restart.as_ref()
     }
 
     pub fn memory(&self) -> Duration {
@@ -166,10 +166,14 @@ impl Peer {
 
     pub fn save(&self, now: Time) -> SavedRestart {
         // This process may live on until its next save.
-        let fresh_until = now + SAVE_INTERVAL + seconds(self.settings.restart_time);
-        let stale_until = self.restart.stale_until.filter(|_| self.has_stale_routes());
+        let mut valid_until = now + SAVE_INTERVAL + seconds(self.settings.restart_time);
+        if let Some(stale_until) = self.restart.stale_until
+            && self.has_stale_routes()
+        {
+            valid_until = valid_until.min(stale_until);
+        }
         SavedRestart {
-            valid_until: stale_until.map_or(fresh_until, |until| until.min(fresh_until)),
+            valid_until,
             longest_time: self.restart.longest_time,
         }
     }

@@ -248,9 +248,11 @@ impl Routing {
             in_use.insert(flow.route.input);
             in_use.extend(&flow.route.outputs);
         }
+        if !is_watching {
+            return false;
+        }
         let candidates = self.movable(self.tables().flat_map(Table::links).collect());
-        let sender = candidates.into_iter().rfind(|port| !in_use.contains(port));
-        let Some(sender) = sender.filter(|_| is_watching) else {
+        let Some(sender) = candidates.into_iter().rfind(|port| !in_use.contains(port)) else {
             return false;
         };
         for (channel, _) in proxy.flows_after(None).filter(|(_, flow)| flow.route.input == sender) {

@@ -233,7 +233,9 @@ impl Datastore {
 
     /// For a start that fails, when `mcastd clear edits` has nobody to ask.
     pub fn tell_of_edits(&self) {
-        if let Some(path) = self.edits_path.as_ref().filter(|_| self.current().overlay.count() > 0) {
+        if let Some(path) = &self.edits_path
+            && self.current().overlay.count() > 0
+        {
             warn!(
                 "the edits in {} lie over the file; move that away to start without them",
                 path.display()

@@ -97,8 +97,11 @@ impl Restconf {
 
     pub fn serve(&mut self, config: &Config) -> Option<Fault> {
         let has_credentials = self.server.datastore.current().credentials.is_some();
-        let settings = config.restconf.as_ref().filter(|_| has_credentials);
-        self.endpoint.listen_on(settings.map(|settings| settings.address))
+        let address = match &config.restconf {
+            Some(settings) if has_credentials => Some(settings.address),
+            _ => None,
+        };
+        self.endpoint.listen_on(address)
     }
 
     pub fn poll_request(&mut self, context: &mut Context<'_>) -> Option<(Request, Reply)> {

@@ -160,10 +160,14 @@ impl Tables {
             let routers = status.pim.tables.iter().map(|table| &table.router);
             rows += routers.map(|router| router.groups + router.sources).sum::<usize>();
         }
-        if let Some(relay) = status.amt.relay.as_ref().filter(|_| self.tunnels) {
+        if self.tunnels
+            && let Some(relay) = &status.amt.relay
+        {
             rows += relay.channels as usize;
         }
-        if let Some(mvpn) = status.mvpn.as_ref().filter(|_| self.bgp_routes || self.vpns) {
+        if (self.bgp_routes || self.vpns)
+            && let Some(mvpn) = &status.mvpn
+        {
             let routes = mvpn
                 .neighbors
                 .iter()
