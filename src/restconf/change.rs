@@ -51,7 +51,8 @@ impl Change {
             Vec::from_iter(order.iter().filter(|keys| other.contains(keys)).cloned())
         };
         let pairs = staying(&old, &new).into_iter().zip(staying(&new, &old));
-        let (parent, node) = (self.path.parent(), self.path.node());
+        let parent = self.path.parent();
+        let node = self.path.node();
         pairs
             .filter(|(old, new)| old != new)
             .map(|(keys, _)| parent.child(Step { node, keys }))
@@ -119,7 +120,8 @@ fn compare(path: Path, old: Option<&Value>, new: Option<&Value>, changes: &mut V
 fn compare_children(path: &Path, old: &Value, new: &Value, changes: &mut Vec<Change>) {
     let node = path.node();
     for child in &node.children {
-        let (old, new) = (old.get(child.name), new.get(child.name));
+        let old = old.get(child.name);
+        let new = new.get(child.name);
         if old == new || node.keys.contains(&child.name) {
             continue;
         }
@@ -132,7 +134,8 @@ fn compare_children(path: &Path, old: &Value, new: &Value, changes: &mut Vec<Cha
 }
 
 fn compare_entries(parent: &Path, list: &'static Node, old: &[Value], new: &[Value], changes: &mut Vec<Change>) {
-    let (old_order, new_order) = (order_of(list, old), order_of(list, new));
+    let old_order = order_of(list, old);
+    let new_order = order_of(list, new);
     let mut unmatched: HashMap<_, _> = new_order.iter().zip(new).collect();
     let mut order_so_far = Vec::new();
     for (keys, entry) in old_order.iter().zip(old) {

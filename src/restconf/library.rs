@@ -36,7 +36,10 @@ struct Module {
 fn modules() -> impl Iterator<Item = Module> {
     LIST.lines().filter_map(|line| {
         let mut words = line.split(' ');
-        let (name, revision, namespace, role) = (words.next()?, words.next()?, words.next()?, words.next()?);
+        let name = words.next()?;
+        let revision = words.next()?;
+        let namespace = words.next()?;
+        let role = words.next()?;
         Some(Module {
             name,
             revision,

@@ -151,7 +151,8 @@ fn release_room<T>(chunk: &mut Vec<T>) {
 /// A binary search that branches, so that the processor fetches the next key while it waits for this one. That of a
 /// slice avoids branches, and is much slower on a map that does not fit the cache.
 fn bisect(len: usize, compare_at: &dyn Fn(usize) -> Ordering) -> Result<usize, usize> {
-    let (mut low, mut high) = (0, len);
+    let mut low = 0;
+    let mut high = len;
     while low < high {
         let middle = low.midpoint(high);
         match compare_at(middle) {

@@ -96,7 +96,8 @@ impl Loader {
 
     pub(super) fn begin_reload(&mut self, applicability: Applicability) {
         let (askers, edits) = self.next_reload.take().unwrap_or_default();
-        let (file, datastore) = (self.file.clone(), self.datastore.clone());
+        let file = self.file.clone();
+        let datastore = self.datastore.clone();
         let work = move || {
             datastore
                 .reload((file.read)(&file.path)?, edits, &applicability)

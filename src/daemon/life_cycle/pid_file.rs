@@ -73,7 +73,8 @@ mod tests {
     #[test]
     fn a_link_is_not_followed() {
         let folder = tempfile::tempdir().unwrap();
-        let (link, target) = (folder.path().join("pid"), folder.path().join("other"));
+        let link = folder.path().join("pid");
+        let target = folder.path().join("other");
         fs::write(&target, "kept").unwrap();
         std::os::unix::fs::symlink(&target, &link).unwrap();
         assert!(PidFile::create(&link).is_err());

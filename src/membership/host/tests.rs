@@ -128,7 +128,8 @@ fn the_queriers_robustness_sets_the_number_of_transmissions() {
 #[test]
 fn each_kind_of_query_is_answered_after_a_delay_as_table_5_says() {
     for plan in both() {
-        let (group, other) = (Some(plan.group(1)), Some(plan.group(2)));
+        let group = Some(plan.group(1));
+        let other = Some(plan.group(2));
         let rows: [(_, _, &[(_, &[u32])]); 7] = [
             (plan.include(&[1, 2]), plan.query(None, &[]), &[(IsInclude, &[1, 2])]),
             (plan.exclude(&[1, 2]), plan.query(None, &[]), &[(IsExclude, &[1, 2])]),
@@ -186,7 +187,8 @@ fn pending_answers_combine_by_the_five_rules() {
 #[test]
 fn an_older_general_query_brings_its_version_until_its_timer_ends() {
     for plan in both() {
-        let (mut wan, group) = (Wan::settled(plan, plan.include(&[1])), plan.group(1));
+        let mut wan = Wan::settled(plan, plan.include(&[1]));
+        let group = plan.group(1);
         wan.hear(plan.older_query(Version::V2, Some(group)));
         assert_eq!(wan.host.version(), Version::V3);
         wan.hear(plan.older_query(Version::V2, None));

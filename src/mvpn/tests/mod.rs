@@ -149,7 +149,8 @@ impl Network {
     }
 
     fn reload(&mut self, n: u8, vpns: &[String]) {
-        let (now, config) = (self.now, configuration(n, vpns));
+        let now = self.now;
+        let config = configuration(n, vpns);
         let node = self.node(n);
         node.logic.configure(now, config.bgp.as_ref().unwrap(), &config.vpns);
         node.config = config.into();

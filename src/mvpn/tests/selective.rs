@@ -103,7 +103,8 @@ fn a_limit_or_a_full_pool_keeps_a_flow_on_the_inclusive_tunnel_until_there_is_ro
 
 #[test]
 fn each_wildcard_applies_where_rfc_6625_defines_it() {
-    let (specific, any) = (ssm(FOUR, 1, 1), asm(FOUR, 1, 1));
+    let specific = ssm(FOUR, 1, 1);
+    let any = asm(FOUR, 1, 1);
     for (mode, expected) in [
         ("source-group", vec![exactly(specific), exactly(any)]),
         ("star-star", vec![Selector::default()]),

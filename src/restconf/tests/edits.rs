@@ -60,7 +60,8 @@ fn a_refusal_has_its_status_and_names_the_node() {
 
 #[test]
 fn no_method_changes_a_key() {
-    let (key, said) = (lan("/interface-name"), "400 key cannot");
+    let key = lan("/interface-name");
+    let said = "400 key cannot";
     assert_refused("PUT", &key, json!({"interface-name": "x"}), said);
     assert_refused("DELETE", &key, Value::Null, said);
     assert_refused("PATCH", &lan(""), json!({"interface": [{"interface-name": "x"}]}), said);

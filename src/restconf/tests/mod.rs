@@ -87,7 +87,8 @@ impl Server {
 
     fn request(&mut self, method: &str, uri: &str, body: &Value) -> Result<(), Error> {
         let (target, query) = uri.split_once('?').unwrap_or((uri, ""));
-        let (target, place) = (Path::parse(target)?, Parameters::parse(query)?.into_place()?);
+        let target = Path::parse(target)?;
+        let place = Parameters::parse(query)?.into_place()?;
         let body = body.to_string().into_bytes();
         let edits = match method {
             "POST" => vec![Edit::post(&target, &body, place)?],

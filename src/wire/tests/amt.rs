@@ -17,7 +17,8 @@ proptest! {
         (mac, nonce, flag, port) in any::<([u8; 6], u32, bool, u16)>(),
         packet in prop::collection::vec(any::<u8>(), 0..60),
     ) {
-        let (proof, packet) = (Proof { mac, nonce }, &packet[..]);
+        let proof = Proof { mac, nonce };
+        let packet = &packet[..];
         let gateway = SocketAddr::new(ip(family.pick("192.0.2.1", "::1")), port);
         for message in [
             Message::Discovery { nonce },
@@ -75,13 +76,11 @@ proptest! {
 
 #[test]
 fn the_layouts_are_those_of_the_rfc() {
-    let (proof, gateway) = (
-        Proof {
-            mac: *b"secret",
-            nonce: 0x01020304,
-        },
-        "192.0.2.1:258".parse().unwrap(),
-    );
+    let proof = Proof {
+        mac: *b"secret",
+        nonce: 0x01020304,
+    };
+    let gateway = "192.0.2.1:258".parse().unwrap();
     let query = Message::Query {
         proof,
         full: true,

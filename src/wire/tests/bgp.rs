@@ -13,24 +13,25 @@ use crate::wire::encapsulation::*;
 fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
     (0..8u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
         move |(kind, (rd, source_as, given, length), n)| {
-            let (rd, source, group, origin) = (RouteDistinguisher(rd), plan.source(n), plan.group(n), core.source(n));
+            let rd = RouteDistinguisher(rd);
+            let source = plan.source(n);
+            let group = plan.group(n);
+            let origin = core.source(n);
             let selector = Selector {
                 group: given[0].then_some(group),
                 source: given[1].then_some(source),
             };
-            let (key, join) = (
-                SelectiveRoute {
-                    root: core.source(1),
-                    selector,
-                    rd,
-                },
-                Join {
-                    group,
-                    source,
-                    rd,
-                    source_as,
-                },
-            );
+            let key = SelectiveRoute {
+                root: core.source(1),
+                selector,
+                rd,
+            };
+            let join = Join {
+                group,
+                source,
+                rd,
+                source_as,
+            };
             let prefix = IpNet::new(source, length % plan.0.pick(33, 129)).unwrap().trunc();
             match kind {
                 0 => Nlri::Inclusive { origin, rd },
@@ -79,10 +80,8 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
         any::<(bool, Option<[u8; 4]>, Option<u16>, Option<u32>)>(),
     );
     fields.prop_map(move |(pmsi, targets, (no_export, originator, number, source_as))| {
-        let (next_hop, plain) = (
-            core.source(2),
-            (0..targets).map(|n| Target::Plain(RouteTarget::of_address([10; 4].into(), n))),
-        );
+        let next_hop = core.source(2);
+        let plain = (0..targets).map(|n| Target::Plain(RouteTarget::of_address([10; 4].into(), n)));
         let route_import = number.map(|number| RouteImport { pe: next_hop, number });
         let targets = plain.chain(route_import.map(RouteImport::target)).collect();
         Attributes {
@@ -181,14 +180,16 @@ proptest! {
 
     #[test]
     fn tunnel_headers_survive_the_round_trip(label in 0..1u32 << 20, family in any_family(), packet in prop::collection::vec(any::<u8>(), 0..40)) {
-        let (mpls, gre) = ([&mpls_header(label)[..], &packet].concat(), [&gre_header(family)[..], &packet].concat());
+        let mpls = [&mpls_header(label)[..], &packet].concat();
+        let gre = [&gre_header(family)[..], &packet].concat();
         prop_assert_eq!((read_mpls(&mpls), read_gre(&gre)), (Ok((label, &packet[..])), Ok(&packet[..])));
         let mut summed = [&[0x80, 0], &gre[2..4], &[0; 4], &packet].concat();
         let sum = checksum(&summed);
         summed[4..6].copy_from_slice(&sum);
         prop_assert_eq!(read_gre(&summed), Ok(&packet[..]));
         summed[6] ^= 1;
-        let (keyed, stacked) = ([&[0x20], &gre[1..]].concat(), [&[0, 1, 0, 9], &mpls[..]].concat());
+        let keyed = [&[0x20], &gre[1..]].concat();
+        let stacked = [&[0, 1, 0, 9], &mpls[..]].concat();
         prop_assert!(read_gre(&summed).is_err() && read_gre(&keyed).is_err() && read_mpls(&stacked).is_err());
     }
 }

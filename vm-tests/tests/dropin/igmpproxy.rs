@@ -10,7 +10,8 @@ fn firmware_with(edge: &Edge, settings: &str) -> Firmware {
 
 #[apply(scenario)]
 fn it_goes_into_the_background_as_the_files_user_and_logs_only_warnings() {
-    let (edge, group) = (Edge::build(), |number| Family::Ipv4.group(number));
+    let edge = Edge::build();
+    let group = |number| Family::Ipv4.group(number);
     let firmware = firmware_with(&edge, "user mcastd chroot /var/empty");
     let syslog = firmware.listen_to_syslog();
     let daemon = firmware.shell("igmpproxy conf 2>&1; pidof igmpproxy");
@@ -62,7 +63,8 @@ fn a_restart_needs_no_pause() {
 
 #[apply(scenario)]
 fn in_the_foreground_it_logs_and_ends_as_igmpproxy_does() {
-    let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
+    let edge = Edge::build();
+    let group = Family::Ipv4.group(1);
     let firmware = firmware_with(&edge, "");
     let syslog = firmware.listen_to_syslog();
     firmware.expect_failure("igmpproxy missing", 255, "missing: cannot read");

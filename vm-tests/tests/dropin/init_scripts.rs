@@ -56,7 +56,8 @@ fn the_procd_script_gives_a_command_that_runs_and_reloads() {
 
 #[apply(scenario)]
 fn busybox_starts_and_stops_igmpproxy_by_its_pid_file() {
-    let (edge, group) = (Edge::build(), Family::Ipv4.group(1));
+    let edge = Edge::build();
+    let group = Family::Ipv4.group(1);
     let firmware = Firmware::on(&edge.router);
     firmware.write("/run/conf", IGMPPROXY_CONF);
     firmware.shell("busybox start-stop-daemon -S -b -m -p /run/pid -x /usr/sbin/igmpproxy -- -n /run/conf");

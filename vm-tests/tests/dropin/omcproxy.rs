@@ -48,7 +48,8 @@ fn it_logs_to_both_places_and_ignores_a_hangup() {
 
 #[apply(both_families)]
 fn each_uplink_serves_its_own_downlinks(family: Family) {
-    let (edge, group) = (Edge::build(), family.group(1));
+    let edge = Edge::build();
+    let group = family.group(1);
     let second = Host::create().link("eth");
     let second_tap = Tap::on(&second.host);
     edge.router.cable(&[("wan2", &second)]);
@@ -70,7 +71,8 @@ fn each_uplink_serves_its_own_downlinks(family: Family) {
     second_tap.expect_record(&Record::join(group));
     assert_eq!(edge.wan.records(family.group(2)), []);
 
-    let (from_first, from_second) = (edge.broadcast(group), second.stream(family.source(2), group));
+    let from_first = edge.broadcast(group);
+    let from_second = second.stream(family.source(2), group);
     edge.lan.expect_stream(&from_first);
     edge.lan2.expect_stream(&from_second);
     edge.lan.expect_stream(&from_first);

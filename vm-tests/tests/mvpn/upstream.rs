@@ -80,7 +80,8 @@ fn sources_behind_learnt_routes_are_announced_if_those_lead_to_the_site() {
     let daemons = net.start(Family::Ipv4, |config| config.without(Blue));
     let routes = |verb: &str| {
         for family in Family::BOTH {
-            let (source, router) = (family.source(1), sender.customer(Red).address(family));
+            let source = family.source(1);
+            let router = sender.customer(Red).address(family);
             receiver
                 .host
                 .ip(&format!("route replace {source} dev overlay vrf red proto bgp"));

@@ -17,7 +17,8 @@ fn a_stream_comes_from_a_pe_that_labels_safi_129_and_gives_its_tunnel_no_identif
     let site = Tap::on(&pe.customer(Red).host);
 
     for family in Family::BOTH {
-        let (source, group) = (family.source(1), family.ssm_group(1));
+        let source = family.source(1);
+        let group = family.ssm_group(1);
         session.announce(&author.labelled_source(Red, source));
         session.announce(&author.wildcard_tunnel(Red, family));
         let _viewer = pe.customer(Red).join_source(source, group);

@@ -5,7 +5,8 @@ use crate::prelude::*;
 #[apply(scenario)]
 fn only_a_current_certificate_of_our_authority_gets_anything() {
     let site = Managed::start(Family::Ipv4);
-    let (certificates, router) = (&site.certificates, &site.edge.router);
+    let certificates = &site.certificates;
+    let router = &site.edge.router;
     certificates.issue("expired", "/CN=admin", "ca", 0);
     certificates.add_authority("other");
     certificates.issue("foreign", "/CN=admin", "other", 30);

@@ -48,7 +48,8 @@ fn what_is_too_big_or_too_deep_is_refused() {
     let file = site.certificates.path("body");
     let post = |content: String, framing: &str| {
         fs::write(&file, content).unwrap();
-        let (media_type, body) = (format!("Content-Type: {MEDIA_TYPE}"), format!("@{}", file.display()));
+        let media_type = format!("Content-Type: {MEDIA_TYPE}");
+        let body = format!("@{}", file.display());
         site.admin.request(
             DATA,
             &["--header", &media_type, "--header", framing, "--data-binary", &body],

@@ -39,7 +39,9 @@ fn of_edits_with_one_entity_tag_only_the_first_is_taken() {
     let headers = format!("Content-Type: {MEDIA_TYPE}\nIf-Match: {tag}");
     let path = site.lan("/query-interval");
     let replies = std::thread::scope(|scope| {
-        let (admin, path, headers) = (&site.admin, &path, &headers);
+        let admin = &site.admin;
+        let path = &path;
+        let headers = &headers;
         let put =
             |seconds| move || admin.send_with("PUT", path, &json!({"ietf-igmp-mld:query-interval": seconds}), headers);
         [40, 41, 42, 43]

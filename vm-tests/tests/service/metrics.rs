@@ -148,7 +148,8 @@ fn promtool_accepts_every_metric_and_odd_interface_names_stay_text() {
 
 #[apply(scenario)]
 fn clients_that_say_nothing_stop_neither_the_proxy_nor_later_scrapes() {
-    let (edge, family) = (edge_with_loopback(), Family::Ipv4);
+    let edge = edge_with_loopback();
+    let family = Family::Ipv4;
     let _daemon = edge.start(with_metrics(Edge::config()));
     let connect = || TcpStream::connect(("127.0.0.1", METRICS_PORT)).unwrap();
     let _idlers: Vec<_> = edge

@@ -22,7 +22,8 @@ const FAMILY: Family = Family::Ipv4;
 
 #[apply(scenario)]
 fn every_query_finds_series_and_every_alert_comes_with_its_fault() {
-    let (net, backbone) = (Internet::build(), Backbone::build());
+    let net = Internet::build();
+    let backbone = Backbone::build();
     let provider = net.plug_native_provider();
     let [first_pe, second_pe, _] = &backbone.pes;
     let prometheus = Prometheus::start(&[&net.relay, &net.gateway, &first_pe.host, &second_pe.host]);
@@ -189,7 +190,8 @@ impl Prometheus {
         host.ip("link set lo up");
         let mut addresses = Vec::new();
         for (number, target) in targets.iter().enumerate() {
-            let (near, far) = (host.link(&format!("to{number}")), target.link("monitor"));
+            let near = host.link(&format!("to{number}"));
+            let far = target.link("monitor");
             host.cable(&[(&near.name, &far)]);
             near.up(&[&format!("10.9.{number}.1/24")]);
             far.up(&[&format!("10.9.{number}.2/24")]);

@@ -98,7 +98,8 @@ mod tests {
 
     #[test]
     fn flags_choose_the_place_and_the_log() {
-        let (syslog, stderr) = (LogTarget::Syslog(SYSLOG), LogTarget::BareStandardError);
+        let syslog = LogTarget::Syslog(SYSLOG);
+        let stderr = LogTarget::BareStandardError;
         for (line, file, background, target, level) in [
             ("conf", "conf", true, syslog, LevelFilter::WARN),
             ("-n -v conf", "conf", false, syslog, LevelFilter::INFO),
@@ -106,7 +107,8 @@ mod tests {
             ("-vvv -", "-", true, syslog, LevelFilter::INFO),
             ("-n -- -d", "-d", false, syslog, LevelFilter::WARN),
         ] {
-            let (file, log) = (file.into(), LogSettings { target, level });
+            let file = file.into();
+            let log = LogSettings { target, level };
             assert_eq!(
                 parsed(line),
                 Ok(Request::Run(Arguments { file, background, log })),

@@ -247,7 +247,8 @@ impl Write {
     }
 
     fn log(&self, what: &str, is_refusal: bool) {
-        let (user, peer) = (Escaped(&self.exchange.client.user), self.exchange.client.peer);
+        let user = Escaped(&self.exchange.client.user);
+        let peer = self.exchange.client.peer;
         let what = format!("{what:.LONGEST_LOGGED_TEXT$}");
         if is_refusal {
             warn!(%user, %peer, "RESTCONF user {user} at {peer}: {}", Escaped(&what));

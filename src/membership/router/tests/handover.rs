@@ -168,7 +168,8 @@ proptest! {
             lan.report(host, kind, &sources);
             viewers.entry(host).or_default().apply(kind, &plan.sources(&sources), at(999));
         }
-        let (before, after_restart) = (lan.filter(), restarted(&lan, current).filter());
+        let before = lan.filter();
+        let after_restart = restarted(&lan, current).filter();
         reconfigure(&mut lan, |settings| settings.port.ttl_threshold = 9);
         for source in (1..=5).map(|n| plan.source(n)) {
             if before.admits(source) && viewers.values().any(|viewer| viewer.filter().admits(source)) {

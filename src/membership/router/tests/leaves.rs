@@ -63,7 +63,8 @@ fn source_queries_merge_and_split_by_the_s_flag() {
 #[test]
 fn a_long_source_query_is_split_to_fit_the_link() {
     for plan in both() {
-        let (mut lan, sources) = (Lan::new(plan), Vec::from_iter(1..=400));
+        let mut lan = Lan::new(plan);
+        let sources = Vec::from_iter(1..=400);
         lan.report(21, Allow, &sources);
         lan.report(21, Block, &sources);
         let lengths: Vec<_> = lan.sent[1..].iter().map(|(_, query)| query.sources.len()).collect();
@@ -208,10 +209,8 @@ fn a_long_to_in_that_comes_in_parts_loses_none_of_them() {
 #[test]
 fn neither_a_unicast_query_nor_an_older_leave_cuts_a_source_specific_viewer() {
     for plan in both() {
-        let (mut lan, group) = (
-            Lan::with(plan, |settings| settings.immediate_leave = true),
-            plan.ssm_group(1),
-        );
+        let mut lan = Lan::with(plan, |settings| settings.immediate_leave = true);
+        let group = plan.ssm_group(1);
         lan.report_for(21, group, Allow, &[1]);
         lan.hear(22, Message::Leave { group });
         let mut query = Packet::new(plan.neighbour(1), 0, Message::Query(plan.query(Some(group), &[1])));

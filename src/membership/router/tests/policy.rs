@@ -7,7 +7,8 @@ use super::*;
 #[test]
 fn the_ssm_range_takes_only_named_sources_and_can_be_moved() {
     for plan in both() {
-        let (mut lan, group) = (Lan::new(plan), plan.ssm_group(1));
+        let mut lan = Lan::new(plan);
+        let group = plan.ssm_group(1);
         lan.report_for(21, group, Allow, &[1]);
         lan.report_for(22, group, ToExclude, &[]);
         lan.hear(

@@ -75,7 +75,8 @@ pub fn run() {
 
 /// From a report reaching the router to the router's report reaching the provider, by kernel timestamps.
 fn measure(circumstance: &str, edge: &Edge, first_group: u32) {
-    let (router, provider) = (Tap::on(&edge.router), edge.wan.henceforth());
+    let router = Tap::on(&edge.router);
+    let provider = edge.wan.henceforth();
     let joins: Vec<_> = (first_group..first_group + JOINS)
         .map(|number| Record::join(FAMILY.group(number)))
         .collect();
