@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
 
-use super::claim::Claim;
+use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
 use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId};
@@ -41,17 +41,17 @@ impl ProviderEdge {
         self.speaker.set_import_targets(now, targets);
     }
 
-    /// Remembers the claims that change or go.
+    /// Remembers the identifiers that change or go.
     fn note_released(&mut self, now: Time, old_memory: Duration, wanted: &[config::Vpn]) {
         let until = self.end_of_quarantine(now).max(now + old_memory);
         for vpn in self.vpns.values() {
             if !wanted.contains(&vpn.settings) {
-                self.released.push((Claim::of(&vpn.settings), until));
+                self.released.push((VpnIdentifiers::of(&vpn.settings), until));
             }
         }
     }
 
-    /// For a claim that is released now.
+    /// For identifiers that are released now.
     pub(super) fn end_of_quarantine(&self, now: Time) -> Time {
         now + self.speaker.memory().max(QUARANTINE)
     }
@@ -92,8 +92,8 @@ impl ProviderEdge {
     fn configure_vpn(&mut self, id: VpnId, settings: &config::Vpn) {
         let vpn = self.vpns.entry(id).or_insert_with(|| Vpn::new(settings.clone()));
         vpn.settings.clone_from(settings);
-        let claim = Claim::of(settings);
-        let taken_over = self.released.iter().filter(|(old, _)| claim.takes_over(old));
+        let identifiers = VpnIdentifiers::of(settings);
+        let taken_over = self.released.iter().filter(|(old, _)| identifiers.takes_over(old));
         vpn.quarantined_until = taken_over.map(|&(_, until)| until).max();
         let ssm_ranges = settings.families.iter().flat_map(|family| &family.ssm_ranges);
         vpn.forwarding.replication.edit().ssm_ranges = ssm_ranges.copied().collect();

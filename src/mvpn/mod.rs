@@ -1,12 +1,12 @@
 //! The provider edge of BGP multicast VPNs (RFC 6513 and 6514). Section numbers are those of RFC 6514.
 
 mod bindings;
-mod claim;
 mod configure;
 mod discovery;
 mod effects;
 mod endpoints;
 mod flows;
+mod identifiers;
 mod imported;
 mod instance;
 mod joining;
@@ -30,8 +30,8 @@ use ipnet::IpNet;
 use mcastd_config::{self as config, Bgp, Family};
 
 pub use self::bindings::CoreGroup;
-use self::claim::Claim;
 use self::effects::Forwarding;
+use self::identifiers::VpnIdentifiers;
 use self::instance::Instance;
 use self::next_hops::NextHops;
 use self::policy::IMPORT_POLICY;
@@ -87,8 +87,8 @@ pub struct ProviderEdge {
     pub speaker: Speaker,
     vpns: BTreeMap<VpnId, Vpn>,
     importers: BTreeSet<(Target, VpnId)>,
-    /// Earlier claims of VPNs, and until when other PEs may go by them.
-    released: Vec<(Claim, Time)>,
+    /// Earlier RDs and P-groups of VPNs, and until when other PEs may go by them.
+    released: Vec<(VpnIdentifiers, Time)>,
     next_hops: NextHops,
     resources: Resources,
     irregularities: Vec<bgp::Action>,

@@ -8,7 +8,7 @@ use mcastd_config::{self as config, Bgp, Family};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::LabelOwner;
-use super::claim::Claim;
+use super::identifiers::VpnIdentifiers;
 use super::selective::SavedTunnel;
 use super::{ProviderEdge, Vpn, VpnId};
 use crate::bgp::SavedSpeaker;
@@ -24,14 +24,15 @@ pub struct SavedEdge {
     address: IpAddr,
     routes: SavedSpeaker,
     vpns: Vec<SavedVpn>,
-    released: Vec<(Claim, Time)>,
+    released: Vec<(VpnIdentifiers, Time)>,
     leaf_labels: BTreeMap<u32, LabelOwner>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct SavedVpn {
     id: VpnId,
-    claim: Claim,
+    #[serde(rename = "claim")]
+    identifiers: VpnIdentifiers,
     device: String,
     families: BTreeMap<Family, SavedSending>,
 }
@@ -47,7 +48,7 @@ fn save_vpn(id: VpnId, vpn: &Vpn) -> SavedVpn {
     let instances = vpn.instances.iter();
     SavedVpn {
         id,
-        claim: Claim::of(&vpn.settings),
+        identifiers: VpnIdentifiers::of(&vpn.settings),
         device: vpn.settings.device.clone(),
         families: instances
             .map(|(&family, instance)| (family, instance.sending.save()))
@@ -81,8 +82,8 @@ impl ProviderEdge {
             self.configure(now, bgp, wanted);
             return;
         }
-        for SavedVpn { id, claim, .. } in &saved.vpns {
-            if let Some(settings) = wanted.iter().find(|settings| settings.name == claim.name) {
+        for SavedVpn { id, identifiers, .. } in &saved.vpns {
+            if let Some(settings) = wanted.iter().find(|settings| settings.name == identifiers.name) {
                 self.vpns.insert(*id, Vpn::new(settings.clone()));
             }
         }
@@ -92,10 +93,10 @@ impl ProviderEdge {
 
         self.released = saved.released;
         let until = self.end_of_quarantine(now);
-        for SavedVpn { claim, .. } in &saved.vpns {
-            let successor = wanted.iter().find(|settings| settings.name == claim.name);
-            if successor.map(Claim::of).as_ref() != Some(claim) {
-                self.released.push((claim.clone(), until));
+        for SavedVpn { identifiers, .. } in &saved.vpns {
+            let successor = wanted.iter().find(|settings| settings.name == identifiers.name);
+            if successor.map(VpnIdentifiers::of).as_ref() != Some(identifiers) {
+                self.released.push((identifiers.clone(), until));
             }
         }
         // Again, for the quarantines.
@@ -108,7 +109,7 @@ impl ProviderEdge {
 
     fn resume_vpn(&mut self, now: Time, mut saved: SavedVpn) {
         for vpn in self.vpns.values_mut() {
-            if vpn.settings.name == saved.claim.name {
+            if vpn.settings.name == saved.identifiers.name {
                 for (family, instance) in &mut vpn.instances {
                     if let Some(sending) = saved.families.remove(family) {
                         instance.resume(now, sending);
