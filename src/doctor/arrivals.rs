@@ -73,7 +73,10 @@ fn fate(evidence: &Evidence<'_>, port: &PortStatus, link: &LinkStatus, row: &Sub
         return Fate::Fine;
     }
     if let Some(sighting) = stream_elsewhere(evidence, row) {
-        return Fate::Stopped(misdirected(link, sighting));
+        return Fate::Stopped(match upstream_reached_by(evidence, port, sighting) {
+            Some(other) => unrouted(evidence, other, sighting),
+            None => misdirected(link, sighting),
+        });
     }
     let is_sent_by_a_lan = evidence
         .arrivals(row.group)
@@ -126,6 +129,15 @@ fn stream_elsewhere<'a>(evidence: &Evidence<'a>, row: &SubscriptionRow) -> Optio
             let is_unlisted = status.link(&sighting.link).is_none();
             (is_tagged, is_unlisted)
         })
+}
+
+/// The link on which the stream was seen, if that is an upstream in the same table as `port`.
+fn upstream_reached_by<'a>(evidence: &Evidence<'a>, port: &PortStatus, sighting: &Sighting) -> Option<&'a LinkStatus> {
+    evidence
+        .running_ports()
+        .filter(|other| other.is_upstream() && other.table == port.table)
+        .filter_map(|other| evidence.snapshot.status.link(&other.name))
+        .find(|link| link.index == sighting.index && sighting.vlan.is_none())
 }
 
 /// Streams that a LAN sends, and that viewers elsewhere want.
