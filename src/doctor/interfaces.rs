@@ -56,14 +56,20 @@ fn examine_port(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {
             "check the cable and the far end",
         ),
         Condition::Ipv6Disabled if matches!(port.role, RoleStatus::Register) => return Vec::new(),
-        Condition::Ipv6Disabled => note(
-            format!("{name}: IPv6 is disabled, so MLD does not run"),
-            format!("set net.ipv6.conf.{name}.disable_ipv6=0, or remove the interface from MLD"),
-        ),
+        Condition::Ipv6Disabled => without_ipv6(snapshot, name),
         Condition::Failed(fault) => problem_from(&format!("{name}: "), fault),
         Condition::Up => return running(snapshot, port),
     };
     vec![unusable]
+}
+
+fn without_ipv6(snapshot: &Snapshot, name: &str) -> Finding {
+    // sysctl knows no alternative names, and takes a dot in a name for a separator unless the key has slashes.
+    let kernel_name = snapshot.status.link(name).map_or(name, |link| &link.kernel_name);
+    note(
+        format!("{name}: IPv6 is disabled, so MLD does not run"),
+        format!("run `sysctl -w net/ipv6/conf/{kernel_name}/disable_ipv6=0`, or remove the interface from MLD"),
+    )
 }
 
 fn running(snapshot: &Snapshot, port: &PortStatus) -> Vec<Finding> {

@@ -28,7 +28,10 @@ impl Mrib for OneWay {
 }
 
 fn address(family: Family, number: u8) -> IpAddr {
-    family.pick([10, 0, 0, number].into(), [0xfe80, 0, 0, 0, 0, 0, 0, number.into()].into())
+    family.pick(
+        [10, 0, 0, number].into(),
+        [0xfe80, 0, 0, 0, 0, 0, 0, number.into()].into(),
+    )
 }
 
 /// With a version and checksum that let it in.
@@ -63,7 +66,12 @@ fuzz_target!(|bytes: &[u8]| {
         let mut now = Time::START;
         let mut router = Router::new(now, Pim::new(family), 1);
         for link in [0, 1].map(LinkId) {
-            router.set_link(now, link, &PimInterface::new("link"), &Attachment::new(address(family, 2), 1500, 0));
+            router.set_link(
+                now,
+                link,
+                &PimInterface::new("link"),
+                &Attachment::new(address(family, 2), 1500, 0),
+            );
             let hello = Packet {
                 source: address(family, 1),
                 destination: all_pim_routers(family),
