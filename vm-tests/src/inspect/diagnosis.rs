@@ -33,6 +33,15 @@ impl Diagnosis {
         self.notes.iter().any(|note| note.contains(phrase))
     }
 
+    /// The command between backticks in the remedy of the problem or note that has this phrase.
+    #[track_caller]
+    pub fn command_for(&self, phrase: &str) -> &str {
+        let mut findings = self.problems.iter().chain(&self.notes);
+        let finding = findings.find(|finding| finding.contains(phrase)).expect(phrase);
+        let (_, remedy) = finding.split_once("remedy:").unwrap();
+        remedy.split('`').nth(1).expect("the remedy has a command")
+    }
+
     /// Whether one problem has all these phrases in its cause, and that one in its remedy.
     pub fn names(&self, cause: &[&str], remedy: &str) -> bool {
         let mut halves = self.problems.iter().filter_map(|problem| problem.split_once("remedy:"));

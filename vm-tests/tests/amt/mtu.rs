@@ -18,7 +18,7 @@ fn sized(stream: &Stream, length: usize) -> Vec<u8> {
     wire::udp(stream.source, stream.group, &payload.collect::<Vec<_>>())
 }
 
-fn unfragmentable(stream: &Stream, length: usize) -> Vec<u8> {
+pub fn unfragmentable(stream: &Stream, length: usize) -> Vec<u8> {
     let mut packet = sized(stream, length);
     if stream.group.is_ipv4() {
         packet[6] = 0x40;

@@ -110,6 +110,53 @@ fn a_source_that_is_not_accepted_is_named(family: Family) {
     edge.expect_picture(&daemon, group);
 }
 
+#[apply(scenario)]
+fn a_source_with_one_of_our_addresses_is_named() {
+    let edge = Edge::build();
+    let family = Family::Ipv4;
+    let source = family.source(1);
+    edge.router.ip(&format!("address add {source}/32 dev lan2"));
+    let (daemon, group) = start_joined(&edge, family, Model::new(family));
+    let stream = edge.broadcast(group);
+    expect_problem(
+        &daemon,
+        &[&format!("wan: {group} from {source}"), "one of its own"],
+        "different unicast addresses",
+    );
+    assert_eq!(edge.lan.numbers(&stream), [0; 0]);
+
+    edge.router.ip(&format!("address delete {source}/32 dev lan2"));
+    edge.lan.expect_stream(&stream);
+    expect_no_problem(&daemon);
+}
+
+/// lan2 is a second upstream, and the sources are assigned the wrong way round.
+#[apply(both_families)]
+fn a_source_that_is_expected_from_another_upstream_is_named(family: Family) {
+    let edge = Edge::build();
+    let model = |on_wan, on_lan2| {
+        Model::without_lans(family)
+            .downstream("lan", json!({}))
+            .upstream("wan", json!({"source-prefix": [only(family.source(on_wan))]}))
+            .upstream("lan2", json!({"source-prefix": [only(family.source(on_lan2))]}))
+    };
+    let (daemon, group) = start_joined(&edge, family, model(2, 1));
+    let stream = edge.broadcast(group);
+    expect_problem(
+        &daemon,
+        &[
+            &format!("wan: {group} from {}", stream.source),
+            "expected from another interface",
+        ],
+        "`source-prefix`",
+    );
+    assert_eq!(edge.lan.numbers(&stream), [0; 0]);
+
+    daemon.reload(model(1, 2));
+    edge.lan.expect_stream(&stream);
+    expect_no_problem(&daemon);
+}
+
 #[apply(both_families)]
 fn a_ttl_of_one_is_named(family: Family) {
     let edge = Edge::build();

@@ -68,7 +68,7 @@ fn a_rival_daemon_is_named_with_its_process(family: Family) {
     });
     std::fs::write(&config, Value::from(Model::new(family)).to_string()).unwrap();
     let mut command = Command::new(program);
-    let rival = Process::spawn(
+    let mut rival = Process::spawn(
         &edge.router,
         command
             .args(["run", "--config"])
@@ -91,6 +91,39 @@ fn a_rival_daemon_is_named_with_its_process(family: Family) {
         "stop"
     ));
     assert!(!diagnosis.names(&[family.pick("IPv6", "IPv4")], ""));
+
+    rival.signal(Signal::SIGINT);
+    rival.wait();
+    assert!(!diagnose_without_daemon(&edge.router, mcastd()).names(&["another multicast routing daemon"], ""));
+    let daemon = edge.start(Model::new(family));
+    edge.expect_picture(&daemon, family.group(1));
+}
+
+/// The name has a dot, as a VLAN's does, which sysctl could take for a separator.
+#[apply(scenario)]
+fn a_link_without_ipv6_is_noted_and_the_advised_setting_mends_it() {
+    let edge = Edge::build();
+    let family = Family::Ipv6;
+    edge.router
+        .ip("link set lan down\nlink set lan name lan.7\nlink set lan.7 up");
+    let switch = [
+        "-w",
+        "net/ipv6/conf/lan.7/disable_ipv6=1",
+        "net/ipv6/conf/lan.7/addr_gen_mode=0",
+    ];
+    edge.router.run("sysctl", &switch);
+    edge.router.link("lan.7").wait_until_running();
+    let brisk = json!({"query-interval": 4, "query-max-response-time": 1});
+    let daemon = edge.start(Model::without_lans(family).downstream("lan.7", brisk));
+    let note = "lan.7: IPv6 is disabled";
+    let diagnosis = wait_for("the doctor notes it", || {
+        let diagnosis = Diagnosis::of(&daemon);
+        diagnosis.has_note(note).then_some(diagnosis)
+    });
+
+    edge.router.run("sh", &["-c", diagnosis.command_for(note)]);
+    edge.expect_picture(&daemon, family.group(1));
+    assert!(!Diagnosis::of(&daemon).has_note(note));
 }
 
 #[apply(scenario)]

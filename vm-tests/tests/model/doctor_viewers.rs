@@ -31,53 +31,80 @@ fn a_lan_that_has_never_reported_is_noted(family: Family) {
     assert!(!Diagnosis::of(&daemon).has_note(&note));
 }
 
-/// The daemon of a LAN whose viewer has been brought to join a channel without its source.
-fn expect_old_join_named(family: Family, model: Model, hold_down: impl Fn(&Edge), cause: &str, remedy: &str) {
-    let edge = Edge::build();
-    let group = family.ssm_group(1);
-    let daemon = edge.start(model);
-    hold_down(&edge);
-    edge.tv1
-        .inject(&wire::older_report(edge.tv1.control_address(family), group));
-    expect_problem(&daemon, &["lan:", &group.to_string(), cause], remedy);
+/// tv1 joins a channel without its source, as a viewer does that has heard an old query.
+///
+/// Linux takes minutes to get over such a query, so the reports are sent behind its back.
+#[track_caller]
+fn expect_old_join_named(edge: &Edge, daemon: &Daemon, group: IpAddr, cause: &str, remedy: &str) {
+    let viewer = edge.tv1.control_address(Family::of(group));
+    edge.tv1.inject(&wire::older_report(viewer, group));
+    expect_problem(daemon, &["lan:", &group.to_string(), cause], remedy);
+}
 
-    // What the viewer sends once nothing holds it down.
+/// tv1 sends what a viewer does once nothing holds it down.
+#[track_caller]
+fn expect_recovery(edge: &Edge, daemon: &Daemon, group: IpAddr) {
     let stream = edge.broadcast(group);
     edge.tv1.report(&[Record::new(Kind::Allow, group, &[stream.source])]);
     edge.lan.expect_stream(&stream);
-    expect_no_problem(&daemon);
+    expect_no_problem(daemon);
 }
 
 #[apply(both_families)]
 fn an_old_querier_that_breaks_ssm_is_named(family: Family) {
-    let switch = family.address("0.0.0.0", "fe80::99");
-    let query = |edge: &Edge| {
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let daemon = edge.start(Model::new(family));
+    let switch_queries_with = |version| {
         let query = Query {
-            version: Version::V2,
+            version,
             ..Query::general(family)
         };
-        edge.tv2.inject(&query.packet(switch));
+        edge.tv2.inject(&query.packet(family.address("0.0.0.0", "fe80::99")));
     };
+    switch_queries_with(Version::V2);
     let cause = family.pick("a switch queries with IGMPv2", "fe80::99 queries with MLDv1");
-    expect_old_join_named(family, Model::new(family), query, cause, "switch its querier off");
+    let remedy = family.pick("or set it to IGMPv3", "or set it to MLDv2");
+    expect_old_join_named(&edge, &daemon, group, cause, remedy);
+
+    switch_queries_with(Version::V3);
+    expect_recovery(&edge, &daemon, group);
 }
 
 #[apply(both_families)]
 fn our_own_old_version_is_named(family: Family) {
-    let model = Model::new(family).inherited(json!({"version": family.pick(2, 1)}));
-    expect_old_join_named(
-        family,
-        model,
-        |_| {},
-        "while we query with",
-        family.pick("`version: 3`", "`version: 2`"),
-    );
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let newest = family.pick(3, 2);
+    let model = |version| Model::new(family).inherited(json!({"version": version}));
+    let daemon = edge.start(model(newest - 1));
+    let remedy = format!("`version: {newest}`");
+    expect_old_join_named(&edge, &daemon, group, "while we query with", &remedy);
+
+    daemon.reload(model(newest));
+    eventually("the LAN hears the newest version", || {
+        let queries = edge.lan.collect(|packet| packet.query().cloned());
+        queries.iter().any(|query| query.version == Version::V3)
+    });
+    expect_recovery(&edge, &daemon, group);
 }
 
 #[apply(both_families)]
 fn a_viewer_with_a_forced_version_is_named(family: Family) {
+    let edge = Edge::build();
+    let group = family.ssm_group(1);
+    let brisk = json!({"query-interval": 4, "query-max-response-time": 1});
+    let daemon = edge.start(Model::new(family).inherited(brisk));
+    let stream = edge.broadcast(group);
+    edge.tv1.force_version(family, family.pick(2, 1));
+    let viewer = edge.tv1.join_source(stream.source, group);
     let sysctl = family.pick("force_igmp_version", "force_mld_version");
-    expect_old_join_named(family, Model::new(family), |_| {}, "names no source", sysctl);
+    expect_problem(&daemon, &["lan:", &group.to_string(), "names no source"], sysctl);
+    assert_eq!(viewer.numbers(&stream), [0; 0]);
+
+    edge.tv1.force_version(family, 0);
+    viewer.expect_stream(&stream);
+    expect_no_problem(&daemon);
 }
 
 #[apply(both_families)]

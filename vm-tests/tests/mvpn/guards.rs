@@ -108,4 +108,13 @@ fn the_doctor_notes_a_vrf_that_leads_into_the_core(core: Family) {
         .filter(|line| line.contains("routed into the core"))
         .collect();
     assert!(matches!(notes[..], [note] if note.contains("VPN red")), "{notes:?}");
+
+    let diagnosis = Diagnosis::read(&result);
+    let command = diagnosis.command_for("routed into the core");
+    for command in [command, &command.replacen("ip ", "ip -6 ", 1)] {
+        net.pes[0].host.run("sh", &["-c", command]);
+    }
+    let _others = [1, 2].map(|index| net.pes[index].start(PeConfig::new(core, net.pes[index].number)));
+    let _viewers = Audience::of_channel(&net, Red, 1).watch();
+    assert!(!Diagnosis::of(&daemon).has_note("routed into the core"));
 }

@@ -102,4 +102,42 @@ fn the_doctor_follows_a_stream_that_does_not_arrive() {
 
     net.pes[1].host.sysctl("ipv4/conf/all/rp_filter", 1);
     expect_finding(&receiver, &["VPN red", "rp_filter"], "net.ipv4.conf.all.rp_filter=0");
+    let diagnosis = Diagnosis::of(&receiver);
+    net.pes[1]
+        .host
+        .run("sh", &["-c", diagnosis.command_for("VPN red: rp_filter")]);
+    audience.let_time_pass();
+    expect_no_problem(&receiver);
+}
+
+/// The second PE is sent the inclusive tunnel, for the third one's viewers, by a PE whose routes it does not import.
+#[apply(both_families)]
+fn route_targets_that_match_in_one_direction_are_named(core: Family) {
+    let net = Backbone::build();
+    let config = |number| PeConfig::new(core, number).without(Blue);
+    let mut one_way = Value::from(config(2));
+    for family in Family::BOTH {
+        let l3vpn = &mut one_way["network-instances"]["network-instance"][0]["l3vpn"];
+        l3vpn[family.name()]["unicast"]["vpn-targets"]["vpn-target"] = json!([
+            {"route-target": format!("0:{AS}:{}", Red.number()), "route-target-type": "export"},
+            {"route-target": format!("0:{AS}:99"), "route-target-type": "import"},
+        ]);
+    }
+    let _sender = net.pes[0].start(config(1));
+    let misled = net.pes[1].start(one_way);
+    let _third = net.pes[2].start(config(3));
+    let mut audience = Audience::of_channel(&net, Red, 1);
+    let third_site = net.pes[2].customer(Red);
+    let stream = &audience.streams[0];
+    let third_viewer = third_site.join_source(stream.source, stream.group);
+    third_viewer.expect_stream(stream);
+    expect_finding(
+        &misled,
+        &["unknown label or group", "unknown PE"],
+        "route targets match in both directions",
+    );
+
+    misled.reload(config(2));
+    let _viewers = audience.watch();
+    expect_no_problem(&misled);
 }
