@@ -127,6 +127,34 @@ fn import_prints_a_valid_file() {
     );
 }
 
+/// Runs a command that prints a configuration with a slip in the name `${LAN}`.
+#[track_caller]
+fn assert_warns_as_check_does(arguments: &[&str]) {
+    let printed = mcastd(arguments);
+    assert!(printed.status.success(), "{}", text(&printed.stderr));
+    let file = file_with(&printed.stdout);
+    let path = file.path().to_str().unwrap();
+    let of_check = text(&mcastd(&["check", path]).stderr);
+    assert!(of_check.contains("${LAN}"), "{of_check}");
+    assert_eq!(text(&printed.stderr), of_check.replace(path, "(output)"));
+}
+
+#[test]
+fn init_prints_the_warnings_of_check() {
+    assert_warns_as_check_does(&["init", "--upstream", "192.0.2.1", "--downstream", "${LAN}"]);
+}
+
+#[test]
+fn import_prints_the_warnings_of_check() {
+    for (format, original) in [
+        ("igmpproxy", "phyint wan upstream\nphyint ${LAN} downstream\n"),
+        ("smcroute", "mroute from wan group 239.1.0.1 to ${LAN}\n"),
+    ] {
+        let original = file_with(original.as_bytes());
+        assert_warns_as_check_does(&["import", format, original.path().to_str().unwrap()]);
+    }
+}
+
 #[test]
 fn the_example_of_rfc_9398_is_valid_as_printed() {
     let Some(path) = shared("rfc/rfc9398.txt") else { return };

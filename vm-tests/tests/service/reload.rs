@@ -122,3 +122,29 @@ fn a_bad_file_changes_nothing_and_the_caller_is_told(family: Family) {
     edge.flush_reports(family);
     expect_untouched(&edge, &edge.lan, &stream);
 }
+
+#[apply(scenario)]
+fn a_reload_prints_and_logs_the_warnings_of_check() {
+    let edge = Edge::build();
+    let family = Family::Ipv4;
+    let daemon = edge.start(one_lan(family));
+    assert_eq!(text(&daemon.call(&["reload"]).stderr), "");
+
+    let slips = one_lan(family)
+        .upstream("wan", json!({"accepted-source": ["239.1.0.0/16"]}))
+        .downstream("${LAN}", json!({}));
+    daemon.write_config(slips);
+    let checked = mcastd().arg("check").arg(daemon.config_path()).output().unwrap();
+    let warnings = text(&checked.stderr);
+    assert!(
+        warnings.contains("accepted-source") && warnings.contains("${LAN}"),
+        "{warnings}"
+    );
+
+    let reloaded = daemon.call(&["reload"]);
+    assert!(reloaded.status.success());
+    assert_eq!(text(&reloaded.stderr), warnings);
+    for warning in warnings.lines() {
+        daemon.expect_log(&["WARN", warning.strip_prefix("warning: ").unwrap()]);
+    }
+}
