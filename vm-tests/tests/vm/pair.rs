@@ -77,6 +77,16 @@ impl Pair {
     }
 }
 
+#[track_caller]
+fn assert_no_gap(tap: &Tap, stream: &Stream) {
+    let mut numbers = tap.numbers(stream);
+    numbers.sort();
+    assert!(
+        numbers.windows(2).all(|pair| pair[1] - pair[0] <= 1),
+        "the picture has a gap: {numbers:?}"
+    );
+}
+
 #[apply(both_families)]
 fn a_standby_that_starts_flaps_or_reloads_leaves_the_stream_to_the_querier(family: Family) {
     let (pair, daemons, _viewer, stream) = Pair::settled(family);
@@ -90,6 +100,31 @@ fn a_standby_that_starts_flaps_or_reloads_leaves_the_stream_to_the_querier(famil
 }
 
 #[apply(both_families)]
+fn a_querier_that_reloads_keeps_the_stream(family: Family) {
+    let pair = Pair::build();
+    let config = ProxyConfig::new("wan", &["lan"])
+        .only(family)
+        .downstream("explicit-tracking", true);
+    let daemons = pair.routers().map(|router| Daemon::start(router, config.clone()));
+    let _viewer = pair.edge.tv1.join(family.group(1));
+    let stream = pair.edge.broadcast(family.group(1));
+    pair.expect_forwarder(0, &stream);
+
+    let later = pair.edge.lan.henceforth();
+    later.expect_stream(&stream);
+    daemons[0].reload(config.downstream("query-interval", 100));
+    eventually("the querier announces its new interval", || {
+        let queries = later.collect(|packet| packet.query().cloned());
+        queries.iter().any(|query| query.interval_code == 100)
+    });
+    pair.expect_forwarder(0, &stream);
+    assert_no_gap(&later, &stream);
+    eventually("the other router stands by", || {
+        text(&daemons[1].call(&["doctor"]).stdout).contains("we stand by")
+    });
+}
+
+#[apply(both_families)]
 fn the_standby_serves_from_the_queriers_stop_until_its_successor_delivers(family: Family) {
     let (pair, mut daemons, _viewer, stream) = Pair::settled(family);
     assert!(daemons[0].stop(Signal::SIGINT).success());
@@ -98,12 +133,7 @@ fn the_standby_serves_from_the_queriers_stop_until_its_successor_delivers(family
     let later = pair.edge.lan.henceforth();
     daemons[0].start_again();
     pair.expect_forwarder(0, &stream);
-    let mut numbers = later.numbers(&stream);
-    numbers.sort();
-    assert!(
-        numbers.windows(2).all(|pair| pair[1] - pair[0] <= 1),
-        "the picture has a gap: {numbers:?}"
-    );
+    assert_no_gap(&later, &stream);
 }
 
 #[apply(both_families)]
