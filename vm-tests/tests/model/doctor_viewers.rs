@@ -93,16 +93,20 @@ fn our_own_old_version_is_named(family: Family) {
 fn a_viewer_with_a_forced_version_is_named(family: Family) {
     let edge = Edge::build();
     let group = family.ssm_group(1);
+    // From before its link exists, or a report that is already due would still name the source.
+    let every_link = edge.tv3.host.link("all");
+    edge.router.ip("link delete lan2");
+    every_link.force_version(family, family.pick(2, 1));
+    edge.plug_lan2();
     let brisk = json!({"query-interval": 4, "query-max-response-time": 1});
     let daemon = edge.start(Model::new(family).inherited(brisk));
     let stream = edge.broadcast(group);
-    edge.tv1.force_version(family, family.pick(2, 1));
-    let viewer = edge.tv1.join_source(stream.source, group);
+    let viewer = edge.tv3.join_source(stream.source, group);
     let sysctl = family.pick("force_igmp_version", "force_mld_version");
-    expect_problem(&daemon, &["lan:", &group.to_string(), "names no source"], sysctl);
+    expect_problem(&daemon, &["lan2:", &group.to_string(), "names no source"], sysctl);
     assert_eq!(viewer.numbers(&stream), [0; 0]);
 
-    edge.tv1.force_version(family, 0);
+    every_link.force_version(family, 0);
     viewer.expect_stream(&stream);
     expect_no_problem(&daemon);
 }
