@@ -33,6 +33,13 @@ impl Router {
         });
     }
 
+    /// Whether the source has state, and no packet is known to have come through its input.
+    pub fn awaits_data(&self, channel: Channel) -> bool {
+        let group = self.groups.get(&channel.group);
+        let source = group.and_then(|group| group.sources.get(&channel.source));
+        source.is_some_and(|source| source.flow != Flow::None && source.arrives_on != source.input)
+    }
+
     /// The kernel has no route for the channel any more.
     pub fn on_flow_end(&mut self, channel: Channel) {
         let group = self.groups.get_mut(&channel.group);

@@ -20,9 +20,11 @@ fn masked(address: IpAddr, flags: u8, length: u8) -> Vec<u8> {
     [vec![Family::of(address).pick(1, 2), 0, flags, length], octets(address)].concat()
 }
 
+type Injector = Box<dyn Fn(&[u8])>;
+
 pub struct MockRouter {
     address: IpAddr,
-    inject: Box<dyn Fn(&[u8])>,
+    inject: Injector,
 }
 
 impl MockRouter {

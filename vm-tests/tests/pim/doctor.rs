@@ -36,6 +36,7 @@ fn the_doctor_leads_along_a_source_tree(family: Family) {
 fn routers_that_disagree_about_the_rp_are_named(family: Family) {
     let net = Domain::build(family);
     let [first, middle, last] = net.configs();
+    let last = last.link("left", json!({"jp-interval": 2, "jp-holdtime": 210}));
     let rp = net.first.loopback(family);
     let _others = [net.first.start(first.rp(rp)), net.last.start(last.rp(rp))];
     let daemon = net.middle.start(middle.clone().rp(net.middle.loopback(family)));

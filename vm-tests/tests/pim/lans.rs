@@ -6,6 +6,8 @@ use crate::prelude::*;
 /// source --1-- [first] --2-- [2] --+--4-- viewer
 ///                      --3-- [3] --+
 /// ```
+///
+/// Router 3 is the DR, and router 2 has the better route and so wins an Assert.
 struct Pair {
     first: Node,
     routers: [Node; 2],
@@ -24,7 +26,8 @@ impl Pair {
         hub.ip("link add name hub up type bridge mcast_snooping 0");
         for router in &routers {
             connect(router.number, (&first, &format!("to{}", router.number)), (router, "up"));
-            router.route(&[1], &[], (router.number, 1));
+            let metric = format!("metric {}", 2000 + router.number);
+            router.route_with(&[1], &[], (router.number, 1), &metric);
         }
         for node in routers.iter().chain([&viewer]) {
             let port = format!("p{}", node.number);
@@ -80,12 +83,6 @@ fn the_dr_alone_serves_viewers_whoever_queries(family: Family) {
 #[apply(both_families)]
 fn an_assert_leaves_the_lan_to_the_router_with_the_better_route(family: Family) {
     let net = Pair::build();
-    net.routers[1].host.ip(&format!(
-        "route flush {}/{}",
-        Node::address_of(family, 1, 0),
-        family.pick(24, 64)
-    ));
-    net.routers[1].route_with(&[1], &[], (3, 1), "metric 5000");
     let screen = Tap::on(&net.viewer.host);
     let (_first, [_winner, loser]) = net.start(family);
     loser.expect_log(&["lan", "is a PIM neighbour"]);

@@ -165,8 +165,10 @@ impl UnicastEnd {
     }
 }
 
-/// Reads one message, with the index of the link that it came in on.
-pub(super) fn receive_unicast(socket: &Socket, buffer: &mut [u8]) -> io::Result<(u32, Result<Packet, DecodeError>)> {
+/// A message, with the index of the link that it came in on.
+type Arrival = (u32, Result<Packet, DecodeError>);
+
+pub(super) fn receive_unicast(socket: &Socket, buffer: &mut [u8]) -> io::Result<Option<Arrival>> {
     let mut control = nix::cmsg_space!(libc::in6_pktinfo);
     let mut parts = [IoSliceMut::new(buffer)];
     let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
@@ -177,10 +179,17 @@ pub(super) fn receive_unicast(socket: &Socket, buffer: &mut [u8]) -> io::Result<
     let info = message.cmsgs()?.next();
     let bytes = &buffer[..length];
     match (info, sender) {
-        (Some(ControlMessageOwned::Ipv4PacketInfo(info)), _) => Ok((info.ipi_ifindex as u32, Packet::decode(bytes))),
+        (Some(ControlMessageOwned::Ipv4PacketInfo(info)), _) => {
+            Ok(Some((info.ipi_ifindex as u32, Packet::decode(bytes))))
+        }
         (Some(ControlMessageOwned::Ipv6PacketInfo(info)), Some(sender)) => {
-            let packet = Packet::decode_payload(sender.into(), info.ipi6_addr.s6_addr.into(), bytes);
-            Ok((info.ipi6_ifindex, packet))
+            let destination = IpAddr::from(info.ipi6_addr.s6_addr);
+            // A raw socket for IPv6 also gets what the links' own sockets do.
+            if destination.is_multicast() {
+                return Ok(None);
+            }
+            let packet = Packet::decode_payload(sender.into(), destination, bytes);
+            Ok(Some((info.ipi6_ifindex, packet)))
         }
         _ => Err(io::ErrorKind::InvalidData.into()),
     }

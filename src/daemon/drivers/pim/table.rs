@@ -17,11 +17,11 @@ use crate::daemon::kernel::read_batch;
 use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::pim::{Action, Interface, LinkId, Notice, Router, SavedRouter};
-use crate::proxy::{Port, PortId, Proxy};
+use crate::proxy::{Channel, Port, PortId, Proxy};
 use crate::state::event::{Event, InterfaceEvent};
 use crate::state::{PimTableStatus, TableId};
 use crate::time::Time;
-use crate::wire::pim::Packet;
+use crate::wire::pim::{Assert, Message, Packet};
 
 pub(super) struct Table {
     pub id: TableId,
@@ -37,6 +37,8 @@ pub(super) struct Table {
     has_saved_flows: bool,
     ports: BTreeMap<Interface, PortId>,
     interfaces: BTreeMap<PortId, Interface>,
+    /// Those of this turn that have to wait for a look at the kernel's counters.
+    asserts: Vec<(LinkId, Packet)>,
     send_failures: u64,
     log: RateLimit,
 }
@@ -58,6 +60,14 @@ fn settings_for(vrf: Option<&str>, pim: &Pim) -> Pim {
     }
 }
 
+/// The flow that an Assert is about, if the router does not know whether it gets that itself.
+fn awaiting_data(router: &Router, packet: &Packet) -> Option<Channel> {
+    let Message::Assert(Assert { group, source, .. }) = packet.message else {
+        return None;
+    };
+    Some(Channel { group, source: source? }).filter(|&channel| router.awaits_data(channel))
+}
+
 impl Table {
     pub fn new(now: Time, id: TableId, vrf: Option<(u32, String)>) -> Self {
         Self {
@@ -71,6 +81,7 @@ impl Table {
             has_saved_flows: false,
             ports: BTreeMap::new(),
             interfaces: BTreeMap::new(),
+            asserts: Vec::new(),
             send_failures: 0,
             log: RateLimit::default(),
         }
@@ -145,15 +156,19 @@ impl Table {
         for (&id, end) in &self.links {
             busy |= read_batch(&end.socket, context, |socket| {
                 if let (bytes, Origin::Neighbour) = socket.receive(&end.link, buffer)? {
-                    self.router
-                        .on_packet(now, Some(id), Packet::decode(bytes), &self.routes);
+                    match Packet::decode(bytes) {
+                        Ok(packet) if awaiting_data(&self.router, &packet).is_some() => self.asserts.push((id, packet)),
+                        packet => self.router.on_packet(now, Some(id), packet, &self.routes),
+                    }
                 }
                 Ok(())
             });
         }
         if let Some(unicast) = &self.unicast {
             busy |= read_batch(&unicast.socket, context, |socket| {
-                let (index, packet) = receive_unicast(socket, buffer)?;
+                let Some((index, packet)) = receive_unicast(socket, buffer)? else {
+                    return Ok(());
+                };
                 // The default table's socket also gets what arrives in every VRF.
                 if self.vrf.is_some() || !in_vrfs.contains(&index) {
                     self.router.on_packet(now, None, packet, &self.routes);
@@ -168,10 +183,14 @@ impl Table {
         if !driver.is_inheriting() && std::mem::take(&mut self.has_saved_flows) {
             self.router.forget_flows();
         }
-        let mut proxy = driver.proxy_mut(self.id);
-        if let Some(proxy) = &mut proxy {
-            self.take_news(now, proxy);
+        for (link, packet) in std::mem::take(&mut self.asserts) {
+            if let Some(channel) = awaiting_data(&self.router, &packet) {
+                self.look_for_data(now, channel, driver);
+            }
+            self.router.on_packet(now, Some(link), Ok(packet), &self.routes);
         }
+        self.take_news(now, driver);
+        let mut proxy = driver.proxy_mut(self.id);
         if self.routes.take_change() {
             self.router.on_route_change();
         }
@@ -180,7 +199,18 @@ impl Table {
         }
     }
 
-    fn take_news(&mut self, now: Time, proxy: &mut Proxy) {
+    /// If a flow's first packet was another router's copy, the kernel says nothing of those that then come the right
+    /// way. Only its counters show that we have the SPTbit, and so may assert.
+    fn look_for_data(&mut self, now: Time, channel: Channel, driver: &ProxyDriver) {
+        if let Some(input) = driver.proven_input(self.id, channel)
+            && let Some(&interface) = self.interfaces.get(&input)
+        {
+            self.router.on_data(now, channel, Some(interface), false, &self.routes);
+        }
+    }
+
+    fn take_news(&mut self, now: Time, driver: &mut ProxyDriver) {
+        let Some(proxy) = driver.proxy_mut(self.id) else { return };
         let news = proxy.take_pim_news();
         for group in news.groups {
             let mut members = Vec::new();
@@ -195,6 +225,10 @@ impl Table {
                 self.router.on_flow_end(channel);
                 continue;
             };
+            if self.router.awaits_data(channel) {
+                self.look_for_data(now, channel, driver);
+            }
+            let Some(proxy) = driver.proxy_mut(self.id) else { return };
             let port = proxy.port(id);
             let interface = match self.interfaces.get(&id) {
                 Some(&interface) => Some(interface),

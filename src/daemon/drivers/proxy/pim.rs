@@ -5,7 +5,7 @@ use mcastd_netlink::Link;
 use super::restart::Inheritance;
 use super::{ProxyDriver, address};
 use crate::membership::Attachment;
-use crate::proxy::{PortId, Proxy};
+use crate::proxy::{Channel, PortId, Proxy};
 use crate::state::TableId;
 
 /// One that runs, and has PIM or is the register tunnel.
@@ -37,6 +37,14 @@ impl ProxyDriver {
             }
         }
         ports
+    }
+
+    /// The input of the channel's route, if packets have come through it.
+    pub fn proven_input(&self, table: TableId, channel: Channel) -> Option<PortId> {
+        let table = self.tables.get(&table)?;
+        let input = table.proxy.route(channel)?.input;
+        let counters = table.kernel.as_ref()?.counters(channel);
+        (counters.packets > counters.wrong_interface).then_some(input)
     }
 
     pub fn proxy_mut(&mut self, table: TableId) -> Option<&mut Proxy> {
