@@ -190,6 +190,8 @@ routing:
             static-rp:
               ipv4-rp:
                 - {rp-address: 192.0.2.6, vrf: [red], sm: {policy-name: all, override: true}}
+                - {rp-address: 192.0.2.8, bidir: {policy-name: all, override: false}}
+          bidir: {}
           sm:
             asm:
               anycast-rp: {ipv4-anycast-rp: [{anycast-address: 192.0.2.6, rp-address: 192.0.2.7}]}
@@ -213,6 +215,7 @@ routing:
                 jp-holdtime: 80
                 override-interval: 900
                 propagation-delay: 100
+                bidir: {}
                 sm: {}
               - {address-family: ipv6, hello-multiplier: 4, jp-multiplier: 5, sm: {passive: true}}
     bgp:
@@ -245,7 +248,8 @@ network-instances:
               auto-discovery-mode: bgp
               mvpn-type: ng-mvpn
               is-sender-site: true
-              rpt-spt-mode: spt-only
+              rpt-spt-mode: rpt-spt
+              rpt-prune-delay: 9
               upstream-selection: hash
               max-flows: 9
               default-boundary: false
@@ -273,6 +277,7 @@ network-instances:
                   ipv4-source-addr: 198.51.100.0
                   ipv4-source-masklength: 24
                 - {tunnel-type: ingress-replication, group-acl-ipv4: all}
+                - {tunnel-type: bidir-pim, bidir-group-pool-addr: 239.9.11.0, bidir-group-pool-masklength: 24}
         ipv6:
           unicast: *unicast
           multicast:

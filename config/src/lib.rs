@@ -25,6 +25,7 @@ pub use model::pim::{AnycastRp, Period, Pim, PimInterface, SptSwitch, StaticRp};
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::restconf::Restconf;
+pub use model::signaling::{Discovery, Signaling};
 pub use model::static_multicast::{StaticInterface, StaticJoin, StaticMulticast, StaticRoute};
 pub use model::upstream::{ProxyInstance, Upstream};
 pub use model::vpn::{Vpn, groups_overlap, stable_hash};

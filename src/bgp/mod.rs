@@ -156,7 +156,10 @@ impl Router {
         self.actions.push(Action::Tell(neighbor, notice));
     }
 
-    fn imports(&self, attributes: &Attributes) -> bool {
+    fn imports(&self, Destination(_, nlri): Destination, attributes: &Attributes) -> bool {
+        if let Some(target) = nlri.implied_target() {
+            return self.import_targets.contains(&target);
+        }
         attributes
             .targets
             .iter()
@@ -248,7 +251,7 @@ impl Speaker {
         self.router.import_targets = targets;
         let mut foreign = Vec::new();
         for (&path, attributes) in &self.router.received {
-            if !self.router.imports(attributes) {
+            if !self.router.imports(path.0, attributes) {
                 foreign.push((path, Arc::clone(attributes)));
             }
         }
@@ -259,6 +262,14 @@ impl Speaker {
             if let Some(peer) = self.peers.get_mut(&neighbor) {
                 peer.drop_foreign(destination, &attributes, &mut self.router);
             }
+        }
+    }
+
+    /// Routes that the last policy did not accept are asked for again.
+    pub fn change_policy(&mut self, now: Time, policy: ImportPolicy) {
+        self.router.policy = policy;
+        for peer in self.peers.values_mut() {
+            peer.on_new_policy(now, &mut self.router);
         }
     }
 

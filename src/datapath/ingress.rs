@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use mcastd_netlink::Tun;
 
-use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets, deliver};
+use super::receiver::deliver_if;
+use super::{Inbox, Incoming, Meters, Published, Receiver, Sockets};
 use crate::state::CoreCounters;
 use crate::tunnel::{Admission, Arrival, Meter, ProviderTunnelId, TunnelBindings, UnknownBinding};
 use crate::wire::DecodeError;
@@ -87,22 +88,18 @@ impl Ingress {
             return;
         };
         match self.bindings.get(tunnel_id, datagram.peer.ip()) {
-            Ok(arrivals) => self.deliver_to_vpns(arrivals, packet),
+            Ok(arrivals) => self.deliver_to_vpns(tunnel_id, arrivals, packet),
             Err(UnknownBinding::Tunnel) => meters.unknown_tunnel.add(1),
             Err(UnknownBinding::Pe) => meters.unknown_pe.add(1),
         }
     }
 
-    fn deliver_to_vpns(&self, arrivals: &[Arrival], packet: &[u8]) {
+    fn deliver_to_vpns(&self, tunnel_id: ProviderTunnelId, arrivals: &[Arrival], packet: &[u8]) {
         for arrival in arrivals {
             if let Some(vpn) = self.vpns.get(&arrival.vpn) {
-                deliver(
-                    &vpn.tun,
-                    &vpn.admission,
-                    &vpn.meters,
-                    SocketAddr::new(arrival.root, 0),
-                    packet,
-                );
+                deliver_if(&vpn.tun, &vpn.meters, packet, |channel| {
+                    vpn.admission.take_from_core(channel, tunnel_id, arrival.root)
+                });
             }
         }
     }

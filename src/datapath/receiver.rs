@@ -120,6 +120,13 @@ impl<F: FnMut(Incoming<'_>) -> bool> Reader<F> {
 
 /// Writes a packet that came out of a tunnel to the device, if it was asked for from this peer.
 pub fn deliver(device: &Tun, admission: &Admission, meters: &Meters, peer: SocketAddr, bytes: &[u8]) {
+    deliver_if(device, meters, bytes, |channel| {
+        Some(admission.get(channel)?.take(peer))
+    });
+}
+
+/// Likewise by the verdict on its flow, which is `None` for one that is not wanted.
+pub(super) fn deliver_if(device: &Tun, meters: &Meters, bytes: &[u8], judge: impl FnOnce(Channel) -> Option<Verdict>) {
     let Some((datagram, packet)) = Datagram::multicast_data(bytes) else {
         meters.malformed.add(1);
         return;
@@ -128,11 +135,11 @@ pub fn deliver(device: &Tun, admission: &Admission, meters: &Meters, peer: Socke
         group: datagram.destination,
         source: datagram.source,
     };
-    let Some(admitted) = admission.get(channel) else {
+    let Some(verdict) = judge(channel) else {
         meters.unwanted.add(1);
         return;
     };
-    match admitted.take(peer) {
+    match verdict {
         Verdict::WrongPeer | Verdict::Duplicate => meters.wrong_peer.add(1),
         Verdict::Deliver => match device.write(packet) {
             Ok(()) => meters.delivered.add(1),

@@ -1,6 +1,6 @@
 //! Findings about BGP sessions: those that are down, and those that cannot carry what the VPNs need.
 
-use mcastd_config::Family;
+use mcastd_config::{Discovery, Family};
 
 use super::{Finding, SHOWN_OF_A_KIND, note, problem};
 use crate::bgp::{NeighborStatus, SessionParameters, State};
@@ -13,12 +13,19 @@ pub(super) fn examine(status: &MvpnStatus) -> Vec<Finding> {
     for family in Family::BOTH {
         let instances = status.vpns.iter().flat_map(|vpn| &vpn.instances);
         let instances: Vec<_> = instances.filter(|instance| instance.family == family).collect();
-        if !instances.is_empty() {
+        if instances
+            .iter()
+            .any(|instance| instance.discovery == Discovery::McastVpn)
+        {
             findings.extend(unable(status, AfiSafi(family, Safi::McastVpn)));
         }
         if instances.iter().any(|instance| instance.is_sender) {
             findings.extend(unable(status, AfiSafi(family, Safi::VpnMulticast)));
         }
+    }
+    let mut instances = status.vpns.iter().flat_map(|vpn| &vpn.instances);
+    if instances.any(|instance| instance.discovery == Discovery::MdtSafi && !instance.is_open) {
+        findings.extend(unable(status, AfiSafi::MDT));
     }
     findings
 }
@@ -72,6 +79,12 @@ fn lack(session: &SessionParameters, wanted: AfiSafi) -> (String, &'static str) 
         return (
             format!("does not speak MCAST-VPN (SAFI 5) for {family}, so no tunnel and no join passes through it"),
             "enable that address family on it, or use a route reflector that has it",
+        );
+    }
+    if safi == Safi::Mdt {
+        return (
+            "does not speak the MDT SAFI (66), so no default MDT is announced through it".to_owned(),
+            "enable that address family on it, or give the default MDT a shared tree",
         );
     }
     let effect = format!("so it gets no route to our {family} sources, and cannot choose this PE");

@@ -83,7 +83,7 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
             "run `sysctl -w net.ipv4.conf.all.rp_filter=0`, and filter on single interfaces instead",
         ));
     }
-    if status.is_attached && status.members == 0 {
+    if status.is_attached && status.members == 0 && !status.is_open {
         findings.push(note(
             format!(
                 "VPN {name}: no other PE is known for {family}{}",
@@ -171,6 +171,15 @@ fn sourceless(snapshot: &Snapshot, instance: VpnInstance<'_>) -> Option<Finding>
         return None;
     }
     let groups = short_list(groups, SHOWN_OF_A_KIND);
+    if instance.status.has_shared_trees {
+        return Some(note(
+            format!(
+                "VPN {}: nothing comes down the shared tree of {groups}",
+                instance.vpn.name
+            ),
+            "check that the source is sending, that `show pim` has an RP, and that a sender site has a route to that",
+        ));
+    }
     Some(note(
         format!(
             "VPN {}: no PE announces an active source of {groups}",

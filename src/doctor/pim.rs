@@ -98,6 +98,11 @@ fn unserved(evidence: &Evidence<'_>, table: &PimTableStatus, tree: &TreeRow) -> 
     match tree.way {
         Way::NoRp | Way::NoRoute | Way::WithoutPim(_) if is_left_to_others => None,
         Way::Local => None,
+        Way::Connected(_) if tree.is_bidirectional => None,
+        Way::NoDf(link) => Some(problem(
+            format!("no router on {} forwards for the RPA {root}", table.link_name(link)),
+            "give that link `bidir: {}` at both ends, and the neighbour this RPA and a route to it",
+        )),
         Way::NoRp => Some(problem(
             "no RP is known, so only sources on our own links are found",
             "add a `static-rp`, run a bootstrap router, or have the viewer name the source",

@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
+use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, Signaling, stable_hash};
 
 use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
+use super::policy::{IMPORT_POLICY, POLICY_WITH_PIM};
 use super::vrf::Setup;
-use super::{ProviderEdge, Vpn, VpnId};
+use super::{ProviderEdge, Vpn, VpnId, customers_of};
 use crate::bgp::Speaker;
 use crate::time::{Time, fired};
-use crate::wire::bgp::Destination;
 
 /// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
 const QUARANTINE: Duration = Duration::from_secs(30);
@@ -39,6 +39,13 @@ impl ProviderEdge {
         self.set_up_instances();
         let targets = self.importers.iter().map(|&(target, _)| target).collect();
         self.speaker.set_import_targets(now, targets);
+
+        let mut families = wanted.iter().flat_map(|vpn| &vpn.families);
+        let has_pim = families.any(|family| family.signaling == Signaling::Pim);
+        if std::mem::replace(&mut self.has_pim_signaling, has_pim) != has_pim {
+            self.speaker
+                .change_policy(now, if has_pim { POLICY_WITH_PIM } else { IMPORT_POLICY });
+        }
     }
 
     /// Remembers the identifiers that change or go.
@@ -46,7 +53,9 @@ impl ProviderEdge {
         let until = self.end_of_quarantine(now).max(now + old_memory);
         for vpn in self.vpns.values() {
             if !wanted.contains(&vpn.settings) {
-                self.released.push((VpnIdentifiers::of(&vpn.settings), until));
+                let identifiers = VpnIdentifiers::of(&vpn.settings);
+                let until = identifiers.in_use_until(now, until);
+                self.released.push((identifiers, until));
             }
         }
     }
@@ -137,7 +146,7 @@ impl ProviderEdge {
                     instance.set_unreachable(&self.next_hops.unreachable);
                     offer_all_routes(&self.speaker, instance);
                 }
-                for target in instance.targets() {
+                for target in instance.vrf.targets() {
                     self.importers.insert((target, number));
                 }
             }
@@ -146,9 +155,9 @@ impl ProviderEdge {
 }
 
 fn offer_all_routes(speaker: &Speaker, instance: &mut Instance) {
-    for (&(Destination(family, nlri), neighbor), attributes) in speaker.received() {
-        if family == instance.vrf.settings().family {
-            instance.offer(nlri, neighbor, Some(attributes));
+    for (&(destination, neighbor), attributes) in speaker.received() {
+        if customers_of(destination).any(|family| family == instance.vrf.settings().family) {
+            instance.offer(destination.1, neighbor, Some(attributes));
         }
     }
 }

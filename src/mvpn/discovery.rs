@@ -1,12 +1,19 @@
 //! What a VRF says of itself: that it is there, its prefixes and its active sources.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use ipnet::IpNet;
-use mcastd_config::Tracking;
+use mcastd_config::{Family, Tracking, TunnelType};
 
 use super::resources::Resource;
 use super::vrf::Vrf;
 use crate::proxy::Channel;
-use crate::wire::bgp::{Attributes, Nlri, Pmsi, Target, Tunnel};
+use crate::tunnel::TunnelBindings;
+use crate::wire::bgp::{Attributes, Destination, Nlri, Pmsi, Target, Tunnel};
+
+/// Each is bound for every member. Further ones are bound only for the members that name them.
+const MAX_BIDIRECTIONAL_TREES: usize = 8;
 
 /// Section 9.1: the bindings of the other members' inclusive tunnels, and our Intra-AS I-PMSI A-D route.
 pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
@@ -14,6 +21,11 @@ pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
         return Vec::new();
     }
     let mut resources = inclusive_bindings(vrf);
+    resources.extend(bidirectional_bindings(vrf));
+    if vrf.has_mdt_joins() {
+        resources.extend(mdt_route(vrf));
+        return resources;
+    }
     let nlri = Nlri::Inclusive {
         origin: vrf.address(),
         rd: vrf.setup.rd,
@@ -26,11 +38,45 @@ pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
     resources
 }
 
+/// RFC 6037 section 4.4.1. A PE's RD and group say all, so it has no route target.
+fn mdt_route(vrf: &Vrf) -> Option<Resource> {
+    let (IpAddr::V4(origin), IpAddr::V4(group)) = (vrf.address(), vrf.default_mdt()?) else {
+        return None;
+    };
+    let rd = vrf.setup.rd;
+    let destination = Destination(Family::Ipv4, Nlri::Mdt { group, origin, rd });
+    Some(Resource::Route(destination, Attributes::new(origin.into(), []).into()))
+}
+
+/// RFC 7582 section 3.2.3: each member may send on any of the VPN's bidirectional trees, and need name none.
+fn bidirectional_bindings(vrf: &Vrf) -> Vec<Resource> {
+    let own = vrf
+        .settings()
+        .inclusive
+        .filter(|tunnel| tunnel.kind == TunnelType::BidirPim);
+    let mut groups = BTreeSet::from_iter(own.and_then(|tunnel| tunnel.group));
+    for member in vrf.routes.members() {
+        if let Some(pmsi) = member.pmsi
+            && let Tunnel::Bidir { group, .. } = pmsi.tunnel
+            && vrf.group_binding(pmsi, member.origin, member.rd).is_some()
+            && groups.len() < MAX_BIDIRECTIONAL_TREES
+        {
+            groups.insert(group);
+        }
+    }
+    let mut resources = Vec::new();
+    for member in vrf.routes.members().filter(|member| vrf.is_core_address(member.origin)) {
+        let bind = |&group| Resource::Binding(vrf.shared_binding(group, member.origin, member.rd));
+        resources.extend(groups.iter().map(bind));
+    }
+    resources
+}
+
 /// With ingress replication the attribute says how to send to us, and otherwise what we send on.
 fn inclusive_pmsi(vrf: &Vrf) -> Option<Pmsi> {
     let tunnel = vrf.settings().inclusive?;
     let label = vrf.inclusive_label();
-    if label.is_none() && !vrf.is_sender() {
+    if label.is_none() && !vrf.sends_on_inclusive() {
         return None;
     }
     Some(Pmsi {
@@ -42,6 +88,10 @@ fn inclusive_pmsi(vrf: &Vrf) -> Option<Pmsi> {
 
 fn inclusive_bindings(vrf: &Vrf) -> Vec<Resource> {
     let mut resources = Vec::new();
+    if let Some(group) = vrf.open_tunnel().and_then(|tunnel| tunnel.group) {
+        let binding = vrf.shared_binding(group, TunnelBindings::ANY_PE, vrf.setup.rd);
+        resources.push(Resource::Binding(binding));
+    }
     let label = vrf.inclusive_label();
     if let Some(label) = label {
         // A binding that no other PE matches lets the data path tell an unknown PE from an unknown label.
@@ -79,7 +129,12 @@ pub(super) fn prefix_route(vrf: &Vrf, prefix: IpNet) -> Option<Resource> {
         labelled: false,
     };
     let targets = vrf.settings().prefix_targets.export.iter().copied().map(Target::Plain);
+    let connector = match vrf.address() {
+        IpAddr::V4(address) if vrf.has_mdt_joins() => Some(address),
+        _ => None,
+    };
     let attributes = Attributes {
+        connector,
         route_import: Some(vrf.route_import()),
         source_as: Some(vrf.setup.identity.as_number),
         ..Attributes::new(vrf.address(), targets)
@@ -87,7 +142,7 @@ pub(super) fn prefix_route(vrf: &Vrf, prefix: IpNet) -> Option<Resource> {
     Some(vrf.route(nlri, attributes))
 }
 
-/// Section 14.1.
+/// Sections 13.1 and 14.1.
 pub(super) fn source_active_route(vrf: &Vrf, Channel { group, source }: Channel) -> Option<Resource> {
     if vrf.is_source_specific(group) || vrf.settings().boundary.stops(group) || !vrf.is_sender() {
         return None;

@@ -16,7 +16,11 @@ pub(super) enum Owner {
     AutoDiscovery,
     Prefix(IpNet),
     ActiveSource(Channel),
+    /// A source that another PE has joined.
+    JoinedSource(Channel),
     ReceivedFlow(Channel),
+    /// With its RP as the source.
+    SharedTree(Channel),
     Spmsi(Selector),
 }
 

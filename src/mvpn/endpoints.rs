@@ -1,16 +1,18 @@
 //! From one of our P-tunnels to the endpoints that get a copy of each packet.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
-use mcastd_config::{Family, Tracking};
+use mcastd_config::{Family, Signaling, Tracking};
 
 use super::imported::Leaf;
 use super::vrf::{FIRST_LABEL, Vrf};
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
-use crate::tunnel::{Header, Target, Targets};
+use crate::tunnel::{DefaultTunnel, EmulatedLan, Header, ProviderTunnelId, Target, Targets};
 use crate::wire::bgp::{Pmsi, SelectiveRoute, Selector, Tunnel};
 use crate::wire::encapsulation::{MPLS_PORT, gre_header, mpls_header, overhead};
+use crate::wire::pim::all_pim_routers;
 
 /// The port that stands for GRE in the data path's table.
 const GRE: u16 = 0;
@@ -43,6 +45,39 @@ pub(super) fn of_leaf(vrf: &Vrf, pmsi: Option<Pmsi>) -> Option<Endpoint> {
         return None;
     }
     Some(endpoint(vrf, address, MPLS_PORT, mpls_header(pmsi.label)))
+}
+
+/// Shared trees and PIM itself send before any flow is bound to a tunnel.
+pub(super) fn default_tunnel(vrf: &Vrf) -> Option<Arc<DefaultTunnel>> {
+    let settings = vrf.settings();
+    if settings.signaling == Signaling::SptOnly || !vrf.sends_on_inclusive() || vrf.setup.is_quarantined {
+        return None;
+    }
+    let control = Channel {
+        group: all_pim_routers(settings.family),
+        source: settings.address_on_tunnel(vrf.address()),
+    };
+    Some(Arc::new(DefaultTunnel {
+        targets: inclusive(vrf),
+        boundary: vrf.is_sender().then(|| settings.boundary.clone()),
+        control: (settings.signaling == Signaling::Pim).then_some(control),
+    }))
+}
+
+pub(super) fn emulated_lan(vrf: &Vrf) -> Option<Arc<EmulatedLan>> {
+    let settings = vrf.settings();
+    if settings.signaling != Signaling::Pim || !vrf.is_attached {
+        return None;
+    }
+    let group = if vrf.has_mdt_joins() {
+        settings.inclusive?.group
+    } else {
+        None
+    };
+    Some(Arc::new(EmulatedLan {
+        boundary: settings.boundary.clone(),
+        default_mdt: group.map(ProviderTunnelId::Group),
+    }))
 }
 
 /// Section 9.1.2.

@@ -1,14 +1,19 @@
 //! The Route Distinguisher and the P-multicast groups by which other PEs tell a VPN's routes and packets.
 
 use ipnet::IpNet;
-use mcastd_config::{RouteDistinguisher, Vpn, groups_overlap};
+use mcastd_config::{Discovery, RouteDistinguisher, Vpn, groups_overlap};
 use serde::{Deserialize, Serialize};
+
+use super::data_mdts::MDT_DATA_TIMEOUT;
+use crate::time::Time;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct VpnIdentifiers {
     pub name: String,
     rd: Option<RouteDistinguisher>,
     provider_groups: Vec<IpNet>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_mdt_joins: bool,
 }
 
 impl VpnIdentifiers {
@@ -17,6 +22,19 @@ impl VpnIdentifiers {
             name: vpn.name.clone(),
             rd: vpn.rd,
             provider_groups: vpn.provider_groups().collect(),
+            has_mdt_joins: vpn
+                .families
+                .iter()
+                .any(|family| family.discovery != Discovery::McastVpn),
+        }
+    }
+
+    /// For those that are released now. Nothing withdraws an MDT Join, so other PEs keep it until it times out.
+    pub fn in_use_until(&self, now: Time, in_bgp_until: Time) -> Time {
+        if self.has_mdt_joins {
+            in_bgp_until.max(now + MDT_DATA_TIMEOUT)
+        } else {
+            in_bgp_until
         }
     }
 

@@ -26,6 +26,17 @@ pub(super) struct UpstreamPe {
     pub source_as: Option<u32>,
 }
 
+impl UpstreamPe {
+    /// One that is listened to, and not joined at.
+    pub fn at(pe: IpAddr, rd: RouteDistinguisher) -> Self {
+        Self {
+            import: RouteImport { pe, number: 0 },
+            rd,
+            source_as: None,
+        }
+    }
+}
+
 /// A VRF on another PE.
 pub(super) struct Member {
     pub origin: IpAddr,
@@ -42,6 +53,8 @@ pub(super) struct Leaf {
 #[derive(Default)]
 pub(super) struct Imported {
     routes: BTreeMap<(Nlri, IpAddr), Arc<Attributes>>,
+    /// The S-PMSI A-D routes for single flows, by their flows. Each has its neighbour.
+    by_flow: BTreeSet<(Channel, SelectiveRoute, IpAddr)>,
     /// The next hops to which the core has no route.
     pub unreachable: Arc<BTreeSet<IpAddr>>,
 }
@@ -54,7 +67,81 @@ impl Imported {
             Some(new) => self.routes.insert(key, Arc::clone(new)),
             None => self.routes.remove(&key),
         };
+        if let Nlri::Selective(route) = nlri
+            && let (Some(source), Some(group)) = (route.selector.source, route.selector.group)
+        {
+            let entry = (Channel { group, source }, route, neighbor);
+            if attributes.is_some() {
+                self.by_flow.insert(entry);
+            } else {
+                self.by_flow.remove(&entry);
+            }
+        }
         old != attributes
+    }
+
+    pub fn clear(&mut self) {
+        self.routes.clear();
+        self.by_flow.clear();
+    }
+
+    /// The S-PMSI A-D routes for single flows of the channel's group, from its source on.
+    pub fn tunnels_from(&self, first: Channel) -> impl Iterator<Item = (Channel, SelectiveRoute)> {
+        let lowest = SelectiveRoute {
+            root: LOWEST,
+            selector: Selector::default(),
+            rd: LOWEST_RD,
+        };
+        let entries = self.by_flow.range((first, lowest, LOWEST)..);
+        entries.map_while(move |&(channel, route, _)| (channel.group == first.group).then_some((channel, route)))
+    }
+
+    pub fn tunnels_of(&self, channel: Channel) -> impl Iterator<Item = SelectiveRoute> {
+        let routes = self.tunnels_from(channel).take(MAX_CANDIDATES);
+        routes.map_while(move |(other, route)| (other == channel).then_some(route))
+    }
+
+    /// Some of them more than once.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.routes.keys().filter_map(|&(nlri, _)| match nlri {
+            Nlri::Prefix { prefix, .. } => Some(prefix),
+            _ => None,
+        })
+    }
+
+    fn shared_joins_from(&self, group: IpAddr) -> impl Iterator<Item = Join> {
+        let first = Nlri::SharedTreeJoin(Join {
+            group,
+            source: LOWEST,
+            rd: LOWEST_RD,
+            source_as: 0,
+        });
+        self.starting_at(first).map_while(|(nlri, _)| match nlri {
+            Nlri::SharedTreeJoin(join) => Some(join),
+            _ => None,
+        })
+    }
+
+    /// Those with a Shared Tree Join, some of them more than once.
+    pub fn shared_groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.shared_joins_from(LOWEST).map(|join| join.group)
+    }
+
+    /// The RPs that the group's Shared Tree Joins name.
+    pub fn joined_rps(&self, group: IpAddr) -> impl Iterator<Item = IpAddr> {
+        let joins = self.shared_joins_from(group).take(MAX_CANDIDATES);
+        joins.map_while(move |join| (join.group == group).then_some(join.source))
+    }
+
+    /// The highest PE that says so in a Source Active A-D route.
+    pub fn announcer(&self, Channel { group, source }: Channel) -> Option<UpstreamPe> {
+        let active = |rd| Nlri::SourceActive { group, source, rd };
+        let routes = self.starting_at(active(LOWEST_RD)).take(MAX_CANDIDATES);
+        let pes = routes.map_while(|(nlri, attributes)| match nlri {
+            Nlri::SourceActive { rd, .. } if nlri == active(rd) => Some(UpstreamPe::at(attributes.next_hop, rd)),
+            _ => None,
+        });
+        pes.max_by_key(|upstream| upstream.import.pe)
     }
 
     pub fn contains(&self, nlri: Nlri, neighbor: IpAddr) -> bool {

@@ -1,29 +1,35 @@
 //! One VPN in one family. Inputs mark what they touch, and only that is decided again.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use mcastd_config::{RouteTarget, Tracking};
+use mcastd_config::{Signaling, Tracking};
 
-use super::discovery;
+use super::data_mdts::{DataMdt, DataMdts};
 use super::effects::{Effects, Forwarding, Owner};
 use super::flows::Flows;
 use super::imported::Imported;
+use super::origins::Origins;
 use super::receiving::Receiving;
 use super::resources::{Resource, Resources};
 use super::saved::SavedSending;
 use super::sending::{OwnPmsi, Sending};
 use super::vrf::{Setup, Vrf};
+use super::{discovery, endpoints};
+use crate::pim::TreeId;
 use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest};
-use crate::wire::bgp::{Attributes, Nlri, Pmsi, RouteImport, Selector, Target};
+use crate::wire::bgp::{Attributes, Nlri, Pmsi, Selector};
+use crate::wire::mdt::MdtJoin;
 
 pub(super) struct Instance {
     pub vrf: Vrf,
     pub receiving: Receiving,
     pub sending: Sending,
+    pub data_mdts: DataMdts,
+    pub origins: Origins,
     /// The flows that come from the site.
     sources: Flows<()>,
     stale_prefixes: BTreeSet<IpNet>,
@@ -47,6 +53,8 @@ impl Instance {
             },
             receiving: Receiving::default(),
             sending: Sending::default(),
+            data_mdts: DataMdts::default(),
+            origins: Origins::default(),
             sources: Flows::default(),
             stale_prefixes: BTreeSet::new(),
             stale_members: true,
@@ -65,12 +73,29 @@ impl Instance {
         if differs {
             self.stale_tunnels = true;
             self.mark_all();
+            // What they are kept as depends on the settings.
+            self.vrf.routes.clear();
+            for (mdt, group) in self.data_mdts.heard() {
+                self.import_data_mdt(mdt, Some(group));
+            }
+            self.data_mdts.announce_all();
         }
         differs
     }
 
+    pub fn save(&self) -> SavedSending {
+        SavedSending {
+            data_mdts: self.data_mdts.heard(),
+            ..self.sending.save()
+        }
+    }
+
     /// The tunnels that the settings no longer allow, or that no flow needs, go with the next advance.
-    pub fn resume(&mut self, now: Time, saved: SavedSending) {
+    pub fn resume(&mut self, now: Time, mut saved: SavedSending) {
+        for (mdt, group) in saved.data_mdts.drain(..) {
+            self.hear_data_mdt(now, mdt, group);
+        }
+        self.data_mdts.announce_all();
         self.sending.resume(now, saved);
         self.stale_tunnels = true;
     }
@@ -78,6 +103,8 @@ impl Instance {
     pub fn set_unreachable(&mut self, next_hops: &Arc<BTreeSet<IpAddr>>) {
         self.vrf.routes.unreachable = Arc::clone(next_hops);
         self.receiving.flows.mark_all();
+        self.receiving.shared.trees.mark_all();
+        self.origins.are_all_stale = true;
     }
 
     fn mark_all(&mut self) {
@@ -86,6 +113,7 @@ impl Instance {
         self.sources.mark_all();
         self.receiving.mark_all(&self.vrf);
         self.sending.mark_all();
+        self.sending.shared.mark_all(&self.vrf);
     }
 
     pub fn on_site_event(&mut self, event: TransitEvent) {
@@ -94,6 +122,7 @@ impl Instance {
                 self.vrf.is_attached = is_attached;
                 self.receiving.clear_wanted();
                 self.sources.remove_all();
+                self.sending.clear_routed();
                 self.mark_all();
             }
             TransitEvent::Wanted(group, demand) => self.receiving.set_wanted(&self.vrf, group, demand),
@@ -104,6 +133,43 @@ impl Instance {
                 }
                 self.sources.stale.insert(channel);
             }
+            TransitEvent::Sent(channel, is_sent) => self.sending.set_routed(&self.vrf, channel, is_sent),
+        }
+    }
+
+    /// The site's PIM has joined a tree with this root, or with `None` left it.
+    pub fn on_pim_tree(&mut self, TreeId { group, source }: TreeId, root: Option<IpAddr>) {
+        match source {
+            Some(source) => self
+                .receiving
+                .set_joined_by_pim(Channel { group, source }, root.is_some()),
+            None => self.receiving.shared.set_rp(group, root),
+        }
+    }
+
+    /// Returns false if it is dropped.
+    pub fn on_mdt_join(&mut self, now: Time, pe: IpAddr, join: MdtJoin) -> bool {
+        let MdtJoin {
+            source,
+            group,
+            provider_group,
+        } = join;
+        let channel = Channel { group, source };
+        self.vrf.is_core_address(pe) && self.hear_data_mdt(now, DataMdt { channel, pe }, provider_group)
+    }
+
+    fn hear_data_mdt(&mut self, now: Time, mdt: DataMdt, group: Ipv4Addr) -> bool {
+        let is_kept = self.vrf.has_mdt_joins() && self.data_mdts.hear(now, mdt, group);
+        if is_kept {
+            self.import_data_mdt(mdt, Some(group));
+        }
+        is_kept
+    }
+
+    fn import_data_mdt(&mut self, mdt: DataMdt, group: Option<Ipv4Addr>) {
+        if self.vrf.has_mdt_joins() {
+            let attributes = group.map(|group| mdt.attributes(&self.vrf, group));
+            self.set_route(mdt.nlri(&self.vrf), mdt.pe, attributes);
         }
     }
 
@@ -111,52 +177,21 @@ impl Instance {
         for &prefix in prefixes.symmetric_difference(&self.vrf.prefixes) {
             self.stale_prefixes.insert(prefix);
             self.sources.mark_sources(prefix);
-            self.receiving.flows.mark_sources(prefix);
+            self.receiving.mark_prefix(prefix);
             self.sending.flows.mark_sources(prefix);
+            self.origins.stale.insert(prefix);
+        }
+        if prefixes != self.vrf.prefixes {
+            self.sending.shared.mark_all(&self.vrf);
         }
         self.vrf.prefixes = prefixes;
-    }
-
-    /// Every target by which a route may be for us.
-    pub fn targets(&self) -> impl Iterator<Item = Target> {
-        let settings = self.vrf.settings();
-        let configured = settings.targets.import.iter().chain(&settings.prefix_targets.import);
-        let own = [self.vrf.route_import().target(), self.leaf_target()];
-        configured.copied().map(Target::Plain).chain(own)
-    }
-
-    fn leaf_target(&self) -> Target {
-        let pe = self.vrf.address();
-        RouteImport { pe, number: 0 }.target()
-    }
-
-    /// Sections 9.1.2, 11.3 and 12.
-    fn imports(&self, nlri: Nlri, attributes: &Attributes) -> bool {
-        let vrf = &self.vrf;
-        let own = vrf.address();
-        let is_discovery = || has_any_target(attributes, &vrf.settings().targets.import);
-        match nlri {
-            Nlri::Inclusive { origin, .. } => origin != own && is_discovery(),
-            Nlri::Selective(route) => route.root != own && is_discovery(),
-            Nlri::SourceActive { group, .. } => !vrf.is_source_specific(group) && is_discovery(),
-            Nlri::Leaf { key, .. } => {
-                key == vrf.own_route(key.selector) && attributes.targets.contains(&self.leaf_target())
-            }
-            Nlri::SourceTreeJoin(_) => attributes.targets.contains(&vrf.route_import().target()),
-            // Section 14.3.
-            Nlri::SharedTreeJoin(_) => false,
-            Nlri::Prefix { .. } => {
-                attributes.route_import.is_some_and(|import| import.pe != own)
-                    && has_any_target(attributes, &vrf.settings().prefix_targets.import)
-            }
-        }
     }
 
     /// RFC 8534 sections 2 and 8 have these told to the operator.
     pub fn irregularity(&self, nlri: Nlri, attributes: &Attributes) -> Option<&'static str> {
         let Nlri::Leaf { key, .. } = nlri else { return None };
         let tunnel = self.sending.selective.tunnels.get(&key.selector)?;
-        if !self.imports(nlri, attributes) {
+        if !self.vrf.imports(nlri, attributes) {
             return None;
         }
         let is_per_flow = |pmsi: Pmsi| pmsi.tracking == Tracking::PerFlow;
@@ -172,17 +207,27 @@ impl Instance {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.receiving.deadline(), self.sending.deadline()])
+        earliest([
+            self.receiving.deadline(),
+            self.sending.deadline(),
+            self.data_mdts.deadline(),
+        ])
     }
 
     /// A neighbour has announced a route, or with `None` withdrawn it.
     pub fn offer(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<&Arc<Attributes>>) {
-        let imported = attributes.filter(|attributes| self.imports(nlri, attributes)).cloned();
-        if !self.vrf.routes.set(nlri, neighbor, imported) {
+        if let Some(key) = self.vrf.key_of(nlri) {
+            let imported = attributes.and_then(|attributes| self.vrf.import(nlri, attributes));
+            self.set_route(key, neighbor, imported);
+        }
+    }
+
+    fn set_route(&mut self, nlri: Nlri, neighbor: IpAddr, attributes: Option<Arc<Attributes>>) {
+        if !self.vrf.routes.set(nlri, neighbor, attributes) {
             return;
         }
         match nlri {
-            Nlri::Inclusive { .. } => self.stale_members = true,
+            Nlri::Inclusive { .. } | Nlri::Mdt { .. } => self.stale_members = true,
             Nlri::Selective(route) => {
                 self.stale_selectors.insert(route.selector);
             }
@@ -192,7 +237,10 @@ impl Instance {
             Nlri::SourceActive { group, source, .. } => {
                 self.receiving.flows.stale.insert(Channel { group, source });
             }
-            Nlri::SourceTreeJoin(join) | Nlri::SharedTreeJoin(join) => {
+            Nlri::SharedTreeJoin(join) => {
+                self.sending.shared.stale.insert(join.group);
+            }
+            Nlri::SourceTreeJoin(join) => {
                 self.sending.flows.stale.insert(Channel {
                     group: join.group,
                     source: join.source,
@@ -200,6 +248,7 @@ impl Instance {
             }
             Nlri::Prefix { prefix, .. } => {
                 self.stale_upstreams.insert(prefix);
+                self.origins.stale.insert(prefix);
             }
         }
     }
@@ -211,6 +260,10 @@ impl Instance {
         forwarding: &mut Forwarding,
         bytes: &dyn Fn(Channel) -> u64,
     ) {
+        while let Some(mdt) = self.data_mdts.pop_expired(now) {
+            self.import_data_mdt(mdt, None);
+        }
+        self.spread_marks();
         let vrf = &self.vrf;
         let effects = &mut Effects {
             now,
@@ -221,18 +274,12 @@ impl Instance {
         if std::mem::take(&mut self.stale_members) {
             effects.hold(Owner::AutoDiscovery, discovery::auto_discovery(vrf));
             self.sending.mark_pmsi(OwnPmsi::Inclusive);
+            let family = vrf.settings().family as usize;
+            effects.replication().defaults[family] = endpoints::default_tunnel(vrf);
+            effects.admission().lans[family] = endpoints::emulated_lan(vrf);
         }
         if std::mem::take(&mut self.stale_tunnels) {
             self.sending.selective.reconfigure(vrf, effects);
-        }
-        while let Some(selector) = self.stale_selectors.pop_first() {
-            self.receiving.flows.mark(selector);
-        }
-        while let Some(selector) = self.stale_leaves.pop_first() {
-            self.sending.mark_pmsi(OwnPmsi::Selective(selector));
-        }
-        while let Some(prefix) = self.stale_upstreams.pop_first() {
-            self.receiving.flows.mark_sources(prefix);
         }
         while let Some(prefix) = self.stale_prefixes.pop_first() {
             match discovery::prefix_route(vrf, prefix) {
@@ -241,7 +288,8 @@ impl Instance {
             }
         }
         while let Some(channel) = self.sources.stale.pop_first() {
-            if self.sources.all().contains_key(&channel)
+            if vrf.settings().signaling == Signaling::SptOnly
+                && self.sources.all().contains_key(&channel)
                 && let Some(route) = discovery::source_active_route(vrf, channel)
             {
                 effects.hold(Owner::ActiveSource(channel), vec![route]);
@@ -250,7 +298,38 @@ impl Instance {
             }
         }
         self.receiving.advance(vrf, effects);
-        self.sending.advance(vrf, effects, bytes);
+        let we_join = |channel| self.receiving.has_source_tree_join(channel);
+        let groups = self.sending.shared.advance(now, vrf, &we_join);
+        self.sending.changed_groups.extend(groups);
+        self.data_mdts.due.extend(self.sending.advance(vrf, effects, bytes));
+    }
+
+    /// From the routes that have changed to the flows and trees that they touch.
+    fn spread_marks(&mut self) {
+        while let Some(selector) = self.stale_selectors.pop_first() {
+            self.receiving.flows.mark(selector);
+            self.receiving.shared.trees.mark(selector);
+        }
+        while let Some(selector) = self.stale_leaves.pop_first() {
+            self.sending.mark_pmsi(OwnPmsi::Selective(selector));
+        }
+        while let Some(prefix) = self.stale_upstreams.pop_first() {
+            self.receiving.mark_prefix(prefix);
+        }
+        for channel in &self.receiving.flows.stale {
+            self.sending.shared.mark_if_served(channel.group);
+        }
+    }
+
+    /// Until the next advance.
+    pub fn has_new_pim_peers(&self) -> bool {
+        self.stale_members && self.vrf.settings().signaling == Signaling::Pim
+    }
+
+    /// The packets that are due on the default MDT.
+    pub fn take_announcements(&mut self, now: Time) -> Vec<Vec<u8>> {
+        self.data_mdts
+            .take_announcements(now, &self.vrf, &self.sending.selective)
     }
 
     /// Gives up every route, tunnel and flow.
@@ -258,11 +337,4 @@ impl Instance {
         self.on_site_event(TransitEvent::Attached(false));
         self.advance(now, resources, forwarding, &|_| 0);
     }
-}
-
-fn has_any_target(attributes: &Attributes, wanted: &BTreeSet<RouteTarget>) -> bool {
-    attributes
-        .targets
-        .iter()
-        .any(|target| matches!(target, Target::Plain(target) if wanted.contains(target)))
 }

@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use mcastd_config::Tracking;
+use mcastd_config::{Signaling, Tracking};
 
 use super::bindings::{Binding, Bindings};
 use super::imported::UpstreamPe;
@@ -30,28 +30,64 @@ impl ExpectedPmsi {
     }
 }
 
-/// Adds to `resources` all that the flow needs to come from this PE.
-pub(super) fn join(
+/// Adds to `resources` all that lets the flow in from this PE, if that sends it.
+pub(super) fn listen(
     vrf: &Vrf,
     channel: Channel,
     upstream: UpstreamPe,
     bindings: &mut Bindings,
     resources: &mut Vec<Resource>,
 ) -> ExpectedPmsi {
-    // A PE that only sends need not announce itself (section 9.1.1), so it is let in as the upstream PE.
-    if let Some(label) = vrf.inclusive_label() {
-        let pe = upstream.import.pe;
-        resources.push(Resource::Binding(vrf.label_binding(label, pe, pe, upstream.rd)));
+    resources.extend(inclusive_binding(vrf, upstream));
+    let pmsi = answer_spmsi_routes(vrf, &vrf.selectors(channel), upstream, bindings, resources);
+    // It may use any bidirectional tree that some PE names for the flow (RFC 7582 section 3.2.3.2).
+    for route in vrf
+        .routes
+        .tunnels_of(channel)
+        .filter(|route| route.root != upstream.import.pe)
+    {
+        if let Some(pmsi) = vrf.routes.selective(route).and_then(|(_, attributes)| attributes.pmsi)
+            && let Tunnel::Bidir { group, .. } = pmsi.tunnel
+            && vrf.group_binding(pmsi, route.root, route.rd).is_some()
+        {
+            resources.push(selective(vrf.shared_binding(group, upstream.import.pe, upstream.rd)));
+        }
     }
-    resources.push(c_multicast_route(vrf, channel, upstream));
-    answer_spmsi_routes(vrf, channel, upstream, bindings, resources)
+    pmsi
+}
+
+/// All that a shared tree needs. The channel's source is its RP.
+pub(super) fn join_shared_tree(
+    vrf: &Vrf,
+    tree: Channel,
+    upstream: UpstreamPe,
+    bindings: &mut Bindings,
+) -> Vec<Resource> {
+    let mut resources = Vec::from_iter(inclusive_binding(vrf, upstream));
+    if vrf.settings().signaling != Signaling::Pim {
+        resources.push(c_multicast_route(vrf, Nlri::SharedTreeJoin, tree, upstream));
+    }
+    let [_, wildcards @ ..] = vrf.selectors(tree);
+    answer_spmsi_routes(vrf, &wildcards, upstream, bindings, &mut resources);
+    resources
+}
+
+/// A PE that only sends need not announce itself (section 9.1.1), so it is let in as the upstream PE.
+fn inclusive_binding(vrf: &Vrf, upstream: UpstreamPe) -> Option<Resource> {
+    let pe = upstream.import.pe;
+    Some(Resource::Binding(vrf.label_binding(
+        vrf.inclusive_label()?,
+        pe,
+        pe,
+        upstream.rd,
+    )))
 }
 
 /// Section 11.1.3.
-fn c_multicast_route(vrf: &Vrf, Channel { group, source }: Channel, upstream: UpstreamPe) -> Resource {
-    let nlri = Nlri::SourceTreeJoin(Join {
-        group,
-        source,
+pub(super) fn c_multicast_route(vrf: &Vrf, kind: fn(Join) -> Nlri, channel: Channel, upstream: UpstreamPe) -> Resource {
+    let nlri = kind(Join {
+        group: channel.group,
+        source: channel.source,
         rd: upstream.rd,
         source_as: upstream.source_as.unwrap_or(vrf.setup.identity.as_number),
     });
@@ -59,16 +95,17 @@ fn c_multicast_route(vrf: &Vrf, Channel { group, source }: Channel, upstream: Up
 }
 
 /// Answers the match for tracking and the match for reception (RFC 8534 section 3), and returns the latter.
+/// The first of the `selectors` is exactly what is wanted.
 fn answer_spmsi_routes(
     vrf: &Vrf,
-    channel: Channel,
+    selectors: &[Selector],
     upstream: UpstreamPe,
     bindings: &mut Bindings,
     resources: &mut Vec<Resource>,
 ) -> ExpectedPmsi {
-    let exact = Selector::exactly(channel.source, channel.group);
+    let exact = selectors[0];
     let mut is_tracked = false;
-    for selector in vrf.selectors(channel) {
+    for &selector in selectors {
         let wanted = SelectiveRoute {
             root: upstream.import.pe,
             selector,

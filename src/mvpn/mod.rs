@@ -2,22 +2,27 @@
 
 mod bindings;
 mod configure;
+mod data_mdts;
 mod discovery;
 mod effects;
 mod endpoints;
 mod flows;
 mod identifiers;
 mod imported;
+mod importing;
 mod instance;
 mod joining;
 mod next_hops;
 mod originated;
+mod origins;
 mod policy;
 mod receiving;
 mod resources;
 mod saved;
 mod selective;
 mod sending;
+mod shared_receiving;
+mod shared_sending;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -34,16 +39,19 @@ use self::effects::Forwarding;
 use self::identifiers::VpnIdentifiers;
 use self::instance::Instance;
 use self::next_hops::NextHops;
+pub use self::origins::{Origin, OriginChanges};
 use self::policy::IMPORT_POLICY;
 use self::resources::Resources;
 pub use self::saved::SavedEdge;
 pub use self::status::{FlowFault, FlowRow, InstanceStatus, Role, RouteRow, TunnelKey, TunnelRow};
 use crate::bgp::{self, Change, Notice, Speaker};
 use crate::membership::Filter;
+use crate::pim::TreeId;
 use crate::proxy::{Channel, TransitEvent};
 use crate::time::{Time, earliest};
 use crate::tunnel::{Admission, Replication, TunnelBindings};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Target};
+use crate::wire::mdt::MdtJoin;
 
 /// A VPN's number on this PE: the one in its VRF Route Import.
 pub type VpnId = u16;
@@ -57,6 +65,12 @@ pub enum Action {
     Subscribe(VpnId, Vec<(IpAddr, Filter)>),
     /// Each with whether only selective tunnels need it.
     JoinCore(BTreeMap<CoreGroup, bool>),
+    /// For the site's PIM.
+    SetOrigins(VpnId, Family, OriginChanges),
+    /// The PEs on a tunnel with PIM may have changed.
+    Greet(VpnId, Family),
+    /// An IP packet to ALL-PIM-ROUTERS, for the VPN's device.
+    Announce(VpnId, Family, Vec<u8>),
     Bgp(bgp::Action),
 }
 
@@ -92,6 +106,7 @@ pub struct ProviderEdge {
     next_hops: NextHops,
     resources: Resources,
     irregularities: Vec<bgp::Action>,
+    has_pim_signaling: bool,
     core_mtu: u16,
     revision: u64,
 }
@@ -106,6 +121,7 @@ impl ProviderEdge {
             next_hops: NextHops::default(),
             resources: Resources::default(),
             irregularities: Vec::new(),
+            has_pim_signaling: false,
             core_mtu: 1500,
             revision: 0,
         };
@@ -141,13 +157,17 @@ impl ProviderEdge {
 
     /// Offers a route to the VPNs that may have imported its old version, or may import its new one.
     fn import(&mut self, Change { path, old, new }: &Change) {
-        let (Destination(family, nlri), neighbor) = *path;
+        let (destination @ Destination(_, nlri), neighbor) = *path;
         if let Nlri::Prefix { .. } = nlri {
             let [old, new] = [old, new].map(|attributes| attributes.as_ref().map(|attributes| attributes.next_hop));
             self.next_hops.exchange(old, new);
         }
         let targets = targets_of(old.as_deref()).iter().chain(targets_of(new.as_deref()));
-        for id in self.importers_of(targets) {
+        let importers = self.importers_of(targets.chain(&nlri.implied_target()));
+        for (id, family) in importers
+            .into_iter()
+            .flat_map(|id| customers_of(destination).map(move |family| (id, family)))
+        {
             let Some(instance) = self.instance_mut(id, family) else {
                 continue;
             };
@@ -172,6 +192,27 @@ impl ProviderEdge {
         if let Some(instance) = self.instance_mut(id, family) {
             instance.on_site_event(event);
         }
+    }
+
+    /// The site's PIM has joined a tree with this root, or with `None` left it.
+    pub fn on_pim_tree(&mut self, id: VpnId, tree: TreeId, root: Option<IpAddr>) {
+        if let Some(instance) = self.instance_mut(id, Family::of(tree.group)) {
+            instance.on_pim_tree(tree, root);
+        }
+    }
+
+    /// Another PE has said its first Hello on the inclusive tunnel.
+    pub fn on_pim_neighbor(&mut self, id: VpnId, family: Family) {
+        if let Some(instance) = self.instance_mut(id, family) {
+            instance.data_mdts.announce_all();
+        }
+    }
+
+    /// Takes one that came on the default MDT. Returns false if it is dropped.
+    pub fn on_mdt_join(&mut self, now: Time, id: VpnId, sender: IpAddr, join: MdtJoin) -> bool {
+        self.revision += 1;
+        let instance = self.instance_mut(id, Family::of(join.group));
+        instance.is_some_and(|instance| instance.on_mdt_join(now, sender.to_canonical(), join))
     }
 
     /// The prefixes that the VPN's VRF routes to the site.
@@ -200,11 +241,19 @@ impl ProviderEdge {
         let mut actions = Vec::new();
         for (&id, vpn) in &mut self.vpns {
             let mut memberships = Vec::new();
-            for instance in vpn.instances.values_mut() {
+            let mut announcements = Vec::new();
+            for (&family, instance) in &mut vpn.instances {
+                if instance.has_new_pim_peers() {
+                    announcements.push(Action::Greet(id, family));
+                }
                 instance.advance(now, &mut self.resources, &mut vpn.forwarding, &|channel| {
                     bytes(id, channel)
                 });
                 memberships.extend(instance.sending.take_memberships());
+                let origins = instance.origins.take_changes(&instance.vrf);
+                actions.extend(origins.map(|changes| Action::SetOrigins(id, family, changes)));
+                let packets = instance.take_announcements(now).into_iter();
+                announcements.extend(packets.map(|packet| Action::Announce(id, family, packet)));
             }
             if let Some(admission) = vpn.forwarding.admission.take_changed() {
                 actions.push(Action::Admit(id, admission));
@@ -217,6 +266,8 @@ impl ProviderEdge {
             if !memberships.is_empty() {
                 actions.push(Action::Subscribe(id, memberships));
             }
+            // After the table that lets them out.
+            actions.append(&mut announcements);
         }
 
         let Resources { routes, bindings } = &mut self.resources;
@@ -233,6 +284,12 @@ impl ProviderEdge {
         actions.extend(self.irregularities.drain(..).map(Action::Bgp));
         actions
     }
+}
+
+/// The families of customers that a route is for. A default MDT may carry both.
+fn customers_of(Destination(own, nlri): Destination) -> impl Iterator<Item = Family> {
+    let is_for = move |&family: &Family| family == own || matches!(nlri, Nlri::Mdt { .. });
+    Family::BOTH.into_iter().filter(is_for)
 }
 
 fn targets_of(attributes: Option<&Attributes>) -> &[Target] {

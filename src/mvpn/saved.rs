@@ -1,13 +1,14 @@
 //! What one process leaves for the next, so that it builds the same tunnels before it has heard from any neighbour.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use mcastd_config::{self as config, Bgp, Family};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::LabelOwner;
+use super::data_mdts::DataMdt;
 use super::identifiers::VpnIdentifiers;
 use super::selective::SavedTunnel;
 use super::{ProviderEdge, Vpn, VpnId};
@@ -42,6 +43,9 @@ pub(super) struct SavedSending {
     pub tunnels: Vec<SavedTunnel>,
     /// The flows that are above their threshold.
     pub fast_flows: Vec<Channel>,
+    /// Those of other PEs, each with its provider group.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub data_mdts: Vec<(DataMdt, Ipv4Addr)>,
 }
 
 fn save_vpn(id: VpnId, vpn: &Vpn) -> SavedVpn {
@@ -50,9 +54,7 @@ fn save_vpn(id: VpnId, vpn: &Vpn) -> SavedVpn {
         id,
         identifiers: VpnIdentifiers::of(&vpn.settings),
         device: vpn.settings.device.clone(),
-        families: instances
-            .map(|(&family, instance)| (family, instance.sending.save()))
-            .collect(),
+        families: instances.map(|(&family, instance)| (family, instance.save())).collect(),
     }
 }
 
@@ -96,7 +98,8 @@ impl ProviderEdge {
         for SavedVpn { identifiers, .. } in &saved.vpns {
             let successor = wanted.iter().find(|settings| settings.name == identifiers.name);
             if successor.map(VpnIdentifiers::of).as_ref() != Some(identifiers) {
-                self.released.push((identifiers.clone(), until));
+                self.released
+                    .push((identifiers.clone(), identifiers.in_use_until(now, until)));
             }
         }
         // Again, for the quarantines.

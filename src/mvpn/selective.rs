@@ -225,7 +225,7 @@ impl Selective {
     }
 }
 
-/// Originates the S-PMSI A-D route, and returns its PMSI Tunnel attribute.
+/// Originates the S-PMSI A-D route unless MDT Joins do its job, and returns its PMSI Tunnel attribute.
 fn announce(
     vrf: &Vrf,
     item: &SelectiveItem,
@@ -243,6 +243,10 @@ fn announce(
         label: 0,
         tunnel: vrf.own_tunnel(item.kind, group),
     };
+    if vrf.has_mdt_joins() {
+        effects.release(Owner::Spmsi(selector));
+        return pmsi;
+    }
     let route = vrf.route(
         Nlri::Selective(vrf.own_route(selector)),
         vrf.discovery_attributes(Some(pmsi)),

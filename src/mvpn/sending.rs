@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use mcastd_config::{SelectiveItem, Tracking, Wildcard};
+use mcastd_config::{SelectiveItem, Signaling, Tracking, Wildcard};
 
-use super::effects::Effects;
+use super::discovery::source_active_route;
+use super::effects::{Effects, Owner};
 use super::endpoints;
 use super::flows::Flows;
 use super::saved::SavedSending;
 use super::selective::{Selective, SpmsiRequest};
+use super::shared_sending::ServedTrees;
 use super::status::FlowFault;
 use super::vrf::Vrf;
 use crate::membership::Filter;
@@ -72,12 +74,15 @@ impl Rate {
 pub(super) struct Sending {
     pub flows: Flows<SentFlow>,
     pub selective: Selective,
+    pub shared: ServedTrees,
+    /// With PIM signalling, the flows that the kernel routes into the tunnels.
+    routed: BTreeSet<Channel>,
     rates: BTreeMap<Channel, Rate>,
     measure_at: Option<Time>,
     handovers: Deadlines<Channel>,
     /// Shared by the flows of a tunnel.
     endpoints: BTreeMap<OwnPmsi, Targets>,
-    changed_groups: BTreeSet<IpAddr>,
+    pub changed_groups: BTreeSet<IpAddr>,
 }
 
 impl Sending {
@@ -85,6 +90,7 @@ impl Sending {
         let fast = self.rates.iter().filter(|(_, rate)| rate.is_fast());
         SavedSending {
             tunnels: self.selective.save(),
+            data_mdts: Vec::new(),
             fast_flows: fast.map(|(&channel, _)| channel).collect(),
         }
     }
@@ -95,6 +101,22 @@ impl Sending {
             self.rates.entry(channel).or_default().fast_at = Some(now);
             self.flows.stale.insert(channel);
         }
+    }
+
+    /// Flows past `max-flows` stay on the inclusive tunnel.
+    pub fn set_routed(&mut self, vrf: &Vrf, channel: Channel, is_routed: bool) {
+        let has_changed = if is_routed {
+            self.routed.len() < vrf.settings().max_flows as usize && self.routed.insert(channel)
+        } else {
+            self.routed.remove(&channel)
+        };
+        if has_changed {
+            self.flows.stale.insert(channel);
+        }
+    }
+
+    pub fn clear_routed(&mut self) {
+        self.flows.stale.append(&mut self.routed);
     }
 
     /// The endpoints of its tunnel may have changed.
@@ -115,7 +137,12 @@ impl Sending {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.measure_at, self.handovers.next(), self.selective.deadline()])
+        earliest([
+            self.measure_at,
+            self.handovers.next(),
+            self.selective.deadline(),
+            self.shared.deadline(),
+        ])
     }
 
     /// What the VPN's device is to ask of the site, for each group in which that may have changed.
@@ -126,10 +153,11 @@ impl Sending {
 
     fn membership(&self, group: IpAddr) -> Filter {
         let served = self.flows.of_group(group).filter(|(_, flow)| flow.refusal.is_none());
-        Filter::include(served.map(|(channel, _)| channel.source).collect())
+        Filter::include(served.map(|(channel, _)| channel.source).collect()).merged(self.shared.membership(group))
     }
 
-    pub fn advance(&mut self, vrf: &Vrf, effects: &mut Effects<'_>, bytes: &dyn Fn(Channel) -> u64) {
+    /// Returns the selective tunnels that came, went or became ready.
+    pub fn advance(&mut self, vrf: &Vrf, effects: &mut Effects<'_>, bytes: &dyn Fn(Channel) -> u64) -> Vec<Selector> {
         let now = effects.now;
         if fired(&mut self.measure_at, now) {
             self.measure(now, vrf.settings().selective.hold_down, bytes);
@@ -141,7 +169,8 @@ impl Sending {
         for channel in self.flows.stale.clone() {
             self.review(vrf, channel, effects);
         }
-        for selector in self.selective.advance(vrf, effects) {
+        let news = self.selective.advance(vrf, effects);
+        for &selector in &news {
             self.mark_pmsi(OwnPmsi::Selective(selector));
         }
         while let Some(channel) = self.flows.stale.pop_first() {
@@ -152,6 +181,7 @@ impl Sending {
         } else if self.measure_at.is_none() {
             self.measure_at = Some(now + MEASURING_INTERVAL);
         }
+        news
     }
 
     fn measure(&mut self, now: Time, hold_down: Duration, bytes: &dyn Fn(Channel) -> u64) {
@@ -170,12 +200,21 @@ impl Sending {
         let was_served = old.as_ref().is_some_and(|flow| flow.refusal.is_none());
         let old = old.unwrap_or_default();
 
-        let is_joined = vrf.routes.is_joined(channel);
+        let signaling = vrf.settings().signaling;
+        let is_joined = match signaling {
+            Signaling::Pim => self.routed.contains(&channel),
+            Signaling::SptOnly | Signaling::RptSpt { .. } => vrf.routes.is_joined(channel),
+        };
         let refusal = refusal(vrf, channel);
         let is_served = is_joined && refusal.is_none();
         if is_served != was_served {
             self.changed_groups.insert(channel.group);
         }
+        let announcement = match signaling {
+            Signaling::RptSpt { .. } if is_served => source_active_route(vrf, channel),
+            _ => None,
+        };
+        effects.hold(Owner::JoinedSource(channel), Vec::from_iter(announcement));
 
         let rate = self.rates.remove(&channel).unwrap_or_default();
         let request = if is_served {
@@ -270,7 +309,7 @@ fn refusal(vrf: &Vrf, channel: Channel) -> Option<FlowFault> {
         Some(FlowFault::NotASenderSite)
     } else if vrf.settings().boundary.stops(channel.group) {
         Some(FlowFault::Boundary)
-    } else if !vrf.owns(channel.source) {
+    } else if vrf.settings().signaling != Signaling::Pim && !vrf.owns(channel.source) {
         Some(FlowFault::SourceNotHere)
     } else {
         None

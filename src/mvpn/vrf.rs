@@ -4,13 +4,16 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use mcastd_config::{BgpIdentity, Family, RouteDistinguisher, TunnelType, VpnFamily, is_source_specific};
+use mcastd_config::{
+    BgpIdentity, Discovery, Family, InclusiveTunnel, RouteDistinguisher, Signaling, TunnelType, VpnFamily,
+    is_source_specific,
+};
 
 use super::bindings::Binding;
 use super::imported::{Imported, UpstreamPe};
 use super::resources::Resource;
 use crate::proxy::Channel;
-use crate::tunnel::{Arrival, ProviderTunnelId};
+use crate::tunnel::{Arrival, ProviderTunnelId, TunnelBindings};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Target, Tunnel};
 use crate::wire::ip::is_sender;
 
@@ -66,6 +69,25 @@ impl Vrf {
         self.is_attached && self.settings().is_sender
     }
 
+    /// With PIM signalling, even a PE without sources sends its Joins there.
+    pub fn sends_on_inclusive(&self) -> bool {
+        self.is_sender() || (self.is_attached && self.settings().signaling == Signaling::Pim)
+    }
+
+    /// The provider group, if MDT-SAFI routes are to announce it.
+    pub fn default_mdt(&self) -> Option<IpAddr> {
+        match self.settings().discovery {
+            Discovery::MdtSafi => self.settings().inclusive?.group,
+            Discovery::McastVpn | Discovery::Hellos => None,
+        }
+    }
+
+    /// The inclusive tunnel, if PEs need not announce themselves to send on it (RFC 6037 section 4.4).
+    pub fn open_tunnel(&self) -> Option<InclusiveTunnel> {
+        let tunnel = self.settings().inclusive?;
+        (self.has_mdt_joins() && tunnel.kind.is_any_source()).then_some(tunnel)
+    }
+
     pub fn is_source_specific(&self, group: IpAddr) -> bool {
         is_source_specific(&self.settings().ssm_ranges, group)
     }
@@ -89,11 +111,7 @@ impl Vrf {
 
     pub fn own_tunnel(&self, kind: TunnelType, group: Option<IpAddr>) -> Tunnel {
         match group {
-            Some(group) => Tunnel::Pim {
-                source_specific: kind == TunnelType::PimSsm,
-                sender: self.address(),
-                group,
-            },
+            Some(group) => Tunnel::tree(kind, self.address(), group),
             None => Tunnel::IngressReplication {
                 endpoint: self.address(),
             },
@@ -135,12 +153,7 @@ impl Vrf {
 
     /// Binds a PIM tree to this VRF, if we can join it.
     pub fn group_binding(&self, pmsi: Pmsi, root: IpAddr, rd: RouteDistinguisher) -> Option<Binding> {
-        let Tunnel::Pim {
-            source_specific,
-            sender,
-            group,
-        } = pmsi.tunnel
-        else {
+        let (Tunnel::Pim { sender, group, .. } | Tunnel::Bidir { sender, group }) = pmsi.tunnel else {
             return None;
         };
         // A label on a PIM tree means that it is shared among VPNs, which we do not support.
@@ -148,9 +161,22 @@ impl Vrf {
             return None;
         }
         Some(Binding {
-            any_source: !source_specific,
+            any_source: pmsi.tunnel.kind()?.is_any_source(),
             ..self.binding(ProviderTunnelId::Group(group), sender, root, rd)
         })
+    }
+
+    /// Lets a PE, or with [`TunnelBindings::ANY_PE`] all others, send on a tree that has no one root.
+    pub fn shared_binding(&self, group: IpAddr, sender: IpAddr, rd: RouteDistinguisher) -> Binding {
+        let root = if sender == TunnelBindings::ANY_PE {
+            self.address()
+        } else {
+            sender
+        };
+        Binding {
+            any_source: true,
+            ..self.binding(ProviderTunnelId::Group(group), sender, root, rd)
+        }
     }
 
     pub fn is_core_address(&self, address: IpAddr) -> bool {

@@ -62,7 +62,7 @@ impl Router {
     pub(super) fn on_assert(&mut self, now: Time, sender: NeighborId, message: &pim::Assert, mrib: &dyn Mrib) {
         if self.groups.contains_key(&message.group) {
             self.change_group(now, message.group, mrib, |step, group| {
-                step.on_assert(group, sender, message)
+                step.on_assert(group, sender, message);
             });
         }
     }
@@ -70,6 +70,9 @@ impl Router {
 
 impl Step<'_> {
     fn on_data(&mut self, group: &mut Group, source: IpAddr, arrival: Option<Interface>, is_from_vpn: bool) {
+        if self.setting.is_bidirectional {
+            return self.on_bidir_data(group, source, arrival);
+        }
         let Some(subject) = self.provide_source(group, source) else {
             return;
         };
@@ -104,6 +107,9 @@ impl Step<'_> {
 
     /// The (*,G) machine sees only what leaves that of (S,G) without information (section 4.6.2).
     fn on_assert(&mut self, group: &mut Group, sender: NeighborId, message: &pim::Assert) {
+        if self.setting.is_bidirectional {
+            return;
+        }
         let link = sender.link;
         let event = assert::Event::Receive(Metric::of(message, sender.address));
         if let Some(source) = message.source

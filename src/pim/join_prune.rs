@@ -69,7 +69,7 @@ impl Router {
         for set in sets {
             if self.groups.contains_key(&set.group) {
                 self.change_group(now, set.group, mrib, |step, group| {
-                    step.overhear(group, &set, overheard)
+                    step.overhear(group, &set, overheard);
                 });
             }
         }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use mcastd_config::{Family, PimInterface};
 
+use super::election::DfElection;
 use super::{Reason, hold};
 use crate::membership::Attachment;
 use crate::time::{Time, earliest};
@@ -52,10 +53,14 @@ pub(super) struct Link {
     /// `None` while we are the DR.
     pub other_dr: Option<IpAddr>,
     pub hello_at: Time,
+    /// While a VPN's tunnels may be incomplete, the time to the next Hello. It doubles up to the usual one.
+    pub greeting_interval: Option<Duration>,
     /// Somebody may not know us, and would ignore any other message.
     pub owes_hello: bool,
     /// The DR is to tell a new neighbour the RP-Set.
     pub owes_bootstrap: bool,
+    /// By RPA.
+    pub elections: BTreeMap<IpAddr, DfElection>,
 }
 
 pub(super) fn random_delay(random: &mut Rng, longest: Duration) -> Duration {
@@ -71,8 +76,10 @@ impl Link {
             neighbors: BTreeMap::new(),
             other_dr: None,
             hello_at: now + random_delay(random, TRIGGERED_HELLO_DELAY),
+            greeting_interval: None,
             owes_hello: true,
             owes_bootstrap: false,
+            elections: BTreeMap::new(),
         }
     }
 
@@ -101,6 +108,7 @@ impl Link {
             }),
             dr_priority: Some(self.settings.dr_priority),
             generation_id: Some(self.generation_id),
+            is_bidir_capable: self.settings.runs_bidir,
             secondary_addresses: secondary.take(MAX_SECONDARY_ADDRESSES).collect(),
         }
     }
@@ -108,6 +116,15 @@ impl Link {
     pub fn trigger_hello(&mut self, now: Time, random: &mut Rng) {
         self.owes_hello = true;
         self.hello_at = self.hello_at.min(now + random_delay(random, TRIGGERED_HELLO_DELAY));
+    }
+
+    /// Returns whether the Hello that is sent now is one of a greeting.
+    pub fn schedule_hello(&mut self, now: Time) -> bool {
+        let usual = self.settings.hello.interval;
+        let short = self.greeting_interval.filter(|&interval| interval < usual);
+        self.greeting_interval = short.map(|interval| 2 * interval);
+        self.hello_at = now + short.unwrap_or(usual);
+        short.is_some()
     }
 
     pub fn on_hello(&mut self, now: Time, sender: IpAddr, mut hello: Hello) -> Result<Greeting, Reason> {
@@ -217,6 +234,7 @@ impl Link {
 
     pub fn deadline(&self) -> Option<Time> {
         let expiry = self.neighbors.values().map(|neighbor| neighbor.expiry).min();
-        earliest([self.speaks().then_some(self.hello_at), expiry])
+        let of_elections = earliest(self.elections.values().map(|election| election.timer));
+        earliest([self.speaks().then_some(self.hello_at), expiry, of_elections])
     }
 }

@@ -13,6 +13,7 @@ use crate::membership::FilterMode;
 pub(super) struct Setting<'a> {
     pub links: &'a Links,
     pub is_source_specific: bool,
+    pub is_bidirectional: bool,
     pub rp: Option<IpAddr>,
     /// At the RP, its interface is the register tunnel.
     pub rp_rpf: Option<Rpf>,
@@ -107,6 +108,10 @@ impl SharedView<'_> {
     }
 
     pub fn immediate_olist(&self, interface: Interface) -> bool {
+        if self.setting.is_bidirectional {
+            let is_wanted = self.joins(interface) || self.state.members.get(interface).is_some();
+            return is_wanted && self.setting.i_am_df(interface);
+        }
         (self.joins(interface) || self.pim_include(interface)) && !self.lost_assert(interface)
     }
 
@@ -127,16 +132,16 @@ impl SharedView<'_> {
     /// `None` if the link has gone.
     pub fn stance(&self, link: LinkId) -> Option<Stance> {
         let interface = Interface::Link(link);
-        let could_assert = self.could_assert(interface);
+        let has_asserts = !self.setting.is_bidirectional;
+        let could_assert = has_asserts && self.could_assert(interface);
         let could_serve_hosts = self.setting.i_am_dr(interface) || self.state.tree.assert_on(interface).is_winner();
         let is_upstream = self.setting.rp_interface() == Some(interface) && self.join_desired();
+        let has_hosts = self.local_receiver_include(interface) && could_serve_hosts;
         let metric = self.setting.metric(true, self.setting.rp_rpf, link)?;
         Some(Stance {
             is_shared: true,
             could_assert,
-            tracking_desired: could_assert
-                || (self.local_receiver_include(interface) && could_serve_hosts)
-                || is_upstream,
+            tracking_desired: could_assert || (has_asserts && (has_hosts || is_upstream)),
             my_metric: if could_assert {
                 metric
             } else {

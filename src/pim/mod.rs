@@ -1,12 +1,14 @@
-//! PIM-SM and SSM for one routing table and family. Section numbers are those of RFC 7761.
+//! PIM-SM, SSM and BIDIR for one routing table and family. Section numbers are those of RFC 7761.
 //!
 //! It makes no routes. It tells the proxy what each of its links wants of a group, as a querier would, and through which
 //! interface each source is to come.
 
 mod assert;
+mod bidir;
 mod bootstrap;
 mod data;
 mod downstream;
+mod election;
 mod join_prune;
 mod link;
 mod macros;
@@ -79,6 +81,13 @@ struct NeighborId {
     address: IpAddr,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TreeId {
+    pub group: IpAddr,
+    /// `None` for the shared tree.
+    pub source: Option<IpAddr>,
+}
+
 type Links = BTreeMap<LinkId, Link>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,7 +106,11 @@ pub enum Action {
     },
     /// Whether Registers tell us, as the RP, that the source is active.
     SetRegistered(Channel, bool),
+    /// A tree that a VPN may have to join for us, with its root, or with `None` no longer.
+    SetJoined(TreeId, Option<IpAddr>),
     Tell(LinkId, Notice),
+    /// Its Hellos lack the option for BIDIR, which runs on that link.
+    LacksBidir(LinkId, IpAddr),
 }
 
 /// Something that the operator may want to know.
@@ -240,6 +253,10 @@ impl Router {
                 Ok(())
             }
             Message::Bootstrap(message) => self.on_bootstrap(now, sender, message, mrib),
+            Message::DfElection(message) => {
+                self.on_df_election(now, sender, message);
+                Ok(())
+            }
         }
     }
 
@@ -268,7 +285,9 @@ impl Router {
     pub fn advance(&mut self, now: Time, mrib: &dyn Mrib) -> Vec<Action> {
         self.advance_links(now);
         self.everything_changed |= self.rp_set.advance(now);
-        if std::mem::take(&mut self.everything_changed) {
+        if self.everything_changed {
+            self.follow_rpas(now, mrib);
+            self.everything_changed = false;
             self.revision += 1;
             self.changed.extend(self.groups.keys());
         }

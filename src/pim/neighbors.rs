@@ -1,6 +1,7 @@
 //! Links and neighbours that come and go, and what that means for the trees.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use mcastd_config::PimInterface;
 
@@ -12,6 +13,8 @@ use crate::membership::Attachment;
 use crate::proxy::Demand;
 use crate::time::Time;
 use crate::wire::pim::{Entry, Hello, Message};
+
+const FIRST_GREETING_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Router {
     /// Has PIM run on a link, or go on with these settings and addresses.
@@ -45,7 +48,7 @@ impl Router {
         for address in neighbors {
             let neighbor = NeighborId { link: id, address };
             if !self.links[&id].speaks() {
-                self.lose_neighbor(neighbor);
+                self.lose_neighbor(now, neighbor);
             } else if starts_over || has_new_period {
                 self.hasten_joins(neighbor, now);
             }
@@ -62,6 +65,14 @@ impl Router {
             }
         }
         self.everything_changed = true;
+    }
+
+    /// A VPN has a new PE. The provider trees take a while to reach it, so Hellos and Joins are repeated for a time.
+    pub fn greet(&mut self, now: Time, id: LinkId) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.greeting_interval = Some(FIRST_GREETING_INTERVAL);
+            link.trigger_hello(now, &mut self.random);
+        }
     }
 
     pub fn link_ids(&self) -> Vec<LinkId> {
@@ -118,7 +129,13 @@ impl Router {
         let Some(link) = self.links.get_mut(&sender.link) else {
             return Ok(());
         };
+        let lacks_bidir = !link.elections.is_empty() && !hello.is_bidir_capable;
         let greeting = link.on_hello(now, sender.address, hello)?;
+        if lacks_bidir {
+            self.outbox
+                .actions
+                .push(Action::LacksBidir(sender.link, sender.address));
+        }
         if matches!(greeting, Greeting::New | Greeting::Restarted) {
             link.trigger_hello(now, &mut self.random);
             // RFC 5059 section 3.5.
@@ -139,16 +156,23 @@ impl Router {
                 };
                 self.hasten_joins(sender, t_override);
                 self.forget_asserts_of(sender);
+                self.doubt_df(now, sender);
             }
-            Greeting::Goodbye => self.lose_neighbor(sender),
+            Greeting::Goodbye => self.lose_neighbor(now, sender),
         }
+        self.repeat_elections(now, sender.link);
         self.elect(sender.link);
         Ok(())
     }
 
     fn hasten_joins(&mut self, neighbor: NeighborId, t_override: Time) {
+        self.hasten_joins_if(|other| other == neighbor, t_override);
+    }
+
+    fn hasten_joins_if(&mut self, is_concerned: impl Fn(NeighborId) -> bool, t_override: Time) {
+        self.everything_changed = true;
         for tree in self.groups.values_mut().flat_map(|group| group.trees_mut()) {
-            if tree.upstream.neighbor() == Some(neighbor) {
+            if tree.upstream.neighbor().is_some_and(&is_concerned) {
                 tree.upstream.on(upstream::Event::GenIdChanges { t_override });
             }
         }
@@ -165,7 +189,8 @@ impl Router {
         }
     }
 
-    fn lose_neighbor(&mut self, neighbor: NeighborId) {
+    fn lose_neighbor(&mut self, now: Time, neighbor: NeighborId) {
+        self.doubt_df(now, neighbor);
         self.forget_asserts_of(neighbor);
         let notice = Notice::NeighborDown(neighbor.address);
         self.outbox.actions.push(Action::Tell(neighbor.link, notice));
@@ -187,8 +212,9 @@ impl Router {
         for id in Vec::from_iter(due) {
             let Some(link) = self.links.get_mut(&id) else { continue };
             let expired = link.expire(now);
+            let mut is_greeting = false;
             if link.speaks() && link.hello_at <= now {
-                link.hello_at = now + link.settings.hello.interval;
+                is_greeting = link.schedule_hello(now);
                 link.owes_hello = false;
                 let hello = link.hello(link.settings.hello.holdtime);
                 self.outbox.send(id, link.address(), Message::Hello(hello));
@@ -199,8 +225,12 @@ impl Router {
                 }
             }
             for &address in &expired {
-                self.lose_neighbor(NeighborId { link: id, address });
+                self.lose_neighbor(now, NeighborId { link: id, address });
             }
+            if is_greeting {
+                self.hasten_joins_if(|neighbor| neighbor.link == id, now);
+            }
+            self.run_election_timers(now, id);
             if !expired.is_empty() {
                 self.elect(id);
             }

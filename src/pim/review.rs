@@ -11,7 +11,7 @@ use super::register::{self, Register};
 use super::state::{Group, Shared, Source, Sparse, Tree};
 use super::step::Step;
 use super::upstream::{self, RptEvent, RptSend, RptUpstream, Send, Target};
-use super::{Action, Interface, KEEPALIVE_PERIOD, LinkId, NeighborId};
+use super::{Action, Interface, KEEPALIVE_PERIOD, LinkId, NeighborId, TreeId};
 use crate::membership::Filter;
 use crate::proxy::{Channel, Demand};
 use crate::wire::pim::{self, Entry};
@@ -59,14 +59,21 @@ impl Step<'_> {
                 self.provide_source(group, source);
             }
         }
+        let former_rp_interface = group.shared.tree.rpf_interface;
         let outcome = self.review_shared(&mut group.shared);
+        if self.setting.is_bidirectional {
+            return self.review_bidir(group, former_rp_interface);
+        }
         let shared = self.view(&group.shared);
         let mut exceptions = BTreeMap::new();
         for (&address, state) in &mut group.sources {
             let mut subject = self.subject(shared, address, state);
             self.review_source(&mut subject, outcome);
             note_exceptions(&subject.view(), &mut exceptions);
-            self.publish_source(&mut subject);
+            let input = (!subject.state.is_idle()).then(|| subject.view().input());
+            let is_beyond_pim = subject.rpf.interface == Interface::Others && !subject.view().is_directly_connected();
+            self.publish_tree(Some(address), &mut subject.state.tree, is_beyond_pim.then_some(address));
+            self.publish_source(address, subject.state, input);
         }
         group.sources.retain(|_, source| !source.is_idle());
         self.publish_outputs(shared, exceptions, &mut group.outputs);
@@ -98,6 +105,8 @@ impl Step<'_> {
         if let Some(rp) = rp {
             self.outbox.join_and_prune(send, self.group, Entry::Shared(rp));
         }
+        let remote_rp = if self.setting.i_am_rp() { None } else { rp };
+        self.publish_tree(None, &mut shared.tree, remote_rp);
         SharedOutcome {
             has_new_rp,
             joined_at: send.join,
@@ -288,13 +297,19 @@ impl Step<'_> {
         }
     }
 
-    fn publish_source(&mut self, subject: &mut Subject<'_>) {
-        let channel = Channel {
-            group: self.group,
-            source: subject.address,
-        };
-        let input = (!subject.state.is_idle()).then(|| subject.view().input());
-        let state = &mut *subject.state;
+    pub fn publish_tree(&mut self, source: Option<IpAddr>, tree: &mut Tree, root: Option<IpAddr>) {
+        let root = if tree.upstream.is_joined() { root } else { None };
+        if std::mem::replace(&mut tree.told_root, root) != root {
+            let group = self.group;
+            self.outbox
+                .actions
+                .push(Action::SetJoined(TreeId { group, source }, root));
+        }
+    }
+
+    pub fn publish_source(&mut self, source: IpAddr, state: &mut Source, input: Option<Interface>) {
+        let group = self.group;
+        let channel = Channel { group, source };
         if state.input != input {
             let former = std::mem::replace(&mut state.input, input);
             self.outbox.actions.push(Action::SetInput { channel, former, input });
@@ -314,8 +329,6 @@ impl Step<'_> {
         for interface in shared.interfaces().chain(published.keys()) {
             exceptions.entry(interface).or_default();
         }
-        // The proxy serves their members itself.
-        exceptions.remove(&Interface::Others);
         for (interface, Exceptions { differing, named }) in exceptions {
             let filter = if shared.immediate_olist(interface) {
                 Filter::exclude(differing.into())
@@ -326,15 +339,23 @@ impl Step<'_> {
                 filter,
                 named: named.into(),
             };
-            published.edit(interface, |old| {
-                if *old != demand {
-                    old.clone_from(&demand);
-                    self.outbox
-                        .actions
-                        .push(Action::SetMembership(interface, self.group, demand));
-                }
-            });
+            self.publish_output(interface, demand, published);
         }
+    }
+
+    pub fn publish_output(&mut self, interface: Interface, demand: Demand, published: &mut Sparse<Interface, Demand>) {
+        // The proxy serves their members itself.
+        if interface == Interface::Others {
+            return;
+        }
+        published.edit(interface, |old| {
+            if *old != demand {
+                old.clone_from(&demand);
+                self.outbox
+                    .actions
+                    .push(Action::SetMembership(interface, self.group, demand));
+            }
+        });
     }
 }
 

@@ -8,6 +8,12 @@ use mcastd_config::{Family, StaticRp};
 use super::Router;
 use crate::wire::ip::{is_link_local, is_sender};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Rp {
+    pub address: IpAddr,
+    pub is_bidirectional: bool,
+}
+
 /// The RP that an IPv6 group's address names (RFC 3956 section 4).
 pub(super) fn embedded_rp(group: IpAddr) -> Option<IpAddr> {
     let IpAddr::V6(group) = group else { return None };
@@ -56,18 +62,34 @@ fn range_len(rp: &StaticRp, group: IpAddr) -> Option<u8> {
 }
 
 impl Router {
-    fn static_rp(&self, group: IpAddr, overriding: bool) -> Option<IpAddr> {
+    fn static_rp(&self, group: IpAddr, overriding: bool) -> Option<Rp> {
         let default_mask_len = Family::of(group).pick(30, 126);
         let rps = self.settings.static_rps.iter().filter(|rp| rp.overrides == overriding);
-        let ranks = rps.filter_map(|rp| Some((range_len(rp, group)?, hash_rank(group, default_mask_len, rp.address))));
-        ranks.max().map(|(_, (_, address))| address)
+        let ranks = rps.filter_map(|rp| {
+            let hash = hash_rank(group, default_mask_len, rp.address);
+            Some((range_len(rp, group)?, rp.is_bidirectional, hash))
+        });
+        let (_, is_bidirectional, (_, address)) = ranks.max()?;
+        Some(Rp {
+            address,
+            is_bidirectional,
+        })
     }
 
     /// RP(G), for a group that is not source-specific.
-    pub(super) fn rp_of(&self, group: IpAddr) -> Option<IpAddr> {
-        if let Some(rp) = embedded_rp(group).or_else(|| self.static_rp(group, true)) {
+    pub(super) fn rp_of(&self, group: IpAddr) -> Option<Rp> {
+        let sparse = |address| Rp {
+            address,
+            is_bidirectional: false,
+        };
+        if let Some(rp) = embedded_rp(group).map(sparse).or_else(|| self.static_rp(group, true)) {
             return Some(rp);
         }
-        self.rp_set.rp_of(group).unwrap_or_else(|| self.static_rp(group, false))
+        match self.rp_set.rp_of(group) {
+            Some(Some(address)) => Some(sparse(address)),
+            // The bootstrap router has the group as bidirectional, and only static RPAs have elections.
+            Some(None) => self.static_rp(group, false).filter(|rp| rp.is_bidirectional),
+            None => self.static_rp(group, false),
+        }
     }
 }

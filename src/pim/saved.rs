@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::assert::{ASSERT_TIME, Assert, Metric};
 use super::downstream::{Downstream, RptDownstream};
 use super::state::{Flow, Source, Tree};
-use super::{KEEPALIVE_PERIOD, LinkId, Links, Mrib, Register, Router, hold};
+use super::{Interface, KEEPALIVE_PERIOD, LinkId, Links, Mrib, Register, Router, hold};
 use crate::time::Time;
-use crate::wire::pim::{Bootstrap, Hello};
+use crate::wire::pim::{Bootstrap, Candidate, Hello};
 
 /// The least that a saved Join or Prune lasts: J/P_HoldTime by default.
 const HOLDTIME: u16 = 210;
@@ -31,6 +31,9 @@ struct SavedLink {
     /// It stays, since no state is lost. Some routers drop their trees when it changes.
     generation_id: u32,
     neighbors: Vec<(IpAddr, Hello)>,
+    /// By RPA.
+    #[serde(default)]
+    dfs: Vec<(IpAddr, Candidate)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +56,9 @@ struct SavedSource {
     is_alive: bool,
     flow: Flow,
     is_register_stopped: Option<bool>,
+    /// Only BIDIR needs it, where no route says where a source comes from.
+    #[serde(default)]
+    arrives_on: Option<Interface>,
 }
 
 impl SavedTree {
@@ -98,6 +104,7 @@ impl SavedSource {
             is_alive: source.keepalive.is_some(),
             flow: source.flow,
             is_register_stopped: source.is_register_stopped,
+            arrives_on: source.arrives_on,
         }
     }
 
@@ -124,7 +131,9 @@ impl Router {
         };
         for (&id, link) in &self.links {
             let neighbors = link.neighbors.iter();
+            let dfs = link.elections.iter();
             saved.links.push(SavedLink {
+                dfs: dfs.filter_map(|(&rpa, election)| Some((rpa, election.df()?))).collect(),
                 id,
                 address: link.address(),
                 generation_id: link.generation_id,
@@ -147,6 +156,7 @@ impl Router {
 
     /// The links have to be set. Members have to follow before the next advance, and [`Router::forget_flows`] later.
     pub fn restore(&mut self, now: Time, saved: SavedRouter, mrib: &dyn Mrib) {
+        self.follow_rpas(now, mrib);
         for saved in saved.links {
             let Some(link) = self.links.get_mut(&saved.id) else {
                 continue;
@@ -161,6 +171,11 @@ impl Router {
                 let _ = link.on_hello(now, address, hello);
             }
             link.other_dr = link.better_dr(None);
+            for (rpa, df) in saved.dfs {
+                if let Some(election) = link.elections.get_mut(&rpa) {
+                    election.resume(df);
+                }
+            }
         }
         for fragment in &saved.bootstrap {
             self.rp_set.accept(now, fragment);
@@ -174,6 +189,9 @@ impl Router {
                 if let Some(subject) = step.provide_source(group, source.address) {
                     saved.restore(now, links, &mut subject.state.tree);
                     source.restore(now, links, subject.state);
+                    if subject.shared.setting.is_bidirectional {
+                        subject.state.arrives_on = source.arrives_on;
+                    }
                 }
             });
         }

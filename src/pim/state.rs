@@ -77,6 +77,8 @@ pub(super) struct Tree {
     // As they were at the last review, to tell what has changed.
     pub rpf_interface: Option<Interface>,
     pub mrib_neighbor: Option<NeighborId>,
+    /// As [`super::Action::SetJoined`] has told it.
+    pub told_root: Option<IpAddr>,
 }
 
 impl Tree {
@@ -88,6 +90,7 @@ impl Tree {
             upstream: Upstream::NotJoined,
             rpf_interface: None,
             mrib_neighbor: None,
+            told_root: None,
         }
     }
 

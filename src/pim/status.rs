@@ -6,8 +6,10 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::bidir::rpa_rpf;
 use super::bootstrap::Election;
 use super::downstream::Downstream;
+use super::election::{DfElection, State};
 use super::macros::{SharedView, SourceView};
 use super::mrib::Rpf;
 use super::state::{Group, Tree};
@@ -15,7 +17,7 @@ use super::step::source_rpf;
 use super::{Interface, LinkId, Mrib, Register, Router, UnicastRoute};
 use crate::time::Time;
 use crate::wire::DecodeError;
-use crate::wire::pim::{Hello, Kind};
+use crate::wire::pim::{Candidate, Hello, Kind};
 
 /// Why a message, or a part of one, was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -119,6 +121,16 @@ pub struct LinkStatus {
     pub generation_id: u32,
     pub next_hello: Option<Time>,
     pub neighbors: Vec<NeighborStatus>,
+    pub elections: Vec<ElectionStatus>,
+}
+
+/// That of the Designated Forwarder for one RPA.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ElectionStatus {
+    pub rpa: IpAddr,
+    /// As ietf-pim-bidir ends its name.
+    pub state: String,
+    pub df: Option<Candidate>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -151,6 +163,7 @@ pub struct RpMapping {
     pub groups: IpNet,
     pub rp: IpAddr,
     pub way: Way,
+    pub is_bidirectional: bool,
     /// `None` for a static RP.
     pub learnt: Option<Learnt>,
 }
@@ -177,6 +190,8 @@ pub enum Way {
     Connected(LinkId),
     /// To this next hop, if the route names one, which has said no Hello.
     NoNeighbor(LinkId, Option<IpAddr>),
+    /// Towards an RPA, out of a link on which no router forwards for it.
+    NoDf(LinkId),
     /// To RPF'.
     Neighbor(LinkId, IpAddr),
 }
@@ -187,6 +202,7 @@ pub struct TreeRow {
     pub group: IpAddr,
     pub source: Option<IpAddr>,
     pub is_source_specific: bool,
+    pub is_bidirectional: bool,
     pub rp: Option<IpAddr>,
     pub since: Time,
     pub way: Way,
@@ -227,6 +243,29 @@ fn way(address: IpAddr, rpf: Rpf, neighbor: Option<IpAddr>, is_source: bool) -> 
     }
 }
 
+fn way_to_rpa(rpa: IpAddr, rpf: Rpf) -> Way {
+    match way(rpa, rpf, rpf.neighbor.map(|df| df.address), true) {
+        Way::NoNeighbor(link, _) => Way::NoDf(link),
+        way => way,
+    }
+}
+
+impl ElectionStatus {
+    fn new((&rpa, election): (&IpAddr, &DfElection)) -> Self {
+        let state = match election.state {
+            State::Offer => "offer",
+            State::Lose => "lose",
+            State::Win => "win",
+            State::Backoff { .. } => "backoff",
+        };
+        Self {
+            rpa,
+            state: state.to_owned(),
+            df: election.df(),
+        }
+    }
+}
+
 impl TreeRow {
     fn new(group: IpAddr, shared: SharedView<'_>, tree: &Tree, way: Way, outputs: BTreeSet<Interface>) -> Self {
         let output = |interface: Interface| {
@@ -248,6 +287,7 @@ impl TreeRow {
             group,
             source: None,
             is_source_specific: shared.setting.is_source_specific,
+            is_bidirectional: shared.setting.is_bidirectional,
             rp: shared.setting.rp,
             since: tree.since,
             way,
@@ -266,7 +306,11 @@ impl TreeRow {
     fn of_shared(group: IpAddr, view: SharedView<'_>) -> Self {
         let neighbor = view.rpf_neighbor().map(|neighbor| neighbor.address);
         let root = view.setting.rp.zip(view.setting.rp_rpf);
-        let way = root.map_or(Way::NoRp, |(rp, rpf)| way(rp, rpf, neighbor, false));
+        let way = match root {
+            Some((rpa, rpf)) if view.setting.is_bidirectional => way_to_rpa(rpa, rpf),
+            Some((rp, rpf)) => way(rp, rpf, neighbor, false),
+            None => Way::NoRp,
+        };
         let outputs = view.interfaces().filter(|&interface| view.immediate_olist(interface));
         Self::new(group, view, &view.state.tree, way, outputs.collect())
     }
@@ -334,19 +378,25 @@ impl Router {
                 generation_id: link.generation_id,
                 next_hello: link.speaks().then_some(link.hello_at),
                 neighbors: neighbors.collect(),
+                elections: link.elections.iter().map(ElectionStatus::new).collect(),
             });
         }
         statuses
     }
 
     fn mappings(&self, mrib: &dyn Mrib) -> Vec<RpMapping> {
-        let mapping = |groups, rp, learnt| {
+        let mapping = |groups, rp, is_bidirectional, learnt| {
             let rpf = Rpf::towards(rp, mrib, &self.links);
-            let way = way(rp, rpf, rpf.neighbor.map(|neighbor| neighbor.address), false);
+            let way = if is_bidirectional {
+                way_to_rpa(rp, rpa_rpf(rp, mrib, &self.links))
+            } else {
+                way(rp, rpf, rpf.neighbor.map(|neighbor| neighbor.address), false)
+            };
             RpMapping {
                 groups,
                 rp,
                 way,
+                is_bidirectional,
                 learnt,
             }
         };
@@ -357,12 +407,17 @@ impl Router {
         let mut mappings = Vec::new();
         for rp in &self.settings.static_rps {
             let Some(policy) = &rp.groups else {
-                mappings.push(mapping(all_groups, rp.address, None));
+                mappings.push(mapping(all_groups, rp.address, rp.is_bidirectional, None));
                 continue;
             };
             let accepted = policy.entries.iter().filter(|entry| entry.accept);
             for entry in accepted.filter(|entry| entry.family.is_none_or(|family| family == self.family())) {
-                mappings.push(mapping(entry.destination.unwrap_or(all_groups), rp.address, None));
+                mappings.push(mapping(
+                    entry.destination.unwrap_or(all_groups),
+                    rp.address,
+                    rp.is_bidirectional,
+                    None,
+                ));
             }
         }
         for zone in self.rp_set.zones.values() {
@@ -378,7 +433,7 @@ impl Router {
                         since: known.since,
                         expiry: known.expiry,
                     };
-                    mappings.push(mapping(groups, known.rp, Some(learnt)));
+                    mappings.push(mapping(groups, known.rp, false, Some(learnt)));
                 }
             }
         }
@@ -408,8 +463,12 @@ impl Router {
             state: &group.shared,
         };
         let is_due = move |source| Some((address, source)) > after;
+        let has_source_trees = !shared.setting.is_bidirectional;
         let has_shared = is_due(None) && !group.shared.tree.is_idle();
-        let sources = group.sources.iter().filter(move |&(&source, _)| is_due(Some(source)));
+        let sources = group
+            .sources
+            .iter()
+            .filter(move |&(&source, _)| has_source_trees && is_due(Some(source)));
         let rows = sources.map(move |(&source, state)| {
             let view = SourceView {
                 shared,

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use fastrand::Rng;
 use mcastd_config::Pim;
 
+use super::bidir::rpa_rpf;
 use super::macros::{Setting, SharedView};
 use super::mrib::{Mrib, Rpf};
 use super::outbox::Outbox;
@@ -85,7 +86,12 @@ impl Router {
     pub(super) fn setting(&self, group: IpAddr, mrib: &dyn Mrib) -> Setting<'_> {
         let is_source_specific = self.settings.is_source_specific(group);
         let rp = if is_source_specific { None } else { self.rp_of(group) };
+        let is_bidirectional = rp.is_some_and(|rp| rp.is_bidirectional);
+        let rp = rp.map(|rp| rp.address);
         let rp_rpf = rp.map(|rp| {
+            if is_bidirectional {
+                return rpa_rpf(rp, mrib, &self.links);
+            }
             let mut rpf = Rpf::towards(rp, mrib, &self.links);
             if rpf.is_local() {
                 rpf.interface = Interface::Register;
@@ -95,6 +101,7 @@ impl Router {
         Setting {
             links: &self.links,
             is_source_specific,
+            is_bidirectional,
             rp,
             rp_rpf,
         }
@@ -110,6 +117,7 @@ impl Router {
     ) -> Option<T> {
         let Setting {
             is_source_specific,
+            is_bidirectional,
             rp,
             rp_rpf,
             ..
@@ -131,6 +139,7 @@ impl Router {
             setting: Setting {
                 links: &self.links,
                 is_source_specific,
+                is_bidirectional,
                 rp,
                 rp_rpf,
             },

@@ -80,6 +80,8 @@ impl Proxy {
         if built::PIM && port.runs_pim() != runs_pim {
             port.pim = runs_pim.then(Box::default);
             self.everything_changed = true;
+            let is_up = port.is_up();
+            self.attach_transit(id, is_up);
         }
     }
 

@@ -324,7 +324,7 @@ impl Port {
         match (&self.role, self.pim()) {
             _ if !self.carries(group) => Demand::default(),
             // The register tunnel takes what comes anyway, and draws nothing.
-            (Role::Tunnels(_), Some(_)) => Demand::default(),
+            (Role::Tunnels(_), Some(_)) if !self.is_transit() => Demand::default(),
             (_, Some(pim)) => pim.groups.get(&group).cloned().unwrap_or_default(),
             (Role::Downstream(router), None) => Demand::of_hosts(router, group),
             (_, None) => Demand::from(self.subscription(group)),

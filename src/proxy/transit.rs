@@ -16,6 +16,8 @@ pub enum TransitEvent {
     Wanted(IpAddr, Demand),
     /// Whether a flow comes in through one of the other interfaces.
     Source(Channel, bool),
+    /// With PIM on the transit interface: whether a flow goes out of it.
+    Sent(Channel, bool),
 }
 
 /// What the members behind the other interfaces want of a group.
@@ -158,8 +160,16 @@ impl Proxy {
             Some(route) if route.barrier.is_none() => true,
             _ => self.is_registered(channel),
         };
+        let event = if self.port(id).is_some_and(Port::runs_pim) {
+            TransitEvent::Sent(
+                channel,
+                self.route(channel).is_some_and(|route| route.outputs.contains(&id)),
+            )
+        } else {
+            TransitEvent::Source(channel, is_active)
+        };
         if let Some(transit) = self.ports.get_mut(&id).and_then(Port::transit_mut) {
-            transit.events.push(TransitEvent::Source(channel, is_active));
+            transit.events.push(event);
         }
     }
 }

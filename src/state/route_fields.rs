@@ -18,6 +18,7 @@ pub struct RouteFields {
     pub source_as: Option<u32>,
     pub origin: Option<IpAddr>,
     pub root: Option<IpAddr>,
+    pub provider_group: Option<IpAddr>,
 }
 
 impl RouteFields {
@@ -26,6 +27,11 @@ impl RouteFields {
             Nlri::Inclusive { origin, rd } => Self {
                 origin: Some(origin),
                 ..Self::new("intra-as-i-pmsi", rd)
+            },
+            Nlri::Mdt { group, origin, rd } => Self {
+                provider_group: Some(group.into()),
+                origin: Some(origin.into()),
+                ..Self::new("mdt", rd)
             },
             Nlri::Selective(SelectiveRoute { root, selector, rd }) => Self {
                 selector: Some(selector),

@@ -3,11 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use mcastd_config::{Boundary, Family};
 use portable_atomic::{AtomicU64, Ordering};
 use rpds::RedBlackTreeMapSync;
 
+use super::ProviderTunnelId;
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
+use crate::wire::pim::all_pim_routers;
 
 /// A count that a data-path thread adds to and control reads. Clones share it.
 #[derive(Clone, Debug, Default)]
@@ -70,35 +73,64 @@ impl Admitted {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Admission(RedBlackTreeMapSync<(IpAddr, Option<IpAddr>), Admitted>);
+pub struct Admission {
+    flows: RedBlackTreeMapSync<(IpAddr, Option<IpAddr>), Admitted>,
+    /// By family.
+    pub lans: [Option<Arc<EmulatedLan>>; 2],
+}
+
+/// A VPN's tunnels with PIM on them. Every flow comes in from every PE, and PIM sorts them out as on a LAN.
+#[derive(Debug)]
+pub struct EmulatedLan {
+    pub boundary: Boundary,
+    /// The only tunnel that control packets may come on, if that is the same for all PEs.
+    pub default_mdt: Option<ProviderTunnelId>,
+}
 
 impl Admission {
     /// A source of `None` stands for every source that has no entry of its own.
     pub fn insert(&mut self, group: IpAddr, source: Option<IpAddr>, admitted: Admitted) {
-        self.0.insert_mut((group, source), admitted);
+        self.flows.insert_mut((group, source), admitted);
     }
 
     pub fn remove(&mut self, Channel { group, source }: Channel) {
-        self.0.remove_mut(&(group, Some(source)));
+        self.flows.remove_mut(&(group, Some(source)));
+    }
+
+    pub fn remove_any_source(&mut self, group: IpAddr) {
+        self.flows.remove_mut(&(group, None));
+    }
+
+    /// Counts a packet from a PE. `None` if it is not wanted.
+    pub fn take_from_core(&self, channel: Channel, tunnel_id: ProviderTunnelId, pe: IpAddr) -> Option<Verdict> {
+        let family = Family::of(channel.group);
+        let Some(lan) = &self.lans[family as usize] else {
+            return Some(self.get(channel)?.take(SocketAddr::new(pe, 0)));
+        };
+        if let Some(admitted) = self.get(channel) {
+            admitted.packets.add(1);
+        }
+        let is_control = channel.group == all_pim_routers(family) && lan.default_mdt.is_none_or(|mdt| mdt == tunnel_id);
+        (is_control || !lan.boundary.stops(channel.group)).then_some(Verdict::Deliver)
     }
 
     pub fn remove_group(&mut self, group: IpAddr) {
         let keys: Vec<_> = self
-            .0
+            .flows
             .range((group, None)..)
             .map(|(&key, _)| key)
             .take_while(|&(other_group, _)| other_group == group)
             .collect();
         for key in keys {
-            self.0.remove_mut(&key);
+            self.flows.remove_mut(&key);
         }
     }
 
     pub fn get(&self, Channel { group, source }: Channel) -> Option<&Admitted> {
-        if let Some(admitted) = self.0.get(&(group, Some(source))) {
+        if let Some(admitted) = self.flows.get(&(group, Some(source))) {
             return Some(admitted);
         }
-        let any_source = self.0.get(&(group, None))?;
+        let any_source = self.flows.get(&(group, None))?;
         if any_source.blocked.contains(source) {
             return None;
         }

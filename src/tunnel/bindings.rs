@@ -31,6 +31,17 @@ pub enum UnknownBinding {
 pub struct TunnelBindings(RedBlackTreeMapSync<(ProviderTunnelId, IpAddr), Few<Arrival>>);
 
 impl TunnelBindings {
+    /// As a sender, it stands for all but the root of its arrivals, which is then this PE.
+    pub const ANY_PE: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+
+    fn of_any_pe(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Option<&[Arrival]> {
+        let arrivals = self.0.get(&(tunnel_id, Self::ANY_PE))?;
+        arrivals
+            .iter()
+            .all(|arrival| arrival.root != sender)
+            .then_some(arrivals)
+    }
+
     pub fn set(&mut self, tunnel_id: ProviderTunnelId, sender: IpAddr, arrivals: Few<Arrival>) {
         if arrivals.is_empty() {
             self.0.remove_mut(&(tunnel_id, sender));
@@ -51,6 +62,7 @@ impl TunnelBindings {
     pub fn get(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Result<&[Arrival], UnknownBinding> {
         match self.0.get(&(tunnel_id, sender)) {
             Some(arrivals) => Ok(&arrivals[..]),
+            None if let Some(arrivals) = self.of_any_pe(tunnel_id, sender) => Ok(arrivals),
             None if self.knows(tunnel_id) => Err(UnknownBinding::Pe),
             None => Err(UnknownBinding::Tunnel),
         }

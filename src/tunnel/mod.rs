@@ -7,6 +7,6 @@ mod admission;
 mod bindings;
 mod replication;
 
-pub use self::admission::{Admission, Admitted, Meter, Trial, Verdict};
+pub use self::admission::{Admission, Admitted, EmulatedLan, Meter, Trial, Verdict};
 pub use self::bindings::{Arrival, ProviderTunnelId, TunnelBindings, UnknownBinding};
-pub use self::replication::{Header, Replication, Target, Targets, TunnelMeter};
+pub use self::replication::{DefaultTunnel, Header, Replication, Target, Targets, TunnelMeter};

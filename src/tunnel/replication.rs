@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use mcastd_config::{Acl, Family};
+use mcastd_config::{Acl, Boundary, Family};
 use rpds::RedBlackTreeMapSync;
 
 use super::Meter;
@@ -90,10 +90,29 @@ struct Key {
 /// Far ends that many flows share. Port 0 stands for GRE.
 pub type Targets = Arc<[(SocketAddr, Target)]>;
 
+/// For what the kernel routes into a VPN's device before, or without, a flow being bound to a tunnel.
+#[derive(Debug)]
+pub struct DefaultTunnel {
+    pub targets: Targets,
+    /// Of the data. `None` if no data may go.
+    pub boundary: Option<Boundary>,
+    /// Our own packets to ALL-PIM-ROUTERS, if they are to go.
+    pub control: Option<Channel>,
+}
+
+impl DefaultTunnel {
+    fn carries(&self, channel: Channel) -> bool {
+        let is_within = |boundary: &Boundary| !boundary.stops(channel.group);
+        self.control == Some(channel) || self.boundary.as_ref().is_some_and(is_within)
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Replication {
     targets: RedBlackTreeMapSync<Key, Target>,
     provider_targets: RedBlackTreeMapSync<Channel, Targets>,
+    /// By family.
+    pub defaults: [Option<Arc<DefaultTunnel>>; 2],
     /// The index of the VRF device in which the sources are.
     pub vrf: Option<NonZero<u32>>,
     /// Applied to each flow, since a target for every source names none that could have been refused.
@@ -144,7 +163,10 @@ impl Replication {
 
     fn permits(&self, Channel { group, source }: Channel) -> bool {
         if Family::is_link_local_group(group) || is_link_local(source) {
-            return false;
+            let channel = Channel { group, source };
+            return self
+                .default_for(channel)
+                .is_some_and(|tunnel| tunnel.control == Some(channel));
         }
         self.policy.as_ref().is_none_or(|acl| acl.permits(source, group))
     }
@@ -164,7 +186,12 @@ impl Replication {
     fn provider_targets_of(&self, channel: Channel) -> &[(SocketAddr, Target)] {
         match self.provider_targets.get(&channel) {
             Some(targets) => targets,
-            None => &[],
+            None => self.default_for(channel).map_or(&[], |tunnel| &tunnel.targets),
         }
+    }
+
+    fn default_for(&self, channel: Channel) -> Option<&DefaultTunnel> {
+        let tunnel = self.defaults[Family::of(channel.group) as usize].as_deref()?;
+        tunnel.carries(channel).then_some(tunnel)
     }
 }

@@ -8,6 +8,7 @@ pub mod driad;
 pub mod encapsulation;
 pub mod gmp;
 pub mod ip;
+pub mod mdt;
 pub mod mrd;
 pub mod pim;
 #[cfg(test)]

@@ -13,6 +13,7 @@ pub(crate) mod pim;
 pub(crate) mod pmsi;
 pub(crate) mod port;
 pub(crate) mod restconf;
+pub(crate) mod signaling;
 pub(crate) mod static_multicast;
 pub(crate) mod upstream;
 pub(crate) mod vpn;
@@ -77,6 +78,8 @@ struct Context {
     interfaces: Interfaces,
     /// The names of the network instances.
     instances: BTreeSet<String>,
+    /// Known before they are read.
+    has_instances: bool,
     /// Where each upstream stands, as a warning that lacks its message.
     upstream_places: BTreeMap<(String, Family), Diagnostic>,
 }
@@ -189,6 +192,7 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     let mut context = Context {
         acls: Acls::read(root),
         interfaces: Interfaces::read(root),
+        has_instances: root.has("ietf-network-instance:network-instances"),
         instances: BTreeSet::new(),
         upstream_places: BTreeMap::new(),
     };
@@ -199,7 +203,10 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     root.container("ietf-routing:routing", |routing| {
         read_routing(routing, &mut context, &mut config, surroundings);
     });
-    config.vpns = Vpn::read_all(root, &mut context, config.bgp.as_ref(), &config.amt.gateways);
+    config.vpns = Vpn::read_all(root, &mut context, &config);
+    if cfg!(feature = "pim") {
+        Pim::complete(&mut config.pim, &config.vpns, config.bgp.as_ref());
+    }
     context.interfaces.check_bindings(root, &context.instances);
     config.metrics = root.container("mcastd:metrics", read_metrics).flatten();
     config.restconf = root.container(restconf::NODE, Restconf::read).flatten();

@@ -1,4 +1,4 @@
-//! ietf-pim-base, ietf-pim-sm and ietf-pim-rp.
+//! ietf-pim-base, ietf-pim-sm, ietf-pim-bidir and ietf-pim-rp.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use super::Context;
 use super::acl::Acl;
+use super::bgp::Bgp;
 use super::downstream::{Forwarding, Querier};
 use super::interfaces::Role;
+use super::signaling::Signaling;
+use super::vpn::Vpn;
 use crate::load::leaf::{Address, Boolean, OneOf};
 use crate::load::name::InterfaceName;
 use crate::load::reader::Reader;
@@ -15,7 +18,10 @@ use crate::{Family, is_source_specific};
 
 pub(super) const NODE: &str = "ietf-pim-base:pim";
 const SM: &str = "ietf-pim-sm:sm";
+const BIDIR: &str = "ietf-pim-bidir:bidir";
 const MAX_STATIC_RPS: usize = 1024;
+/// Each has an election on every link.
+const MAX_BIDIR_RPS: usize = 16;
 /// The next one means for ever.
 const LONGEST_HOLDTIME: u16 = u16::MAX - 1;
 const FAMILIES: [(&str, Family); 2] = [("ietf-routing:ipv4", Family::Ipv4), ("ietf-routing:ipv6", Family::Ipv6)];
@@ -56,6 +62,8 @@ pub struct StaticRp {
     pub groups: Option<Arc<Acl>>,
     /// Whether it wins over an RP from the bootstrap router.
     pub overrides: bool,
+    /// Whether it is the RPA of BIDIR-PIM groups (RFC 5015).
+    pub is_bidirectional: bool,
     /// The names of the VRFs that it is for. Without any, it is for every table that has no RP of its own.
     pub vrfs: Vec<String>,
 }
@@ -65,6 +73,9 @@ pub struct PimInterface {
     pub name: String,
     /// No PIM is sent or heard there, so we are its DR.
     pub passive: bool,
+    pub runs_bidir: bool,
+    /// For a VPN's device: what the PE sends from there.
+    pub pe_address: Option<IpAddr>,
     pub dr_priority: u32,
     pub hello: Period,
     pub join_prune: Period,
@@ -119,6 +130,8 @@ impl PimInterface {
         Self {
             name: name.to_owned(),
             passive: false,
+            runs_bidir: false,
+            pe_address: None,
             dr_priority: 1,
             hello: Period::new(30, 3),
             join_prune: Period::new(60, 3),
@@ -137,7 +150,11 @@ impl PimInterface {
         // A Hello has 15 bits for it.
         let propagation_delay = entry.leaf("propagation-delay", 0..=0x7fff_u64);
         let passive = entry.container(SM, |sm| sm.flag("passive"));
+        let bidir = entry.container(BIDIR, |bidir| {
+            bidir.unsupported(&["df-election"], "the election has the timers of RFC 5015");
+        });
         let interface = Self {
+            runs_bidir: bidir.is_some(),
             passive: passive == Some(true),
             dr_priority: entry.leaf("dr-priority", 0..=u32::MAX).unwrap_or(default.dr_priority),
             hello: Period::read(entry, hello_leaves, default.hello),
@@ -159,24 +176,27 @@ impl PimInterface {
 }
 
 impl StaticRp {
-    fn read(entry: &mut Reader<'_>, family: Family, context: &Context) -> Option<Self> {
+    /// One for each mode.
+    fn read(entry: &mut Reader<'_>, family: Family, context: &Context) -> Option<Vec<Self>> {
         let address = entry.mandatory("rp-address", Address::Unicast(Some(family)));
         let vrfs = entry.leaf_list("mcastd:vrf", InterfaceName);
         entry.warn_if_empty("mcastd:vrf", "every routing table");
-        let sm = entry.container(SM, |sm| {
-            let groups = context.acls.reference(sm, "policy-name", Some(family));
-            (groups, sm.leaf("override", Boolean).unwrap_or(false))
-        });
-        let Some((groups, overrides)) = sm else {
-            entry.warn("", "this is no RP until it has `sm: {}`");
-            return None;
-        };
-        Some(Self {
-            address: address?,
-            groups,
-            overrides,
-            vrfs,
-        })
+        let mut rps = Vec::new();
+        for (node, is_bidirectional) in [(SM, false), (BIDIR, true)] {
+            entry.container(node, |mode| {
+                rps.push(Self {
+                    address: address.unwrap_or(family.unspecified()),
+                    groups: context.acls.reference(mode, "policy-name", Some(family)),
+                    overrides: mode.leaf("override", Boolean).unwrap_or(false),
+                    is_bidirectional,
+                    vrfs: vrfs.clone(),
+                });
+            });
+        }
+        if rps.is_empty() {
+            entry.warn("", "this is no RP until it has `sm: {}` or `bidir: {}`");
+        }
+        address.and(Some(rps))
     }
 }
 
@@ -209,7 +229,7 @@ impl Pim {
         }
     }
 
-    /// One for each family that has an interface.
+    /// One for each family. [`Pim::complete`] has to follow.
     pub(super) fn read_all(pim: &mut Reader<'_>, context: &mut Context, queriers: &[Querier]) -> Vec<Self> {
         if !cfg!(feature = "pim") {
             pim.not_built("pim");
@@ -237,23 +257,48 @@ impl Pim {
             let family = entry.mandatory("address-family", OneOf(&FAMILIES));
             let instance = &mut instances[family.unwrap_or(Family::Ipv4) as usize];
             instance.read_family(entry, context);
-            if instance.interfaces.is_empty() {
+            if instance.interfaces.is_empty() && !context.has_instances {
                 entry.warn(
                     "",
                     format!("nothing runs here until an interface has {}", instance.family),
                 );
             }
         });
-        instances
-            .into_iter()
-            .filter(|instance| !instance.interfaces.is_empty())
-            .collect()
+        instances.into()
+    }
+
+    /// Makes a link of each device whose VPN has PIM signalling, and leaves the families that then have any.
+    pub(super) fn complete(instances: &mut Vec<Self>, vpns: &[Vpn], bgp: Option<&Bgp>) {
+        for vpn in vpns {
+            for settings in vpn
+                .families
+                .iter()
+                .filter(|settings| settings.signaling == Signaling::Pim)
+            {
+                if instances.is_empty() {
+                    instances.extend(Family::BOTH.map(Self::new));
+                }
+                let interface = instances[settings.family as usize].provide_interface(&vpn.device);
+                interface.pe_address = bgp.map(|bgp| settings.address_on_tunnel(bgp.identity.address));
+            }
+        }
+        instances.retain(|instance| !instance.interfaces.is_empty());
+    }
+
+    fn provide_interface(&mut self, name: &str) -> &mut PimInterface {
+        let place = self.interfaces.iter().position(|interface| interface.name == name);
+        let place = place.unwrap_or_else(|| {
+            self.interfaces.push(PimInterface::new(name));
+            self.interfaces.len() - 1
+        });
+        &mut self.interfaces[place]
     }
 
     fn read_family(&mut self, entry: &mut Reader<'_>, context: &Context) {
         entry.unsupported(&["graceful-restart"], LOSSLESS_RESTART);
         entry.read_only(&["statistics", "topology-tree-info", "mcastd:table"]);
         entry.container("ietf-pim-rp:rp", |rp| self.read_rps(rp, context));
+        entry.container(BIDIR, |_| {});
         entry.container(SM, |sm| {
             sm.container("asm", |asm| {
                 asm.container("anycast-rp", |anycast| self.read_anycast_rps(anycast));
@@ -292,7 +337,7 @@ impl Pim {
     }
 
     fn read_rps(&mut self, rp: &mut Reader<'_>, context: &Context) {
-        rp.read_only(&["rp-list", "rp-mappings"]);
+        rp.read_only(&["rp-list", "rp-mappings", BIDIR]);
         rp.container("bsr", |bsr| {
             let reason = "mcastd learns RPs from a bootstrap router, and is no candidate itself";
             bsr.unsupported(&["bsr-candidate", "rp-candidate"], reason);
@@ -300,9 +345,13 @@ impl Pim {
         });
         let family = self.family;
         let list = family.pick("ipv4-rp", "ipv6-rp");
-        self.static_rps = rp.list_in("static-rp", list, &["rp-address"], |entry| {
+        let entries = rp.list_in("static-rp", list, &["rp-address"], |entry| {
             StaticRp::read(entry, family, context)
         });
+        self.static_rps = entries.into_iter().flatten().collect();
+        if self.static_rps.iter().filter(|rp| rp.is_bidirectional).count() > MAX_BIDIR_RPS {
+            rp.conflict("static-rp", format!("at most {MAX_BIDIR_RPS} RPs may have `bidir`"));
+        }
         if self.static_rps.len() > MAX_STATIC_RPS {
             rp.conflict("static-rp", format!("at most {MAX_STATIC_RPS} RPs are allowed"));
         }

@@ -12,7 +12,7 @@ use crate::load::leaf::{Address, OneOf};
 use crate::load::reader::Reader;
 use crate::{Family, is_source_specific};
 
-pub(super) const OTHER_TUNNELS: &str = "mcastd has no BIDIR, mLDP, RSVP-TE or BIER tunnels";
+pub(super) const OTHER_TUNNELS: &str = "mcastd has no mLDP, RSVP-TE or BIER tunnels";
 const MAX_TUNNELS: u16 = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -21,6 +21,16 @@ pub enum TunnelType {
     IngressReplication,
     PimSsm,
     PimSm,
+    BidirPim,
+}
+
+impl TunnelType {
+    pub const ALL: [Self; 4] = [Self::IngressReplication, Self::PimSsm, Self::PimSm, Self::BidirPim];
+
+    /// Whether it is joined without knowing who sends.
+    pub fn is_any_source(self) -> bool {
+        matches!(self, Self::PimSm | Self::BidirPim)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +81,6 @@ pub enum Tracking {
     PerFlow,
 }
 
-const TUNNEL_TYPES: [TunnelType; 3] = [TunnelType::IngressReplication, TunnelType::PimSsm, TunnelType::PimSm];
 const NO_TUNNEL: &str = "no-tunnel-present";
 
 const WILDCARDS: [(&str, Wildcard); 4] = [
@@ -92,6 +101,7 @@ fn type_name(kind: TunnelType) -> &'static str {
         TunnelType::IngressReplication => "ingress-replication",
         TunnelType::PimSsm => "pim-ssm",
         TunnelType::PimSm => "pim-sm",
+        TunnelType::BidirPim => "bidir-pim",
     }
 }
 
@@ -103,17 +113,17 @@ enum Pmsi {
 
 /// Reads `tunnel-type`, and refuses the state that every tunnel has.
 fn read_type(tunnel: &mut Reader<'_>, family: Family, pmsi: Pmsi) -> Option<TunnelType> {
-    tunnel.read_only(&["tunnel-role", "ssm-group-addr", "sm-group-addr"]);
+    tunnel.read_only(&["tunnel-role", "ssm-group-addr", "sm-group-addr", "bidir-group-addr"]);
     tunnel.read_only(&[family.pick("mvpn-pmsi-ipv4-ref-sg-entries", "mvpn-pmsi-ipv6-ref-sg-entries")]);
     tunnel.unsupported(&["rsvp-te-p2mp-template"], OTHER_TUNNELS);
-    let mut implemented = TUNNEL_TYPES.map(type_name).to_vec();
-    let mut others = vec!["rsvp-te-p2mp", "mldp-p2mp", "bidir-pim", "mldp-mp2mp", "bier"];
+    let mut implemented = TunnelType::ALL.map(type_name).to_vec();
+    let mut others = vec!["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bier"];
     match pmsi {
         Pmsi::Inclusive => implemented.push(NO_TUNNEL),
         Pmsi::Selective => others.push(NO_TUNNEL),
     }
     let name = tunnel.implemented("tunnel-type", &implemented, &others)?;
-    TUNNEL_TYPES.into_iter().find(|&kind| type_name(kind) == name)
+    TunnelType::ALL.into_iter().find(|&kind| type_name(kind) == name)
 }
 
 /// A provider group, which a tunnel has exactly if it is of the type `owner`.
@@ -132,7 +142,7 @@ fn read_group(
         (Some(group), true) if Family::is_link_local_group(group) => {
             tunnel.conflict(leaf, "a provider group cannot be link-local");
         }
-        (Some(group), true) if owner == TunnelType::PimSm && is_source_specific(&[], group) => {
+        (Some(group), true) if owner.is_any_source() && is_source_specific(&[], group) => {
             tunnel.warn(
                 leaf,
                 "routers ignore any-source joins in the SSM range; use `pim-ssm`, or another group",
@@ -165,7 +175,6 @@ impl InclusiveTunnel {
     }
 
     fn read_leaves(tunnel: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
-        tunnel.unsupported(&["bidir-default-group-addr"], OTHER_TUNNELS);
         tunnel.unsupported(
             &["inclusive-sub-domain-id", "inclusive-bitstring-length"],
             OTHER_TUNNELS,
@@ -173,9 +182,10 @@ impl InclusiveTunnel {
         let kind = read_type(tunnel, family, Pmsi::Inclusive);
         let ssm = read_group(tunnel, "ssm-default-group-addr", TunnelType::PimSsm, kind, core);
         let sm = read_group(tunnel, "sm-default-group-addr", TunnelType::PimSm, kind, core);
+        let bidir = read_group(tunnel, "bidir-default-group-addr", TunnelType::BidirPim, kind, core);
         Some(Self {
             kind: kind?,
-            group: ssm.or(sm),
+            group: ssm.or(sm).or(bidir),
         })
     }
 }
@@ -243,7 +253,9 @@ fn read_pool(entry: &mut Reader<'_>, kind: Option<TunnelType>, core: Option<Fami
     let sm = read_group(entry, "sm-group-pool-addr", TunnelType::PimSm, kind, core);
     let ssm_pool = read_length(entry, "ssm-group-pool-masklength", ssm, 8);
     let sm_pool = read_length(entry, "sm-group-pool-masklength", sm, 8);
-    let pool = ssm_pool.or(sm_pool)?;
+    let bidir = read_group(entry, "bidir-group-pool-addr", TunnelType::BidirPim, kind, core);
+    let bidir_pool = read_length(entry, "bidir-group-pool-masklength", bidir, 8);
+    let pool = ssm_pool.or(sm_pool).or(bidir_pool)?;
     if Family::is_link_local_group(pool.addr()) {
         entry.conflict("", "the group pool takes in link-local groups; make its mask longer");
     }
@@ -277,7 +289,6 @@ impl SelectiveItem {
     }
 
     fn read(entry: &mut Reader<'_>, family: Family, core: Option<Family>, acls: &Acls) -> Option<Self> {
-        entry.unsupported(&["bidir-group-pool-addr", "bidir-group-pool-masklength"], OTHER_TUNNELS);
         entry.unsupported(
             &["selective-sub-domain-id", "selective-bitstring-length"],
             OTHER_TUNNELS,

@@ -2,12 +2,14 @@
 
 use ipnet::IpNet;
 
-use super::Context;
 use super::amt::Gateway;
 use super::bgp::Bgp;
 use super::interfaces::Role;
+use super::pim::Pim;
+use super::signaling::Signaling;
 use super::vpn_family::VpnFamily;
 use super::vpn_name::{Distinguisher, RouteDistinguisher};
+use super::{Config, Context};
 use crate::Family;
 use crate::load::leaf::{ANY_TEXT, Boolean, LeafType};
 use crate::load::name::{DeviceName, InterfaceName};
@@ -57,19 +59,15 @@ impl Vpn {
         groups_overlap(&ours, &theirs)
     }
 
-    pub(super) fn read_all(
-        root: &mut Reader<'_>,
-        context: &mut Context,
-        bgp: Option<&Bgp>,
-        gateways: &[Gateway],
-    ) -> Vec<Self> {
+    pub(super) fn read_all(root: &mut Reader<'_>, context: &mut Context, config: &Config) -> Vec<Self> {
         let mut vpns = Vec::new();
         root.container("ietf-network-instance:network-instances", |instances| {
             instances.each_entry("network-instance", &["name"], |entry| {
-                let Some(vpn) = Self::read_instance(entry, context, bgp, &vpns) else {
+                let Some(vpn) = Self::read_instance(entry, context, config.bgp.as_ref(), &vpns) else {
                     return;
                 };
-                vpn.claim_device(entry, context, gateways);
+                vpn.claim_device(entry, context, &config.amt.gateways);
+                vpn.check_pim(entry, &config.pim);
                 if vpns.len() < MAX_VPNS {
                     vpns.push(vpn);
                 } else {
@@ -99,6 +97,22 @@ impl Vpn {
             Self::read(l3vpn, name, context, bgp, others)
         })?;
         if enabled { vpn } else { None }
+    }
+
+    fn check_pim(&self, entry: &Reader<'_>, pim: &[Pim]) {
+        for settings in &self.families {
+            let of_family = pim.iter().filter(|pim| pim.family == settings.family);
+            let links: Vec<_> = of_family.flat_map(|pim| &pim.interfaces).collect();
+            if settings.signaling != Signaling::Pim && links.iter().any(|link| link.name == self.device) {
+                entry.conflict("name", format!("PIM on `{}` needs `signaling-mode: pim`", self.device));
+            }
+            if matches!(settings.signaling, Signaling::RptSpt { .. }) && links.is_empty() {
+                entry.warn(
+                    "name",
+                    "with `rpt-spt`, any-source groups need PIM on a link of the site, and an RP",
+                );
+            }
+        }
     }
 
     fn claim_device(&self, entry: &Reader<'_>, context: &mut Context, gateways: &[Gateway]) {

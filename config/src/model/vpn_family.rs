@@ -1,11 +1,13 @@
 //! One address family of a VPN: its route targets, and the instance settings of ietf-mvpn.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
 use super::pmsi::{InclusiveTunnel, OTHER_TUNNELS, SelectiveTunnels};
 use super::port::{Boundary, read_ssm_ranges};
+use super::signaling::{self, Discovery, Signaling};
 use super::vpn_name::{RouteTarget, Target};
 use super::{Context, NO_UNICAST_ROUTING};
 use crate::Family;
@@ -20,6 +22,8 @@ const DEFAULT_MAX_FLOWS: u32 = 16_384;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct VpnFamily {
     pub family: Family,
+    pub signaling: Signaling,
+    pub discovery: Discovery,
     /// Of auto-discovery routes.
     pub targets: Targets,
     /// Of the routes to sources (RFC 6514 section 10).
@@ -128,6 +132,14 @@ impl Targets {
 }
 
 impl VpnFamily {
+    /// What a PE with this address sends PIM from, inside the VPN (RFC 6516 section 4).
+    pub fn address_on_tunnel(&self, pe: IpAddr) -> IpAddr {
+        match pe {
+            IpAddr::V4(address) if self.family == Family::Ipv6 => address.to_ipv6_mapped().into(),
+            address => address,
+        }
+    }
+
     pub(super) fn provider_groups(&self) -> Vec<IpNet> {
         let mut groups: Vec<_> = self.selective.items.iter().filter_map(|item| item.pool).collect();
         if let Some(group) = self.inclusive.and_then(|tunnel| tunnel.group) {
@@ -153,15 +165,15 @@ impl VpnFamily {
     ) -> Option<Self> {
         multicast.read_only(&["mcastd:status"]);
         multicast.unsupported(&["ecmp-load-balance-mode"], OTHER_TUNNELS);
-        let signaling = multicast.implemented("signaling-mode", &["bgp", "none"], &["pim", "mldp-in-band"]);
-        let discovery = multicast.implemented("auto-discovery-mode", &["bgp", "none"], &["pim"]);
-        multicast.implemented("mvpn-type", &["ng-mvpn"], &["rosen-mvpn"]);
-        multicast.implemented("rpt-spt-mode", &["spt-only"], &["rpt-spt"]);
+        let modes = signaling::read(multicast);
+        let (signaling, discovery) = modes.unwrap_or((Signaling::SptOnly, Discovery::McastVpn));
         let own = Targets::read_multicast(multicast);
         let selections = OneOf(&[("highest-address", false), ("hash", true)]);
         let inclusive = InclusiveTunnel::read(multicast, family, core);
         let settings = Self {
             family,
+            signaling,
+            discovery,
             targets: own.or(unicast),
             prefix_targets: own.union(unicast),
             is_sender: multicast.leaf("is-sender-site", Boolean).unwrap_or(false),
@@ -174,19 +186,9 @@ impl VpnFamily {
             selective: SelectiveTunnels::read(multicast, family, core, inclusive.is_some(), &context.acls),
             inclusive,
         };
-        if (signaling == Some("bgp")) != (discovery == Some("bgp")) {
-            multicast.conflict(
-                "",
-                "`signaling-mode` and `auto-discovery-mode` must both be `bgp`, or both `none`",
-            );
-        }
-        if signaling != Some("bgp") {
-            multicast.warn(
-                "",
-                "nothing runs here until `signaling-mode` and `auto-discovery-mode` are `bgp`",
-            );
-            return None;
-        }
+        // Even where nothing runs, the leaves are read for their faults.
+        modes?;
+        settings.check_signaling(multicast, core);
         settings.check(multicast);
         Some(settings)
     }

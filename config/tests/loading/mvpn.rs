@@ -69,20 +69,55 @@ fn a_key_is_in_neither_state_nor_errors() {
 }
 
 #[test]
-fn what_is_not_implemented_is_refused_by_name() {
-    for (leaf, value) in [
-        ("mvpn-type", "rosen-mvpn"),
-        ("signaling-mode", "pim"),
-        ("signaling-mode", "mldp-in-band"),
-        ("auto-discovery-mode", "pim"),
-        ("rpt-spt-mode", "rpt-spt"),
+fn pim_signalling_makes_a_link_of_the_device_and_refuses_what_cannot_work() {
+    let tree = |leaves: &str| format!("signaling-mode: pim, mvpn-ipmsi-tunnel-ipv4: {{{leaves}}}");
+    let shared = tree("tunnel-type: bidir-pim, bidir-default-group-addr: 239.9.9.9");
+    let config = load(&red(&shared));
+    let link = &config.pim[0].interfaces[0];
+    assert_eq!(
+        (link.name.as_str(), link.pe_address),
+        ("mvpn-red", Some([192, 0, 2, 1].into()))
+    );
+
+    let replicated = tree("tunnel-type: ingress-replication");
+    let with_item = |item| format!("{shared}, mvpn-spmsi-tunnels-ipv4: {{mvpn-spmsi-tunnel-ipv4: [{{{item}}}]}}");
+    for (multicast, reason) in [
+        ("signaling-mode: pim".to_owned(), "needs an inclusive tunnel"),
+        (replicated.clone(), "has to be `pim-sm` or `bidir-pim`"),
+        (
+            format!("{replicated}, auto-discovery-mode: bgp, mvpn-type: rosen-mvpn"),
+            "a PIM tree as its inclusive",
+        ),
+        (
+            format!("{shared}, upstream-selection: hash"),
+            "remove `upstream-selection`",
+        ),
+        (
+            with_item("tunnel-type: ingress-replication"),
+            "can only announce PIM trees",
+        ),
+        (
+            with_item("tunnel-type: ingress-replication, switch-wildcard-mode: star-star"),
+            "is for one flow",
+        ),
+        (format!("{ON}, mvpn-type: rosen-mvpn"), "needs `signaling-mode: pim`"),
+        (
+            format!("{ON}, rpt-spt-mode: rpt-spt, is-sender-site: true"),
+            "for its shared trees",
+        ),
+        (
+            "signaling-mode: bgp, auto-discovery-mode: pim".to_owned(),
+            "must both be",
+        ),
     ] {
-        assert_refused(
-            &red(&format!("{leaf}: {value}")),
-            &format!("`{value}` is not supported"),
-        );
+        assert_refused(&red(&multicast), reason);
     }
-    for kind in ["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bidir-pim", "bier"] {
+}
+
+#[test]
+fn what_is_not_implemented_is_refused_by_name() {
+    assert_refused(&red("signaling-mode: mldp-in-band"), "`mldp-in-band` is not supported");
+    for kind in ["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bier"] {
         for text in [inclusive, selective].map(|tunnel| tunnel(&format!("tunnel-type: {kind}"))) {
             assert_refused(&text, &format!("`{kind}` is not supported"));
         }
@@ -90,10 +125,6 @@ fn what_is_not_implemented_is_refused_by_name() {
     assert_refused(
         &red("ecmp-load-balance-mode: source"),
         "`ecmp-load-balance-mode` is not supported",
-    );
-    assert_refused(
-        &inclusive("bidir-default-group-addr: 239.1.1.1"),
-        "`bidir-default-group-addr` is not supported",
     );
     assert_refused(&inclusive("tunnel-role: root"), "read-only");
 }
@@ -111,7 +142,7 @@ fn what_cannot_work_is_refused() {
     ];
     for (text, expected) in [
         (bgp("as: 23456, local-address: 192.0.2.1"), "reserved"),
-        (red("signaling-mode: bpg"), "expected bgp or none, found"),
+        (red("signaling-mode: bpg"), "expected bgp or pim or none, found"),
         (
             red(ON).replace(
                 "bgp: {",

@@ -194,7 +194,7 @@ impl Peer {
         self.restart.is_ours = true;
         self.restart.stale_until = Some(saved.valid_until);
         for (destination, attributes) in routes {
-            if router.imports(&attributes) && self.routes < self.settings.max_prefixes as usize {
+            if router.imports(destination, &attributes) && self.routes < self.settings.max_prefixes as usize {
                 self.set_route(destination, Some(attributes), router);
                 self.restart.stale.insert(destination);
             }

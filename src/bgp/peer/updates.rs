@@ -54,13 +54,12 @@ impl Peer {
         };
         self.is_reflector |= attributes.originator.is_some();
         let is_reflection = attributes.originator == Some(router.identity.router_id);
-        let is_imported = router.imports(&attributes);
         let attributes = Arc::new(attributes);
         for destination in destinations {
             if is_reflection || !self.exchanges(destination) || !(router.policy.accepts)(destination, &attributes) {
                 self.counters.discarded_routes += 1;
                 self.set_route(destination, None, router);
-            } else if is_imported {
+            } else if router.imports(destination, &attributes) {
                 self.set_route(destination, Some(Arc::clone(&attributes)), router);
             } else {
                 self.drop_foreign(destination, &attributes, router);
@@ -97,6 +96,16 @@ impl Peer {
             self.foreign.targets.clear();
         } else {
             self.reset(now, &Notification::CONFIGURATION_CHANGE, router);
+        }
+    }
+
+    pub fn on_new_policy(&mut self, now: Time, router: &mut Router) {
+        if self.counters.discarded_routes > 0
+            && let Some(session) = self.session_parameters()
+        {
+            let families = Vec::from_iter(AfiSafi::of_vpns().filter(|family| session.families.contains(family)));
+            self.foreign.families.extend(families);
+            self.on_import_targets(now, true, router);
         }
     }
 

@@ -156,14 +156,14 @@ fn we_claim_only_the_forwarding_state_that_we_have() {
 
     let mut script = Script::new(|_| {});
     script.speaker.preserve_forwarding();
-    assert_eq!(bits(&mut script), Some((false, 7, 0)));
-    assert_eq!(bits(&mut script), Some((false, 7, 7)));
+    assert_eq!(bits(&mut script), Some((false, 8, 0)));
+    assert_eq!(bits(&mut script), Some((false, 8, 8)));
 
     let mut successor = Script::new(|_| {});
     successor.speaker.preserve_forwarding();
     successor.speaker.resume(at(0), script.speaker.save(at(0)));
-    assert_eq!(bits(&mut successor), Some((true, 7, 7)));
-    assert_eq!(bits(&mut successor), Some((false, 7, 7)));
+    assert_eq!(bits(&mut successor), Some((true, 8, 8)));
+    assert_eq!(bits(&mut successor), Some((false, 8, 8)));
 }
 
 #[test]

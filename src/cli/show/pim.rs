@@ -50,6 +50,15 @@ pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
         rps,
     )?;
     writeln!(output)?;
+    let elections: Vec<_> = tables
+        .iter()
+        .flat_map(|table| &table.router.links)
+        .flat_map(election_rows)
+        .collect();
+    if !elections.is_empty() {
+        write_table(output, ["RPA", "INTERFACE", "STATE", "DF"], elections)?;
+        writeln!(output)?;
+    }
     let headings = [
         "SOURCE", "GROUP", "TABLE", ">AGE", "RP", "UPSTREAM", "FROM", "TO", "FLAGS",
     ];
@@ -84,6 +93,17 @@ fn neighbor_rows(snapshot: &Snapshot, link: &LinkStatus) -> impl Iterator<Item =
     })
 }
 
+fn election_rows(link: &LinkStatus) -> impl Iterator<Item = [String; 4]> {
+    link.elections.iter().map(|election| {
+        [
+            election.rpa.to_string(),
+            link.name.clone(),
+            election.state.clone(),
+            optional(election.df.map(|df| df.address)),
+        ]
+    })
+}
+
 fn upstream(way: Way) -> String {
     match way {
         Way::NoRp => "no-rp".into(),
@@ -92,6 +112,7 @@ fn upstream(way: Way) -> String {
         Way::WithoutPim(_) => "no-pim".into(),
         Way::Connected(_) => "connected".into(),
         Way::NoNeighbor(..) => "no-neighbor".into(),
+        Way::NoDf(_) => "no-df".into(),
         Way::Neighbor(_, neighbor) => neighbor.to_string(),
     }
 }
@@ -116,6 +137,7 @@ fn tree_row(snapshot: &Snapshot, table: &PimTableStatus, tree: &TreeRow) -> [Str
     };
     let flags = [
         ("joined", tree.is_joined),
+        ("bidir", tree.is_bidirectional),
         ("spt", tree.spt_bit),
         ("rpt-pruned", tree.is_pruned_from_rpt),
         ("registering", tree.register == Register::Join),

@@ -3,6 +3,8 @@
 #[cfg(feature = "amt")]
 mod amt;
 mod driver;
+#[cfg(any(feature = "mvpn", feature = "pim"))]
+mod exchange;
 #[cfg(feature = "mvpn")]
 mod mvpn;
 #[cfg(feature = "pim")]
@@ -26,14 +28,16 @@ const BUILT_FEATURES: &[&str] = &[
 
 /// All but the proxy, which every build has.
 fn optional_drivers() -> Vec<Box<dyn Driver>> {
+    #[cfg(any(feature = "mvpn", feature = "pim"))]
+    let exchanges = exchange::Exchanges::default();
     vec![
         #[cfg(feature = "amt")]
         Box::new(amt::AmtDriver::default()),
         #[cfg(feature = "mvpn")]
-        Box::new(mvpn::MvpnDriver::default()),
+        Box::new(mvpn::MvpnDriver::new(&exchanges)),
         // Last, since the memberships of the others make it join.
         #[cfg(feature = "pim")]
-        Box::new(pim::PimDriver::default()),
+        Box::new(pim::PimDriver::new(&exchanges)),
     ]
 }
 

@@ -7,7 +7,7 @@ mod tunnels;
 use std::net::IpAddr;
 use std::ops::Bound::{self, Excluded, Unbounded};
 
-use mcastd_config::{Family, RouteDistinguisher, TunnelType};
+use mcastd_config::{Discovery, Family, RouteDistinguisher, Signaling, TunnelType};
 use serde::{Deserialize, Serialize};
 
 use super::instance::Instance;
@@ -59,6 +59,14 @@ pub struct InstanceStatus {
     pub is_attached: bool,
     #[serde(default)]
     pub is_sender: bool,
+    #[serde(default)]
+    pub discovery: Discovery,
+    /// Whether any-source groups cross the core on shared trees.
+    #[serde(default)]
+    pub has_shared_trees: bool,
+    /// Whether PEs may send on the inclusive tunnel without being members.
+    #[serde(default)]
+    pub is_open: bool,
     /// The VRFs on other PEs.
     pub members: usize,
     pub prefixes: usize,
@@ -142,6 +150,9 @@ impl Instance {
             route_import: self.vrf.route_import(),
             is_attached: self.vrf.is_attached,
             is_sender: self.vrf.is_sender(),
+            discovery: self.vrf.settings().discovery,
+            has_shared_trees: self.vrf.settings().signaling != Signaling::SptOnly,
+            is_open: self.vrf.open_tunnel().is_some(),
             members: self.vrf.routes.members().count(),
             prefixes: self.vrf.prefixes.len(),
             flows_sent: self.sending.flows.all().len(),

@@ -4,7 +4,7 @@ use std::collections::btree_map::Range;
 use std::net::IpAddr;
 
 use super::{RouteRow, after};
-use crate::mvpn::{ProviderEdge, VpnId};
+use crate::mvpn::{ProviderEdge, VpnId, customers_of};
 use crate::wire::bgp::{Attributes, Destination};
 
 impl ProviderEdge {
@@ -33,12 +33,12 @@ impl ProviderEdge {
     }
 
     fn imported_by(&self, destination: Destination, neighbor: IpAddr, attributes: &Attributes) -> Vec<VpnId> {
-        let Destination(family, nlri) = destination;
+        let Destination(_, nlri) = destination;
         let has_route = |&id: &VpnId| {
-            self.instance(id, family)
-                .is_some_and(|instance| instance.vrf.routes.contains(nlri, neighbor))
+            let mut vrfs = customers_of(destination).filter_map(|family| Some(&self.instance(id, family)?.vrf));
+            vrfs.any(|vrf| vrf.key_of(nlri).is_some_and(|key| vrf.routes.contains(key, neighbor)))
         };
-        self.importers_of(&attributes.targets)
+        self.importers_of(attributes.targets.iter().chain(&nlri.implied_target()))
             .into_iter()
             .filter(has_route)
             .collect()

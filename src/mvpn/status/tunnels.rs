@@ -74,7 +74,7 @@ impl Instance {
     }
 
     fn own_inclusive_tunnel(&self) -> Option<Tunnel> {
-        if !self.vrf.is_sender() {
+        if !self.vrf.sends_on_inclusive() {
             return None;
         }
         let settings = self.vrf.settings().inclusive?;
@@ -95,10 +95,16 @@ impl Instance {
 
     /// The type of the inclusive tunnel on which a PE reaches us. One that only sends need not be a member.
     pub(super) fn inclusive_type(&self, member: Option<&Member>) -> Option<TunnelType> {
+        if let Some(tunnel) = self.vrf.open_tunnel() {
+            return Some(tunnel.kind);
+        }
         let has_label = self.vrf.inclusive_label().is_some();
         let replicated = has_label.then_some(TunnelType::IngressReplication);
         let Some(member) = member else { return replicated };
-        let pmsi = member.pmsi?;
+        let Some(pmsi) = member.pmsi else {
+            let own = self.vrf.settings().inclusive?.kind;
+            return (own == TunnelType::BidirPim).then_some(own);
+        };
         if let Tunnel::IngressReplication { .. } = pmsi.tunnel {
             return replicated;
         }

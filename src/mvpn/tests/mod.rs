@@ -1,8 +1,10 @@
 //! Three PEs in a full mesh, in virtual time. Packets follow the tables that they publish.
 
 mod next_hops;
+mod pim;
 mod restart;
 mod selective;
+mod shared_trees;
 mod viewers;
 
 use std::net::SocketAddr;
@@ -14,7 +16,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::bgp::tests::wires::Wires;
 use crate::testing::*;
-use crate::tunnel::ProviderTunnelId;
+use crate::tunnel::{ProviderTunnelId, Verdict};
 use crate::wire::bgp::Nlri;
 use crate::wire::encapsulation::read_mpls;
 
@@ -42,10 +44,15 @@ fn asm(plan: Plan, source: u32, group: u32) -> Channel {
 /// One VPN in both families. In `multicast`, `FAMILY` stands for the family's name and `NUMBER` for the VPN's.
 fn vpn(name: &str, multicast: &str) -> String {
     let number = name.len();
+    let modes = if multicast.contains("signaling-mode") {
+        ""
+    } else {
+        "signaling-mode: bgp, auto-discovery-mode: bgp,"
+    };
     let families = Family::BOTH.map(|family| {
         format!(
             "{0}: {{unicast: {{vpn-targets: {{vpn-target: [{{route-target: '0:1:{number}', route-target-type: both}}]}}}}, \
-             multicast: {{signaling-mode: bgp, auto-discovery-mode: bgp, {1}}}}}",
+             multicast: {{{modes} {1}}}}}",
             family.name(),
             multicast.replace("FAMILY", family.name()).replace("NUMBER", &number.to_string()),
         )
@@ -82,6 +89,9 @@ struct Node {
     replications: BTreeMap<VpnId, Replication>,
     subscriptions: BTreeMap<(VpnId, IpAddr), Filter>,
     core_groups: BTreeSet<CoreGroup>,
+    origins: BTreeMap<(VpnId, IpNet), Origin>,
+    /// The MDT Joins that it has sent, and that no test has passed on.
+    announcements: Vec<Vec<u8>>,
     config: Rc<Config>,
     /// The PEs that its kernel has no route to.
     unrouted: BTreeSet<IpAddr>,
@@ -97,8 +107,21 @@ impl Node {
             replications: BTreeMap::new(),
             subscriptions: BTreeMap::new(),
             core_groups: BTreeSet::new(),
+            origins: BTreeMap::new(),
+            announcements: Vec::new(),
             config: config.into(),
             unrouted: BTreeSet::new(),
+        }
+    }
+
+    fn set_origins(&mut self, id: VpnId, family: Family, changes: OriginChanges) {
+        if changes.is_whole {
+            self.origins
+                .retain(|&(other, prefix), _| other != id || Family::of(prefix.addr()) != family);
+        }
+        for (prefix, origin) in changes.prefixes {
+            self.origins.remove(&(id, prefix));
+            self.origins.extend(origin.map(|origin| ((id, prefix), origin)));
         }
     }
 
@@ -215,6 +238,9 @@ impl Network {
                             }
                         }
                         Action::JoinCore(groups) => node.core_groups = groups.into_keys().collect(),
+                        Action::SetOrigins(id, family, changes) => node.set_origins(id, family, changes),
+                        Action::Announce(_, _, packet) => node.announcements.push(packet),
+                        Action::Greet(..) => {}
                         Action::Bgp(action) => of_sessions.push(action),
                     }
                 }
@@ -255,7 +281,8 @@ impl Network {
         let node = &self.nodes[&from];
         let id = node.id(name);
         let subscription = node.subscriptions.get(&(id, channel.group));
-        if !subscription.is_some_and(|filter| filter.admits(channel.source)) {
+        // With PIM signalling, the site's router decides what goes into the tunnels.
+        if !node.logic.has_pim_signaling && !subscription.is_some_and(|filter| filter.admits(channel.source)) {
             return Vec::new();
         }
         let Some(replication) = node.replications.get(&id) else {
@@ -286,11 +313,18 @@ impl Network {
         for (n, tunnel_id) in self.copies(from, name, channel) {
             let node = &self.nodes[&n];
             for arrival in node.bindings.get(tunnel_id, pe(from)).unwrap_or_default() {
-                let admitted = node
-                    .admissions
-                    .get(&arrival.vpn)
-                    .and_then(|admission| admission.get(channel));
-                if admitted.is_some_and(|admitted| admitted.peer == SocketAddr::new(arrival.root, 0)) {
+                let Some(admission) = node.admissions.get(&arrival.vpn) else {
+                    continue;
+                };
+                // Taking a packet counts it, which with BGP signalling is for the tests of overlaps to do.
+                let is_delivered = if node.logic.has_pim_signaling {
+                    admission.take_from_core(channel, tunnel_id, arrival.root) == Some(Verdict::Deliver)
+                } else {
+                    admission
+                        .get(channel)
+                        .is_some_and(|admitted| admitted.peer == SocketAddr::new(arrival.root, 0))
+                };
+                if is_delivered {
                     assert_eq!(arrival.vpn, node.id(name), "a packet crossed between VPNs");
                     viewers.push(n);
                 }
@@ -317,15 +351,17 @@ impl Network {
     }
 }
 
-const INCLUSIVE: [&str; 3] = [
+const INCLUSIVE: [&str; 4] = [
     REPLICATE,
     "tunnel-type: pim-ssm, ssm-default-group-addr: 232.9.9.NUMBER",
     "tunnel-type: pim-sm, sm-default-group-addr: 239.9.9.NUMBER",
+    "tunnel-type: bidir-pim, bidir-default-group-addr: 239.9.8.NUMBER",
 ];
-const SELECTIVE: [&str; 3] = [
+const SELECTIVE: [&str; 4] = [
     REPLICATE,
     "tunnel-type: pim-ssm, ssm-group-pool-addr: 232.8.NUMBER.0, ssm-group-pool-masklength: 24",
     "tunnel-type: pim-sm, sm-group-pool-addr: 239.8.NUMBER.0, sm-group-pool-masklength: 24",
+    "tunnel-type: bidir-pim, bidir-group-pool-addr: 239.7.NUMBER.0, bidir-group-pool-masklength: 24",
 ];
 
 fn with_selective(inclusive: &str, shared: &str, items: &[&str]) -> String {

@@ -1,5 +1,7 @@
 //! PIM in virtual time: each state machine alone, and one router among scripted neighbours.
 
+mod bidir;
+mod election;
 mod figures;
 mod lans;
 mod model;
@@ -53,6 +55,7 @@ impl Bench {
             address: rp,
             groups: None,
             overrides: false,
+            is_bidirectional: false,
             vrfs: Vec::new(),
         };
         Pim {
@@ -147,7 +150,7 @@ impl Bench {
                     self.inputs.remove(&channel);
                     self.inputs.extend(input.map(|input| (channel, input)));
                 }
-                Action::SetRegistered(..) | Action::Tell(..) => {}
+                Action::SetRegistered(..) | Action::SetJoined(..) | Action::Tell(..) | Action::LacksBidir(..) => {}
             }
         }
     }

@@ -42,7 +42,7 @@ fn bootstrap(bench: &mut Bench, bsr: u32, bsr_priority: u8, ranges: Vec<GroupRan
 }
 
 fn rp(bench: &Bench) -> Option<u32> {
-    let address = bench.router.rp_of(bench.plan.group(1))?;
+    let address = bench.router.rp_of(bench.plan.group(1))?.address;
     (0..200).find(|&number| bench.plan.source(number) == address)
 }
 
@@ -110,7 +110,7 @@ fn the_longest_range_wins_then_the_priority_and_a_static_rp_only_if_it_overrides
         });
         bench.router.configure(settings);
         assert_eq!(
-            (rp(&bench), bench.router.rp_of(plan.group(2))),
+            (rp(&bench), bench.router.rp_of(plan.group(2)).map(|rp| rp.address)),
             (Some(31), Some(plan.source(30)))
         );
     }

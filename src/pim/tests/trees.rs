@@ -200,5 +200,8 @@ fn a_saved_router_forwards_as_before_and_keeps_its_generation_id() {
     bench.advance();
     assert_eq!(bench.forwarding(1), (Link(TO_SOURCE), vec![Link(DOWN)]));
     assert_eq!(bench.router.links[&DOWN].generation_id, 3);
-    assert_eq!(bench.router.rp_of(bench.plan.group(1)), Some(bench.plan.source(7)));
+    assert_eq!(
+        bench.router.rp_of(bench.plan.group(1)).map(|rp| rp.address),
+        Some(bench.plan.source(7))
+    );
 }

@@ -94,7 +94,7 @@ fn route(status: &MvpnStatus, row: &RouteRow) -> Value {
         "route-import": attributes.route_import.map(|import| import.target().to_string()),
         "tunnel-type": attributes.pmsi.and_then(|pmsi| pmsi.tunnel.kind()),
         "label": attributes.pmsi.map(|pmsi| pmsi.label).filter(|&label| label != 0),
-        "provider-group": attributes.pmsi.and_then(|pmsi| pmsi.tunnel.group()),
+        "provider-group": fields.provider_group.or(attributes.pmsi.and_then(|pmsi| pmsi.tunnel.group())),
         "imported-by": row.imported_by.iter().map(|&id| status.vpn_name(id)).collect::<Vec<_>>(),
     });
     with_selector(node, fields.selector)
@@ -166,7 +166,7 @@ fn add_selective_tunnels(lists: &LongLists<'_>, family: Family, rows: &VpnRows, 
         Value::Array(configured) => configured,
         _ => Vec::new(),
     };
-    for kind in [TunnelType::IngressReplication, TunnelType::PimSsm, TunnelType::PimSm] {
+    for kind in TunnelType::ALL {
         let pmsi = Pmsi::Selective(kind);
         let name = name_of(kind);
         let is_configured = entries.iter().any(|entry| entry["tunnel-type"] == name);
@@ -211,6 +211,7 @@ fn pmsi_state(lists: &LongLists<'_>, family: Family, rows: &VpnRows, pmsi: Pmsi)
     json!({
         "ssm-group-addr": group_if(TunnelType::PimSsm),
         "sm-group-addr": group_if(TunnelType::PimSm),
+        "bidir-group-addr": group_if(TunnelType::BidirPim),
         "tunnel-role": tunnel_role(&tunnels),
         &name: {&name: lists.defer(channels)},
     })

@@ -1,6 +1,6 @@
-//! The state of ietf-pim-base and ietf-pim-rp. They have room for one table, so the VRFs' trees and RPs are in ours.
+//! The state of the PIM models. They have room for one table, so the VRFs' trees and RPs are in ours.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use mcastd_config::Family;
@@ -97,6 +97,7 @@ fn neighbor_state(snapshot: &Snapshot, neighbor: &NeighborStatus) -> Value {
         "expiration": expiration(snapshot, Some(neighbor.expiry)),
         "dr-priority": neighbor.hello.dr_priority,
         "gen-id": neighbor.hello.generation_id,
+        "ietf-pim-bidir:bidir-capable": neighbor.hello.is_bidir_capable,
         "lan-prune-delay": {
             "present": delay.is_some(),
             "override-interval": delay.map(|delay| delay.override_interval),
@@ -170,6 +171,8 @@ fn routes<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, table: &'a PimTable
 fn mode(row: &TreeRow) -> &'static str {
     if row.is_source_specific {
         "ietf-pim-base:pim-ssm"
+    } else if row.is_bidirectional {
+        "ietf-pim-base:pim-bidir"
     } else {
         "ietf-pim-base:pim-asm"
     }
@@ -252,7 +255,7 @@ fn rp_state(snapshot: &Snapshot, table: &PimTableStatus) -> Value {
         };
         let mut entry = json!({
             "rp-address": mapping.rp,
-            "mode": "ietf-pim-sm:rp-sm",
+            "mode": if mapping.is_bidirectional { "ietf-pim-bidir:rp-bidir" } else { "ietf-pim-sm:rp-sm" },
             "info-source-type": format!("ietf-pim-rp:{source}"),
             "info-source-address": mapping.learnt.as_ref().and_then(|learnt| learnt.bsr),
         });
@@ -274,5 +277,26 @@ fn rp_state(snapshot: &Snapshot, table: &PimTableStatus) -> Value {
         "bsr": {"non-candidate-bsr-state": if bsr.is_some() { "accept" } else { "accept-any" }, "bsr": bsr},
         "rp-list": {list: rps.collect::<Value>()},
         "rp-mappings": {list: mappings(snapshot, table)},
+        "ietf-pim-bidir:bidir": elections(table, list),
     })
+}
+
+fn elections(table: &PimTableStatus, list: &str) -> Value {
+    let mut rpas = BTreeSet::new();
+    let mut entries = Vec::new();
+    for link in &table.router.links {
+        for election in &link.elections {
+            rpas.insert(election.rpa);
+            entries.push(json!({
+                "rp-address": election.rpa,
+                "interface-name": link.name,
+                "df-address": election.df.map(|df| df.address),
+                "interface-state": format!("ietf-pim-bidir:df-state-{}", election.state),
+                "winner-metric": election.df.map(|df| df.cost.metric),
+                "winner-metric-preference": election.df.map(|df| df.cost.preference),
+            }));
+        }
+    }
+    let rpas: Value = rpas.into_iter().map(|rpa| json!({"rp-address": rpa})).collect();
+    json!({"df-election": {list: rpas}, "interface-df-election": {list: entries}})
 }

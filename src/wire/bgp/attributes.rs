@@ -30,6 +30,9 @@ pub struct Attributes {
     pub route_import: Option<RouteImport>,
     pub source_as: Option<u32>,
     pub pmsi: Option<Pmsi>,
+    /// The address that a PE has on its default MDT (RFC 6037 section 5.2.1).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub connector: Option<Ipv4Addr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,6 +78,7 @@ impl Attributes {
             route_import: None,
             source_as: None,
             pmsi: None,
+            connector: None,
         }
     }
 

@@ -41,6 +41,7 @@ const ROUTE_REFRESH: u8 = 5;
 #[serde(rename_all = "kebab-case")]
 pub enum Safi {
     McastVpn = 5,
+    Mdt = 66,
     VpnUnicast = 128,
     VpnMulticast = 129,
     RouteTarget = 132,
@@ -53,6 +54,9 @@ impl AfiSafi {
     /// It has the AFI of IPv4, whatever the families of the core and the customers.
     pub const ROUTE_TARGET: Self = Self(Family::Ipv4, Safi::RouteTarget);
 
+    /// RFC 6037. It has the AFI of the core.
+    pub const MDT: Self = Self(Family::Ipv4, Safi::Mdt);
+
     pub fn all() -> impl Iterator<Item = Self> {
         Self::of_vpns().chain([Self::ROUTE_TARGET])
     }
@@ -63,6 +67,7 @@ impl AfiSafi {
         Family::BOTH
             .into_iter()
             .flat_map(move |family| safis.map(|safi| Self(family, safi)))
+            .chain([Self::MDT])
     }
 
     /// Whether an IPv6 next hop takes the capability of RFC 8950.

@@ -1,14 +1,15 @@
-//! What a route is to: MCAST-VPN (RFC 6514 section 4, RFC 6625), and VPN prefixes (RFC 4364; RFC 6514 section 10).
+//! What a route is to: MCAST-VPN (RFC 6514 section 4, RFC 6625), VPN prefixes (RFC 4364; RFC 6514 section 10),
+//! and default MDTs (RFC 6037 section 4.4.1).
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use mcastd_config::{Family, RouteDistinguisher};
 use serde::{Deserialize, Serialize};
 
 use super::prefix::{put_vpn_prefix, read_vpn_prefix};
-use super::{AfiSafi, Safi};
+use super::{AfiSafi, RouteImport, Safi, Target};
 use crate::wire::DecodeError;
 use crate::wire::cursor::{Cursor, Put};
 
@@ -19,6 +20,9 @@ const LEAF_AD: u8 = 4;
 const SOURCE_ACTIVE_AD: u8 = 5;
 const SHARED_TREE_JOIN: u8 = 6;
 const SOURCE_TREE_JOIN: u8 = 7;
+
+/// The length in front of an MDT-SAFI route.
+const MDT_BITS: u8 = 128;
 
 /// The flows that a selective tunnel is for. `None` is the wildcard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -52,6 +56,11 @@ pub enum Nlri {
         origin: IpAddr,
         rd: RouteDistinguisher,
     },
+    Mdt {
+        group: Ipv4Addr,
+        origin: Ipv4Addr,
+        rd: RouteDistinguisher,
+    },
     /// S-PMSI A-D.
     Selective(SelectiveRoute),
     Leaf {
@@ -83,6 +92,7 @@ impl Destination {
         let safi = match nlri {
             Nlri::Prefix { labelled: true, .. } => Safi::VpnUnicast,
             Nlri::Prefix { .. } => Safi::VpnMulticast,
+            Nlri::Mdt { .. } => Safi::Mdt,
             _ => Safi::McastVpn,
         };
         AfiSafi(*family, safi)
@@ -200,8 +210,31 @@ impl Nlri {
             Self::SourceActive { .. } => Some(SOURCE_ACTIVE_AD),
             Self::SharedTreeJoin(_) => Some(SHARED_TREE_JOIN),
             Self::SourceTreeJoin(_) => Some(SOURCE_TREE_JOIN),
-            Self::Prefix { .. } => None,
+            Self::Prefix { .. } | Self::Mdt { .. } => None,
         }
+    }
+
+    /// An MDT-SAFI route has no route target. Its group does that job, in the guise of one.
+    pub fn implied_target(&self) -> Option<Target> {
+        let Self::Mdt { group, .. } = *self else { return None };
+        Some(Self::target_of_mdt(group.into()))
+    }
+
+    pub fn target_of_mdt(group: IpAddr) -> Target {
+        RouteImport { pe: group, number: 0 }.target()
+    }
+
+    fn read_mdt(list: &mut Cursor<'_>) -> Result<Self, DecodeError> {
+        if list.u8()? != MDT_BITS {
+            return Err(DecodeError::Malformed);
+        }
+        let rd = read_rd(list)?;
+        let origin = Ipv4Addr::from_bits(list.u32()?);
+        let group = Ipv4Addr::from_bits(list.u32()?);
+        if !group.is_multicast() {
+            return Err(DecodeError::Foreign);
+        }
+        Ok(Self::Mdt { group, origin, rd })
     }
 
     /// After `Foreign`, the cursor is at the next route.
@@ -213,6 +246,7 @@ impl Nlri {
                 let (rd, prefix) = read_vpn_prefix(list, family, labelled)?;
                 Ok(Self::Prefix { prefix, rd, labelled })
             }
+            Safi::Mdt => Self::read_mdt(list),
             Safi::RouteTarget => Err(DecodeError::Malformed),
         }
     }
@@ -269,6 +303,12 @@ impl Nlri {
                 body.extend(join.rd.0);
                 body.put_u32(join.source_as);
                 Selector::exactly(join.source, join.group).put(&mut body);
+            }
+            Self::Mdt { group, origin, rd } => {
+                body.push(MDT_BITS);
+                body.extend(rd.0);
+                body.extend(origin.octets());
+                body.extend(group.octets());
             }
             Self::Prefix { prefix, rd, labelled } => put_vpn_prefix(&mut body, rd, prefix, labelled),
         }

@@ -18,6 +18,7 @@ const PER_FLOW: u8 = 0x20;
 const NO_TUNNEL_INFORMATION: u8 = 0;
 const PIM_SSM_TREE: u8 = 3;
 const PIM_SM_TREE: u8 = 4;
+const BIDIR_PIM_TREE: u8 = 5;
 const INGRESS_REPLICATION: u8 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,11 +40,27 @@ pub enum Tunnel {
         sender: IpAddr,
         group: IpAddr,
     },
+    Bidir {
+        sender: IpAddr,
+        group: IpAddr,
+    },
     /// A type that is defined, and that we cannot join.
     Other(u8),
 }
 
 impl Tunnel {
+    /// `kind` is one of PIM's.
+    pub fn tree(kind: TunnelType, sender: IpAddr, group: IpAddr) -> Self {
+        if kind == TunnelType::BidirPim {
+            return Self::Bidir { sender, group };
+        }
+        Self::Pim {
+            source_specific: kind == TunnelType::PimSsm,
+            sender,
+            group,
+        }
+    }
+
     pub fn kind(&self) -> Option<TunnelType> {
         match self {
             Self::IngressReplication { .. } => Some(TunnelType::IngressReplication),
@@ -51,12 +68,13 @@ impl Tunnel {
                 source_specific: true, ..
             } => Some(TunnelType::PimSsm),
             Self::Pim { .. } => Some(TunnelType::PimSm),
+            Self::Bidir { .. } => Some(TunnelType::BidirPim),
             Self::NoInformation | Self::Other(_) => None,
         }
     }
 
     pub fn group(&self) -> Option<IpAddr> {
-        if let Self::Pim { group, .. } = *self {
+        if let Self::Pim { group, .. } | Self::Bidir { group, .. } = *self {
             Some(group)
         } else {
             None
@@ -109,13 +127,14 @@ impl Pmsi {
                 source_specific: true, ..
             } => PIM_SSM_TREE,
             Tunnel::Pim { .. } => PIM_SM_TREE,
+            Tunnel::Bidir { .. } => BIDIR_PIM_TREE,
             Tunnel::IngressReplication { .. } => INGRESS_REPLICATION,
             Tunnel::Other(kind) => kind,
         };
         let mut value = vec![flags, kind];
         value.extend(encode_label(self.label));
         match self.tunnel {
-            Tunnel::Pim { sender, group, .. } => {
+            Tunnel::Pim { sender, group, .. } | Tunnel::Bidir { sender, group } => {
                 value.put_address(sender);
                 value.put_address(group);
             }
@@ -129,11 +148,14 @@ impl Pmsi {
 fn decode_tunnel(kind: u8, mut identifier: Cursor<'_>, core: Family) -> Result<Tunnel, DecodeError> {
     match kind {
         NO_TUNNEL_INFORMATION => Ok(Tunnel::NoInformation),
-        PIM_SSM_TREE | PIM_SM_TREE => {
+        PIM_SSM_TREE | PIM_SM_TREE | BIDIR_PIM_TREE => {
             let sender = identifier.address(core)?;
             let group = last_address(identifier, core)?;
             if !group.is_multicast() {
                 return Err(DecodeError::Malformed);
+            }
+            if kind == BIDIR_PIM_TREE {
+                return Ok(Tunnel::Bidir { sender, group });
             }
             Ok(Tunnel::Pim {
                 source_specific: kind == PIM_SSM_TREE,
@@ -144,8 +166,8 @@ fn decode_tunnel(kind: u8, mut identifier: Cursor<'_>, core: Family) -> Result<T
         INGRESS_REPLICATION => Ok(Tunnel::IngressReplication {
             endpoint: last_address(identifier, core)?,
         }),
-        // RSVP-TE, mLDP, BIDIR, and the later ones up to BIER and segment routing.
-        1 | 2 | 5 | 7..=13 => Ok(Tunnel::Other(kind)),
+        // RSVP-TE, mLDP, and the later ones up to BIER and segment routing.
+        1 | 2 | 7..=13 => Ok(Tunnel::Other(kind)),
         _ => Err(DecodeError::Malformed),
     }
 }

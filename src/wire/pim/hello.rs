@@ -13,6 +13,8 @@ const HOLDTIME: u16 = 1;
 const LAN_PRUNE_DELAY: u16 = 2;
 const DR_PRIORITY: u16 = 19;
 const GENERATION_ID: u16 = 20;
+/// RFC 5015 section 3.7.4.
+const BIDIRECTIONAL_CAPABLE: u16 = 22;
 const ADDRESS_LIST: u16 = 24;
 const T_BIT: u16 = 1 << 15;
 
@@ -24,6 +26,8 @@ pub struct Hello {
     pub lan_prune_delay: Option<LanPruneDelay>,
     pub dr_priority: Option<u32>,
     pub generation_id: Option<u32>,
+    #[serde(default)]
+    pub is_bidir_capable: bool,
     pub secondary_addresses: Vec<IpAddr>,
 }
 
@@ -55,6 +59,7 @@ impl Hello {
                 }
                 DR_PRIORITY => hello.dr_priority = Some(value.u32()?),
                 GENERATION_ID => hello.generation_id = Some(value.u32()?),
+                BIDIRECTIONAL_CAPABLE => hello.is_bidir_capable = true,
                 ADDRESS_LIST => hello.read_addresses(family, value)?,
                 _ => {}
             }
@@ -91,6 +96,9 @@ impl Hello {
         }
         if let Some(id) = self.generation_id {
             put_option(bytes, GENERATION_ID, &id.to_be_bytes());
+        }
+        if self.is_bidir_capable {
+            put_option(bytes, BIDIRECTIONAL_CAPABLE, &[]);
         }
         if !self.secondary_addresses.is_empty() {
             let mut value = Vec::new();

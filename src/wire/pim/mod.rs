@@ -1,7 +1,8 @@
-//! PIM-SM messages (RFC 7761 section 4.9), and the Bootstrap message (RFC 5059 section 4.1).
+//! PIM-SM messages (RFC 7761 section 4.9), the Bootstrap message (RFC 5059 section 4.1), and those of the DF election.
 
 mod address;
 mod bootstrap;
+mod election;
 mod hello;
 mod join_prune;
 mod register;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use self::address::{PutEncoded, read_group, read_unicast};
 pub use self::bootstrap::{Bootstrap, CandidateRp, GroupRange};
+pub use self::election::{Candidate, Cost, DfElection, Subtype};
 pub use self::hello::{Hello, LanPruneDelay};
 pub use self::join_prune::{Entry, GroupSet, JoinPrune};
 pub use self::register::Register;
@@ -50,16 +52,18 @@ pub enum Kind {
     #[serde(rename = "bsr")]
     Bootstrap = 4,
     Assert = 5,
+    DfElection = 10,
 }
 
 impl Kind {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Hello,
         Self::Register,
         Self::RegisterStop,
         Self::JoinPrune,
         Self::Bootstrap,
         Self::Assert,
+        Self::DfElection,
     ];
 }
 
@@ -71,6 +75,7 @@ pub enum Message {
     JoinPrune(JoinPrune),
     Bootstrap(Bootstrap),
     Assert(Assert),
+    DfElection(DfElection),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +112,7 @@ impl Message {
             Self::JoinPrune(_) => Kind::JoinPrune,
             Self::Bootstrap(_) => Kind::Bootstrap,
             Self::Assert(_) => Kind::Assert,
+            Self::DfElection(_) => Kind::DfElection,
         }
     }
 }
@@ -129,8 +135,9 @@ impl Packet {
         if version_and_type >> 4 != VERSION {
             return Err(DecodeError::Malformed);
         }
-        let kind = *Kind::ALL
-            .get(usize::from(version_and_type & 0x0f))
+        let kind = Kind::ALL
+            .into_iter()
+            .find(|&kind| kind as u8 == version_and_type & 0x0f)
             .ok_or(DecodeError::Foreign)?;
         let is_right = |bytes| sum(source, destination, bytes) == [0, 0];
         // Some routers sum the whole of a Register.
@@ -144,6 +151,7 @@ impl Packet {
             Kind::JoinPrune => Message::JoinPrune(JoinPrune::decode(family, cursor)?),
             Kind::Bootstrap => Message::Bootstrap(Bootstrap::decode(family, flags, cursor)?),
             Kind::Assert => Message::Assert(Assert::decode(family, cursor)?),
+            Kind::DfElection => Message::DfElection(DfElection::decode(family, flags, cursor)?),
         };
         Ok(Self {
             source,
@@ -170,6 +178,10 @@ impl Packet {
                 bootstrap.encode(&mut bytes);
             }
             Message::Assert(assert) => assert.encode(&mut bytes),
+            Message::DfElection(election) => {
+                bytes[1] = election.flags();
+                election.encode(&mut bytes);
+            }
         }
         let sum = sum(self.source, self.destination, covered(kind, &bytes));
         bytes[2..HEADER_LEN].copy_from_slice(&sum);

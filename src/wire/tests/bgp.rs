@@ -11,7 +11,7 @@ use crate::wire::checksum::checksum;
 use crate::wire::encapsulation::*;
 
 fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
-    (0..8u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
+    (0..9u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
         move |(kind, (rd, source_as, given, length), n)| {
             let rd = RouteDistinguisher(rd);
             let source = plan.source(n);
@@ -40,6 +40,11 @@ fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
                 3 => Nlri::SourceActive { group, source, rd },
                 4 => Nlri::SharedTreeJoin(join),
                 5 => Nlri::SourceTreeJoin(join),
+                6 if plan.0 == Family::Ipv4 => Nlri::Mdt {
+                    group: [232, 0, 0, length].into(),
+                    origin: source_as.into(),
+                    rd,
+                },
                 _ => Nlri::Prefix {
                     prefix,
                     rd,
@@ -63,6 +68,10 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
         },
         Tunnel::Pim {
             source_specific: false,
+            sender: core.source(1),
+            group: core.group(1),
+        },
+        Tunnel::Bidir {
             sender: core.source(1),
             group: core.group(1),
         },
@@ -92,6 +101,7 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
             route_import,
             source_as,
             pmsi,
+            connector: originator.map(Into::into),
         }
     })
 }
@@ -107,7 +117,7 @@ fn any_update(most: usize) -> impl Strategy<Value = (Option<Attributes>, Vec<Des
 }
 
 fn any_families() -> impl Strategy<Value = BTreeSet<AfiSafi>> {
-    prop::sample::subsequence(Vec::from_iter(AfiSafi::all()), 0..=7).prop_map(BTreeSet::from_iter)
+    prop::sample::subsequence(Vec::from_iter(AfiSafi::all()), 0..=8).prop_map(BTreeSet::from_iter)
 }
 
 fn updates(mut stream: &[u8]) -> Vec<Update> {

@@ -56,6 +56,7 @@ fn message(plan: Plan) -> impl Strategy<Value = Message> {
             }),
             dr_priority,
             generation_id,
+            is_bidir_capable: addresses > 127,
             secondary_addresses: (0..addresses % 4).map(|number| plan.source(number.into())).collect(),
         },
     );
@@ -90,7 +91,26 @@ fn message(plan: Plan) -> impl Strategy<Value = Message> {
             }],
         }],
     });
+    let election = any::<(u8, [u32; 2], u16)>().prop_map(move |(subtype, [preference, metric], interval)| {
+        let cost = Cost { preference, metric };
+        let other = Candidate {
+            address: plan.neighbour(2),
+            cost,
+        };
+        let subtypes = [
+            Subtype::Offer,
+            Subtype::Winner,
+            Subtype::Backoff(other, interval),
+            Subtype::Pass(other),
+        ];
+        DfElection {
+            rpa: plan.source(1),
+            sender_cost: cost,
+            subtype: subtypes[usize::from(subtype % 4)],
+        }
+    });
     prop_oneof![
+        election.prop_map(Message::DfElection),
         hello.prop_map(Message::Hello),
         register.prop_map(Message::Register),
         source.prop_map(move |source| Message::RegisterStop(RegisterStop { group, source })),

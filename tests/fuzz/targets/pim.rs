@@ -1,4 +1,4 @@
-//! PIM messages, and a router that hears them from two neighbours.
+//! PIM messages and MDT Joins, and a router that hears them from two neighbours.
 #![no_main]
 
 use std::net::IpAddr;
@@ -9,8 +9,9 @@ use mcastd::membership::Attachment;
 use mcastd::pim::{LinkId, Mrib, NextHop, Router, UnicastRoute};
 use mcastd::time::Time;
 use mcastd::wire::ip::Header;
+use mcastd::wire::mdt::MdtJoin;
 use mcastd::wire::pim::{Hello, Kind, Message, PROTOCOL, Packet, all_pim_routers};
-use mcastd_config::{Family, Pim, PimInterface};
+use mcastd_config::{Family, Pim, PimInterface, StaticRp};
 
 /// Every address is behind the first link's neighbour.
 struct OneWay(Family);
@@ -34,10 +35,24 @@ fn address(family: Family, number: u8) -> IpAddr {
     )
 }
 
+fn settings(family: Family, is_bidirectional: bool) -> Pim {
+    let rp = StaticRp {
+        address: address(family, 0),
+        groups: None,
+        overrides: false,
+        is_bidirectional,
+        vrfs: Vec::new(),
+    };
+    Pim {
+        static_rps: vec![rp],
+        ..Pim::new(family)
+    }
+}
+
 /// With a version and checksum that let it in.
 fn decode(family: Family, bytes: &[u8]) -> Option<Packet> {
     let [kind, flags, body @ ..] = bytes else { return None };
-    let mut payload = [&[0x20 | kind & 0x07, *flags, 0, 0], body].concat();
+    let mut payload = [&[0x20 | kind & 0x0f, *flags, 0, 0], body].concat();
     let header = Header {
         source: address(family, 1),
         destination: all_pim_routers(family),
@@ -61,17 +76,21 @@ fn plain_sum(bytes: &[u8]) -> [u8; 2] {
 
 fuzz_target!(|bytes: &[u8]| {
     let _ = Packet::decode(bytes);
+    if let Ok((sender, joins)) = MdtJoin::decode(bytes) {
+        let packets = MdtJoin::encode_all(sender, &joins);
+        let read = packets.iter().flat_map(|packet| MdtJoin::decode(packet).unwrap().1);
+        assert_eq!(read.collect::<Vec<_>>(), joins);
+    }
     for family in Family::BOTH {
         let mrib = OneWay(family);
         let mut now = Time::START;
-        let mut router = Router::new(now, Pim::new(family), 1);
+        let mut router = Router::new(now, settings(family, bytes.len() % 2 == 0), 1);
+        let interface = PimInterface {
+            runs_bidir: true,
+            ..PimInterface::new("link")
+        };
         for link in [0, 1].map(LinkId) {
-            router.set_link(
-                now,
-                link,
-                &PimInterface::new("link"),
-                &Attachment::new(address(family, 2), 1500, 0),
-            );
+            router.set_link(now, link, &interface, &Attachment::new(address(family, 2), 1500, 0));
             let hello = Packet {
                 source: address(family, 1),
                 destination: all_pim_routers(family),

@@ -15,6 +15,7 @@ pub enum TunnelType {
     IngressReplication,
     PimSsm,
     PimSm,
+    BidirPim,
 }
 
 impl TunnelType {
@@ -23,6 +24,16 @@ impl TunnelType {
             Self::IngressReplication => "ingress-replication",
             Self::PimSsm => "pim-ssm",
             Self::PimSm => "pim-sm",
+            Self::BidirPim => "bidir-pim",
+        }
+    }
+
+    /// How the leaves for its groups begin.
+    fn mode(self) -> &'static str {
+        match self {
+            Self::PimSsm => "ssm",
+            Self::BidirPim => "bidir",
+            _ => "sm",
         }
     }
 
@@ -40,7 +51,7 @@ impl TunnelType {
         match self {
             Self::IngressReplication => None,
             Self::PimSsm => Some(core.ssm_group(number)),
-            Self::PimSm => Some(core.group(number)),
+            Self::PimSm | Self::BidirPim => Some(core.group(number)),
         }
     }
 }
@@ -119,12 +130,7 @@ impl PeConfig {
         self.each_multicast(|vpn, family, multicast| {
             let mut tunnel = json!({"tunnel-type": kind.name()});
             if let Some(group) = kind.inclusive_group(core, vpn, family) {
-                let leaf = if kind == TunnelType::PimSsm {
-                    "ssm-default-group-addr"
-                } else {
-                    "sm-default-group-addr"
-                };
-                tunnel[leaf] = json!(group);
+                tunnel[format!("{}-default-group-addr", kind.mode())] = json!(group);
             }
             multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())] = tunnel;
         })
@@ -145,7 +151,7 @@ impl PeConfig {
         self.each_multicast(|vpn, family, multicast| {
             let mut item = json!({"tunnel-type": kind.name()});
             if let Some(first) = kind.first_pooled_group(core, vpn, family) {
-                let mode = if kind == TunnelType::PimSsm { "ssm" } else { "sm" };
+                let mode = kind.mode();
                 item[format!("{mode}-group-pool-addr")] = json!(first);
                 item[format!("{mode}-group-pool-masklength")] = json!(core.pick(28, 124));
             }

@@ -55,6 +55,14 @@ impl PimConfig {
         self.rps(json!([{"rp-address": address, "sm": {}}]))
     }
 
+    /// Makes all groups bidirectional, on the links so far.
+    pub fn rpa(mut self, address: IpAddr) -> Self {
+        for interface in &mut self.interfaces {
+            interface["address-family"][0]["bidir"] = json!({});
+        }
+        self.rps(json!([{"rp-address": address, "bidir": {}}]))
+    }
+
     pub fn rps(mut self, entries: Value) -> Self {
         self.own["rp"] = json!({"static-rp": {self.family.pick("ipv4-rp", "ipv6-rp"): entries}});
         self

@@ -32,6 +32,7 @@ impl MockRouter {
     pub const REGISTER_STOP: u8 = 2;
     pub const JOIN_PRUNE: u8 = 3;
     pub const ASSERT: u8 = 5;
+    pub const DF_ELECTION: u8 = 10;
 
     /// It says Hello at once, with the lowest DR priority and for ever.
     pub fn at(link: &Link, address: IpAddr) -> Self {

@@ -23,6 +23,7 @@ mod forgery;
 
 mod bird;
 mod capture;
+mod customers;
 mod exabgp;
 mod gobgp;
 mod guards;

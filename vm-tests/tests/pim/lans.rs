@@ -105,3 +105,39 @@ fn an_assert_leaves_the_lan_to_the_router_with_the_better_route(family: Family) 
     let dissection = tshark(&bytes, "-T fields -e pim.cksum.status -e pim.rpt -e pim.metric_pref");
     assert!(dissection.lines().any(|line| line == "1\t0\t1"), "{dissection}");
 }
+
+#[apply(both_families)]
+fn the_df_alone_carries_a_bidirectional_group_both_ways(family: Family) {
+    let net = Pair::build();
+    let [screen, far_screen] = [&net.viewer, &net.source].map(|link| Tap::on(&link.host));
+    // An address on the source's network that nobody has, which makes that the RPL.
+    let rpa = Node::address_of(family, 1, 77);
+    let _first = net.first.start(PimConfig::new(family, &["lan", "to2", "to3"]).rpa(rpa));
+    let [mut df, other] = net
+        .routers
+        .each_ref()
+        .map(|router| router.start(Pair::config(family, json!({})).rpa(rpa)));
+    let group = family.group(1);
+    let [down, up] = [&net.source, &net.viewer].map(|link| link.stream(link.address(family), group));
+    let _viewer = net.viewer.join(group);
+    let expect_both_on = |link| {
+        expect_route(&net.first, &down, "lan", &[link]);
+        expect_route(&net.first, &up, link, &["lan"]);
+        expect_steady(&screen, &down);
+        expect_steady(&far_screen, &up);
+    };
+    expect_both_on("to2");
+    other.expect_row("pim", &[&rpa.to_string(), "lan", "lose"]);
+    let elections = &pim_state(&df)["address-family"][0]["ietf-pim-rp:rp"]["ietf-pim-bidir:bidir"];
+    assert!(elections.to_string().contains("df-state-win"), "{elections}");
+
+    df.stop(Signal::SIGINT);
+    expect_both_on("to3");
+    let messages = screen.packets(|packet| is_pim(packet, MockRouter::DF_ELECTION));
+    let bytes: Vec<_> = messages.into_iter().map(|packet| packet.bytes).collect();
+    let dissection = tshark(
+        &bytes,
+        "-T fields -e pim.cksum.status -e pim.df_elect.subtype -e pim.metric",
+    );
+    assert!(dissection.lines().any(|line| line == "1\t2\t2003"), "{dissection}");
+}

@@ -8,6 +8,7 @@ use tracing::error;
 
 use super::Mvpn;
 use crate::bgp;
+use crate::daemon::drivers::exchange::Exchanges;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::drivers::{Driver, Ending, Fault};
 use crate::daemon::kernel::clock;
@@ -18,10 +19,19 @@ use crate::daemon::management::log::Topic;
 use crate::state::{Request, Status, page};
 use crate::time::Time;
 
-#[derive(Default)]
 pub struct MvpnDriver {
+    exchanges: Exchanges,
     /// While `bgp` is configured.
     running: Option<Mvpn>,
+}
+
+impl MvpnDriver {
+    pub fn new(exchanges: &Exchanges) -> Self {
+        Self {
+            exchanges: exchanges.clone(),
+            running: None,
+        }
+    }
 }
 
 impl Driver for MvpnDriver {
@@ -35,12 +45,16 @@ impl Driver for MvpnDriver {
             mvpn.logic.configure(now, bgp, &config.vpns);
             mvpn.settings.clone_from(bgp);
         }
-        let mvpn = self.running.get_or_insert_with(|| Mvpn::new(now, bgp, config));
+        let mvpn = self
+            .running
+            .get_or_insert_with(|| Mvpn::new(now, bgp, config, &self.exchanges));
         let of_core = config
             .pim
             .iter()
             .filter(|pim| pim.family == Family::of(bgp.identity.address));
-        let interfaces = of_core.flat_map(|pim| &pim.interfaces);
+        let interfaces = of_core
+            .flat_map(|pim| &pim.interfaces)
+            .filter(|interface| interface.pe_address.is_none());
         mvpn.core.pim_links = interfaces.map(|interface| interface.name.clone()).collect();
         mvpn.provide_sites();
     }

@@ -8,6 +8,7 @@ mod life;
 mod routes;
 mod sessions;
 mod site;
+mod site_pim;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -25,7 +26,9 @@ use self::error::Error;
 pub use self::life::MvpnDriver;
 use self::sessions::Sessions;
 use self::site::Site;
+use self::site_pim::SitePim;
 use crate::bgp;
+use crate::daemon::drivers::exchange::Exchanges;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::drivers::{Ending, Fault};
 use crate::daemon::kernel::store::Store;
@@ -48,6 +51,7 @@ pub struct Mvpn {
     settings: Bgp,
     sessions: Sessions,
     sites: BTreeMap<VpnId, Site>,
+    exchanges: Exchanges,
     core: Core,
     bindings: TunnelBindings,
     customer_links: Arc<BTreeSet<u32>>,
@@ -65,7 +69,7 @@ pub struct Mvpn {
 }
 
 impl Mvpn {
-    fn new(now: Time, bgp: &Bgp, config: &Config) -> Self {
+    fn new(now: Time, bgp: &Bgp, config: &Config, exchanges: &Exchanges) -> Self {
         let mut logic = ProviderEdge::new(now, bgp, &config.vpns, fastrand::u64(..));
         // Without a descriptor store, the tunnels end with the process.
         if notify::has_manager() {
@@ -76,6 +80,7 @@ impl Mvpn {
             settings: bgp.clone(),
             sessions: Sessions::default(),
             sites: BTreeMap::new(),
+            exchanges: exchanges.clone(),
             core: Core::default(),
             bindings: TunnelBindings::default(),
             customer_links: Arc::default(),
@@ -97,10 +102,16 @@ impl Mvpn {
     }
 
     fn provide_sites(&mut self) {
-        let mut old = std::mem::take(&mut self.sites);
+        // First, since a VPN may come back under another number.
+        let names: BTreeMap<_, _> = self.logic.vpns().map(|(id, vpn)| (id, &vpn.name)).collect();
+        self.sites.retain(|id, _| names.contains_key(id));
+        for (id, site) in &mut self.sites {
+            if site.name != *names[id] {
+                site.pim.clear();
+            }
+        }
         for (id, vpn) in self.logic.vpns() {
-            let site = old.remove(&id).unwrap_or_default();
-            self.sites.entry(id).or_insert(site).configure(vpn);
+            self.sites.entry(id).or_default().configure(vpn, &self.exchanges);
         }
         let are_sockets_useful = !self.sites.is_empty() && self.core.local() == Some(self.settings.identity.address);
         if !are_sockets_useful && self.core.close_sockets() {
@@ -167,7 +178,8 @@ impl Mvpn {
         sites.sort_by_key(|site| site.vrf.is_none());
         let mut taken = BTreeSet::new();
         for site in sites {
-            site.fault = site.provide(links, &mut taken, store).err();
+            let provided = site.provide(links, &mut taken, store);
+            site.fault = provided.and(site.follow_device(links, store)).err();
         }
     }
 
@@ -233,7 +245,14 @@ impl Mvpn {
     pub fn poll(&mut self, context: &mut Context<'_>, now: Time, buffer: &mut [u8]) -> bool {
         let sessions_are_busy = self.sessions.poll(context, now, &mut self.logic.speaker, buffer);
         let routes_are_busy = self.poll_routes(context);
-        sessions_are_busy || routes_are_busy
+        let mut sites_are_busy = false;
+        for (&id, site) in &self.sites {
+            for pim in site.pim.values() {
+                let hear = |sender, join| self.logic.on_mdt_join(now, id, sender, join);
+                sites_are_busy |= pim.poll(context, buffer, &site.meters, hear);
+            }
+        }
+        sessions_are_busy || routes_are_busy || sites_are_busy
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -243,7 +262,13 @@ impl Mvpn {
             Some(self.next_reading)
         };
         let resolve_at = self.logic.has_unresolved_next_hops().then_some(Time::START);
-        earliest([self.logic.deadline(), self.review_at, read_at, resolve_at])
+        let of_pim = earliest(
+            self.sites
+                .values()
+                .flat_map(|site| site.pim.values())
+                .map(SitePim::deadline),
+        );
+        earliest([self.logic.deadline(), self.review_at, read_at, resolve_at, of_pim])
     }
 
     pub fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver, store: &mut Store) {
@@ -283,6 +308,11 @@ impl Mvpn {
                 self.logic.on_site_event(id, family, event);
             }
         }
+        for (&id, site) in &self.sites {
+            for pim in site.pim.values() {
+                pim.tell(id, &mut self.logic);
+            }
+        }
     }
 
     fn execute(&mut self, now: Time, action: Action, proxy: &mut ProxyDriver) {
@@ -307,6 +337,23 @@ impl Mvpn {
                 self.core.groups = groups;
                 let joined = self.core.join();
                 self.note_joins(now, joined);
+            }
+            Action::SetOrigins(id, family, changes) => {
+                if let Some(pim) = self.sites.get(&id).and_then(|site| site.pim.get(&family)) {
+                    pim.exchange.set_origins(changes);
+                }
+            }
+            Action::Greet(id, family) => {
+                if let Some(pim) = self.sites.get(&id).and_then(|site| site.pim.get(&family)) {
+                    pim.exchange.tell_of_member();
+                }
+            }
+            Action::Announce(id, family, packet) => {
+                if let Some(site) = self.sites.get(&id)
+                    && let Some(pim) = site.pim.get(&family)
+                {
+                    pim.announce(&packet, &site.meters);
+                }
             }
             Action::Bgp(action) => self.execute_bgp(now, action),
         }

@@ -1,6 +1,6 @@
 //! One VPN's side of the operating system: its VRF, its device, and the thread that sends what the site routes there.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::num::NonZero;
 use std::sync::Arc;
@@ -10,6 +10,8 @@ use mcastd_config::{Family, Vpn};
 use mcastd_netlink::Links;
 
 use super::error::Error;
+use super::site_pim::SitePim;
+use crate::daemon::drivers::exchange::Exchanges;
 use crate::daemon::kernel::device::Device;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::sysctl;
@@ -38,12 +40,20 @@ pub(super) struct Site {
     replication: Published<Replication>,
     pub admission: Admission,
     pub meters: Meters,
+    pub pim: BTreeMap<Family, SitePim>,
     pub fault: Option<Error>,
     pub has_too_many_prefixes: bool,
 }
 
 impl Site {
-    pub fn configure(&mut self, vpn: &Vpn) {
+    pub fn configure(&mut self, vpn: &Vpn, exchanges: &Exchanges) {
+        let is_wanted = |family| vpn.families.iter().any(|wanted| wanted.family == family);
+        self.pim.retain(|&family, _| is_wanted(family));
+        for settings in &vpn.families {
+            let family = settings.family;
+            let new = || SitePim::new(family, exchanges.pe_end(&vpn.name, family));
+            self.pim.entry(family).or_insert_with(new).configure(settings);
+        }
         self.name.clone_from(&vpn.name);
         if self.device_name != vpn.device {
             self.replicator = None;
@@ -99,6 +109,14 @@ impl Site {
             .is_some_and(|link| link.vrf_table != Some(vrf.table));
         if is_new || has_moved || is_outside_vrf {
             device.set_up(DEVICE_MTU, Some(vrf.index))?;
+        }
+        Ok(())
+    }
+
+    pub fn follow_device(&mut self, links: &Links, store: &mut Store) -> Result<(), Error> {
+        let device = self.device.as_ref().and_then(|device| links.get(device.index));
+        for pim in self.pim.values_mut() {
+            pim.follow(device, store).map_err(Error::TunnelSockets)?;
         }
         Ok(())
     }

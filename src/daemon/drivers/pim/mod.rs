@@ -20,6 +20,7 @@ use tracing::error;
 use self::sockets::{LinkEnd, UnicastEnd};
 use self::table::Table;
 use self::tunnel::RegisterTunnel;
+use super::exchange::Exchanges;
 use super::proxy::ProxyDriver;
 use super::{Driver, Ending, Fault};
 use crate::daemon::kernel::store::Store;
@@ -40,6 +41,7 @@ const MAX_DOUBTS: usize = 4096;
 #[derive(Default)]
 pub struct PimDriver {
     settings: Vec<Pim>,
+    exchanges: Exchanges,
     tables: BTreeMap<TableId, Table>,
     /// By the number of their table, which is `None` for the default one.
     tunnels: BTreeMap<Option<u32>, RegisterTunnel>,
@@ -70,6 +72,13 @@ fn vrf_of(table: TableId, links: &Links) -> Option<(u32, String)> {
 }
 
 impl PimDriver {
+    pub fn new(exchanges: &Exchanges) -> Self {
+        Self {
+            exchanges: exchanges.clone(),
+            ..Self::default()
+        }
+    }
+
     /// The configured links that are there, by their tables.
     fn links_by_table<'a>(&self, links: &'a Links) -> BTreeMap<TableId, Vec<&'a Link>> {
         let mut tables = BTreeMap::<_, Vec<_>>::new();
@@ -117,7 +126,7 @@ impl PimDriver {
         let table = self
             .tables
             .entry(id)
-            .or_insert_with(|| Table::new(now, id, vrf_of(id, links)));
+            .or_insert_with(|| Table::new(now, id, vrf_of(id, links), &self.exchanges));
         if let Some(saved) = self.saved.remove(&id) {
             table.saved = Some(saved);
         }

@@ -1,4 +1,4 @@
-//! The kernel's unicast routes, as PIM's MRIB.
+//! The kernel's unicast routes, and in a VPN those to its other sites, as PIM's MRIB.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -7,16 +7,19 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use mcastd_netlink::RouteLookup;
 
+use crate::daemon::drivers::exchange::PimEnd;
 use crate::pim::{LinkId, MAX_GROUPS, MAX_SOURCES, Mrib, NextHop, UnicastRoute};
 
 /// Answers stay until their routes change. Past this many, most are of sources that have gone, and all are dropped.
 const MAX_ANSWERS: usize = 2 * (MAX_SOURCES + MAX_GROUPS);
 /// More answers that are in doubt at once are dropped, so that only those still in use cost a lookup.
 const MOST_ASKED_AGAIN: usize = 256;
+const IBGP_PREFERENCE: u32 = 200;
 
 pub(super) struct Routes {
     /// The index of the VRF's device.
     vrf: Option<u32>,
+    pub vpn: Option<PimEnd>,
     answers: RefCell<BTreeMap<IpAddr, Option<UnicastRoute>>>,
     has_changed: Cell<bool>,
 }
@@ -40,12 +43,32 @@ fn preference(protocol: u8) -> u32 {
 }
 
 impl Routes {
-    pub fn new(vrf: Option<u32>) -> Self {
+    pub fn new(vrf: Option<u32>, vpn: Option<PimEnd>) -> Self {
         Self {
             vrf,
+            vpn,
             answers: RefCell::default(),
             has_changed: Cell::new(false),
         }
+    }
+
+    fn look_up(&self, address: IpAddr) -> Option<UnicastRoute> {
+        let own = self.ask_kernel(address);
+        let local = match own {
+            Some(UnicastRoute::Local) => return own,
+            Some(UnicastRoute::Via(hop)) => hop.local,
+            None => None,
+        };
+        let Some((device, pe)) = self.vpn.as_ref().and_then(|vpn| vpn.way_to(address)) else {
+            return own;
+        };
+        Some(UnicastRoute::Via(NextHop {
+            link: LinkId(device),
+            gateway: Some(pe),
+            local,
+            preference: IBGP_PREFERENCE,
+            metric: 0,
+        }))
     }
 
     fn ask_kernel(&self, address: IpAddr) -> Option<UnicastRoute> {
@@ -71,7 +94,7 @@ impl Routes {
             self.has_changed.set(true);
         }
         for (&address, answer) in answers.range_mut(addresses) {
-            let new = self.ask_kernel(address);
+            let new = self.look_up(address);
             if std::mem::replace(answer, new) != new {
                 self.has_changed.set(true);
             }
@@ -85,6 +108,9 @@ impl Routes {
     }
 
     pub fn take_change(&mut self) -> bool {
+        for prefix in self.vpn.as_ref().map(PimEnd::take_changed_prefixes).unwrap_or_default() {
+            self.doubt(prefix);
+        }
         self.has_changed.take()
     }
 
@@ -109,6 +135,6 @@ impl Mrib for Routes {
             self.forget();
         }
         let mut answers = self.answers.borrow_mut();
-        *answers.entry(address).or_insert_with(|| self.ask_kernel(address))
+        *answers.entry(address).or_insert_with(|| self.look_up(address))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::net::IpAddr;
 use std::task::Context;
 
 use mcastd_config::{Escaped, Pim};
@@ -11,6 +12,7 @@ use tracing::{debug, info, warn};
 use super::routes::Routes;
 use super::sockets::{LinkEnd, UnicastEnd, receive_unicast};
 use super::tunnel::{RegisterTunnel, device_name};
+use crate::daemon::drivers::exchange::{Exchanges, PimEnd};
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::kernel::link_socket::{LinkSocket, Origin};
 use crate::daemon::kernel::read_batch;
@@ -22,6 +24,9 @@ use crate::state::event::{Event, InterfaceEvent};
 use crate::state::{PimTableStatus, TableId};
 use crate::time::Time;
 use crate::wire::pim::{Assert, Message, Packet};
+
+/// For messages on a VPN's device. It fits any tunnel through a core with IPv6's least MTU.
+const TUNNEL_MTU: u16 = 1200;
 
 pub(super) struct Table {
     pub id: TableId,
@@ -69,11 +74,12 @@ fn awaiting_data(router: &Router, packet: &Packet) -> Option<Channel> {
 }
 
 impl Table {
-    pub fn new(now: Time, id: TableId, vrf: Option<(u32, String)>) -> Self {
+    pub fn new(now: Time, id: TableId, vrf: Option<(u32, String)>, exchanges: &Exchanges) -> Self {
+        let vpn = vrf.as_ref().map(|(_, name)| exchanges.pim_end(name, id.family));
         Self {
             id,
             router: Router::new(now, Pim::new(id.family), fastrand::u64(..)),
-            routes: Routes::new(vrf.as_ref().map(|&(index, _)| index)),
+            routes: Routes::new(vrf.as_ref().map(|&(index, _)| index), vpn),
             vrf,
             links: BTreeMap::new(),
             unicast: None,
@@ -113,13 +119,17 @@ impl Table {
     /// Has the router run on the ports that do.
     pub fn follow_ports(&mut self, now: Time, pim: &Pim, tunnel: Option<&RegisterTunnel>, driver: &mut ProxyDriver) {
         let mut ports = BTreeMap::new();
-        for port in driver.pim_ports(self.id) {
+        for mut port in driver.pim_ports(self.id) {
             let link = LinkId(port.link.index);
             if tunnel.is_some_and(|tunnel| tunnel.device.index == link.0) {
                 ports.insert(Interface::Register, port.id);
             } else if let Some(settings) = pim.interfaces.iter().find(|settings| settings.name == port.name)
                 && self.links.contains_key(&link)
             {
+                if let Some(address) = settings.pe_address {
+                    port.attachment.address = address;
+                    port.attachment.mtu = TUNNEL_MTU.into();
+                }
                 self.router.set_link(now, link, settings, &port.attachment);
                 ports.insert(Interface::Link(link), port.id);
             }
@@ -191,6 +201,9 @@ impl Table {
         }
         self.take_news(now, driver);
         let mut proxy = driver.proxy_mut(self.id);
+        if let Some(device) = self.routes.vpn.as_ref().and_then(PimEnd::take_new_member) {
+            self.router.greet(now, LinkId(device));
+        }
         if self.routes.take_change() {
             self.router.on_route_change();
         }
@@ -235,7 +248,7 @@ impl Table {
                 None if port.is_some_and(Port::runs_pim) => None,
                 None => proxy.could_originate(id, channel.source).then_some(Interface::Others),
             };
-            let is_from_vpn = port.is_some_and(|port| port.transit().is_some());
+            let is_from_vpn = port.is_some_and(|port| port.transit().is_some() && !port.runs_pim());
             self.router.on_data(now, channel, interface, is_from_vpn, &self.routes);
         }
     }
@@ -258,6 +271,12 @@ impl Table {
                 self.note_sending(now, tunnel.device.tun.write(&packet));
             }
             (Action::Tell(link, notice), _) => self.tell(now, link, notice),
+            (Action::LacksBidir(link, neighbor), _) => self.warn_of_sparse_neighbor(now, link, neighbor),
+            (Action::SetJoined(tree, root), _) => {
+                if let Some(vpn) = &self.routes.vpn {
+                    vpn.set_tree(tree, root);
+                }
+            }
             (Action::SetMembership(interface, group, demand), Some(proxy)) => {
                 if let Some(id) = port_of(Some(interface)) {
                     proxy.set_pim_membership(id, group, demand);
@@ -271,7 +290,7 @@ impl Table {
                 }
             }
             (Action::SetRegistered(channel, is_registered), Some(proxy)) => {
-                proxy.set_registered(channel, is_registered)
+                proxy.set_registered(channel, is_registered);
             }
             (_, None) => {}
         }
@@ -287,7 +306,19 @@ impl Table {
         }
     }
 
+    fn warn_of_sparse_neighbor(&mut self, now: Time, link: LinkId, neighbor: IpAddr) {
+        if let Some(end) = self.links.get(&link)
+            && self.log.allows(now, Topic::Device)
+        {
+            let interface = Escaped(&end.link.name);
+            warn!(%interface, %neighbor, "{interface}: {neighbor} does not run BIDIR-PIM, and may make its groups loop");
+        }
+    }
+
     fn tell(&mut self, now: Time, link: LinkId, notice: Notice) {
+        if let (Some(vpn), Notice::NeighborUp(_)) = (&self.routes.vpn, notice) {
+            vpn.tell_of_neighbor(link.0);
+        }
         let Some(end) = self.links.get(&link) else { return };
         let name = &end.link.name;
         events::publish(&Event::OnInterface(name, self.id.family, InterfaceEvent::Pim(notice)));

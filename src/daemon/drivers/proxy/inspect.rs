@@ -236,7 +236,7 @@ fn port_status(id: PortId, interface: &Interface, port: &Port, table: &Table) ->
             (host.version(), host.groups().len(), RoleStatus::Upstream(status))
         }
         Role::Static(_, host) if port.runs_pim() => (host.version(), 0, RoleStatus::Pim),
-        Role::Tunnels(_) if port.runs_pim() => (Version::V3, 0, RoleStatus::Register),
+        Role::Tunnels(_) if port.runs_pim() && port.transit().is_none() => (Version::V3, 0, RoleStatus::Register),
         Role::Static(_, host) => (host.version(), host.groups().len(), RoleStatus::Static),
         Role::Tunnels(tunnels) if port.transit().is_some() || (built::PIM && interface.name == HAIRPIN_ENDS[1]) => {
             (Version::V3, tunnels.group_count(), RoleStatus::Vpn)

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use mcastd_config::Family;
 
 use super::{
-    AS_PATH, CLUSTER_LIST, COMMUNITIES, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV6_COMMUNITIES, LOCAL_PREF,
-    MP_REACH_NLRI, MP_UNREACH_NLRI, MULTI_EXIT_DISC, NEXT_HOP, NO_EXPORT, OPTIONAL, ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL,
-    TRANSITIVE, Update, specification,
+    AS_PATH, CLUSTER_LIST, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR,
+    IPV6_COMMUNITIES, LOCAL_PREF, MP_REACH_NLRI, MP_UNREACH_NLRI, MULTI_EXIT_DISC, NEXT_HOP, NO_EXPORT, OPTIONAL,
+    ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL, TRANSITIVE, Update, specification,
 };
 use crate::wire::DecodeError;
 use crate::wire::bgp::nlri::sized_address;
@@ -281,7 +281,7 @@ fn has_routes_of_use(family: &AfiSafi) -> bool {
 
 fn read_next_hop(bytes: &[u8], safi: Safi) -> Result<IpAddr, DecodeError> {
     let address = match (safi, bytes.len()) {
-        (Safi::McastVpn, _) => bytes,
+        (Safi::McastVpn | Safi::Mdt, _) => bytes,
         // A zero RD comes first, and a link-local address may follow.
         (_, 12) => &bytes[8..],
         (_, 24 | 48) => &bytes[8..24],
@@ -302,6 +302,10 @@ fn read_attribute(attributes: &mut Attributes, kind: u8, value: &[u8], four_octe
         ORIGINATOR_ID => {
             let octets = <[u8; 4]>::try_from(value).map_err(|_| DecodeError::Malformed)?;
             attributes.originator = Some(octets.into());
+        }
+        // Some routers put an RD before the address.
+        CONNECTOR if value.starts_with(&IPV4_CONNECTOR) && matches!(value.len(), 6 | 14) => {
+            attributes.connector = value.last_chunk::<4>().map(|&octets| octets.into());
         }
         CLUSTER_LIST => {
             let _cluster_ids = elements::<4>(value)?;

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use mcastd_config::Family;
 
 use super::{
-    AS_PATH, COMMUNITIES, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV6_COMMUNITIES, LOCAL_PREF, MP_REACH_NLRI,
-    MP_UNREACH_NLRI, NO_EXPORT, OPTIONAL, ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL, specification,
+    AS_PATH, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR, IPV6_COMMUNITIES,
+    LOCAL_PREF, MP_REACH_NLRI, MP_UNREACH_NLRI, NO_EXPORT, OPTIONAL, ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL, specification,
 };
 use crate::wire::bgp::{
     AfiSafi, Attributes, Destination, HEADER_LEN, MAX_MESSAGE_LEN, Nlri, Safi, UPDATE, put_message,
@@ -95,7 +95,7 @@ fn put_update(stream: &mut Vec<u8>, kind: u8, routes: &[u8], other_attributes: &
 /// With its length.
 fn put_next_hop(value: &mut Vec<u8>, next_hop: IpAddr, AfiSafi(family, safi): AfiSafi) {
     let mut field = Vec::new();
-    if matches!(safi, Safi::McastVpn | Safi::RouteTarget) {
+    if matches!(safi, Safi::McastVpn | Safi::Mdt | Safi::RouteTarget) {
         field.put_address(next_hop);
     } else {
         field.extend(ZERO_RD);
@@ -123,6 +123,9 @@ fn encode_attributes(attributes: &Attributes, in_leaf: bool) -> Vec<u8> {
     }
     if !communities.extended.is_empty() {
         put_attribute(&mut list, EXTENDED_COMMUNITIES, &communities.extended);
+    }
+    if let Some(pe) = attributes.connector {
+        put_attribute(&mut list, CONNECTOR, &[&IPV4_CONNECTOR[..], &pe.octets()].concat());
     }
     if let Some(pmsi) = attributes.pmsi {
         put_attribute(&mut list, PMSI_TUNNEL, &pmsi.encode(in_leaf));

@@ -26,9 +26,11 @@ const CLUSTER_LIST: u8 = 10;
 const MP_REACH_NLRI: u8 = 14;
 const MP_UNREACH_NLRI: u8 = 15;
 const EXTENDED_COMMUNITIES: u8 = 16;
+const CONNECTOR: u8 = 20;
 const PMSI_TUNNEL: u8 = 22;
 const IPV6_COMMUNITIES: u8 = 25;
 
+const IPV4_CONNECTOR: [u8; 2] = [0, 1];
 const NO_EXPORT: [u8; 4] = [0xff, 0xff, 0xff, 0x01];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,6 +70,7 @@ fn specification(kind: u8) -> Option<Specification> {
         MP_REACH_NLRI => ("MP_REACH_NLRI", OPTIONAL),
         MP_UNREACH_NLRI => ("MP_UNREACH_NLRI", OPTIONAL),
         EXTENDED_COMMUNITIES => ("EXTENDED_COMMUNITIES", OPTIONAL | TRANSITIVE),
+        CONNECTOR => ("CONNECTOR", OPTIONAL | TRANSITIVE),
         PMSI_TUNNEL => ("PMSI_TUNNEL", OPTIONAL | TRANSITIVE),
         IPV6_COMMUNITIES => ("IPV6_EXTENDED_COMMUNITIES", OPTIONAL | TRANSITIVE),
         _ => return None,
