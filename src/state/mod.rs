@@ -29,11 +29,11 @@ pub use self::pim::*;
 pub use self::restconf::*;
 pub use self::route_fields::RouteFields;
 pub use self::status::*;
-use crate::built;
 use crate::mvpn::{Role, TunnelKey, VpnId};
 use crate::proxy::{Channel, PortId};
 use crate::wire::bgp::Destination;
 
+/// A driver's rows are asked for only if the status shows it, so a build without it need not know those requests.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
@@ -46,32 +46,31 @@ pub enum Request {
     /// Answered likewise with [`RouteRow`]s.
     Routes { table: TableId, after: Option<Channel> },
     /// Answered likewise with the relay's [`crate::amt::relay::TunnelRow`]s.
+    #[cfg_attr(not(feature = "amt"), serde(skip))]
     Tunnels { after: Option<SocketAddr> },
     /// Answered likewise with [`crate::mvpn::RouteRow`]s.
+    #[cfg_attr(not(feature = "mvpn"), serde(skip))]
     BgpRoutes {
-        #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
-        #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
         after: Option<(Destination, Option<IpAddr>)>,
     },
     /// Answered likewise with [`crate::mvpn::TunnelRow`]s.
+    #[cfg_attr(not(feature = "mvpn"), serde(skip))]
     VpnTunnels {
         vpn: VpnId,
         family: Family,
-        #[serde(serialize_with = "built::serialize_if::<{ built::MVPN }, _, _>")]
-        #[serde(deserialize_with = "built::deserialize_if::<{ built::MVPN }, _, _>")]
         after: Option<TunnelKey>,
     },
     /// Answered likewise with [`crate::mvpn::FlowRow`]s.
+    #[cfg_attr(not(feature = "mvpn"), serde(skip))]
     VpnFlows {
         vpn: VpnId,
         family: Family,
         after: Option<(Role, Channel)>,
     },
     /// Answered likewise with [`crate::pim::TreeRow`]s.
+    #[cfg_attr(not(feature = "pim"), serde(skip))]
     PimTrees {
         table: TableId,
-        #[serde(serialize_with = "built::serialize_if::<{ built::PIM }, _, _>")]
-        #[serde(deserialize_with = "built::deserialize_if::<{ built::PIM }, _, _>")]
         after: Option<(IpAddr, Option<IpAddr>)>,
     },
     /// Answered, after about a second, with a [`Sighting`] for each flow on each link.

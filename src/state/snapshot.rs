@@ -126,7 +126,7 @@ impl Snapshot {
 
     /// Those of the AMT relay.
     pub fn fetch_tunnels<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
-        if !built::AMT {
+        if !built::AMT || self.status.amt.relay.is_none() {
             return Ok(());
         }
         self.tunnels = fetch_pages(daemon, |last: Option<&TunnelRow>| Request::Tunnels {
@@ -156,7 +156,7 @@ impl Snapshot {
     }
 
     pub fn fetch_bgp_routes<A: Ask>(&mut self, daemon: &mut A) -> Result<(), A::Error> {
-        if !built::MVPN {
+        if !built::MVPN || self.status.mvpn.is_none() {
             return Ok(());
         }
         self.bgp_routes = fetch_pages(daemon, |last: Option<&mvpn::RouteRow>| Request::BgpRoutes {
