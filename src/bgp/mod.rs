@@ -140,6 +140,7 @@ struct Router {
     identity: BgpIdentity,
     policy: ImportPolicy,
     import_targets: BTreeSet<Target>,
+    exempt_targets: BTreeSet<Target>,
     /// Whether what we forward can outlast this process.
     preserves_forwarding: bool,
     /// The Adj-RIBs-In, without the routes that have none of the `import_targets`.
@@ -154,6 +155,11 @@ struct Router {
 impl Router {
     fn tell(&mut self, neighbor: IpAddr, notice: Notice) {
         self.actions.push(Action::Tell(neighbor, notice));
+    }
+
+    fn accepts(&self, destination: Destination, attributes: &Attributes) -> bool {
+        let is_exempt = |target| self.exempt_targets.contains(target);
+        (self.policy.accepts)(destination, attributes) || attributes.targets.iter().any(is_exempt)
     }
 
     fn imports(&self, Destination(_, nlri): Destination, attributes: &Attributes) -> bool {
@@ -188,6 +194,7 @@ impl Speaker {
             identity,
             policy,
             import_targets: BTreeSet::new(),
+            exempt_targets: BTreeSet::new(),
             preserves_forwarding: false,
             received: BTreeMap::new(),
             exports: Exports::new(),
@@ -265,11 +272,14 @@ impl Speaker {
         }
     }
 
-    /// Routes that the last policy did not accept are asked for again.
-    pub fn change_policy(&mut self, now: Time, policy: ImportPolicy) {
-        self.router.policy = policy;
-        for peer in self.peers.values_mut() {
-            peer.on_new_policy(now, &mut self.router);
+    /// Routes with these targets are accepted whatever the policy says. A new one has the neighbours asked again.
+    pub fn set_exempt_targets(&mut self, now: Time, targets: BTreeSet<Target>) {
+        let has_new_target = !targets.is_subset(&self.router.exempt_targets);
+        self.router.exempt_targets = targets;
+        if has_new_target {
+            for peer in self.peers.values_mut() {
+                peer.ask_for_discarded_routes(now, &mut self.router);
+            }
         }
     }
 

@@ -14,7 +14,7 @@ use crate::tunnel::{Arrival, ProviderTunnelId, TunnelBindings};
 use crate::wire::bgp::SelectiveRoute;
 
 /// An S-PMSI A-D route's withdrawal may overtake the last packets of its tunnel.
-const LINGER: Duration = Duration::from_secs(3);
+pub(super) const LINGER: Duration = Duration::from_secs(3);
 /// Up to the highest MPLS label. Those below are for inclusive tunnels.
 const LEAF_LABELS: Range<u32> = (1 << 18)..(1 << 20);
 

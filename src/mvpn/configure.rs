@@ -7,11 +7,11 @@ use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, Signaling, 
 
 use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
-use super::policy::{IMPORT_POLICY, POLICY_WITH_PIM};
 use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId, customers_of};
 use crate::bgp::Speaker;
 use crate::time::{Time, fired};
+use crate::wire::bgp::Target;
 
 /// The least that a VPN waits before it sends with a provider group or an RD that a reload took from another.
 const QUARANTINE: Duration = Duration::from_secs(30);
@@ -40,12 +40,12 @@ impl ProviderEdge {
         let targets = self.importers.iter().map(|&(target, _)| target).collect();
         self.speaker.set_import_targets(now, targets);
 
-        let mut families = wanted.iter().flat_map(|vpn| &vpn.families);
-        let has_pim = families.any(|family| family.signaling == Signaling::Pim);
-        if std::mem::replace(&mut self.has_pim_signaling, has_pim) != has_pim {
-            self.speaker
-                .change_policy(now, if has_pim { POLICY_WITH_PIM } else { IMPORT_POLICY });
-        }
+        // With PIM signalling, a prefix's next hop will do as its PE.
+        let families = wanted.iter().flat_map(|vpn| &vpn.families);
+        let with_pim = families.filter(|family| family.signaling == Signaling::Pim);
+        let exempt = with_pim.flat_map(|family| &family.prefix_targets.import);
+        self.speaker
+            .set_exempt_targets(now, exempt.copied().map(Target::Plain).collect());
     }
 
     /// Remembers the identifiers that change or go.

@@ -27,6 +27,9 @@ pub(super) struct DataMdt {
     pub pe: IpAddr,
 }
 
+/// With its provider group and its expiry.
+pub(super) type HeardMdt = (DataMdt, Ipv4Addr, Time);
+
 impl DataMdt {
     /// The S-PMSI A-D route that would say the same. With our own RD, so that two VPNs never seem to share a tunnel.
     pub fn nlri(self, vrf: &Vrf) -> Nlri {
@@ -81,19 +84,21 @@ pub(super) struct DataMdts {
 
 impl DataMdts {
     /// Returns false if there is no room.
-    pub fn hear(&mut self, now: Time, mdt: DataMdt, group: Ipv4Addr) -> bool {
+    pub fn hear(&mut self, (mdt, group, expiry): HeardMdt) -> bool {
         if self.heard.len() >= MAX_HEARD && !self.heard.contains_key(&mdt) {
             return false;
         }
-        let expiry = now + MDT_DATA_TIMEOUT;
         let old = self.heard.insert(mdt, (group, expiry));
         self.expiries
             .reschedule(mdt, old.map(|(_, expiry)| expiry), Some(expiry));
         true
     }
 
-    pub fn heard(&self) -> Vec<(DataMdt, Ipv4Addr)> {
-        self.heard.iter().map(|(&mdt, &(group, _))| (mdt, group)).collect()
+    pub fn heard(&self) -> Vec<HeardMdt> {
+        self.heard
+            .iter()
+            .map(|(&mdt, &(group, expiry))| (mdt, group, expiry))
+            .collect()
     }
 
     pub fn pop_expired(&mut self, now: Time) -> Option<DataMdt> {

@@ -17,7 +17,8 @@ const MAX_BIDIRECTIONAL_TREES: usize = 8;
 
 /// Section 9.1: the bindings of the other members' inclusive tunnels, and our Intra-AS I-PMSI A-D route.
 pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
-    if !vrf.is_attached {
+    // Without A-D routes, no route target keeps the former owner of a group out.
+    if !vrf.is_attached || (vrf.has_mdt_joins() && vrf.setup.is_quarantined) {
         return Vec::new();
     }
     let mut resources = inclusive_bindings(vrf);

@@ -4,6 +4,7 @@ use ipnet::IpNet;
 use mcastd_config::{Discovery, RouteDistinguisher, Vpn, groups_overlap};
 use serde::{Deserialize, Serialize};
 
+use super::bindings::LINGER;
 use super::data_mdts::MDT_DATA_TIMEOUT;
 use crate::time::Time;
 
@@ -32,7 +33,7 @@ impl VpnIdentifiers {
     /// For those that are released now. Nothing withdraws an MDT Join, so other PEs keep it until it times out.
     pub fn in_use_until(&self, now: Time, in_bgp_until: Time) -> Time {
         if self.has_mdt_joins {
-            in_bgp_until.max(now + MDT_DATA_TIMEOUT)
+            in_bgp_until.max(now + MDT_DATA_TIMEOUT + LINGER)
         } else {
             in_bgp_until
         }

@@ -133,7 +133,7 @@ impl Imported {
         joins.map_while(move |join| (join.group == group).then_some(join.source))
     }
 
-    /// The highest PE that says so in a Source Active A-D route.
+    /// The highest reachable PE that says so in a Source Active A-D route.
     pub fn announcer(&self, Channel { group, source }: Channel) -> Option<UpstreamPe> {
         let active = |rd| Nlri::SourceActive { group, source, rd };
         let routes = self.starting_at(active(LOWEST_RD)).take(MAX_CANDIDATES);
@@ -141,7 +141,8 @@ impl Imported {
             Nlri::SourceActive { rd, .. } if nlri == active(rd) => Some(UpstreamPe::at(attributes.next_hop, rd)),
             _ => None,
         });
-        pes.max_by_key(|upstream| upstream.import.pe)
+        pes.filter(|upstream| !self.unreachable.contains(&upstream.import.pe))
+            .max_by_key(|upstream| upstream.import.pe)
     }
 
     pub fn contains(&self, nlri: Nlri, neighbor: IpAddr) -> bool {

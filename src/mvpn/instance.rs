@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use mcastd_config::{Signaling, Tracking};
 
-use super::data_mdts::{DataMdt, DataMdts};
+use super::data_mdts::{DataMdt, DataMdts, HeardMdt, MDT_DATA_TIMEOUT};
 use super::effects::{Effects, Forwarding, Owner};
 use super::flows::Flows;
 use super::imported::Imported;
@@ -75,7 +75,7 @@ impl Instance {
             self.mark_all();
             // What they are kept as depends on the settings.
             self.vrf.routes.clear();
-            for (mdt, group) in self.data_mdts.heard() {
+            for (mdt, group, _) in self.data_mdts.heard() {
                 self.import_data_mdt(mdt, Some(group));
             }
             self.data_mdts.announce_all();
@@ -92,8 +92,8 @@ impl Instance {
 
     /// The tunnels that the settings no longer allow, or that no flow needs, go with the next advance.
     pub fn resume(&mut self, now: Time, mut saved: SavedSending) {
-        for (mdt, group) in saved.data_mdts.drain(..) {
-            self.hear_data_mdt(now, mdt, group);
+        for heard in saved.data_mdts.drain(..) {
+            self.hear_data_mdt(heard);
         }
         self.data_mdts.announce_all();
         self.sending.resume(now, saved);
@@ -103,7 +103,8 @@ impl Instance {
     pub fn set_unreachable(&mut self, next_hops: &Arc<BTreeSet<IpAddr>>) {
         self.vrf.routes.unreachable = Arc::clone(next_hops);
         self.receiving.flows.mark_all();
-        self.receiving.shared.trees.mark_all();
+        self.receiving.mark_all(&self.vrf);
+        self.sending.shared.mark_all(&self.vrf);
         self.origins.are_all_stale = true;
     }
 
@@ -155,11 +156,12 @@ impl Instance {
             provider_group,
         } = join;
         let channel = Channel { group, source };
-        self.vrf.is_core_address(pe) && self.hear_data_mdt(now, DataMdt { channel, pe }, provider_group)
+        self.vrf.is_core_address(pe)
+            && self.hear_data_mdt((DataMdt { channel, pe }, provider_group, now + MDT_DATA_TIMEOUT))
     }
 
-    fn hear_data_mdt(&mut self, now: Time, mdt: DataMdt, group: Ipv4Addr) -> bool {
-        let is_kept = self.vrf.has_mdt_joins() && self.data_mdts.hear(now, mdt, group);
+    fn hear_data_mdt(&mut self, heard @ (mdt, group, _): HeardMdt) -> bool {
+        let is_kept = self.vrf.has_mdt_joins() && self.data_mdts.hear(heard);
         if is_kept {
             self.import_data_mdt(mdt, Some(group));
         }

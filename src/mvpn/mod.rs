@@ -106,7 +106,6 @@ pub struct ProviderEdge {
     next_hops: NextHops,
     resources: Resources,
     irregularities: Vec<bgp::Action>,
-    has_pim_signaling: bool,
     core_mtu: u16,
     revision: u64,
 }
@@ -121,7 +120,6 @@ impl ProviderEdge {
             next_hops: NextHops::default(),
             resources: Resources::default(),
             irregularities: Vec::new(),
-            has_pim_signaling: false,
             core_mtu: 1500,
             revision: 0,
         };

@@ -1,14 +1,14 @@
 //! What one process leaves for the next, so that it builds the same tunnels before it has heard from any neighbour.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use mcastd_config::{self as config, Bgp, Family};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::LabelOwner;
-use super::data_mdts::DataMdt;
+use super::data_mdts::HeardMdt;
 use super::identifiers::VpnIdentifiers;
 use super::selective::SavedTunnel;
 use super::{ProviderEdge, Vpn, VpnId};
@@ -43,9 +43,9 @@ pub(super) struct SavedSending {
     pub tunnels: Vec<SavedTunnel>,
     /// The flows that are above their threshold.
     pub fast_flows: Vec<Channel>,
-    /// Those of other PEs, each with its provider group.
+    /// Those of other PEs.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub data_mdts: Vec<(DataMdt, Ipv4Addr)>,
+    pub data_mdts: Vec<HeardMdt>,
 }
 
 fn save_vpn(id: VpnId, vpn: &Vpn) -> SavedVpn {

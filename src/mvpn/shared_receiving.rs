@@ -1,6 +1,6 @@
 //! The shared C-trees that the site wants from other PEs (sections 11.1.1.2 and 13).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
 use mcastd_config::Signaling;
@@ -22,6 +22,8 @@ pub(super) struct SharedTrees {
     /// With their upstream PE while they are joined there.
     pub trees: Flows<Option<UpstreamPe>>,
     joined: usize,
+    /// What `max-flows` holds back.
+    waiting: BTreeSet<Channel>,
 }
 
 impl SharedTrees {
@@ -47,7 +49,8 @@ impl SharedTrees {
     /// `is_wanted` says whether the site has any-source members. Returns the groups whose upstream PE has changed.
     pub fn advance(&mut self, vrf: &Vrf, is_wanted: &dyn Fn(IpAddr) -> bool, effects: &mut Effects<'_>) -> Vec<IpAddr> {
         let mut changed = Vec::new();
-        while let Some(tree) = self.trees.stale.pop_first() {
+        while let Some(tree) = self.next_to_decide(vrf) {
+            self.waiting.remove(&tree);
             let old = self.trees.remove(tree).flatten();
             self.joined -= usize::from(old.is_some());
             let is_desired = self.rps.get(&tree.group) == Some(&tree.source) && is_wanted(tree.group);
@@ -70,13 +73,28 @@ impl SharedTrees {
         changed
     }
 
-    fn select(&self, vrf: &Vrf, tree: Channel) -> Option<UpstreamPe> {
+    fn has_room(&self, vrf: &Vrf) -> bool {
+        self.joined < vrf.settings().max_flows as usize
+    }
+
+    fn next_to_decide(&mut self, vrf: &Vrf) -> Option<Channel> {
+        match self.trees.stale.pop_first() {
+            None if self.has_room(vrf) => self.waiting.pop_first(),
+            stale => stale,
+        }
+    }
+
+    fn select(&mut self, vrf: &Vrf, tree: Channel) -> Option<UpstreamPe> {
         let settings = vrf.settings();
         let may_cross = settings.signaling != Signaling::SptOnly
             && !settings.boundary.stops(tree.group)
             && !vrf.is_source_specific(tree.group);
         match vrf.select_umh(tree) {
-            Umh::Remote(upstream) if may_cross && self.joined < settings.max_flows as usize => Some(upstream),
+            Umh::Remote(upstream) if may_cross && self.has_room(vrf) => Some(upstream),
+            Umh::Remote(_) if may_cross => {
+                self.waiting.insert(tree);
+                None
+            }
             _ => None,
         }
     }

@@ -72,7 +72,7 @@ impl ServedTrees {
             let active = vrf.routes.active_from(Channel::first_of(group));
             let prune_at = |source| old.prunes.get(&source).copied().unwrap_or(now + prune_delay);
             let prunes: BTreeMap<_, _> = active
-                .filter(|&channel| !we_join(channel))
+                .filter(|&channel| !we_join(channel) && vrf.routes.announcer(channel).is_some())
                 .map(|channel| (channel.source, prune_at(channel.source)))
                 .collect();
             let pruned = prunes.iter().filter(|&(_, &at)| at <= now).map(|(&source, _)| source);

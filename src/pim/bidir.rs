@@ -15,7 +15,7 @@ use super::step::Step;
 use super::{Interface, LinkId, Links, Mrib, NeighborId, Router};
 use crate::membership::Filter;
 use crate::time::Time;
-use crate::wire::pim::{self, Candidate, Cost, Message};
+use crate::wire::pim::{self, Candidate, Cost, Entry, Message, Subtype};
 
 /// RPF_interface(RPA) with RPF_DF(RPA). It is connected if it is the Rendezvous Point Link.
 pub(super) fn rpa_rpf(rpa: IpAddr, mrib: &dyn Mrib, links: &Links) -> Rpf {
@@ -42,6 +42,11 @@ fn own_cost(rpf: Rpf, link: LinkId) -> Cost {
 }
 
 impl Setting<'_> {
+    /// Section 3.4.1. PIM-SM takes a Prune(*,G) whatever RP it names.
+    pub fn names_other_rpa(&self, entry: Entry) -> bool {
+        self.is_bidirectional && matches!(entry, Entry::Shared(rpa) if Some(rpa) != self.rp)
+    }
+
     /// Where there is no PIM, nobody else could be.
     pub fn i_am_df(&self, interface: Interface) -> bool {
         let Some(link) = interface.link() else {
@@ -76,7 +81,18 @@ impl Router {
             let is_rpl = |rpf: &Rpf| rpf.is_connected && rpf.interface == Interface::Link(id);
             let runs_bidir = link.settings.runs_bidir;
             let due = || rpfs.iter().filter(|(_, rpf)| runs_bidir && !is_rpl(rpf));
-            link.elections.retain(|rpa, _| due().any(|(other, _)| other == rpa));
+            let ended = link
+                .elections
+                .extract_if(.., |rpa, _| due().all(|(other, _)| other != rpa));
+            // Nothing else would make the others elect a successor.
+            for (rpa, _) in ended.filter(|(_, election)| election.i_am_df()) {
+                let resignation = pim::DfElection {
+                    rpa,
+                    sender_cost: INFINITE,
+                    subtype: Subtype::Offer,
+                };
+                self.outbox.queue(id, Message::DfElection(resignation));
+            }
             for (&rpa, &rpf) in due() {
                 let Some(link) = self.links.get_mut(&id) else { continue };
                 let own = Candidate {
@@ -168,11 +184,12 @@ impl Step<'_> {
         let Some(subject) = self.provide_source(group, source) else {
             return;
         };
+        let is_beyond_pim = subject.rpf.interface == Interface::Others;
         let state = subject.state;
         state.flow = Flow::InDomain;
         let Some(arrival) = arrival else { return };
         let stays = match state.arrives_on {
-            Some(Interface::Others) => true,
+            Some(Interface::Others) => is_beyond_pim || setting.rp_interface() != Some(arrival),
             Some(known) => setting.accepts_from(known) && !setting.accepts_from(arrival),
             None => false,
         };

@@ -136,6 +136,7 @@ impl Step<'_> {
         }
         for &entry in &set.prunes {
             match entry {
+                _ if self.setting.names_other_rpa(entry) => {}
                 Entry::Shared(_) => group.shared.tree.receive_prune(request),
                 Entry::SourceOnShared(_) if self.setting.is_source_specific => {}
                 Entry::SourceOnShared(source) => {
@@ -168,6 +169,7 @@ impl Step<'_> {
         let is_on_our_rpt = group.shared.tree.upstream.neighbor() == Some(target);
         for &entry in &set.joins {
             match entry {
+                _ if self.setting.names_other_rpa(entry) => {}
                 Entry::Shared(_) => group.shared.tree.see(see_join, target),
                 Entry::Source(source) | Entry::SourceOnShared(source) => {
                     let Some(state) = group.sources.get_mut(&source) else {

@@ -160,6 +160,9 @@ impl Router {
             }
             Greeting::Goodbye => self.lose_neighbor(now, sender),
         }
+        if lacks_bidir {
+            self.doubt_df(now, sender);
+        }
         self.repeat_elections(now, sender.link);
         self.elect(sender.link);
         Ok(())

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::assert::{ASSERT_TIME, Assert, Metric};
 use super::downstream::{Downstream, RptDownstream};
+use super::election::State;
 use super::state::{Flow, Source, Tree};
 use super::{Interface, KEEPALIVE_PERIOD, LinkId, Links, Mrib, Register, Router, hold};
 use crate::time::Time;
@@ -31,7 +32,7 @@ struct SavedLink {
     /// It stays, since no state is lost. Some routers drop their trees when it changes.
     generation_id: u32,
     neighbors: Vec<(IpAddr, Hello)>,
-    /// By RPA.
+    /// By RPA, of the elections that are over.
     #[serde(default)]
     dfs: Vec<(IpAddr, Candidate)>,
 }
@@ -131,7 +132,10 @@ impl Router {
         };
         for (&id, link) in &self.links {
             let neighbors = link.neighbors.iter();
-            let dfs = link.elections.iter();
+            let dfs = link
+                .elections
+                .iter()
+                .filter(|(_, election)| election.state != State::Offer);
             saved.links.push(SavedLink {
                 dfs: dfs.filter_map(|(&rpa, election)| Some((rpa, election.df()?))).collect(),
                 id,
@@ -176,6 +180,7 @@ impl Router {
                     election.resume(df);
                 }
             }
+            self.repeat_elections(now, saved.id);
         }
         for fragment in &saved.bootstrap {
             self.rp_set.accept(now, fragment);

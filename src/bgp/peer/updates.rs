@@ -56,7 +56,7 @@ impl Peer {
         let is_reflection = attributes.originator == Some(router.identity.router_id);
         let attributes = Arc::new(attributes);
         for destination in destinations {
-            if is_reflection || !self.exchanges(destination) || !(router.policy.accepts)(destination, &attributes) {
+            if is_reflection || !self.exchanges(destination) || !router.accepts(destination, &attributes) {
                 self.counters.discarded_routes += 1;
                 self.set_route(destination, None, router);
             } else if router.imports(destination, &attributes) {
@@ -99,7 +99,7 @@ impl Peer {
         }
     }
 
-    pub fn on_new_policy(&mut self, now: Time, router: &mut Router) {
+    pub fn ask_for_discarded_routes(&mut self, now: Time, router: &mut Router) {
         if self.counters.discarded_routes > 0
             && let Some(session) = self.session_parameters()
         {

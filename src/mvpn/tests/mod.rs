@@ -125,6 +125,10 @@ impl Node {
         }
     }
 
+    fn has_pim_signaling(&self) -> bool {
+        !self.config.pim.is_empty()
+    }
+
     fn id(&self, name: &str) -> VpnId {
         self.logic.vpns().find(|(_, vpn)| vpn.name == name).unwrap().0
     }
@@ -282,7 +286,7 @@ impl Network {
         let id = node.id(name);
         let subscription = node.subscriptions.get(&(id, channel.group));
         // With PIM signalling, the site's router decides what goes into the tunnels.
-        if !node.logic.has_pim_signaling && !subscription.is_some_and(|filter| filter.admits(channel.source)) {
+        if !node.has_pim_signaling() && !subscription.is_some_and(|filter| filter.admits(channel.source)) {
             return Vec::new();
         }
         let Some(replication) = node.replications.get(&id) else {
@@ -317,7 +321,7 @@ impl Network {
                     continue;
                 };
                 // Taking a packet counts it, which with BGP signalling is for the tests of overlaps to do.
-                let is_delivered = if node.logic.has_pim_signaling {
+                let is_delivered = if node.has_pim_signaling() {
                     admission.take_from_core(channel, tunnel_id, arrival.root) == Some(Verdict::Deliver)
                 } else {
                     admission

@@ -148,3 +148,42 @@ fn a_data_mdt_carries_no_control_packet_and_enters_no_second_vpn() {
     network.want(2, "blue", channel.group, Filter::any_source());
     assert!(network.nodes[&2].bindings.get(tunnel, pe(1)).is_err());
 }
+
+#[test]
+fn a_vpn_that_takes_over_a_default_mdt_hears_nothing_while_the_old_owner_may_be_there() {
+    let mut network = rosen_with_data_mdts();
+    let with_reds_group = format!("{ROSEN}, {}", sender(&INCLUSIVE[1].replace("NUMBER", "3")));
+    network.reload(2, &[vpn("blue", &with_reds_group)]);
+    network.run(180);
+    assert_eq!(network.viewers(1, "red", asm(FOUR, 1, 1)), [3]);
+}
+
+#[test]
+fn a_prefix_needs_no_vrf_route_import() {
+    let mut network = rosen_with_data_mdts();
+    let [plain, connected]: [IpNet; 2] = ["10.1.0.0/16", "10.2.0.0/16"].map(|text| text.parse().unwrap());
+    let targets = network.nodes[&1].config.vpns[0].families[0]
+        .prefix_targets
+        .export
+        .clone();
+    for (prefix, connector) in [(plain, None), (connected, Some([192, 0, 2, 77].into()))] {
+        let nlri = Nlri::Prefix {
+            prefix,
+            rd: mcastd_config::RouteDistinguisher::default(),
+            labelled: true,
+        };
+        let attributes = Attributes {
+            connector,
+            ..Attributes::new(pe(1), targets.iter().copied().map(Target::Plain))
+        };
+        network
+            .node(1)
+            .logic
+            .speaker
+            .export(Destination(FOUR.0, nlri), Some(attributes.into()));
+    }
+    network.settle();
+    let id = network.node(2).id("red");
+    let origins = [plain, connected].map(|prefix| network.nodes[&2].origins[&(id, prefix)]);
+    assert_eq!(origins, [pe(1), pe(77)].map(Origin::Pe));
+}

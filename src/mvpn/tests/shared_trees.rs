@@ -103,3 +103,22 @@ fn the_join_follows_the_rp_and_the_route_to_it() {
     network.settle();
     assert_eq!(network.viewers(3, "red", channel), [2]);
 }
+
+#[test]
+fn a_tree_that_max_flows_holds_back_is_joined_when_there_is_room() {
+    let mut network = network(REPLICATE);
+    network.reload(
+        2,
+        &[vpn(
+            "red",
+            &format!("rpt-spt-mode: rpt-spt, max-flows: 1, {}", sender(REPLICATE)),
+        )],
+    );
+    network.join_shared_tree(2, FOUR);
+    let second = asm(FOUR, 7, 2);
+    network.want(2, "red", second.group, Filter::any_source());
+    network.pim_joins(2, second.group, None, Some(FOUR.source(100)));
+    assert!(network.viewers(1, "red", second).is_empty());
+    network.pim_joins(2, FOUR.group(1), None, None);
+    assert_eq!(network.viewers(1, "red", second), [2]);
+}
