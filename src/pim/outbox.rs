@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use super::assert::{self, Metric, Stance};
-use super::status::Statistics;
+use super::statistics::Statistics;
 use super::upstream::Send;
 use super::{Action, LinkId, Links, NeighborId};
 use crate::wire::pim::{Entry, GroupSet, JoinPrune, Message, Packet, all_pim_routers};

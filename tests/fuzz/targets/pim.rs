@@ -84,7 +84,7 @@ fuzz_target!(|bytes: &[u8]| {
     for family in Family::BOTH {
         let mrib = OneWay(family);
         let mut now = Time::START;
-        let mut router = Router::new(now, settings(family, bytes.len() % 2 == 0), 1);
+        let mut router = Router::new(now, settings(family, bytes.len().is_multiple_of(2)), 1);
         let interface = PimInterface {
             runs_bidir: true,
             ..PimInterface::new("link")
