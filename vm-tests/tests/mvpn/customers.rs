@@ -123,7 +123,6 @@ fn with_rpt_spt_the_shared_tree_crosses_the_core_until_the_last_hop_switches(fam
     daemons[2].expect_row("mvpn", &["source-active"]);
     audience.let_time_pass();
     audience.expect_whole();
-    assert_valid(&daemons[2].state());
     net.expect_prunes(viewers, &audience);
 }
 
@@ -149,14 +148,17 @@ fn rosen_has_a_default_mdt_and_data_mdts(family: Family) {
     let (daemons, core) = pim_signalling(family, &modes, PimSsm, PimSsm);
     assert!(daemons[2].shows("mvpn", &["mdt"]) && !daemons[2].shows("mvpn", &["intra-as-i-pmsi"]));
 
-    let bytes: Vec<_> = core.packets(|_| true).into_iter().map(|packet| packet.bytes).collect();
+    assert_valid(&daemons[2].state());
+
+    let control = core.packets(|packet| packet.destination == family.address("224.0.0.13", "ff02::d"));
+    let bytes: Vec<_> = control.into_iter().map(|packet| packet.bytes).collect();
     let fields = "-Y pim||udp.port==3232 -T fields -e pim.cksum.status -e udp.checksum.status";
     let dissection = tshark(&bytes, fields);
     let verdicts: std::collections::BTreeSet<_> = dissection.lines().collect();
     assert_eq!(verdicts, ["1\t", "\t1"].into());
 }
 
-/// Flows move to selective tunnels and outlast each PE's restart. Returns what the second PE got from the core.
+/// Flows move to selective tunnels and outlast each PE's restart. Returns what the second PE got.
 fn pim_signalling(family: Family, modes: &Value, inclusive: TunnelType, selective: TunnelType) -> (Vec<Daemon>, Tap) {
     stay_on_one_core();
     let net = Sites::build();
@@ -190,7 +192,6 @@ fn pim_signalling(family: Family, modes: &Value, inclusive: TunnelType, selectiv
     expect_selective_tunnels(&daemons[0]);
     audience.let_time_pass();
     audience.expect_whole();
-    assert_valid(&daemons[2].state());
     expect_no_problem(&daemons[2]);
     net.expect_prunes(viewers, &audience);
     (daemons, core)

@@ -36,7 +36,19 @@ fn gobgp_sends_only_the_routes_of_our_vpns() {
         "--pprof-disable",
     ]);
     let _gobgpd = Process::spawn(&net.hub, command.current_dir(folder.path()));
-    let gobgp = |words: &str| net.hub.run("gobgp", &Vec::from_iter(words.split(' ')));
+    // The client gives up on its daemon after a second, which a busy machine can take.
+    let gobgp = |words: &str| {
+        wait_up_to(START, words, || {
+            let result = net
+                .hub
+                .inside(|| Command::new("gobgp").args(words.split(' ')).output())
+                .unwrap();
+            result
+                .status
+                .success()
+                .then(|| String::from_utf8_lossy(&result.stdout).into_owned())
+        })
+    };
 
     let config = PeConfig::new(core, 1).neighbors(&[HUB]);
     let daemon = net.pes[0].start(config.clone().without(Blue));
@@ -44,7 +56,7 @@ fn gobgp_sends_only_the_routes_of_our_vpns() {
         daemon.shows("mvpn", &["192.0.2.9", "established"]).then_some(())
     });
     let is_asked_for = |vpn: Vpn| gobgp("global rib -a rtc").contains(&format!("{AS}:{AS}:{}", vpn.number()));
-    eventually("GoBGP has our target", || is_asked_for(Red));
+    wait_up_to(START, "GoBGP has our target", || is_asked_for(Red).then_some(()));
     for (vpn, hosts) in [(Blue, 2..=3), (Red, 1..=1)] {
         let target = format!("{AS}:{}", vpn.number());
         for host in hosts {
@@ -63,6 +75,8 @@ fn gobgp_sends_only_the_routes_of_our_vpns() {
     daemon.reload(config.clone());
     expect_counter(status, "/discarded-routes", 3);
     daemon.reload(config.without(Blue));
-    eventually("GoBGP forgets the target", || !is_asked_for(Blue));
+    wait_up_to(START, "GoBGP forgets the target", || {
+        (!is_asked_for(Blue)).then_some(())
+    });
     assert_eq!(counter(&status()["sessions-established"]), 1);
 }

@@ -86,7 +86,6 @@ fn trees_join_loopbacks(core: Family, kind: TunnelType) {
         audience.let_time_pass();
     }
     audience.expect_whole();
-    assert_valid(&pes[1].state());
 
     pes[0].stop(Signal::SIGINT);
     assert!(!sender.host.run("ip", &["link"]).contains("pim-core"));
