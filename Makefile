@@ -52,7 +52,11 @@ dist: manuals
 	install systemd/openrc/mcastd $(DIST)/mcastd.openrc
 	cd $(DIST) && sha256sum mcastd* >SHA256SUMS
 
-test: lint host-test vm-test
+# The release's link-time optimisation leaves a core idle for minutes, so the first two parts run beside it.
+test: toolchain
+	cargo fetch --locked
+	cargo build --release --locked --quiet & $(MAKE) lint host-test; status=$$?; wait $$! && exit $$status
+	$(MAKE) vm-test
 
 lint: toolchain tests/fuzz/Cargo.lock
 	cargo fmt --all --check
