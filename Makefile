@@ -54,7 +54,6 @@ dist: manuals
 
 # The release's link-time optimisation leaves a core idle for minutes, so the first two parts run beside it.
 test: toolchain
-	cargo fetch --locked
 	cargo build --release --locked --quiet & $(MAKE) lint host-test; status=$$?; wait $$! && exit $$status
 	$(MAKE) vm-test
 
