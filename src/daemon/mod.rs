@@ -1,7 +1,10 @@
 //! The running service, with its sockets, clock and signals. Control runs on one thread, and tunnel data on those of
 //! `datapath`.
 // What the drivers share is partly unused in a build that leaves some out.
-#![cfg_attr(not(all(feature = "amt", feature = "mvpn", feature = "restconf")), allow(dead_code))]
+#![cfg_attr(
+    not(all(feature = "amt", feature = "mvpn", feature = "pim", feature = "restconf")),
+    allow(dead_code)
+)]
 
 mod drivers;
 mod event_loop;

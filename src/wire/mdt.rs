@@ -7,13 +7,12 @@ use mcastd_config::Family;
 use super::DecodeError;
 use super::cursor::{Cursor, Put};
 use super::ip::{Header, is_sender};
-use super::pim::all_pim_routers;
+use super::pim::{self, all_pim_routers};
 
 pub const UDP: u8 = 17;
 const PORT: u16 = 3232;
 const UDP_HEADER_LEN: usize = 8;
 const TLV_HEADER_LEN: usize = 3;
-const NETWORK_CONTROL: u8 = 48;
 /// So many fit any tunnel through a core with IPv6's least MTU.
 const JOINS_PER_DATAGRAM: usize = 28;
 
@@ -55,12 +54,8 @@ impl MdtJoin {
             }
         }
         let header = Header {
-            source: sender,
-            destination: all_pim_routers(family),
             protocol: UDP,
-            hop_limit: 1,
-            dscp: NETWORK_CONTROL,
-            router_alert: false,
+            ..pim::header(sender, all_pim_routers(family))
         };
         // Zero would mean that there is none.
         let sum = match header.payload_checksum(&datagram) {

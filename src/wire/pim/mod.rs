@@ -189,7 +189,7 @@ impl Packet {
     }
 }
 
-fn header(source: IpAddr, destination: IpAddr) -> Header {
+pub(super) fn header(source: IpAddr, destination: IpAddr) -> Header {
     Header {
         source,
         destination,
