@@ -4,6 +4,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 pub const AMT: bool = cfg!(feature = "amt");
+pub const MPLS: bool = cfg!(feature = "mpls");
 pub const MVPN: bool = cfg!(feature = "mvpn");
 pub const PIM: bool = cfg!(feature = "pim");
 pub const RESTCONF: bool = cfg!(feature = "restconf");

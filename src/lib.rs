@@ -11,6 +11,7 @@ mod daemon;
 pub mod datapath;
 mod doctor;
 pub mod membership;
+pub mod mpls;
 pub mod mvpn;
 pub mod pim;
 pub mod proxy;

@@ -226,7 +226,32 @@ routing:
       core-interface: core
       neighbor:
         - {address: 192.0.2.2, description: reflector, password: secret, hold-time: 9, passive: true, max-prefixes: 9}
-        - {address: 192.0.2.9, password-file: bgp-key, restart-time: 60, stale-time: 300}
+        - {address: 192.0.2.9, password-file: bgp-key, restart-time: 60, stale-time: 300, bier: true}
+    ldp:
+      interface: [{name: core}]
+      lsr-id: 192.0.2.98
+      transport-address: 192.0.2.97
+      hello-hold-time: 9
+      keepalive-time: 9
+      neighbor:
+        - {address: 192.0.2.2, password: secret}
+        - {address: 192.0.2.9, password-file: bgp-key}
+    rsvp-te:
+      interface: [{name: core}]
+      refresh-interval: 9
+      template:
+        - name: video
+          bandwidth: 9000
+          setup-priority: 4
+          hold-priority: 3
+          path: [{leaf: 192.0.2.2, hop: [{address: 192.0.2.9}, {address: 192.0.2.8, loose: true}]}]
+    bier:
+      interface: [{name: core}]
+      sub-domain:
+        - id: 9
+          bfr-id: 9
+          legacy-bitstring-length: 256
+          neighbor: [{address: 192.0.2.2, encapsulation: [{bitstring-length: 64, label: 900, max-si: 9}]}]
 network-instances:
   network-instance:
     - name: red
@@ -293,3 +318,22 @@ network-instances:
                   ipv6-source-addr: "2001:db8::"
                   ipv6-source-masklength: 32
                 - {tunnel-type: ingress-replication, group-acl-ipv6: all}
+    - name: green
+      l3vpn:
+        rd: "1:192.0.2.1:20"
+        ipv4:
+          unicast: *unicast
+          multicast:
+            <<: *instance
+            require-route-import: false
+            ecmp-load-balance-mode: source-group
+            mvpn-ipmsi-tunnel-ipv4: {tunnel-type: rsvp-te-p2mp, rsvp-te-p2mp-template: video, shared-tunnel: 9}
+            mvpn-spmsi-tunnels-ipv4:
+              mvpn-spmsi-tunnel-ipv4:
+                - {tunnel-type: bier, selective-sub-domain-id: 9, selective-bitstring-length: 64}
+                - {tunnel-type: mldp-p2mp}
+        ipv6:
+          unicast: *unicast
+          multicast:
+            <<: *instance
+            mvpn-ipmsi-tunnel-ipv6: {tunnel-type: mldp-mp2mp, mp2mp-root: 192.0.2.9, mp2mp-lsp-id: 9}

@@ -37,6 +37,15 @@ pub(crate) struct NextHop {
     /// In a unicast route, this is the weight.
     pub ttl_threshold: u8,
     pub link: u32,
+    pub gateway: Option<IpAddr>,
+}
+
+/// It may be of the other family.
+fn gateway(attributes: &[u8]) -> Option<IpAddr> {
+    const RTA_VIA: u16 = 18;
+    const FAMILY_LEN: usize = 2;
+    let via = || attribute(attributes, RTA_VIA)?.get(FAMILY_LEN..);
+    ip_address(attribute(attributes, libc::RTA_GATEWAY).or_else(via)?)
 }
 
 impl<'a> Route<'a> {
@@ -55,12 +64,8 @@ impl<'a> Route<'a> {
         ip_address(attribute(self.attributes, kind)?)
     }
 
-    /// It may be of the other family.
     pub fn gateway(&self) -> Option<IpAddr> {
-        const RTA_VIA: u16 = 18;
-        const FAMILY_LEN: usize = 2;
-        let via = || ip_address(attribute(self.attributes, RTA_VIA)?.get(FAMILY_LEN..)?);
-        self.address(libc::RTA_GATEWAY).or_else(via)
+        gateway(self.attributes)
     }
 
     pub fn table(&self) -> Option<u32> {
@@ -75,11 +80,13 @@ impl<'a> Route<'a> {
             let link = number(&rest[4..])?;
             // The length includes the hop's own attributes, such as its gateway.
             let length = usize::from(u16::from_ne_bytes(length));
+            let gateway = rest.get(NEXT_HOP_LEN..length).and_then(gateway);
             rest = socket::skip_padded(rest, length.max(NEXT_HOP_LEN));
             Some(NextHop {
                 flags,
                 ttl_threshold,
                 link,
+                gateway,
             })
         })
     }

@@ -44,21 +44,21 @@ fn is_usable(next_hop_flags: u8) -> bool {
     next_hop_flags & (RTNH_F_DEAD | RTNH_F_LINKDOWN) == 0
 }
 
-/// The links of the next hops that have a carrier.
-fn usable_links(route: &Route<'_>) -> Vec<u32> {
-    let mut links = Vec::new();
+/// The link and the gateway of each next hop that has a carrier.
+fn usable_paths(route: &Route<'_>) -> Vec<(u32, Option<IpAddr>)> {
+    let mut paths = Vec::new();
     // A route with a single next hop has that hop's flags in the lowest byte of its own.
     if let Some(link) = route.number(libc::RTA_OIF)
         && is_usable(route.header.flags.bits() as u8)
     {
-        links.push(link);
+        paths.push((link, route.gateway()));
     }
     for hop in route.next_hops() {
         if is_usable(hop.flags) {
-            links.push(hop.link);
+            paths.push((hop.link, hop.gateway));
         }
     }
-    links
+    paths
 }
 
 fn destination(route: &Route<'_>) -> Option<IpNet> {
@@ -86,7 +86,7 @@ pub fn unicast_routes(ipv6: bool, table: u32, mut each: impl FnMut(UnicastRoute)
         if route.header.kind == RouteType::Unicast
             && let Some(prefix) = destination(route)
         {
-            for link in usable_links(route) {
+            for (link, _) in usable_paths(route) {
                 each(UnicastRoute {
                     prefix: prefix.trunc(),
                     link,
@@ -127,6 +127,40 @@ pub fn link_towards(address: IpAddr, vrf: Option<u32>) -> Option<u32> {
     })
     .ok()?;
     link
+}
+
+/// The link and the neighbour of each of the default VRF's equal paths to an address. On a link, that is the address.
+pub fn paths_towards(address: IpAddr) -> io::Result<Vec<(u32, IpAddr)>> {
+    let mut request = lookup_request(address);
+    let mut paths = Vec::new();
+    // Without `nexthop_compat_mode`, a route that has a nexthop object names no path, and the plain lookup gives one.
+    for flags in [RouteFlags::FibMatch, RouteFlags::empty()] {
+        request.header.flags = flags;
+        let outcome = socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |answer| {
+            if let Some(route) = Route::parse(answer.payload)
+                && route.header.kind == RouteType::Unicast
+            {
+                paths = usable_paths(&route);
+            }
+        });
+        match outcome {
+            Err(error) if !is_refusal(&error) => return Err(error),
+            Ok(_) if paths.is_empty() => {}
+            _ => break,
+        }
+    }
+    Ok(paths
+        .into_iter()
+        .map(|(link, gateway)| (link, gateway.unwrap_or(address)))
+        .collect())
+}
+
+/// What no route, `unreachable`, `prohibit` and `blackhole` give.
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EACCES | libc::EINVAL)
+    )
 }
 
 /// The route that the kernel would take to one address.
@@ -188,11 +222,9 @@ pub fn has_route(address: IpAddr, source: Option<IpAddr>) -> io::Result<bool> {
         request.header.source_prefix_length = IpNet::from(source).prefix_len();
         request.attributes.push(RouteAttribute::Source(source.into()));
     }
-    // What no route, `unreachable`, `prohibit` and `blackhole` give.
-    let refusals = [libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EACCES, libc::EINVAL];
     match socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |_| {}) {
         Ok(_) => Ok(true),
-        Err(error) if error.raw_os_error().is_some_and(|code| refusals.contains(&code)) => Ok(false),
+        Err(error) if is_refusal(&error) => Ok(false),
         Err(error) => Err(error),
     }
 }

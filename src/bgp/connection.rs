@@ -1,12 +1,13 @@
 //! One TCP connection to a neighbour: its state, its timers and the bytes on their way.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use mcastd_config::{BgpIdentity, Neighbor};
+use mcastd_config::{BgpIdentity, Family, Neighbor};
 
 use super::{ConnectionId, SessionParameters, State};
 use crate::time::{Time, earliest, fired};
-use crate::wire::bgp::{AfiSafi, Capabilities, GracefulRestart, Notification, Open, put_keepalive};
+use crate::wire::bgp::{AfiSafi, Capabilities, GracefulRestart, Notification, Open, Safi, put_keepalive};
 
 /// Allows for two lost SYNs.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -45,13 +46,19 @@ impl Connection {
         }
     }
 
-    pub fn send_open(&mut self, now: Time, identity: BgpIdentity, hold_time: u16, restart: Option<GracefulRestart>) {
+    pub fn send_open(
+        &mut self,
+        now: Time,
+        identity: BgpIdentity,
+        neighbor: &Neighbor,
+        restart: Option<GracefulRestart>,
+    ) {
         let open = Open {
             as_number: identity.as_number,
-            hold_time,
+            hold_time: neighbor.hold_time,
             router_id: identity.router_id,
             capabilities: Capabilities {
-                families: AfiSafi::all().collect(),
+                families: offered_families(identity, neighbor),
                 four_octet_as: Some(identity.as_number),
                 route_refresh: true,
                 extended_next_hop: AfiSafi::all().filter(|family| family.has_ipv4_next_hops()).collect(),
@@ -125,6 +132,12 @@ impl Connection {
     }
 }
 
+/// BFR-prefixes are unicast routes, of which another neighbour might send a million.
+pub(super) fn offered_families(identity: BgpIdentity, neighbor: &Neighbor) -> BTreeSet<AfiSafi> {
+    let unicast = AfiSafi(Family::of(identity.address), Safi::Unicast);
+    AfiSafi::all().chain(neighbor.has_bier.then_some(unicast)).collect()
+}
+
 /// Section 6.2.
 pub(super) fn negotiate(
     open: Open,
@@ -140,8 +153,9 @@ pub(super) fn negotiate(
     if open.router_id.is_unspecified() || open.router_id == identity.router_id {
         return Err(Notification::BAD_IDENTIFIER);
     }
-    let theirs = open.capabilities;
-    if !AfiSafi::of_vpns().any(|family| theirs.families.contains(&family)) {
+    let mut theirs = open.capabilities;
+    theirs.families = &theirs.families & &offered_families(identity, neighbor);
+    if theirs.families.iter().all(|&family| family == AfiSafi::ROUTE_TARGET) {
         let needed = Capabilities {
             families: AfiSafi::of_vpns().collect(),
             ..Capabilities::default()

@@ -21,7 +21,9 @@ use serde::{Deserialize, Serialize};
 use self::peer::Peer;
 pub use self::saved::{SAVE_INTERVAL, SavedSpeaker};
 use crate::time::{Time, earliest};
-use crate::wire::bgp::{AfiSafi, Attributes, Destination, GracefulRestart, Membership, Notification, Target, Update};
+use crate::wire::bgp::{
+    AfiSafi, Attributes, Destination, GracefulRestart, Membership, Nlri, Notification, Target, Update,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConnectionId {
@@ -163,6 +165,9 @@ impl Router {
     }
 
     fn imports(&self, Destination(_, nlri): Destination, attributes: &Attributes) -> bool {
+        if let Nlri::BfrPrefix(_) = nlri {
+            return true;
+        }
         if let Some(target) = nlri.implied_target() {
             return self.import_targets.contains(&target);
         }

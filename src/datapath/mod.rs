@@ -6,6 +6,7 @@
 mod backlog;
 mod bounce;
 mod control_data;
+mod frames;
 mod inbox;
 mod ingress;
 mod open;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
+pub use self::frames::open_frame_socket;
 pub use self::inbox::{Event, Inbox};
 pub use self::ingress::{CoreMeters, Ingress, VpnDevice};
 pub use self::open::{CoreSockets, enlarge_buffers, open_gre_socket, open_mpls_socket, open_socket, route_to};

@@ -10,15 +10,16 @@ use mcastd_config::Family;
 use mcastd_netlink::LOOPBACK_INDEX;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
-use super::Sockets;
 use super::syscall::{get_option, set_option};
+use super::{Sockets, frames};
+use crate::built;
 use crate::wire::encapsulation::MPLS_PORT;
 
-const RECEIVE_BUFFER: i32 = 16 << 20;
+pub(super) const RECEIVE_BUFFER: i32 = 16 << 20;
 /// A thread's peers share a socket, and what waits for one on a slow link or for a dead neighbour is charged to it. So the
 /// limit is out of reach, and the kernel's queues for each link and neighbour are what bounds memory. Where it cannot
 /// be raised, as in a container, [`super::outlet::Outlet`] has the same effect.
-const SEND_BUFFER: i32 = 256 << 20;
+pub(super) const SEND_BUFFER: i32 = 256 << 20;
 const UDP_NO_CHECK6_RX: i32 = 102;
 const GRE_HOP_LIMIT: u32 = 64;
 
@@ -170,14 +171,18 @@ pub struct CoreSockets {
 }
 
 impl CoreSockets {
-    /// Adds the one to send MPLS from.
+    /// Adds those to send MPLS from.
     pub fn around(local: IpAddr, mpls: Socket, gre: Socket) -> io::Result<Self> {
         let family = Family::of(local);
         let source = mpls_source_socket(local)?;
         source.set_recv_buffer_size(0)?;
         let gre = Arc::new(gre);
+        let mut sending = Sockets::with_gre(family, source, Arc::clone(&gre));
+        if built::MPLS {
+            sending.frames = Some(Arc::new(frames::open_sender()?));
+        }
         Ok(Self {
-            sending: Sockets::with_gre(family, source, Arc::clone(&gre)),
+            sending,
             receiving: Sockets::with_gre(family, mpls, gre),
         })
     }

@@ -56,6 +56,22 @@ impl Receiver {
         })?;
         Ok(Self { _worker: worker })
     }
+
+    /// For a packet socket. `take` gets each frame with the index of its link.
+    pub fn spawn_for_frames(
+        socket: Arc<Socket>,
+        mut take: impl FnMut(u32, &[u8]) + Send + 'static,
+    ) -> io::Result<Self> {
+        let watched = Watched::new([socket.as_fd()])?;
+        let mut buffer = ReceiveBuffer::new();
+        let worker = watched.spawn("receive-mpls", move |_| {
+            match buffer.receive_frames(&socket, &mut take) {
+                Ok(count) => count == MESSAGES_PER_CALL,
+                Err(error) => error.kind() != io::ErrorKind::WouldBlock,
+            }
+        })?;
+        Ok(Self { _worker: worker })
+    }
 }
 
 /// The thread's state. Each method reads one batch, and returns whether more may be queued.

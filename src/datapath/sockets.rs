@@ -17,13 +17,15 @@ use super::syscall::{Outgoing, send_many};
 pub struct Sockets {
     udp: [Option<Arc<Socket>>; 2],
     gre: Option<Arc<Socket>>,
+    /// To send labelled frames on.
+    pub(super) frames: Option<Arc<Socket>>,
 }
 
 impl Sockets {
     pub(super) fn with_gre(family: Family, udp: Socket, gre: Arc<Socket>) -> Self {
         let mut sockets = Self {
-            udp: [None, None],
             gre: Some(gre),
+            ..Self::default()
         };
         sockets.set(family, Some(udp));
         sockets

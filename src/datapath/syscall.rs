@@ -11,6 +11,7 @@ use socket2::{SockAddr, SockAddrStorage, Socket};
 
 use super::MAX_PACKET_LEN;
 use super::control_data::{self, ControlData};
+use crate::wire::mpls;
 
 pub const MESSAGES_PER_CALL: usize = 32;
 
@@ -55,18 +56,54 @@ pub fn send_many(socket: &Socket, messages: &[Outgoing<'_>]) -> io::Result<usize
         header.msg_controllen = control.len() as _;
         header.msg_control = control.as_mut_ptr().cast();
     }
-    // Not the C library's function, since musl's makes a system call for each message on 64-bit machines.
-    // SAFETY: each header points into `slots` and `messages`, which outlive the call and which the kernel only
-    // reads. `IoSlice` has the layout of `iovec`, and zeroed padding gives musl's headers the kernel's.
-    let status = unsafe {
-        libc::syscall(
-            libc::SYS_sendmmsg,
-            socket.as_raw_fd(),
-            headers.as_mut_ptr(),
-            messages.len(),
-            0,
-        )
-    };
+    // SAFETY: each header points into `slots` and `messages`, which outlive the call.
+    unsafe { send_headers(socket, &mut headers[..messages.len()]) }
+}
+
+/// A labelled Ethernet frame.
+pub struct Frame<'a> {
+    pub link: u32,
+    pub next_hop: [u8; 6],
+    pub parts: [IoSlice<'a>; 2],
+}
+
+/// As [`send_many`], on a packet socket.
+pub fn send_frames(socket: &Socket, frames: &[Frame<'_>]) -> io::Result<usize> {
+    let frames = &frames[..frames.len().min(MESSAGES_PER_CALL)];
+    let mut headers = empty_headers();
+    let mut names = [None; MESSAGES_PER_CALL];
+    for ((frame, header), name) in frames.iter().zip(&mut headers).zip(&mut names) {
+        let mut address = [0; 8];
+        address[..6].copy_from_slice(&frame.next_hop);
+        let name = name.insert(libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: mpls::ETHERTYPE.to_be(),
+            sll_ifindex: frame.link as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 6,
+            sll_addr: address,
+        });
+        let header = &mut header.msg_hdr;
+        header.msg_namelen = size_of_val(name) as _;
+        header.msg_name = std::ptr::from_mut(name).cast();
+        header.msg_iov = frame.parts.as_ptr().cast_mut().cast();
+        header.msg_iovlen = frame.parts.len() as _;
+    }
+    // SAFETY: each header points into `names` and `frames`, which outlive the call.
+    unsafe { send_headers(socket, &mut headers[..frames.len()]) }
+}
+
+/// Not the C library's function, since musl's makes a system call for each message on 64-bit machines.
+///
+/// # Safety
+///
+/// Each header has to point to readable memory of the sizes that it states.
+unsafe fn send_headers(socket: &Socket, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
+    let descriptor = socket.as_raw_fd();
+    // SAFETY: the kernel only reads what the headers point to. `IoSlice` has the layout of `iovec`, and zeroed padding
+    // gives musl's headers the kernel's.
+    let status = unsafe { libc::syscall(libc::SYS_sendmmsg, descriptor, headers.as_mut_ptr(), headers.len(), 0) };
     check(status as c_int)
 }
 
@@ -90,6 +127,27 @@ impl ReceiveBuffer {
 
     /// Passes on each datagram, and returns how many messages came.
     pub fn receive(&mut self, socket: &Socket, mut each: impl FnMut(Incoming<'_>)) -> io::Result<usize> {
+        self.receive_messages(socket, |name, control, bytes| {
+            if let Some(peer) = name.as_socket() {
+                split_message(peer, control, bytes, &mut each);
+            }
+        })
+    }
+
+    /// Likewise each frame of a packet socket, with the index of its link.
+    pub fn receive_frames(&mut self, socket: &Socket, mut each: impl FnMut(u32, &[u8])) -> io::Result<usize> {
+        self.receive_messages(socket, |name, _, bytes| {
+            // SAFETY: the storage is initialised, and large and aligned enough for every socket address.
+            let link = unsafe { name.as_storage().view_as::<libc::sockaddr_ll>().sll_ifindex };
+            each(link as u32, bytes);
+        })
+    }
+
+    fn receive_messages(
+        &mut self,
+        socket: &Socket,
+        mut each: impl FnMut(SockAddr, &ControlData, &[u8]),
+    ) -> io::Result<usize> {
         let mut headers = empty_headers();
         let mut buffers = self.0.chunks_exact_mut(MAX_PACKET_LEN);
         let mut slots: [ReceiveSlot; MESSAGES_PER_CALL] =
@@ -113,10 +171,9 @@ impl ReceiveBuffer {
         for ((header, mut slot), buffer) in messages.zip(self.0.chunks(MAX_PACKET_LEN)) {
             // SAFETY: the kernel wrote an address of that length.
             let name = unsafe { SockAddr::new(slot.name, header.msg_hdr.msg_namelen) };
-            let Some(peer) = name.as_socket() else { continue };
             slot.control.set_len(header.msg_hdr.msg_controllen as _);
             let length = buffer.len().min(header.msg_len as usize);
-            split_message(peer, &slot.control, &buffer[..length], &mut each);
+            each(name, &slot.control, &buffer[..length]);
         }
         Ok(received)
     }

@@ -6,6 +6,7 @@
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZero;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mcastd_config::{Family, is_source_specific};
@@ -17,8 +18,8 @@ use super::run::{Run, runs};
 use super::shard::Shard;
 use super::sockets::is_gre;
 use super::syscall::{MESSAGES_PER_CALL, Outgoing};
-use super::{Meters, Sockets};
-use crate::tunnel::{Header, Replication, Target};
+use super::{Meters, Sockets, frames};
+use crate::tunnel::{Branch, Header, Replication, Target};
 use crate::wire::too_big;
 
 /// With fewer, a copy of the packets costs more than it saves the kernel.
@@ -56,6 +57,7 @@ struct SegmentsRefused;
 pub(super) struct Transmitter {
     shard: Shard,
     outlet: Outlet,
+    frame_socket: Option<Arc<Socket>>,
     meters: Meters,
     /// For the next packet of a local sender that is fragmented here.
     identification: u32,
@@ -66,6 +68,7 @@ impl Transmitter {
     pub fn new(shard: Shard, sockets: Sockets, meters: Meters) -> Self {
         Self {
             shard,
+            frame_socket: sockets.frames.clone(),
             outlet: Outlet::new(sockets),
             meters,
             identification: fastrand::u32(..),
@@ -86,10 +89,30 @@ impl Transmitter {
             }
             // The first thread sees every packet, and speaks for all.
             if self.shard.index == Shard::READER {
+                let branches = table.branches_of(flow[0].channel);
+                let smallest_mtu = branches.iter().map(|branch| branch.mtu).fold(smallest_mtu, u16::min);
                 self.report_too_big(table, flow, smallest_mtu);
+                if !branches.is_empty() {
+                    self.send_labelled(flow, branches, smallest_mtu);
+                    continue;
+                }
             }
             self.send_flow(table, flow, &mut peers);
         }
+    }
+
+    /// A tree has one MTU, which is that of its narrowest branch.
+    fn send_labelled(&mut self, flow: &[Packet<'_>], branches: &[Branch], mtu: u16) {
+        let Some(socket) = self.frame_socket.clone() else {
+            return;
+        };
+        let mut packets: Vec<_> = flow.iter().map(|packet| packet.bytes).collect();
+        let pieces;
+        if packets.iter().any(|packet| packet.len() > mtu.into()) {
+            (pieces, _) = self.fit(flow, mtu.into(), branches.len(), false);
+            packets = pieces.iter().map(Vec::as_slice).collect();
+        }
+        frames::replicate(&socket, &packets, branches, &self.meters);
     }
 
     /// Tells the source if one of its packets exceeds `mtu` and may not be fragmented.
@@ -126,23 +149,30 @@ impl Transmitter {
 
     /// RFC 7450 section 5.3.3.6.2, for peers that have one MTU which some of the packets exceed.
     fn send_narrow(&mut self, flow: &[Packet<'_>], peers: &[Peer<'_>], from_this_host: bool) {
-        let mtu = usize::from(peers[0].target.mtu);
+        let (pieces, too_big) = self.fit(flow, peers[0].target.mtu.into(), peers.len(), from_this_host);
+        for meter in peers.iter().filter_map(|peer| peer.target.meter.as_ref()) {
+            meter.too_big.add(too_big);
+        }
+        let pieces: Vec<_> = pieces.iter().map(Vec::as_slice).collect();
+        self.send_packets(&pieces, peers);
+    }
+
+    /// The packets that fit and the fragments of the others, and how many could not be fragmented.
+    fn fit(&mut self, flow: &[Packet<'_>], mtu: usize, copies: usize, from_this_host: bool) -> (Vec<Vec<u8>>, u64) {
         let mut pieces = Vec::new();
+        let mut too_big = 0;
         for packet in flow {
             if packet.bytes.len() <= mtu {
                 pieces.push(packet.bytes.to_vec());
             } else if let Some(fragments) = self.fragments(packet, mtu, from_this_host) {
-                self.meters.fragmented.add(peers.len() as u64);
+                self.meters.fragmented.add(copies as u64);
                 pieces.extend(fragments);
             } else {
-                self.meters.too_big.add(peers.len() as u64);
-                for meter in peers.iter().filter_map(|peer| peer.target.meter.as_ref()) {
-                    meter.too_big.add(1);
-                }
+                self.meters.too_big.add(copies as u64);
+                too_big += 1;
             }
         }
-        let pieces: Vec<_> = pieces.iter().map(Vec::as_slice).collect();
-        self.send_packets(&pieces, peers);
+        (pieces, too_big)
     }
 
     fn fragments(&mut self, packet: &Packet<'_>, mtu: usize, from_this_host: bool) -> Option<Vec<Vec<u8>>> {

@@ -50,6 +50,11 @@ fn takes(session: &SessionParameters, family: AfiSafi) -> bool {
     session.families.contains(&family) && !session.withheld.contains(&family)
 }
 
+/// A P router's, which has only BFR-prefixes.
+fn is_for_bier(session: &SessionParameters) -> bool {
+    !session.families.is_empty() && session.families.iter().all(|family| family.1 == Safi::Unicast)
+}
+
 /// The neighbours that do not take our routes of this family. That is only noted if a route reflector does, since
 /// operators give each family reflectors of its own.
 fn unable(status: &MvpnStatus, family: AfiSafi) -> Vec<Finding> {
@@ -60,7 +65,7 @@ fn unable(status: &MvpnStatus, family: AfiSafi) -> Vec<Finding> {
     let is_reflected = sessions().any(|(neighbor, session)| neighbor.is_reflector && takes(session, family));
 
     let mut findings = Vec::new();
-    let lacking = sessions().filter(|(_, session)| !takes(session, family));
+    let lacking = sessions().filter(|(_, session)| !takes(session, family) && !is_for_bier(session));
     for (neighbor, session) in lacking.take(SHOWN_OF_A_KIND) {
         let (lack, remedy) = lack(session, family);
         let cause = format!("the BGP neighbour {} {lack}", neighbor.address);

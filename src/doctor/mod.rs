@@ -9,6 +9,7 @@ mod fallback;
 mod finding;
 mod host;
 mod interfaces;
+mod mpls;
 mod mvpn;
 mod pim;
 mod unserved;

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use mcastd_config::{Boundary, Family};
+use mcastd_config::{Boundary, Family, TunnelType};
 
-use super::{Finding, SHOWN_OF_A_KIND, bgp, losses, note, problem, problem_from};
+use super::{Finding, SHOWN_OF_A_KIND, bgp, losses, mpls, note, problem, problem_from};
+use crate::built;
 use crate::membership::FilterMode;
-use crate::mvpn::{FlowRow, Role};
+use crate::mvpn::{FlowRow, Role, TunnelRow};
 use crate::state::snapshot::{Snapshot, VpnInstance};
 use crate::state::{CoreCounters, MvpnStatus, TableId, VpnStatus};
 use crate::text::short_list;
@@ -18,6 +19,9 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
     };
     let mut findings: Vec<_> = after.faults.iter().map(|fault| problem_from("", fault)).collect();
     findings.extend(bgp::examine(after));
+    if built::MPLS {
+        findings.extend(mpls::examine(&before.mpls, &after.mpls));
+    }
     if drops_strangers(before.dropped, after.dropped) {
         findings.push(problem(
             "tunnel packets arrive with an unknown label or group, or from an unknown PE or a VRF, and are dropped",
@@ -71,8 +75,14 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
     let hindered_flows = rows.flows.iter().filter_map(|flow| hindered(vpn, flow));
     findings.extend(hindered_flows.take(SHOWN_OF_A_KIND));
 
+    let broken_tunnels = rows.tunnels.iter().filter_map(|tunnel| broken(vpn, tunnel));
+    findings.extend(broken_tunnels.take(SHOWN_OF_A_KIND));
+
     if let Some(old_rows) = earlier.vpns.get(&(vpn.id, family)) {
-        let silent_flows = rows.flows.iter().filter_map(|flow| silent(vpn, &old_rows.flows, flow));
+        let broken_tunnels = rows.tunnels.iter().filter(|tunnel| tunnel.fault.is_some());
+        let cut_off: BTreeSet<_> = broken_tunnels.map(|tunnel| Some(tunnel.key.root)).collect();
+        let unexplained = rows.flows.iter().filter(|flow| !cut_off.contains(&flow.upstream));
+        let silent_flows = unexplained.filter_map(|flow| silent(vpn, &old_rows.flows, flow));
         findings.extend(silent_flows.take(SHOWN_OF_A_KIND));
     }
 
@@ -129,6 +139,12 @@ fn hindered(vpn: &VpnStatus, flow: &FlowRow) -> Option<Finding> {
     Some(problem_from(&context, fault.explanation()))
 }
 
+fn broken(vpn: &VpnStatus, tunnel: &TunnelRow) -> Option<Finding> {
+    let fault = tunnel.fault?;
+    let context = format!("VPN {}: the tree {} is incomplete: ", vpn.name, tunnel.tree()?);
+    Some(problem_from(&context, fault.explanation()))
+}
+
 /// A flow that is joined at another PE, and whose counter stands still. `old_flows` are in the order of their keys.
 fn silent(vpn: &VpnStatus, old_flows: &[FlowRow], flow: &FlowRow) -> Option<Finding> {
     let upstream_pe = flow.upstream?;
@@ -137,12 +153,18 @@ fn silent(vpn: &VpnStatus, old_flows: &[FlowRow], flow: &FlowRow) -> Option<Find
     if flow.fault.is_some() || flow.packets != old_flows[position].packets {
         return None;
     }
+    let remedy = match flow.tunnel {
+        Some((TunnelType::MldpP2mp | TunnelType::MldpMp2mp | TunnelType::RsvpTeP2mp | TunnelType::Bier, _)) => {
+            "run doctor on that PE, and check that each router in the core switches labels, with an MTU to match"
+        }
+        _ => "run doctor on that PE, and check that the core passes UDP port 6635, or GRE to groups",
+    };
     Some(problem(
         format!(
             "{} is joined at {upstream_pe}, but no data arrives",
             describe(vpn, flow)
         ),
-        "run doctor on that PE, and check that the core passes UDP port 6635, or GRE to groups",
+        remedy,
     ))
 }
 

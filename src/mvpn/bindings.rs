@@ -9,9 +9,11 @@ use mcastd_config::{Family, RouteDistinguisher, stable_hash};
 use serde::{Deserialize, Serialize};
 
 use crate::membership::Few;
+use crate::mpls::Mpls;
 use crate::time::{Deadlines, Time};
 use crate::tunnel::{Arrival, ProviderTunnelId, TunnelBindings};
 use crate::wire::bgp::SelectiveRoute;
+use crate::wire::mpls::Lsp;
 
 /// An S-PMSI A-D route's withdrawal may overtake the last packets of its tunnel.
 pub(super) const LINGER: Duration = Duration::from_secs(3);
@@ -85,6 +87,8 @@ pub(super) struct Bindings {
     /// The tunnels and senders for which `table` is out of date.
     stale: BTreeSet<(ProviderTunnelId, IpAddr)>,
     groups_changed: bool,
+    /// The LSPs of the bindings that have come, with true, or gone.
+    lsp_changes: Vec<(Lsp, bool)>,
 }
 
 impl Bindings {
@@ -111,8 +115,22 @@ impl Bindings {
         self.expiries
             .reschedule(binding, old.and_then(State::expiry), new.and_then(State::expiry));
         self.stale.insert((binding.tunnel_id, binding.sender));
-        if matches!(binding.tunnel_id, ProviderTunnelId::Group(_)) {
-            self.groups_changed = true;
+        self.groups_changed |= binding.tunnel_id.group().is_some();
+        if let ProviderTunnelId::Lsp(lsp, _) = binding.tunnel_id
+            && old.is_some() != new.is_some()
+        {
+            self.lsp_changes.push((lsp, new.is_some()));
+        }
+    }
+
+    /// An LSP is joined for as long as it has a binding.
+    pub fn pass_on_joins(&mut self, mpls: &mut Mpls) {
+        for (lsp, has_come) in self.lsp_changes.drain(..) {
+            if has_come {
+                mpls.join(lsp);
+            } else {
+                mpls.leave(lsp);
+            }
         }
     }
 
@@ -193,7 +211,7 @@ impl Bindings {
         }
         let mut groups = BTreeMap::new();
         for binding in self.states.keys() {
-            let ProviderTunnelId::Group(group) = binding.tunnel_id else {
+            let Some(group) = binding.tunnel_id.group() else {
                 continue;
             };
             let source = if binding.any_source { None } else { Some(binding.sender) };

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, Signaling, stable_hash};
+use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash};
 
 use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
+use super::trees::Protocols;
 use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId, customers_of};
 use crate::bgp::Speaker;
@@ -40,10 +41,9 @@ impl ProviderEdge {
         let targets = self.importers.iter().map(|&(target, _)| target).collect();
         self.speaker.set_import_targets(now, targets);
 
-        // With PIM signalling, a prefix's next hop will do as its PE.
         let families = wanted.iter().flat_map(|vpn| &vpn.families);
-        let with_pim = families.filter(|family| family.signaling == Signaling::Pim);
-        let exempt = with_pim.flat_map(|family| &family.prefix_targets.import);
+        let lenient = families.filter(|family| family.next_hop_is_upstream);
+        let exempt = lenient.flat_map(|family| &family.prefix_targets.import);
         self.speaker
             .set_exempt_targets(now, exempt.copied().map(Target::Plain).collect());
     }
@@ -124,6 +124,7 @@ impl ProviderEdge {
     /// Gives each instance its settings, and those that have changed every route.
     pub(super) fn set_up_instances(&mut self) {
         let identity = self.speaker.identity();
+        let protocols = Protocols::of(self.resources.mpls.settings());
         self.importers.clear();
         for (&number, vpn) in &mut self.vpns {
             let assigned_rd = RouteDistinguisher::of_address(identity.router_id, number);
@@ -134,6 +135,7 @@ impl ProviderEdge {
                     number,
                     rd: vpn.settings.rd.unwrap_or(assigned_rd),
                     core_mtu: self.core_mtu,
+                    protocols: protocols.clone(),
                     is_quarantined: vpn.quarantined_until.is_some(),
                 };
                 let is_new = !vpn.instances.contains_key(&settings.family);
@@ -151,6 +153,7 @@ impl ProviderEdge {
                 }
             }
         }
+        self.resources.mpls.ldp.repeat_in_band_joins();
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcastd_config::{Discovery, Tracking, TunnelType, is_source_specific};
+use mcastd_config::{Tracking, TunnelType, is_source_specific};
 use serde::{Deserialize, Serialize};
 
 use super::selective::Selective;
@@ -67,7 +67,7 @@ impl Vrf {
     }
 
     pub fn has_mdt_joins(&self) -> bool {
-        self.settings().discovery != Discovery::McastVpn
+        self.settings().discovery.has_mdt_joins()
     }
 }
 

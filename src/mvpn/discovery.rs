@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use mcastd_config::{Family, Tracking, TunnelType};
+use mcastd_config::{Discovery, Family, TunnelType};
 
 use super::resources::Resource;
 use super::vrf::Vrf;
@@ -21,8 +21,12 @@ pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
     if !vrf.is_attached || (vrf.has_mdt_joins() && vrf.setup.is_quarantined) {
         return Vec::new();
     }
+    if vrf.settings().discovery == Discovery::None {
+        return Vec::new();
+    }
     let mut resources = inclusive_bindings(vrf);
     resources.extend(bidirectional_bindings(vrf));
+    resources.extend(own_lsp(vrf));
     if vrf.has_mdt_joins() {
         resources.extend(mdt_route(vrf));
         return resources;
@@ -33,7 +37,7 @@ pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
     };
     let attributes = Attributes {
         no_export: true,
-        ..vrf.discovery_attributes(inclusive_pmsi(vrf))
+        ..vrf.discovery_attributes(announced_pmsi(vrf))
     };
     resources.push(vrf.route(nlri, attributes));
     resources
@@ -54,11 +58,12 @@ fn bidirectional_bindings(vrf: &Vrf) -> Vec<Resource> {
     let own = vrf
         .settings()
         .inclusive
-        .filter(|tunnel| tunnel.kind == TunnelType::BidirPim);
+        .filter(|tunnel| tunnel.kind == TunnelType::BidirPim && tunnel.tree.shared.is_none());
     let mut groups = BTreeSet::from_iter(own.and_then(|tunnel| tunnel.group));
     for member in vrf.routes.members() {
         if let Some(pmsi) = member.pmsi
             && let Tunnel::Bidir { group, .. } = pmsi.tunnel
+            && pmsi.label == 0
             && vrf.group_binding(pmsi, member.origin, member.rd).is_some()
             && groups.len() < MAX_BIDIRECTIONAL_TREES
         {
@@ -73,18 +78,33 @@ fn bidirectional_bindings(vrf: &Vrf) -> Vec<Resource> {
     resources
 }
 
-/// With ingress replication the attribute says how to send to us, and otherwise what we send on.
-fn inclusive_pmsi(vrf: &Vrf) -> Option<Pmsi> {
-    let tunnel = vrf.settings().inclusive?;
-    let label = vrf.inclusive_label();
-    if label.is_none() && !vrf.sends_on_inclusive() {
+/// A PE that does not send has one only if the others need it to reach the PE.
+fn announced_pmsi(vrf: &Vrf) -> Option<Pmsi> {
+    let is_for_senders = matches!(
+        vrf.settings().inclusive?.kind,
+        TunnelType::IngressReplication | TunnelType::Bier
+    );
+    if !is_for_senders && !vrf.sends_on_inclusive() {
         return None;
     }
-    Some(Pmsi {
-        tracking: Tracking::Off,
-        label: label.unwrap_or(0),
-        tunnel: vrf.own_tunnel(tunnel.kind, tunnel.group),
-    })
+    vrf.inclusive_pmsi()
+}
+
+/// Others may send on our MP2MP LSP too, and RSVP-TE has to signal each member.
+fn own_lsp(vrf: &Vrf) -> Vec<Resource> {
+    let (Some(tunnel), Some(pmsi)) = (vrf.settings().inclusive, vrf.inclusive_pmsi()) else {
+        return Vec::new();
+    };
+    if tunnel.kind == TunnelType::MldpMp2mp {
+        return Vec::from_iter(
+            vrf.tree_binding(pmsi, vrf.address(), vrf.setup.rd)
+                .map(Resource::Binding),
+        );
+    }
+    if !vrf.sends_on_inclusive() {
+        return Vec::new();
+    }
+    vrf.sub_lsps(pmsi, tunnel.tree, vrf.routes.members().map(|member| member.origin))
 }
 
 fn inclusive_bindings(vrf: &Vrf) -> Vec<Resource> {
@@ -111,7 +131,7 @@ fn inclusive_bindings(vrf: &Vrf) -> Vec<Resource> {
             }
         }
         if let Some(pmsi) = member.pmsi
-            && let Some(binding) = vrf.group_binding(pmsi, member.origin, member.rd)
+            && let Some(binding) = vrf.tree_binding(pmsi, member.origin, member.rd)
         {
             resources.push(Resource::Binding(binding));
         }

@@ -22,6 +22,10 @@ pub(super) enum Owner {
     /// With its RP as the source.
     SharedTree(Channel),
     Spmsi(Selector),
+    /// Those of an S-PMSI that its root has to signal.
+    Leaves(Selector),
+    SentFlow(Channel),
+    DefaultTunnel,
 }
 
 /// A table for the data path, which knows whether it has changed since it was published.

@@ -1,7 +1,9 @@
 //! The Route Distinguisher and the P-multicast groups by which other PEs tell a VPN's routes and packets.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
-use mcastd_config::{Discovery, RouteDistinguisher, Vpn, groups_overlap};
+use mcastd_config::{RouteDistinguisher, Vpn, groups_overlap};
 use serde::{Deserialize, Serialize};
 
 use super::bindings::LINGER;
@@ -13,6 +15,8 @@ pub(super) struct VpnIdentifiers {
     pub name: String,
     rd: Option<RouteDistinguisher>,
     provider_groups: Vec<IpNet>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    common_lsps: Vec<(IpAddr, u32)>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     has_mdt_joins: bool,
 }
@@ -22,11 +26,9 @@ impl VpnIdentifiers {
         Self {
             name: vpn.name.clone(),
             rd: vpn.rd,
-            provider_groups: vpn.provider_groups().collect(),
-            has_mdt_joins: vpn
-                .families
-                .iter()
-                .any(|family| family.discovery != Discovery::McastVpn),
+            provider_groups: vpn.exclusive_groups(),
+            common_lsps: vpn.common_lsps(),
+            has_mdt_joins: vpn.families.iter().any(|family| family.discovery.has_mdt_joins()),
         }
     }
 
@@ -39,9 +41,11 @@ impl VpnIdentifiers {
         }
     }
 
-    /// Whether they include a provider group or the RD that another VPN had.
+    /// Whether they include a provider group, an LSP or the RD that another VPN had.
     pub fn takes_over(&self, old: &Self) -> bool {
         let has_its_rd = old.rd.is_some() && old.rd == self.rd;
-        old.name != self.name && (has_its_rd || groups_overlap(&self.provider_groups, &old.provider_groups))
+        let has_its_lsp = self.common_lsps.iter().any(|lsp| old.common_lsps.contains(lsp));
+        old.name != self.name
+            && (has_its_rd || has_its_lsp || groups_overlap(&self.provider_groups, &old.provider_groups))
     }
 }

@@ -29,6 +29,7 @@ impl Vrf {
     pub fn key_of(&self, nlri: Nlri) -> Option<Nlri> {
         match nlri {
             Nlri::Prefix { .. } => Some(nlri),
+            Nlri::BfrPrefix(_) => None,
             Nlri::Mdt { group, origin, rd } => {
                 let origin = origin.into();
                 (self.default_mdt() == Some(group.into())).then_some(Nlri::Inclusive { origin, rd })
@@ -42,7 +43,8 @@ impl Vrf {
         let own = self.address();
         let signaling = self.settings().signaling;
         let is_discovery = || has_any_target(attributes, &self.settings().targets.import);
-        let is_join = || signaling != Signaling::Pim && attributes.targets.contains(&self.route_import().target());
+        let has_join_routes = matches!(signaling, Signaling::SptOnly | Signaling::RptSpt { .. });
+        let is_join = || has_join_routes && attributes.targets.contains(&self.route_import().target());
         match nlri {
             Nlri::Inclusive { origin, .. } => origin != own && is_discovery(),
             Nlri::Mdt { origin, .. } => origin != own,
@@ -54,6 +56,7 @@ impl Vrf {
                 key == self.own_route(key.selector) && attributes.targets.contains(&self.leaf_target())
             }
             Nlri::SourceTreeJoin(_) => is_join(),
+            Nlri::BfrPrefix(_) => false,
             // Section 14.3.
             Nlri::SharedTreeJoin(_) => signaling != Signaling::SptOnly && is_join(),
             Nlri::Prefix { .. } => {
@@ -66,7 +69,9 @@ impl Vrf {
 
     /// PIM needs no VRF Route Import, only the PE's address on the tunnel (RFC 6037 section 5.2).
     fn upstream_named_by(&self, attributes: &Attributes) -> Option<RouteImport> {
-        if self.settings().signaling != Signaling::Pim {
+        let settings = self.settings();
+        let is_for_joins = settings.signaling != Signaling::Pim && attributes.route_import.is_some();
+        if is_for_joins || !settings.next_hop_is_upstream {
             return attributes.route_import;
         }
         let named = attributes
@@ -89,7 +94,8 @@ impl Vrf {
                 let tunnel = Tunnel::tree(self.settings().inclusive?.kind, origin.into(), group.into());
                 Some(self.attributes_of_tree(origin.into(), tunnel))
             }
-            Nlri::Prefix { .. } if self.settings().signaling == Signaling::Pim => Some(Arc::new(Attributes {
+            Nlri::Prefix { .. } if self.settings().next_hop_is_upstream => Some(Arc::new(Attributes {
+                source_as: attributes.source_as,
                 route_import: self.upstream_named_by(attributes),
                 ..Attributes::new(attributes.next_hop, [])
             })),

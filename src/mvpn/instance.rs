@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use mcastd_config::{Signaling, Tracking};
+use mcastd_config::{Discovery, Signaling, Tracking};
 
 use super::data_mdts::{DataMdt, DataMdts, HeardMdt, MDT_DATA_TIMEOUT};
 use super::effects::{Effects, Forwarding, Owner};
@@ -73,6 +73,7 @@ impl Instance {
         if differs {
             self.stale_tunnels = true;
             self.mark_all();
+            self.sending.clear_in_band();
             // What they are kept as depends on the settings.
             self.vrf.routes.clear();
             for (mdt, group, _) in self.data_mdts.heard() {
@@ -248,6 +249,7 @@ impl Instance {
                     source: join.source,
                 });
             }
+            Nlri::BfrPrefix(_) => {}
             Nlri::Prefix { prefix, .. } => {
                 self.stale_upstreams.insert(prefix);
                 self.origins.stale.insert(prefix);
@@ -277,7 +279,10 @@ impl Instance {
             effects.hold(Owner::AutoDiscovery, discovery::auto_discovery(vrf));
             self.sending.mark_pmsi(OwnPmsi::Inclusive);
             let family = vrf.settings().family as usize;
-            effects.replication().defaults[family] = endpoints::default_tunnel(vrf);
+            let default_tunnel = endpoints::default_tunnel(vrf);
+            let endpoints = default_tunnel.as_ref().map(|tunnel| &tunnel.endpoints);
+            effects.hold(Owner::DefaultTunnel, Resource::for_endpoints(endpoints));
+            effects.replication().defaults[family] = default_tunnel;
             effects.admission().lans[family] = endpoints::emulated_lan(vrf);
         }
         if std::mem::take(&mut self.stale_tunnels) {
@@ -290,7 +295,8 @@ impl Instance {
             }
         }
         while let Some(channel) = self.sources.stale.pop_first() {
-            if vrf.settings().signaling == Signaling::SptOnly
+            if !vrf.settings().signaling.has_shared_trees()
+                && vrf.settings().discovery == Discovery::McastVpn
                 && self.sources.all().contains_key(&channel)
                 && let Some(route) = discovery::source_active_route(vrf, channel)
             {

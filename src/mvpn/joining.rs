@@ -8,6 +8,7 @@ use mcastd_config::{Signaling, Tracking};
 use super::bindings::{Binding, Bindings};
 use super::imported::UpstreamPe;
 use super::resources::Resource;
+use super::trees::in_band_pmsi;
 use super::vrf::Vrf;
 use crate::proxy::Channel;
 use crate::wire::bgp::{Attributes, Join, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Tunnel};
@@ -48,12 +49,33 @@ pub(super) fn listen(
     {
         if let Some(pmsi) = vrf.routes.selective(route).and_then(|(_, attributes)| attributes.pmsi)
             && let Tunnel::Bidir { group, .. } = pmsi.tunnel
+            && pmsi.label == 0
             && vrf.group_binding(pmsi, route.root, route.rd).is_some()
         {
             resources.push(selective(vrf.shared_binding(group, upstream.import.pe, upstream.rd)));
         }
     }
     pmsi
+}
+
+/// Joins the LSP that names the flow, which stands for a selective tunnel (RFC 7246 section 2).
+pub(super) fn join_in_band(
+    vrf: &Vrf,
+    channel: Channel,
+    upstream: UpstreamPe,
+    resources: &mut Vec<Resource>,
+) -> ExpectedPmsi {
+    let root = upstream.import.pe;
+    let pmsi = in_band_pmsi(root, upstream.rd, channel);
+    let Some(binding) = vrf.tree_binding(pmsi, root, upstream.rd) else {
+        return ExpectedPmsi::Unusable;
+    };
+    resources.push(Resource::Binding(binding));
+    ExpectedPmsi::Selective(SelectiveRoute {
+        root,
+        selector: Selector::exactly(channel.source, channel.group),
+        rd: upstream.rd,
+    })
 }
 
 /// All that a shared tree needs. The channel's source is its RP.
@@ -121,7 +143,7 @@ fn answer_spmsi_routes(
             continue;
         }
 
-        let mut label = None;
+        let mut way_to_us = None;
         if let Tunnel::IngressReplication { .. } = pmsi.tunnel {
             let Some(leaf_label) = bindings.leaf_label(vrf.settings().family, route) else {
                 return ExpectedPmsi::Unusable;
@@ -129,25 +151,34 @@ fn answer_spmsi_routes(
             for sender in [route.root, parent] {
                 resources.push(selective(vrf.label_binding(leaf_label, sender, route.root, route.rd)));
             }
-            label = Some(leaf_label);
+            way_to_us = Some((
+                leaf_label,
+                Tunnel::IngressReplication {
+                    endpoint: vrf.address(),
+                },
+            ));
         } else if has_tunnel {
-            let Some(binding) = vrf.group_binding(pmsi, route.root, route.rd) else {
+            let Some(binding) = vrf.tree_binding(pmsi, route.root, route.rd) else {
                 return ExpectedPmsi::Unusable;
             };
             resources.push(selective(binding));
+            // RFC 8556 section 3.
+            if let Tunnel::Bier(bfir) = pmsi.tunnel {
+                way_to_us = vrf.own_bfr(bfir.sub_domain).map(|bfer| (0, Tunnel::Bier(bfer)));
+            }
         }
 
         let per_flow = pmsi.tracking == Tracking::PerFlow && selector != exact;
-        let root_needs_leaves = label.is_some() || pmsi.tracking != Tracking::Off;
+        let root_needs_leaves = way_to_us.is_some() || pmsi.tracking != Tracking::Off;
         if root_needs_leaves && (has_tunnel || !per_flow) {
-            resources.push(leaf_route(vrf, route, parent, label, per_flow));
+            resources.push(leaf_route(vrf, route, parent, way_to_us, per_flow));
         }
         if per_flow && !is_tracked {
             let key = SelectiveRoute {
                 selector: exact,
                 ..route
             };
-            resources.push(leaf_route(vrf, key, parent, label, per_flow));
+            resources.push(leaf_route(vrf, key, parent, way_to_us, per_flow));
         }
 
         if has_tunnel {
@@ -166,14 +197,20 @@ fn selective(binding: Binding) -> Resource {
 }
 
 /// Section 9.2.3.4.1, and RFC 7988 section 4.1.1.
-fn leaf_route(vrf: &Vrf, key: SelectiveRoute, parent: IpAddr, label: Option<u32>, per_flow: bool) -> Resource {
+fn leaf_route(
+    vrf: &Vrf,
+    key: SelectiveRoute,
+    parent: IpAddr,
+    way_to_us: Option<(u32, Tunnel)>,
+    per_flow: bool,
+) -> Resource {
     let origin = vrf.address();
     let tracking = if per_flow { Tracking::PerFlow } else { Tracking::Off };
-    let pmsi = match label {
-        Some(label) => Some(Pmsi {
+    let pmsi = match way_to_us {
+        Some((label, tunnel)) => Some(Pmsi {
             tracking,
             label,
-            tunnel: Tunnel::IngressReplication { endpoint: origin },
+            tunnel,
         }),
         None if per_flow => Some(Pmsi {
             tracking,

@@ -12,6 +12,7 @@ mod imported;
 mod importing;
 mod instance;
 mod joining;
+mod labelled;
 mod next_hops;
 mod originated;
 mod origins;
@@ -26,6 +27,7 @@ mod shared_sending;
 mod status;
 #[cfg(test)]
 mod tests;
+mod trees;
 mod vrf;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,7 +43,7 @@ use self::instance::Instance;
 use self::next_hops::NextHops;
 pub use self::origins::{Origin, OriginChanges};
 use self::policy::IMPORT_POLICY;
-use self::resources::Resources;
+use self::resources::{Resource, Resources};
 pub use self::saved::SavedEdge;
 pub use self::status::{FlowFault, FlowRow, InstanceStatus, Role, RouteRow, TunnelKey, TunnelRow};
 use crate::bgp::{self, Change, Notice, Speaker};
@@ -105,6 +107,8 @@ pub struct ProviderEdge {
     released: Vec<(VpnIdentifiers, Time)>,
     next_hops: NextHops,
     resources: Resources,
+    /// Our BFR-prefix, if we have one.
+    bfr_routes: Vec<Resource>,
     irregularities: Vec<bgp::Action>,
     core_mtu: u16,
     revision: u64,
@@ -118,7 +122,8 @@ impl ProviderEdge {
             importers: BTreeSet::new(),
             released: Vec::new(),
             next_hops: NextHops::default(),
-            resources: Resources::default(),
+            resources: Resources::new(bgp.identity.address, seed),
+            bfr_routes: Vec::new(),
             irregularities: Vec::new(),
             core_mtu: 1500,
             revision: 0,
@@ -156,6 +161,13 @@ impl ProviderEdge {
     /// Offers a route to the VPNs that may have imported its old version, or may import its new one.
     fn import(&mut self, Change { path, old, new }: &Change) {
         let (destination @ Destination(_, nlri), neighbor) = *path;
+        if let Nlri::BfrPrefix(prefix) = nlri {
+            let tlvs = new.as_ref().map(|attributes| attributes.bier.clone());
+            if prefix != self.speaker.identity().address {
+                self.resources.mpls.bier.set_prefix(prefix, neighbor, tlvs);
+            }
+            return;
+        }
         if let Nlri::Prefix { .. } = nlri {
             let [old, new] = [old, new].map(|attributes| attributes.as_ref().map(|attributes| attributes.next_hop));
             self.next_hops.exchange(old, new);
@@ -232,6 +244,7 @@ impl ProviderEdge {
         let of_sessions = self.speaker.advance(now);
         self.import_changes();
         self.end_quarantines(now);
+        self.take_in_band_joins();
         if self.speaker.is_unheard() {
             self.resources.routes.unheard_at = Some(now);
         }
@@ -268,8 +281,9 @@ impl ProviderEdge {
             actions.append(&mut announcements);
         }
 
-        let Resources { routes, bindings } = &mut self.resources;
+        let Resources { routes, bindings, mpls } = &mut self.resources;
         bindings.advance(now);
+        bindings.pass_on_joins(mpls);
         if let Some(table) = bindings.take_changed_table() {
             actions.push(Action::Bind(table));
         }

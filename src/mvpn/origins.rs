@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use mcastd_config::Signaling;
 
 use super::vrf::Vrf;
 
@@ -43,7 +42,7 @@ impl Origins {
             are_all_stale: is_whole,
         } = std::mem::take(self);
         // Without shared trees across the core, PIM need not know where an RP is.
-        if vrf.settings().signaling == Signaling::SptOnly {
+        if !vrf.settings().signaling.has_shared_trees() {
             stale.clear();
         } else if is_whole {
             stale = vrf.prefixes.iter().copied().chain(vrf.routes.prefixes()).collect();

@@ -9,6 +9,7 @@ pub(super) const IMPORT_POLICY: ImportPolicy = ImportPolicy { accepts, irregular
 fn accepts(Destination(_, nlri): Destination, attributes: &Attributes) -> bool {
     match nlri {
         Nlri::Prefix { .. } => attributes.route_import.is_some(),
+        Nlri::BfrPrefix(_) => !attributes.bier.is_empty(),
         _ => true,
     }
 }

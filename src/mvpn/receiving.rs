@@ -10,7 +10,7 @@ use mcastd_config::Signaling;
 use super::effects::{Effects, Owner};
 use super::flows::{Flows, recount};
 use super::imported::UpstreamPe;
-use super::joining::{ExpectedPmsi, c_multicast_route, listen};
+use super::joining::{ExpectedPmsi, c_multicast_route, join_in_band, listen};
 use super::shared_receiving::SharedTrees;
 use super::vrf::{Umh, Vrf};
 use crate::membership::{FilterMode, SourceSet};
@@ -137,7 +137,9 @@ impl Receiving {
         let is_admitted = demand.is_some_and(|demand| demand.filter.admits(channel.source));
         let listen_to = |upstream| Need::Listen(Umh::Remote(upstream));
         match vrf.settings().signaling {
-            Signaling::SptOnly => (is_named || (is_admitted && vrf.routes.is_active(channel))).then_some(Need::Join),
+            Signaling::SptOnly | Signaling::MldpInBand => {
+                (is_named || (is_admitted && vrf.routes.is_active(channel))).then_some(Need::Join)
+            }
             Signaling::RptSpt { .. } if is_named || self.joined_by_pim.contains(&channel) => Some(Need::Join),
             Signaling::RptSpt { .. } if is_admitted && self.shared.upstream(channel.group).is_some() => {
                 vrf.routes.announcer(channel).map(listen_to)
@@ -257,6 +259,10 @@ impl ReceivedFlow {
         let mut resources = Vec::new();
         let former = self.overlap.map(|overlap| overlap.former);
         for pe in former.into_iter().chain([upstream]) {
+            if vrf.settings().signaling == Signaling::MldpInBand {
+                self.pmsi = Some(join_in_band(vrf, channel, pe, &mut resources));
+                continue;
+            }
             if self.needs_join {
                 resources.push(c_multicast_route(vrf, Nlri::SourceTreeJoin, channel, pe));
             }

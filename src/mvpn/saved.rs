@@ -13,6 +13,7 @@ use super::identifiers::VpnIdentifiers;
 use super::selective::SavedTunnel;
 use super::{ProviderEdge, Vpn, VpnId};
 use crate::bgp::SavedSpeaker;
+use crate::mpls::SavedRsvp;
 use crate::proxy::Channel;
 use crate::time::Time;
 
@@ -27,6 +28,8 @@ pub struct SavedEdge {
     vpns: Vec<SavedVpn>,
     released: Vec<(VpnIdentifiers, Time)>,
     leaf_labels: BTreeMap<u32, LabelOwner>,
+    #[serde(default, skip_serializing_if = "SavedRsvp::is_empty")]
+    rsvp: SavedRsvp,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +76,7 @@ impl ProviderEdge {
             vpns: self.vpns.iter().map(|(&id, vpn)| save_vpn(id, vpn)).collect(),
             released: self.released.clone(),
             leaf_labels: self.resources.bindings.leaf_labels.clone(),
+            rsvp: self.resources.mpls.rsvp.save(),
         }
     }
 
@@ -92,6 +96,7 @@ impl ProviderEdge {
         self.configure(now, bgp, wanted);
         self.speaker.resume(now, saved.routes);
         self.resources.bindings.inherited_labels = saved.leaf_labels;
+        self.resources.mpls.resume(now, saved.rsvp);
 
         self.released = saved.released;
         let until = self.end_of_quarantine(now);

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::effects::{Effects, Owner};
 use super::flows::recount;
+use super::trees::SELECTIVE_SERIALS;
 use super::vrf::Vrf;
 use crate::time::{Deadlines, Time};
 use crate::wire::bgp::{Nlri, Pmsi, Selector};
@@ -24,6 +25,8 @@ pub(super) struct SpmsiRequest {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct OwnTunnel {
     item: TunnelType,
+    #[serde(default)]
+    serial: u16,
     pub pmsi: Pmsi,
     /// Runs until the leaves have had time to join.
     pub ready_at: Option<Time>,
@@ -68,6 +71,9 @@ pub(super) struct Selective {
     pub tunnels: BTreeMap<Selector, OwnTunnel>,
     items: BTreeMap<TunnelType, ItemUsage>,
     delays: Deadlines<Selector>,
+    /// Those of the tunnels. They are taken in turn, as groups are.
+    serials: BTreeSet<u16>,
+    last_serial: u16,
 }
 
 impl Selective {
@@ -93,6 +99,7 @@ impl Selective {
         self.tunnels = tunnels.into_iter().collect();
         for (&selector, tunnel) in &self.tunnels {
             let usage = self.items.entry(tunnel.item).or_default();
+            self.serials.insert(tunnel.serial);
             usage.tunnels += 1;
             usage.groups.extend(tunnel.pmsi.tunnel.group());
             self.delays.reschedule(selector, None, tunnel.ready_at);
@@ -124,7 +131,7 @@ impl Selective {
                 self.close(selector, effects);
                 continue;
             };
-            let pmsi = announce(vrf, item, selector, tunnel.pmsi.tunnel.group(), effects);
+            let pmsi = announce(vrf, item, selector, tunnel.pmsi.tunnel.group(), tunnel.serial, effects);
             if let Some(tunnel) = self.tunnels.get_mut(&selector) {
                 tunnel.pmsi = pmsi;
             }
@@ -190,6 +197,7 @@ impl Selective {
         };
         let usage = self.items.entry(tunnel.item).or_default();
         usage.tunnels -= 1;
+        self.serials.remove(&tunnel.serial);
         if let Some(group) = tunnel.pmsi.tunnel.group() {
             usage.groups.remove(&group);
         }
@@ -212,16 +220,28 @@ impl Selective {
         usage.waiting.remove(&selector);
         usage.tunnels += 1;
         let group = item.pool.map(|pool| usage.take_group(pool));
+        let serial = self.take_serial();
 
         let has_inclusive = vrf.settings().inclusive.is_some();
         let tunnel = OwnTunnel {
             item: item.kind,
-            pmsi: announce(vrf, item, selector, group, effects),
+            serial,
+            pmsi: announce(vrf, item, selector, group, serial, effects),
             ready_at: has_inclusive.then_some(effects.now + settings.delay),
         };
         self.delays.reschedule(selector, None, tunnel.ready_at);
         self.tunnels.insert(selector, tunnel);
         Some(selector)
+    }
+
+    /// There are more than `tunnel-limit` allows tunnels.
+    fn take_serial(&mut self) -> u16 {
+        loop {
+            self.last_serial = (self.last_serial + 1) % (SELECTIVE_SERIALS.end() + 1);
+            if SELECTIVE_SERIALS.contains(&self.last_serial) && self.serials.insert(self.last_serial) {
+                return self.last_serial;
+            }
+        }
     }
 }
 
@@ -231,6 +251,7 @@ fn announce(
     item: &SelectiveItem,
     selector: Selector,
     group: Option<IpAddr>,
+    serial: u16,
     effects: &mut Effects<'_>,
 ) -> Pmsi {
     let tracking = if selector.is_wildcard() {
@@ -240,8 +261,7 @@ fn announce(
     };
     let pmsi = Pmsi {
         tracking,
-        label: 0,
-        tunnel: vrf.own_tunnel(item.kind, group),
+        ..vrf.own_pmsi(item.kind, group, item.tree, serial)
     };
     if vrf.has_mdt_joins() {
         effects.release(Owner::Spmsi(selector));

@@ -10,6 +10,7 @@ use super::discovery::source_active_route;
 use super::effects::{Effects, Owner};
 use super::endpoints;
 use super::flows::Flows;
+use super::resources::Resource;
 use super::saved::SavedSending;
 use super::selective::{Selective, SpmsiRequest};
 use super::shared_sending::ServedTrees;
@@ -18,8 +19,8 @@ use super::vrf::Vrf;
 use crate::membership::Filter;
 use crate::proxy::Channel;
 use crate::time::{Deadlines, Time, earliest, fired};
-use crate::tunnel::Targets;
-use crate::wire::bgp::Selector;
+use crate::tunnel::Endpoints;
+use crate::wire::bgp::{Selector, Tunnel};
 
 const MEASURING_INTERVAL: Duration = Duration::from_secs(1);
 /// Leaves go from one selective tunnel to another as soon as they hear of it, and only linger on the old one. Where
@@ -77,11 +78,15 @@ pub(super) struct Sending {
     pub shared: ServedTrees,
     /// With PIM signalling, the flows that the kernel routes into the tunnels.
     routed: BTreeSet<Channel>,
+    /// Those whose LSP a neighbour has joined, with in-band signalling.
+    pub in_band: BTreeSet<Channel>,
+    /// The selective tunnels whose leaves may have changed.
+    stale_leaves: BTreeSet<Selector>,
     rates: BTreeMap<Channel, Rate>,
     measure_at: Option<Time>,
     handovers: Deadlines<Channel>,
     /// Shared by the flows of a tunnel.
-    endpoints: BTreeMap<OwnPmsi, Targets>,
+    endpoints: BTreeMap<OwnPmsi, Endpoints>,
     pub changed_groups: BTreeSet<IpAddr>,
 }
 
@@ -97,6 +102,7 @@ impl Sending {
 
     pub fn resume(&mut self, now: Time, saved: SavedSending) {
         self.selective.resume(saved.tunnels);
+        self.stale_leaves.extend(self.selective.tunnels.keys());
         for channel in saved.fast_flows {
             self.rates.entry(channel).or_default().fast_at = Some(now);
             self.flows.stale.insert(channel);
@@ -119,17 +125,36 @@ impl Sending {
         self.flows.stale.append(&mut self.routed);
     }
 
+    pub fn set_in_band(&mut self, channel: Channel, is_joined: bool) {
+        let has_changed = if is_joined {
+            self.in_band.insert(channel)
+        } else {
+            self.in_band.remove(&channel)
+        };
+        if has_changed {
+            self.flows.stale.insert(channel);
+        }
+    }
+
+    pub fn clear_in_band(&mut self) {
+        self.flows.stale.append(&mut self.in_band);
+    }
+
     /// The endpoints of its tunnel may have changed.
     pub fn mark_pmsi(&mut self, pmsi: OwnPmsi) {
         self.endpoints.remove(&pmsi);
         match pmsi {
             OwnPmsi::Inclusive => self.flows.mark_all(),
-            OwnPmsi::Selective(selector) => self.flows.mark(selector),
+            OwnPmsi::Selective(selector) => {
+                self.flows.mark(selector);
+                self.stale_leaves.insert(selector);
+            }
         }
     }
 
     pub fn mark_all(&mut self) {
         self.endpoints.clear();
+        self.stale_leaves.extend(self.selective.tunnels.keys());
         self.flows.mark_all();
         for channel in self.flows.all().keys() {
             self.changed_groups.insert(channel.group);
@@ -176,12 +201,23 @@ impl Sending {
         while let Some(channel) = self.flows.stale.pop_first() {
             self.bind(vrf, channel, effects);
         }
+        while let Some(selector) = self.stale_leaves.pop_first() {
+            effects.hold(Owner::Leaves(selector), self.sub_lsps(vrf, selector));
+        }
         if self.rates.is_empty() {
             self.measure_at = None;
         } else if self.measure_at.is_none() {
             self.measure_at = Some(now + MEASURING_INTERVAL);
         }
         news
+    }
+
+    fn sub_lsps(&self, vrf: &Vrf, selector: Selector) -> Vec<Resource> {
+        let Some(tunnel) = self.selective.tunnels.get(&selector) else {
+            return Vec::new();
+        };
+        let leaves = vrf.routes.leaves(vrf.own_route(selector)).map(|leaf| leaf.origin);
+        vrf.sub_lsps(tunnel.pmsi, vrf.selective_tree(tunnel.pmsi.tunnel.kind()), leaves)
     }
 
     fn measure(&mut self, now: Time, hold_down: Duration, bytes: &dyn Fn(Channel) -> u64) {
@@ -203,6 +239,7 @@ impl Sending {
         let signaling = vrf.settings().signaling;
         let is_joined = match signaling {
             Signaling::Pim => self.routed.contains(&channel),
+            Signaling::MldpInBand => self.in_band.contains(&channel),
             Signaling::SptOnly | Signaling::RptSpt { .. } => vrf.routes.is_joined(channel),
         };
         let refusal = refusal(vrf, channel);
@@ -235,7 +272,8 @@ impl Sending {
             );
         } else if old.pmsi.is_some() {
             self.handovers.reschedule(channel, old.handover_at, None);
-            effects.replication().set_targets(channel, None);
+            effects.release(Owner::SentFlow(channel));
+            effects.replication().set_endpoints(channel, None);
         }
     }
 
@@ -281,12 +319,16 @@ impl Sending {
         self.handovers.reschedule(channel, flow.handover_at.take(), None);
         flow.pmsi = pmsi;
 
-        let endpoints = pmsi.map(|pmsi| self.endpoints_for(vrf, channel, pmsi));
-        effects.replication().set_targets(channel, endpoints);
+        let endpoints = pmsi.map(|pmsi| endpoints::balanced(vrf, self.endpoints_for(vrf, channel, pmsi), channel));
+        effects.hold(Owner::SentFlow(channel), Resource::for_endpoints(endpoints.as_ref()));
+        effects.replication().set_endpoints(channel, endpoints);
     }
 
     /// A selective `pmsi` has to have its tunnel.
-    fn endpoints_for(&mut self, vrf: &Vrf, channel: Channel, pmsi: OwnPmsi) -> Targets {
+    fn endpoints_for(&mut self, vrf: &Vrf, channel: Channel, pmsi: OwnPmsi) -> Endpoints {
+        if vrf.settings().signaling == Signaling::MldpInBand {
+            return endpoints::in_band(vrf, channel);
+        }
         let OwnPmsi::Selective(selector) = pmsi else {
             let shared = self.endpoints.entry(pmsi).or_insert_with(|| endpoints::inclusive(vrf));
             return shared.clone();
@@ -329,9 +371,13 @@ fn selector_for(vrf: &Vrf, item: &SelectiveItem, channel: Channel) -> Selector {
 
 /// The S-PMSI that matches best. The I-PMSI stands in if there is none, and until its leaves have had time to join.
 fn best_pmsi(vrf: &Vrf, selective: &Selective, channel: Channel) -> Option<OwnPmsi> {
+    if vrf.settings().signaling == Signaling::MldpInBand {
+        return Some(OwnPmsi::Selective(Selector::exactly(channel.source, channel.group)));
+    }
     let has_inclusive = vrf.settings().inclusive.is_some();
     for selector in vrf.selectors(channel) {
-        let Some(tunnel) = selective.tunnels.get(&selector) else {
+        let tunnel = selective.tunnels.get(&selector);
+        let Some(tunnel) = tunnel.filter(|tunnel| tunnel.pmsi.tunnel != Tunnel::NoInformation) else {
             continue;
         };
         if has_inclusive && tunnel.ready_at.is_some() {

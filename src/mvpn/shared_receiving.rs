@@ -3,8 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
-use mcastd_config::Signaling;
-
 use super::effects::{Effects, Owner};
 use super::flows::Flows;
 use super::imported::UpstreamPe;
@@ -86,7 +84,7 @@ impl SharedTrees {
 
     fn select(&mut self, vrf: &Vrf, tree: Channel) -> Option<UpstreamPe> {
         let settings = vrf.settings();
-        let may_cross = settings.signaling != Signaling::SptOnly
+        let may_cross = settings.signaling.has_shared_trees()
             && !settings.boundary.stops(tree.group)
             && !vrf.is_source_specific(tree.group);
         match vrf.select_umh(tree) {

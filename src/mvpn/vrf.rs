@@ -12,13 +12,12 @@ use mcastd_config::{
 use super::bindings::Binding;
 use super::imported::{Imported, UpstreamPe};
 use super::resources::Resource;
+use super::trees::Protocols;
 use crate::proxy::Channel;
 use crate::tunnel::{Arrival, ProviderTunnelId, TunnelBindings};
 use crate::wire::bgp::{Attributes, Destination, Nlri, Pmsi, RouteImport, SelectiveRoute, Selector, Target, Tunnel};
 use crate::wire::ip::is_sender;
-
-/// The labels below are reserved (RFC 3032).
-pub(super) const FIRST_LABEL: u32 = 16;
+use crate::wire::mpls::FIRST_LABEL;
 
 /// All that a reload or the core link can change.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +27,7 @@ pub(super) struct Setup {
     pub number: u16,
     pub rd: RouteDistinguisher,
     pub core_mtu: u16,
+    pub protocols: Protocols,
     /// Nothing is sent while other PEs may still take our provider groups or our RD for another VPN's.
     pub is_quarantined: bool,
 }
@@ -78,7 +78,7 @@ impl Vrf {
     pub fn default_mdt(&self) -> Option<IpAddr> {
         match self.settings().discovery {
             Discovery::MdtSafi => self.settings().inclusive?.group,
-            Discovery::McastVpn | Discovery::Hellos => None,
+            Discovery::McastVpn | Discovery::Hellos | Discovery::None => None,
         }
     }
 
@@ -94,11 +94,12 @@ impl Vrf {
 
     /// Used for nothing else (RFC 7988 section 7.3).
     pub fn inclusive_label(&self) -> Option<u32> {
-        if self.settings().inclusive?.kind != TunnelType::IngressReplication {
-            return None;
-        }
-        // Each VPN has two, one for each family.
-        Some(FIRST_LABEL + 2 * u32::from(self.setup.number) + self.settings().family as u32)
+        (self.settings().inclusive?.kind == TunnelType::IngressReplication).then(|| self.vpn_label())
+    }
+
+    /// Each VPN has two, one for each family.
+    pub fn vpn_label(&self) -> u32 {
+        FIRST_LABEL + 2 * u32::from(self.setup.number) + self.settings().family as u32
     }
 
     pub fn own_route(&self, selector: Selector) -> SelectiveRoute {
@@ -106,15 +107,6 @@ impl Vrf {
             root: self.address(),
             selector,
             rd: self.setup.rd,
-        }
-    }
-
-    pub fn own_tunnel(&self, kind: TunnelType, group: Option<IpAddr>) -> Tunnel {
-        match group {
-            Some(group) => Tunnel::tree(kind, self.address(), group),
-            None => Tunnel::IngressReplication {
-                endpoint: self.address(),
-            },
         }
     }
 
@@ -132,7 +124,13 @@ impl Vrf {
         Resource::Route(Destination(self.settings().family, nlri), attributes.into())
     }
 
-    fn binding(&self, tunnel_id: ProviderTunnelId, sender: IpAddr, root: IpAddr, rd: RouteDistinguisher) -> Binding {
+    pub fn binding(
+        &self,
+        tunnel_id: ProviderTunnelId,
+        sender: IpAddr,
+        root: IpAddr,
+        rd: RouteDistinguisher,
+    ) -> Binding {
         Binding {
             tunnel_id,
             sender,
@@ -156,13 +154,13 @@ impl Vrf {
         let (Tunnel::Pim { sender, group, .. } | Tunnel::Bidir { sender, group }) = pmsi.tunnel else {
             return None;
         };
-        // A label on a PIM tree means that it is shared among VPNs, which we do not support.
-        if pmsi.label != 0 || !self.is_core_address(sender) || Family::is_link_local_group(group) {
+        if !self.is_core_address(sender) || Family::is_link_local_group(group) {
             return None;
         }
+        let upstream_label = (pmsi.label != 0).then_some(pmsi.label);
         Some(Binding {
             any_source: pmsi.tunnel.kind()?.is_any_source(),
-            ..self.binding(ProviderTunnelId::Group(group), sender, root, rd)
+            ..self.binding(ProviderTunnelId::of_group(group, upstream_label), sender, root, rd)
         })
     }
 

@@ -1,6 +1,6 @@
 //! What has just happened, as the notifications of yang/mcastd.yang.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::SystemTime;
 
 use mcastd_config::Family;
@@ -27,6 +27,11 @@ pub enum Event<'a> {
     Neighbor {
         address: IpAddr,
         is_up: bool,
+        reason: Option<&'a str>,
+    },
+    LdpNeighbor {
+        lsr_id: Ipv4Addr,
+        /// Why the session has ended, if it has.
         reason: Option<&'a str>,
     },
     Configuration {
@@ -105,6 +110,14 @@ impl Event<'_> {
                 vec![
                     ("neighbor", json!(address)),
                     ("up", is_up.into()),
+                    ("reason", reason.into()),
+                ],
+            ),
+            Self::LdpNeighbor { lsr_id, reason } => (
+                "ldp-neighbor-change",
+                vec![
+                    ("lsr-id", json!(lsr_id)),
+                    ("up", reason.is_none().into()),
                     ("reason", reason.into()),
                 ],
             ),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::DataCounters;
 use crate::bgp::NeighborStatus;
+use crate::mpls::MplsStatus;
 use crate::mvpn::{InstanceStatus, VpnId};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -18,6 +19,8 @@ pub struct MvpnStatus {
     pub refused_connections: u64,
     pub dropped: CoreCounters,
     pub neighbors: Vec<NeighborStatus>,
+    #[serde(default)]
+    pub mpls: MplsStatus,
     pub vpns: Vec<VpnStatus>,
 }
 

@@ -50,6 +50,10 @@ impl RouteFields {
             },
             Nlri::SharedTreeJoin(join) => Self::of_join("shared-tree-join", join),
             Nlri::SourceTreeJoin(join) => Self::of_join("source-tree-join", join),
+            Nlri::BfrPrefix(address) => Self {
+                prefix: Some(address.into()),
+                ..Self::new("bfr-prefix", RouteDistinguisher::default())
+            },
             Nlri::Prefix { prefix, rd, labelled } => {
                 let kind = if labelled { "vpn-unicast" } else { "vpn-multicast" };
                 Self {

@@ -7,7 +7,7 @@ use mcastd_config::{Boundary, Family};
 use portable_atomic::{AtomicU64, Ordering};
 use rpds::RedBlackTreeMapSync;
 
-use super::ProviderTunnelId;
+use super::{ProviderTunnelId, TunnelBindings};
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
 use crate::wire::pim::all_pim_routers;
@@ -105,7 +105,14 @@ impl Admission {
     pub fn take_from_core(&self, channel: Channel, tunnel_id: ProviderTunnelId, pe: IpAddr) -> Option<Verdict> {
         let family = Family::of(channel.group);
         let Some(lan) = &self.lans[family as usize] else {
-            return Some(self.get(channel)?.take(SocketAddr::new(pe, 0)));
+            let admitted = self.get(channel)?;
+            // Nothing says who sent on an MP2MP LSP (RFC 7582 section 3.2.3).
+            let peer = if pe == TunnelBindings::ANY_PE {
+                admitted.peer
+            } else {
+                SocketAddr::new(pe, 0)
+            };
+            return Some(admitted.take(peer));
         };
         if let Some(admitted) = self.get(channel) {
             admitted.packets.add(1);

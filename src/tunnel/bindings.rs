@@ -5,12 +5,37 @@ use std::net::{IpAddr, Ipv4Addr};
 use rpds::RedBlackTreeMapSync;
 
 use crate::membership::Few;
+use crate::wire::mpls::Lsp;
 
 /// What a provider tunnel is known by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ProviderTunnelId {
     Label(u32),
     Group(IpAddr),
+    /// With an upstream-assigned label, as the next may be.
+    SharedGroup(IpAddr, u32),
+    Lsp(Lsp, Option<u32>),
+    Bier {
+        sub_domain: u8,
+        bfir_id: u16,
+        upstream_label: u32,
+    },
+}
+
+impl ProviderTunnelId {
+    pub fn of_group(group: IpAddr, upstream_label: Option<u32>) -> Self {
+        match upstream_label {
+            Some(label) => Self::SharedGroup(group, label),
+            None => Self::Group(group),
+        }
+    }
+
+    pub fn group(self) -> Option<IpAddr> {
+        match self {
+            Self::Group(group) | Self::SharedGroup(group, _) => Some(group),
+            Self::Label(_) | Self::Lsp(..) | Self::Bier { .. } => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +57,8 @@ pub struct TunnelBindings(RedBlackTreeMapSync<(ProviderTunnelId, IpAddr), Few<Ar
 
 impl TunnelBindings {
     /// As a sender, it stands for all but the root of its arrivals, which is then this PE.
+    ///
+    /// It is also the sender of every labelled frame, and the root of what comes on an MP2MP LSP.
     pub const ANY_PE: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
     fn of_any_pe(&self, tunnel_id: ProviderTunnelId, sender: IpAddr) -> Option<&[Arrival]> {

@@ -5,8 +5,10 @@
 
 mod admission;
 mod bindings;
+mod labelled;
 mod replication;
 
 pub use self::admission::{Admission, Admitted, EmulatedLan, Meter, Trial, Verdict};
 pub use self::bindings::{Arrival, ProviderTunnelId, TunnelBindings, UnknownBinding};
-pub use self::replication::{DefaultTunnel, Header, Replication, Target, Targets, TunnelMeter};
+pub use self::labelled::{BierImposition, Branch, Branches, Disposition, Dispositions, Imposition};
+pub use self::replication::{DefaultTunnel, Endpoints, Header, Replication, Target, Targets, TunnelMeter};

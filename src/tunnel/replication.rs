@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use mcastd_config::{Acl, Boundary, Family};
 use rpds::RedBlackTreeMapSync;
 
-use super::Meter;
+use super::{Branch, Branches, Imposition, Meter};
 use crate::membership::SourceSet;
 use crate::proxy::Channel;
 use crate::wire::ip::is_link_local;
@@ -24,7 +24,7 @@ pub struct Header {
 }
 
 impl Header {
-    pub const MAX_LEN: usize = 4;
+    pub const MAX_LEN: usize = 8;
 
     pub fn new<const N: usize>(header: [u8; N]) -> Self {
         const { assert!(N <= Self::MAX_LEN) };
@@ -90,10 +90,17 @@ struct Key {
 /// Far ends that many flows share. Port 0 stands for GRE.
 pub type Targets = Arc<[(SocketAddr, Target)]>;
 
+/// Where a provider tunnel takes a flow.
+#[derive(Clone, Debug)]
+pub enum Endpoints {
+    Addressed(Targets),
+    Labelled(Arc<Imposition>),
+}
+
 /// For what the kernel routes into a VPN's device before, or without, a flow being bound to a tunnel.
 #[derive(Debug)]
 pub struct DefaultTunnel {
-    pub targets: Targets,
+    pub endpoints: Endpoints,
     /// Of the data. `None` if no data may go.
     pub boundary: Option<Boundary>,
     /// Our own packets to ALL-PIM-ROUTERS, if they are to go.
@@ -110,7 +117,9 @@ impl DefaultTunnel {
 #[derive(Clone, Debug, Default)]
 pub struct Replication {
     targets: RedBlackTreeMapSync<Key, Target>,
-    provider_targets: RedBlackTreeMapSync<Channel, Targets>,
+    provider_tunnels: RedBlackTreeMapSync<Channel, Endpoints>,
+    /// Those of all VPNs.
+    pub branches: Branches,
     /// By family.
     pub defaults: [Option<Arc<DefaultTunnel>>; 2],
     /// The index of the VRF device in which the sources are.
@@ -136,11 +145,20 @@ impl Replication {
     }
 
     /// Moves a flow in one step, so that each packet takes either the old tunnel or the new.
-    pub fn set_targets(&mut self, channel: Channel, targets: Option<Targets>) {
-        if let Some(targets) = targets {
-            self.provider_targets.insert_mut(channel, targets);
+    pub fn set_endpoints(&mut self, channel: Channel, endpoints: Option<Endpoints>) {
+        if let Some(endpoints) = endpoints {
+            self.provider_tunnels.insert_mut(channel, endpoints);
         } else {
-            self.provider_targets.remove_mut(&channel);
+            self.provider_tunnels.remove_mut(&channel);
+        }
+    }
+
+    pub fn branches_of(&self, channel: Channel) -> &[Branch] {
+        match self.endpoints_of(channel) {
+            Some(Endpoints::Labelled(imposition)) if self.permits(channel) => {
+                self.branches.get(&**imposition).map_or(&[], Vec::as_slice)
+            }
+            _ => &[],
         }
     }
 
@@ -184,10 +202,15 @@ impl Replication {
     }
 
     fn provider_targets_of(&self, channel: Channel) -> &[(SocketAddr, Target)] {
-        match self.provider_targets.get(&channel) {
-            Some(targets) => targets,
-            None => self.default_for(channel).map_or(&[], |tunnel| &tunnel.targets),
+        match self.endpoints_of(channel) {
+            Some(Endpoints::Addressed(targets)) => targets,
+            Some(Endpoints::Labelled(_)) | None => &[],
         }
+    }
+
+    fn endpoints_of(&self, channel: Channel) -> Option<&Endpoints> {
+        let bound = self.provider_tunnels.get(&channel);
+        bound.or_else(|| Some(&self.default_for(channel)?.endpoints))
     }
 
     fn default_for(&self, channel: Channel) -> Option<&DefaultTunnel> {

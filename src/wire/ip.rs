@@ -109,7 +109,9 @@ impl Header {
     }
 
     fn put_ipv6(&self, packet: &mut Vec<u8>, payload_len: usize) {
-        let hop_by_hop = [self.protocol, 0, IPV6_ROUTER_ALERT, 2, 0, 0, PAD_N, 0];
+        // RFC 2711 has 0 for MLD, and 1 for RSVP.
+        let alert = u8::from(self.protocol == super::rsvp::PROTOCOL);
+        let hop_by_hop = [self.protocol, 0, IPV6_ROUTER_ALERT, 2, 0, alert, PAD_N, 0];
         let extension: &[u8] = if self.router_alert { &hop_by_hop } else { &[] };
         let next_header = if self.router_alert { HOP_BY_HOP } else { self.protocol };
         let version_and_class = 0x6000_0000 | (u32::from(self.dscp) << IPV6_DSCP_SHIFT);

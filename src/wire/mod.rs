@@ -2,15 +2,19 @@
 
 pub mod amt;
 pub mod bgp;
+pub mod bier;
 mod checksum;
 mod cursor;
 pub mod driad;
 pub mod encapsulation;
 pub mod gmp;
 pub mod ip;
+pub mod ldp;
 pub mod mdt;
+pub mod mpls;
 pub mod mrd;
 pub mod pim;
+pub mod rsvp;
 #[cfg(test)]
 mod tests;
 pub mod too_big;

@@ -38,7 +38,7 @@ pub use crate::family::{Family, address, numbered_groups, only};
 pub use crate::host::{Host, Route};
 pub use crate::link::Link;
 pub use crate::process::{Process, find_program, processor_time, stay_on_one_core};
-pub use crate::stream::Stream;
+pub use crate::stream::{Stream, expect_consecutive};
 pub use crate::subscribers::{Subscribers, expect_whole_for_all};
 pub use crate::supervisor::Supervisor;
 pub use crate::tap::Tap;

@@ -3,12 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use socket2::{Socket, Type};
 
-use crate::wait::Repeater;
+use crate::wait::{PATIENCE, Repeater, wait_up_to};
 use crate::wire::{DATA_HOP_LIMIT, DATA_PORT, Datagram};
 use crate::{Family, Link, eventually};
 
@@ -95,4 +95,20 @@ fn open(source: IpAddr, link: &str) -> io::Result<Socket> {
     let _ = socket.bind_device(Some(link.as_bytes()));
     socket.bind(&SocketAddr::new(source, 0).into())?;
     Ok(socket)
+}
+
+/// No number is missing or doubled, in whatever order they came.
+///
+/// Each processor has a queue of its own, so a datagram may still wait in one when a later one has arrived.
+#[track_caller]
+pub fn expect_consecutive(what: &str, mut numbers: impl FnMut() -> Vec<u32>) {
+    let start = Instant::now();
+    let breaks = wait_up_to(2 * PATIENCE, what, || {
+        let mut numbers = numbers();
+        numbers.sort_unstable();
+        let breaks = numbers.array_windows().filter(|&&[one, next]| next != one + 1);
+        let breaks: Vec<_> = breaks.copied().collect();
+        (breaks.is_empty() || start.elapsed() > PATIENCE).then_some(breaks)
+    });
+    assert!(breaks.is_empty(), "{what} jumps between {breaks:?}");
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use crate::stream::HELD_BY_KERNEL;
-use crate::{Host, Link, Stream, Viewer, eventually};
+use crate::{Host, Link, Stream, Viewer, eventually, expect_consecutive};
 
 pub struct Subscribers {
     pub links: Vec<Link>,
@@ -55,15 +55,11 @@ pub fn expect_whole_for_all(viewers: &[Viewer], stream: &Stream) {
             .all(|viewer| viewer.numbers(stream).last() > Some(&fresh))
     });
     for (place, viewer) in viewers.iter().enumerate() {
-        let mut numbers = viewer.numbers(stream);
-        // Two processors may pass neighbouring datagrams through a trunk in either order.
-        numbers.sort_unstable();
         // Each table holds the first that reach it, and drops those that follow until it has a route.
-        let steps = numbers.windows(2).skip(HELD_BY_KERNEL as usize);
-        let breaks: Vec<_> = steps.filter(|pair| pair[1] != pair[0] + 1).collect();
-        assert!(
-            breaks.is_empty(),
-            "for viewer {place}, {stream} jumps between {breaks:?}"
-        );
+        expect_consecutive(&format!("{stream} for viewer {place}"), || {
+            let mut numbers = viewer.numbers(stream);
+            numbers.sort_unstable();
+            numbers.into_iter().skip(HELD_BY_KERNEL as usize).collect()
+        });
     }
 }

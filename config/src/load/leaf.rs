@@ -182,25 +182,6 @@ impl<T: Copy> LeafType for OneOf<'_, T> {
     }
 }
 
-/// An enumeration whose other values are read, so that they can be refused by name, but never suggested.
-pub(super) struct PartlyImplemented<'a> {
-    pub implemented: &'a [&'static str],
-    pub others: &'a [&'static str],
-}
-
-impl LeafType for PartlyImplemented<'_> {
-    type Value = &'static str;
-
-    fn read(&self, text: &str) -> Option<(&'static str, Value)> {
-        let &name = self.implemented.iter().chain(self.others).find(|&&name| name == text)?;
-        Some((name, name.into()))
-    }
-
-    fn expected(&self) -> String {
-        self.implemented.join(" or ")
-    }
-}
-
 /// A name without its module prefix.
 pub(crate) fn bare(name: &str) -> &str {
     name.split_once(':').map_or(name, |(_, name)| name)

@@ -47,6 +47,8 @@ pub struct Neighbor {
     pub restart_time: u16,
     /// How many seconds it has, after a restart of either side, to announce its routes again.
     pub stale_time: u16,
+    /// Whether it is an adjacent BFR, with which BFR-prefixes are exchanged (RFC 9793).
+    pub has_bier: bool,
 }
 
 impl Bgp {
@@ -111,6 +113,7 @@ impl Neighbor {
             max_prefixes: 250_000,
             restart_time: 15,
             stale_time: 120,
+            has_bier: false,
         }
     }
 
@@ -128,6 +131,7 @@ impl Neighbor {
                 .leaf("restart-time", 0..=MAX_RESTART_TIME)
                 .unwrap_or(default.restart_time),
             stale_time: entry.leaf("stale-time", 1..=u16::MAX).unwrap_or(default.stale_time),
+            has_bier: entry.leaf("bier", Boolean).unwrap_or(default.has_bier),
             ..default
         };
         if matches!(neighbor.hold_time, 1 | 2) {
@@ -147,8 +151,8 @@ impl Neighbor {
     }
 }
 
-pub(super) fn remove_keys(tree: &mut Value) {
-    let path = format!("/ietf-routing:routing/control-plane-protocols/{NODE}/neighbor");
+pub(super) fn remove_keys(tree: &mut Value, protocol: &str) {
+    let path = format!("/ietf-routing:routing/control-plane-protocols/{protocol}/neighbor");
     let Some(Value::Array(neighbors)) = tree.pointer_mut(&path) else {
         return;
     };

@@ -7,6 +7,7 @@ pub(crate) mod downstream;
 pub(crate) mod file_name;
 mod intent;
 mod interfaces;
+pub(crate) mod mpls;
 pub(crate) mod nacm;
 pub(crate) mod password;
 pub(crate) mod pim;
@@ -15,6 +16,7 @@ pub(crate) mod port;
 pub(crate) mod restconf;
 pub(crate) mod signaling;
 pub(crate) mod static_multicast;
+pub(crate) mod tree_settings;
 pub(crate) mod upstream;
 pub(crate) mod vpn;
 pub(crate) mod vpn_family;
@@ -32,6 +34,7 @@ use self::amt::Amt;
 use self::bgp::Bgp;
 use self::downstream::Querier;
 use self::interfaces::Interfaces;
+use self::mpls::Mpls;
 use self::nacm::Nacm;
 use self::password::{Passwords, Surroundings};
 use self::pim::Pim;
@@ -54,6 +57,7 @@ pub struct Config {
     /// One for each family in which it runs.
     pub pim: Vec<Pim>,
     pub bgp: Option<Bgp>,
+    pub mpls: Mpls,
     pub vpns: Vec<Vpn>,
     /// Where Prometheus metrics are served, if at all.
     pub metrics: Option<SocketAddr>,
@@ -76,6 +80,7 @@ pub struct Config {
 struct Context {
     acls: Acls,
     interfaces: Interfaces,
+    mpls: Mpls,
     /// The names of the network instances.
     instances: BTreeSet<String>,
     /// Known before they are read.
@@ -174,7 +179,9 @@ impl Config {
         config.interface_names = context.interfaces.names();
         config.disabled_interfaces = context.interfaces.disabled();
         config.json = tree.to_string();
-        bgp::remove_keys(&mut tree);
+        for protocol in [bgp::NODE, mpls::LDP] {
+            bgp::remove_keys(&mut tree, protocol);
+        }
         config.public_json = tree.to_string();
 
         let doubts = intent::examine(&config, &context.upstream_places);
@@ -192,6 +199,7 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
     let mut context = Context {
         acls: Acls::read(root),
         interfaces: Interfaces::read(root),
+        mpls: Mpls::default(),
         has_instances: root.has("ietf-network-instance:network-instances"),
         instances: BTreeSet::new(),
         upstream_places: BTreeMap::new(),
@@ -204,6 +212,7 @@ fn read_root(root: &mut Reader<'_>, surroundings: Surroundings) -> (Config, Cont
         read_routing(routing, &mut context, &mut config, surroundings);
     });
     config.vpns = Vpn::read_all(root, &mut context, &config);
+    config.mpls = std::mem::take(&mut context.mpls);
     if cfg!(feature = "pim") {
         Pim::complete(&mut config.pim, &config.vpns, config.bgp.as_ref());
     }
@@ -232,6 +241,9 @@ fn refuse_misplaced_protocols(reader: &mut Reader<'_>) {
         "ietf-routing:control-plane-protocol",
         "ietf-amt:amt",
         bgp::NODE,
+        mpls::LDP,
+        mpls::RSVP,
+        mpls::BIER,
         pim::NODE,
         static_multicast::NODE,
     ];
@@ -264,6 +276,7 @@ fn read_routing(routing: &mut Reader<'_>, context: &mut Context, config: &mut Co
         config.bgp = protocols
             .container(bgp::NODE, |bgp| Bgp::read(bgp, surroundings))
             .flatten();
+        context.mpls = Mpls::read(protocols, config.bgp.as_ref(), surroundings);
     });
 }
 

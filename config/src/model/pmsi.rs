@@ -7,12 +7,13 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::acl::{Acl, Acls};
+use super::Context;
+use super::acl::Acl;
+use super::tree_settings::TreeSettings;
 use crate::load::leaf::{Address, OneOf};
 use crate::load::reader::Reader;
 use crate::{Family, is_source_specific};
 
-pub(super) const OTHER_TUNNELS: &str = "mcastd has no mLDP, RSVP-TE or BIER tunnels";
 const MAX_TUNNELS: u16 = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,10 +23,52 @@ pub enum TunnelType {
     PimSsm,
     PimSm,
     BidirPim,
+    MldpP2mp,
+    MldpMp2mp,
+    RsvpTeP2mp,
+    Bier,
+    /// A selective one that only tracks its leaves, and carries nothing.
+    NoTunnelPresent,
 }
 
 impl TunnelType {
-    pub const ALL: [Self; 4] = [Self::IngressReplication, Self::PimSsm, Self::PimSm, Self::BidirPim];
+    pub const ALL: [Self; 9] = [
+        Self::IngressReplication,
+        Self::PimSsm,
+        Self::PimSm,
+        Self::BidirPim,
+        Self::MldpP2mp,
+        Self::MldpMp2mp,
+        Self::RsvpTeP2mp,
+        Self::Bier,
+        Self::NoTunnelPresent,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IngressReplication => "ingress-replication",
+            Self::PimSsm => "pim-ssm",
+            Self::PimSm => "pim-sm",
+            Self::BidirPim => "bidir-pim",
+            Self::MldpP2mp => "mldp-p2mp",
+            Self::MldpMp2mp => "mldp-mp2mp",
+            Self::RsvpTeP2mp => "rsvp-te-p2mp",
+            Self::Bier => "bier",
+            Self::NoTunnelPresent => "no-tunnel-present",
+        }
+    }
+
+    pub fn is_pim(self) -> bool {
+        matches!(self, Self::PimSsm | Self::PimSm | Self::BidirPim)
+    }
+
+    /// Whether a selective tunnel is of no use unless its root knows the leaves.
+    pub fn needs_leaves(self) -> bool {
+        matches!(
+            self,
+            Self::IngressReplication | Self::RsvpTeP2mp | Self::Bier | Self::NoTunnelPresent
+        )
+    }
 
     /// Whether it is joined without knowing who sends.
     pub fn is_any_source(self) -> bool {
@@ -36,8 +79,9 @@ impl TunnelType {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct InclusiveTunnel {
     pub kind: TunnelType,
-    /// `None` for ingress replication.
+    /// That of a PIM tree.
     pub group: Option<IpAddr>,
+    pub tree: TreeSettings,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,8 +98,9 @@ pub struct SelectiveTunnels {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SelectiveItem {
     pub kind: TunnelType,
-    /// `None` for ingress replication.
+    /// The groups of PIM trees.
     pub pool: Option<IpNet>,
+    pub tree: TreeSettings,
     pub threshold_kbps: u32,
     pub limit: u16,
     pub wildcard: Wildcard,
@@ -81,8 +126,6 @@ pub enum Tracking {
     PerFlow,
 }
 
-const NO_TUNNEL: &str = "no-tunnel-present";
-
 const WILDCARDS: [(&str, Wildcard); 4] = [
     ("source-group", Wildcard::SourceGroup),
     ("star-star", Wildcard::StarStar),
@@ -96,34 +139,19 @@ const TRACKING_MODES: [(&str, Tracking); 3] = [
     ("leaf-info-required-per-flow", Tracking::PerFlow),
 ];
 
-fn type_name(kind: TunnelType) -> &'static str {
-    match kind {
-        TunnelType::IngressReplication => "ingress-replication",
-        TunnelType::PimSsm => "pim-ssm",
-        TunnelType::PimSm => "pim-sm",
-        TunnelType::BidirPim => "bidir-pim",
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Pmsi {
-    Inclusive,
-    Selective,
-}
-
 /// Reads `tunnel-type`, and refuses the state that every tunnel has.
-fn read_type(tunnel: &mut Reader<'_>, family: Family, pmsi: Pmsi) -> Option<TunnelType> {
+fn read_type(tunnel: &mut Reader<'_>, family: Family) -> Option<TunnelType> {
     tunnel.read_only(&["tunnel-role", "ssm-group-addr", "sm-group-addr", "bidir-group-addr"]);
+    tunnel.read_only(&[
+        "mldp-root-addr",
+        "mldp-lsp-id",
+        "p2mp-id",
+        "tunnel-id",
+        "extend-tunnel-id",
+    ]);
+    tunnel.read_only(&["sub-domain-id", "bitstring-length", "bfir-id", "upstream-vpn-label"]);
     tunnel.read_only(&[family.pick("mvpn-pmsi-ipv4-ref-sg-entries", "mvpn-pmsi-ipv6-ref-sg-entries")]);
-    tunnel.unsupported(&["rsvp-te-p2mp-template"], OTHER_TUNNELS);
-    let mut implemented = TunnelType::ALL.map(type_name).to_vec();
-    let mut others = vec!["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bier"];
-    match pmsi {
-        Pmsi::Inclusive => implemented.push(NO_TUNNEL),
-        Pmsi::Selective => others.push(NO_TUNNEL),
-    }
-    let name = tunnel.implemented("tunnel-type", &implemented, &others)?;
-    TunnelType::ALL.into_iter().find(|&kind| type_name(kind) == name)
+    tunnel.leaf("tunnel-type", OneOf(&TunnelType::ALL.map(|kind| (kind.name(), kind))))
 }
 
 /// A provider group, which a tunnel has exactly if it is of the type `owner`.
@@ -134,7 +162,7 @@ fn read_group(
     kind: Option<TunnelType>,
     core: Option<Family>,
 ) -> Option<IpAddr> {
-    let name = type_name(owner);
+    let name = owner.name();
     let group = tunnel.leaf(leaf, Address::Group(core));
     match (group, kind == Some(owner)) {
         (None, true) => tunnel.conflict("tunnel-type", format!("`{name}` needs `{leaf}`")),
@@ -169,23 +197,26 @@ fn read_length(reader: &mut Reader<'_>, leaf: &'static str, address: Option<IpAd
 }
 
 impl InclusiveTunnel {
-    pub(super) fn read(multicast: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
+    pub(super) fn read(
+        multicast: &mut Reader<'_>,
+        family: Family,
+        core: Option<Family>,
+        context: &Context,
+    ) -> Option<Self> {
         let container = family.pick("mvpn-ipmsi-tunnel-ipv4", "mvpn-ipmsi-tunnel-ipv6");
-        multicast.container(container, |tunnel| Self::read_leaves(tunnel, family, core))?
+        multicast.container(container, |tunnel| Self::read_leaves(tunnel, family, core, context))?
     }
 
-    fn read_leaves(tunnel: &mut Reader<'_>, family: Family, core: Option<Family>) -> Option<Self> {
-        tunnel.unsupported(
-            &["inclusive-sub-domain-id", "inclusive-bitstring-length"],
-            OTHER_TUNNELS,
-        );
-        let kind = read_type(tunnel, family, Pmsi::Inclusive);
+    fn read_leaves(tunnel: &mut Reader<'_>, family: Family, core: Option<Family>, context: &Context) -> Option<Self> {
+        let kind = read_type(tunnel, family).filter(|&kind| kind != TunnelType::NoTunnelPresent);
+        let tree = TreeSettings::read_inclusive(tunnel, kind, core, &context.mpls);
         let ssm = read_group(tunnel, "ssm-default-group-addr", TunnelType::PimSsm, kind, core);
         let sm = read_group(tunnel, "sm-default-group-addr", TunnelType::PimSm, kind, core);
         let bidir = read_group(tunnel, "bidir-default-group-addr", TunnelType::BidirPim, kind, core);
         Some(Self {
             kind: kind?,
             group: ssm.or(sm).or(bidir),
+            tree,
         })
     }
 }
@@ -207,11 +238,11 @@ impl SelectiveTunnels {
         family: Family,
         core: Option<Family>,
         has_inclusive: bool,
-        acls: &Acls,
+        context: &Context,
     ) -> Self {
         let container = family.pick("mvpn-spmsi-tunnels-ipv4", "mvpn-spmsi-tunnels-ipv6");
         let tunnels = multicast.container(container, |tunnels| {
-            Self::read_leaves(tunnels, family, core, has_inclusive, acls)
+            Self::read_leaves(tunnels, family, core, has_inclusive, context)
         });
         tunnels.unwrap_or_default()
     }
@@ -221,7 +252,7 @@ impl SelectiveTunnels {
         family: Family,
         core: Option<Family>,
         has_inclusive: bool,
-        acls: &Acls,
+        context: &Context,
     ) -> Self {
         let default = Self::default();
         let delay = tunnels.seconds("switch-delay-time", 3..=60);
@@ -229,7 +260,7 @@ impl SelectiveTunnels {
         let limit = tunnels.leaf("tunnel-limit", 1..=MAX_TUNNELS);
         let list = family.pick("mvpn-spmsi-tunnel-ipv4", "mvpn-spmsi-tunnel-ipv6");
         let items = tunnels.list(list, &["tunnel-type"], |entry| {
-            let item = SelectiveItem::read(entry, family, core, acls)?;
+            let item = SelectiveItem::read(entry, family, core, context)?;
             if item.threshold_kbps > 0 && !has_inclusive {
                 entry.conflict(
                     "switch-threshold",
@@ -268,10 +299,11 @@ impl SelectiveItem {
         Self {
             kind,
             pool,
+            tree: TreeSettings::default(),
             threshold_kbps: 0,
             limit: MAX_TUNNELS,
             wildcard: Wildcard::SourceGroup,
-            tracking: if kind == TunnelType::IngressReplication {
+            tracking: if kind.needs_leaves() {
                 Tracking::PerTunnel
             } else {
                 Tracking::Off
@@ -288,13 +320,9 @@ impl SelectiveItem {
             && self.acl.as_ref().is_none_or(|acl| acl.permits(source, group))
     }
 
-    fn read(entry: &mut Reader<'_>, family: Family, core: Option<Family>, acls: &Acls) -> Option<Self> {
-        entry.unsupported(
-            &["selective-sub-domain-id", "selective-bitstring-length"],
-            OTHER_TUNNELS,
-        );
+    fn read(entry: &mut Reader<'_>, family: Family, core: Option<Family>, context: &Context) -> Option<Self> {
         entry.demand("tunnel-type");
-        let kind = read_type(entry, family, Pmsi::Selective);
+        let kind = read_type(entry, family);
         let pool = read_pool(entry, kind, core);
         // Without a type, the other leaves are still read for their faults.
         let default = Self::new(kind.unwrap_or(TunnelType::PimSsm), pool);
@@ -319,16 +347,17 @@ impl SelectiveItem {
             tracking: tracking.unwrap_or(default.tracking),
             groups: read_length(entry, group_length_leaf, group, family.pick(4, 8)),
             sources: read_length(entry, source_length_leaf, source, 0),
-            acl: acls.reference(entry, acl_leaf, Some(family)),
+            acl: context.acls.reference(entry, acl_leaf, Some(family)),
+            tree: TreeSettings::read_selective(entry, kind, &context.mpls),
             ..default
         };
         if item.acl.is_some() && group.or(source).is_some() {
             entry.conflict(acl_leaf, "select flows by addresses or by an ACL, not by both");
         }
-        if kind? == TunnelType::IngressReplication && item.tracking == Tracking::Off {
+        if kind?.needs_leaves() && item.tracking == Tracking::Off {
             entry.conflict(
                 "explicit-tracking-mode",
-                "ingress replication has to know its leaves (RFC 7988 section 3)",
+                "the root of such a tunnel has to know its leaves",
             );
         }
         Some(item)

@@ -1,11 +1,14 @@
 //! ietf-network-instance and ietf-bgp-l3vpn: the VPNs.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 
 use super::amt::Gateway;
 use super::bgp::Bgp;
 use super::interfaces::Role;
 use super::pim::Pim;
+use super::pmsi::InclusiveTunnel;
 use super::signaling::Signaling;
 use super::vpn_family::VpnFamily;
 use super::vpn_name::{Distinguisher, RouteDistinguisher};
@@ -51,12 +54,39 @@ pub fn groups_overlap(one: &[IpNet], other: &[IpNet]) -> bool {
 impl Vpn {
     /// The groups that its tunnels may be sent to.
     pub fn provider_groups(&self) -> impl Iterator<Item = IpNet> {
-        self.families.iter().flat_map(VpnFamily::provider_groups)
+        self.families.iter().flat_map(|family| family.provider_groups(true))
+    }
+
+    /// Those of them in which no label tells its packets from another VPN's.
+    pub fn exclusive_groups(&self) -> Vec<IpNet> {
+        let groups = self.families.iter().flat_map(|family| family.provider_groups(false));
+        groups.collect()
+    }
+
+    /// The roots and identifiers of the MP2MP LSPs that it has in common with other PEs.
+    pub fn common_lsps(&self) -> Vec<(IpAddr, u32)> {
+        self.inclusive_tunnels()
+            .filter_map(|tunnel| tunnel.tree.common_lsp)
+            .collect()
+    }
+
+    fn inclusive_tunnels(&self) -> impl Iterator<Item = InclusiveTunnel> {
+        self.families.iter().filter_map(|family| family.inclusive)
+    }
+
+    /// Whether both name one shared tunnel, and describe it differently.
+    fn disagrees_with(&self, other: &Self) -> bool {
+        let mut shared = self.inclusive_tunnels().filter(|ours| ours.tree.shared.is_some());
+        shared.any(|ours| {
+            other
+                .inclusive_tunnels()
+                .any(|theirs| theirs.tree.shared == ours.tree.shared && theirs != ours)
+        })
     }
 
     pub fn shares_groups_with(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(|vpn| Vec::from_iter(vpn.provider_groups()));
-        groups_overlap(&ours, &theirs)
+        groups_overlap(&self.exclusive_groups(), &theirs) || groups_overlap(&ours, &other.exclusive_groups())
     }
 
     pub(super) fn read_all(root: &mut Reader<'_>, context: &mut Context, config: &Config) -> Vec<Self> {
@@ -190,6 +220,20 @@ impl Vpn {
             l3vpn.conflict(
                 "",
                 format!("`{name}` has some of the same provider groups, and only they tell VPNs apart"),
+            );
+        }
+        let lsps = self.common_lsps();
+        let has_our_lsp = |other: &&Self| other.common_lsps().iter().any(|lsp| lsps.contains(lsp));
+        if let Some(other) = others.iter().find(has_our_lsp) {
+            l3vpn.conflict(
+                "",
+                format!("`{}` has this `mp2mp-root` and `mp2mp-lsp-id` too", other.name),
+            );
+        }
+        if let Some(other) = others.iter().chain([self]).find(|other| self.disagrees_with(other)) {
+            l3vpn.conflict(
+                "",
+                format!("`{}` has other settings for this `shared-tunnel`", other.name),
             );
         }
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::pmsi::{InclusiveTunnel, OTHER_TUNNELS, SelectiveTunnels};
+use super::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, TunnelType};
 use super::port::{Boundary, read_ssm_ranges};
 use super::signaling::{self, Discovery, Signaling};
 use super::vpn_name::{RouteTarget, Target};
@@ -17,6 +17,7 @@ use crate::load::reader::Reader;
 /// For each list, so that a route with all of them fits in one BGP message.
 const MAX_TARGETS: usize = 128;
 const MULTICAST: &str = "ietf-mvpn:multicast";
+const LOAD_BALANCING: &str = "ecmp-load-balance-mode";
 const DEFAULT_MAX_FLOWS: u32 = 16_384;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,12 +32,35 @@ pub struct VpnFamily {
     pub is_sender: bool,
     /// Whether flows are spread over the PEs of a source, rather than all taken from the highest.
     pub hashed_upstream: bool,
+    /// Whether a prefix without VRF Route Import leads to its next hop.
+    pub next_hop_is_upstream: bool,
+    pub load_balancing: LoadBalancing,
     /// The most flows that the site may join, and the most sources that it may announce.
     pub max_flows: u32,
     pub boundary: Boundary,
     pub ssm_ranges: Vec<IpNet>,
     pub inclusive: Option<InclusiveTunnel>,
     pub selective: SelectiveTunnels,
+}
+
+/// What of a flow decides its way among BIER's equal paths.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LoadBalancing {
+    pub by_source: bool,
+    pub by_group: bool,
+}
+
+impl LoadBalancing {
+    fn read(multicast: &mut Reader<'_>) -> Self {
+        let modes = [
+            ("none", (false, false)),
+            ("source", (true, false)),
+            ("group", (false, true)),
+            ("source-group", (true, true)),
+        ];
+        let (by_source, by_group) = multicast.leaf(LOAD_BALANCING, OneOf(&modes)).unwrap_or_default();
+        Self { by_source, by_group }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -140,12 +164,20 @@ impl VpnFamily {
         }
     }
 
-    pub(super) fn provider_groups(&self) -> Vec<IpNet> {
+    /// Those of its inclusive tunnel are left out if that is shared, unless `with_shared`.
+    pub(super) fn provider_groups(&self, with_shared: bool) -> Vec<IpNet> {
         let mut groups: Vec<_> = self.selective.items.iter().filter_map(|item| item.pool).collect();
-        if let Some(group) = self.inclusive.and_then(|tunnel| tunnel.group) {
-            groups.push(group.into());
+        if let Some(tunnel) = self.inclusive
+            && (with_shared || tunnel.tree.shared.is_none())
+        {
+            groups.extend(tunnel.group.map(IpNet::from));
         }
         groups
+    }
+
+    fn has_tunnel_of(&self, kind: TunnelType) -> bool {
+        self.inclusive.is_some_and(|tunnel| tunnel.kind == kind)
+            || self.selective.items.iter().any(|item| item.kind == kind)
     }
 
     /// `core` is the family of the provider's network. `None` comes back if no multicast runs here.
@@ -164,12 +196,12 @@ impl VpnFamily {
         context: &Context,
     ) -> Option<Self> {
         multicast.read_only(&["mcastd:status"]);
-        multicast.unsupported(&["ecmp-load-balance-mode"], OTHER_TUNNELS);
         let modes = signaling::read(multicast);
         let (signaling, discovery) = modes.unwrap_or((Signaling::SptOnly, Discovery::McastVpn));
         let own = Targets::read_multicast(multicast);
         let selections = OneOf(&[("highest-address", false), ("hash", true)]);
-        let inclusive = InclusiveTunnel::read(multicast, family, core);
+        let inclusive = InclusiveTunnel::read(multicast, family, core, context);
+        let needs_route_import = multicast.leaf("mcastd:require-route-import", Boolean);
         let settings = Self {
             family,
             signaling,
@@ -178,17 +210,20 @@ impl VpnFamily {
             prefix_targets: own.union(unicast),
             is_sender: multicast.leaf("is-sender-site", Boolean).unwrap_or(false),
             hashed_upstream: multicast.leaf("mcastd:upstream-selection", selections).unwrap_or(false),
+            next_hop_is_upstream: !needs_route_import
+                .unwrap_or(!matches!(signaling, Signaling::Pim | Signaling::MldpInBand)),
+            load_balancing: LoadBalancing::read(multicast),
             max_flows: multicast
                 .leaf("mcastd:max-flows", 1..=u32::MAX)
                 .unwrap_or(DEFAULT_MAX_FLOWS),
             boundary: Boundary::read_site(multicast, Some(family)),
             ssm_ranges: read_ssm_ranges(multicast, Some(family)),
-            selective: SelectiveTunnels::read(multicast, family, core, inclusive.is_some(), &context.acls),
+            selective: SelectiveTunnels::read(multicast, family, core, inclusive.is_some(), context),
             inclusive,
         };
         // Even where nothing runs, the leaves are read for their faults.
         modes?;
-        settings.check_signaling(multicast, core);
+        settings.check_signaling(multicast, core, context.mpls.ldp.is_some());
         settings.check(multicast);
         Some(settings)
     }
@@ -200,7 +235,12 @@ impl VpnFamily {
                 "no other PE is found without a route target to import and one to export",
             );
         }
-        if self.is_sender && self.inclusive.is_none() && self.selective.items.is_empty() {
+        if self.load_balancing != LoadBalancing::default() && !self.has_tunnel_of(TunnelType::Bier) {
+            multicast.warn(LOAD_BALANCING, "this is only for `bier` tunnels");
+        }
+        let carries_flows = |item: &SelectiveItem| item.kind != TunnelType::NoTunnelPresent;
+        let has_tunnel = self.inclusive.is_some() || self.selective.items.iter().any(carries_flows);
+        if self.is_sender && !has_tunnel && self.signaling != Signaling::MldpInBand {
             multicast.warn(
                 "is-sender-site",
                 "nothing can be sent without an inclusive or a selective tunnel",

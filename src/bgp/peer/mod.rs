@@ -95,7 +95,8 @@ impl Peer {
 
     pub fn reconfigure(&mut self, now: Time, settings: Neighbor, same_identity: bool, router: &mut Router) {
         let old = std::mem::replace(&mut self.settings, settings);
-        if !same_identity || old.key != self.settings.key || old.hold_time != self.settings.hold_time {
+        let new = &self.settings;
+        if !same_identity || old.key != new.key || old.hold_time != new.hold_time || old.has_bier != new.has_bier {
             self.reset(now, &Notification::CONFIGURATION_CHANGE, router);
         }
         if !same_identity || old != self.settings {
@@ -210,11 +211,11 @@ impl Peer {
 
     pub fn on_connected(&mut self, now: Time, id: ConnectionId, router: &Router) {
         let restart = self.restart_capability(router);
-        let hold_time = self.settings.hold_time;
+        let settings = self.settings.clone();
         if let Some(connection) = self.connection(id)
             && connection.state == State::Connect
         {
-            connection.send_open(now, router.identity, hold_time, restart);
+            connection.send_open(now, router.identity, &settings, restart);
         }
     }
 

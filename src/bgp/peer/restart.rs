@@ -10,6 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Ending, Peer};
+use crate::bgp::connection::offered_families;
 use crate::bgp::{ConnectionId, Router, SAVE_INTERVAL, SessionParameters};
 use crate::time::{Time, fired};
 use crate::wire::bgp::{AfiSafi, Attributes, Destination, GracefulRestart, Notification};
@@ -82,7 +83,7 @@ impl Peer {
             ..GracefulRestart::default()
         };
         if router.preserves_forwarding {
-            capability.families = AfiSafi::all().collect();
+            capability.families = offered_families(router.identity, &self.settings);
         }
         // After a cold start, whatever it has kept of us is void.
         if self.restart.is_ours || self.counters.sessions_established > 0 {

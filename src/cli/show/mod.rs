@@ -2,6 +2,7 @@
 
 mod amt;
 mod configuration;
+mod mpls;
 mod mvpn;
 mod pim;
 mod proxy;

@@ -21,6 +21,7 @@ pub fn tables(snapshot: &Snapshot, output: &mut impl Write) -> io::Result<()> {
     vpns(snapshot, output)?;
     writeln!(output)?;
     tunnels(snapshot, output)?;
+    super::mpls::tables(snapshot, &status.mpls, output)?;
     writeln!(output)?;
     flows(snapshot, output)?;
     writeln!(output)?;
@@ -85,7 +86,7 @@ fn vpn_row(instance: VpnInstance<'_>) -> [String; 8] {
     ]
 }
 
-fn tunnel_name(selector: Option<Selector>) -> String {
+pub(super) fn tunnel_name(selector: Option<Selector>) -> String {
     selector.map_or("inclusive".into(), |selector| selector.to_string())
 }
 
@@ -105,7 +106,11 @@ fn tunnel_row(instance: VpnInstance<'_>, tunnel: &TunnelRow) -> [String; 8] {
         Role::Root => "self".to_owned(),
         Role::Leaf => tunnel.key.root.to_string(),
     };
-    let state = if tunnel.is_pending { "pending" } else { "up" };
+    let state = match tunnel.fault {
+        Some(fault) => name_of(fault),
+        None if tunnel.is_pending => "pending".to_owned(),
+        None => "up".to_owned(),
+    };
     [
         instance.vpn.name.clone(),
         instance.status.family.name().to_owned(),
@@ -113,7 +118,7 @@ fn tunnel_row(instance: VpnInstance<'_>, tunnel: &TunnelRow) -> [String; 8] {
         name_of(tunnel.kind),
         root,
         optional(tunnel.group),
-        state.to_owned(),
+        state,
         short_list(&tunnel.leaves, LISTED),
     ]
 }

@@ -66,7 +66,7 @@ impl Instance {
         match pmsi {
             OwnPmsi::Inclusive => Some((self.vrf.settings().inclusive?.kind, None)),
             OwnPmsi::Selective(selector) => {
-                let tunnel = self.sending.selective.tunnels.get(&selector)?.pmsi.tunnel;
+                let tunnel = self.selective_pmsi(self.vrf.own_route(selector))?.tunnel;
                 Some((tunnel.kind()?, Some(selector)))
             }
         }
@@ -100,7 +100,7 @@ impl Instance {
                 Some((self.inclusive_type(member.as_ref())?, None))
             }
             ExpectedPmsi::Selective(route) => {
-                let tunnel = self.joined_selective_tunnel(route)?;
+                let tunnel = self.selective_pmsi(route)?.tunnel;
                 Some((tunnel.kind()?, Some(route.selector)))
             }
             ExpectedPmsi::Unusable => None,

@@ -7,13 +7,14 @@ mod tunnels;
 use std::net::IpAddr;
 use std::ops::Bound::{self, Excluded, Unbounded};
 
-use mcastd_config::{Discovery, Family, RouteDistinguisher, Signaling, TunnelType};
+use mcastd_config::{Discovery, Family, RouteDistinguisher, TunnelType};
 use serde::{Deserialize, Serialize};
 
 use super::instance::Instance;
 use super::{ProviderEdge, VpnId};
+use crate::mpls::TreeFault;
 use crate::proxy::Channel;
-use crate::wire::bgp::{Attributes, Destination, RouteImport, Selector};
+use crate::wire::bgp::{Attributes, Destination, Pmsi, RouteImport, Selector, Tunnel};
 
 /// Why a flow is not carried.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,7 +42,9 @@ impl FlowFault {
             }
             Self::NotASenderSite => "this is no sender site, or its VRF is not running; set `is-sender-site: true`",
             Self::SourceNotHere => "the VRF has no route to the source through one of the site's links; add one",
-            Self::NoUsableTunnel => "its PE announces no tunnel that we can join; give both PEs the same `tunnel-type`",
+            Self::NoUsableTunnel => {
+                "its PE announces no tunnel that we can join; give both PEs the same `tunnel-type`, and its protocol"
+            }
             Self::MaxFlows => "the site is at its `max-flows`; raise it, and the other PEs' `max-prefixes` with it",
             Self::Boundary => "the group is inside the boundary; change `boundary` or `default-boundary`",
             Self::NoTunnel => {
@@ -102,6 +105,29 @@ pub struct TunnelRow {
     pub leaves: Vec<IpAddr>,
     /// Announced, and not used yet.
     pub is_pending: bool,
+    /// The attribute of a tree that has labels, or that is shared.
+    #[serde(default)]
+    pub labelled: Option<Pmsi>,
+    /// Of a BIER tunnel of ours.
+    #[serde(default)]
+    pub bitstring_length: Option<u16>,
+    #[serde(default)]
+    pub fault: Option<TreeFault>,
+}
+
+impl TunnelRow {
+    /// The name of an LSP, or BIER's sub-domain and BFIR-id.
+    pub fn tree(&self) -> Option<String> {
+        match self.labelled?.tunnel {
+            Tunnel::Lsp(lsp) => Some(lsp.to_string()),
+            Tunnel::Bier(bfir) => Some(format!("{}/{}", bfir.sub_domain, bfir.id)),
+            _ => None,
+        }
+    }
+
+    pub fn upstream_label(&self) -> Option<u32> {
+        Some(self.labelled?.label).filter(|&label| label != 0)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,8 +177,8 @@ impl Instance {
             is_attached: self.vrf.is_attached,
             is_sender: self.vrf.is_sender(),
             discovery: self.vrf.settings().discovery,
-            has_shared_trees: self.vrf.settings().signaling != Signaling::SptOnly,
-            is_open: self.vrf.open_tunnel().is_some(),
+            has_shared_trees: self.vrf.settings().signaling.has_shared_trees(),
+            is_open: self.vrf.open_tunnel().is_some() || self.vrf.settings().discovery == Discovery::None,
             members: self.vrf.routes.members().count(),
             prefixes: self.vrf.prefixes.len(),
             flows_sent: self.sending.flows.all().len(),

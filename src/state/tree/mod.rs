@@ -3,6 +3,7 @@
 mod amt;
 pub mod lists;
 mod membership;
+mod mpls;
 mod mvpn;
 mod pim;
 
@@ -73,6 +74,9 @@ pub fn add_state<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, tree: &mut V
         && let Some(status) = &snapshot.status.mvpn
     {
         mvpn::add_mvpn(snapshot, lists, status, tree);
+        if built::MPLS {
+            mpls::add_mpls(snapshot, &status.mpls, &mut tree[ROUTING]["control-plane-protocols"]);
+        }
     }
     if built::RESTCONF {
         add_restconf(&snapshot.status.restconf, tree);

@@ -1,6 +1,8 @@
 //! The state of ietf-mvpn, and of our BGP speaker.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::num::NonZero;
 
 use mcastd_config::{Family, TunnelType};
 use serde_json::{Value, json};
@@ -12,7 +14,8 @@ use crate::mvpn::{FlowRow, Role, RouteRow, TunnelRow};
 use crate::state::snapshot::{Snapshot, VpnInstance, VpnRows};
 use crate::state::{MvpnStatus, RouteFields, VpnStatus, name_of};
 use crate::text::address_or_wildcard;
-use crate::wire::bgp::{AfiSafi, Destination, Selector};
+use crate::wire::bgp::{AfiSafi, Destination, Selector, Tunnel};
+use crate::wire::mpls::Lsp;
 
 pub fn add_mvpn<'a>(snapshot: &'a Snapshot, lists: &LongLists<'a>, status: &'a MvpnStatus, tree: &mut Value) {
     let bgp = &mut tree[ROUTING]["control-plane-protocols"]["mcastd:bgp"];
@@ -184,18 +187,16 @@ fn add_selective_tunnels(lists: &LongLists<'_>, family: Family, rows: &VpnRows, 
     *list = entries.into();
 }
 
-/// The groupings `mvpn-pmsi-state` and `mvpn-pmsi-*-entry`. They have room for one group, which is that of the first.
+/// The groupings `mvpn-pmsi-state` and `mvpn-pmsi-*-entry`. They have room for one tunnel, which is the first with a name.
 fn pmsi_state(lists: &LongLists<'_>, family: Family, rows: &VpnRows, pmsi: Pmsi) -> Value {
     let tunnels: Vec<_> = rows
         .tunnels
         .iter()
         .filter(|tunnel| Pmsi::of_tunnel(tunnel) == pmsi)
         .collect();
-    let first_with_group = tunnels.iter().find(|tunnel| tunnel.group.is_some());
-    let group_if = |kind| match first_with_group {
-        Some(tunnel) if tunnel.kind == kind => tunnel.group,
-        _ => None,
-    };
+    let named = tunnels
+        .iter()
+        .find(|tunnel| tunnel.group.is_some() || tunnel.labelled.is_some());
 
     let family = family.name();
     let source_leaf = format!("{family}-source-address");
@@ -208,13 +209,42 @@ fn pmsi_state(lists: &LongLists<'_>, family: Family, rows: &VpnRows, pmsi: Pmsi)
 
     // The container and its list have the same name.
     let name = format!("mvpn-pmsi-{family}-ref-sg-entries");
-    json!({
-        "ssm-group-addr": group_if(TunnelType::PimSsm),
-        "sm-group-addr": group_if(TunnelType::PimSm),
-        "bidir-group-addr": group_if(TunnelType::BidirPim),
+    let mut state = json!({
         "tunnel-role": tunnel_role(&tunnels),
+        "upstream-vpn-label": named.and_then(|tunnel| tunnel.upstream_label()),
         &name: {&name: lists.defer(channels)},
-    })
+    });
+    if let Some(tunnel) = named {
+        merge(&mut state, tunnel_attribute(tunnel));
+    }
+    state
+}
+
+/// The choice `pmsi-tunnel-state-attribute`. What does not fit its 16-bit leaves is left out.
+fn tunnel_attribute(row: &TunnelRow) -> Value {
+    match (row.kind, row.labelled.map(|pmsi| pmsi.tunnel)) {
+        (TunnelType::PimSsm, _) => json!({"ssm-group-addr": row.group}),
+        (TunnelType::PimSm, _) => json!({"sm-group-addr": row.group}),
+        (TunnelType::BidirPim, _) => json!({"bidir-group-addr": row.group}),
+        (TunnelType::MldpP2mp, Some(Tunnel::Lsp(Lsp::Mldp(fec)))) => {
+            json!({"mldp-root-addr": fec.root, "mldp-lsp-id": fec.opaque.to_string()})
+        }
+        (_, Some(Tunnel::Lsp(Lsp::Rsvp(session)))) => {
+            let extended = match session.extended_tunnel_id {
+                IpAddr::V4(address) => u16::try_from(address.to_bits()).ok(),
+                IpAddr::V6(_) => None,
+            };
+            json!({
+                "p2mp-id": u16::try_from(session.p2mp_id).ok(),
+                "tunnel-id": NonZero::new(session.tunnel_id),
+                "extend-tunnel-id": extended.and_then(NonZero::new),
+            })
+        }
+        (_, Some(Tunnel::Bier(bfir))) => {
+            json!({"sub-domain-id": bfir.sub_domain, "bfir-id": bfir.id, "bitstring-length": row.bitstring_length})
+        }
+        _ => Value::Null,
+    }
 }
 
 fn tunnel_role(tunnels: &[&TunnelRow]) -> &'static str {
@@ -235,6 +265,9 @@ fn tunnel(row: &TunnelRow) -> Value {
         "rd": row.key.rd.to_string(),
         "tunnel-type": row.kind,
         "provider-group": row.group,
+        "tree": row.tree(),
+        "upstream-label": row.upstream_label(),
+        "fault": row.fault,
         "pending": row.is_pending,
         "leaf": row.leaves,
     });

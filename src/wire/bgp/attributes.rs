@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use mcastd_config::RouteTarget;
 use serde::{Deserialize, Serialize};
 
-use super::Pmsi;
+use super::{BierTlv, Pmsi};
 use crate::wire::cursor::Put;
 
 // Types of extended communities of eight octets, and of twenty.
@@ -33,6 +33,8 @@ pub struct Attributes {
     /// The address that a PE has on its default MDT (RFC 6037 section 5.2.1).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub connector: Option<Ipv4Addr>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bier: Vec<BierTlv>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -79,6 +81,7 @@ impl Attributes {
             source_as: None,
             pmsi: None,
             connector: None,
+            bier: Vec::new(),
         }
     }
 

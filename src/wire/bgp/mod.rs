@@ -3,6 +3,7 @@
 //! What cannot be decoded is returned as the NOTIFICATION that it calls for.
 
 mod attributes;
+mod bier;
 mod capabilities;
 mod membership;
 mod nlri;
@@ -16,12 +17,13 @@ use mcastd_config::Family;
 use serde::{Deserialize, Serialize};
 
 pub use self::attributes::{Attributes, RouteImport, Target};
+pub use self::bier::BierTlv;
 pub use self::capabilities::{Capabilities, GracefulRestart};
 pub use self::membership::{Membership, put_memberships};
 pub use self::nlri::{Destination, Join, Nlri, SelectiveRoute, Selector};
 pub use self::notification::Notification;
 pub use self::open::Open;
-pub use self::pmsi::{Pmsi, Tunnel};
+pub use self::pmsi::{Bfr, Pmsi, Tunnel};
 pub use self::update::{Update, put_end_of_rib, put_updates};
 use super::cursor::Put;
 
@@ -40,6 +42,8 @@ const ROUTE_REFRESH: u8 = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Safi {
+    /// Only for BFR-prefixes.
+    Unicast = 1,
     McastVpn = 5,
     Mdt = 66,
     VpnUnicast = 128,
@@ -57,6 +61,7 @@ impl AfiSafi {
     /// RFC 6037. It has the AFI of the core.
     pub const MDT: Self = Self(Family::Ipv4, Safi::Mdt);
 
+    /// Those that every neighbour is offered.
     pub fn all() -> impl Iterator<Item = Self> {
         Self::of_vpns().chain([Self::ROUTE_TARGET])
     }
@@ -84,7 +89,10 @@ impl AfiSafi {
     }
 
     fn from_numbers(afi: u16, safi: u8) -> Option<Self> {
-        Self::all().find(|known| known.afi() == afi && known.safi() == safi)
+        let unicast = Family::BOTH.map(|family| Self(family, Safi::Unicast));
+        Self::all()
+            .chain(unicast)
+            .find(|known| known.afi() == afi && known.safi() == safi)
     }
 
     /// As a capability and a ROUTE-REFRESH have it.

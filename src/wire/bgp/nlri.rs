@@ -1,5 +1,5 @@
 //! What a route is to: MCAST-VPN (RFC 6514 section 4, RFC 6625), VPN prefixes (RFC 4364; RFC 6514 section 10),
-//! and default MDTs (RFC 6037 section 4.4.1).
+//! default MDTs (RFC 6037 section 4.4.1), and BFR-prefixes (RFC 9793).
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr};
@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use mcastd_config::{Family, RouteDistinguisher};
 use serde::{Deserialize, Serialize};
 
-use super::prefix::{put_vpn_prefix, read_vpn_prefix};
+use super::prefix::{put_vpn_prefix, read_prefix, read_vpn_prefix};
 use super::{AfiSafi, RouteImport, Safi, Target};
 use crate::wire::DecodeError;
 use crate::wire::cursor::{Cursor, Put};
@@ -80,6 +80,8 @@ pub enum Nlri {
         rd: RouteDistinguisher,
         labelled: bool,
     },
+    /// A host route of SAFI 1.
+    BfrPrefix(IpAddr),
 }
 
 /// The customer's family is not always to be seen from the NLRI.
@@ -93,6 +95,7 @@ impl Destination {
             Nlri::Prefix { labelled: true, .. } => Safi::VpnUnicast,
             Nlri::Prefix { .. } => Safi::VpnMulticast,
             Nlri::Mdt { .. } => Safi::Mdt,
+            Nlri::BfrPrefix(_) => Safi::Unicast,
             _ => Safi::McastVpn,
         };
         AfiSafi(*family, safi)
@@ -210,7 +213,7 @@ impl Nlri {
             Self::SourceActive { .. } => Some(SOURCE_ACTIVE_AD),
             Self::SharedTreeJoin(_) => Some(SHARED_TREE_JOIN),
             Self::SourceTreeJoin(_) => Some(SOURCE_TREE_JOIN),
-            Self::Prefix { .. } | Self::Mdt { .. } => None,
+            Self::Prefix { .. } | Self::Mdt { .. } | Self::BfrPrefix(_) => None,
         }
     }
 
@@ -245,6 +248,14 @@ impl Nlri {
                 let labelled = safi == Safi::VpnUnicast;
                 let (rd, prefix) = read_vpn_prefix(list, family, labelled)?;
                 Ok(Self::Prefix { prefix, rd, labelled })
+            }
+            Safi::Unicast => {
+                let bits = list.u8()?;
+                let prefix = read_prefix(list, family, bits)?;
+                if bits != prefix.max_prefix_len() {
+                    return Err(DecodeError::Foreign);
+                }
+                Ok(Self::BfrPrefix(prefix.addr()))
             }
             Safi::Mdt => Self::read_mdt(list),
             Safi::RouteTarget => Err(DecodeError::Malformed),
@@ -311,6 +322,7 @@ impl Nlri {
                 body.extend(group.octets());
             }
             Self::Prefix { prefix, rd, labelled } => put_vpn_prefix(&mut body, rd, prefix, labelled),
+            Self::BfrPrefix(address) => put_address_or_wildcard(&mut body, Some(address)),
         }
         if let Some(route_type) = self.route_type() {
             list.extend([route_type, body.len() as u8]);

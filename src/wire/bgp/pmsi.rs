@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::nlri::sized_address;
 use crate::wire::DecodeError;
 use crate::wire::cursor::{Cursor, Put};
+use crate::wire::mpls::{Direction, Fec, Lsp, Session};
 
 // Flags.
 const LEAF_INFORMATION_REQUIRED: u8 = 0x01;
@@ -16,10 +17,15 @@ const PER_FLOW: u8 = 0x20;
 
 // Tunnel types.
 const NO_TUNNEL_INFORMATION: u8 = 0;
+const RSVP_TE_P2MP_LSP: u8 = 1;
+const MLDP_P2MP_LSP: u8 = 2;
 const PIM_SSM_TREE: u8 = 3;
 const PIM_SM_TREE: u8 = 4;
 const BIDIR_PIM_TREE: u8 = 5;
 const INGRESS_REPLICATION: u8 = 6;
+const MLDP_MP2MP_LSP: u8 = 7;
+/// RFC 8556.
+const BIER: u8 = 11;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pmsi {
@@ -44,8 +50,19 @@ pub enum Tunnel {
         sender: IpAddr,
         group: IpAddr,
     },
+    Lsp(Lsp),
+    /// The BFIR, or in a Leaf A-D route the BFER.
+    Bier(Bfr),
     /// A type that is defined, and that we cannot join.
     Other(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Bfr {
+    pub sub_domain: u8,
+    /// 0 if it is not known.
+    pub id: u16,
+    pub prefix: IpAddr,
 }
 
 impl Tunnel {
@@ -69,7 +86,10 @@ impl Tunnel {
             } => Some(TunnelType::PimSsm),
             Self::Pim { .. } => Some(TunnelType::PimSm),
             Self::Bidir { .. } => Some(TunnelType::BidirPim),
-            Self::NoInformation | Self::Other(_) => None,
+            Self::Lsp(lsp) => Some(lsp.kind()),
+            Self::Bier(_) => Some(TunnelType::Bier),
+            Self::NoInformation => Some(TunnelType::NoTunnelPresent),
+            Self::Other(_) => None,
         }
     }
 
@@ -129,6 +149,10 @@ impl Pmsi {
             Tunnel::Pim { .. } => PIM_SM_TREE,
             Tunnel::Bidir { .. } => BIDIR_PIM_TREE,
             Tunnel::IngressReplication { .. } => INGRESS_REPLICATION,
+            Tunnel::Lsp(Lsp::Rsvp(_)) => RSVP_TE_P2MP_LSP,
+            Tunnel::Lsp(Lsp::Mldp(Fec { is_mp2mp: true, .. })) => MLDP_MP2MP_LSP,
+            Tunnel::Lsp(Lsp::Mldp(_)) => MLDP_P2MP_LSP,
+            Tunnel::Bier(_) => BIER,
             Tunnel::Other(kind) => kind,
         };
         let mut value = vec![flags, kind];
@@ -139,6 +163,13 @@ impl Pmsi {
                 value.put_address(group);
             }
             Tunnel::IngressReplication { endpoint } => value.put_address(endpoint),
+            Tunnel::Lsp(Lsp::Rsvp(session)) => session.put(&mut value),
+            Tunnel::Lsp(Lsp::Mldp(fec)) => fec.put(&mut value, Direction::Downstream),
+            Tunnel::Bier(bfr) => {
+                value.push(bfr.sub_domain);
+                value.put_u16(bfr.id);
+                value.put_address(bfr.prefix);
+            }
             Tunnel::NoInformation | Tunnel::Other(_) => {}
         }
         value
@@ -166,8 +197,20 @@ fn decode_tunnel(kind: u8, mut identifier: Cursor<'_>, core: Family) -> Result<T
         INGRESS_REPLICATION => Ok(Tunnel::IngressReplication {
             endpoint: last_address(identifier, core)?,
         }),
-        // RSVP-TE, mLDP, and the later ones up to BIER and segment routing.
-        1 | 2 | 7..=13 => Ok(Tunnel::Other(kind)),
+        // Its fields are in the order of the SESSION object, although RFC 6514 lists them backwards.
+        RSVP_TE_P2MP_LSP => Ok(Tunnel::Lsp(Lsp::Rsvp(Session::read(identifier, core)?))),
+        MLDP_P2MP_LSP | MLDP_MP2MP_LSP => match Fec::read(&mut identifier) {
+            Ok((fec, _)) if fec.is_mp2mp == (kind == MLDP_MP2MP_LSP) => Ok(Tunnel::Lsp(Lsp::Mldp(fec))),
+            Err(DecodeError::Foreign) => Ok(Tunnel::Other(kind)),
+            _ => Err(DecodeError::Malformed),
+        },
+        BIER => Ok(Tunnel::Bier(Bfr {
+            sub_domain: identifier.u8()?,
+            id: identifier.u16()?,
+            prefix: sized_address(identifier.rest())?,
+        })),
+        // The later ones, up to segment routing.
+        8..=10 | 12 | 13 => Ok(Tunnel::Other(kind)),
         _ => Err(DecodeError::Malformed),
     }
 }

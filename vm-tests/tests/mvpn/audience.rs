@@ -95,10 +95,7 @@ impl Audience {
     pub fn expect_whole(&self) {
         self.let_time_pass();
         for stream in &self.streams {
-            let mut numbers = self.site.numbers(stream);
-            numbers.sort();
-            let breaks: Vec<_> = numbers.windows(2).filter(|pair| pair[1] != pair[0] + 1).collect();
-            assert!(breaks.is_empty(), "{stream} jumps between {breaks:?}");
+            expect_consecutive(&stream.to_string(), || self.site.numbers(stream));
         }
     }
 

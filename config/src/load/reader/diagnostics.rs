@@ -130,10 +130,15 @@ impl Reader<'_> {
 
     /// Refuses all of a container that this build has no code for.
     pub fn not_built(&mut self, feature: &str) {
+        self.refuse_whole(&format!(
+            "this cannot run, as this mcastd was built without the feature `{feature}`; use a full build"
+        ));
+    }
+
+    /// Refuses a container without looking at what it holds.
+    pub fn refuse_whole(&mut self, reason: &str) {
         self.taken.fill(true);
-        self.malformed(self.position, "", || {
-            format!("this cannot run, as this mcastd was built without the feature `{feature}`; use a full build")
-        });
+        self.malformed(self.position, "", || reason.to_owned());
     }
 
     fn refuse(&mut self, names: &[Name], complaint: &str) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{Name, Reader};
-use crate::load::leaf::{Boolean, LeafType, PartlyImplemented};
+use crate::load::leaf::{Boolean, LeafType, OneOf};
 use crate::load::{Content, Node, first_characters};
 
 impl<'a> Reader<'a> {
@@ -45,20 +45,9 @@ impl<'a> Reader<'a> {
         self.leaf(name, range).map(Duration::from_secs)
     }
 
-    /// An enumeration whose `others` are refused as not implemented. Returns the value's name.
-    pub fn implemented(
-        &mut self,
-        name: Name,
-        implemented: &[&'static str],
-        others: &[&'static str],
-    ) -> Option<&'static str> {
-        let value = self.leaf(name, PartlyImplemented { implemented, others })?;
-        if others.contains(&value) {
-            self.malformed(self.position_of(name), name, || {
-                format!("`{value}` is not supported: use {}", implemented.join(" or "))
-            });
-        }
-        Some(value)
+    /// An enumeration. Returns the value's name.
+    pub fn choice<const N: usize>(&mut self, name: Name, values: [&'static str; N]) -> Option<&'static str> {
+        self.leaf(name, OneOf(&values.map(|value| (value, value))))
     }
 
     /// Refuses the file if the node is absent.

@@ -27,6 +27,21 @@ pub(super) enum Error {
     ClosedByNeighbor,
     #[error("cannot open UDP port {MPLS_PORT} and GRE for the VPNs' tunnels ({0}); stop whatever has that port")]
     TunnelSockets(io::Error),
+    #[error(
+        "LDP cannot have port 646 on {} ({error}); stop any other LDP daemon, or grant CAP_NET_BIND_SERVICE",
+        Escaped(.place)
+    )]
+    LdpPort { place: String, error: io::Error },
+    #[error("RSVP-TE cannot open its socket on {} ({error}); grant CAP_NET_RAW", Escaped(.link))]
+    RsvpSocket { link: String, error: io::Error },
+    #[error("cannot open a packet socket for labelled frames ({0}); grant CAP_NET_RAW")]
+    FrameSocket(io::Error),
+    #[error("{} cannot carry labelled frames; a core link has to be Ethernet, and outside every VRF", Escaped(.link))]
+    UnfitForMpls { link: String },
+    #[error(
+        "the next hop {0} of labelled frames does not answer ARP or Neighbor Discovery; check that router and its link"
+    )]
+    Unresolved(IpAddr),
     #[error("cannot make the veth pair between the VPNs and PIM ({0}); load the veth module")]
     Hairpin(io::Error),
     #[error("no core link is known to join provider groups on; check the routes, or `core-interface`")]

@@ -42,6 +42,7 @@ impl Mvpn {
         if let Some(fault) = &self.join_fault {
             faults.push(fault.to_string());
         }
+        faults.extend(self.mpls.unresolved_neighbors().map(|fault| fault.to_string()));
         MvpnStatus {
             router_id: self.settings.identity.router_id,
             faults,
@@ -50,6 +51,7 @@ impl Mvpn {
             refused_connections: self.sessions.refused,
             dropped: self.core.meters.read(),
             neighbors: self.logic.speaker.neighbors(),
+            mpls: self.logic.mpls().status(),
             vpns,
         }
     }

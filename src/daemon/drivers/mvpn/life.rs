@@ -48,6 +48,7 @@ impl Driver for MvpnDriver {
         let mvpn = self
             .running
             .get_or_insert_with(|| Mvpn::new(now, bgp, config, &self.exchanges));
+        mvpn.logic.configure_mpls(now, &config.mpls);
         let of_core = config
             .pim
             .iter()

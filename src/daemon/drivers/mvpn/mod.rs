@@ -5,13 +5,14 @@ mod error;
 mod hairpin;
 mod inspect;
 mod life;
+mod mpls;
 mod routes;
 mod sessions;
 mod site;
 mod site_pim;
+mod speaker;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Context;
 use std::time::Duration;
@@ -24,22 +25,22 @@ use tracing::warn;
 use self::core::Core;
 use self::error::Error;
 pub use self::life::MvpnDriver;
+use self::mpls::MplsDriver;
 use self::sessions::Sessions;
 use self::site::Site;
 use self::site_pim::SitePim;
-use crate::bgp;
+use crate::bgp::Speaker;
+use crate::built;
 use crate::daemon::drivers::exchange::Exchanges;
 use crate::daemon::drivers::proxy::ProxyDriver;
 use crate::daemon::drivers::{Ending, Fault};
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::{notify, watch};
-use crate::daemon::management::events;
 use crate::daemon::management::log::{RateLimit, Topic};
 use crate::datapath::{Ingress, VpnDevice};
 use crate::mvpn::{Action, ProviderEdge, SavedEdge, VpnId};
 use crate::proxy::Channel;
 use crate::state::TableId;
-use crate::state::event;
 use crate::time::{Time, earliest, fired};
 use crate::tunnel::TunnelBindings;
 
@@ -49,7 +50,8 @@ const REVIEW_INTERVAL: Duration = Duration::from_secs(2);
 pub struct Mvpn {
     logic: ProviderEdge,
     settings: Bgp,
-    sessions: Sessions,
+    sessions: Sessions<Speaker>,
+    mpls: MplsDriver,
     sites: BTreeMap<VpnId, Site>,
     exchanges: Exchanges,
     core: Core,
@@ -78,7 +80,8 @@ impl Mvpn {
         Self {
             logic,
             settings: bgp.clone(),
-            sessions: Sessions::default(),
+            sessions: Sessions::new(),
+            mpls: MplsDriver::new(),
             sites: BTreeMap::new(),
             exchanges: exchanges.clone(),
             core: Core::default(),
@@ -136,17 +139,32 @@ impl Mvpn {
         for action in self.logic.speaker.advance(now) {
             self.execute_bgp(now, action);
         }
+        if built::MPLS {
+            let logic = self.logic.mpls_mut();
+            logic.ldp.stop(now);
+            // RSVP's state is soft, and the next process goes on refreshing it.
+            if matches!(ending, Ending::Leave) {
+                logic.rsvp.stop();
+            }
+            let (_, messages) = self.mpls.advance(now, logic);
+            self.mpls.execute(now, messages, logic, &mut self.log);
+        }
     }
 
     /// Makes whatever device, socket or thread is missing. Returns what failed.
     pub fn follow_links(&mut self, now: Time, links: &Links, store: &mut Store) -> Vec<Fault> {
         self.faults.clear();
-        if let Err(error) = self.sessions.listen(&self.settings) {
+        if let Err(error) = self.listen_for_bgp() {
             self.faults.push(error);
         }
         self.review(now, links);
         if let Err(error) = self.provide_core(store) {
             self.faults.push(error);
+        }
+        if built::MPLS {
+            let family = Family::of(self.settings.identity.address);
+            self.faults
+                .extend(self.mpls.follow_links(now, self.logic.mpls_mut(), family, links, store));
         }
         self.provide_devices(links, store);
         self.unread.extend(self.sites.keys());
@@ -186,6 +204,9 @@ impl Mvpn {
     fn start_threads(&mut self) {
         if let Err(error) = self.core.start_receiving() {
             self.faults.push(error);
+        }
+        if built::MPLS {
+            self.faults.extend(self.mpls.start_receiving(&self.core).err());
         }
         let Some(sockets) = self.core.sockets() else { return };
         for site in self.sites.values_mut() {
@@ -238,6 +259,8 @@ impl Mvpn {
         self.core.table.store(Arc::new(Ingress {
             bindings: self.bindings.clone(),
             customer_links: Arc::clone(&self.customer_links),
+            dispositions: self.mpls.dispositions.clone(),
+            core_links: Arc::clone(&self.mpls.core_links),
             vpns,
         }));
     }
@@ -252,7 +275,8 @@ impl Mvpn {
                 sites_are_busy |= pim.poll(context, buffer, &site.meters, hear);
             }
         }
-        sessions_are_busy || routes_are_busy || sites_are_busy
+        let mpls_is_busy = built::MPLS && self.mpls.poll(context, now, self.logic.mpls_mut(), buffer);
+        sessions_are_busy || mpls_is_busy || routes_are_busy || sites_are_busy
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -268,7 +292,15 @@ impl Mvpn {
                 .flat_map(|site| site.pim.values())
                 .map(SitePim::deadline),
         );
-        earliest([self.logic.deadline(), self.review_at, read_at, resolve_at, of_pim])
+        let of_mpls = earliest([self.logic.mpls().deadline(), self.mpls.deadline()]);
+        earliest([
+            self.logic.deadline(),
+            self.review_at,
+            read_at,
+            resolve_at,
+            of_pim,
+            of_mpls,
+        ])
     }
 
     pub fn advance(&mut self, now: Time, links: &Links, proxy: &mut ProxyDriver, store: &mut Store) {
@@ -283,13 +315,24 @@ impl Mvpn {
 
         let bytes = |id, channel| routed_bytes(self.sites.get(&id), channel, proxy);
         let actions = self.logic.advance(now, &bytes);
+        // Before the flows move, so that none comes to a tunnel whose branches are not there yet.
+        let (changes, messages) = if built::MPLS {
+            self.mpls.advance(now, self.logic.mpls_mut())
+        } else {
+            Default::default()
+        };
         let changes_ingress = actions
             .iter()
             .any(|action| matches!(action, Action::Bind(_) | Action::Admit(..)));
         for action in actions {
             self.execute(now, action, proxy);
         }
-        if changes_ingress {
+        if changes.branches {
+            for site in self.sites.values() {
+                site.set_branches(&self.mpls.branches);
+            }
+        }
+        if changes_ingress || changes.dispositions {
             self.publish_ingress();
         }
         self.has_tables = true;
@@ -297,6 +340,9 @@ impl Mvpn {
         self.core.tell_pim(proxy);
         // Last, so that the data path is ready for the packets that our routes draw.
         self.sessions.write(&mut self.logic.speaker);
+        if built::MPLS {
+            self.mpls.execute(now, messages, self.logic.mpls_mut(), &mut self.log);
+        }
     }
 
     fn take_site_events(&mut self, proxy: &mut ProxyDriver) {
@@ -323,7 +369,8 @@ impl Mvpn {
                     site.admission = admission;
                 }
             }
-            Action::Replicate(id, table) => {
+            Action::Replicate(id, mut table) => {
+                table.branches.clone_from(&self.mpls.branches);
                 if let Some(site) = self.sites.get(&id) {
                     site.replicate(table);
                 }
@@ -358,31 +405,6 @@ impl Mvpn {
             Action::Bgp(action) => self.execute_bgp(now, action),
         }
     }
-
-    fn execute_bgp(&mut self, now: Time, action: bgp::Action) {
-        match action {
-            bgp::Action::Connect(id) => self.sessions.connect(id, &self.logic.speaker),
-            bgp::Action::Close(id, last) => self.sessions.close(id, &last),
-            bgp::Action::Tell(neighbor, notice) => {
-                let is_configured = self.logic.speaker.neighbor(neighbor).is_some();
-                publish_session_change(neighbor, &notice);
-                self.log.tell_of_session(now, neighbor, is_configured, notice);
-            }
-        }
-    }
-}
-
-fn publish_session_change(address: IpAddr, notice: &bgp::Notice) {
-    let reason = match notice {
-        bgp::Notice::Established => None,
-        bgp::Notice::Lost(reason) => Some(reason.as_str()),
-        bgp::Notice::Refused(_) | bgp::Notice::Irregular(_) | bgp::Notice::Malformed { .. } => return,
-    };
-    events::publish(&event::Event::Neighbor {
-        address,
-        is_up: reason.is_none(),
-        reason,
-    });
 }
 
 /// How much of a C-flow the kernel has routed in a site's VRF so far.

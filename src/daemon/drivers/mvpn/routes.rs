@@ -48,6 +48,7 @@ impl Mvpn {
         for (table, prefix) in changes {
             if core_tables.contains(&table) {
                 self.logic.on_core_route(prefix);
+                self.mpls.on_core_route(prefix);
             }
         }
         if overran {
@@ -61,6 +62,7 @@ impl Mvpn {
         for family in Family::BOTH {
             self.logic.on_core_route(IpNet::new_assert(family.unspecified(), 0));
         }
+        self.mpls.doubt_underlay();
     }
 
     pub(super) fn resolve_next_hops(&mut self) {

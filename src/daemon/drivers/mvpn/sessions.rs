@@ -1,4 +1,4 @@
-//! The TCP connections of the BGP speaker.
+//! The TCP connections of the BGP speaker, and those of LDP.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -7,27 +7,43 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use mcastd_config::{Bgp, Key};
+use mcastd_config::Key;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
 use super::error::Error;
-use crate::bgp::{ConnectionId, Speaker};
 use crate::daemon::kernel::BATCH;
 use crate::daemon::kernel::listen_tcp;
 use crate::daemon::kernel::syscall::set_md5_key;
 use crate::time::Time;
-use crate::wire::bgp::PORT;
 
 /// DSCP 48, network control, above the two bits of ECN.
-const TRAFFIC_CLASS: u32 = 48 << 2;
-/// Closing with unread input sends a reset, which may overtake our NOTIFICATION. So a neighbour gets time to read it.
+pub(super) const TRAFFIC_CLASS: u32 = 48 << 2;
+/// Closing with unread input sends a reset, which may overtake our last message. So a neighbour gets time to read it.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
 const MAX_CLOSING: usize = 32;
 /// Pieces of output for one neighbour before the others get their turn.
 const WRITES: usize = 4;
+
+/// The logic at our end of the connections.
+pub(super) trait Protocol {
+    type Id: Copy + Ord;
+    const PORT: u16;
+    /// If not the kernel's.
+    const HOP_LIMIT: Option<u32>;
+
+    /// Returns `None` if the connection is to be closed at once.
+    fn on_accepted(&mut self, now: Time, from: IpAddr) -> Option<Self::Id>;
+    fn on_connected(&mut self, now: Time, id: Self::Id);
+    fn on_closed(&mut self, now: Time, id: Self::Id, reason: String);
+    fn on_bytes(&mut self, now: Time, id: Self::Id, bytes: &[u8]);
+    fn output(&mut self, id: Self::Id) -> Vec<u8>;
+}
+
+/// Of the neighbours that have one.
+pub(super) type Keys = Vec<(IpAddr, Key)>;
 
 enum Connection {
     Connecting(Pin<Box<dyn Future<Output = Result<TcpStream, Error>>>>),
@@ -37,25 +53,28 @@ enum Connection {
 struct Listener {
     socket: TcpListener,
     local: IpAddr,
-    /// Of the neighbours that have one.
-    keys: Vec<(IpAddr, Key)>,
+    keys: Keys,
 }
 
-#[derive(Default)]
-pub(super) struct Sessions {
+pub(super) struct Sessions<P: Protocol> {
     listener: Option<Listener>,
-    connections: BTreeMap<ConnectionId, Connection>,
+    connections: BTreeMap<P::Id, Connection>,
     closing: JoinSet<()>,
     /// Connections from others than our neighbours, or from one that is held idle.
     pub refused: u64,
 }
 
-fn prepare(socket: &Socket, local: IpAddr, keys: &[(IpAddr, Key)]) -> io::Result<()> {
+fn prepare<P: Protocol>(socket: &Socket, local: IpAddr, keys: &[(IpAddr, Key)]) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     if local.is_ipv4() {
         socket.set_tos_v4(TRAFFIC_CLASS)?;
     } else {
         socket.set_tclass_v6(TRAFFIC_CLASS)?;
+    }
+    match P::HOP_LIMIT {
+        Some(limit) if local.is_ipv4() => socket.set_ttl_v4(limit)?,
+        Some(limit) => socket.set_unicast_hops_v6(limit)?,
+        None => {}
     }
     for (neighbor, key) in keys {
         set_md5_key(socket, *neighbor, key.expose()).map_err(|error| io::Error::other(Error::Md5(error)))?;
@@ -63,14 +82,14 @@ fn prepare(socket: &Socket, local: IpAddr, keys: &[(IpAddr, Key)]) -> io::Result
     Ok(())
 }
 
-async fn connect(local: IpAddr, neighbor: IpAddr, key: Option<Key>) -> Result<TcpStream, Error> {
+async fn connect<P: Protocol>(local: IpAddr, neighbor: IpAddr, key: Option<Key>) -> Result<TcpStream, Error> {
     let any_port = SocketAddr::new(local, 0);
     let socket = Socket::new(Domain::for_address(any_port), Type::STREAM.nonblocking(), None)?;
     let key = key.map(|key| (neighbor, key));
-    prepare(&socket, local, key.as_slice())?;
+    prepare::<P>(&socket, local, key.as_slice())?;
     socket.bind(&any_port.into()).map_err(Error::LocalAddress)?;
     let socket = TcpSocket::from_std_stream(socket.into());
-    Ok(socket.connect(SocketAddr::new(neighbor, PORT)).await?)
+    Ok(socket.connect(SocketAddr::new(neighbor, P::PORT)).await?)
 }
 
 /// Writes the last bytes, and reads until the neighbour closes too.
@@ -81,19 +100,22 @@ async fn finish(mut stream: TcpStream, unsent: Vec<u8>) -> io::Result<()> {
     Ok(())
 }
 
-impl Sessions {
-    /// Sessions that were accepted earlier keep their keys.
-    pub fn listen(&mut self, bgp: &Bgp) -> Result<(), Error> {
-        if !bgp.listen {
-            self.listener = None;
-            return Ok(());
+impl<P: Protocol + 'static> Sessions<P> {
+    pub fn new() -> Self {
+        Self {
+            listener: None,
+            connections: BTreeMap::new(),
+            closing: JoinSet::new(),
+            refused: 0,
         }
-        let local = bgp.identity.address;
-        let keys: Vec<_> = bgp
-            .neighbors
-            .iter()
-            .filter_map(|neighbor| Some((neighbor.address, neighbor.key.clone()?)))
-            .collect();
+    }
+
+    pub fn stop_listening(&mut self) {
+        self.listener = None;
+    }
+
+    /// Sessions that were accepted earlier keep their keys.
+    pub fn listen(&mut self, local: IpAddr, keys: Keys) -> io::Result<()> {
         if self
             .listener
             .as_ref()
@@ -103,19 +125,19 @@ impl Sessions {
         }
         // The old one has to give up the port first.
         self.listener = None;
-        let socket = listen_tcp(SocketAddr::new(local, PORT), |socket| prepare(socket, local, &keys))
-            .map_err(|error| Error::Listen { local, error })?;
+        let socket = listen_tcp(SocketAddr::new(local, P::PORT), |socket| {
+            prepare::<P>(socket, local, &keys)
+        })?;
         self.listener = Some(Listener { socket, local, keys });
         Ok(())
     }
 
-    pub fn connect(&mut self, id: ConnectionId, speaker: &Speaker) {
-        let key = speaker.neighbor(id.neighbor).and_then(|neighbor| neighbor.key.clone());
-        let attempt = connect(speaker.identity().address, id.neighbor, key);
+    pub fn connect(&mut self, id: P::Id, local: IpAddr, neighbor: IpAddr, key: Option<Key>) {
+        let attempt = connect::<P>(local, neighbor, key);
         self.connections.insert(id, Connection::Connecting(Box::pin(attempt)));
     }
 
-    pub fn close(&mut self, id: ConnectionId, last: &[u8]) {
+    pub fn close(&mut self, id: P::Id, last: &[u8]) {
         let Some(Connection::Open { stream, mut unsent }) = self.connections.remove(&id) else {
             return;
         };
@@ -136,14 +158,14 @@ impl Sessions {
     }
 
     /// What is left in `unsent` makes [`Sessions::poll`] wait for room. An error shows when the stream is read.
-    pub fn write(&mut self, speaker: &mut Speaker) {
+    pub fn write(&mut self, logic: &mut P) {
         for (&id, connection) in &mut self.connections {
             let Connection::Open { stream, unsent } = connection else {
                 continue;
             };
             for round in 0..=WRITES {
                 if unsent.is_empty() {
-                    *unsent = speaker.output(id);
+                    *unsent = logic.output(id);
                 }
                 // The last round only fetches output, so that `poll` knows that there is more.
                 if round == WRITES || unsent.is_empty() {
@@ -155,14 +177,14 @@ impl Sessions {
         }
     }
 
-    pub fn poll(&mut self, context: &mut Context<'_>, now: Time, speaker: &mut Speaker, buffer: &mut [u8]) -> bool {
-        let mut busy = self.accept(context, now, speaker);
+    pub fn poll(&mut self, context: &mut Context<'_>, now: Time, logic: &mut P, buffer: &mut [u8]) -> bool {
+        let mut busy = self.accept(context, now, logic);
         let mut closed = Vec::new();
         for (&id, connection) in &mut self.connections {
-            match connection.poll(context, now, id, speaker, buffer) {
+            match connection.poll(context, now, id, logic, buffer) {
                 Ok(has_work) => busy |= has_work,
                 Err(error) => {
-                    speaker.on_closed(now, id, error.to_string());
+                    logic.on_closed(now, id, error.to_string());
                     closed.push(id);
                     busy = true;
                 }
@@ -175,7 +197,7 @@ impl Sessions {
     }
 
     /// Returns whether any connection came.
-    fn accept(&mut self, context: &mut Context<'_>, now: Time, speaker: &mut Speaker) -> bool {
+    fn accept(&mut self, context: &mut Context<'_>, now: Time, logic: &mut P) -> bool {
         let Some(listener) = &self.listener else {
             return false;
         };
@@ -187,7 +209,7 @@ impl Sessions {
             busy = true;
             // With `tcp_l3mdev_accept`, the listener also hears customers, whose connections are bound to their VRF.
             let is_from_core = matches!(SockRef::from(&stream).device_index_v4(), Ok(None));
-            if is_from_core && let Some(id) = speaker.on_accepted(now, from.ip()) {
+            if is_from_core && let Some(id) = logic.on_accepted(now, from.ip()) {
                 self.connections.insert(id, Connection::open(stream));
             } else {
                 self.refused += 1;
@@ -206,12 +228,12 @@ impl Connection {
     }
 
     /// Returns whether there is something to do.
-    fn poll(
+    fn poll<P: Protocol>(
         &mut self,
         context: &mut Context<'_>,
         now: Time,
-        id: ConnectionId,
-        speaker: &mut Speaker,
+        id: P::Id,
+        logic: &mut P,
         buffer: &mut [u8],
     ) -> Result<bool, Error> {
         match self {
@@ -220,7 +242,7 @@ impl Connection {
                     return Ok(false);
                 };
                 *self = Self::open(stream);
-                speaker.on_connected(now, id);
+                logic.on_connected(now, id);
                 Ok(true)
             }
             Self::Open { stream, unsent } => {
@@ -231,7 +253,7 @@ impl Connection {
                 if input.filled().is_empty() {
                     return Err(Error::ClosedByNeighbor);
                 }
-                speaker.on_bytes(now, id, input.filled());
+                logic.on_bytes(now, id, input.filled());
                 Ok(true)
             }
         }

@@ -16,7 +16,7 @@ use crate::daemon::kernel::device::Device;
 use crate::daemon::kernel::store::Store;
 use crate::daemon::kernel::sysctl;
 use crate::datapath::{Meters, Published, Replicator, Sockets};
-use crate::tunnel::{Admission, Replication};
+use crate::tunnel::{Admission, Branches, Replication};
 use crate::wire::ip::is_ipv6_link_local;
 
 /// The data path then decides what is too big, since it knows each tunnel.
@@ -69,6 +69,12 @@ impl Site {
     pub fn replicate(&self, mut table: Replication) {
         table.vrf = self.vrf.and_then(|vrf| NonZero::new(vrf.index));
         self.replication.store(Arc::new(table));
+    }
+
+    pub fn set_branches(&self, branches: &Branches) {
+        let mut table = Replication::clone(&self.replication.load());
+        table.branches.clone_from(branches);
+        self.replicate(table);
     }
 
     /// An absent VRF is waited for. `taken` has the tables of the other VPNs.

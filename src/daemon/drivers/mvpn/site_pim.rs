@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::task::Context;
 
 use libc::{BPF_JEQ, BPF_JGE};
-use mcastd_config::{Discovery, Family, VpnFamily};
+use mcastd_config::{Family, VpnFamily};
 use mcastd_netlink::Link;
 use tokio::io::unix::AsyncFd;
 
@@ -69,7 +69,7 @@ impl SitePim {
     }
 
     pub fn configure(&mut self, settings: &VpnFamily) {
-        self.has_mdt_joins = settings.discovery != Discovery::McastVpn;
+        self.has_mdt_joins = settings.discovery.has_mdt_joins();
     }
 
     /// `device` is the VPN's, if it is there.

@@ -7,7 +7,7 @@ mod syslog;
 use std::collections::HashMap;
 use std::io;
 use std::mem::{Discriminant, discriminant};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use mcastd_config::{Escaped, Family};
@@ -82,6 +82,7 @@ pub enum Topic {
     RelayRefused(relay::Reason),
     Tunnel(Option<gateway::Fault>),
     Bgp(IpAddr, Discriminant<bgp::Notice>),
+    Ldp(Ipv4Addr, bool),
     Pim(pim::LinkId, Discriminant<pim::Notice>),
     Device,
     Netlink,
@@ -119,6 +120,17 @@ impl RateLimit {
                 let hex: String = message.iter().map(|byte| format!("{byte:02x}")).collect();
                 warn!(%neighbor, "{neighbor} sent an UPDATE with a fault in {attribute}; its routes count as withdrawn: {hex}");
             }
+        }
+    }
+
+    /// With the reason if it has ended.
+    pub fn tell_of_ldp_session(&mut self, now: Time, neighbor: Ipv4Addr, reason: Option<&str>) {
+        if !self.allows(now, Topic::Ldp(neighbor, reason.is_none())) {
+            return;
+        }
+        match reason {
+            None => info!(%neighbor, "the LDP session with {neighbor} is operational"),
+            Some(why) => warn!(%neighbor, "the LDP session with {neighbor} has ended: {why}"),
         }
     }
 

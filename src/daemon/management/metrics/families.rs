@@ -30,6 +30,9 @@ pub fn render(status: &Status) -> String {
     {
         bgp(&mut registry, mvpn);
         vpns(&mut registry, mvpn);
+        if built::MPLS {
+            super::mpls::render(&mut registry, &mvpn.mpls);
+        }
     }
     if built::AMT || built::MVPN {
         tunnel_packets(&mut registry, status);

@@ -1,6 +1,7 @@
 //! The Prometheus endpoint.
 
 mod families;
+mod mpls;
 mod pim;
 mod registry;
 

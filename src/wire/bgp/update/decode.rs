@@ -6,15 +6,17 @@ use std::net::IpAddr;
 use mcastd_config::Family;
 
 use super::{
-    AS_PATH, CLUSTER_LIST, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR,
+    AS_PATH, BIER, CLUSTER_LIST, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR,
     IPV6_COMMUNITIES, LOCAL_PREF, MP_REACH_NLRI, MP_UNREACH_NLRI, MULTI_EXIT_DISC, NEXT_HOP, NO_EXPORT, OPTIONAL,
     ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL, TRANSITIVE, Update, specification,
 };
 use crate::wire::DecodeError;
 use crate::wire::bgp::nlri::sized_address;
-use crate::wire::bgp::prefix::{labelled_withdrawal, read_prefix};
-use crate::wire::bgp::{AfiSafi, Attributes, Destination, Nlri, Notification, Pmsi, Safi};
+use crate::wire::bgp::prefix::labelled_withdrawal;
+use crate::wire::bgp::{AfiSafi, Attributes, BierTlv, Destination, Nlri, Notification, Pmsi, Safi};
 use crate::wire::cursor::Cursor;
+
+const IPV4_UNICAST: AfiSafi = AfiSafi(Family::Ipv4, Safi::Unicast);
 
 /// A path attribute whose value has not been looked at.
 struct RawAttribute<'a> {
@@ -80,11 +82,18 @@ impl Update {
         let plain_withdrawals = sized_field(&mut body).map_err(|_| Notification::MALFORMED_ATTRIBUTE_LIST)?;
         let attribute_list = sized_field(&mut body).map_err(|_| Notification::MALFORMED_ATTRIBUTE_LIST)?;
         let plain_announcements = body;
-        check_plain_prefixes(plain_withdrawals)?;
-        check_plain_prefixes(plain_announcements)?;
 
         let mut reader = Reader::default();
+        let withdrawn = reader.read_plain_prefixes(plain_withdrawals)?;
+        let announced = reader.read_plain_prefixes(plain_announcements)?;
         reader.read_list(attribute_list)?;
+        reader.add_plain_routes(withdrawn, announced);
+        if [plain_withdrawals, attribute_list, plain_announcements]
+            .iter()
+            .all(Cursor::is_empty)
+        {
+            reader.update.end_of_rib = Some(IPV4_UNICAST);
+        }
         let attributes = reader.read_deferred(four_octet_as);
 
         let Reader {
@@ -130,6 +139,24 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
+    /// A field of RFC 4271 that has IPv4 unicast prefixes (section 5.3).
+    fn read_plain_prefixes(&mut self, list: Cursor<'_>) -> Result<Vec<Destination>, Notification> {
+        self.read_destinations(list, IPV4_UNICAST)
+            .map_err(|_| Notification::INVALID_NETWORK_FIELD)
+    }
+
+    /// Routes that have no next hop of their own, or that share the message with others, are taken as withdrawn.
+    fn add_plain_routes(&mut self, withdrawn: Vec<Destination>, destinations: Vec<Destination>) {
+        self.update.withdrawn.extend(withdrawn);
+        let next_hop = self.deferred.iter().find(|attribute| attribute.kind == NEXT_HOP);
+        match next_hop.map(|attribute| sized_address(attribute.value)) {
+            Some(Ok(next_hop)) if self.reach.is_none() && !destinations.is_empty() => {
+                self.reach = Some(Reach { next_hop, destinations });
+            }
+            _ => self.update.withdrawn.extend(destinations),
+        }
+    }
+
     fn read_list(&mut self, mut list: Cursor<'a>) -> Result<(), Notification> {
         while !list.is_empty() {
             let Ok(attribute) = RawAttribute::read(&mut list) else {
@@ -259,14 +286,6 @@ fn sized_field<'a>(body: &mut Cursor<'a>) -> Result<Cursor<'a>, DecodeError> {
     body.take(length.into()).map(Cursor)
 }
 
-/// IPv4 unicast is never negotiated, so its fields are only checked (section 5.3).
-fn check_plain_prefixes(mut list: Cursor<'_>) -> Result<(), Notification> {
-    while let Ok(bits) = list.u8() {
-        read_prefix(&mut list, Family::Ipv4, bits).map_err(|_| Notification::INVALID_NETWORK_FIELD)?;
-    }
-    Ok(())
-}
-
 /// `None` for one that we do not speak.
 fn read_family(value: &mut Cursor<'_>) -> Result<Option<AfiSafi>, DecodeError> {
     let afi = value.u16()?;
@@ -307,6 +326,7 @@ fn read_attribute(attributes: &mut Attributes, kind: u8, value: &[u8], four_octe
         CONNECTOR if value.starts_with(&IPV4_CONNECTOR) && matches!(value.len(), 6 | 14) => {
             attributes.connector = value.last_chunk::<4>().map(|&octets| octets.into());
         }
+        BIER => attributes.bier = BierTlv::decode_all(value, attributes.next_hop).unwrap_or_default(),
         CLUSTER_LIST => {
             let _cluster_ids = elements::<4>(value)?;
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use mcastd_config::Family;
 
 use super::{
-    AS_PATH, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR, IPV6_COMMUNITIES,
+    AS_PATH, BIER, COMMUNITIES, CONNECTOR, EXTENDED_COMMUNITIES, EXTENDED_LENGTH, IPV4_CONNECTOR, IPV6_COMMUNITIES,
     LOCAL_PREF, MP_REACH_NLRI, MP_UNREACH_NLRI, NO_EXPORT, OPTIONAL, ORIGIN, ORIGINATOR_ID, PMSI_TUNNEL, specification,
 };
 use crate::wire::bgp::{
@@ -43,6 +43,9 @@ fn put_batch(stream: &mut Vec<u8>, attributes: Option<&Attributes>, batch: &[Des
 
 /// A withdrawal of nothing (RFC 4724 section 2).
 pub fn put_end_of_rib(stream: &mut Vec<u8>, family: AfiSafi) {
+    if family == AfiSafi(Family::Ipv4, Safi::Unicast) {
+        return put_message(stream, UPDATE, &[0; 4]);
+    }
     put_routes(stream, family, None, false, &[], Nlri::put);
 }
 
@@ -95,7 +98,7 @@ fn put_update(stream: &mut Vec<u8>, kind: u8, routes: &[u8], other_attributes: &
 /// With its length.
 fn put_next_hop(value: &mut Vec<u8>, next_hop: IpAddr, AfiSafi(family, safi): AfiSafi) {
     let mut field = Vec::new();
-    if matches!(safi, Safi::McastVpn | Safi::Mdt | Safi::RouteTarget) {
+    if matches!(safi, Safi::Unicast | Safi::McastVpn | Safi::Mdt | Safi::RouteTarget) {
         field.put_address(next_hop);
     } else {
         field.extend(ZERO_RD);
@@ -132,6 +135,13 @@ fn encode_attributes(attributes: &Attributes, in_leaf: bool) -> Vec<u8> {
     }
     if !communities.ipv6.is_empty() {
         put_attribute(&mut list, IPV6_COMMUNITIES, &communities.ipv6);
+    }
+    if !attributes.bier.is_empty() {
+        let mut value = Vec::new();
+        for tlv in &attributes.bier {
+            tlv.put(&mut value);
+        }
+        put_attribute(&mut list, BIER, &value);
     }
     list
 }

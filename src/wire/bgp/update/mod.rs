@@ -29,6 +29,7 @@ const EXTENDED_COMMUNITIES: u8 = 16;
 const CONNECTOR: u8 = 20;
 const PMSI_TUNNEL: u8 = 22;
 const IPV6_COMMUNITIES: u8 = 25;
+const BIER: u8 = 41;
 
 const IPV4_CONNECTOR: [u8; 2] = [0, 1];
 const NO_EXPORT: [u8; 4] = [0xff, 0xff, 0xff, 0x01];
@@ -73,6 +74,7 @@ fn specification(kind: u8) -> Option<Specification> {
         CONNECTOR => ("CONNECTOR", OPTIONAL | TRANSITIVE),
         PMSI_TUNNEL => ("PMSI_TUNNEL", OPTIONAL | TRANSITIVE),
         IPV6_COMMUNITIES => ("IPV6_EXTENDED_COMMUNITIES", OPTIONAL | TRANSITIVE),
+        BIER => ("BIER", OPTIONAL | TRANSITIVE),
         _ => return None,
     };
     Some(Specification { name, flags })
