@@ -22,7 +22,7 @@ RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test frr-test demo soak fuzz toolchain
+.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
 .PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -78,7 +78,7 @@ vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
 vm-test: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
 vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: --skip frr:: $(ONLY)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: --skip frr:: --skip freertr:: $(ONLY)
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
 # The skipped scenario needs tshark, which the guests lack.
@@ -113,6 +113,11 @@ ansible-test: release $(PEERS)/ansible/bin/ansible-playbook
 frr-test: release
 	scripts/need-packages $(VM_TEST_PACKAGES) frr
 	cargo test $(IN_VM) --test pim -- --include-ignored --test-threads 3 frr::$(ONLY)
+
+# Apart, since freeRtr is in no package. MCASTD_FREERTR names the folder of its compiled classes.
+freertr-test: release
+	scripts/need-packages $(VM_TEST_PACKAGES) default-jre-headless
+	VM_TIMEOUT=1800 cargo test $(IN_VM) --test mvpn -- --include-ignored --test-threads 2 --nocapture freertr::$(ONLY)
 
 # Unoptimised, which is built several times sooner.
 $(RELEASED)/built: | toolchain

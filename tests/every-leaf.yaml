@@ -336,4 +336,5 @@ network-instances:
           unicast: *unicast
           multicast:
             <<: *instance
+            rpt-prune-delay: 0
             mvpn-ipmsi-tunnel-ipv6: {tunnel-type: mldp-mp2mp, mp2mp-root: 192.0.2.9, mp2mp-lsp-id: 9}

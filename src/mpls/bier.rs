@@ -168,7 +168,7 @@ impl Bier {
             for &(given, next_hop) in tlv.encapsulations.iter().filter(|(given, _)| given.length == length) {
                 let owner = next_hop.unwrap_or(bfer.prefix);
                 // A router in between would take the labels for its own, and we have no tunnel past it.
-                let adjacent = next_hops(owner).filter(|hop| hop.address == owner || speaker == owner);
+                let adjacent = next_hops(owner).filter(|hop| hop.address == owner || hop.address == speaker);
                 neighbors.extend(adjacent.map(|hop| (hop, given)));
             }
         }

@@ -43,10 +43,12 @@ pub trait Underlay {
     fn hardware_address(&self, neighbor: NextHop) -> Option<[u8; 6]>;
 }
 
-/// An Ethernet link that runs, outside every VRF.
+/// An Ethernet link outside every VRF.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CoreLink {
     pub index: u32,
+    /// Without a carrier, its neighbours and their labels are kept until they time out, since they may not notice.
+    pub is_running: bool,
     pub mtu: u16,
     /// Of the core's family, and link-local ones last.
     pub addresses: Vec<IpAddr>,

@@ -17,8 +17,12 @@ const MAX_BIDIRECTIONAL_TREES: usize = 8;
 
 /// Section 9.1: the bindings of the other members' inclusive tunnels, and our Intra-AS I-PMSI A-D route.
 pub(super) fn auto_discovery(vrf: &Vrf) -> Vec<Resource> {
-    // Without A-D routes, no route target keeps the former owner of a group out.
-    if !vrf.is_attached || (vrf.has_mdt_joins() && vrf.setup.is_quarantined) {
+    // No route target keeps the former owner out of a group without A-D routes, or out of a common LSP.
+    let has_common_lsp = vrf
+        .settings()
+        .inclusive
+        .is_some_and(|tunnel| tunnel.tree.common_lsp.is_some());
+    if !vrf.is_attached || ((vrf.has_mdt_joins() || has_common_lsp) && vrf.setup.is_quarantined) {
         return Vec::new();
     }
     if vrf.settings().discovery == Discovery::None {

@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use mcastd_config::{Signaling, Tracking};
+use mcastd_config::{Signaling, Tracking, TunnelType};
 
 use super::bindings::{Binding, Bindings};
 use super::imported::UpstreamPe;
@@ -47,8 +47,12 @@ pub(super) fn listen(
         .tunnels_of(channel)
         .filter(|route| route.root != upstream.import.pe)
     {
-        if let Some(pmsi) = vrf.routes.selective(route).and_then(|(_, attributes)| attributes.pmsi)
-            && let Tunnel::Bidir { group, .. } = pmsi.tunnel
+        let Some(pmsi) = vrf.routes.selective(route).and_then(|(_, attributes)| attributes.pmsi) else {
+            continue;
+        };
+        if is_mp2mp(pmsi) {
+            resources.extend(vrf.tree_binding(pmsi, route.root, route.rd).map(selective));
+        } else if let Tunnel::Bidir { group, .. } = pmsi.tunnel
             && pmsi.label == 0
             && vrf.group_binding(pmsi, route.root, route.rd).is_some()
         {
@@ -56,6 +60,23 @@ pub(super) fn listen(
         }
     }
     pmsi
+}
+
+fn is_mp2mp(pmsi: Pmsi) -> bool {
+    pmsi.tunnel.kind() == Some(TunnelType::MldpMp2mp)
+}
+
+/// A PE's attributes for these selectors, and then that of its inclusive tunnel.
+fn attributes_of(vrf: &Vrf, selectors: &[Selector], upstream: UpstreamPe) -> impl Iterator<Item = Pmsi> {
+    let (root, rd) = (upstream.import.pe, upstream.rd);
+    let of_selector = move |&selector| vrf.routes.selective(SelectiveRoute { root, selector, rd })?.1.pmsi;
+    let inclusive = vrf.routes.member(root).and_then(|member| member.pmsi);
+    selectors.iter().filter_map(of_selector).chain(inclusive)
+}
+
+/// Whether the flow may come from this PE on a tunnel that does not tell who has sent it.
+pub(super) fn hides_sender(vrf: &Vrf, channel: Channel, upstream: UpstreamPe) -> bool {
+    attributes_of(vrf, &vrf.selectors(channel), upstream).any(is_mp2mp)
 }
 
 /// Joins the LSP that names the flow, which stands for a selective tunnel (RFC 7246 section 2).
@@ -162,10 +183,11 @@ fn answer_spmsi_routes(
                 return ExpectedPmsi::Unusable;
             };
             resources.push(selective(binding));
-            // RFC 8556 section 3.
-            if let Tunnel::Bier(bfir) = pmsi.tunnel {
-                way_to_us = vrf.own_bfr(bfir.sub_domain).map(|bfer| (0, Tunnel::Bier(bfer)));
-            }
+        }
+        // RFC 8556 sections 2.2.1 and 3. The match for reception is this route, or a later one.
+        let mut tunnels = attributes_of(vrf, selectors, upstream).map(|pmsi| pmsi.tunnel);
+        if let Some(Tunnel::Bier(bfir)) = tunnels.find(|&tunnel| tunnel != Tunnel::NoInformation) {
+            way_to_us = vrf.own_bfr(bfir.sub_domain).map(|bfer| (0, Tunnel::Bier(bfer)));
         }
 
         let per_flow = pmsi.tracking == Tracking::PerFlow && selector != exact;

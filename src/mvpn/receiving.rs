@@ -10,7 +10,7 @@ use mcastd_config::Signaling;
 use super::effects::{Effects, Owner};
 use super::flows::{Flows, recount};
 use super::imported::UpstreamPe;
-use super::joining::{ExpectedPmsi, c_multicast_route, join_in_band, listen};
+use super::joining::{ExpectedPmsi, c_multicast_route, hides_sender, join_in_band, listen};
 use super::shared_receiving::SharedTrees;
 use super::vrf::{Umh, Vrf};
 use crate::membership::{FilterMode, SourceSet};
@@ -238,7 +238,8 @@ impl Receiving {
         }
         flow.overlap = old
             .and_then(|old| old.overlap_with(upstream, effects.now))
-            .filter(|overlap| vrf.leads_to(channel.source, overlap.former));
+            .filter(|overlap| vrf.leads_to(channel.source, overlap.former))
+            .filter(|overlap| !hides_sender(vrf, channel, overlap.former) && !hides_sender(vrf, channel, upstream));
         flow.join_at(vrf, channel, upstream, self.shared.upstream(channel.group), effects);
         self.joined += 1;
         Some(flow)

@@ -25,7 +25,8 @@ pub(super) struct SpmsiRequest {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct OwnTunnel {
     item: TunnelType,
-    #[serde(default)]
+    /// 0 in a form that was saved without it.
+    #[serde(default, skip_serializing_if = "is_zero")]
     serial: u16,
     pub pmsi: Pmsi,
     /// Runs until the leaves have had time to join.
@@ -285,4 +286,8 @@ fn nth_of_pool(pool: IpNet, index: u32) -> IpAddr {
         IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() | index).into(),
         IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits() | u128::from(index)).into(),
     }
+}
+
+fn is_zero(serial: &u16) -> bool {
+    *serial == 0
 }

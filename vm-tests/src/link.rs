@@ -127,6 +127,20 @@ impl Link {
         self.injector()(packet);
     }
 
+    /// Sends an MPLS frame to the other end of a cable.
+    pub fn inject_labelled(&self, far_end: &Self, frame: &[u8]) {
+        let shown = far_end.host.run("ip", &["-json", "link", "show", "dev", &far_end.name]);
+        let shown: serde_json::Value = serde_json::from_str(&shown).unwrap();
+        let octets = shown[0]["address"].as_str().unwrap().split(':');
+        let mac: Vec<_> = octets.map(|octet| u8::from_str_radix(octet, 16).unwrap()).collect();
+        let target = syscall::link_address(self.index(), libc::ETH_P_MPLS_UC as u16, mac.try_into().unwrap());
+        let socket = self
+            .host
+            .inside(|| Socket::new(Domain::PACKET, Type::DGRAM, None))
+            .unwrap();
+        sendto(socket.as_raw_fd(), frame, &target, MsgFlags::empty()).unwrap();
+    }
+
     /// [`Link::inject`] for many packets: closing a packet socket takes the kernel milliseconds.
     pub fn injector(&self) -> impl Fn(&[u8]) + Send + use<> {
         let socket = self

@@ -22,12 +22,15 @@ pub(crate) const BUFFER_BYTES: usize = 64 << 20;
 pub struct Tap {
     capture: Rc<RefCell<Capture>>,
     start: usize,
+    labelled_start: usize,
 }
 
 struct Capture {
     socket: Socket,
     buffer: Vec<u8>,
     packets: Vec<Packet>,
+    /// Each from its label stack on.
+    labelled: Vec<Vec<u8>>,
 }
 
 impl Capture {
@@ -53,6 +56,11 @@ impl Capture {
                 let packet = Packet::parse(&self.buffer[..length], time.into()).expect("the packet is whole");
                 self.packets.push(packet);
             }
+            if i32::from(u16::from_be(origin.protocol())) == libc::ETH_P_MPLS_UC
+                && origin.pkttype() != libc::PACKET_OUTGOING
+            {
+                self.labelled.push(self.buffer[..length].to_vec());
+            }
         }
     }
 }
@@ -71,8 +79,10 @@ impl Tap {
                 socket,
                 buffer: vec![0; 1 << 16],
                 packets: vec![],
+                labelled: vec![],
             })),
             start: 0,
+            labelled_start: 0,
         }
     }
 
@@ -83,6 +93,7 @@ impl Tap {
         Self {
             capture: self.capture.clone(),
             start: capture.packets.len(),
+            labelled_start: capture.labelled.len(),
         }
     }
 
@@ -95,6 +106,13 @@ impl Tap {
 
     pub fn packets(&self, wanted: impl Fn(&Packet) -> bool) -> Vec<Packet> {
         self.collect(|packet| wanted(packet).then(|| packet.clone()))
+    }
+
+    /// The MPLS frames, without their Ethernet headers.
+    pub fn labelled_frames(&self) -> Vec<Vec<u8>> {
+        let mut capture = self.capture.borrow_mut();
+        capture.catch_up();
+        capture.labelled[self.labelled_start..].to_vec()
     }
 
     /// The numbers of the stream's datagrams.

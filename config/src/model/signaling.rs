@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::pmsi::Wildcard;
+use super::pmsi::{TunnelType, Wildcard};
 use super::vpn_family::VpnFamily;
 use crate::Family;
 use crate::load::leaf::OneOf;
@@ -129,6 +129,14 @@ impl VpnFamily {
                 multicast.conflict(
                     "rpt-spt-mode",
                     "a sender site needs an inclusive tunnel for its shared trees",
+                );
+            }
+            Signaling::RptSpt { prune_delay }
+                if !prune_delay.is_zero() && self.has_tunnel_of(TunnelType::MldpMp2mp) =>
+            {
+                multicast.warn(
+                    "rpt-spt-mode",
+                    "on `mldp-mp2mp`, a new source's flow comes twice for `rpt-prune-delay`; set that to 0",
                 );
             }
             Signaling::SptOnly | Signaling::RptSpt { .. } | Signaling::MldpInBand => {}

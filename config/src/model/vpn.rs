@@ -202,6 +202,12 @@ impl Vpn {
             families,
         };
         vpn.check_distinct(l3vpn, others);
+        if bgp.is_some_and(|bgp| vpn.common_lsps().iter().any(|&(root, _)| root == bgp.identity.address)) {
+            l3vpn.warn(
+                "",
+                "this PE passes nothing on between the other PEs of its LSP; make a P router the `mp2mp-root`",
+            );
+        }
         Some(vpn)
     }
 

@@ -175,7 +175,7 @@ impl VpnFamily {
         groups
     }
 
-    fn has_tunnel_of(&self, kind: TunnelType) -> bool {
+    pub(super) fn has_tunnel_of(&self, kind: TunnelType) -> bool {
         self.inclusive.is_some_and(|tunnel| tunnel.kind == kind)
             || self.selective.items.iter().any(|item| item.kind == kind)
     }

@@ -3,6 +3,7 @@
 mod amt;
 mod errors;
 mod forms;
+mod mpls;
 mod mvpn;
 mod pim;
 mod restconf;

@@ -1,30 +1,30 @@
 use super::*;
 
 const BGP: &str = "as: 65000, local-address: 192.0.2.1";
-const ON: &str = "signaling-mode: bgp, auto-discovery-mode: bgp";
+pub const ON: &str = "signaling-mode: bgp, auto-discovery-mode: bgp";
 
 fn bgp(leaves: &str) -> String {
     format!("routing: {{control-plane-protocols: {{bgp: {{{leaves}}}}}}}\n")
 }
 
-fn instance(name: &str, rd: &str, multicast: &str) -> String {
+pub fn instance(name: &str, rd: &str, multicast: &str) -> String {
     let targets = "unicast: {vpn-targets: {vpn-target: [{route-target: '0:65000:1', route-target-type: both}]}}";
     format!("{{name: {name}, l3vpn: {{rd: '{rd}', ipv4: {{{targets}, multicast: {{{multicast}}}}}}}}}")
 }
 
-fn instances(entries: &[String]) -> String {
+pub fn instances(entries: &[String]) -> String {
     bgp(BGP) + &format!("network-instances: {{network-instance: [{}]}}", entries.join(", "))
 }
 
-fn red(multicast: &str) -> String {
+pub fn red(multicast: &str) -> String {
     instances(&[instance("red", "0:65000:1", multicast)])
 }
 
-fn inclusive(leaves: &str) -> String {
+pub fn inclusive(leaves: &str) -> String {
     red(&format!("{ON}, mvpn-ipmsi-tunnel-ipv4: {{{leaves}}}"))
 }
 
-fn selective(leaves: &str) -> String {
+pub fn selective(leaves: &str) -> String {
     red(&format!(
         "{ON}, mvpn-spmsi-tunnels-ipv4: {{mvpn-spmsi-tunnel-ipv4: [{{{leaves}}}]}}"
     ))
@@ -115,17 +115,7 @@ fn pim_signalling_makes_a_link_of_the_device_and_refuses_what_cannot_work() {
 }
 
 #[test]
-fn what_is_not_implemented_is_refused_by_name() {
-    assert_refused(&red("signaling-mode: mldp-in-band"), "`mldp-in-band` is not supported");
-    for kind in ["rsvp-te-p2mp", "mldp-p2mp", "mldp-mp2mp", "bier"] {
-        for text in [inclusive, selective].map(|tunnel| tunnel(&format!("tunnel-type: {kind}"))) {
-            assert_refused(&text, &format!("`{kind}` is not supported"));
-        }
-    }
-    assert_refused(
-        &red("ecmp-load-balance-mode: source"),
-        "`ecmp-load-balance-mode` is not supported",
-    );
+fn state_is_refused() {
     assert_refused(&inclusive("tunnel-role: root"), "read-only");
 }
 
@@ -142,7 +132,10 @@ fn what_cannot_work_is_refused() {
     ];
     for (text, expected) in [
         (bgp("as: 23456, local-address: 192.0.2.1"), "reserved"),
-        (red("signaling-mode: bpg"), "expected bgp or pim or none, found"),
+        (
+            red("signaling-mode: bpg"),
+            "expected one of bgp, pim, mldp-in-band, none, found",
+        ),
         (
             red(ON).replace(
                 "bgp: {",

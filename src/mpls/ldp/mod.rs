@@ -24,6 +24,8 @@ pub struct Ldp {
     /// That of our own trees.
     root: IpAddr,
     links: BTreeMap<u32, HelloTimer>,
+    /// Those of them that run.
+    running: BTreeSet<u32>,
     /// All that a neighbour's routes may have as their next hop.
     addresses: BTreeSet<IpAddr>,
     peers: BTreeMap<LdpId, Peer>,
@@ -51,6 +53,7 @@ impl Ldp {
             settings: idle(root),
             root,
             links: BTreeMap::new(),
+            running: BTreeSet::new(),
             addresses: BTreeSet::new(),
             peers: BTreeMap::new(),
             trees: Trees::default(),
@@ -77,8 +80,14 @@ impl Ldp {
         }
 
         let links = links_named(&self.settings.interfaces, links);
+        let running = links.values().filter(|link| link.is_running).map(|link| link.index);
+        let were_running = std::mem::replace(&mut self.running, running.collect());
+        // The others say Hello at once.
         self.links
-            .retain(|index, _| links.contains_key(index) && old == self.settings);
+            .retain(|index, _| links.contains_key(index) && were_running.contains(index) && old == self.settings);
+        if were_running != self.running {
+            self.trees.mark_all();
+        }
         for &index in links.keys() {
             self.links.entry(index).or_insert_with(|| HelloTimer::new(now));
         }
@@ -125,6 +134,11 @@ impl Ldp {
     fn forget(&mut self, now: Time, id: LdpId, code: StatusCode) {
         self.end_session(now, id, &code.into());
         self.peers.remove(&id);
+    }
+
+    /// Whether a Hello has come with this transport address.
+    pub fn has_heard(&self, address: IpAddr) -> bool {
+        self.peers.values().any(|peer| peer.transport_address == address)
     }
 
     /// Returns `None` if the connection is to be closed at once.

@@ -1,6 +1,6 @@
 //! Another LSR: its Hello adjacencies, and when a session with it is tried (sections 2.5.3 and 2.5.5).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -58,9 +58,9 @@ impl Peer {
             .filter(|session| session.state == State::Operational)
     }
 
-    /// Where its labelled frames go, if they may take any link.
-    pub fn first_hop(&self) -> Option<NextHop> {
-        let (&link, adjacency) = self.adjacencies.first_key_value()?;
+    /// Where its labelled frames go, if they may take any of these links.
+    pub fn first_hop(&self, links: &BTreeSet<u32>) -> Option<NextHop> {
+        let (&link, adjacency) = self.adjacencies.iter().find(|(link, _)| links.contains(link))?;
         let address = adjacency.address;
         Some(NextHop { link, address })
     }

@@ -195,7 +195,7 @@ impl Ldp {
     pub(in crate::mpls) fn next_labels(&self, fec: Fec) -> BTreeSet<(NextHop, u32)> {
         let mut labels = BTreeSet::new();
         for (id, downstream) in self.trees.rooted.get(&fec).into_iter().flatten() {
-            let hop = self.peers.get(id).and_then(|peer| peer.first_hop());
+            let hop = self.peers.get(id).and_then(|peer| peer.first_hop(&self.running));
             labels.extend(hop.map(|hop| (hop, downstream.label)));
         }
         if let Some(Leaf {
@@ -329,6 +329,8 @@ impl Ldp {
         };
         let upstream = match (old, wanted) {
             (Some(old), Ok((peer, hop))) if old.peer == peer => Ok(Upstream { hop, ..old }),
+            // Routes converge before LDP does, and through a leaf nothing can loop.
+            (Some(old), Err(TreeFault::NoSession)) if self.running.contains(&old.hop.link) => Ok(old),
             _ => {
                 if let Some(old) = old {
                     self.leave_upstream(fec, old, effects);

@@ -64,6 +64,12 @@ impl Branch {
         earliest([self.send_at, self.retire_at, expiry])
     }
 
+    fn lose_reservation(&mut self, now: Time) {
+        if self.reservation.take().is_some() {
+            self.send_at = Some(now + self.retry);
+        }
+    }
+
     fn has_failed(&self) -> bool {
         self.references > 0 && self.reservation.is_none()
     }
@@ -195,9 +201,11 @@ impl Heads {
         }
     }
 
-    pub fn tear_all(&mut self, node: &mut Node) {
+    pub fn tear_on(&mut self, is_gone: &dyn Fn(u32) -> bool, node: &mut Node) {
         for key in self.keys() {
-            self.tear(key, node);
+            if self.branches[&key].hop.is_some_and(|hop| is_gone(hop.link)) {
+                self.tear(key, node);
+            }
         }
     }
 
@@ -219,16 +227,20 @@ impl Heads {
                     branch.retry = FIRST_RETRY;
                 }),
                 // Penultimate hop popping would leave nothing to tell the tunnel by.
-                (Kind::Resv, ..) => node.counters.malformed += 1,
-                // A PathErr changes no state (RFC 2205 section 3.1.7).
+                (Kind::Resv, ..) => self.edit(key, |branch| {
+                    let refusal = |hop: NextHop| ErrorSpec::routing_problem(hop.address, ErrorSpec::UNACCEPTABLE_LABEL);
+                    branch.error = branch.hop.map(refusal);
+                }),
+                // RFC 4875 section 11.3.
+                (Kind::PathErr, _, Some(error)) if error.has_removed_state => self.edit(key, |branch| {
+                    branch.error = Some(error);
+                    branch.lose_reservation(now);
+                }),
+                // Any other changes no state (RFC 2205 section 3.1.7).
                 (Kind::PathErr, _, Some(error)) if !error.is_notice() => {
                     self.edit(key, |branch| branch.error = Some(error));
                 }
-                (Kind::ResvTear, ..) => self.edit(key, |branch| {
-                    if branch.reservation.take().is_some() {
-                        branch.send_at = Some(now + branch.retry);
-                    }
-                }),
+                (Kind::ResvTear, ..) => self.edit(key, |branch| branch.lose_reservation(now)),
                 _ => {}
             }
         }
@@ -341,13 +353,22 @@ impl Heads {
         hops
     }
 
-    /// Of equal paths it takes the first, so that the sub-LSPs of a tunnel do not part and merge again.
+    /// Of equal paths it keeps its own, or takes one of the tunnel's, so that sub-LSPs do not part and merge again.
+    /// Without any, a reservation stands until it times out, since the neighbour may not notice a short outage.
     fn route(&self, key: Key, node: &Node, underlay: &dyn Underlay) -> Option<NextHop> {
         let first = self.explicit_route(key, node).first()?.address;
-        underlay
-            .next_hops(first)
-            .into_iter()
-            .find(|hop| node.links.contains_key(&hop.link))
+        let branch = self.branches.get(&key)?;
+        let mut hops = underlay.next_hops(first);
+        hops.retain(|hop| node.links.contains_key(&hop.link));
+        match hops[..] {
+            [] => branch.reservation.and(branch.hop),
+            [only] => Some(only),
+            [any, ..] => {
+                let of_tunnel = self.branches_of(key.0).filter_map(|(_, other)| other.hop);
+                let mut used = branch.hop.into_iter().chain(of_tunnel);
+                Some(used.find(|hop| hops.contains(hop)).unwrap_or(any))
+            }
+        }
     }
 
     /// A Path or a PathTear, if the sub-LSP has a next hop.
@@ -450,6 +471,10 @@ fn with_first_hop(hop: NextHop, mut route: Vec<ExplicitHop>) -> Vec<ExplicitHop>
     let is_named = route
         .first()
         .is_some_and(|first| !first.is_loose || first.address == hop.address);
+    // No subobject can name such a neighbour, and without any the Path follows the routes.
+    if !is_named && is_link_local(hop.address) && route.len() == 1 {
+        return Vec::new();
+    }
     if !is_named && !is_link_local(hop.address) {
         let first = ExplicitHop {
             address: hop.address,

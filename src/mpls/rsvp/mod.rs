@@ -125,16 +125,28 @@ impl Rsvp {
         let Some(settings) = settings else { return };
         self.node.refresh_interval = settings.refresh_interval;
         self.node.templates.clone_from(&settings.templates);
-        self.node.links = links_named(&settings.interfaces, links);
+        let links = links_named(&settings.interfaces, links);
+        self.tear_all_but_on(&links);
+        self.node.links = links;
         self.heads.refresh_all(now);
         self.tails.refresh_all(now);
     }
 
     /// Tears all down. Nothing more is sent until it is configured again.
     pub fn stop(&mut self) {
-        self.heads.tear_all(&mut self.node);
-        self.tails.tear_all(&mut self.node);
+        self.tear_all_but_on(&BTreeMap::new());
         self.node.links.clear();
+    }
+
+    fn tear_all_but_on(&mut self, links: &BTreeMap<u32, CoreLink>) {
+        let is_gone = |link| !links.contains_key(&link);
+        self.heads.tear_on(&is_gone, &mut self.node);
+        self.tails.tear_on(&is_gone, &mut self.node);
+    }
+
+    /// What it has to send so far, such as the teardown on a link that has left the configuration.
+    pub fn take_messages(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.node.actions)
     }
 
     /// Until each call has had its [`Rsvp::prune`], the leaf is signalled.

@@ -15,6 +15,8 @@ use crate::wire::rsvp::{Descriptor, ErrorSpec, Hop, Kind, Message, Sender, SubGr
 const MAX_PATH_STATES: usize = 1 << 16;
 /// Of one LSP. A router splits a Path only to fit its leaves in, and we are one leaf.
 const MAX_SUB_GROUPS: usize = 16;
+/// A head has two LSPs while it reroutes.
+const MAX_SHARERS: usize = 4;
 
 type Key = (Session, Sender, SubGroup);
 
@@ -84,7 +86,7 @@ fn refuse(key: Key, path: &PathState, leaves: Vec<IpAddr>, problem: u16, node: &
 }
 
 /// A Resv with its label, or a ResvTear without.
-fn reserve(key: Key, path: &PathState, label: Option<u32>, node: &mut Node) {
+fn reservation(key: Key, path: &PathState, label: Option<u32>, node: &Node) -> Message {
     let kind = if label.is_some() { Kind::Resv } else { Kind::ResvTear };
     let mut message = message_about(kind, key, path.traffic, vec![path.leaf]);
     message.hop = node.hop_on(path.link, path.previous_hop.handle);
@@ -96,10 +98,29 @@ fn reserve(key: Key, path: &PathState, label: Option<u32>, node: &mut Node) {
             .recorded_route
             .extend(path.records_route.then(|| node.address_on(path.link)));
     }
-    node.send(path.next_hop(), None, &message);
+    message
 }
 
 impl Tails {
+    /// The other LSPs of the tunnel that share a path's reservation (RFC 3209 section 4.6.4).
+    fn sharers(&self, (session, own, _): Key, path: &PathState) -> Vec<Descriptor> {
+        let tails = self.tunnels.get(&session).into_iter().flatten();
+        let others = tails.filter(|&(&sender, _)| sender != own && path.is_shared_explicit);
+        let describe = |(&sender, tail): (&Sender, &Tail)| {
+            let (&sub_group, shared) = tail
+                .paths
+                .iter()
+                .find(|(_, other)| other.next_hop() == path.next_hop())?;
+            Some(Descriptor {
+                sender,
+                sub_group,
+                label: Some(tail.label?),
+                leaves: vec![shared.leaf],
+            })
+        };
+        others.take(MAX_SHARERS).filter_map(describe).collect()
+    }
+
     fn tail(&mut self, (session, sender, _): Key) -> Option<&mut Tail> {
         self.tunnels.get_mut(&session)?.get_mut(&sender)
     }
@@ -208,9 +229,9 @@ impl Tails {
         }
     }
 
-    pub fn tear_all(&mut self, node: &mut Node) {
-        for (key, _, path) in self.all() {
-            reserve(key, &path, None, node);
+    pub fn tear_on(&mut self, is_gone: &dyn Fn(u32) -> bool, node: &mut Node) {
+        for (key, _, path) in self.all().into_iter().filter(|(.., path)| is_gone(path.link)) {
+            node.send(path.next_hop(), None, &reservation(key, &path, None, node));
             self.remove(key);
         }
     }
@@ -241,7 +262,7 @@ impl Tails {
         let Some(path) = tail.paths.get(&sub_group).cloned() else {
             return;
         };
-        if path.expires_at <= effects.now || !node.links.contains_key(&path.link) {
+        if path.expires_at <= effects.now {
             return self.remove(key);
         }
         tail.label = tail.label.or_else(|| effects.labels.allocate(Lsp::Rsvp(session)));
@@ -250,7 +271,9 @@ impl Tails {
             refuse(key, &path, vec![path.leaf], ErrorSpec::LABEL_ALLOCATION_FAILURE, node);
             return self.remove(key);
         }
-        reserve(key, &path, tail.label, node);
+        let mut message = reservation(key, &path, tail.label, node);
+        message.descriptors.extend(self.sharers(key, &path));
+        node.send(path.next_hop(), None, &message);
         let refresh_at = node.next_refresh(effects.now);
         self.insert(key, PathState { refresh_at, ..path });
     }

@@ -1,5 +1,6 @@
 //! Three PEs in a full mesh, in virtual time. Packets follow the tables that they publish.
 
+mod labelled;
 mod next_hops;
 mod pim;
 mod restart;
@@ -7,7 +8,6 @@ mod selective;
 mod shared_trees;
 mod viewers;
 
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use mcastd_config::Config;
@@ -15,10 +15,12 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::bgp::tests::wires::Wires;
+use crate::mpls::tests::lan::{Lan, core_links, hardware_address};
 use crate::testing::*;
 use crate::tunnel::{ProviderTunnelId, Verdict};
 use crate::wire::bgp::Nlri;
-use crate::wire::encapsulation::read_mpls;
+use crate::wire::encapsulation::read_gre;
+use crate::wire::mpls::read_last_label;
 
 const FOUR: Plan = Plan(Family::Ipv4);
 const REPLICATE: &str = "tunnel-type: ingress-replication";
@@ -68,12 +70,27 @@ fn sender(inclusive: &str) -> String {
 }
 
 fn configuration(n: u8, vpns: &[String]) -> Config {
+    let has_bier = vpns.iter().any(|vpn| vpn.contains("bier"));
     let neighbors: Vec<_> = (1..=3)
         .filter(|&other| other != n)
-        .map(|other| format!("{{address: {}}}", pe(other)))
+        .map(|other| format!("{{address: {}, bier: {has_bier}}}", pe(other)))
+        .collect();
+    let on_core = "interface: [{name: core}]";
+    let protocols = [
+        ("mldp", format!("ldp: {{{on_core}}},")),
+        ("rsvp", format!("rsvp-te: {{{on_core}}},")),
+        (
+            "bier",
+            format!("bier: {{{on_core}, sub-domain: [{{id: 0, bfr-id: {n}00}}]}},"),
+        ),
+    ];
+    let is_needed = |word| vpns.iter().any(|vpn| vpn.contains(word));
+    let protocols: String = protocols
+        .into_iter()
+        .filter_map(|(word, text)| is_needed(word).then_some(text))
         .collect();
     let text = format!(
-        "routing: {{control-plane-protocols: {{bgp: {{as: 1, local-address: {}, neighbor: [{}]}}}}}}\n\
+        "routing: {{control-plane-protocols: {{{protocols} bgp: {{as: 1, local-address: {}, neighbor: [{}]}}}}}}\n\
          network-instances: {{network-instance: [{}]}}",
         pe(n),
         neighbors.join(", "),
@@ -138,6 +155,7 @@ struct Network {
     now: Time,
     nodes: BTreeMap<u8, Node>,
     wires: Wires,
+    lan: Lan,
     random: fastrand::Rng,
     /// Each flow's rate in kbit/s, and its bytes so far.
     traffic: BTreeMap<Channel, (u64, u64)>,
@@ -156,6 +174,7 @@ impl Network {
             now: at(0),
             nodes: (1..=3).map(|n| (n, Node::new(n))).collect(),
             wires: Wires::default(),
+            lan: Lan::default(),
             random: fastrand::Rng::with_seed(seed),
             traffic: BTreeMap::new(),
             guarded: vec![],
@@ -180,6 +199,8 @@ impl Network {
         let config = configuration(n, vpns);
         let node = self.node(n);
         node.logic.configure(now, config.bgp.as_ref().unwrap(), &config.vpns);
+        node.logic.configure_mpls(now, &config.mpls);
+        node.logic.mpls_mut().set_links(now, core_links(pe(n)));
         node.config = config.into();
     }
 
@@ -223,7 +244,7 @@ impl Network {
 
     fn settle(&mut self) {
         loop {
-            for node in self.nodes.values_mut() {
+            for (&n, node) in &mut self.nodes {
                 let mut of_sessions = Vec::new();
                 let bytes = |_, channel| self.traffic.get(&channel).map_or(0, |&(_, bytes)| bytes);
                 node.logic.resolve_next_hops(&|hop| !node.unrouted.contains(&hop));
@@ -250,6 +271,7 @@ impl Network {
                 }
                 assert!(node.logic.deadline() > Some(self.now), "the PE would spin");
                 self.wires.collect(&mut node.logic.speaker, of_sessions);
+                self.lan.collect(self.now, pe(n), node.logic.mpls_mut());
             }
             for (channel, viewers) in &self.guarded {
                 assert_eq!(
@@ -259,8 +281,10 @@ impl Network {
                     self.now
                 );
             }
+            let lsrs = self.nodes.iter_mut().map(|(&n, node)| (pe(n), node.logic.mpls_mut()));
+            let has_delivered = self.lan.deliver(self.now, lsrs.collect());
             let speakers = self.nodes.iter_mut().map(|(&n, node)| (pe(n), &mut node.logic.speaker));
-            if !self.wires.deliver(self.now, self.random.usize(..), speakers.collect()) {
+            if !self.wires.deliver(self.now, self.random.usize(..), speakers.collect()) && !has_delivered {
                 return;
             }
         }
@@ -270,7 +294,11 @@ impl Network {
         let end = self.now + seconds(duration);
         self.settle();
         while self.now < end {
-            let next = earliest(self.nodes.values().map(|node| node.logic.deadline()).chain([Some(end)])).unwrap();
+            let deadlines = self
+                .nodes
+                .values()
+                .flat_map(|node| [node.logic.deadline(), node.logic.mpls().deadline()]);
+            let next = earliest(deadlines.chain([Some(end)])).unwrap();
             let milliseconds = next.since(self.now).as_millis() as u64;
             for (kbps, bytes) in self.traffic.values_mut() {
                 *bytes += *kbps * milliseconds / 8;
@@ -292,15 +320,21 @@ impl Network {
         let Some(replication) = node.replications.get(&id) else {
             return Vec::new();
         };
-        let mut copies = Vec::new();
+        let mut replication = replication.clone();
+        replication.branches.clone_from(&self.lan.stations[&pe(from)].branches);
+        let frames = self.lan.carry(replication.branches_of(channel)).into_iter();
+        let mut copies: Vec<_> = frames
+            .map(|(to, tunnel_id)| (hardware_address(to)[0], tunnel_id))
+            .collect();
         for (peer, target) in replication.targets(channel) {
             for (&n, other) in self.nodes.iter().filter(|&(&n, _)| n != from) {
                 let has_joined = |source| other.core_groups.contains(&(peer.ip(), source));
                 if peer.ip() == pe(n) {
-                    let (label, _) = read_mpls(target.header.as_bytes()).unwrap();
+                    let (label, _) = read_last_label(target.header.as_bytes()).unwrap();
                     copies.push((n, ProviderTunnelId::Label(label)));
                 } else if has_joined(None) || has_joined(Some(target.local)) {
-                    copies.push((n, ProviderTunnelId::Group(peer.ip())));
+                    let (label, _) = read_gre(target.header.as_bytes()).unwrap();
+                    copies.push((n, ProviderTunnelId::of_group(peer.ip(), label)));
                 }
             }
         }
@@ -316,7 +350,9 @@ impl Network {
         let mut viewers = Vec::new();
         for (n, tunnel_id) in self.copies(from, name, channel) {
             let node = &self.nodes[&n];
-            for arrival in node.bindings.get(tunnel_id, pe(from)).unwrap_or_default() {
+            let is_frame = matches!(tunnel_id, ProviderTunnelId::Lsp(..) | ProviderTunnelId::Bier { .. });
+            let sender = if is_frame { TunnelBindings::ANY_PE } else { pe(from) };
+            for arrival in node.bindings.get(tunnel_id, sender).unwrap_or_default() {
                 let Some(admission) = node.admissions.get(&arrival.vpn) else {
                     continue;
                 };
@@ -326,7 +362,7 @@ impl Network {
                 } else {
                     admission
                         .get(channel)
-                        .is_some_and(|admitted| admitted.peer == SocketAddr::new(arrival.root, 0))
+                        .is_some_and(|admitted| [admitted.peer.ip(), TunnelBindings::ANY_PE].contains(&arrival.root))
                 };
                 if is_delivered {
                     assert_eq!(arrival.vpn, node.id(name), "a packet crossed between VPNs");
@@ -366,6 +402,17 @@ const SELECTIVE: [&str; 4] = [
     "tunnel-type: pim-ssm, ssm-group-pool-addr: 232.8.NUMBER.0, ssm-group-pool-masklength: 24",
     "tunnel-type: pim-sm, sm-group-pool-addr: 239.8.NUMBER.0, sm-group-pool-masklength: 24",
     "tunnel-type: bidir-pim, bidir-group-pool-addr: 239.7.NUMBER.0, bidir-group-pool-masklength: 24",
+];
+const LABELLED: [&str; 4] = [
+    "tunnel-type: mldp-p2mp",
+    "tunnel-type: mldp-mp2mp",
+    "tunnel-type: rsvp-te-p2mp",
+    "tunnel-type: bier",
+];
+const SHARED: [&str; 3] = [
+    "tunnel-type: mldp-p2mp, shared-tunnel: 1",
+    "tunnel-type: rsvp-te-p2mp, shared-tunnel: 1",
+    "tunnel-type: pim-ssm, ssm-default-group-addr: 232.9.9.1, shared-tunnel: 1",
 ];
 
 fn with_selective(inclusive: &str, shared: &str, items: &[&str]) -> String {

@@ -9,7 +9,7 @@ use crate::wire::bgp::{SelectiveRoute, Selector};
 const SAMPLE: &str = include_str!("saved-edge-1.json");
 
 impl Network {
-    fn graceful(multicast: &str, seed: u64) -> Self {
+    pub(super) fn graceful(multicast: &str, seed: u64) -> Self {
         let mut net = Self::seeded(multicast, seed);
         for n in 1..=3 {
             net.node(n).logic.speaker.preserve_forwarding();
@@ -22,17 +22,21 @@ impl Network {
         net
     }
 
-    fn saved(&self, n: u8) -> String {
+    pub(super) fn saved(&self, n: u8) -> String {
         serde_json::to_string(&self.nodes[&n].logic.save(self.now)).unwrap()
     }
 
     /// The new process has all that the daemon would tell it at its start, and has heard from no neighbour.
-    fn restart(&mut self, n: u8, saved: &str, config: Rc<Config>) {
+    pub(super) fn restart(&mut self, n: u8, saved: &str, config: Rc<Config>) {
         let mut node = Node::new(n);
         node.logic.speaker.preserve_forwarding();
+        node.logic.configure(self.now, config.bgp.as_ref().unwrap(), &[]);
+        node.logic.configure_mpls(self.now, &config.mpls);
         let saved = serde_json::from_str(saved).unwrap();
         node.logic
             .resume(self.now, config.bgp.as_ref().unwrap(), &config.vpns, saved);
+        node.logic.mpls_mut().set_links(self.now, core_links(pe(n)));
+        self.lan.forget(pe(n));
         node.config = config;
         self.nodes.insert(n, node);
         self.wires.forget(pe(n));

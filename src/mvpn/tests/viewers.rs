@@ -271,17 +271,19 @@ fn every_flow(plan: Plan) -> Vec<(&'static str, Channel)> {
 }
 
 proptest! {
-    #![proptest_config(seeded(48))]
+    #![proptest_config(seeded(96))]
 
     /// PEs 1 and 3 may have the sources. Whatever happens, PE 2's viewers get what they want once, and from one PE.
     #[test]
     fn delivery_equals_a_naive_model_and_nothing_is_left_behind(
-        (family, seed, inclusive, selective) in (any_family(), any::<u64>(), 0..3usize, 0..3usize),
+        (family, seed) in (any_family(), any::<u64>()),
+        inclusive in prop::sample::select([&INCLUSIVE[..3], &LABELLED, &SHARED].concat()),
+        selective in prop::sample::select([&SELECTIVE[..3], &LABELLED].concat()),
         wildcard in prop::sample::select(&["source-group", "star-star", "star-group", "source-star"][..]),
         steps in prop::collection::vec((0..8u8, any::<bool>(), 1..=2u32, few_sources(), any::<bool>()), 1..14),
     ) {
-        let item = format!("{}, switch-wildcard-mode: {wildcard}", SELECTIVE[selective]);
-        let mut network = Network::seeded(&with_selective(INCLUSIVE[inclusive], "tunnel-limit: 3", &[&item]), seed);
+        let item = format!("{selective}, switch-wildcard-mode: {wildcard}");
+        let mut network = Network::seeded(&with_selective(inclusive, "tunnel-limit: 3", &[&item]), seed);
         let plan = Plan(family);
         let mut wanted = BTreeMap::new();
         let mut homes = BTreeSet::from([("red", 1), ("blue", 1)]);

@@ -90,7 +90,7 @@ fn a_configuration_means_the_same_with_all_its_defaults_or_none() {
 #[test]
 fn the_outline_has_every_leaf_that_a_file_can_have() {
     let text = include_str!("../../../tests/every-leaf.yaml").replace(", password-file: bgp-key", "");
-    let mut server = Server::on(&text.replace("password: secret, ", ""));
+    let mut server = Server::on(&text.replace(", password: secret", ""));
     server.config.nacm.is_enabled = false;
     assert_eq!(server.get("").unwrap()["ietf-restconf:data"], server.trees.running);
 }

@@ -97,10 +97,12 @@ impl<'a> Parameters<'a> {
 
 /// Those of RFC 5036 section 3.8, of which many say nothing to us, and our capabilities.
 fn is_known(kind: u16) -> bool {
+    /// freeRtr puts it in each mapping of a tree, and without the U bit.
+    const PW_STATUS: u16 = 0x096a;
     matches!(
         kind,
         0x0100 | 0x0101 | 0x0103 | 0x0104 | 0x0200..=0x0202 | 0x0300..=0x0303 | 0x0400..=0x0403 | 0x0500..=0x0502 | 0x0600
-            | P2MP_CAPABILITY | MP2MP_CAPABILITY
+            | P2MP_CAPABILITY | MP2MP_CAPABILITY | PW_STATUS
     )
 }
 

@@ -149,9 +149,14 @@ impl Message {
 
 fn read_error(mut value: Cursor<'_>, family: Family) -> Result<ErrorSpec, DecodeError> {
     let node = value.address(family)?;
-    let [_flags, code] = value.array()?;
+    let [flags, code] = value.array()?;
     let value = value.u16()?;
-    Ok(ErrorSpec { node, code, value })
+    Ok(ErrorSpec {
+        node,
+        has_removed_state: flags & super::PATH_STATE_REMOVED != 0,
+        code,
+        value,
+    })
 }
 
 /// Both services start with it.

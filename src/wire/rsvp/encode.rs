@@ -128,7 +128,12 @@ impl Message {
         if let Some(error) = self.error {
             objects.put_by_family(ERROR_SPEC, BY_FAMILY, |value| {
                 value.put_address(error.node);
-                value.extend([0, error.code]);
+                let flags = if error.has_removed_state {
+                    super::PATH_STATE_REMOVED
+                } else {
+                    0
+                };
+                value.extend([flags, error.code]);
                 value.put_u16(error.value);
             });
         }

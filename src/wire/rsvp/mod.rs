@@ -48,6 +48,7 @@ const FIXED_FILTER: u32 = 0x0a;
 const SHARED_EXPLICIT: u32 = 0x12;
 const SE_STYLE_DESIRED: u8 = 0x04;
 const LOOSE: u8 = 0x80;
+const PATH_STATE_REMOVED: u8 = 0x04;
 
 /// With their message types.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -166,6 +167,7 @@ impl TokenBucket {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ErrorSpec {
     pub node: IpAddr,
+    pub has_removed_state: bool,
     pub code: u8,
     pub value: u16,
 }
@@ -178,11 +180,17 @@ impl ErrorSpec {
 
     // The values of a Routing Problem (RFC 3209 section 4.5).
     pub const NO_ROUTE: u16 = 5;
+    pub const UNACCEPTABLE_LABEL: u16 = 6;
     pub const LABEL_ALLOCATION_FAILURE: u16 = 9;
 
     pub fn routing_problem(node: IpAddr, value: u16) -> Self {
         let code = Self::ROUTING_PROBLEM;
-        Self { node, code, value }
+        Self {
+            node,
+            has_removed_state: false,
+            code,
+            value,
+        }
     }
 
     /// Whether it tells of no failure.
@@ -193,12 +201,13 @@ impl ErrorSpec {
 
 impl fmt::Display for ErrorSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { node, code, value } = *self;
+        let Self { node, code, value, .. } = *self;
         let what = match (code, value) {
             (Self::ADMISSION_CONTROL_FAILURE, _) => "a lack of bandwidth",
             (Self::POLICY_CONTROL_FAILURE, _) => "a preemption or a policy",
             (Self::ROUTING_PROBLEM, 1..=4) => "a bad explicit route",
             (Self::ROUTING_PROBLEM, Self::NO_ROUTE) => "no route",
+            (Self::ROUTING_PROBLEM, Self::UNACCEPTABLE_LABEL) => "an unusable label, such as a null one",
             (Self::ROUTING_PROBLEM, Self::LABEL_ALLOCATION_FAILURE) => "a lack of labels",
             _ => "an error",
         };

@@ -2,13 +2,15 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use mcastd_config::{Family, RouteDistinguisher, RouteTarget, Tracking};
+use mcastd_config::{BitStringLength, Encapsulation, Family, RouteDistinguisher, RouteTarget, Tracking};
 use proptest::prelude::*;
 
+use super::mpls::{any_fec, any_session};
 use crate::testing::*;
 use crate::wire::bgp::*;
 use crate::wire::checksum::checksum;
 use crate::wire::encapsulation::*;
+use crate::wire::mpls::{Lsp, read_last_label, stack_entry};
 
 fn any_nlri(plan: Plan, core: Plan) -> impl Strategy<Value = Nlri> {
     (0..9u8, any::<([u8; 8], u32, [bool; 2], u8)>(), 1..9999u32).prop_map(
@@ -75,10 +77,20 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
             sender: core.source(1),
             group: core.group(1),
         },
-        Tunnel::Other(2),
+        Tunnel::Bier(Bfr {
+            sub_domain: 9,
+            id: 300,
+            prefix: core.source(1),
+        }),
+        Tunnel::Other(12),
+    ];
+    let tunnels = prop_oneof![
+        3 => prop::sample::select(tunnels),
+        1 => any_fec(core).prop_map(|fec| Tunnel::Lsp(Lsp::Mldp(fec))),
+        1 => any_session(core).prop_map(|session| Tunnel::Lsp(Lsp::Rsvp(session))),
     ];
     let tracking = prop::sample::select(&[Tracking::Off, Tracking::PerTunnel, Tracking::PerFlow][..]);
-    let pmsi = (tracking, 0..1u32 << 20, prop::sample::select(tunnels)).prop_map(|(tracking, label, tunnel)| Pmsi {
+    let pmsi = (tracking, 0..1u32 << 20, tunnels).prop_map(|(tracking, label, tunnel)| Pmsi {
         tracking,
         label,
         tunnel,
@@ -102,6 +114,7 @@ fn any_attributes(core: Plan) -> impl Strategy<Value = Attributes> {
             source_as,
             pmsi,
             connector: originator.map(Into::into),
+            bier: Vec::new(),
         }
     })
 }
@@ -149,6 +162,23 @@ proptest! {
     }
 
     #[test]
+    fn a_bfr_prefix_survives_the_round_trip_in_both_forms(
+        family in any_family(),
+        (sub_domain, bfr_id, max_set, is_legacy) in any::<(u8, u16, u8, bool)>(),
+        (code, first_label) in (1..=7u8, 16..1u32 << 19),
+    ) {
+        let [prefix, next_hop] = [1, 2].map(|n| Plan(family).source(n));
+        let length = BitStringLength::from_code(code).unwrap();
+        let encapsulations = vec![(Encapsulation { length, first_label, max_set }, Some(next_hop))];
+        let bier = vec![BierTlv { sub_domain, bfr_id, encapsulations, is_legacy }];
+        let attributes = Attributes { bier, ..Attributes::new(next_hop, []) };
+        let routes = vec![Destination(family, Nlri::BfrPrefix(prefix))];
+        let mut stream = Vec::new();
+        put_updates(&mut stream, Some(&attributes), &routes);
+        prop_assert_eq!(updates(&stream).remove(0).announced, Some((attributes, routes)));
+    }
+
+    #[test]
     fn an_open_survives_the_round_trip_and_is_awaited_until_whole(
         (as_number, hold_time, router_id) in any::<(u32, u16, [u8; 4])>(),
         families in any_families(),
@@ -190,17 +220,19 @@ proptest! {
 
     #[test]
     fn tunnel_headers_survive_the_round_trip(label in 0..1u32 << 20, family in any_family(), packet in prop::collection::vec(any::<u8>(), 0..40)) {
-        let mpls = [&mpls_header(label)[..], &packet].concat();
+        let mpls = [&stack_entry(label, true)[..], &packet].concat();
         let gre = [&gre_header(family)[..], &packet].concat();
-        prop_assert_eq!((read_mpls(&mpls), read_gre(&gre)), (Ok((label, &packet[..])), Ok(&packet[..])));
+        prop_assert_eq!((read_last_label(&mpls), read_gre(&gre)), (Ok((label, &packet[..])), Ok((None, &packet[..]))));
+        let shared = [&labelled_gre_header(label)[..], &packet].concat();
+        prop_assert_eq!(read_gre(&shared), Ok((Some(label), &packet[..])));
         let mut summed = [&[0x80, 0], &gre[2..4], &[0; 4], &packet].concat();
         let sum = checksum(&summed);
         summed[4..6].copy_from_slice(&sum);
-        prop_assert_eq!(read_gre(&summed), Ok(&packet[..]));
+        prop_assert_eq!(read_gre(&summed), Ok((None, &packet[..])));
         summed[6] ^= 1;
         let keyed = [&[0x20], &gre[1..]].concat();
         let stacked = [&[0, 1, 0, 9], &mpls[..]].concat();
-        prop_assert!(read_gre(&summed).is_err() && read_gre(&keyed).is_err() && read_mpls(&stacked).is_err());
+        prop_assert!(read_gre(&summed).is_err() && read_gre(&keyed).is_err() && read_last_label(&stacked).is_err());
     }
 }
 

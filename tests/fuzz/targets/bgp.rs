@@ -9,7 +9,8 @@ use mcastd::mvpn::ProviderEdge;
 use mcastd::proxy::TransitEvent;
 use mcastd::time::Time;
 use mcastd::wire::bgp::{Message, Update, put_keepalive, put_updates};
-use mcastd::wire::encapsulation::{mpls_header, read_gre, read_mpls};
+use mcastd::wire::encapsulation::read_gre;
+use mcastd::wire::mpls::{read_last_label, stack_entry};
 use mcastd_config::{Config, Family};
 
 static CONFIG: LazyLock<Config> =
@@ -37,7 +38,7 @@ fn plausible_update(bytes: &[u8]) -> Option<Vec<u8>> {
     let head = [
         0,
         1 + family % 2,
-        [5, 5, 128, 129][usize::from(family / 2 % 4)],
+        [5, 1, 128, 129][usize::from(family / 2 % 4)],
         4,
         192,
         0,
@@ -113,10 +114,13 @@ fn check_provider_edge(stream: &[u8]) {
 }
 
 fuzz_target!(|bytes: &[u8]| {
-    if let Ok((label, packet)) = read_mpls(bytes) {
-        assert_eq!(read_mpls(&[&mpls_header(label), packet].concat()), Ok((label, packet)));
+    if let Ok((label, packet)) = read_last_label(bytes) {
+        assert_eq!(
+            read_last_label(&[&stack_entry(label, true), packet].concat()),
+            Ok((label, packet))
+        );
     }
-    if let Ok(packet) = read_gre(bytes) {
+    if let Ok((_, packet)) = read_gre(bytes) {
         assert!(bytes.ends_with(packet) && packet.len() + 4 <= bytes.len());
     }
     let bytes = &bytes[..bytes.len().min(3000)];

@@ -142,10 +142,28 @@ impl Author {
 
     /// An Intra-AS I-PMSI A-D route that asks for ingress replication to the endpoint.
     pub fn membership(self, vpn: Vpn, customers: Family, endpoint: IpAddr, label: u32) -> Vec<u8> {
-        let fields = [self.rd(vpn), octets(endpoint)].concat();
-        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &route_target(vpn));
         let tunnel = [&[0, INGRESS_REPLICATION][..], &label_field(label), &octets(endpoint)].concat();
-        let tunnel = attribute(OPTIONAL | TRANSITIVE, PMSI_TUNNEL, &tunnel);
+        self.membership_with(vpn, customers, endpoint, &tunnel)
+    }
+
+    /// The same of a BFER in sub-domain 0.
+    pub fn bier_membership(self, vpn: Vpn, customers: Family, prefix: IpAddr, bfr_id: u16) -> Vec<u8> {
+        const BIER: u8 = 11;
+        let tunnel = [
+            &[0, BIER][..],
+            &label_field(16),
+            &[0],
+            &bfr_id.to_be_bytes(),
+            &octets(prefix),
+        ]
+        .concat();
+        self.membership_with(vpn, customers, prefix, &tunnel)
+    }
+
+    fn membership_with(self, vpn: Vpn, customers: Family, origin: IpAddr, tunnel: &[u8]) -> Vec<u8> {
+        let fields = [self.rd(vpn), octets(origin)].concat();
+        let target = attribute(OPTIONAL | TRANSITIVE, EXTENDED_COMMUNITIES, &route_target(vpn));
+        let tunnel = attribute(OPTIONAL | TRANSITIVE, PMSI_TUNNEL, tunnel);
         [self.announce(customers, INTRA_AS_I_PMSI, &fields, target), tunnel].concat()
     }
 

@@ -16,6 +16,10 @@ pub enum TunnelType {
     PimSsm,
     PimSm,
     BidirPim,
+    MldpP2mp,
+    MldpMp2mp,
+    RsvpTeP2mp,
+    Bier,
 }
 
 impl TunnelType {
@@ -25,6 +29,10 @@ impl TunnelType {
             Self::PimSsm => "pim-ssm",
             Self::PimSm => "pim-sm",
             Self::BidirPim => "bidir-pim",
+            Self::MldpP2mp => "mldp-p2mp",
+            Self::MldpMp2mp => "mldp-mp2mp",
+            Self::RsvpTeP2mp => "rsvp-te-p2mp",
+            Self::Bier => "bier",
         }
     }
 
@@ -37,7 +45,7 @@ impl TunnelType {
         }
     }
 
-    /// The provider group of an inclusive tunnel, which ingress replication does without.
+    /// The provider group of an inclusive tunnel, which only a PIM tree has.
     pub fn inclusive_group(self, core: Family, vpn: Vpn, customers: Family) -> Option<IpAddr> {
         self.group(core, 0x900 + vpn.number() + customers.pick(0, 1))
     }
@@ -49,9 +57,9 @@ impl TunnelType {
 
     fn group(self, core: Family, number: u32) -> Option<IpAddr> {
         match self {
-            Self::IngressReplication => None,
             Self::PimSsm => Some(core.ssm_group(number)),
             Self::PimSm | Self::BidirPim => Some(core.group(number)),
+            _ => None,
         }
     }
 }
@@ -61,7 +69,8 @@ impl TunnelType {
 pub struct PeConfig {
     core: Family,
     number: u32,
-    bgp: Value,
+    /// BGP, and those that build labelled trees.
+    protocols: Value,
     instances: Vec<Instance>,
 }
 
@@ -93,7 +102,7 @@ impl PeConfig {
         let config = Self {
             core,
             number,
-            bgp,
+            protocols: json!({"bgp": bgp}),
             instances,
         };
         config.neighbors(&others).inclusive(TunnelType::IngressReplication)
@@ -106,9 +115,34 @@ impl PeConfig {
         self.bgp("neighbor", entries)
     }
 
-    pub fn bgp(mut self, leaf: &str, value: impl Into<Value>) -> Self {
-        self.bgp[leaf] = value.into();
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    pub fn bgp(self, leaf: &str, value: impl Into<Value>) -> Self {
+        self.protocol("bgp", leaf, value)
+    }
+
+    pub fn protocol(mut self, name: &str, leaf: &str, value: impl Into<Value>) -> Self {
+        self.protocols[name][leaf] = value.into();
         self
+    }
+
+    /// Runs what builds such tunnels on `core`. The PEs' BFR-ids are in different sets of 256 bits.
+    pub fn able_to_build(self, kind: TunnelType) -> Self {
+        let on_core = json!([{"name": "core"}]);
+        let sub_domains = json!([{"id": 0, "bfr-id": 250 * self.number}]);
+        match kind {
+            TunnelType::MldpP2mp | TunnelType::MldpMp2mp => self.protocol("ldp", "interface", on_core),
+            TunnelType::RsvpTeP2mp => self.protocol("rsvp-te", "interface", on_core),
+            TunnelType::Bier => {
+                let config = self.protocol("bier", "interface", on_core);
+                config
+                    .protocol("bier", "sub-domain", sub_domains)
+                    .each_neighbor("bier", true)
+            }
+            _ => self,
+        }
     }
 
     /// Sets a leaf of `multicast` in every VPN and family.
@@ -127,13 +161,28 @@ impl PeConfig {
 
     pub fn inclusive(self, kind: TunnelType) -> Self {
         let core = self.core;
-        self.each_multicast(|vpn, family, multicast| {
+        self.able_to_build(kind).each_multicast(|vpn, family, multicast| {
             let mut tunnel = json!({"tunnel-type": kind.name()});
             if let Some(group) = kind.inclusive_group(core, vpn, family) {
                 tunnel[format!("{}-default-group-addr", kind.mode())] = json!(group);
             }
             multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())] = tunnel;
         })
+    }
+
+    /// Sets a leaf of each inclusive tunnel.
+    pub fn inclusive_leaf(self, leaf: &str, value: impl Into<Value>) -> Self {
+        let value = value.into();
+        self.each_multicast(|_, family, multicast| {
+            multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())][leaf] = value.clone()
+        })
+    }
+
+    pub fn in_band(self) -> Self {
+        let config = self.without_inclusive().able_to_build(TunnelType::MldpP2mp);
+        config
+            .multicast("signaling-mode", "mldp-in-band")
+            .multicast("auto-discovery-mode", "none")
     }
 
     pub fn without_inclusive(self) -> Self {
@@ -148,7 +197,7 @@ impl PeConfig {
     /// One entry, with the leaves that `leaves` gives for a family of customers, and the shortest timers.
     pub fn selective(self, kind: TunnelType, leaves: impl Fn(Family) -> Value) -> Self {
         let core = self.core;
-        self.each_multicast(|vpn, family, multicast| {
+        self.able_to_build(kind).each_multicast(|vpn, family, multicast| {
             let mut item = json!({"tunnel-type": kind.name()});
             if let Some(first) = kind.first_pooled_group(core, vpn, family) {
                 let mode = kind.mode();
@@ -170,7 +219,7 @@ impl PeConfig {
     /// Sets a leaf of every neighbour.
     pub fn each_neighbor(mut self, leaf: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
-        for neighbor in self.bgp["neighbor"].as_array_mut().unwrap() {
+        for neighbor in self.protocols["bgp"]["neighbor"].as_array_mut().unwrap() {
             neighbor[leaf] = value.clone();
         }
         self
@@ -213,7 +262,9 @@ impl From<PeConfig> for Value {
         let mut config = routing(Family::BOTH.map(|family| pe.querier(family)).into());
         let instances: Value = pe.vpns().map(|vpn| pe.network_instance(vpn)).collect();
         config["network-instances"] = json!({"network-instance": instances});
-        config["routing"]["control-plane-protocols"]["bgp"] = pe.bgp;
+        for (name, protocol) in pe.protocols.as_object().unwrap() {
+            config["routing"]["control-plane-protocols"][name] = protocol.clone();
+        }
         config
     }
 }

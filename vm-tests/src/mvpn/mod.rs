@@ -2,10 +2,12 @@
 
 pub mod bgp;
 mod config;
+mod freertr;
 mod network;
 pub mod state;
 mod tunnel;
 
 pub use self::config::{AS, PeConfig, TunnelType};
+pub use self::freertr::FreeRtr;
 pub use self::network::{Backbone, Pe, Vpn};
 pub use self::tunnel::{MPLS_PORT, Tunnelled, labelled};

@@ -9,7 +9,11 @@ use crate::inspect::{entries, entry};
 use crate::{Daemon, Family, wait_for};
 
 pub fn bgp(daemon: &Daemon) -> Value {
-    daemon.state()["ietf-routing:routing"]["control-plane-protocols"]["mcastd:bgp"].take()
+    protocol(daemon, "bgp")
+}
+
+pub fn protocol(daemon: &Daemon, name: &str) -> Value {
+    daemon.state()["ietf-routing:routing"]["control-plane-protocols"][format!("mcastd:{name}")].take()
 }
 
 pub fn neighbor(daemon: &Daemon, address: IpAddr) -> Value {

@@ -10,10 +10,10 @@ use crate::prelude::*;
 
 /// The fields of one message or packet, as `name=value` in order.
 #[derive(Debug, Default)]
-struct Fields(Vec<String>);
+pub struct Fields(Vec<String>);
 
 impl Fields {
-    fn of(node: &Value) -> Self {
+    pub fn of(node: &Value) -> Self {
         let mut fields = Self::default();
         fields.add("", node);
         fields
@@ -36,19 +36,19 @@ impl Fields {
     }
 
     /// Each word of `wanted` is the end of a field.
-    fn has(&self, wanted: &str) -> bool {
+    pub fn has(&self, wanted: &str) -> bool {
         wanted
             .split_whitespace()
             .all(|end| self.0.iter().any(|field| field.ends_with(end)))
     }
 
-    fn has_complaint(&self) -> bool {
+    pub fn has_complaint(&self) -> bool {
         self.0.iter().any(|field| field.starts_with("_ws."))
     }
 }
 
 #[track_caller]
-fn expect<'a>(all: &'a [Fields], wanted: &str) -> &'a Fields {
+pub fn expect<'a>(all: &'a [Fields], wanted: &str) -> &'a Fields {
     all.iter()
         .find(|fields| fields.has(wanted))
         .unwrap_or_else(|| panic!("nothing has {wanted} in {all:#?}"))

@@ -18,8 +18,16 @@ fn pim_sm_keeps_vpns_apart(core: Family) {
 }
 
 fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
+    let is_tunnelled = |red: &Audience, hub: &Tap| {
+        red.expect_destinations(hub, |customers| inclusive_destinations(kind, core, customers))
+    };
+    keeps_vpns_apart(core, |config| config.inclusive(kind), is_tunnelled);
+}
+
+/// `check_core` gets the red VPN's flows, and a tap on the hub.
+pub fn keeps_vpns_apart(core: Family, adapt: impl Fn(PeConfig) -> PeConfig, check_core: impl Fn(&Audience, &Tap)) {
     let net = Backbone::build();
-    let _daemons = net.start(core, |config| config.inclusive(kind));
+    let _daemons = net.start(core, adapt);
     let site_taps = |pe: &Pe| Vpn::BOTH.map(|vpn| Tap::on(&pe.customer(vpn).host));
     let hub = Tap::on(&net.hub);
     let [red_site, blue_site] = site_taps(&net.pes[1]);
@@ -27,7 +35,7 @@ fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
     let [mut red, mut blue] = Vpn::BOTH.map(|vpn| Audience::new(&net, vpn));
 
     let red_viewers = red.watch();
-    red.expect_destinations(&hub, |customers| inclusive_destinations(kind, core, customers));
+    check_core(&red, &hub);
     assert!(!blue.reaches(&blue_site), "a join in one VPN draws the other's stream");
 
     let _blue_viewers = blue.watch();

@@ -135,3 +135,8 @@ fn without_graceful_restart_or_without_the_state_streams_return() {
     });
     audience.let_time_pass();
 }
+
+#[apply(scenario)]
+fn restarts_lose_nothing_of_rsvp_te_and_bier() {
+    restarts_lose_nothing(Family::Ipv4, RsvpTeP2mp, Bier);
+}

@@ -3,10 +3,10 @@
 use crate::prelude::*;
 
 /// In kbit/s. A stream alone has 46.
-const THRESHOLD: u32 = 150;
+pub const THRESHOLD: u32 = 150;
 
 /// Adds 1 Mbit/s to the stream's flow.
-fn speed_up(net: &Backbone, stream: &Stream) -> Repeater {
+pub fn speed_up(net: &Backbone, stream: &Stream) -> Repeater {
     let inject = net.pes[0].customer(Red).injector();
     let packet = wire::udp(stream.source, stream.group, &[0; 1250]);
     Repeater::start(Duration::from_millis(40), move || {

@@ -24,6 +24,8 @@ pub(super) const TRAFFIC_CLASS: u32 = 48 << 2;
 /// Closing with unread input sends a reset, which may overtake our last message. So a neighbour gets time to read it.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
 const MAX_CLOSING: usize = 32;
+const WAITING_TIME: Duration = Duration::from_secs(15);
+const MAX_WAITING: usize = 32;
 /// Pieces of output for one neighbour before the others get their turn.
 const WRITES: usize = 4;
 
@@ -33,6 +35,11 @@ pub(super) trait Protocol {
     const PORT: u16;
     /// If not the kernel's.
     const HOP_LIMIT: Option<u32>;
+
+    /// Whether a connection had better wait before it is accepted or refused.
+    fn is_early(&self, _from: IpAddr) -> bool {
+        false
+    }
 
     /// Returns `None` if the connection is to be closed at once.
     fn on_accepted(&mut self, now: Time, from: IpAddr) -> Option<Self::Id>;
@@ -59,6 +66,8 @@ struct Listener {
 pub(super) struct Sessions<P: Protocol> {
     listener: Option<Listener>,
     connections: BTreeMap<P::Id, Connection>,
+    /// Those that came early, each with when it came.
+    waiting: Vec<(TcpStream, IpAddr, Time)>,
     closing: JoinSet<()>,
     /// Connections from others than our neighbours, or from one that is held idle.
     pub refused: u64,
@@ -105,12 +114,14 @@ impl<P: Protocol + 'static> Sessions<P> {
         Self {
             listener: None,
             connections: BTreeMap::new(),
+            waiting: Vec::new(),
             closing: JoinSet::new(),
             refused: 0,
         }
     }
 
     pub fn stop_listening(&mut self) {
+        self.waiting.clear();
         self.listener = None;
     }
 
@@ -209,7 +220,16 @@ impl<P: Protocol + 'static> Sessions<P> {
             busy = true;
             // With `tcp_l3mdev_accept`, the listener also hears customers, whose connections are bound to their VRF.
             let is_from_core = matches!(SockRef::from(&stream).device_index_v4(), Ok(None));
-            if is_from_core && let Some(id) = logic.on_accepted(now, from.ip()) {
+            if is_from_core {
+                self.waiting.push((stream, from.ip(), now));
+            } else {
+                self.refused += 1;
+            }
+        }
+        for (stream, from, since) in std::mem::take(&mut self.waiting) {
+            if logic.is_early(from) && now < since + WAITING_TIME && self.waiting.len() < MAX_WAITING {
+                self.waiting.push((stream, from, since));
+            } else if let Some(id) = logic.on_accepted(now, from) {
                 self.connections.insert(id, Connection::open(stream));
             } else {
                 self.refused += 1;

@@ -69,6 +69,13 @@ impl Bed {
             .unwrap()
     }
 
+    /// All that `far` has received.
+    pub fn frames(&self) -> u64 {
+        let statistics = self.far_statistics("dev");
+        let row = statistics.lines().find_map(|row| row.trim_start().strip_prefix("net:"));
+        row.unwrap().split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     /// The datagrams that have reached a socket of `far` and found it full.
     pub fn overflows(&self) -> u64 {
         let statistics = self.far_statistics("snmp");

@@ -47,6 +47,12 @@ pub fn of_ingress_replication() {
     );
 }
 
+pub fn of_labelled_frames() {
+    for lineup in [Lineup::of(2, 1), Lineup::of(10, 1), ONE_CHANNEL] {
+        compare(&[replicators::mvpn::MCASTD, replicators::mvpn::LABELLED], &lineup);
+    }
+}
+
 pub fn paced() {
     let ordinary = Lineup {
         demand: 80_000,
@@ -125,7 +131,7 @@ fn replicate(replicator: &Replicator, lineup: &Lineup) -> Sample {
     let running = (replicator.start)(&bed, &receivers, lineup);
     let _stream = Load::offer(&running.input, lineup);
     shrink(&receivers);
-    let [rate, nanoseconds] = rates(|| [bed.overflows(), running.processor_nanoseconds()]);
+    let [rate, nanoseconds] = rates(|| [(replicator.delivered)(&bed), running.processor_nanoseconds()]);
     assert!(rate > 0.0, "nothing is delivered");
     Sample {
         rate,

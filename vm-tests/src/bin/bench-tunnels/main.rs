@@ -1,4 +1,4 @@
-//! Measures the data path and memory of tunnels. Only `mvpn-fanout` needs a kernel with VRFs and multicast routing.
+//! Measures the data path and memory of tunnels. Only the `mvpn` ones need a kernel with VRFs and multicast routing.
 //!
 //! Arguments select benchmarks by the start of their names.
 
@@ -14,7 +14,7 @@ mod tunnels;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 8] = [
     ("amt-fanout", fanout::of_relays),
     ("amt-paced", fanout::paced),
     ("amt-threads", fanout::with_threads),
@@ -22,6 +22,7 @@ const BENCHMARKS: [(&str, fn()); 7] = [
     ("amt-gateway", gateway::run),
     ("amt-tunnels", tunnels::run),
     ("mvpn-fanout", fanout::of_ingress_replication),
+    ("mvpn-labelled", fanout::of_labelled_frames),
 ];
 
 fn main() {

@@ -34,6 +34,11 @@ impl Protocol for Ldp {
     /// For neighbours that check it (RFC 6720).
     const HOP_LIMIT: Option<u32> = Some(255);
 
+    /// A neighbour that hears our Hello may connect before its own comes, and would back off if refused.
+    fn is_early(&self, from: IpAddr) -> bool {
+        !self.has_heard(from)
+    }
+
     fn on_accepted(&mut self, now: Time, from: IpAddr) -> Option<ConnectionId> {
         self.on_accepted(now, from)
     }
@@ -84,7 +89,7 @@ pub(super) struct MplsDriver {
 fn check_link<'a>(name: &str, links: &'a Links) -> Result<Option<&'a Link>, Error> {
     match links.named(name) {
         Some(link) if !link.ethernet || link.vrf_table.is_some() => Err(Error::UnfitForMpls { link: name.to_owned() }),
-        link => Ok(link.filter(|link| link.running)),
+        link => Ok(link),
     }
 }
 
@@ -97,6 +102,7 @@ fn core_link(link: &Link, family: Family) -> CoreLink {
     addresses.sort_by_key(|&address| is_ipv6_link_local(address));
     CoreLink {
         index: link.index,
+        is_running: link.running,
         mtu: link.mtu.try_into().unwrap_or(u16::MAX),
         addresses,
     }
@@ -135,16 +141,24 @@ impl MplsDriver {
         }
         self.core_links = Arc::new(core_links.values().map(|link| link.index).collect());
 
+        self.underlay.on_link_change();
+
+        // Before a socket closes.
+        for action in logic.rsvp.take_messages() {
+            if let Action::Rsvp(hop, packet) = action {
+                self.rsvp.send_rsvp(hop, &packet);
+            }
+        }
         let settings = logic.settings();
-        let running = |names: Option<&Vec<String>>| -> Vec<&Link> {
+        let present = |names: Option<&Vec<String>>| -> Vec<&Link> {
             let named = names.into_iter().flatten().filter_map(|name| core_links.get(name));
             named.filter_map(|link| links.get(link.index)).collect()
         };
-        let of_ldp = running(settings.ldp.as_ref().map(|ldp| &ldp.interfaces));
+        let of_ldp = present(settings.ldp.as_ref().map(|ldp| &ldp.interfaces));
         for (link, error) in self.hellos.follow(family, &of_ldp) {
             faults.push(Error::LdpPort { place: link, error });
         }
-        let of_rsvp = running(settings.rsvp.as_ref().map(|rsvp| &rsvp.interfaces));
+        let of_rsvp = present(settings.rsvp.as_ref().map(|rsvp| &rsvp.interfaces));
         for (link, error) in self.rsvp.follow(family, &of_rsvp) {
             faults.push(Error::RsvpSocket { link, error });
         }

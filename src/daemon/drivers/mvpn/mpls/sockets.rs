@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZero;
 use std::task::Context;
 
@@ -17,7 +17,8 @@ use crate::daemon::kernel::{read_batch, watch};
 use crate::datapath::enlarge_buffers;
 use crate::mpls::NextHop;
 use crate::wire::ip::Header;
-use crate::wire::{ldp, rsvp};
+use crate::wire::ldp::{self, all_routers};
+use crate::wire::rsvp;
 
 /// Each sub-LSP has its own messages, and they come together when a session or a route does.
 const RSVP_BUFFER: i32 = 8 << 20;
@@ -34,13 +35,6 @@ struct Entry {
     identity: u64,
     family: Family,
     socket: AsyncFd<Socket>,
-}
-
-fn all_routers(family: Family) -> IpAddr {
-    family.pick(
-        Ipv4Addr::new(224, 0, 0, 2).into(),
-        Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2).into(),
-    )
 }
 
 fn on_link(address: IpAddr, port: u16, link: u32) -> SockAddr {

@@ -20,6 +20,9 @@ const LIFETIME: Duration = Duration::from_secs(60);
 pub(super) struct KernelUnderlay {
     paths: RefCell<BTreeMap<IpAddr, Vec<NextHop>>>,
     neighbors: RefCell<BTreeMap<NextHop, Option<[u8; 6]>>>,
+    /// The last answers before these, for a lookup that fails.
+    former_paths: BTreeMap<IpAddr, Vec<NextHop>>,
+    former_neighbors: BTreeMap<NextHop, Option<[u8; 6]>>,
     is_in_doubt: bool,
     /// The neighbours without an address, when they were last counted.
     unresolved: Vec<NextHop>,
@@ -40,12 +43,17 @@ fn read_paths(destination: IpAddr) -> Option<Vec<NextHop>> {
 
 impl Underlay for KernelUnderlay {
     fn next_hops(&self, destination: IpAddr) -> Vec<NextHop> {
-        let read = || read_paths(destination).unwrap_or_default();
+        let read = || {
+            read_paths(destination)
+                .or_else(|| self.former_paths.get(&destination).cloned())
+                .unwrap_or_default()
+        };
         self.paths.borrow_mut().entry(destination).or_insert_with(read).clone()
     }
 
     fn hardware_address(&self, neighbor: NextHop) -> Option<[u8; 6]> {
-        let read = || mcastd_netlink::resolve_neighbor(neighbor.link, neighbor.address).unwrap_or_default();
+        let former = self.former_neighbors.get(&neighbor).copied().flatten();
+        let read = || mcastd_netlink::resolve_neighbor(neighbor.link, neighbor.address).unwrap_or(former);
         *self.neighbors.borrow_mut().entry(neighbor).or_insert_with(read)
     }
 }
@@ -58,6 +66,11 @@ impl KernelUnderlay {
 
     pub fn doubt(&mut self) {
         self.is_in_doubt = true;
+    }
+
+    /// The neighbours that are missing may answer now.
+    pub fn on_link_change(&mut self) {
+        self.retry = FIRST_RETRY;
     }
 
     pub fn unresolved(&self) -> &[NextHop] {
@@ -79,8 +92,8 @@ impl KernelUnderlay {
         if !must_ask && !self.is_outdated() {
             return false;
         }
-        self.paths.get_mut().clear();
-        self.neighbors.get_mut().clear();
+        self.former_paths = self.paths.take();
+        self.former_neighbors = self.neighbors.take();
         self.forget_at = Some(now + LIFETIME);
         true
     }

@@ -18,6 +18,7 @@ pub const MCASTD: Replicator = Replicator {
     name: "mcastd",
     port: 0,
     start: run_mcastd,
+    delivered: Bed::overflows,
 };
 
 /// `None` if it is not installed.
@@ -27,6 +28,7 @@ pub fn amtrelayd() -> Option<Replicator> {
         name: "amtrelayd",
         port: 0,
         start: run_amtrelayd,
+        delivered: Bed::overflows,
     })
 }
 

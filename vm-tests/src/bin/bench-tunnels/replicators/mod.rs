@@ -17,6 +17,7 @@ pub struct Replicator {
     pub port: u16,
     /// Starts it on the measured core, and returns once every receiver has asked for the stream.
     pub start: fn(&Bed, &[UdpSocket], &Lineup) -> Running,
+    pub delivered: fn(&Bed) -> u64,
 }
 
 pub struct Running {
