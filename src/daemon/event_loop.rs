@@ -84,6 +84,10 @@ impl Daemon {
         if let Some(manager) = &mut self.manager {
             manager.advance(now, self.drivers.summary());
         }
+        let revision = self.revision();
+        if let Some(file) = &mut self.state_file {
+            file.note_revision(now, revision);
+        }
         if self.next_save().is_some_and(|at| at <= now) {
             self.save();
         }

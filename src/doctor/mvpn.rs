@@ -19,8 +19,12 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
     };
     let mut findings: Vec<_> = after.faults.iter().map(|fault| problem_from("", fault)).collect();
     findings.extend(bgp::examine(after));
-    if built::MPLS {
-        findings.extend(mpls::examine(&before.mpls, &after.mpls));
+    // A socket or a link that is lacking explains the protocols' troubles, and those explain the trees'.
+    let mut are_trees_explained = !after.faults.is_empty();
+    if built::MPLS && after.faults.is_empty() {
+        let of_protocols = mpls::examine(&before.mpls, &after.mpls);
+        are_trees_explained = of_protocols.iter().any(|finding| finding.is_problem);
+        findings.extend(of_protocols);
     }
     if drops_strangers(before.dropped, after.dropped) {
         findings.push(problem(
@@ -33,6 +37,14 @@ pub(super) fn examine(earlier: &Snapshot, later: &Snapshot) -> Vec<Finding> {
     }
     for instance in later.instances() {
         findings.extend(examine_instance(earlier, instance));
+        if !are_trees_explained {
+            let broken_tunnels = instance
+                .rows
+                .tunnels
+                .iter()
+                .filter_map(|tunnel| broken(instance.vpn, tunnel));
+            findings.extend(broken_tunnels.take(SHOWN_OF_A_KIND));
+        }
     }
     findings
 }
@@ -74,9 +86,6 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
     let mut findings = Vec::new();
     let hindered_flows = rows.flows.iter().filter_map(|flow| hindered(vpn, flow));
     findings.extend(hindered_flows.take(SHOWN_OF_A_KIND));
-
-    let broken_tunnels = rows.tunnels.iter().filter_map(|tunnel| broken(vpn, tunnel));
-    findings.extend(broken_tunnels.take(SHOWN_OF_A_KIND));
 
     if let Some(old_rows) = earlier.vpns.get(&(vpn.id, family)) {
         let broken_tunnels = rows.tunnels.iter().filter(|tunnel| tunnel.fault.is_some());

@@ -204,7 +204,7 @@ impl Step<'_> {
             .setting
             .rp_interface()
             .filter(|interface| interface.link().is_some());
-        for (&address, state) in &mut group.sources {
+        for (&address, state) in group.sources.iter_mut() {
             let has_moved = state.arrives_on == former && former.and_then(Interface::link).is_some();
             // What it had as a source of PIM-SM goes.
             self.publish_tree(Some(address), &mut state.tree, None);

@@ -97,10 +97,10 @@ impl Router {
         let suppression = REGISTER_SUPPRESSION_TIME / 2 + random_delay(&mut self.random, REGISTER_SUPPRESSION_TIME);
         let probe_at = now + (suppression - REGISTER_PROBE_TIME);
         let sources = match stop.source {
-            Some(source) => group.sources.range_mut(source..=source),
-            None => group.sources.range_mut(..),
+            Some(source) => Vec::from_iter(group.sources.get_mut(&source)),
+            None => group.sources.values_mut().collect(),
         };
-        for (_, source) in sources {
+        for source in sources {
             let before = source.register;
             source.register.on(register::Event::RegisterStop { probe_at });
             if source.register != before {

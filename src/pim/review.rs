@@ -66,7 +66,7 @@ impl Step<'_> {
         }
         let shared = self.view(&group.shared);
         let mut exceptions = BTreeMap::new();
-        for (&address, state) in &mut group.sources {
+        for (&address, state) in group.sources.iter_mut() {
             let mut subject = self.subject(shared, address, state);
             self.review_source(&mut subject, outcome);
             note_exceptions(&subject.view(), &mut exceptions);

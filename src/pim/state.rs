@@ -1,6 +1,5 @@
 //! The Tree Information Base (section 4.1).
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -11,6 +10,7 @@ use super::register::Register;
 use super::upstream::{RptUpstream, Upstream};
 use super::{Interface, LinkId, NeighborId};
 use crate::proxy::Demand;
+use crate::sorted::SortedMap;
 use crate::time::{Time, earliest};
 
 /// A value for each key. Nearly all have the default, and those take no room.
@@ -188,7 +188,8 @@ pub(super) struct Shared {
 #[derive(Debug)]
 pub(super) struct Group {
     pub shared: Shared,
-    pub sources: BTreeMap<IpAddr, Box<Source>>,
+    /// Most groups have one, for which a B-tree would take room for eleven.
+    pub sources: SortedMap<IpAddr, Box<Source>>,
     /// As the proxy has been told.
     pub outputs: Sparse<Interface, Demand>,
     pub scheduled_at: Option<Time>,
@@ -202,7 +203,7 @@ impl Group {
                 members: Sparse::default(),
                 rp: None,
             },
-            sources: BTreeMap::new(),
+            sources: SortedMap::new(),
             outputs: Sparse::default(),
             scheduled_at: None,
         }

@@ -298,7 +298,11 @@ impl Pim {
         entry.unsupported(&["graceful-restart"], LOSSLESS_RESTART);
         entry.read_only(&["statistics", "topology-tree-info", "mcastd:table"]);
         entry.container("ietf-pim-rp:rp", |rp| self.read_rps(rp, context));
-        entry.container(BIDIR, |_| {});
+        entry.container(BIDIR, |bidir| {
+            if !self.interfaces.iter().any(|interface| interface.runs_bidir) {
+                bidir.warn("", "BIDIR runs only on interfaces that have `bidir: {}` too");
+            }
+        });
         entry.container(SM, |sm| {
             sm.container("asm", |asm| {
                 asm.container("anycast-rp", |anycast| self.read_anycast_rps(anycast));

@@ -183,7 +183,7 @@ impl Daemon {
         }
     }
 
-    fn revision(&self) -> u64 {
+    pub(super) fn revision(&self) -> u64 {
         self.drivers.revision() + self.events.reloads + self.events.edits
     }
 

@@ -26,6 +26,8 @@ use crate::time::Time;
 
 const FORMAT: u32 = 1;
 const FILE_NAME: &str = "restart-state.json";
+/// After a change, the processor is first left to the stream that a viewer waits for.
+const FIRST_DELAY: Duration = Duration::from_millis(20);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 /// Saving takes at most about one part in this many of the time, however large the tables are.
 const PAUSE_FACTOR: u32 = 20;
@@ -84,6 +86,8 @@ pub struct StateFile {
     /// The revision of the tables that was last saved.
     saved: Option<u64>,
     not_before: Time,
+    /// Whether `not_before` allows for the first change since the last save.
+    is_delayed: bool,
     writing: JoinSet<(Time, io::Result<()>)>,
     failing: bool,
 }
@@ -94,6 +98,7 @@ impl StateFile {
             path: folder.join(FILE_NAME),
             saved: None,
             not_before: now,
+            is_delayed: false,
             writing: JoinSet::new(),
             failing: false,
         }
@@ -125,6 +130,12 @@ impl StateFile {
         decode(&fs::read(&self.path)?)
     }
 
+    pub fn note_revision(&mut self, now: Time, revision: u64) {
+        if self.saved != Some(revision) && !std::mem::replace(&mut self.is_delayed, true) {
+            self.not_before = self.not_before.max(now + FIRST_DELAY);
+        }
+    }
+
     /// When the tables, at this revision, are next to be saved.
     pub fn deadline(&self, revision: u64) -> Option<Time> {
         (self.saved != Some(revision) && self.writing.is_empty()).then_some(self.not_before)
@@ -134,6 +145,7 @@ impl StateFile {
     pub fn save(&mut self, began: Time, revision: u64, state: RestartState) {
         let path = self.path.clone();
         self.saved = Some(revision);
+        self.is_delayed = false;
         self.writing.spawn_blocking(move || (began, write(&path, &state)));
     }
 

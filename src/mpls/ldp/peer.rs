@@ -81,7 +81,7 @@ impl Peer {
         let mut session = self.session.take()?;
         match ending {
             Ending::Sent(status) if session.state != State::NonExistent => {
-                session.send(&Message::Notification(*status))
+                session.send(&Message::Notification(*status));
             }
             _ => session.outbound.clear(),
         }

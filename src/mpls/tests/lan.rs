@@ -85,7 +85,7 @@ impl Lan {
         for action in mpls.advance(now, &station.routes) {
             match action {
                 Action::Hello(_, datagram) => {
-                    sent.extend(others.iter().map(|&to| (to, Piece::Hello(datagram.clone()))))
+                    sent.extend(others.iter().map(|&to| (to, Piece::Hello(datagram.clone()))));
                 }
                 Action::Connect(id, to) => sent.push((to, Piece::Syn(id))),
                 Action::Close(id, last) => {

@@ -174,7 +174,7 @@ impl PeConfig {
     pub fn inclusive_leaf(self, leaf: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
         self.each_multicast(|_, family, multicast| {
-            multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())][leaf] = value.clone()
+            multicast[format!("mvpn-ipmsi-tunnel-{}", family.name())][leaf] = value.clone();
         })
     }
 

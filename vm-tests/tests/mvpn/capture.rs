@@ -36,13 +36,13 @@ impl Fields {
     }
 
     /// Each word of `wanted` is the end of a field.
-    pub fn has(&self, wanted: &str) -> bool {
+    fn has(&self, wanted: &str) -> bool {
         wanted
             .split_whitespace()
             .all(|end| self.0.iter().any(|field| field.ends_with(end)))
     }
 
-    pub fn has_complaint(&self) -> bool {
+    fn has_complaint(&self) -> bool {
         self.0.iter().any(|field| field.starts_with("_ws."))
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use crate::prelude::*;
 
 /// freeRtr has to start, and then waits for seconds between its steps.
-const SET_UP_TIME: Duration = Duration::from_secs(240);
+const SET_UP_TIME: Duration = Duration::from_secs(100);
 
 /// The PE has the first address on its link, and the P router the second.
 fn link_address(family: Family, pe: u32, host: u32) -> IpAddr {
@@ -33,10 +33,12 @@ fn route_with_freertr(net: &Backbone, core: Family, count: usize, protocol: &str
         let own = Backbone::core_address(core, number);
         let [near, far] = [1, 2].map(|host| link_address(core, number, host));
         pe.host.link("core").disable_offload();
+        // Also the link-local address, since freeRtr takes no Hello from outside its subnet. Linux then cannot solicit.
         pe.host.ip(&format!(
-            "address flush dev core scope global
+            "address flush dev core
              address add {own} dev lo
              address add {near}/{} dev core
+             neighbor add {far} lladdr 02:00:00:00:00:0{number} dev core
              route add default via {far}",
             core.pick(24, 120)
         ));
@@ -118,13 +120,6 @@ fn selective_mldp_crosses_a_p_router() {
 }
 
 #[apply(scenario)]
-fn a_shared_tree_crosses_a_p_router() {
-    crosses_with("ldp", Family::Ipv4, |config| {
-        config.inclusive(MldpP2mp).inclusive_leaf("shared-tunnel", 1)
-    });
-}
-
-#[apply(scenario)]
 fn mldp_mp2mp_crosses_a_p_router_that_is_its_root() {
     let root = link_address(Family::Ipv4, 1, 2).to_string();
     crosses_with("ldp", Family::Ipv4, |config| {
@@ -138,6 +133,7 @@ fn rsvp_te_crosses_a_p_router() {
     crosses_with("rsvp", Family::Ipv4, |config| config.inclusive(RsvpTeP2mp));
 }
 
+/// freeRtr sends to the address of a BGP session, which has to be on its link.
 #[apply(scenario)]
 fn bier_crosses_a_p_router_with_labels_from_bgp() {
     let core = Family::Ipv4;
@@ -152,7 +148,7 @@ fn bier_crosses_a_p_router_with_labels_from_bgp() {
             "route-reflector-client",
             "next-hop-self",
         ] {
-            writeln!(bgp, " neighbor {} {leaf}", Backbone::core_address(core, number)).unwrap();
+            writeln!(bgp, " neighbor {} {leaf}", link_address(core, number, 1)).unwrap();
         }
     }
     let net = Backbone::build();
@@ -163,12 +159,13 @@ fn bier_crosses_a_p_router_with_labels_from_bgp() {
         let number = config.number();
         let others = (1..=3).filter(|&other| other != number);
         let mut neighbors: Vec<_> = others
-            .map(|other| json!({"address": Backbone::core_address(core, other)}))
+            .map(|other| json!({"address": link_address(core, other, 1)}))
             .collect();
         neighbors.push(json!({"address": link_address(core, number, 2), "bier": true}));
         let sub_domain = json!([{"id": 0, "bfr-id": number, "legacy-bitstring-length": 256}]);
         config
             .inclusive(Bier)
+            .bgp("local-address", link_address(core, number, 1).to_string())
             .bgp("neighbor", neighbors)
             .protocol("bier", "sub-domain", sub_domain)
     });

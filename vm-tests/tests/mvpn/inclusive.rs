@@ -19,7 +19,7 @@ fn pim_sm_keeps_vpns_apart(core: Family) {
 
 fn follows_viewers_and_keeps_vpns_apart(core: Family, kind: TunnelType) {
     let is_tunnelled = |red: &Audience, hub: &Tap| {
-        red.expect_destinations(hub, |customers| inclusive_destinations(kind, core, customers))
+        red.expect_destinations(hub, |customers| inclusive_destinations(kind, core, customers));
     };
     keeps_vpns_apart(core, |config| config.inclusive(kind), is_tunnelled);
 }

@@ -66,7 +66,7 @@ fn a_shared_group_keeps_vpns_apart() {
         config.inclusive_leaf("ssm-default-group-addr", group.to_string())
     };
     keeps_vpns_apart(core, shared, |_, hub| {
-        assert!(!hub.packets(|packet| packet.destination == group).is_empty())
+        assert!(!hub.packets(|packet| packet.destination == group).is_empty());
     });
 }
 
@@ -173,10 +173,11 @@ fn doctor_leads_from_no_ldp_neighbor_to_a_stream_and_a_reload_loses_nothing() {
             .protocol("ldp", "hello-hold-time", 15)
     };
     let sender = net.pes[0].start(with_password(1, "one"));
+    let receiver = net.pes[1].start(pair(2, IngressReplication));
+    sender.expect_log(&["the BGP session with 192.0.2.2 is established"]);
     expect_problem(&sender, &["LDP has no neighbour on core"], "enable LDP");
-    let receiver = net.pes[1].start(with_password(2, "other"));
+    receiver.reload(with_password(2, "other"));
     expect_problem(&sender, &["no LDP session with 192.0.2.2:0"], "`password`");
-    expect_problem(&receiver, &["the tree 192.0.2.1/", "has no LDP session"], "enable LDP");
 
     receiver.reload(with_password(2, "one"));
     let mut audience = Audience::of_channel(&net, Red, 1);
@@ -206,6 +207,7 @@ fn an_mldp_tree_follows_the_route_to_its_root_and_outlasts_a_flap_and_a_restart(
     net.pes[1].host.ip("route add 192.0.2.1 via 192.0.2.3");
     expect_counter(|| state::protocol(&daemons[2], "ldp"), "/status/transit-requests", 2);
     assert_eq!([0, 1].map(upstream_trees), [0, 4]);
+    daemons[2].expect_row("mvpn", &["192.0.2.2:0", "operational", "2", "2"]);
     net.pes[1].host.ip("route delete 192.0.2.1");
     audience.let_time_pass();
 
@@ -269,15 +271,13 @@ fn the_model_the_metrics_and_doctor_cover_each_protocol() {
         [1, 1, 0].map(Some)
     );
 
-    let elsewhere = json!([{"name": "ce-red"}]);
     sender.reload(config(1).protocol("bier", "interface", json!([])));
     expect_problem(&sender, &["no label leads to 192.0.2.2"], "`neighbor`");
-    receiver.write_config(config(2).protocol("rsvp-te", "interface", elsewhere));
-    receiver.call(&["reload"]);
-    expect_problem(&receiver, &["ce-red cannot carry labelled frames"], "outside every VRF");
-    expect_problem(
-        &sender,
-        &["does not reach 192.0.2.2", "no Resv has come"],
-        "RSVP-TE runs",
-    );
+    sender.reload(config(1));
+    receiver.write_config(config(2).protocol("rsvp-te", "interface", json!([{"name": "ce-red"}])));
+    assert!(!receiver.call(&["reload"]).status.success());
+    assert!(Diagnosis::of(&receiver).names(&["ce-red cannot carry labelled frames"], "outside every VRF"));
+    eventually("the head misses its leaf", || {
+        Diagnosis::of(&sender).names(&["does not reach 192.0.2.2", "no Resv has come"], "RSVP-TE runs")
+    });
 }

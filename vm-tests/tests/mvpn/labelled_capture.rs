@@ -1,4 +1,6 @@
-//! Wireshark's opinion of LDP, RSVP, and the attributes and label stacks of their trees. It does not know BIER.
+//! Wireshark's opinion of LDP, RSVP, and the PMSI Tunnel attributes of their trees.
+//!
+//! tshark 4.0 takes the root of an mLDP tree to be IPv4, and does not know BIER.
 
 use crate::capture::{Fields, expect};
 use crate::prelude::*;
@@ -49,10 +51,60 @@ fn tshark_reads_ldp_and_rsvp(core: Family) {
     for layers in entries(&frames).map(|frame| &frame["_source"]["layers"]) {
         messages.extend(["ldp", "rsvp", "bgp"].map(|protocol| Fields::of(layers.get(protocol).unwrap_or(&json!({})))));
     }
-    std::fs::write(
-        format!("/work/main/target/fields-{}", core.name()),
-        format!("{messages:#?}"),
-    )
-    .ok();
-    expect(&messages, &format!("p2mp_id={blue}"));
+    let [root, leaf] = [1, 2].map(|number| Backbone::core_address(core, number));
+    check_rsvp(&messages, root, leaf, blue);
+    expect(
+        &messages,
+        &format!("type=0x0100 lsr=192.0.2.1 hold=15 targeted=0 taddr={root}"),
+    );
+    expect(
+        &messages,
+        "type=0x0200 ka=180 rxlsr=192.0.2.1 tlv.type=0x0508 tlv.type=0x0509",
+    );
+    expect(&messages, &format!("type=0x0300 addrl.addr={root}"));
+    expect(&messages, "type=0x0001 ebit=1 status.data=0x0000000a");
+    let mut readable = "rsvp";
+    if core == Family::Ipv4 {
+        check_trees(&messages);
+        readable = "(rsvp||ldp)";
+    }
+    assert_eq!(
+        tshark(&packets, &format!("-Y {readable}&&_ws.expert.severity==error")),
+        ""
+    );
+}
+
+fn check_rsvp(messages: &[Fields], root: IpAddr, leaf: IpAddr, p2mp_id: u16) {
+    let sub_lsp = format!("p2mp_id={p2mp_id} tunnel_id=1 sender_address={root} _address={leaf}");
+    let template = "setup_priority=4 hold_priority=2 token_bucket_rate=1e+06";
+    expect(
+        messages,
+        &format!("rsvp.msg=1 {sub_lsp} {template} refresh_interval=30000 _hop={leaf}"),
+    );
+    expect(
+        messages,
+        &format!("rsvp.msg=2 {sub_lsp} style=0x000012 flowspec.token_bucket_rate=1e+06"),
+    );
+    expect(messages, &format!("rsvp.msg=5 {sub_lsp}"));
+    expect(messages, &format!("rsvp.msg=6 p2mp_id={p2mp_id} sender_address={leaf}"));
+}
+
+fn check_trees(messages: &[Fields]) {
+    let shared = "lsr=192.0.2.2 fec.type=6 rtnodeaddr=192.0.2.1 opvalue=01:00:04:00:00:00:09";
+    expect(messages, &format!("msg.type=0x0400 {shared}"));
+    expect(messages, &format!("msg.type=0x0402 {shared}"));
+    expect(
+        messages,
+        "msg.type=0x0400 lsr=192.0.2.2 fec.type=8 rtnodeaddr=192.0.2.1",
+    );
+    expect(
+        messages,
+        "msg.type=0x0400 lsr=192.0.2.1 fec.type=7 rtnodeaddr=192.0.2.1",
+    );
+    expect(
+        messages,
+        "tunnel.type=2 fec.type=6 root_nodev4=192.0.2.1 unique_id_rn=9",
+    );
+    expect(messages, "tunnel.type=7 fec.type=8 root_nodev4=192.0.2.1");
+    expect(messages, "tunnel.type=1 rsvp.tunnel_id=1 ext_tunnel_idv4=192.0.2.1");
 }

@@ -9,7 +9,7 @@ use mcastd_vm_tests::wire::{self, Datagram};
 use mcastd_vm_tests::{Daemon, Family, Link, Process, Repeater, Tap, eventually, wait_up_to};
 
 const FAMILY: Family = Family::Ipv4;
-const JOINS: u32 = 50;
+const JOINS: u32 = 100;
 const CHANNELS: u32 = 10_000;
 const GROUPS_IN_MESSAGE: usize = 70;
 const PAUSE: Duration = Duration::from_millis(100);
@@ -124,20 +124,32 @@ fn datagram(group: IpAddr) -> Vec<u8> {
     wire::data(Node::address_of(FAMILY, 1, 8), group, Datagram { stream: 0, number: 0 })
 }
 
-pub fn run() {
-    for (name, is_frr) in [("mcastd", false), ("FRR", true)] {
-        if is_frr && !Frr::is_installed() {
-            println!("  FRR is not installed");
-            continue;
+/// The programs take turns, so that both meet the same noise.
+fn compare_latencies(programs: &[(&str, bool)]) {
+    let beds: Vec<_> = programs.iter().map(|&(_, is_frr)| Bed::start(is_frr)).collect();
+    let taps: Vec<_> = beds.iter().map(|bed| Tap::on(&bed.router.host)).collect();
+    let mut samples = vec![Vec::new(); beds.len()];
+    for number in 1..=JOINS {
+        for ((bed, at_router), times) in beds.iter().zip(&taps).zip(&mut samples) {
+            times.push(bed.join_latency(FAMILY.ssm_group(number), at_router));
         }
-        let bed = Bed::start(is_frr);
-        let at_router = Tap::on(&bed.router.host);
-        let latency = |number| bed.join_latency(FAMILY.ssm_group(number), &at_router);
-        let mut times: Vec<_> = (1..=JOINS).map(latency).collect();
+    }
+    for ((name, _), mut times) in programs.iter().zip(samples) {
         times.sort();
         let [median, high] = [50, 90].map(|percent| times[times.len() * percent / 100].as_secs_f64() * 1e3);
         println!("  {name:7} Join to first datagram: median {median:.2} ms, 90th percentile {high:.2} ms");
+    }
+}
 
+pub fn run() {
+    let mut programs = vec![("mcastd", false)];
+    if Frr::is_installed() {
+        programs.push(("FRR", true));
+    } else {
+        println!("  FRR is not installed");
+    }
+    compare_latencies(&programs);
+    for (name, is_frr) in programs {
         let bed = Bed::start(is_frr);
         let before = bed.program.processor_time();
         let time = bed.converge(&Vec::from_iter((1..=CHANNELS).map(|number| FAMILY.ssm_group(number))));

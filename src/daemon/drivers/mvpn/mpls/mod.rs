@@ -237,7 +237,7 @@ impl MplsDriver {
         let mut is_busy = self.hellos.poll_hellos(context, buffer, hear_hello);
         is_busy |= self.sessions.poll(context, now, &mut logic.ldp, buffer);
         is_busy |= self.rsvp.poll_rsvp(context, buffer, |link, message| {
-            logic.rsvp.on_message(now, link, message)
+            logic.rsvp.on_message(now, link, message);
         });
         is_busy
     }
