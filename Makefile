@@ -16,14 +16,17 @@ IN_VM := --package mcastd-vm-tests --config 'target."cfg(unix)".runner = ["$(CUR
 THREADS ?= 8
 SUITE ?= *
 VM_TEST_PACKAGES := bind9-utils busybox-static curl ethtool openssl tshark libyang2-tools nftables python3 systemd keepalived wireguard-tools
+BGP_PEERS := bird:: exabgp:: gobgp::
+# The scenarios that have targets of their own.
+APART := players:: ansible:: frr:: freertr:: $(BGP_PEERS) an_upgrade_loses_nothing
 # The commit that the upgrade test starts from.
 RELEASED_COMMIT := 0023a58
 RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb dist manuals test lint host-test vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
-.PHONY: bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
+.PHONY: release install deb dist manuals test lint host-test vm-tools vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
+.PHONY: bgp-test upgrade-test bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
 release: toolchain
@@ -53,8 +56,10 @@ dist: manuals
 	cd $(DIST) && sha256sum mcastd* >SHA256SUMS
 
 # The release's link-time optimisation leaves a core idle for minutes, so the first two parts run beside it.
+# So do the downloads, which have to end before `host-test` calls APT too.
 test: toolchain
-	cargo build --release --locked --quiet & $(MAKE) lint host-test; status=$$?; wait $$! && exit $$status
+	cargo build --release --locked --quiet & release=$$!; $(MAKE) vm-tools & tools=$$!; \
+	  $(MAKE) lint && wait $$tools && $(MAKE) host-test; status=$$?; wait $$release && wait && exit $$status
 	$(MAKE) vm-test
 
 lint: toolchain tests/fuzz/Cargo.lock
@@ -71,14 +76,16 @@ host-test: toolchain
 	cargo test --workspace --exclude mcastd-vm-tests
 	cargo test --package mcastd-vm-tests --lib --bin soak
 
-# SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
-vm-test: $(if $(filter * amt service mvpn pim,$(SUITE)),$(PEERS)/usr/bin/promtool)
-vm-test: $(if $(filter * mvpn,$(SUITE)),$(PEERS)/python/bin/exabgp $(PEERS)/usr/sbin/bird $(PEERS)/usr/bin/gobgpd)
-vm-test: $(if $(filter * systemd,$(SUITE)),$(RELEASED)/built)
-vm-test: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
-vm-test: release $(if $(filter * systemd,$(SUITE)),deb) $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
+# Running anything fetches the guest's kernel.
+vm-tools: $(if $(filter * amt service mvpn pim,$(SUITE)),$(PEERS)/usr/bin/promtool)
+vm-tools: $(if $(filter * dropin,$(SUITE)),$(MCASTD_OPENRC)/etc/rc.conf)
+vm-tools: $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 	scripts/need-packages $(VM_TEST_PACKAGES)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) --skip players:: --skip ansible:: --skip frr:: --skip freertr:: $(ONLY)
+	vm-tests/vm true
+
+# SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
+vm-test: release vm-tools $(if $(filter * systemd,$(SUITE)),deb)
+	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(addprefix --skip ,$(APART)) $(ONLY)
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
 # The skipped scenario needs tshark, which the guests lack.
@@ -113,6 +120,16 @@ ansible-test: release $(PEERS)/ansible/bin/ansible-playbook
 frr-test: release
 	scripts/need-packages $(VM_TEST_PACKAGES) frr
 	cargo test $(IN_VM) --test pim -- --include-ignored --test-threads 3 frr::$(ONLY)
+
+# Apart, since each of the peers is fetched, and starts slowly under emulation.
+bgp-test: release $(PEERS)/python/bin/exabgp $(PEERS)/usr/sbin/bird $(PEERS)/usr/bin/gobgpd
+	scripts/need-packages $(VM_TEST_PACKAGES)
+	cargo test $(IN_VM) --test mvpn -- --include-ignored $(BGP_PEERS)
+
+# Apart, since it builds the released commit too.
+upgrade-test: deb $(RELEASED)/built
+	scripts/need-packages $(VM_TEST_PACKAGES)
+	cargo test $(IN_VM) --test systemd -- --include-ignored an_upgrade_loses_nothing
 
 # Apart, since freeRtr is in no package. MCASTD_FREERTR names the folder of its compiled classes.
 freertr-test: release

@@ -54,7 +54,7 @@ impl Bird {
     }
 
     fn spawn(host: &Host, folder: &TempDir, options: &[&str]) -> Process {
-        let mut command = Command::new(find_program("bird").expect("BIRD is there; `make vm-test` unpacks it"));
+        let mut command = Command::new(find_program("bird").expect("BIRD is there; `make bgp-test` unpacks it"));
         command.current_dir(folder.path());
         Process::spawn(host, command.args(["-f", "-c", "config", "-s", "socket"]).args(options))
     }

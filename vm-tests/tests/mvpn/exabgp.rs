@@ -39,7 +39,7 @@ impl ExaBgp {
             config.replace("; ", ";\n").replace("{ ", "{\n").replace("} ", "}\n"),
         )
         .unwrap();
-        let program = find_program("exabgp").expect("ExaBGP is there; `make vm-test` unpacks it");
+        let program = find_program("exabgp").expect("ExaBGP is there; `make bgp-test` unpacks it");
         let mut command = Command::new("/usr/bin/python3");
         command.args(["-m", "exabgp", "server"]).arg(path("config"));
         command.env("PYTHONPATH", program.ancestors().nth(2).unwrap());

@@ -25,7 +25,7 @@ fn gobgp_sends_only_the_routes_of_our_vpns() {
         }],
     });
     fs::write(folder.path().join("gobgp.json"), settings.to_string()).unwrap();
-    let mut command = Command::new(find_program("gobgpd").expect("GoBGP is there; `make vm-test` unpacks it"));
+    let mut command = Command::new(find_program("gobgpd").expect("GoBGP is there; `make bgp-test` unpacks it"));
     command.args([
         "-t",
         "json",

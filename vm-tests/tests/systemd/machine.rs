@@ -28,7 +28,7 @@ fn package() -> PathBuf {
 pub fn released_package() -> PathBuf {
     package_in(
         std::env::var_os("MCASTD_RELEASED_PACKAGES")
-            .expect("`make vm-test` sets this")
+            .expect("`make upgrade-test` sets this")
             .as_ref(),
     )
 }
