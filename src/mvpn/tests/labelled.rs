@@ -141,3 +141,46 @@ fn a_common_lsp_that_passes_to_another_vpn_brings_it_nothing_of_the_first() {
     network.settle();
     assert_eq!(network.viewers(1, "red", channel), [3]);
 }
+
+#[test]
+fn with_a_d_routes_in_band_signalling_also_serves_any_source_viewers() {
+    let mut network = Network::new(&format!("{IN_BAND}, auto-discovery-mode: bgp"));
+    let channel = asm(FOUR, 1, 1);
+    network.want(2, "red", channel.group, FOUR.exclude(&[]));
+    network.tell(1, "red", Family::Ipv4, TransitEvent::Source(channel, true));
+    network.settle();
+    assert_eq!(network.viewers(1, "red", channel), [2]);
+}
+
+#[test]
+fn the_load_balance_mode_says_which_flows_share_an_entropy() {
+    let modes = [
+        ("none", [true, true]),
+        ("source", [false, true]),
+        ("group", [true, false]),
+        ("source-group", [false, false]),
+    ];
+    for (mode, expected) in modes {
+        let mut network = Network::new(&format!("ecmp-load-balance-mode: {mode}, {}", sender(LABELLED[3])));
+        for group in [1, 2] {
+            network.want(2, "red", FOUR.ssm_group(group), FOUR.include(&[1, 2]));
+        }
+        let mut replication = network.nodes[&1].replications[&network.nodes[&1].id("red")].clone();
+        replication.branches.clone_from(&network.lan.stations[&pe(1)].branches);
+        let header = |source, group| &replication.branches_of(ssm(FOUR, source, group))[0].header;
+        assert_eq!(
+            [header(2, 1), header(1, 2)].map(|other| other == header(1, 1)),
+            expected,
+            "{mode}"
+        );
+    }
+}
+
+#[test]
+fn a_selective_entry_without_a_tunnel_tracks_viewers_and_leaves_the_flow_where_it_is() {
+    let mut network = Network::new(&with_selective(LABELLED[0], "", &["tunnel-type: no-tunnel-present"]));
+    let channel = ssm(FOUR, 1, 1);
+    network.guard(channel, &[2]);
+    network.run(20);
+    assert_eq!((network.routes(2, 4).len(), network.reached(channel)), (1, vec![2, 3]));
+}

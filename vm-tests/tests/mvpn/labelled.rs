@@ -281,3 +281,20 @@ fn the_model_the_metrics_and_doctor_cover_each_protocol() {
         Diagnosis::of(&sender).names(&["does not reach 192.0.2.2", "no Resv has come"], "RSVP-TE runs")
     });
 }
+
+#[apply(scenario)]
+fn another_ldp_daemon_is_named_and_waited_for() {
+    let net = Backbone::build();
+    let first = net.pes[0].start(pair(1, IngressReplication));
+    let _second = net.pes[1].start(pair(2, MldpP2mp));
+    let other_daemon = net.pes[0]
+        .host
+        .inside(|| std::net::UdpSocket::bind("0.0.0.0:646"))
+        .unwrap();
+    first.expect_log(&["the BGP session with 192.0.2.2 is established"]);
+    first.write_config(pair(1, MldpP2mp));
+    assert!(!first.call(&["reload"]).status.success());
+    expect_problem(&first, &["LDP cannot have port 646 on core"], "other LDP daemon");
+    drop(other_daemon);
+    first.expect_log(&["the LDP session with 192.0.2.2 is operational"]);
+}
