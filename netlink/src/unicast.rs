@@ -181,7 +181,9 @@ impl RouteLookup {
     /// In the VRF with this index, or else in the default one. `None` if there is no route.
     pub fn of(address: IpAddr, vrf: Option<u32>) -> Option<Self> {
         let mut request = lookup_request(address);
-        request.attributes.extend(vrf.map(RouteAttribute::Oif));
+        if let Some(vrf) = vrf {
+            request.attributes.push(RouteAttribute::Oif(vrf));
+        }
         let mut found = None;
         socket::request(libc::RTM_GETROUTE, &request, NLM_F_ACK, |answer| {
             found = Route::parse(answer.payload).and_then(|route| Self::read(&route));

@@ -134,8 +134,11 @@ impl Connection {
 
 /// BFR-prefixes are unicast routes, of which another neighbour might send a million.
 pub(super) fn offered_families(identity: BgpIdentity, neighbor: &Neighbor) -> BTreeSet<AfiSafi> {
-    let unicast = AfiSafi(Family::of(identity.address), Safi::Unicast);
-    AfiSafi::all().chain(neighbor.has_bier.then_some(unicast)).collect()
+    let mut families: BTreeSet<_> = AfiSafi::all().collect();
+    if neighbor.has_bier {
+        families.insert(AfiSafi(Family::of(identity.address), Safi::Unicast));
+    }
+    families
 }
 
 /// Section 6.2.

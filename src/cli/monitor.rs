@@ -28,7 +28,10 @@ pub(super) fn monitor(arguments: &Monitor, output: &mut impl Write) -> Result<()
 /// The time, the event's name, and `leaf=value` for each leaf.
 fn words_of(notification: &Value) -> String {
     let mut words = vec![notification[EVENT_TIME].as_str().unwrap_or_default().to_owned()];
-    for (name, content) in notification.as_object().into_iter().flatten() {
+    let Some(members) = notification.as_object() else {
+        return words.join(" ");
+    };
+    for (name, content) in members {
         let (Some((_module, name)), Some(leaves)) = (name.split_once(':'), content.as_object()) else {
             continue;
         };

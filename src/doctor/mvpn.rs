@@ -84,8 +84,8 @@ fn examine_instance(earlier: &Snapshot, instance: VpnInstance<'_>) -> Vec<Findin
     }
 
     let mut findings = Vec::new();
-    let hindered_flows = rows.flows.iter().filter_map(|flow| hindered(vpn, flow));
-    findings.extend(hindered_flows.take(SHOWN_OF_A_KIND));
+    let blocked_flows = rows.flows.iter().filter_map(|flow| blocked(vpn, flow));
+    findings.extend(blocked_flows.take(SHOWN_OF_A_KIND));
 
     if let Some(old_rows) = earlier.vpns.get(&(vpn.id, family)) {
         let broken_tunnels = rows.tunnels.iter().filter(|tunnel| tunnel.fault.is_some());
@@ -138,7 +138,7 @@ fn describe(vpn: &VpnStatus, flow: &FlowRow) -> String {
     format!("VPN {}: {} from {}", vpn.name, flow.channel.group, flow.channel.source)
 }
 
-fn hindered(vpn: &VpnStatus, flow: &FlowRow) -> Option<Finding> {
+fn blocked(vpn: &VpnStatus, flow: &FlowRow) -> Option<Finding> {
     let fault = flow.fault?;
     let asker = match flow.role {
         Role::Root => "another PE",

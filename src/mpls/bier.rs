@@ -60,7 +60,9 @@ impl Bier {
                     length: encapsulation.length,
                     bit,
                 };
-                dispositions.extend(encapsulation.label_of(set).map(|label| (label, disposition)));
+                if let Some(label) = encapsulation.label_of(set) {
+                    dispositions.push((label, disposition));
+                }
             }
         }
         dispositions
@@ -155,11 +157,9 @@ impl Bier {
                 .iter()
                 .filter(|neighbor| neighbor.address == hop.address);
             let mut encapsulations = configured.flat_map(|neighbor| &neighbor.encapsulations);
-            neighbors.extend(
-                encapsulations
-                    .find(|given| given.length == length)
-                    .map(|&given| (hop, given)),
-            );
+            if let Some(&given) = encapsulations.find(|given| given.length == length) {
+                neighbors.push((hop, given));
+            }
         }
         if !neighbors.is_empty() {
             return neighbors;

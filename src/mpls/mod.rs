@@ -194,8 +194,13 @@ impl Mpls {
             self.impositions.mark_all();
         }
         // The tables come first, so that the packets which a message draws are taken.
-        let mut all = Vec::from_iter(self.labels.take_changed().map(Action::SetDispositions));
-        all.extend(self.update_branches(underlay).map(Action::SetBranches));
+        let mut all = Vec::new();
+        if let Some(dispositions) = self.labels.take_changed() {
+            all.push(Action::SetDispositions(dispositions));
+        }
+        if let Some(branches) = self.update_branches(underlay) {
+            all.push(Action::SetBranches(branches));
+        }
         all.extend(actions);
         all
     }

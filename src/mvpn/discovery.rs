@@ -100,10 +100,10 @@ fn own_lsp(vrf: &Vrf) -> Vec<Resource> {
         return Vec::new();
     };
     if tunnel.kind == TunnelType::MldpMp2mp {
-        return Vec::from_iter(
-            vrf.tree_binding(pmsi, vrf.address(), vrf.setup.rd)
-                .map(Resource::Binding),
-        );
+        return match vrf.tree_binding(pmsi, vrf.address(), vrf.setup.rd) {
+            Some(binding) => vec![Resource::Binding(binding)],
+            None => Vec::new(),
+        };
     }
     if !vrf.sends_on_inclusive() {
         return Vec::new();

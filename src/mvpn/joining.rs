@@ -51,7 +51,9 @@ pub(super) fn listen(
             continue;
         };
         if is_mp2mp(pmsi) {
-            resources.extend(vrf.tree_binding(pmsi, route.root, route.rd).map(selective));
+            if let Some(binding) = vrf.tree_binding(pmsi, route.root, route.rd) {
+                resources.push(selective(binding));
+            }
         } else if let Tunnel::Bidir { group, .. } = pmsi.tunnel
             && pmsi.label == 0
             && vrf.group_binding(pmsi, route.root, route.rd).is_some()

@@ -261,8 +261,9 @@ impl ProviderEdge {
                     bytes(id, channel)
                 });
                 memberships.extend(instance.sending.take_memberships());
-                let origins = instance.origins.take_changes(&instance.vrf);
-                actions.extend(origins.map(|changes| Action::SetOrigins(id, family, changes)));
+                if let Some(changes) = instance.origins.take_changes(&instance.vrf) {
+                    actions.push(Action::SetOrigins(id, family, changes));
+                }
                 let packets = instance.take_announcements(now).into_iter();
                 announcements.extend(packets.map(|packet| Action::Announce(id, family, packet)));
             }

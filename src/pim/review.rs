@@ -43,6 +43,15 @@ struct SharedOutcome {
     joined_at: Option<NeighborId>,
 }
 
+/// The macros that a tree's upstream state machine follows.
+#[derive(Clone, Copy)]
+struct UpstreamInputs {
+    join_desired: bool,
+    /// RPF', which is the Assert winner if there is one.
+    rpf_neighbor: Option<NeighborId>,
+    mrib_neighbor: Option<NeighborId>,
+}
+
 /// The sources by which an interface's membership differs from that of (*,G).
 #[derive(Default)]
 struct Exceptions {
@@ -100,8 +109,12 @@ impl Step<'_> {
         }
 
         let view = self.view(shared);
-        let wish = view.join_desired().then(|| view.rpf_neighbor());
-        let send = self.follow_upstream(&mut shared.tree, wish, rp_rpf.and_then(|rpf| rpf.neighbor));
+        let inputs = UpstreamInputs {
+            join_desired: view.join_desired(),
+            rpf_neighbor: view.rpf_neighbor(),
+            mrib_neighbor: rp_rpf.and_then(|rpf| rpf.neighbor),
+        };
+        let send = self.follow_upstream(&mut shared.tree, inputs);
         if let Some(rp) = rp {
             self.outbox.join_and_prune(send, self.group, Entry::Shared(rp));
         }
@@ -136,11 +149,14 @@ impl Step<'_> {
         self.review_source_asserts(subject);
 
         let view = subject.view();
-        let wish = view.join_desired().then(|| view.rpf_neighbor());
-        let mrib_neighbor = view.mrib_neighbor();
-        let send = self.follow_upstream(&mut subject.state.tree, wish, mrib_neighbor);
+        let inputs = UpstreamInputs {
+            join_desired: view.join_desired(),
+            rpf_neighbor: view.rpf_neighbor(),
+            mrib_neighbor: view.mrib_neighbor(),
+        };
+        let send = self.follow_upstream(&mut subject.state.tree, inputs);
         self.outbox.join_and_prune(send, self.group, entry);
-        if wish.is_none() && std::mem::take(&mut subject.state.spt_bit) {
+        if !inputs.join_desired && std::mem::take(&mut subject.state.spt_bit) {
             self.review_source_asserts(subject);
         }
         self.review_register(subject, outcome.has_new_rp);
@@ -204,20 +220,15 @@ impl Step<'_> {
         }
     }
 
-    /// `wish` is RPF', if a Join is desired.
-    fn follow_upstream(
-        &mut self,
-        tree: &mut Tree,
-        wish: Option<Option<NeighborId>>,
-        mrib_neighbor: Option<NeighborId>,
-    ) -> Send {
-        let has_same_route = std::mem::replace(&mut tree.mrib_neighbor, mrib_neighbor) == mrib_neighbor;
-        let Some(neighbor) = wish else {
+    fn follow_upstream(&mut self, tree: &mut Tree, inputs: UpstreamInputs) -> Send {
+        let has_same_route = std::mem::replace(&mut tree.mrib_neighbor, inputs.mrib_neighbor) == inputs.mrib_neighbor;
+        if !inputs.join_desired {
             return tree.upstream.on(upstream::Event::JoinNotDesired);
-        };
-        let Some((neighbor, link)) =
-            neighbor.and_then(|neighbor| Some((neighbor, self.setting.links.get(&neighbor.link)?)))
-        else {
+        }
+        let link = inputs
+            .rpf_neighbor
+            .and_then(|neighbor| self.setting.links.get(&neighbor.link));
+        let (Some(neighbor), Some(link)) = (inputs.rpf_neighbor, link) else {
             return tree.upstream.on(upstream::Event::JoinDesired(None));
         };
         let t_periodic = link.t_periodic(self.now);

@@ -170,7 +170,9 @@ impl VpnFamily {
         if let Some(tunnel) = self.inclusive
             && (with_shared || tunnel.tree.shared.is_none())
         {
-            groups.extend(tunnel.group.map(IpNet::from));
+            if let Some(group) = tunnel.group {
+                groups.push(IpNet::from(group));
+            }
         }
         groups
     }

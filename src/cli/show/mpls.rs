@@ -43,10 +43,10 @@ pub fn tables(snapshot: &Snapshot, status: &MplsStatus, output: &mut impl Write)
 }
 
 fn ldp_row(snapshot: &Snapshot, neighbor: &LdpNeighborStatus) -> [String; 8] {
-    let error = neighbor
-        .last_error
-        .as_ref()
-        .filter(|_| neighbor.state != State::Operational);
+    let error = match neighbor.state {
+        State::Operational => None,
+        _ => neighbor.last_error.as_ref(),
+    };
     [
         neighbor.id.to_string(),
         neighbor.transport_address.to_string(),

@@ -194,15 +194,19 @@ impl Ldp {
 
     pub(in crate::mpls) fn next_labels(&self, fec: Fec) -> BTreeSet<(NextHop, u32)> {
         let mut labels = BTreeSet::new();
-        for (id, downstream) in self.trees.rooted.get(&fec).into_iter().flatten() {
-            let hop = self.peers.get(id).and_then(|peer| peer.first_hop(&self.running));
-            labels.extend(hop.map(|hop| (hop, downstream.label)));
+        if let Some(downstreams) = self.trees.rooted.get(&fec) {
+            for (id, downstream) in downstreams {
+                if let Some(hop) = self.peers.get(id).and_then(|peer| peer.first_hop(&self.running)) {
+                    labels.insert((hop, downstream.label));
+                }
+            }
         }
         if let Some(Leaf {
             upstream: Ok(upstream), ..
         }) = self.trees.leaves.get(&fec)
+            && let Some(label) = upstream.upstream_label
         {
-            labels.extend(upstream.upstream_label.map(|label| (upstream.hop, label)));
+            labels.insert((upstream.hop, label));
         }
         labels
     }
@@ -273,8 +277,11 @@ impl Ldp {
 
     /// Section 3.3.1.6.1.
     fn give_upstream_labels(&mut self, fec: Fec, effects: &mut Effects<'_>) {
+        let Some(downstreams) = self.trees.rooted.get_mut(&fec) else {
+            return;
+        };
         let mut given = Vec::new();
-        for (&peer, downstream) in self.trees.rooted.get_mut(&fec).into_iter().flatten() {
+        for (&peer, downstream) in downstreams {
             if downstream.upstream_label.is_none() {
                 downstream.upstream_label = effects.labels.allocate(Lsp::Mldp(fec));
                 given.push((peer, downstream.upstream_label));

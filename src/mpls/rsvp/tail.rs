@@ -94,9 +94,9 @@ fn reservation(key: Key, path: &PathState, label: Option<u32>, node: &Node) -> M
     if kind == Kind::Resv {
         message.refresh_period = node.refresh_period();
         message.descriptors[0].label = label;
-        message
-            .recorded_route
-            .extend(path.records_route.then(|| node.address_on(path.link)));
+        if path.records_route {
+            message.recorded_route.push(node.address_on(path.link));
+        }
     }
     message
 }
@@ -104,8 +104,13 @@ fn reservation(key: Key, path: &PathState, label: Option<u32>, node: &Node) -> M
 impl Tails {
     /// The other LSPs of the tunnel that share a path's reservation (RFC 3209 section 4.6.4).
     fn sharers(&self, (session, own, _): Key, path: &PathState) -> Vec<Descriptor> {
-        let tails = self.tunnels.get(&session).into_iter().flatten();
-        let others = tails.filter(|&(&sender, _)| sender != own && path.is_shared_explicit);
+        let Some(tails) = self.tunnels.get(&session) else {
+            return Vec::new();
+        };
+        if !path.is_shared_explicit {
+            return Vec::new();
+        }
+        let others = tails.iter().filter(|&(&sender, _)| sender != own);
         let describe = |(&sender, tail): (&Sender, &Tail)| {
             let (&sub_group, shared) = tail
                 .paths

@@ -110,7 +110,9 @@ impl BierTlv {
             if let (MPLS_ENCAPSULATION, mut value) = read_tlv(&mut value, false)? {
                 let encapsulation = read_encapsulation(&mut value)?;
                 let next_hop = read_next_hop(value)?.or(common_next_hop);
-                encapsulations.extend(encapsulation.map(|encapsulation| (encapsulation, next_hop)));
+                if let Some(encapsulation) = encapsulation {
+                    encapsulations.push((encapsulation, next_hop));
+                }
             }
         }
         if has_duplicates(encapsulations.iter().map(|(encapsulation, _)| encapsulation.length)) {

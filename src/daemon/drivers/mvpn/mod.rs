@@ -206,7 +206,9 @@ impl Mvpn {
             self.faults.push(error);
         }
         if built::MPLS {
-            self.faults.extend(self.mpls.start_receiving(&self.core).err());
+            if let Err(fault) = self.mpls.start_receiving(&self.core) {
+                self.faults.push(fault);
+            }
         }
         let Some(sockets) = self.core.sockets() else { return };
         for site in self.sites.values_mut() {

@@ -96,13 +96,11 @@ impl PimDriver {
 
     fn release_stale(&mut self, now: Time, wanted: &BTreeMap<TableId, Vec<&Link>>, links: &Links) {
         self.tables.retain(|&id, table| {
-            let its_links = wanted.get(&id).filter(|_links| table.vrf == vrf_of(id, links));
-            let is_wanted = |end: &LinkEnd| {
-                its_links
-                    .into_iter()
-                    .flatten()
-                    .any(|link| link.identity == end.link.identity)
+            let its_links = match wanted.get(&id) {
+                Some(its_links) if table.vrf == vrf_of(id, links) => its_links.as_slice(),
+                _ => &[],
             };
+            let is_wanted = |end: &LinkEnd| its_links.iter().any(|link| link.identity == end.link.identity);
             let stale = table
                 .links
                 .iter()
@@ -111,10 +109,10 @@ impl PimDriver {
             for link in Vec::from_iter(stale) {
                 table.close_link(now, link);
             }
-            if its_links.is_none() {
+            if its_links.is_empty() {
                 self.ended.push(id);
             }
-            its_links.is_some()
+            !its_links.is_empty()
         });
         self.tunnels.retain(|&number, tunnel| {
             let mut tables = self.tables.values().filter(|table| table.id.vrf == number);

@@ -229,7 +229,9 @@ impl Table {
             let mut members = Vec::new();
             for (port, demand) in proxy.members(group) {
                 let interface = port.map_or(Some(&Interface::Others), |port| self.interfaces.get(&port));
-                members.extend(interface.map(|&interface| (interface, demand)));
+                if let Some(&interface) = interface {
+                    members.push((interface, demand));
+                }
             }
             self.router.set_members(now, group, members, &self.routes);
         }

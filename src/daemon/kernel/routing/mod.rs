@@ -178,7 +178,7 @@ impl Routing {
                 self.waiting.insert(output);
                 continue;
             };
-            // The threshold is meant for the TTL at the box's door.
+            // The threshold is meant for the TTL with which a packet reaches the box.
             let threshold = port
                 .settings()
                 .ttl_threshold

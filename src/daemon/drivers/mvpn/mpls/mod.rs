@@ -135,7 +135,10 @@ impl MplsDriver {
         let mut core_links = CoreLinks::new();
         for name in BTreeSet::from_iter(logic.settings().interfaces()) {
             match check_link(name, links) {
-                Ok(link) => core_links.extend(link.map(|link| (name.clone(), core_link(link, family)))),
+                Ok(Some(link)) => {
+                    core_links.insert(name.clone(), core_link(link, family));
+                }
+                Ok(None) => {}
                 Err(error) => faults.push(error),
             }
         }
@@ -151,7 +154,8 @@ impl MplsDriver {
         }
         let settings = logic.settings();
         let present = |names: Option<&Vec<String>>| -> Vec<&Link> {
-            let named = names.into_iter().flatten().filter_map(|name| core_links.get(name));
+            let Some(names) = names else { return Vec::new() };
+            let named = names.iter().filter_map(|name| core_links.get(name));
             named.filter_map(|link| links.get(link.index)).collect()
         };
         let of_ldp = present(settings.ldp.as_ref().map(|ldp| &ldp.interfaces));
@@ -162,11 +166,13 @@ impl MplsDriver {
         for (link, error) in self.rsvp.follow(family, &of_rsvp) {
             faults.push(Error::RsvpSocket { link, error });
         }
-        faults.extend(self.listen(settings.ldp.as_ref()).err());
-        faults.extend(
-            self.provide_frame_socket(settings.interfaces().next().is_some(), store)
-                .err(),
-        );
+        if let Err(fault) = self.listen(settings.ldp.as_ref()) {
+            faults.push(fault);
+        }
+        let has_interfaces = settings.interfaces().next().is_some();
+        if let Err(fault) = self.provide_frame_socket(has_interfaces, store) {
+            faults.push(fault);
+        }
         logic.set_links(now, core_links);
         faults
     }
