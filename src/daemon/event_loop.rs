@@ -58,14 +58,7 @@ impl Daemon {
             self.alarm.set(earliest([self.deadline(), leaving_until]))?;
             // Lets the runtime look at all sockets, even while one of them is never empty.
             tokio::task::yield_now().await;
-            poll_fn(|context| {
-                if self.poll(context) {
-                    Poll::Ready(())
-                } else {
-                    Poll::Pending
-                }
-            })
-            .await;
+            self.wait().await;
         }
         let farewell = self.signals.farewell;
         self.finish().await;
@@ -104,12 +97,32 @@ impl Daemon {
         ])
     }
 
-    /// Takes in what has happened. Returns whether anything has.
-    fn poll(&mut self, context: &mut Context<'_>) -> bool {
-        let now = clock::now();
+    /// Sleeps until something has happened, and takes it in.
+    async fn wait(&mut self) {
+        let mut has_slept = false;
+        poll_fn(|context| {
+            let now = clock::now();
+            let mut busy = self.poll_network(context, now);
+            // A viewer may be waiting for what woke us. The rest is polled before the next sleep, so it cannot starve.
+            if !(busy && has_slept) {
+                busy |= self.poll_operation(context, now);
+            }
+            has_slept = true;
+            if busy { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+
+    /// Returns whether anything has happened, as the other polls do.
+    fn poll_network(&mut self, context: &mut Context<'_>, now: Time) -> bool {
         let mut busy = self.alarm.has_rung(context);
         busy |= self.poll_links(context, now);
         busy |= self.drivers.poll(context, now, &mut self.buffer);
+        busy
+    }
+
+    fn poll_operation(&mut self, context: &mut Context<'_>, now: Time) -> bool {
+        let mut busy = false;
         if let Some(file) = &mut self.state_file {
             busy |= file.poll(context, now);
         }

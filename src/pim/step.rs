@@ -1,5 +1,6 @@
 //! What any work on one group needs at hand.
 
+use std::collections::btree_map::Entry;
 use std::net::IpAddr;
 
 use fastrand::Rng;
@@ -122,17 +123,20 @@ impl Router {
             rp_rpf,
             ..
         } = self.setting(address, mrib);
-        if !self.groups.contains_key(&address) {
-            if self.groups.len() >= MAX_GROUPS {
+        let has_room = self.groups.len() < MAX_GROUPS;
+        let group = match self.groups.entry(address) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(vacant) if has_room => {
+                let group = vacant.insert(Box::new(Group::new(now)));
+                group.shared.rp = rp;
+                self.changed.insert(address);
+                group
+            }
+            Entry::Vacant(_) => {
                 self.outbox.statistics.refuse(now, Reason::StateLimit, address);
                 return None;
             }
-            let mut group = Group::new(now);
-            group.shared.rp = rp;
-            self.groups.insert(address, Box::new(group));
-            self.changed.insert(address);
-        }
-        let group = self.groups.get_mut(&address)?;
+        };
         let mut step = Step {
             now,
             group: address,

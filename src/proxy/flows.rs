@@ -112,25 +112,36 @@ impl Flows {
     }
 
     pub fn insert(&mut self, channel: Channel, flow: Flow) {
-        self.remove(channel);
-        self.checks.reschedule(channel, None, Some(flow.check_at));
-        let load = self.inputs.entry(flow.route.input).or_default();
-        load.flows += 1;
-        if flow.route.outputs.is_empty() {
-            load.unwanted.insert((flow.since, channel));
+        let Flow { since, check_at, .. } = flow;
+        let is_wanted = !flow.route.outputs.is_empty();
+        let input = flow.route.input;
+        self.inputs.entry(input).or_default().flows += 1;
+        let old = self.table.insert(channel, flow);
+        if let Some(old) = &old {
+            self.unload(channel, old);
         }
-        self.table.insert(channel, flow);
+        self.checks
+            .reschedule(channel, old.map(|old| old.check_at), Some(check_at));
+        if !is_wanted {
+            self.inputs.entry(input).or_default().unwanted.insert((since, channel));
+        }
     }
 
     pub fn remove(&mut self, channel: Channel) -> Option<Flow> {
         let flow = self.table.remove(&channel)?;
         self.checks.reschedule(channel, Some(flow.check_at), None);
-        let load = self.inputs.get_mut(&flow.route.input)?;
+        self.unload(channel, &flow);
+        Some(flow)
+    }
+
+    fn unload(&mut self, channel: Channel, flow: &Flow) {
+        let Some(load) = self.inputs.get_mut(&flow.route.input) else {
+            return;
+        };
         load.flows -= 1;
         load.unwanted.remove(&(flow.since, channel));
         if load.flows == 0 {
             self.inputs.remove(&flow.route.input);
         }
-        Some(flow)
     }
 }

@@ -22,6 +22,25 @@ struct Place {
     offset: usize,
 }
 
+impl Place {
+    /// For a place in a full chunk: how many entries stay in that, and where the place then is.
+    ///
+    /// A line-up's groups tend to come in ascending order, which would leave every chunk half empty. Only the last is
+    /// left full, since keys that descend behind any other would each get a chunk of their own.
+    fn split(self, chunk_count: usize) -> (usize, Self) {
+        let is_past_all = self.chunk + 1 == chunk_count && self.offset == LONGEST_CHUNK;
+        let kept = if is_past_all { LONGEST_CHUNK } else { LONGEST_CHUNK / 2 };
+        let place = match self.offset.checked_sub(kept) {
+            Some(offset) => Self {
+                chunk: self.chunk + 1,
+                offset,
+            },
+            None => self,
+        };
+        (kept, place)
+    }
+}
+
 impl<K, V> SortedMap<K, V> {
     pub const fn new() -> Self {
         Self {
@@ -113,16 +132,14 @@ impl<K, V> SortedMap<K, V> {
 
     /// Returns where the entry has come to lie.
     fn insert_at(&mut self, mut place: Place, entry: (K, V)) -> Place {
-        const HALF: usize = LONGEST_CHUNK / 2;
         if self.chunks.is_empty() {
             self.chunks = vec![Vec::with_capacity(1)];
         } else if self.chunks[place.chunk].len() == LONGEST_CHUNK {
-            let upper_half = self.chunks[place.chunk].split_off(HALF);
-            self.chunks.insert(place.chunk + 1, upper_half);
-            if place.offset > HALF {
-                place.chunk += 1;
-                place.offset -= HALF;
-            }
+            let chunk = place.chunk;
+            let kept;
+            (kept, place) = place.split(self.chunks.len());
+            let upper_part = self.chunks[chunk].split_off(kept);
+            self.chunks.insert(chunk + 1, upper_part);
         }
         self.chunks[place.chunk].insert(place.offset, entry);
         self.len += 1;
@@ -369,5 +386,24 @@ impl<K: Eq, V: Eq> Eq for SortedMap<K, V> {}
 impl<K: fmt::Debug, V: fmt::Debug> fmt::Debug for SortedMap<K, V> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_map().entries(self).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chunks_after(keys: impl Iterator<Item = usize>) -> usize {
+        let map: SortedMap<_, _> = keys.map(|key| (key, ())).collect();
+        assert!(map.keys().copied().eq(0..map.len()));
+        map.chunks.len()
+    }
+
+    #[test]
+    fn ascending_keys_fill_their_chunks_and_descending_ones_half_of_each() {
+        const KEYS: usize = 100 * LONGEST_CHUNK;
+        assert_eq!(chunks_after(0..KEYS), 100);
+        assert!(chunks_after((0..KEYS).rev()) <= 200);
+        assert!(chunks_after((0..LONGEST_CHUNK).chain((LONGEST_CHUNK..KEYS).rev())) <= 200);
     }
 }

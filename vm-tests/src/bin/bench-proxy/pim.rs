@@ -9,7 +9,7 @@ use mcastd_vm_tests::wire::{self, Datagram};
 use mcastd_vm_tests::{Daemon, Family, Link, Process, Repeater, Tap, eventually, wait_up_to};
 
 const FAMILY: Family = Family::Ipv4;
-const JOINS: u32 = 100;
+const JOINS: u32 = 300;
 const CHANNELS: u32 = 10_000;
 const GROUPS_IN_MESSAGE: usize = 70;
 const PAUSE: Duration = Duration::from_millis(100);

@@ -1,6 +1,6 @@
 //! The datagrams that a replicator delivers in a second, and the processor time that they take.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 
 use socket2::SockRef;
 
@@ -99,10 +99,15 @@ pub fn with_threads() {
 
 fn compare(replicators: &[Replicator], lineup: &Lineup) {
     let mut ceilings = Vec::new();
+    let mut mixed_ceilings = Vec::new();
     let mut samples = vec![Vec::new(); replicators.len()];
     // They take turns, so that all meet the same noise.
     for _ in 0..ROUNDS {
-        ceilings.push(ceiling(lineup.receivers));
+        ceilings.push(ceiling(lineup.receivers, Load::flood));
+        if lineup.is_mixed {
+            let flood = |socket, ends| Load::flood_with_sizes(socket, ends, &lineup.payload_sizes());
+            mixed_ceilings.push(ceiling(lineup.receivers, flood));
+        }
         for (replicator, rates) in replicators.iter().zip(&mut samples) {
             rates.push(replicate(replicator, lineup).rate);
         }
@@ -117,6 +122,13 @@ fn compare(replicators: &[Replicator], lineup: &Lineup) {
         );
     }
     println!("    {:10} {ceiling:8.0} datagrams/s", "ceiling");
+    if lineup.is_mixed {
+        println!(
+            "    {:10} {:8.0} datagrams/s with these sizes",
+            "ceiling",
+            median(mixed_ceilings)
+        );
+    }
 }
 
 /// What one second brought, and took of processor time.
@@ -140,7 +152,7 @@ fn replicate(replicator: &Replicator, lineup: &Lineup) -> Sample {
 }
 
 /// What the socket can do when there is nothing to read and nothing to look up.
-fn ceiling(count: u32) -> f64 {
+fn ceiling(count: u32, flood: impl FnOnce(UdpSocket, Vec<SocketAddr>) -> Load + Send) -> f64 {
     let bed = Bed::build();
     let receivers: Vec<_> = (0..count).map(|number| bed.receiver(number, 0)).collect();
     let socket = bed.replicator.inside(|| UdpSocket::bind((REPLICATOR, 0))).unwrap();
@@ -148,7 +160,7 @@ fn ceiling(count: u32) -> f64 {
         .iter()
         .map(|receiver| receiver.local_addr().unwrap())
         .collect();
-    let _flood = on_measured_core(|| Load::flood(socket, ends));
+    let _flood = on_measured_core(|| flood(socket, ends));
     shrink(&receivers);
     let [rate] = rates(|| [bed.overflows()]);
     rate

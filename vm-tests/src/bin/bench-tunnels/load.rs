@@ -1,6 +1,8 @@
 //! Senders in the background, and the rate of what they cause.
 
+use std::io::IoSlice;
 use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
@@ -8,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use mcastd_vm_tests::amt::Message;
 use mcastd_vm_tests::{Link, wire};
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{ControlMessage, MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg, setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use crate::bed::{GROUP, SOURCE};
@@ -77,6 +79,54 @@ impl Load {
             socket.send_to(&batch, end).unwrap();
         })
     }
+
+    /// Likewise prepared messages with payloads of these sizes, in as few writes as their order allows.
+    pub fn flood_with_sizes(socket: UdpSocket, ends: Vec<SocketAddr>, sizes: &[usize]) -> Self {
+        let writes = writes_of(sizes);
+        let ends: Vec<_> = ends.into_iter().map(|end| Some(SockaddrStorage::from(end))).collect();
+        Self::start(move |number| {
+            let Write { bytes, segment } = &writes[number as usize % writes.len()];
+            let mut headers = MultiHeaders::preallocate(ends.len(), Some(nix::cmsg_space!(u16)));
+            let parts = vec![[IoSlice::new(bytes)]; ends.len()];
+            let control = [ControlMessage::UdpGsoSegments(segment)];
+            sendmmsg(
+                socket.as_raw_fd(),
+                &mut headers,
+                &parts,
+                &ends,
+                control,
+                MsgFlags::empty(),
+            )
+            .unwrap();
+        })
+    }
+}
+
+/// Messages of one length, and perhaps a shorter one after them.
+struct Write {
+    bytes: Vec<u8>,
+    /// Zero for a single message.
+    segment: u16,
+}
+
+fn writes_of(mut sizes: &[usize]) -> Vec<Write> {
+    let message = |size| Message::Data(wire::udp(SOURCE, GROUP, &vec![0; size])).encode();
+    let mut writes = Vec::new();
+    while let Some(&first) = sizes.first() {
+        let equal = sizes
+            .iter()
+            .take(SEGMENTS - 1)
+            .take_while(|&&size| size == first)
+            .count();
+        let has_shorter = sizes.get(equal).is_some_and(|&next| next < first);
+        let run;
+        (run, sizes) = sizes.split_at(equal + usize::from(has_shorter));
+        writes.push(Write {
+            bytes: run.iter().flat_map(|&size| message(size)).collect(),
+            segment: if run.len() > 1 { message(first).len() as u16 } else { 0 },
+        });
+    }
+    writes
 }
 
 impl Drop for Load {
