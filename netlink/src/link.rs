@@ -1,7 +1,7 @@
 //! The table of links and their addresses, and how each netlink message changes it.
 #![forbid(unsafe_code)]
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
@@ -62,7 +62,7 @@ pub struct Address {
 pub struct Links {
     by_index: BTreeMap<u32, Link>,
     /// Alternative names too.
-    indexes: BTreeMap<String, u32>,
+    indexes: HashMap<String, u32>,
     /// Counts link messages, and is where `identity`, `run` and `announcement` get values that were never used before.
     stamp: u64,
 }

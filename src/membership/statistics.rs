@@ -1,10 +1,10 @@
 //! An interface's counters: those of RFC 8652, and refusals by reason.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::sorted::SortedMap;
 use crate::time::Time;
 use crate::wire::DecodeError;
 use crate::wire::gmp::{Class, Damaged};
@@ -18,7 +18,7 @@ pub struct Statistics {
     pub errors: MessageCounts,
     pub checksum_errors: u64,
     pub too_short: u64,
-    pub refusals: BTreeMap<Reason, RefusalCount>,
+    pub refusals: SortedMap<Reason, RefusalCount>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

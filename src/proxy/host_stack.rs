@@ -117,9 +117,6 @@ impl Proxy {
 
     /// Tells each upstream its share of a group, together with what the kernel has there.
     pub(super) fn subscribe(&mut self, now: Time, group: IpAddr) {
-        if self.ports.values().all(|port| port.host().is_none()) {
-            return;
-        }
         let mut shares = Shares::new(&self.ports, &self.flows, group);
         for (&id, port) in self.ports.iter_mut() {
             if port.host().is_none() {

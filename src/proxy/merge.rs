@@ -26,6 +26,9 @@ pub(super) struct Shares(Vec<(PortId, Filter)>);
 impl Shares {
     /// An upstream that has lost a channel to another keeps it until data has come on that one.
     pub fn new(ports: &Ports, flows: &Flows, group: IpAddr) -> Self {
+        if !ports.values().any(Port::is_upstream) {
+            return Self(Vec::new());
+        }
         let merged = merge(ports, group);
         let candidates = Candidates::new(ports, group);
         let mut shares = Self::divide(&candidates, &merged);

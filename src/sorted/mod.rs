@@ -5,6 +5,7 @@
 //! are sorted vectors in chunks, with the standard types' method names.
 
 mod map;
+mod serialized;
 mod set;
 #[cfg(test)]
 mod tests;

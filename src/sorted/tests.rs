@@ -65,6 +65,9 @@ proptest! {
         }
         prop_assert!(map.iter_mut().eq(model.iter_mut()));
         prop_assert_eq!(&map, &model.clone().into_iter().rev().collect());
+        let text = serde_json::to_string(&model).unwrap();
+        prop_assert_eq!(&serde_json::to_string(&map).unwrap(), &text);
+        prop_assert_eq!(&serde_json::from_str::<SortedMap<_, _>>(&text).unwrap(), &map);
         prop_assert!(map.into_iter().eq(model));
     }
 
