@@ -29,8 +29,9 @@ pub fn run() {
         }
         let count = settled_count(&edge.wan, &groups);
         let memory = running.process().resident_megabytes();
+        let dirty = running.process().private_dirty_megabytes();
         println!(
-            "  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident",
+            "  {:10} {count} of {GROUPS} groups reported upstream, {memory:.1} MB resident, {dirty:.1} MB private dirty",
             proxy.name()
         );
     }
