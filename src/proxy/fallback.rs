@@ -11,7 +11,7 @@ use super::merge::merge;
 use super::{Action, Channel, Notice, PacketCounts, Port, PortId, Proxy, Route};
 use crate::membership::{Few, FilterMode};
 use crate::sorted::SortedMap;
-use crate::time::{Deadlines, Time};
+use crate::time::{Deadlines, Time, earliest};
 
 const LONGEST_CHECK_INTERVAL: Duration = Duration::from_millis(400);
 const CHECK_GRID: Duration = Duration::from_millis(100);
@@ -268,8 +268,9 @@ impl Proxy {
         self.judge_comeback(now, join, &news, &mut watch);
 
         let next = now + timeout.min(LONGEST_CHECK_INTERVAL);
-        let check_at = silent_at
-            .map_or(next, |silent_at| silent_at.min(next))
+        let lapses_at = watch.comeback.and_then(|comeback| self.lapse_of(comeback));
+        let check_at = earliest([silent_at, lapses_at])
+            .map_or(next, |due| due.min(next))
             .rounded_up(CHECK_GRID);
         self.fallback
             .checks
@@ -361,6 +362,11 @@ impl Proxy {
         None
     }
 
+    /// It is checked then as a silence is, so that no channel moves back to a trickle that it would leave again.
+    fn lapse_of(&self, comeback: Comeback) -> Option<Time> {
+        Some(comeback.heard_at + self.timeout_of(comeback.upstream)?)
+    }
+
     fn judge_comeback(&mut self, now: Time, join: Join, news: &News, watch: &mut Watch) {
         let mut senders = news.delivering.clone();
         if let Some(port) = watch.stray_port
@@ -372,10 +378,7 @@ impl Proxy {
             senders.push(port);
         }
         let Some(upstream) = senders.into_iter().find(|&id| self.is_passed_over(id, join)) else {
-            let has_lapsed = |comeback: &mut Comeback| {
-                self.timeout_of(comeback.upstream)
-                    .is_none_or(|timeout| now.since(comeback.heard_at) >= timeout)
-            };
+            let has_lapsed = |comeback: &mut Comeback| self.lapse_of(*comeback).is_none_or(|lapse| lapse <= now);
             watch.comeback.take_if(has_lapsed);
             return;
         };

@@ -150,6 +150,19 @@ fn an_upstream_that_keeps_failing_has_to_be_steady_for_ever_longer() {
 }
 
 #[test]
+fn a_trickle_with_pauses_above_the_timeout_does_not_draw_the_channel_back() {
+    for mut home in Home::all() {
+        home.play(10, &[WAN]);
+        home.play(30, &[WAN2]);
+        for _ in 0..50 {
+            let mut screens = home.play(1, &[WAN, WAN2]);
+            screens.extend(home.play(11, &[WAN2]));
+            assert!(screens.iter().all(|seen| *seen == [WAN2]), "{screens:?}");
+        }
+    }
+}
+
+#[test]
 fn a_third_upstream_follows_a_silent_second_and_both_are_left_again() {
     for mut home in Home::all() {
         home.edge.add_upstream(WAN3, with_timeout(2));
