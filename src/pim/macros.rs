@@ -275,10 +275,20 @@ impl SourceView<'_> {
                 || self.state.tree.assert_winner(self.rpf.interface).is_some())
     }
 
-    /// The condition of CheckSwitchToSpt(S,G), but for the policy.
+    /// The condition of CheckSwitchToSpt(S,G), but for the policy. Members beyond PIM may be other PEs, to which we
+    /// could not pass what comes from there.
     pub fn has_local_receivers(&self) -> bool {
-        let mut members = self.shared.state.members.keys();
+        let could_gain = |&interface: &Interface| interface != Interface::Others || self.rpf.interface != interface;
+        let mut members = self.shared.state.members.keys().filter(could_gain);
         members.any(|interface| self.pim_include_by_any_source(interface) || self.pim_include(interface))
+    }
+
+    /// Whether a VPN would have to join the source for us. Its packets are no reason to stop, unless the shared tree
+    /// comes that way too.
+    pub fn is_beyond_pim(&self) -> bool {
+        let comes_only_if_joined =
+            self.state.flow == Flow::FromVpn && self.shared.setting.rp_interface() != Some(Interface::Others);
+        self.rpf.interface == Interface::Others && (!self.is_directly_connected() || comes_only_if_joined)
     }
 
     pub fn could_register(&self) -> bool {

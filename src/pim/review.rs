@@ -80,7 +80,7 @@ impl Step<'_> {
             self.review_source(&mut subject, outcome);
             note_exceptions(&subject.view(), &mut exceptions);
             let input = (!subject.state.is_idle()).then(|| subject.view().input());
-            let is_beyond_pim = subject.rpf.interface == Interface::Others && !subject.view().is_directly_connected();
+            let is_beyond_pim = subject.view().is_beyond_pim();
             self.publish_tree(Some(address), &mut subject.state.tree, is_beyond_pim.then_some(address));
             self.publish_source(address, subject.state, input);
         }
