@@ -189,6 +189,10 @@ fn refused(reason: Reason, refusals: &Refusals) -> Finding {
             format!("{from} passes on Bootstrap messages, but the route to their BSR leads to no PIM neighbour"),
             "route the bootstrap router's address through that neighbour",
         ),
+        Reason::RpSetLimit => problem(
+            format!("{from} passes on more scope zones or group ranges than PIM has room for"),
+            "have the bootstrap router announce fewer, or name the RPs of the others as static RPs",
+        ),
         Reason::NotANeighbor => note(
             format!("{from} sends PIM messages without a Hello, and they are ignored"),
             "have it send Hellos on that link",

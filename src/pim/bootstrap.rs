@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use super::mrib::Rpf;
 use super::rp::{could_be_rp, hash_rank};
@@ -21,7 +22,8 @@ pub(super) const MAX_ZONES: usize = 16;
 pub(super) const MAX_RANGES: usize = 256;
 const MAX_FRAGMENTS: usize = 64;
 
-#[derive(Clone, Copy, Debug)]
+/// Part of the restart state's format, as [`Range`] is.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Mapping {
     pub rp: IpAddr,
     pub priority: u8,
@@ -29,7 +31,7 @@ pub(super) struct Mapping {
     pub expiry: Time,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Range {
     pub is_bidirectional: bool,
     pub mappings: Vec<Mapping>,
@@ -69,6 +71,24 @@ pub(super) struct RpSet {
     has_changed: bool,
 }
 
+/// A zone's mappings, which outlast the message that brought them, and its BSR.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct SavedZone {
+    scope: Option<IpNet>,
+    hash_mask_len: u8,
+    ranges: Vec<(IpNet, Range)>,
+}
+
+/// What has become of a message.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reception {
+    Taken,
+    /// But for the ranges past [`MAX_RANGES`].
+    TakenInPart,
+    NonPreferred,
+    TooManyZones,
+}
+
 fn scope_of(message: &Bootstrap) -> Option<IpNet> {
     let first = message.ranges.first()?;
     first.is_scope_zone.then_some(first.groups)
@@ -76,7 +96,7 @@ fn scope_of(message: &Bootstrap) -> Option<IpNet> {
 
 impl Zone {
     /// Takes a fragment, unless it is a Non-preferred BSM.
-    fn accept(&mut self, now: Time, message: &Bootstrap) -> bool {
+    fn accept(&mut self, now: Time, message: &Bootstrap) -> Reception {
         let mut since = now;
         let mut fragments = Vec::new();
         if let Election::AcceptPreferred(bsr) = &mut self.election {
@@ -84,15 +104,16 @@ impl Zone {
                 since = bsr.since;
                 fragments = std::mem::take(&mut bsr.fragments);
             } else if (message.bsr_priority, message.bsr) < (bsr.priority, bsr.address) {
-                return false;
+                return Reception::NonPreferred;
             }
         }
         fragments.retain(|old| old.fragment_tag == message.fragment_tag && old.ranges != message.ranges);
         fragments.truncate(MAX_FRAGMENTS - 1);
         fragments.push(message.clone());
         self.hash_mask_len = message.hash_mask_len;
+        let mut has_room = true;
         for range in &message.ranges {
-            self.store(now, range, &fragments);
+            has_room &= self.store(now, range, &fragments);
         }
         self.election = Election::AcceptPreferred(Bsr {
             address: message.bsr,
@@ -101,7 +122,11 @@ impl Zone {
             bootstrap_timer: now + BS_TIMEOUT,
             fragments,
         });
-        true
+        if has_room {
+            Reception::Taken
+        } else {
+            Reception::TakenInPart
+        }
     }
 
     /// All that the choice of an RP depends on.
@@ -114,14 +139,14 @@ impl Zone {
         (self.hash_mask_len, mappings)
     }
 
-    /// Store RP-Set, for one range, once all its RPs have come (section 4.1.1).
-    fn store(&mut self, now: Time, range: &GroupRange, fragments: &[Bootstrap]) {
+    /// Store RP-Set, for one range, once all its RPs have come (section 4.1.1). Returns false if it has no room.
+    fn store(&mut self, now: Time, range: &GroupRange, fragments: &[Bootstrap]) -> bool {
         let is_same = |other: &&GroupRange| other.groups == range.groups;
         let parts = fragments.iter().flat_map(|fragment| &fragment.ranges).filter(is_same);
         let rps: BTreeMap<_, &CandidateRp> = parts.flat_map(|part| &part.rps).map(|rp| (rp.address, rp)).collect();
         let is_empty_message = range.is_scope_zone && range.rp_count == 0;
         if rps.len() < range.rp_count.into() || is_empty_message {
-            return;
+            return true;
         }
         let old = self
             .ranges
@@ -140,16 +165,18 @@ impl Zone {
                 });
             }
         }
-        if !mappings.is_empty() && self.ranges.len() < MAX_RANGES {
-            let is_bidirectional = range.is_bidirectional;
-            self.ranges.insert(
-                range.groups,
-                Range {
-                    is_bidirectional,
-                    mappings,
-                },
-            );
+        if mappings.is_empty() {
+            return true;
         }
+        if self.ranges.len() >= MAX_RANGES {
+            return false;
+        }
+        let stored = Range {
+            is_bidirectional: range.is_bidirectional,
+            mappings,
+        };
+        self.ranges.insert(range.groups, stored);
+        true
     }
 
     fn advance(&mut self, now: Time) {
@@ -190,11 +217,35 @@ impl RpSet {
         }
     }
 
-    /// Returns whether it was taken.
-    pub fn accept(&mut self, now: Time, message: &Bootstrap) -> bool {
+    pub fn save(&self) -> Vec<SavedZone> {
+        let save = |(&scope, zone): (_, &Zone)| SavedZone {
+            scope,
+            hash_mask_len: zone.hash_mask_len,
+            ranges: zone.ranges.clone().into_iter().collect(),
+        };
+        self.zones.iter().map(save).collect()
+    }
+
+    /// A zone has no BSR until its message is accepted again.
+    pub fn restore(&mut self, now: Time, zones: Vec<SavedZone>) {
+        for saved in zones {
+            let zone = Zone {
+                election: Election::AcceptAny {
+                    scope_zone_timer: now + SZ_TIMEOUT,
+                },
+                hash_mask_len: saved.hash_mask_len,
+                ranges: saved.ranges.into_iter().collect(),
+            };
+            self.zones.insert(saved.scope, zone);
+            self.has_changed = true;
+        }
+        self.deadline = self.next_timer();
+    }
+
+    pub fn accept(&mut self, now: Time, message: &Bootstrap) -> Reception {
         let scope = scope_of(message);
         if !self.zones.contains_key(&scope) && self.zones.len() >= MAX_ZONES {
-            return false;
+            return Reception::TooManyZones;
         }
         let zone = self.zones.entry(scope).or_insert_with(|| Zone {
             election: Election::AcceptAny { scope_zone_timer: now },
@@ -202,10 +253,10 @@ impl RpSet {
             ranges: BTreeMap::new(),
         });
         let before = zone.outline();
-        let is_taken = zone.accept(now, message);
+        let reception = zone.accept(now, message);
         self.has_changed |= zone.outline() != before;
         self.deadline = self.next_timer();
-        is_taken
+        reception
     }
 
     /// A No-Forward BSM may have several fragments.
@@ -300,11 +351,14 @@ impl Router {
                 None => return Err(Reason::NoWayToBsr),
             }
         }
-        if !self.rp_set.accept(now, &message) {
-            return Ok(());
-        }
+        let outcome = match self.rp_set.accept(now, &message) {
+            Reception::Taken => Ok(()),
+            Reception::TakenInPart => Err(Reason::RpSetLimit),
+            Reception::NonPreferred => return Ok(()),
+            Reception::TooManyZones => return Err(Reason::RpSetLimit),
+        };
         if message.no_forward {
-            return Ok(());
+            return outcome;
         }
         for (&id, link) in &self.links {
             let senders = usize::from(id == sender.link);
@@ -312,6 +366,6 @@ impl Router {
                 self.outbox.queue(id, Message::Bootstrap(message.clone()));
             }
         }
-        Ok(())
+        outcome
     }
 }

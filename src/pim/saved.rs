@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::assert::{ASSERT_TIME, Assert, Metric};
+use super::bootstrap::SavedZone;
 use super::downstream::{Downstream, RptDownstream};
 use super::election::State;
 use super::state::{Flow, Source, Tree};
@@ -22,6 +23,7 @@ const HOLDTIME: u16 = 210;
 pub struct SavedRouter {
     links: Vec<SavedLink>,
     bootstrap: Vec<Bootstrap>,
+    zones: Vec<SavedZone>,
     trees: Vec<SavedTree>,
 }
 
@@ -128,6 +130,7 @@ impl Router {
     pub fn save(&self) -> SavedRouter {
         let mut saved = SavedRouter {
             bootstrap: self.rp_set.stored_messages(false),
+            zones: self.rp_set.save(),
             ..SavedRouter::default()
         };
         for (&id, link) in &self.links {
@@ -182,6 +185,7 @@ impl Router {
             }
             self.repeat_elections(now, saved.id);
         }
+        self.rp_set.restore(now, saved.zones);
         for fragment in &saved.bootstrap {
             self.rp_set.accept(now, fragment);
         }

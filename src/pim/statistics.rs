@@ -27,6 +27,8 @@ pub enum Reason {
     StopNotFromRp,
     /// The route to the bootstrap router leads to no neighbour.
     NoWayToBsr,
+    /// A Bootstrap message has a scope zone or a group range too many.
+    RpSetLimit,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -111,3 +111,30 @@ fn a_restart_keeps_the_dfs_and_each_sources_input() {
         assert_eq!([1, 2].map(|source| bench.forwarding(source)), before);
     }
 }
+
+/// "Stop Being DF" in Figure 1 of RFC 5015.
+#[test]
+fn joins_end_with_being_the_df_and_do_not_come_back_with_it() {
+    for mut bench in benches() {
+        bench.join_prune(DOWN, 10, &[Entry::Shared(bench.rp())], &[]);
+        bench.data(1, UP);
+        bench.data(2, Interface::Link(LAN));
+        assert_eq!(bench.forwarding(1).1, [Interface::Link(DOWN)]);
+
+        bench.hello(DOWN, 2, Hello::default());
+        winner(&mut bench, DOWN, 2, 1);
+        let holdtime = Some(0);
+        bench.hello(
+            DOWN,
+            2,
+            Hello {
+                holdtime,
+                ..Hello::default()
+            },
+        );
+        bench.wait(1);
+        assert_eq!(bench.forwarding(1).1, []);
+        bench.join_prune(DOWN, 10, &[Entry::Shared(bench.rp())], &[]);
+        assert_eq!(bench.forwarding(1).1, [Interface::Link(DOWN)]);
+    }
+}

@@ -195,3 +195,72 @@ fn joins_go_to_the_assert_winner_while_its_link_is_the_way_to_the_source() {
         );
     }
 }
+
+/// The rows of Figure 6 that say "See".
+#[test]
+fn any_prune_to_the_sources_neighbour_is_overridden_and_a_join_stands_for_ours() {
+    for mut bench in Bench::both() {
+        let source = bench.plan.source(1);
+        let our_join = (TO_SOURCE, bench.plan.neighbour(1), Entry::Source(source), true);
+        bench.hello(TO_SOURCE, 2, Hello::default());
+        bench.hosts(bench.plan.include(&[1]));
+        for pruned in [
+            Entry::Source(source),
+            Entry::SourceOnShared(source),
+            Entry::Shared(bench.rp()),
+        ] {
+            bench.sent.clear();
+            bench.join_prune(TO_SOURCE, 2, &[], &[pruned]);
+            bench.wait(3);
+            assert_eq!(bench.take_join_prunes(), []);
+            bench.join_prune(TO_SOURCE, 1, &[], &[pruned]);
+            bench.wait(3);
+            assert_eq!(bench.take_join_prunes(), [our_join], "{pruned:?}");
+        }
+        bench.join_prune(TO_SOURCE, 1, &[Entry::Source(source)], &[]);
+        bench.wait(65);
+        assert_eq!(bench.take_join_prunes(), []);
+        bench.wait(20);
+        assert_eq!(bench.take_join_prunes(), [our_join]);
+    }
+}
+
+/// Rows of "I Am Assert Loser" in Figures 8 and 9.
+#[test]
+fn a_loser_forwards_again_when_it_is_joined_or_the_winner_restarts() {
+    let of_generation = |generation| Hello {
+        generation_id: Some(generation),
+        ..Hello::default()
+    };
+    for is_shared in [false, true] {
+        for mut bench in Bench::both() {
+            let source = bench.plan.source(1);
+            let (entry, input) = if is_shared {
+                (Entry::Shared(bench.rp()), TO_RP)
+            } else {
+                (Entry::Source(source), TO_SOURCE)
+            };
+            let lose = |bench: &mut Bench| {
+                let assert = Assert {
+                    group: bench.plan.group(1),
+                    source: Some(source),
+                    rpt_bit: is_shared,
+                    preference: 1,
+                    metric: 0,
+                };
+                bench.receive(DOWN, 2, Message::Assert(assert));
+                assert_eq!(bench.forwarding(1).1, []);
+            };
+            bench.hello(DOWN, 2, of_generation(1));
+            bench.join_prune(DOWN, 10, &[entry], &[]);
+            bench.data(1, Link(input));
+
+            lose(&mut bench);
+            bench.join_prune(DOWN, 10, &[entry], &[]);
+            assert_eq!(bench.forwarding(1).1, [Link(DOWN)]);
+            lose(&mut bench);
+            bench.hello(DOWN, 2, of_generation(2));
+            assert_eq!(bench.forwarding(1).1, [Link(DOWN)]);
+        }
+    }
+}

@@ -3,6 +3,7 @@
 use ipnet::IpNet;
 
 use super::*;
+use crate::pim::bootstrap::{MAX_RANGES, MAX_ZONES};
 use crate::pim::rp::{embedded_rp, hash_rank};
 use crate::testing::{acl, ip};
 use crate::wire::pim::{Bootstrap, CandidateRp, GroupRange};
@@ -193,5 +194,50 @@ fn only_the_way_to_the_bsr_counts_but_for_a_new_router_which_the_dr_tells() {
             other.receive(DOWN, 1, told.clone());
             assert_eq!((rp(&other), other.take(Kind::Bootstrap).len()), (Some(expected), 0));
         }
+    }
+}
+
+#[test]
+fn a_restart_keeps_the_rps_of_a_bsr_that_has_timed_out_for_as_long_as_they_last() {
+    for mut bench in Bench::both() {
+        let plan = bench.plan;
+        bootstrap(&mut bench, 1, 64, vec![range(plan, wide(plan), &[(20, 0)])]);
+        bench.wait(140);
+        let saved = serde_json::to_string(&bench.router.save()).unwrap();
+        bench.router = Bench::router(plan, bench.now);
+        bench
+            .router
+            .restore(bench.now, serde_json::from_str(&saved).unwrap(), &bench.routes);
+        bench.wait(139);
+        assert_eq!(rp(&bench), Some(20));
+        bench.wait(1);
+        assert_eq!(rp(&bench), Some(100));
+    }
+}
+
+#[test]
+fn a_range_or_a_zone_too_many_is_counted() {
+    for mut bench in Bench::both() {
+        let plan = bench.plan;
+        let single = |number: usize| range(plan, plan.group(number as u32).into(), &[(20, 0)]);
+        bootstrap(&mut bench, 1, 64, (0..MAX_RANGES).map(single).collect());
+        assert_eq!(bench.refusals(Reason::RpSetLimit), 0);
+        bootstrap(&mut bench, 1, 64, vec![single(MAX_RANGES)]);
+        assert_eq!(bench.refusals(Reason::RpSetLimit), 1);
+
+        // The global zone is one of them.
+        for number in 0..MAX_ZONES {
+            let is_scope_zone = true;
+            bootstrap(
+                &mut bench,
+                1,
+                64,
+                vec![GroupRange {
+                    is_scope_zone,
+                    ..single(number)
+                }],
+            );
+        }
+        assert_eq!(bench.refusals(Reason::RpSetLimit), 2);
     }
 }

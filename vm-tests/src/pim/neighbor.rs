@@ -20,6 +20,14 @@ fn masked(address: IpAddr, flags: u8, length: u8) -> Vec<u8> {
     [vec![Family::of(address).pick(1, 2), 0, flags, length], octets(address)].concat()
 }
 
+// The flags of an Encoded-Source address.
+const SPARSE: u8 = 4;
+const WILDCARD: u8 = 2;
+const RP_TREE: u8 = 1;
+// A group's numbers of joined and of pruned sources.
+const ONE_JOIN: [u8; 4] = [0, 1, 0, 0];
+const ONE_PRUNE: [u8; 4] = [0, 0, 0, 1];
+
 type Injector = Box<dyn Fn(&[u8])>;
 
 pub struct MockRouter {
@@ -54,10 +62,22 @@ impl MockRouter {
 
     /// Joins the source's tree of each group, in one message.
     pub fn join(&self, upstream: IpAddr, source: IpAddr, groups: &[IpAddr]) {
+        self.join_prune(upstream, groups, ONE_JOIN, (source, SPARSE));
+    }
+
+    pub fn join_shared_tree(&self, upstream: IpAddr, rp: IpAddr, group: IpAddr) {
+        self.join_prune(upstream, &[group], ONE_JOIN, (rp, SPARSE | WILDCARD | RP_TREE));
+    }
+
+    pub fn prune(&self, upstream: IpAddr, source: IpAddr, group: IpAddr) {
+        self.join_prune(upstream, &[group], ONE_PRUNE, (source, SPARSE));
+    }
+
+    fn join_prune(&self, upstream: IpAddr, groups: &[IpAddr], counts: [u8; 4], (source, flags): (IpAddr, u8)) {
         let full = Family::of(source).pick(32, 128);
         let mut body = [unicast(upstream), vec![0, groups.len() as u8, 0x0e, 0x10]].concat();
         for &group in groups {
-            body.extend([masked(group, 0, full), vec![0, 1, 0, 0], masked(source, 4, full)].concat());
+            body.extend([masked(group, 0, full), counts.to_vec(), masked(source, flags, full)].concat());
         }
         self.send(Self::JOIN_PRUNE, &body);
     }

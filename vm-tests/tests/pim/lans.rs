@@ -27,7 +27,7 @@ impl Pair {
         for router in &routers {
             connect(router.number, (&first, &format!("to{}", router.number)), (router, "up"));
             let metric = format!("metric {}", 2000 + router.number);
-            router.route_with(&[1], &[], (router.number, 1), &metric);
+            router.route_with(&[1], &[1], (router.number, 1), &metric);
         }
         for node in routers.iter().chain([&viewer]) {
             let port = format!("p{}", node.number);
@@ -104,6 +104,70 @@ fn an_assert_leaves_the_lan_to_the_router_with_the_better_route(family: Family) 
     let bytes: Vec<_> = asserts.into_iter().map(|packet| packet.bytes).collect();
     let dissection = tshark(&bytes, "-T fields -e pim.cksum.status -e pim.rpt -e pim.metric_pref");
     assert!(dissection.lines().any(|line| line == "1\t0\t1"), "{dissection}");
+}
+
+#[apply(both_families)]
+fn an_assert_on_the_shared_tree_leaves_the_lan_to_the_router_nearer_to_the_rp(family: Family) {
+    let net = Pair::build();
+    let screen = Tap::on(&net.viewer.host);
+    let rp = net.first.loopback(family);
+    let _first = net.first.start(PimConfig::new(family, &["lan", "to2", "to3"]).rp(rp));
+    let [_winner, loser] = net
+        .routers
+        .each_ref()
+        .map(|router| router.start(Pair::config(family, json!({})).rp(rp)));
+    loser.expect_log(&["lan", "is a PIM neighbour"]);
+    let stream = net.source.stream(net.source.address(family), family.group(1));
+
+    let downstream = MockRouter::at(&net.viewer, net.viewer.control_address(family));
+    for router in &net.routers {
+        downstream.join_shared_tree(router.link("lan").control_address(family), rp, stream.group);
+    }
+    loser.expect_row("pim", &[&stream.group.to_string(), "assert-lost"]);
+    expect_route(&net.first, &stream, "lan", &["to2"]);
+    expect_steady(&screen, &stream);
+
+    let asserts = screen.packets(|packet| is_pim(packet, MockRouter::ASSERT));
+    let bytes: Vec<_> = asserts.into_iter().map(|packet| packet.bytes).collect();
+    let dissection = tshark(&bytes, "-T fields -e pim.rpt");
+    assert!(dissection.lines().any(|line| line == "1"), "{dissection}");
+}
+
+/// Router 3 takes the stream from router 2 across the LAN, for a viewer of its own.
+#[apply(both_families)]
+fn a_router_that_still_wants_a_stream_overrides_anothers_prune(family: Family) {
+    let net = Pair::build();
+    let [upstream, downstream] = &net.routers;
+    let home = Node::station(7);
+    connect(6, (downstream, "home"), (&home, "eth"));
+    downstream.route(&[1], &[], (4, upstream.number));
+    let _first = net.first.start(PimConfig::new(family, &["lan", "to2"]));
+    let _upstream = upstream.start(PimConfig::new(family, &["up", "lan"]));
+    let _downstream = downstream.start(PimConfig::new(family, &["lan"]).lan("home"));
+    let stream = net.source.stream(net.source.address(family), family.ssm_group(1));
+    let viewer = home.link("eth").join_source(stream.source, stream.group);
+    let screen = expect_steady(&Tap::on(&home.host), &stream);
+
+    let lan = Tap::on(&net.viewer.host);
+    let other = MockRouter::at(&net.viewer, net.viewer.control_address(family));
+    other.prune(
+        upstream.link("lan").control_address(family),
+        stream.source,
+        stream.group,
+    );
+    let overrider = downstream.link("lan").control_address(family);
+    eventually("the Prune is overridden", || {
+        let joins = lan.packets(|packet| packet.source == overrider && is_pim(packet, MockRouter::JOIN_PRUNE));
+        !joins.is_empty()
+    });
+    // Longer than the 3 s for which a Prune is pending.
+    stream.wait_for_more(100);
+    screen.expect_stream(&stream);
+    screen.expect_unbroken(&stream);
+    expect_route(upstream, &stream, "up", &["lan"]);
+
+    viewer.leave();
+    expect_route(upstream, &stream, "up", &[]);
 }
 
 #[apply(both_families)]
