@@ -8,7 +8,7 @@ use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash
 use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
 use super::trees::Protocols;
-use super::vrf::Setup;
+use super::vrf::{Setup, SsmRange};
 use super::{ProviderEdge, Vpn, VpnId, customers_of};
 use crate::bgp::Speaker;
 use crate::time::{Time, fired};
@@ -46,6 +46,14 @@ impl ProviderEdge {
         let exempt = lenient.flat_map(|family| &family.prefix_targets.import);
         self.speaker
             .set_exempt_targets(now, exempt.copied().map(Target::Plain).collect());
+    }
+
+    /// Takes the settings of PIM, of all families.
+    pub fn configure_pim(&mut self, settings: &[config::Pim]) {
+        let core = Family::of(self.speaker.identity().address);
+        let of_core = settings.iter().find(|pim| pim.family == core);
+        self.core_ssm_range = SsmRange(of_core.and_then(|pim| pim.ssm_policy.clone()));
+        self.set_up_instances();
     }
 
     /// Remembers the identifiers that change or go.
@@ -136,6 +144,7 @@ impl ProviderEdge {
                     rd: vpn.settings.rd.unwrap_or(assigned_rd),
                     core_mtu: self.core_mtu,
                     protocols: protocols.clone(),
+                    core_ssm_range: self.core_ssm_range.clone(),
                     is_quarantined: vpn.quarantined_until.is_some(),
                 };
                 let is_new = !vpn.instances.contains_key(&settings.family);

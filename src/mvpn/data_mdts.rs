@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcastd_config::{Tracking, TunnelType, is_source_specific};
+use mcastd_config::{Tracking, TunnelType};
 use serde::{Deserialize, Serialize};
 
 use super::selective::Selective;
@@ -40,13 +40,13 @@ impl DataMdt {
         })
     }
 
-    /// A TLV does not say which kind of tree it is, so our own pools and the SSM range have to.
+    /// A TLV does not say which kind of tree it is, so our own pools and the core's SSM range have to.
     pub fn attributes(self, vrf: &Vrf, group: Ipv4Addr) -> Arc<Attributes> {
         let group = IpAddr::from(group);
         let mut items = vrf.settings().selective.items.iter();
         let kind = match items.find(|item| item.pool.is_some_and(|pool| pool.contains(&group))) {
             Some(item) => item.kind,
-            None if is_source_specific(&[], group) => TunnelType::PimSsm,
+            None if vrf.setup.core_ssm_range.contains(group) => TunnelType::PimSsm,
             None => TunnelType::PimSm,
         };
         vrf.attributes_of_tree(self.pe, Tunnel::tree(kind, self.pe, group))

@@ -70,7 +70,8 @@ fn is_mp2mp(pmsi: Pmsi) -> bool {
 
 /// A PE's attributes for these selectors, and then that of its inclusive tunnel.
 fn attributes_of(vrf: &Vrf, selectors: &[Selector], upstream: UpstreamPe) -> impl Iterator<Item = Pmsi> {
-    let (root, rd) = (upstream.import.pe, upstream.rd);
+    let root = upstream.import.pe;
+    let rd = upstream.rd;
     let of_selector = move |&selector| vrf.routes.selective(SelectiveRoute { root, selector, rd })?.1.pmsi;
     let inclusive = vrf.routes.member(root).and_then(|member| member.pmsi);
     selectors.iter().filter_map(of_selector).chain(inclusive)

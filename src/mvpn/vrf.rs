@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use mcastd_config::{
-    BgpIdentity, Discovery, Family, InclusiveTunnel, RouteDistinguisher, Signaling, TunnelType, VpnFamily,
+    Acl, BgpIdentity, Discovery, Family, InclusiveTunnel, RouteDistinguisher, Signaling, TunnelType, VpnFamily,
     is_source_specific,
 };
 
@@ -28,8 +29,22 @@ pub(super) struct Setup {
     pub rd: RouteDistinguisher,
     pub core_mtu: u16,
     pub protocols: Protocols,
+    pub core_ssm_range: SsmRange,
     /// Nothing is sent while other PEs may still take our provider groups or our RD for another VPN's.
     pub is_quarantined: bool,
+}
+
+/// The `range-policy` of the core's PIM, if it has one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct SsmRange(pub Option<Arc<Acl>>);
+
+impl SsmRange {
+    pub fn contains(&self, group: IpAddr) -> bool {
+        match &self.0 {
+            Some(policy) => policy.permits_some_source(group),
+            None => is_source_specific(&[], group),
+        }
+    }
 }
 
 pub(super) struct Vrf {

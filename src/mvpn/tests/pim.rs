@@ -125,6 +125,31 @@ fn a_data_mdt_is_announced_before_its_use_and_each_minute_and_then_times_out() {
 }
 
 #[test]
+fn a_data_mdt_in_the_cores_own_ssm_range_is_joined_by_its_source() {
+    let mut network = rosen_with_data_mdts();
+    let channel = ssm(FOUR, 1, 1);
+    let join = MdtJoin {
+        source: channel.source,
+        group: channel.group,
+        provider_group: [239, 232, 7, 7].into(),
+    };
+    let group = IpAddr::from(join.provider_group);
+    let now = network.now;
+    let red = network.node(2).id("red");
+    network.node(2).logic.on_mdt_join(now, red, pe(1), join);
+    network.watch(2, channel);
+    assert!(network.nodes[&2].core_groups.contains(&(group, None)));
+
+    let pim = mcastd_config::Pim {
+        ssm_policy: Some(crate::testing::acl(&[(true, None, Some(group))])),
+        ..mcastd_config::Pim::new(FOUR.0)
+    };
+    network.node(2).logic.configure_pim(&[pim]);
+    network.settle();
+    assert!(network.nodes[&2].core_groups.contains(&(group, Some(pe(1)))));
+}
+
+#[test]
 fn a_data_mdt_carries_no_control_packet_and_enters_no_second_vpn() {
     let mut network = rosen_with_data_mdts();
     let channel = ssm(FOUR, 1, 1);

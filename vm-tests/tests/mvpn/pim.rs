@@ -21,23 +21,23 @@ pub fn pe_config(core: Family, number: u32) -> PeConfig {
 
 #[apply(both_families)]
 fn ssm_trees_join_loopbacks_over_any_core_link(core: Family) {
-    trees_join_loopbacks(core, PimSsm);
+    trees_join_loopbacks(core, PimSsm, Node::start);
 }
 
 #[apply(both_families)]
 fn shared_trees_join_loopbacks_over_any_core_link(core: Family) {
-    trees_join_loopbacks(core, PimSm);
+    trees_join_loopbacks(core, PimSm, Node::start);
 }
 
 #[apply(both_families)]
 fn bidirectional_trees_join_loopbacks_over_any_core_link(core: Family) {
-    trees_join_loopbacks(core, BidirPim);
+    trees_join_loopbacks(core, BidirPim, Node::start);
 }
 
 /// ```text
 /// source --1-- [PE 1] --5-- [P 3] ==6,7== [PE 2] --2-- viewer
 /// ```
-fn trees_join_loopbacks(core: Family, kind: TunnelType) {
+pub fn trees_join_loopbacks<P>(core: Family, kind: TunnelType, start_p: impl FnOnce(&Node, PimConfig) -> P) {
     stay_on_one_core();
     let [sender, receiver, p] = [1, 2, 3].map(Node::router);
     let [source, viewer] = [8, 9].map(Node::station);
@@ -57,7 +57,7 @@ fn trees_join_loopbacks(core: Family, kind: TunnelType) {
         PimConfig::rp
     };
     let pim = |links: &[&str]| with_root(PimConfig::new(core, links), p.loopback(core));
-    let _p = p.start(pim(&["to1", "to2", "spare"]));
+    let _p = start_p(&p, pim(&["to1", "to2", "spare"]));
     let mut pes = [
         sender.start(pim(&["core"]).added_to(pe_config(core, 1).inclusive(kind))),
         receiver.start(pim(&["core", "spare"]).added_to(pe_config(core, 2).inclusive(kind))),

@@ -55,6 +55,11 @@ fn ingress_replication_switches_and_back_without_loss(core: Family) {
 }
 
 #[apply(both_families)]
+fn bidir_pim_switches_and_back_without_loss(core: Family) {
+    switches_and_back(core, IngressReplication, BidirPim);
+}
+
+#[apply(both_families)]
 fn pim_ssm_switches_and_back_without_loss(core: Family) {
     switches_and_back(core, IngressReplication, PimSsm);
 }

@@ -49,6 +49,7 @@ impl Driver for MvpnDriver {
             .running
             .get_or_insert_with(|| Mvpn::new(now, bgp, config, &self.exchanges));
         mvpn.logic.configure_mpls(now, &config.mpls);
+        mvpn.logic.configure_pim(&config.pim);
         let of_core = config
             .pim
             .iter()

@@ -283,7 +283,8 @@ impl MplsDriver {
                 }
                 Action::Close(id, last) => self.sessions.close(id, &last),
                 Action::Tell(neighbor, reason) => {
-                    let (lsr_id, reason) = (neighbor.lsr_id, reason.as_deref());
+                    let lsr_id = neighbor.lsr_id;
+                    let reason = reason.as_deref();
                     events::publish(&Event::LdpNeighbor { lsr_id, reason });
                     log.tell_of_ldp_session(now, lsr_id, reason);
                 }
