@@ -26,7 +26,7 @@ export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
 .PHONY: release install deb dist manuals test lint host-test vm-tools vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
-.PHONY: bgp-test upgrade-test bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
+.PHONY: feature-lint bgp-test upgrade-test bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
 release: toolchain
@@ -74,7 +74,14 @@ lint: toolchain tests/fuzz/Cargo.lock
 host-test: toolchain
 	scripts/need-packages tcpdump libyang2-tools
 	cargo test --workspace --exclude mcastd-vm-tests
+	cargo test --package mcastd-config --no-default-features --test without_features
 	cargo test --package mcastd-vm-tests --lib --bin soak
+
+# Apart, since each feature is a build of its own.
+feature-lint: toolchain
+	set -e; for feature in amt metrics mpls mvpn pim restconf; do \
+	  cargo clippy --no-default-features --features $$feature -- -D warnings; \
+	done
 
 # Running anything fetches the guest's kernel.
 vm-tools: $(if $(filter * amt service mvpn pim,$(SUITE)),$(PEERS)/usr/bin/promtool)
@@ -119,7 +126,7 @@ ansible-test: release $(PEERS)/ansible/bin/ansible-playbook
 # Apart, since the package makes users and starts a service.
 frr-test: release
 	scripts/need-packages $(VM_TEST_PACKAGES) frr
-	cargo test $(IN_VM) --test pim -- --include-ignored --test-threads 3 frr::$(ONLY)
+	cargo test $(IN_VM) --test pim --test mvpn -- --include-ignored --test-threads 3 frr::$(ONLY)
 
 # Apart, since each of the peers is fetched, and starts slowly under emulation.
 bgp-test: release $(PEERS)/python/bin/exabgp $(PEERS)/usr/sbin/bird $(PEERS)/usr/bin/gobgpd

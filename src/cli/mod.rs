@@ -82,7 +82,6 @@ fn execute(command: Command, output: &mut impl Write) -> Result<ExitCode, Error>
 fn init(interfaces: &Interfaces, output: &mut impl Write) -> Result<(), Error> {
     let yaml = init::configuration(&interfaces.upstream, &interfaces.downstream, interfaces.amt);
     let config = Config::parse(init::ORIGIN, yaml.as_bytes())?;
-    daemon::check_built(&config).map_err(daemon::Failure::from)?;
     warn(OUTPUT, &config.warnings)?;
     output.write_all(yaml.as_bytes())?;
     Ok(())
@@ -90,7 +89,6 @@ fn init(interfaces: &Interfaces, output: &mut impl Write) -> Result<(), Error> {
 
 fn check(file: &Path, json: bool, output: &mut impl Write) -> Result<(), Error> {
     let config = Config::check(file)?;
-    daemon::check_built(&config).map_err(daemon::Failure::from)?;
     let name = file.display().to_string();
     warn(&name, &config.warnings)?;
     // Only a warning, as the service may be able to read what we cannot.

@@ -21,7 +21,6 @@ use mcastd_netlink::LinkMonitor;
 use tokio::io::unix::AsyncFd;
 
 use self::drivers::{Drivers, Fault};
-pub use self::drivers::{NotBuilt, check_built};
 use self::event_loop::Signals;
 use self::kernel::clock::Alarm;
 use self::kernel::store::Store;
@@ -57,8 +56,6 @@ pub struct Options {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
-    #[error(transparent)]
-    NotBuilt(#[from] NotBuilt),
     #[error(transparent)]
     Kernel(#[from] OpenError),
     #[error("another mcastd is already running and answers on {0}; stop it, or use `mcastd reload`")]

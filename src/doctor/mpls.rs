@@ -15,7 +15,9 @@ pub(super) fn examine(before: &MplsStatus, after: &MplsStatus) -> Vec<Finding> {
     if let (Some(before), Some(after)) = (&before.rsvp, &after.rsvp) {
         findings.extend(rsvp(before, after));
     }
-    findings.extend(after.bier.iter().flatten().flat_map(bier));
+    for sub_domain in after.bier.as_deref().unwrap_or_default() {
+        findings.extend(bier(sub_domain));
+    }
     findings
 }
 
@@ -63,7 +65,8 @@ fn without_session(neighbor: &LdpNeighborStatus) -> Finding {
 fn rsvp(before: &RsvpStatus, after: &RsvpStatus) -> Vec<Finding> {
     let mut findings = Vec::new();
     for failure in after.failures.iter().take(SHOWN_OF_A_KIND) {
-        let (session, leaf) = (failure.session, failure.leaf);
+        let session = failure.session;
+        let leaf = failure.leaf;
         findings.push(problem(
             format!(
                 "the RSVP-TE tunnel {session} does not reach {leaf}: {}",

@@ -60,7 +60,8 @@ fn ldp_row(snapshot: &Snapshot, neighbor: &LdpNeighborStatus) -> [String; 8] {
 }
 
 fn sub_lsps(rsvp: &RsvpStatus, output: &mut impl Write) -> io::Result<()> {
-    let (heads, tails) = (rsvp.head_sub_lsps, rsvp.tail_sub_lsps);
+    let heads = rsvp.head_sub_lsps;
+    let tails = rsvp.tail_sub_lsps;
     writeln!(output, "RSVP-TE sub-LSPs: {heads} as the head, {tails} as a tail")?;
     if rsvp.failures.is_empty() {
         return Ok(());

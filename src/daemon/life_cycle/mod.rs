@@ -23,7 +23,7 @@ use self::loader::Loader;
 use self::reload::Applicability;
 use self::restart_state::{RestartState, StateFile};
 use self::service::ServiceManager;
-use super::drivers::{Drivers, Ending, Occasion, check_built};
+use super::drivers::{Drivers, Ending, Occasion};
 use super::event_loop::Signals;
 use super::kernel::clock::{self, Alarm};
 use super::kernel::store::Store;
@@ -89,7 +89,6 @@ impl Daemon {
             ..
         } = options;
         let signals = Signals::catch(manner)?;
-        check_built(&config)?;
         check_capabilities()?;
         control.check_free()?;
         let mut links = watch(LinkMonitor::open()?)?;

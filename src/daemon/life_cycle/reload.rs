@@ -8,7 +8,7 @@ use tracing::{error, info};
 
 use super::loader::{Loader, Origin, StoredEdits};
 use super::{Phase, log_warnings};
-use crate::daemon::drivers::{Fault, NotBuilt, Occasion, check_built};
+use crate::daemon::drivers::{Fault, Occasion};
 use crate::daemon::kernel::clock;
 use crate::daemon::management::control::Reply;
 use crate::daemon::management::events;
@@ -25,8 +25,6 @@ pub enum Refusal {
     Invalid(#[from] LoadError),
     #[error(transparent)]
     Interrupted(#[from] tokio::task::JoinError),
-    #[error(transparent)]
-    NotBuilt(#[from] NotBuilt),
     #[error("another device has the name {0}, so choose a different one")]
     DeviceNameTaken(String),
     #[error("{0}")]
@@ -48,7 +46,6 @@ impl Applicability {
     }
 
     pub fn check(&self, config: &Config) -> Result<(), Refusal> {
-        check_built(config)?;
         match config
             .devices()
             .find(|name| self.taken_names.iter().any(|taken| taken == name))

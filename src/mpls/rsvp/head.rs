@@ -113,7 +113,8 @@ impl Heads {
             return;
         };
         let label = |branch: &Branch| branch.reservation.map(|reservation| reservation.label);
-        let (old_deadline, old_label) = (branch.deadline(), label(branch));
+        let old_deadline = branch.deadline();
+        let old_label = label(branch);
         change(branch);
         self.deadlines.reschedule(key, old_deadline, branch.deadline());
         if label(branch) != old_label {

@@ -14,7 +14,7 @@ pub(super) fn add_mpls(snapshot: &Snapshot, status: &MplsStatus, protocols: &mut
         protocols["mcastd:rsvp-te"]["status"] = rsvp_status(rsvp);
     }
     for entry in entries(protocols, "/mcastd:bier/sub-domain") {
-        let mut sub_domains = status.bier.iter().flatten();
+        let mut sub_domains = status.bier.as_deref().unwrap_or_default().iter();
         if let Some(sub_domain) = sub_domains.find(|sub_domain| entry["id"] == sub_domain.id) {
             entry["status"] = sub_domain_status(sub_domain);
         }

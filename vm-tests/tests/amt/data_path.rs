@@ -231,3 +231,22 @@ fn held_packets_leave_together_and_in_order() {
         .len();
     assert!(writes < lan.numbers(&stream).len() / 2, "{writes} writes");
 }
+
+#[apply(scenario)]
+fn packets_are_not_held_for_a_batch_that_never_fills() {
+    let family = Family::Ipv4;
+    let net = Internet::build();
+    let _relay = net.start_relay(Internet::relay_config().set("max-hold-time", 1000));
+    let _gateway = net.start_gateway(GatewayConfig::fixed(Internet::relay_address(family, 1)).serving("lan"));
+    let lan = Tap::on(&net.tv.host);
+    let stream = net.broadcast(family.ssm_group(1));
+    net.tv.report(&[allow(&stream)]);
+    lan.expect_stream(&stream);
+
+    let last = wire::udp(stream.source, stream.group, b"the last one");
+    drop(stream);
+    net.provider.injector()(&last);
+    eventually("the last packet arrives", || {
+        !lan.packets(|packet| packet.bytes.ends_with(b"the last one")).is_empty()
+    });
+}

@@ -50,6 +50,7 @@ fn measure(lans: u32, watching: usize) {
     send(&datagram(channel));
     thread::sleep(Duration::from_secs(2));
     let copies = arrival_times(&arrivals, channel).len();
+    assert_eq!(copies, watching, "copies of one datagram");
     times.sort();
     let [median, high, worst] =
         [times.len() / 2, times.len() * 9 / 10, times.len() - 1].map(|at| times[at].as_secs_f64() * 1e3);
