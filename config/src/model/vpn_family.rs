@@ -169,10 +169,9 @@ impl VpnFamily {
         let mut groups: Vec<_> = self.selective.items.iter().filter_map(|item| item.pool).collect();
         if let Some(tunnel) = self.inclusive
             && (with_shared || tunnel.tree.shared.is_none())
+            && let Some(group) = tunnel.group
         {
-            if let Some(group) = tunnel.group {
-                groups.push(IpNet::from(group));
-            }
+            groups.push(IpNet::from(group));
         }
         groups
     }

@@ -17,7 +17,11 @@ struct Home {
 
 impl Home {
     fn new(plan: Plan, any_source: bool) -> Self {
-        let mut edge = Edge::with(plan, with_timeout(1), |lan| lan.timers.query_interval = seconds(3000));
+        Self::with(plan, any_source, with_timeout(1))
+    }
+
+    fn with(plan: Plan, any_source: bool, native: impl Fn(&mut Upstream)) -> Self {
+        let mut edge = Edge::with(plan, native, |lan| lan.timers.query_interval = seconds(3000));
         edge.add_upstream(WAN2, |_| {});
         if any_source {
             edge.join(LAN, plan.group(1));
@@ -151,12 +155,17 @@ fn an_upstream_that_keeps_failing_has_to_be_steady_for_ever_longer() {
 
 #[test]
 fn a_trickle_with_pauses_above_the_timeout_does_not_draw_the_channel_back() {
-    for mut home in Home::all() {
+    for plan in both() {
+        // The timeout ends between two regular checks, and the next packet comes before the second.
+        let mut home = Home::with(plan, false, |native| {
+            native.priority = 1;
+            native.silence_timeout = Some(12 * TICK);
+        });
         home.play(10, &[WAN]);
         home.play(30, &[WAN2]);
         for _ in 0..50 {
             let mut screens = home.play(1, &[WAN, WAN2]);
-            screens.extend(home.play(11, &[WAN2]));
+            screens.extend(home.play(14, &[WAN2]));
             assert!(screens.iter().all(|seen| *seen == [WAN2]), "{screens:?}");
         }
     }
