@@ -205,10 +205,10 @@ impl Mvpn {
         if let Err(error) = self.core.start_receiving() {
             self.faults.push(error);
         }
-        if built::MPLS {
-            if let Err(fault) = self.mpls.start_receiving(&self.core) {
-                self.faults.push(fault);
-            }
+        if built::MPLS
+            && let Err(fault) = self.mpls.start_receiving(&self.core)
+        {
+            self.faults.push(fault);
         }
         let Some(sockets) = self.core.sockets() else { return };
         for site in self.sites.values_mut() {
