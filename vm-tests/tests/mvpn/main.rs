@@ -38,6 +38,6 @@ mod reporting;
 mod restart;
 mod selective;
 mod sessions;
-mod source_trees;
+mod three_sites;
 mod upstream;
 mod vendors;

@@ -1,4 +1,5 @@
-//! The switch from a shared C-tree to a source behind another PE (RFC 6514 section 13).
+//! What takes three sites: the switch to a source behind another PE than the RP (RFC 6514 section 13), and a Prune
+//! that a third PE overhears.
 
 use mcastd_vm_tests::pim::{Node, PimConfig, connect};
 
@@ -74,11 +75,15 @@ impl Sites {
         PimConfig::new(self.family, links).rp(self.rp.loopback(self.family))
     }
 
-    /// The last hop stays on the shared tree.
     fn start(&self) -> Running {
+        self.start_with("rpt-spt-mode", "rpt-spt")
+    }
+
+    /// With this leaf of `multicast`. The last hop stays on the shared tree.
+    fn start_with(&self, leaf: &str, value: &str) -> Running {
         let pes = self.pes.each_ref().map(|pe| {
             let vpn = PeConfig::new(Family::Ipv4, pe.number).without(Blue);
-            let vpn = vpn.multicast("rpt-spt-mode", "rpt-spt");
+            let vpn = vpn.multicast(leaf, value);
             let mut config = self.pim(&["ce-red", "tv"]).added_to(vpn);
             let querier =
                 &mut config["routing"]["control-plane-protocols"]["control-plane-protocol"][self.family.pick(0, 1)];
@@ -162,4 +167,28 @@ fn the_rps_pe_switches_for_a_viewer_of_its_own_and_stays_joined_across_a_restart
         screen.expect_unbroken(stream);
     }
     net.expect_source_tree_alone(&running, &far);
+}
+
+#[apply(both_families)]
+fn with_pim_signalling_a_pe_overrides_the_prune_of_another(family: Family) {
+    stay_on_one_core();
+    let net = Sites::build(family);
+    let _running = net.start_with("signaling-mode", "pim");
+    let stream = net.source.stream(net.source.address(family), family.ssm_group(1));
+    let mut far = Audience::at(&net.viewer, vec![stream]);
+    let far_viewers = far.watch();
+    let stream = &far.streams[0];
+    let near_viewer = net.tv.join_source(stream.source, stream.group);
+    near_viewer.expect_stream(stream);
+
+    near_viewer.leave();
+    expect_outputs(&net.pes[0], stream, &[]);
+    // Longer than the 3 s for which a Prune is pending.
+    stream.wait_for_more(100);
+    far.expect_whole();
+
+    for viewer in far_viewers {
+        viewer.leave();
+    }
+    expect_outputs(&net.first_hop, stream, &[]);
 }
