@@ -9,7 +9,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use super::PimConfig;
+use super::{Frr, PimConfig};
 use crate::{Daemon, Family, Host, Launch, Link, Stream, Tap};
 
 /// A host whose addresses all end in its number.
@@ -171,6 +171,16 @@ impl Domain {
     #[track_caller]
     pub fn start_with_rp(&self) -> [Daemon; 3] {
         self.start(|config| config.rp(self.middle.loopback(self.family)))
+    }
+
+    /// Has FRR take a router's place. It and the RP go by their numbers, from the first hop on.
+    pub fn start_frr(&self, number: u32, rp: u32) -> Frr {
+        let (router, links, lans): (_, &[&str], &[&str]) = match number {
+            1 => (&self.first, &["lo", "right", "shortcut"], &["lan"]),
+            2 => (&self.middle, &["lo", "left", "right"], &[]),
+            _ => (&self.last, &["lo", "left", "shortcut"], &["lan"]),
+        };
+        Frr::start(&router.host, links, lans, Node::loopback_of(self.family, rp))
     }
 
     /// The last router's way to the source no longer passes the middle one.

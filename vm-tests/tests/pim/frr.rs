@@ -1,26 +1,18 @@
 //! mcastd in each place of a domain whose other routers run FRR. `make frr-test` runs these.
 
-use mcastd_vm_tests::pim::Frr;
-
 use crate::prelude::*;
 
 /// The routers go by their numbers, from the first hop on.
 fn plays_and_prunes(ours: u32, rp: u32) {
     let family = Family::Ipv4;
     let net = Domain::build(family);
-    let rp = Node::loopback_of(family, rp);
-    let links: [(&[&str], &[&str]); 3] = [
-        (&["lo", "right", "shortcut"], &["lan"]),
-        (&["lo", "left", "right"], &[]),
-        (&["lo", "left", "shortcut"], &["lan"]),
-    ];
     let mut others = Vec::new();
     let mut daemon = None;
-    for ((router, config), (links, lans)) in net.routers().into_iter().zip(net.configs()).zip(links) {
+    for (router, config) in net.routers().into_iter().zip(net.configs()) {
         if router.number == ours {
-            daemon = Some(router.start(config.rp(rp)));
+            daemon = Some(router.start(config.rp(Node::loopback_of(family, rp))));
         } else {
-            others.push(Frr::start(&router.host, links, lans, rp));
+            others.push(net.start_frr(router.number, rp));
         }
     }
     let mut daemon = daemon.unwrap();

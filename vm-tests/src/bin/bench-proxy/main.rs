@@ -4,7 +4,9 @@ mod capacity;
 mod idle;
 mod join_latency;
 mod lans;
-mod pim;
+
+mod pim_domain;
+mod pim_router;
 mod proxies;
 mod restconf;
 mod watching;
@@ -16,7 +18,8 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("capacity", capacity::run),
     ("idle", idle::run),
     ("lans", lans::run),
-    ("pim", pim::run),
+    ("pim-router", pim_router::run),
+    ("pim-domain", pim_domain::run),
     ("restconf", restconf::run),
     ("watching", watching::run),
 ];
