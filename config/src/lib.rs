@@ -25,7 +25,7 @@ pub use model::mpls::{
 };
 pub use model::nacm::{Access, Nacm, Rule, RuleList, RuleTarget, UserGroup};
 pub use model::password::{PASSWORD_LEAF, hide_passwords};
-pub use model::pim::{AnycastRp, Period, Pim, PimInterface, SptSwitch, StaticRp};
+pub use model::pim::{AnycastRp, Period, Pim, PimInterface, SptSwitch, SsmRange, StaticRp};
 pub use model::pmsi::{InclusiveTunnel, SelectiveItem, SelectiveTunnels, Tracking, TunnelType, Wildcard};
 pub use model::port::{Boundary, Marking, PortSettings};
 pub use model::restconf::Restconf;

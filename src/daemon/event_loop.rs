@@ -47,6 +47,7 @@ impl Signals {
 
 impl Daemon {
     pub(super) async fn serve(mut self) -> Result<Farewell, Failure> {
+        let mut has_slept = false;
         while self.phase != Phase::Left {
             let now = clock::now();
             self.advance(now);
@@ -56,9 +57,11 @@ impl Daemon {
                 Phase::Leaving { .. } | Phase::Left | Phase::HandingOver => break,
             };
             self.alarm.set(earliest([self.deadline(), leaving_until]))?;
-            // Lets the runtime look at all sockets, even while one of them is never empty.
-            tokio::task::yield_now().await;
-            self.wait().await;
+            if !has_slept {
+                // Lets the runtime look at all sockets, even while one of them is never empty.
+                tokio::task::yield_now().await;
+            }
+            has_slept = self.wait().await;
         }
         let farewell = self.signals.farewell;
         self.finish().await;
@@ -97,8 +100,8 @@ impl Daemon {
         ])
     }
 
-    /// Sleeps until something has happened, and takes it in.
-    async fn wait(&mut self) {
+    /// Sleeps until something has happened, and takes it in. Returns whether it had to sleep.
+    async fn wait(&mut self) -> bool {
         let mut has_slept = false;
         poll_fn(|context| {
             let now = clock::now();
@@ -107,10 +110,13 @@ impl Daemon {
             if !(busy && has_slept) {
                 busy |= self.poll_operation(context, now);
             }
+            if busy {
+                return Poll::Ready(has_slept);
+            }
             has_slept = true;
-            if busy { Poll::Ready(()) } else { Poll::Pending }
+            Poll::Pending
         })
-        .await;
+        .await
     }
 
     /// Returns whether anything has happened, as the other polls do.

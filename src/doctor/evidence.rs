@@ -57,6 +57,10 @@ impl<'a> Evidence<'a> {
             .map(|(table, row)| ((*table, row.channel), row))
             .collect();
         for (table, row) in &self.snapshot.routes.rows {
+            // PIM has had it made ahead of its flow.
+            if row.packets == 0 {
+                continue;
+            }
             let old = before.get(&(*table, row.channel));
             if old.is_some_and(|old| old.outputs == row.outputs) {
                 self.steady.push(row);

@@ -8,7 +8,7 @@ use mcastd_config::{self as config, Bgp, Family, RouteDistinguisher, stable_hash
 use super::identifiers::VpnIdentifiers;
 use super::instance::Instance;
 use super::trees::Protocols;
-use super::vrf::{Setup, SsmRange};
+use super::vrf::Setup;
 use super::{ProviderEdge, Vpn, VpnId, customers_of};
 use crate::bgp::Speaker;
 use crate::time::{Time, fired};
@@ -52,7 +52,7 @@ impl ProviderEdge {
     pub fn configure_pim(&mut self, settings: &[config::Pim]) {
         let core = Family::of(self.speaker.identity().address);
         let of_core = settings.iter().find(|pim| pim.family == core);
-        self.core_ssm_range = SsmRange(of_core.and_then(|pim| pim.ssm_policy.clone()));
+        self.core_ssm_range = of_core.map(|pim| pim.ssm_range.clone()).unwrap_or_default();
         self.set_up_instances();
     }
 

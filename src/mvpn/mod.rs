@@ -111,7 +111,7 @@ pub struct ProviderEdge {
     bfr_routes: Vec<Resource>,
     irregularities: Vec<bgp::Action>,
     core_mtu: u16,
-    core_ssm_range: vrf::SsmRange,
+    core_ssm_range: config::SsmRange,
     revision: u64,
 }
 
@@ -126,7 +126,7 @@ impl ProviderEdge {
             resources: Resources::new(bgp.identity.address, seed),
             bfr_routes: Vec::new(),
             irregularities: Vec::new(),
-            core_ssm_range: vrf::SsmRange::default(),
+            core_ssm_range: config::SsmRange::default(),
             core_mtu: 1500,
             revision: 0,
         };

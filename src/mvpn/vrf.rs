@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use ipnet::IpNet;
 use mcastd_config::{
-    Acl, BgpIdentity, Discovery, Family, InclusiveTunnel, RouteDistinguisher, Signaling, TunnelType, VpnFamily,
+    BgpIdentity, Discovery, Family, InclusiveTunnel, RouteDistinguisher, Signaling, SsmRange, TunnelType, VpnFamily,
     is_source_specific,
 };
 
@@ -32,19 +31,6 @@ pub(super) struct Setup {
     pub core_ssm_range: SsmRange,
     /// Nothing is sent while other PEs may still take our provider groups or our RD for another VPN's.
     pub is_quarantined: bool,
-}
-
-/// The `range-policy` of the core's PIM, if it has one.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct SsmRange(pub Option<Arc<Acl>>);
-
-impl SsmRange {
-    pub fn contains(&self, group: IpAddr) -> bool {
-        match &self.0 {
-            Some(policy) => policy.permits_some_source(group),
-            None => is_source_specific(&[], group),
-        }
-    }
 }
 
 pub(super) struct Vrf {

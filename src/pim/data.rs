@@ -14,9 +14,9 @@ use crate::wire::ip::is_link_local;
 use crate::wire::pim;
 
 impl Router {
-    /// The kernel has got packets of the channel on this interface. It tells of the first, of those on another than
-    /// the route's input, and about once a minute that there are more. `None` is for an interface that
-    /// cannot be the way to their source, and `is_from_vpn` for a VPN's tunnels.
+    /// The kernel has got packets of the channel on this interface. It tells of the first, late if they were expected,
+    /// of those on another than the route's input, and about once a minute that there are more. `None` is for an
+    /// interface that cannot be the way to their source, and `is_from_vpn` for a VPN's tunnels.
     pub fn on_data(
         &mut self,
         now: Time,
@@ -33,11 +33,14 @@ impl Router {
         });
     }
 
-    /// Whether the source has state, and no packet is known to have come through its input.
+    /// Whether the source may have a route, and no packet is known to have come through its input.
     pub fn awaits_data(&self, channel: Channel) -> bool {
         let group = self.groups.get(&channel.group);
-        let source = group.and_then(|group| group.sources.get(&channel.source));
-        source.is_some_and(|source| source.flow != Flow::None && source.arrives_on != source.input)
+        let Some(source) = group.and_then(|group| group.sources.get(&channel.source)) else {
+            return false;
+        };
+        let may_have_route = source.flow != Flow::None || source.tree.upstream.is_joined();
+        may_have_route && source.arrives_on != source.input
     }
 
     /// The kernel has no route for the channel any more.

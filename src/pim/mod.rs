@@ -107,6 +107,8 @@ pub enum Action {
         former: Option<Interface>,
         input: Option<Interface>,
     },
+    /// The channel has just been joined, and nothing depends on seeing its first packet.
+    ExpectData(Channel),
     /// Whether Registers tell us, as the RP, that the source is active.
     SetRegistered(Channel, bool),
     /// A tree that a VPN may have to join for us, with its root, or with `None` no longer.

@@ -8,7 +8,7 @@ use super::downstream;
 use super::macros::{Setting, SharedView, SourceView};
 use super::mrib::Rpf;
 use super::register::{self, Register};
-use super::state::{Group, Shared, Source, Sparse, Tree};
+use super::state::{Flow, Group, Shared, Source, Sparse, Tree};
 use super::step::Step;
 use super::upstream::{self, RptEvent, RptSend, RptUpstream, Send, Target};
 use super::{Action, Interface, KEEPALIVE_PERIOD, LinkId, NeighborId, TreeId};
@@ -154,13 +154,27 @@ impl Step<'_> {
             rpf_neighbor: view.rpf_neighbor(),
             mrib_neighbor: view.mrib_neighbor(),
         };
+        let was_joined = subject.state.tree.upstream.neighbor().is_some();
         let send = self.follow_upstream(&mut subject.state.tree, inputs);
         self.outbox.join_and_prune(send, self.group, entry);
+        if send.join.is_some() && !was_joined {
+            self.expect_data(subject);
+        }
         if !inputs.join_desired && std::mem::take(&mut subject.state.spt_bit) {
             self.review_source_asserts(subject);
         }
         self.review_register(subject, outcome.has_new_rp);
         self.review_rpt(subject, outcome.joined_at);
+    }
+
+    /// Outside the SSM range, the first packet decides between the trees.
+    fn expect_data(&mut self, subject: &Subject<'_>) {
+        if self.setting.is_source_specific && subject.state.flow == Flow::None {
+            self.outbox.actions.push(Action::ExpectData(Channel {
+                group: self.group,
+                source: subject.address,
+            }));
+        }
     }
 
     /// The Keepalive Timer and the SPTbit, by the rules of section 4.2.

@@ -85,7 +85,7 @@ pub(super) fn source_rpf(setting: &Setting<'_>, mrib: &dyn Mrib, address: IpAddr
 
 impl Router {
     pub(super) fn setting(&self, group: IpAddr, mrib: &dyn Mrib) -> Setting<'_> {
-        let is_source_specific = self.settings.is_source_specific(group);
+        let is_source_specific = self.settings.ssm_range.contains(group);
         let rp = if is_source_specific { None } else { self.rp_of(group) };
         let is_bidirectional = rp.is_some_and(|rp| rp.is_bidirectional);
         let rp = rp.map(|rp| rp.address);

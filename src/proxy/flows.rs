@@ -1,4 +1,4 @@
-//! The flows that the kernel has seen, and the counts that bound them.
+//! The flows that the kernel has seen or is about to, and the counts that bound them.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Bound;

@@ -224,7 +224,7 @@ impl Proxy {
 
     /// Runs the timers, and returns all that follows from them and from the inputs since the last call.
     pub fn advance(&mut self, now: Time) -> Vec<Action> {
-        self.act_on_heard_upcalls(now);
+        self.follow_pim(now);
         self.follow_changes(now);
         self.advance_upstreams(now);
         while let Some(channel) = self.flows.pop_due(now) {
@@ -254,6 +254,9 @@ impl Proxy {
             self.mark_all_groups_changed();
         }
         while let Some(group) = self.changed_groups.pop_first() {
+            if let Some(pim) = self.pim_exchange() {
+                pim.news.groups.insert(group);
+            }
             self.decide(now, group);
         }
     }
@@ -337,9 +340,6 @@ impl Proxy {
     }
 
     fn decide(&mut self, now: Time, group: IpAddr) {
-        if let Some(pim) = self.pim_exchange() {
-            pim.news.groups.insert(group);
-        }
         self.review_fallback(now, group);
         self.subscribe(now, group);
         self.tell_transit_of_demand(group);

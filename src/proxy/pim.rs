@@ -38,6 +38,9 @@ pub(super) struct PimExchange {
     /// The upcalls that are in `news`, and those that PIM has heard of.
     unheard: Vec<(Upcall, Channel, PortId)>,
     heard: Vec<(Upcall, Channel, PortId)>,
+    /// The groups that PIM has said something of. It need not hear of them in turn.
+    changed_groups: SortedSet<IpAddr>,
+    expected: Vec<Channel>,
     /// The sources that are known to be active although their packets may not come here.
     pub registered: SortedSet<Channel>,
 }
@@ -105,6 +108,7 @@ impl Proxy {
 
     pub fn detach_pim(&mut self, now: Time) {
         let Some(exchange) = self.pim.take() else { return };
+        self.changed_groups.extend(exchange.changed_groups.iter().copied());
         for &channel in &exchange.registered {
             self.tell_transit_of_source(channel);
         }
@@ -149,10 +153,30 @@ impl Proxy {
         std::mem::take(&mut exchange.news)
     }
 
-    pub(super) fn act_on_heard_upcalls(&mut self, now: Time) {
+    /// Acts on the upcalls that PIM has heard of, and on what it has said.
+    pub(super) fn follow_pim(&mut self, now: Time) {
+        let Some(exchange) = self.pim_exchange() else { return };
+        let heard = std::mem::take(&mut exchange.heard);
+        let expected = std::mem::take(&mut exchange.expected);
+        let changed_groups = std::mem::take(&mut exchange.changed_groups);
+        self.act_on_upcalls(now, heard);
+        for &group in &changed_groups {
+            self.decide(now, group);
+        }
+        // A VPN takes a route as a sign that its source is active.
+        if self.attached_transit().is_some() {
+            return;
+        }
+        for channel in expected {
+            if let Some(input) = rpf_interface(&self.ports, channel) {
+                self.anticipate_flow(now, channel, input);
+            }
+        }
+    }
+
+    fn note_change_by_pim(&mut self, group: IpAddr) {
         if let Some(exchange) = self.pim_exchange() {
-            let heard = std::mem::take(&mut exchange.heard);
-            self.act_on_upcalls(now, heard);
+            exchange.changed_groups.insert(group);
         }
     }
 
@@ -200,7 +224,7 @@ impl Proxy {
         } else {
             pim.groups.insert(group, demand);
         }
-        self.changed_groups.insert(group);
+        self.note_change_by_pim(group);
     }
 
     pub fn set_rpf_interface(&mut self, id: PortId, channel: Channel, is_input: bool) {
@@ -212,7 +236,14 @@ impl Proxy {
         } else {
             pim.inputs.remove(&channel);
         }
-        self.changed_groups.insert(channel.group);
+        self.note_change_by_pim(channel.group);
+    }
+
+    /// Has the channel's route made now, so that its first packets need not wait for an upcall.
+    pub fn expect_flow(&mut self, channel: Channel) {
+        if let Some(exchange) = self.pim_exchange() {
+            exchange.expected.push(channel);
+        }
     }
 
     pub fn set_registered(&mut self, channel: Channel, is_registered: bool) {

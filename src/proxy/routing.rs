@@ -13,6 +13,8 @@ use crate::wire::ip::is_sender;
 /// A flow that is silent from one check to the next is forgotten.
 const IDLE_CHECK: Duration = Duration::from_secs(60);
 const IDLE_CHECK_GRID: Duration = Duration::from_secs(10);
+/// The least that a route stands for ahead of its flow. It ends within twice that, unless packets have come.
+const ANTICIPATION: Duration = Duration::from_millis(500);
 const DISPUTE_TIME: Duration = Duration::from_secs(1);
 
 // Each limit is for one input, so that a sender on one LAN cannot displace another interface's flows.
@@ -40,11 +42,26 @@ impl Proxy {
             self.refuse_flow(now, channel, arrival, route);
             return;
         }
+        self.add_flow(now, channel, route, next_idle_check(now));
+    }
+
+    /// Its first check is early, since only that tells PIM of the packets.
+    pub(super) fn anticipate_flow(&mut self, now: Time, channel: Channel, input: PortId) {
+        if self.flows.get(channel).is_some() {
+            return;
+        }
+        let route = decision::route(&self.ports, channel, input, None);
+        if !route.outputs.is_empty() && self.make_room(&route) {
+            self.add_flow(now, channel, route, (now + ANTICIPATION).rounded_up(ANTICIPATION));
+        }
+    }
+
+    fn add_flow(&mut self, now: Time, channel: Channel, route: Route, check_at: Time) {
         self.actions.push(Action::SetRoute(channel, route.clone()));
         let flow = Flow {
             route,
             since: now,
-            check_at: next_idle_check(now),
+            check_at,
             packets: 0,
             dispute: None,
         };

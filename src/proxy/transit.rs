@@ -102,7 +102,7 @@ impl Proxy {
     }
 
     /// A port without a link may be in any table, whose members and sources are none of its business.
-    fn attached_transit(&self) -> Option<PortId> {
+    pub(super) fn attached_transit(&self) -> Option<PortId> {
         let (id, _) = self.ports().find(|(_, port)| port.is_transit() && port.is_up())?;
         Some(id)
     }

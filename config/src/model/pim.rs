@@ -34,8 +34,7 @@ pub struct Pim {
     pub interfaces: Vec<PimInterface>,
     pub static_rps: Vec<StaticRp>,
     pub anycast_rps: Vec<AnycastRp>,
-    /// The source-specific groups, if they are not those that IANA assigned.
-    pub ssm_policy: Option<Arc<Acl>>,
+    pub ssm_range: SsmRange,
     pub spt_switch: SptSwitch,
 }
 
@@ -200,6 +199,19 @@ impl StaticRp {
     }
 }
 
+/// The groups that PIM's `range-policy` permits, or without one those that IANA assigned.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct SsmRange(pub Option<Arc<Acl>>);
+
+impl SsmRange {
+    pub fn contains(&self, group: IpAddr) -> bool {
+        match &self.0 {
+            Some(policy) => policy.permits_some_source(group),
+            None => is_source_specific(&[], group),
+        }
+    }
+}
+
 impl Pim {
     /// Without interfaces or RPs.
     pub fn new(family: Family) -> Self {
@@ -208,15 +220,8 @@ impl Pim {
             interfaces: Vec::new(),
             static_rps: Vec::new(),
             anycast_rps: Vec::new(),
-            ssm_policy: None,
+            ssm_range: SsmRange::default(),
             spt_switch: SptSwitch::Always,
-        }
-    }
-
-    pub fn is_source_specific(&self, group: IpAddr) -> bool {
-        match &self.ssm_policy {
-            Some(policy) => policy.permits_some_source(group),
-            None => is_source_specific(&[], group),
         }
     }
 
@@ -309,7 +314,7 @@ impl Pim {
                 asm.container("spt-switch", |switch| self.read_spt_switch(switch, context));
             });
             sm.container("ssm", |ssm| {
-                self.ssm_policy = context.acls.reference(ssm, "range-policy", Some(self.family));
+                self.ssm_range = SsmRange(context.acls.reference(ssm, "range-policy", Some(self.family)));
             });
         });
     }

@@ -141,7 +141,7 @@ fn a_data_mdt_in_the_cores_own_ssm_range_is_joined_by_its_source() {
     assert!(network.nodes[&2].core_groups.contains(&(group, None)));
 
     let pim = mcastd_config::Pim {
-        ssm_policy: Some(crate::testing::acl(&[(true, None, Some(group))])),
+        ssm_range: mcastd_config::SsmRange(Some(crate::testing::acl(&[(true, None, Some(group))]))),
         ..mcastd_config::Pim::new(FOUR.0)
     };
     network.node(2).logic.configure_pim(&[pim]);

@@ -43,6 +43,7 @@ struct Bench {
     decapsulated: usize,
     memberships: BTreeMap<(Interface, IpAddr), Demand>,
     inputs: BTreeMap<Channel, Interface>,
+    expected: Vec<Channel>,
 }
 
 impl Bench {
@@ -90,6 +91,7 @@ impl Bench {
             decapsulated: 0,
             memberships: BTreeMap::new(),
             inputs: BTreeMap::new(),
+            expected: Vec::new(),
         };
         bench.route(plan.source(1), TO_SOURCE, Some(1));
         bench.route(plan.source(2), LAN, None);
@@ -150,6 +152,7 @@ impl Bench {
                     self.inputs.remove(&channel);
                     self.inputs.extend(input.map(|input| (channel, input)));
                 }
+                Action::ExpectData(channel) => self.expected.push(channel),
                 Action::SetRegistered(..) | Action::SetJoined(..) | Action::Tell(..) | Action::LacksBidir(..) => {}
             }
         }

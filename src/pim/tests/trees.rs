@@ -27,6 +27,33 @@ fn a_join_is_passed_on_refreshed_and_pruned_when_it_expires() {
 }
 
 #[test]
+fn data_is_expected_once_and_only_of_a_source_specific_channel_that_is_joined_at_a_neighbor() {
+    for mut bench in Bench::both() {
+        let plan = bench.plan;
+        bench.hosts(plan.include(&[1]));
+        assert_eq!((bench.take_join_prunes().len(), &bench.expected[..]), (1, &[][..]));
+
+        let channel = Channel {
+            group: plan.ssm_group(1),
+            source: plan.source(1),
+        };
+        // Source 2 is on the LAN, and there is no route to 3.
+        let members = vec![(Link(DOWN), plan.include(&[1, 2, 3]).into())];
+        bench
+            .router
+            .set_members(bench.now, channel.group, members, &bench.routes);
+        bench.advance();
+        bench.wait(200);
+        assert_eq!(bench.expected, [channel]);
+        assert!(bench.router.awaits_data(channel));
+
+        let arrival = Some(Link(TO_SOURCE));
+        bench.router.on_data(bench.now, channel, arrival, false, &bench.routes);
+        assert!(!bench.router.awaits_data(channel));
+    }
+}
+
+#[test]
 fn the_last_hop_leaves_the_shared_tree_only_once_the_source_tree_brings_data() {
     for mut bench in Bench::both() {
         let (neighbor, source) = (bench.plan.neighbour(1), bench.plan.source(1));

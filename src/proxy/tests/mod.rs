@@ -6,6 +6,7 @@ mod handover;
 mod host_stack;
 mod model;
 mod pair;
+mod pim;
 mod statics;
 mod transit;
 mod upstreams;

@@ -58,6 +58,15 @@ impl Pair {
             routers.map(|router| router.start(Self::config(family, json!({})))),
         )
     }
+
+    /// Returns the Asserts that the LAN has seen.
+    #[track_caller]
+    fn expect_router_2_to_win(&self, loser: &Daemon, screen: &Tap, stream: &Stream) -> Vec<Vec<u8>> {
+        loser.expect_row("pim", &[&stream.group.to_string(), "assert-lost"]);
+        expect_route(&self.first, stream, "lan", &["to2"]);
+        expect_steady(screen, stream);
+        screen.collect(|packet| is_pim(packet, MockRouter::ASSERT).then(|| packet.bytes.clone()))
+    }
 }
 
 #[apply(both_families)]
@@ -96,13 +105,8 @@ fn an_assert_leaves_the_lan_to_the_router_with_the_better_route(family: Family) 
             &[stream.group],
         );
     }
-    loser.expect_row("pim", &[&stream.group.to_string(), "assert-lost"]);
-    expect_route(&net.first, &stream, "lan", &["to2"]);
-    expect_steady(&screen, &stream);
-
-    let asserts = screen.packets(|packet| is_pim(packet, MockRouter::ASSERT));
-    let bytes: Vec<_> = asserts.into_iter().map(|packet| packet.bytes).collect();
-    let dissection = tshark(&bytes, "-T fields -e pim.cksum.status -e pim.rpt -e pim.metric_pref");
+    let asserts = net.expect_router_2_to_win(&loser, &screen, &stream);
+    let dissection = tshark(&asserts, "-T fields -e pim.cksum.status -e pim.rpt -e pim.metric_pref");
     assert!(dissection.lines().any(|line| line == "1\t0\t1"), "{dissection}");
 }
 
@@ -123,13 +127,8 @@ fn an_assert_on_the_shared_tree_leaves_the_lan_to_the_router_nearer_to_the_rp(fa
     for router in &net.routers {
         downstream.join_shared_tree(router.link("lan").control_address(family), rp, stream.group);
     }
-    loser.expect_row("pim", &[&stream.group.to_string(), "assert-lost"]);
-    expect_route(&net.first, &stream, "lan", &["to2"]);
-    expect_steady(&screen, &stream);
-
-    let asserts = screen.packets(|packet| is_pim(packet, MockRouter::ASSERT));
-    let bytes: Vec<_> = asserts.into_iter().map(|packet| packet.bytes).collect();
-    let dissection = tshark(&bytes, "-T fields -e pim.rpt");
+    let asserts = net.expect_router_2_to_win(&loser, &screen, &stream);
+    let dissection = tshark(&asserts, "-T fields -e pim.rpt");
     assert!(dissection.lines().any(|line| line == "1"), "{dissection}");
 }
 

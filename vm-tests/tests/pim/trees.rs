@@ -5,12 +5,15 @@ use crate::prelude::*;
 #[apply(both_families)]
 fn a_source_tree_follows_the_viewer_and_the_routes(family: Family) {
     let net = Domain::build(family);
-    let _daemons = net.start(|config| config);
+    let daemons = net.start(|config| config);
     let stream = net.broadcast(family.ssm_group(1));
     expect_route(&net.first, &stream, "lan", &[]);
 
     let viewer = net.viewer.join_source(stream.source, stream.group);
     viewer.expect_stream(&stream);
+    for daemon in &daemons[1..] {
+        daemon.expect_row("pim", &[&stream.group.to_string(), "spt"]);
+    }
     expect_route(&net.first, &stream, "lan", &["right"]);
 
     net.take_shortcut();

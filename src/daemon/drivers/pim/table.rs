@@ -60,7 +60,7 @@ fn settings_for(vrf: Option<&str>, pim: &Pim) -> Pim {
         interfaces: Vec::new(),
         static_rps,
         anycast_rps: pim.anycast_rps.clone(),
-        ssm_policy: pim.ssm_policy.clone(),
+        ssm_range: pim.ssm_range.clone(),
         spt_switch: pim.spt_switch.clone(),
     }
 }
@@ -212,8 +212,8 @@ impl Table {
         }
     }
 
-    /// If a flow's first packet was another router's copy, the kernel says nothing of those that then come the right
-    /// way. Only its counters show that we have the SPTbit, and so may assert.
+    /// If a flow was expected, or its first packet was another router's copy, the kernel says nothing of those that come
+    /// the right way. Only its counters show that we have the SPTbit, and so may assert.
     fn look_for_data(&mut self, now: Time, channel: Channel, driver: &ProxyDriver) {
         if let Some(input) = driver.proven_input(self.id, channel)
             && let Some(&interface) = self.interfaces.get(&input)
@@ -291,6 +291,9 @@ impl Table {
                     }
                 }
             }
+            // The kernel may have the last process's route.
+            (Action::ExpectData(_), _) if self.has_saved_flows => {}
+            (Action::ExpectData(channel), Some(proxy)) => proxy.expect_flow(channel),
             (Action::SetRegistered(channel, is_registered), Some(proxy)) => {
                 proxy.set_registered(channel, is_registered);
             }

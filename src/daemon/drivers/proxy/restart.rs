@@ -5,7 +5,7 @@ use std::time::Duration;
 use mcastd_config::Family;
 
 use super::{ProxyDriver, Table};
-use crate::proxy::SavedPort;
+use crate::proxy::{Port, SavedPort};
 use crate::time::Time;
 
 /// What is still to be taken over from the last process.
@@ -71,7 +71,15 @@ impl ProxyDriver {
         self.inheritance = Inheritance::Nothing;
         for Table { proxy, kernel, .. } in self.tables.values_mut() {
             let Some(kernel) = kernel else { continue };
-            let flows = kernel.take_inherited_flows();
+            let mut flows = Vec::new();
+            for (channel, route) in kernel.take_inherited_flows() {
+                // PIM had it made ahead of its flow, and would now take it as a sign of data.
+                if proxy.port(route.input).is_some_and(Port::runs_pim) && kernel.counters(channel).packets == 0 {
+                    kernel.remove_route(channel);
+                } else {
+                    flows.push((channel, route));
+                }
+            }
             proxy.adopt(now, flows);
         }
         self.advance_tables(now);
