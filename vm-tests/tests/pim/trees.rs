@@ -12,7 +12,7 @@ fn a_source_tree_follows_the_viewer_and_the_routes(family: Family) {
     let viewer = net.viewer.join_source(stream.source, stream.group);
     viewer.expect_stream(&stream);
     for daemon in &daemons[1..] {
-        daemon.expect_row("pim", &[&stream.group.to_string(), "spt"]);
+        daemon.expect_row("pim", &[&stream.group.to_string(), "joined,spt"]);
     }
     expect_route(&net.first, &stream, "lan", &["right"]);
 
