@@ -19,13 +19,14 @@ VM_TEST_PACKAGES := bind9-utils busybox-static curl ethtool openssl tshark libya
 BGP_PEERS := bird:: exabgp:: gobgp::
 # The scenarios that have targets of their own.
 APART := players:: ansible:: frr:: freertr:: $(BGP_PEERS) an_upgrade_loses_nothing
+RUN_SCENARIOS = --include-ignored --test-threads $(THREADS) $(addprefix --skip ,$(APART))
 # The commit that the upgrade test starts from.
 RELEASED_COMMIT := 0023a58
 RELEASED := $(abspath $(CARGO_TARGET_DIR))/released/$(RELEASED_COMMIT)
 export MCASTD_OPENRC := $(PEERS)/openrc
 export MCASTD_RELEASED_PACKAGES := $(RELEASED)/target/debian
 
-.PHONY: release install deb dist manuals test lint host-test vm-tools vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
+.PHONY: release install deb dist manuals test lint host-test vm-tools vm-test half-vm-test arm-test big-endian-test player-test ansible-test frr-test freertr-test demo soak fuzz toolchain
 .PHONY: feature-lint bgp-test upgrade-test bench bench-in-process bench-proxy bench-amt bench-mvpn bench-tunnels
 .NOTPARALLEL:
 
@@ -60,7 +61,7 @@ dist: manuals
 test: toolchain
 	cargo build --release --locked --quiet & release=$$!; $(MAKE) vm-tools & tools=$$!; \
 	  $(MAKE) lint && wait $$tools && $(MAKE) host-test; status=$$?; wait $$release && wait && exit $$status
-	$(MAKE) vm-test
+	$(MAKE) half-vm-test
 
 lint: toolchain tests/fuzz/Cargo.lock
 	cargo fmt --all --check
@@ -92,7 +93,15 @@ vm-tools: $(if $(filter * amt,$(SUITE)),$(PEERS)/usr/sbin/named)
 
 # SUITE=name runs one folder of vm-tests/tests, and ONLY=word the scenarios whose names contain it.
 vm-test: release vm-tools $(if $(filter * systemd,$(SUITE)),deb)
-	cargo test $(IN_VM) --test '$(SUITE)' -- --include-ignored --test-threads $(THREADS) $(addprefix --skip ,$(APART)) $(ONLY)
+	cargo test $(IN_VM) --test '$(SUITE)' -- $(RUN_SCENARIOS) $(ONLY)
+
+# Each scenario once, and so in one family if it is written for both. With both, `test` can take over 40 minutes.
+# The filters would also catch a scenario whose own name starts with a family.
+IPV6_SUITES := model pim service
+IPV4_SUITES := $(filter-out $(IPV6_SUITES),$(notdir $(wildcard vm-tests/tests/*)))
+half-vm-test: release vm-tools deb
+	cargo test $(IN_VM) $(addprefix --test ,$(IPV4_SUITES)) -- $(RUN_SCENARIOS) --skip ::ipv6
+	cargo test $(IN_VM) $(addprefix --test ,$(IPV6_SUITES)) -- $(RUN_SCENARIOS) --skip ::ipv4
 
 # The static binaries on Debian's ARM kernels. FLAVOUR=full takes the full build, and SUITE and ONLY are as above.
 # The skipped scenario needs tshark, which the guests lack.

@@ -53,7 +53,7 @@ fn complaints(tap: &Tap) -> Vec<(IpAddr, usize, IpAddr)> {
 }
 
 #[apply(both_families)]
-fn ipv4_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
+fn an_ipv4_packet_without_df_is_fragmented_inside_the_tunnel(outer: Family) {
     let net = Internet::build();
     let tunnel = Tap::on(&net.transit);
     net.relay.link("net").disable_offload();

@@ -49,7 +49,7 @@ fn groups_just_outside_those_ranges_cross(family: Family) {
 }
 
 #[apply(scenario)]
-fn ipv6_scopes_up_to_the_site_stay_home_whatever_their_flags() {
+fn scopes_of_ipv6_up_to_the_site_stay_home_whatever_their_flags() {
     let edge = Edge::build();
     let _daemon = edge.start(Edge::config());
     for group in ["ff15::c", "ff35:40:2001:db8:1::1", "ff04::1:1", "ff03::fc"] {
